@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGES := cli collector common deploy lab node
+BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
+
+.PHONY: demo test lint format install clean
+
+demo: install
+	$(BIN)/anyk demo
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.has-lint .typing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	cd .typing && $(abspath $(BIN))/lint-imports --config ../pyproject.toml --no-cache
+
+format: $(VENV)/.has-lint
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+install: $(VENV)/.has-anyk
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "anyk needs Python 3.11 or newer: run make PYTHON=python3.11"; exit 1; }
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+$(VENV)/.has-anyk: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@ $(VENV)/.has-anyk
+
+.typing: $(wildcard api/*.py)
+	@rm -rf $@ && mkdir -p $@/anyk
+	@for path in $(PACKAGES) $^; do ln -s ../../$$path $@/anyk/; done
+
+clean:
+	rm -rf $(VENV) .typing build dist *.egg-info common/gf/*.so

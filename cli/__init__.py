@@ -1,0 +1,1 @@
+"""The `anyk` command: one thin module per subcommand."""

@@ -1,0 +1,1 @@
+"""Gathers rows from survivors, decodes and verifies them, and says what is missing."""

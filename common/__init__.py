@@ -1,0 +1,1 @@
+"""What nodes and collectors share: arithmetic, data formats, messages, keys and settings."""

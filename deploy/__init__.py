@@ -1,0 +1,1 @@
+"""Lays out a mesh, provisions its nodes and runs them."""

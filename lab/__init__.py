@@ -1,0 +1,1 @@
+"""Experiments on meshes, simulated and live."""

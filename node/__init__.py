@@ -1,0 +1,1 @@
+"""The storage daemon: the protocol, and the sockets and database that drive it."""
