@@ -1,5 +1,24 @@
 """Declares the C kernel; everything else is in pyproject.toml."""
 
-from setuptools import setup
+from pathlib import Path
 
-setup()
+from setuptools import Extension, setup
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(path.as_posix() for path in Path("common/gf").rglob(pattern))
+
+
+setup(
+    ext_modules=[
+        Extension(
+            "anyk.common.gf._kernel",
+            sources=files("*.c"),
+            depends=files("*.h"),
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            extra_compile_args=["-std=gnu11", "-O2", "-g0", "-Wall", "-fvisibility=hidden"],
+            py_limited_api=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

@@ -1,0 +1,34 @@
+from typing import Any, Self, TypeAlias
+
+from _typeshed import ReadableBuffer
+from numpy.typing import NDArray
+
+_Buffer: TypeAlias = ReadableBuffer | NDArray[Any]
+
+class Kernel:
+    def __new__(cls, symbol_bytes: int, /) -> Self: ...
+    def mul(self, a: int, b: int, /) -> int: ...
+    def inverse(self, a: int, /) -> int: ...
+    def addmul(self, dst: _Buffer, src: _Buffer, c: int, /) -> None:
+        """dst += c · src."""
+
+    def fold(
+        self,
+        rows: list[Any] | NDArray[Any],
+        coefficients: _Buffer,
+        sources: list[Any] | NDArray[Any],
+        *,
+        replace: bool = False,
+    ) -> None:
+        """rows += coefficients · sources, or = with `replace`. Short sources count as padded."""
+
+    def eliminate(self, matrix: NDArray[Any], pivot_columns: int, /) -> list[int]:
+        """Reduces the first columns to row echelon form in place; gives each top row's pivot."""
+
+def tier() -> str:
+    """The instruction set in use."""
+
+def tiers() -> list[str]:
+    """Those that this processor can run, fastest first."""
+
+def use_tier(name: str, /) -> None: ...

@@ -1,0 +1,402 @@
+/* The kernel for Python. It borrows buffers, checks them, and releases the GIL for the work. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdlib.h>
+
+#include "kernel/gf.h"
+
+/* Below this, handing the GIL over takes longer than the work. */
+#define WORTH_RELEASING_BYTES 16384
+
+static const gf_tier *tier;
+
+typedef struct {
+    PyObject_HEAD
+    const gf_field *field;
+} Kernel;
+
+#define FIELD(self) (((Kernel *)(self))->field)
+
+enum { READ = 0, WRITE = 1, BYTES_TOO = 2 };
+
+static bool is_of_symbols(const Py_buffer *view, const gf_field *field, int use)
+{
+    const char *format = view->format ? view->format : "B";
+    format += format[0] == '<' || (PY_LITTLE_ENDIAN && (format[0] == '=' || format[0] == '@'));
+    if (!strcmp(format, "B"))
+        return field->symbol_bytes == 1 || use & BYTES_TOO;
+    return field->symbol_bytes == 2 && !strcmp(format, "H");
+}
+
+static bool borrow(PyObject *object, Py_buffer *view, const gf_field *field, int use,
+                   const char *name)
+{
+    if (PyObject_GetBuffer(object, view, PyBUF_RECORDS_RO) < 0) {
+        PyErr_Format(PyExc_TypeError, "%s must be an array of unsigned integers", name);
+        return false;
+    }
+    if (!is_of_symbols(view, field, use))
+        PyErr_Format(PyExc_TypeError, "%s must hold uint%zu", name, 8 * field->symbol_bytes);
+    else if (!PyBuffer_IsContiguous(view, 'C'))
+        PyErr_Format(PyExc_ValueError, "%s must be contiguous; copy it", name);
+    else if (use & WRITE && view->readonly)
+        PyErr_Format(PyExc_ValueError, "%s must be writable", name);
+    else if ((size_t)view->len % field->symbol_bytes)
+        PyErr_Format(PyExc_ValueError, "%s must have an even number of bytes", name);
+    else
+        return true;
+    PyBuffer_Release(view);
+    return false;
+}
+
+static bool read_symbol(PyObject *object, const gf_field *field, const char *name, uint16_t *symbol)
+{
+    int overflow;
+    long value = PyLong_AsLongAndOverflow(object, &overflow), order = 1L << 8 * field->symbol_bytes;
+    if (value == -1 && PyErr_Occurred())
+        return false;
+    if (value < 0 || value >= order) {
+        PyErr_Format(PyExc_ValueError, "%s must be from 0 to %ld", name, order - 1);
+        return false;
+    }
+    *symbol = (uint16_t)value;
+    return true;
+}
+
+static bool has_arguments(Py_ssize_t given, Py_ssize_t expected)
+{
+    if (given != expected)
+        PyErr_Format(PyExc_TypeError, "expected %zd arguments, got %zd", expected, given);
+    return given == expected;
+}
+
+static bool overlap(const Py_buffer *a, const Py_buffer *b)
+{
+    uintptr_t a_start = (uintptr_t)a->buf, b_start = (uintptr_t)b->buf;
+    return a->len && b->len && a_start < b_start + (size_t)b->len &&
+           b_start < a_start + (size_t)a->len;
+}
+
+static PyObject *refuse(const char *reason)
+{
+    PyErr_SetString(PyExc_ValueError, reason);
+    return NULL;
+}
+
+static PyObject *mul(PyObject *self, PyObject *const *args, Py_ssize_t count)
+{
+    uint16_t a, b;
+    if (!has_arguments(count, 2) || !read_symbol(args[0], FIELD(self), "a", &a) ||
+        !read_symbol(args[1], FIELD(self), "b", &b))
+        return NULL;
+    return PyLong_FromLong(gf_mul(FIELD(self), a, b));
+}
+
+static PyObject *inverse(PyObject *self, PyObject *argument)
+{
+    uint16_t a;
+    if (!read_symbol(argument, FIELD(self), "a", &a))
+        return NULL;
+    if (!a)
+        return PyErr_Format(PyExc_ZeroDivisionError, "zero has no inverse");
+    return PyLong_FromLong(gf_inverse(FIELD(self), a));
+}
+
+static bool have_one_shape(const Py_buffer *a, const Py_buffer *b)
+{
+    for (int axis = 0; a->ndim == b->ndim && axis < a->ndim; axis++)
+        if (a->shape[axis] != b->shape[axis])
+            return false;
+    return a->ndim == b->ndim;
+}
+
+static PyObject *addmul(PyObject *self, PyObject *const *args, Py_ssize_t count)
+{
+    const gf_field *field = FIELD(self);
+    const gf_tier *chosen = tier;
+    Py_buffer dst, src;
+    uint16_t c;
+    if (!has_arguments(count, 3) || !read_symbol(args[2], field, "c", &c) ||
+        !borrow(args[0], &dst, field, WRITE, "dst"))
+        return NULL;
+    PyObject *result = NULL;
+    if (borrow(args[1], &src, field, READ, "src")) {
+        if (!have_one_shape(&dst, &src)) {
+            refuse("dst and src must have the same shape");
+        } else if (overlap(&dst, &src)) {
+            refuse("dst and src must not overlap");
+        } else {
+            PyThreadState *thread = dst.len >= WORTH_RELEASING_BYTES ? PyEval_SaveThread() : NULL;
+            chosen->addmul(field, dst.buf, src.buf, (size_t)dst.len, c);
+            if (thread)
+                PyEval_RestoreThread(thread);
+            result = Py_NewRef(Py_None);
+        }
+        PyBuffer_Release(&src);
+    }
+    PyBuffer_Release(&dst);
+    return result;
+}
+
+/* Rows as the caller gave them: one two-dimensional array, or a list of buffers. */
+typedef struct {
+    Py_buffer *views;
+    size_t view_count;
+    gf_source *rows;
+    size_t row_count;
+} borrowed_rows;
+
+static void release_rows(borrowed_rows *held)
+{
+    while (held->view_count)
+        PyBuffer_Release(&held->views[--held->view_count]);
+    PyMem_Free(held->views);
+    PyMem_Free(held->rows);
+}
+
+static bool borrow_rows(PyObject *object, borrowed_rows *held, const gf_field *field, int use,
+                        const char *name)
+{
+    const bool is_list = PyList_Check(object);
+    const size_t view_count = is_list ? (size_t)PyList_Size(object) : 1;
+    if (!(held->views = PyMem_Calloc(view_count, sizeof(Py_buffer))))
+        return PyErr_NoMemory();
+    for (; held->view_count < view_count; held->view_count++) {
+        PyObject *each = is_list ? PyList_GetItem(object, (Py_ssize_t)held->view_count) : object;
+        int each_use = use | (is_list ? BYTES_TOO : 0);
+        if (!each || !borrow(each, &held->views[held->view_count], field, each_use, name))
+            return false;
+    }
+    if (!is_list && held->views->ndim != 2)
+        return PyErr_Format(PyExc_ValueError, "%s must have two dimensions", name);
+    held->row_count = is_list ? view_count : (size_t)held->views->shape[0];
+    if (!(held->rows = PyMem_Calloc(held->row_count, sizeof(gf_source))))
+        return PyErr_NoMemory();
+    for (size_t row = 0; row < held->row_count; row++) {
+        const Py_buffer *view = &held->views[is_list ? row : 0];
+        const size_t length = (size_t)view->len / (is_list ? 1 : held->row_count);
+        held->rows[row] = (gf_source){(uint8_t *)view->buf + (is_list ? 0 : row * length), length};
+    }
+    return true;
+}
+
+static int by_address(const void *a, const void *b)
+{
+    uintptr_t first = (uintptr_t)(*(const Py_buffer *const *)a)->buf;
+    uintptr_t second = (uintptr_t)(*(const Py_buffer *const *)b)->buf;
+    return (first > second) - (first < second);
+}
+
+/* Sorts the written buffers, so that thousands of rows are not compared pair by pair. */
+static bool check_apart(const borrowed_rows *written, const borrowed_rows *read,
+                        const Py_buffer *coefficients)
+{
+    const size_t count = written->view_count;
+    const Py_buffer **sorted = PyMem_Calloc(count, sizeof *sorted);
+    if (!sorted)
+        return PyErr_NoMemory();
+    for (size_t index = 0; index < count; index++)
+        sorted[index] = &written->views[index];
+    qsort(sorted, count, sizeof *sorted, by_address);
+    bool is_apart = true;
+    for (size_t index = 1; index < count; index++)
+        is_apart &= !overlap(sorted[index - 1], sorted[index]);
+    for (size_t index = 0; index <= read->view_count; index++) {
+        const Py_buffer *view = index < read->view_count ? &read->views[index] : coefficients;
+        size_t low = 0, high = count;
+        while (low < high) {
+            size_t middle = low + (high - low) / 2;
+            if ((uintptr_t)sorted[middle]->buf < (uintptr_t)view->buf + (size_t)view->len)
+                low = middle + 1;
+            else
+                high = middle;
+        }
+        is_apart &= !(low && overlap(sorted[low - 1], view));
+    }
+    PyMem_Free(sorted);
+    return is_apart || refuse("the rows that are written must overlap nothing else");
+}
+
+static PyObject *run_product(const gf_field *field, const borrowed_rows *rows,
+                             const Py_buffer *coefficients, const borrowed_rows *sources,
+                             bool clears_rows_first)
+{
+    size_t expected;
+    if (__builtin_mul_overflow(rows->row_count, sources->row_count, &expected) ||
+        (size_t)coefficients->len / field->symbol_bytes != expected)
+        return refuse("there must be one coefficient for each row and source");
+    if (!rows->row_count)
+        Py_RETURN_NONE;
+    const size_t length = rows->rows[0].length;
+    for (size_t row = 0; row < rows->row_count; row++)
+        if (rows->rows[row].length != length)
+            return refuse("the rows must be equally long");
+    for (size_t source = 0; source < sources->row_count; source++)
+        if (sources->rows[source].length > length)
+            return refuse("no source may be longer than the rows");
+    if (!check_apart(rows, sources, coefficients))
+        return NULL;
+
+    uint8_t **targets = PyMem_Calloc(rows->row_count, sizeof *targets);
+    if (!targets)
+        return PyErr_NoMemory();
+    for (size_t row = 0; row < rows->row_count; row++)
+        targets[row] = (uint8_t *)rows->rows[row].data;
+    gf_product product = {targets,       rows->row_count,    length,           coefficients->buf,
+                          sources->rows, sources->row_count, clears_rows_first};
+    const gf_tier *chosen = tier;
+    bool has_memory;
+    Py_BEGIN_ALLOW_THREADS
+    has_memory = chosen->multiply(field, &product);
+    Py_END_ALLOW_THREADS
+    PyMem_Free(targets);
+    return has_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+static PyObject *fold(PyObject *self, PyObject *args, PyObject *keywords)
+{
+    static char *names[] = {"rows", "coefficients", "sources", "replace", NULL};
+    const gf_field *field = FIELD(self);
+    PyObject *given_rows, *given_coefficients, *given_sources, *result = NULL;
+    int replaces = 0;
+    Py_buffer coefficients;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "OOO|$p:fold", names, &given_rows,
+                                     &given_coefficients, &given_sources, &replaces) ||
+        !borrow(given_coefficients, &coefficients, field, BYTES_TOO, "coefficients"))
+        return NULL;
+    borrowed_rows rows = {0}, sources = {0};
+    if (borrow_rows(given_rows, &rows, field, WRITE, "rows") &&
+        borrow_rows(given_sources, &sources, field, READ, "sources"))
+        result = run_product(field, &rows, &coefficients, &sources, replaces);
+    release_rows(&rows);
+    release_rows(&sources);
+    PyBuffer_Release(&coefficients);
+    return result;
+}
+
+static PyObject *run_elimination(const gf_field *field, const Py_buffer *matrix, size_t columns)
+{
+    const size_t row_count = (size_t)matrix->shape[0];
+    const size_t row_bytes = (size_t)matrix->shape[1] * field->symbol_bytes;
+    size_t *pivots = PyMem_Calloc(gf_min(row_count, columns), sizeof *pivots);
+    if (!pivots)
+        return PyErr_NoMemory();
+    const gf_tier *chosen = tier;
+    ptrdiff_t rank;
+    Py_BEGIN_ALLOW_THREADS
+    rank = gf_eliminate(chosen, field, matrix->buf, row_count, row_bytes, columns, pivots);
+    Py_END_ALLOW_THREADS
+    PyObject *list = rank < 0 ? PyErr_NoMemory() : PyList_New(rank);
+    for (ptrdiff_t row = 0; list && row < rank; row++) {
+        PyObject *column = PyLong_FromSize_t(pivots[row]);
+        if (!column || PyList_SetItem(list, row, column) < 0)
+            Py_CLEAR(list);
+    }
+    PyMem_Free(pivots);
+    return list;
+}
+
+static PyObject *eliminate(PyObject *self, PyObject *args)
+{
+    PyObject *given, *result;
+    Py_ssize_t columns;
+    Py_buffer matrix;
+    if (!PyArg_ParseTuple(args, "On:eliminate", &given, &columns) ||
+        !borrow(given, &matrix, FIELD(self), WRITE, "matrix"))
+        return NULL;
+    if (matrix.ndim != 2)
+        result = refuse("matrix must have two dimensions");
+    else if (columns < 0 || columns > matrix.shape[1])
+        result = refuse("pivot_columns must be from 0 to the width of the matrix");
+    else
+        result = run_elimination(FIELD(self), &matrix, (size_t)columns);
+    PyBuffer_Release(&matrix);
+    return result;
+}
+
+static PyObject *new_kernel(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
+{
+    int symbol_bytes;
+    if (!PyArg_ParseTuple(args, "i", &symbol_bytes))
+        return NULL;
+    if (symbol_bytes != 1 && symbol_bytes != 2)
+        return refuse("a symbol has 1 or 2 bytes");
+    PyObject *self = PyType_GenericAlloc(type, 0);
+    if (self)
+        FIELD(self) = symbol_bytes == 1 ? &gf_256 : &gf_65536;
+    return self;
+}
+
+static bool choose_tier(const char *name)
+{
+    for (const gf_tier *const *each = gf_tiers; *each; each++) {
+        if ((!name || !strcmp(name, (*each)->name)) && (*each)->is_supported()) {
+            tier = *each;
+            return true;
+        }
+    }
+    return false;
+}
+
+static PyObject *current_tier(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing))
+{
+    return PyUnicode_FromString(tier->name);
+}
+
+static PyObject *tiers(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing))
+{
+    PyObject *list = PyList_New(0);
+    for (const gf_tier *const *each = gf_tiers; list && *each; each++) {
+        PyObject *name = PyUnicode_FromString((*each)->name);
+        if (!name || ((*each)->is_supported() && PyList_Append(list, name) < 0))
+            Py_CLEAR(list);
+        Py_XDECREF(name);
+    }
+    return list;
+}
+
+static PyObject *use_tier(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    const char *name;
+    if (!PyArg_ParseTuple(args, "s:use_tier", &name))
+        return NULL;
+    if (!choose_tier(name))
+        return PyErr_Format(PyExc_ValueError, "this processor has no tier '%s'", name);
+    Py_RETURN_NONE;
+}
+
+#define METHOD(function, flags) {#function, (PyCFunction)(void (*)(void))function, flags, NULL}
+
+static PyMethodDef kernel_methods[] = {
+    METHOD(mul, METH_FASTCALL),      METHOD(inverse, METH_O),
+    METHOD(addmul, METH_FASTCALL),   METHOD(fold, METH_VARARGS | METH_KEYWORDS),
+    METHOD(eliminate, METH_VARARGS), {0},
+};
+static PyType_Slot kernel_slots[] = {{Py_tp_new, new_kernel}, {Py_tp_methods, kernel_methods}, {0}};
+static PyType_Spec kernel_spec = {"anyk.common.gf._kernel.Kernel", sizeof(Kernel), 0,
+                                  Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE, kernel_slots};
+static PyMethodDef functions[] = {
+    {"tier", current_tier, METH_NOARGS, NULL},
+    METHOD(tiers, METH_NOARGS),
+    METHOD(use_tier, METH_VARARGS),
+    {0},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
+                                 .m_methods = functions};
+
+PyMODINIT_FUNC PyInit__kernel(void)
+{
+    gf_init();
+    choose_tier(NULL);
+    const char *asked = getenv("ANYK_GF_TIER");
+    if (asked && *asked && !choose_tier(asked) &&
+        PyErr_WarnFormat(PyExc_RuntimeWarning, 1,
+                         "ANYK_GF_TIER: this processor has no tier '%s'; using %s", asked,
+                         tier->name) < 0)
+        return NULL;
+    PyObject *module = PyModule_Create(&definition), *type = PyType_FromSpec(&kernel_spec);
+    if (module && (!type || PyModule_AddObjectRef(module, "Kernel", type) < 0))
+        Py_CLEAR(module);
+    Py_XDECREF(type);
+    return module;
+}
