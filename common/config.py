@@ -1,0 +1,130 @@
+"""The files that describe a mesh and a node, and the secret keys beside them."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, Field, ValidationError
+
+from anyk.common import limits
+from anyk.common.errors import InputError
+from anyk.common.keys import KEY_BYTES, SIGNATURE_BYTES, Identity, is_public_key
+from anyk.common.settings import Model, Parameters, Tuning
+from anyk.common.text import read_text
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+DATA_DIR = Path("data")
+
+
+def check_node_id(text: str) -> str:
+    if not 0 < len(text.encode()) <= limits.NODE_ID_BYTES or not text.isprintable():
+        raise ValueError(f"a node id has 1 to {limits.NODE_ID_BYTES} bytes of printable text")
+    return text
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+        raise ValueError(f"{address!r} is not HOST:PORT")
+    return host.strip("[]"), int(port)
+
+
+def _check_address(address: str) -> str:
+    split_address(address)
+    return address
+
+
+def _check_public_key(text: str) -> str:
+    if not is_public_key(bytes.fromhex(text)):
+        raise ValueError("this is not a public key; copy it again")
+    return text
+
+
+Id = Annotated[str, AfterValidator(check_node_id), Field(coerce_numbers_to_str=True)]
+Address = Annotated[str, AfterValidator(_check_address)]
+PublicKey = Annotated[
+    str, Field(pattern=f"^[0-9a-f]{{{2 * KEY_BYTES}}}$"), AfterValidator(_check_public_key)
+]
+Coordinate = Annotated[float, Field(ge=-1e11, le=1e11)]
+
+
+class Peer(Model):
+    """A node as another party dials it."""
+
+    id: Id
+    address: Address
+    key: PublicKey
+    position: tuple[Coordinate, Coordinate] | None = None
+
+
+class NodeConfig(Model):
+    """node.toml. Its paths are relative to its own folder."""
+
+    id: Id
+    listen: Address
+    position: tuple[Coordinate, Coordinate] | None = None
+    source: bool = True
+    key_file: Path = Path("node.key")
+    data_dir: Path = DATA_DIR
+    pid_file: Path | None = None
+    mesh_key: PublicKey
+    operator_key: PublicKey
+    certificate: str = Field(pattern=f"^[0-9a-f]{{{2 * SIGNATURE_BYTES}}}$")
+    mesh: Parameters
+    tuning: Tuning = Field(default_factory=Tuning)
+    neighbors: list[Peer] = Field(default=[], max_length=limits.NEIGHBORS)
+
+
+class Member(Peer):
+    source: bool = True
+    neighbors: list[Id] = Field(default=[])
+
+
+class MeshConfig(Model):
+    """mesh.toml: the operator's map. No node ever sees it."""
+
+    mesh_key: PublicKey
+    mesh: Parameters
+    nodes: list[Member] = Field(min_length=1)
+
+
+def load(shape: type[ModelT], path: Path) -> ModelT:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    return validate(shape, content, f"{path}: ")
+
+
+def validate(shape: type[ModelT], content: dict[str, Any], prefix: str = "") -> ModelT:
+    """Builds a model, or explains in one line the first thing that is wrong."""
+    try:
+        return shape.model_validate(content)
+    except ValidationError as error:
+        # A mistyped key also shows as a missing one, and the typo is the better clue.
+        problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    place = ".".join(map(str, problem["loc"]))
+    reason = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "extra_forbidden":
+        guesses = difflib.get_close_matches(str(problem["loc"][-1]).lower(), _keys_of(shape), n=1)
+        reason = "no such setting" + "".join(f"; did you mean {guess}?" for guess in guesses)
+    raise InputError(f"{prefix}{place}: {reason}" if place else prefix + reason)
+
+
+def _keys_of(shape: Any) -> list[str]:
+    if isinstance(shape, type) and issubclass(shape, BaseModel):
+        fields = shape.model_fields
+        return [*fields, *(key for field in fields.values() for key in _keys_of(field.annotation))]
+    return [key for part in get_args(shape) for key in _keys_of(part)]
+
+
+def read_identity(path: Path) -> Identity:
+    try:
+        seed = bytes.fromhex(read_text(path).strip())
+    except ValueError:
+        seed = b""
+    if len(seed) != KEY_BYTES:
+        raise InputError(f"{path} does not hold a key; restore it from a backup")
+    return Identity(seed)

@@ -1,0 +1,58 @@
+"""The SQLite file behind a node's store, as far as reading it goes."""
+
+import sqlite3
+from pathlib import Path
+
+from anyk.common.errors import DamagedError, InputError
+from anyk.common.records import OWNER, Owner
+
+FILE_NAME = "store.sqlite"
+APPLICATION_ID = int.from_bytes(b"anyk")
+FORMAT_VERSION = 1
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    """Whether the file is at fault, as opposed to the disk being full, locked or failing."""
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class Database:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def get(self, key: bytes) -> bytes | None:
+        query = "SELECT CAST(value AS BLOB) FROM records WHERE key = ?"
+        found = self._connection.execute(query, (key,)).fetchone()
+        return found[0] if found else None
+
+    def keys(self, start: bytes, stop: bytes, limit: int, *, reverse: bool = False) -> list[bytes]:
+        query = (
+            "SELECT CAST(key AS BLOB) FROM records WHERE key >= ? AND key < ? "
+            f"ORDER BY key {'DESC' if reverse else 'ASC'} LIMIT ?"
+        )
+        return [key for (key,) in self._connection.execute(query, (start, stop, limit))]
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def read_owner(self, folder: Path, mesh_key: bytes) -> Owner | None:
+        """Whose store this is, or None if it is new. One that is not ours to use is refused."""
+        if not self._pragma("application_id") and not self._pragma("schema_version"):
+            return None
+        if self._pragma("application_id") != APPLICATION_ID:
+            raise InputError(f"{folder} holds a database that is not anyk's; name another folder")
+        if (version := self._pragma("user_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format {version}, and this anyk reads up to {FORMAT_VERSION}; "
+                "upgrade anyk"
+            )
+        owner = OWNER.get(self, (), lambda _: None)
+        if owner is None:
+            raise DamagedError("the record of its owner is damaged")
+        if owner.mesh_key != mesh_key:
+            raise InputError(f"{folder} belongs to another mesh; use that mesh's folder")
+        return owner
+
+    def _pragma(self, name: str) -> int:
+        return int(self._connection.execute(f"PRAGMA {name}").fetchone()[0])

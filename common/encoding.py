@@ -1,0 +1,32 @@
+"""MessagePack for the wire and the disk, checked against declared types as it is decoded."""
+
+from typing import Annotated, Any, Generic, TypeVar
+
+from msgspec import DecodeError, Meta, msgpack
+
+from anyk.common import limits
+from anyk.common.errors import DamagedError
+
+T = TypeVar("T")
+
+# Leaves room to add to a counter without overflowing a 64-bit key.
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+NodeId = Annotated[str, Meta(min_length=1, max_length=limits.NODE_ID_BYTES)]
+Coordinate = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Point = tuple[Coordinate, Coordinate]
+
+encode = msgpack.Encoder().encode
+
+
+class Codec(Generic[T]):
+    """Decodes one type, or one union of tagged types, and nothing else."""
+
+    def __init__(self, shape: Any) -> None:
+        self._decode = msgpack.Decoder(shape).decode
+
+    def decode(self, data: bytes | memoryview) -> T:
+        try:
+            value: T = self._decode(data)
+        except (DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise DamagedError(str(error)) from None
+        return value

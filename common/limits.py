@@ -1,0 +1,26 @@
+"""The fixed bounds that every party enforces. Those a user can change are in `settings`."""
+
+KIB = 1024
+MIB = 1024 * KIB
+
+NODE_ID_BYTES = 64
+TOPIC_BYTES = 1 * KIB
+NEIGHBORS = 1024
+SOURCES = 65_536
+
+# What a packet spends on its header, signature and topic, whatever its one reading needs.
+PACKET_OVERHEAD_BYTES = 2 * KIB
+LARGEST_PACKET_BYTES = 1 * MIB
+# A packet's readings before compression, so that a small packet cannot unpack to a huge one.
+UNPACKED_BYTES = 4 * MIB
+
+# One node's rows of one generation travel in one frame.
+BLOCK_BYTES = 6 * MIB
+FRAME_BYTES = 8 * MIB
+# A node stops adding rows to a page of query results once it has this many bytes.
+PAGE_BYTES = 256 * KIB
+
+BATCH_READINGS = 10_000
+BATCH_BYTES = 2 * MIB
+
+ROUTE_HOPS = 4096

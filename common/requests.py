@@ -1,0 +1,117 @@
+"""What a client may ask of a node, and what comes back."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Codec, Count, NodeId
+from anyk.common.packets import Time
+from anyk.common.records import Cursor, Page
+
+WIRE_VERSION = 1
+
+Path = Annotated[list[NodeId], Meta(max_length=limits.ROUTE_HOPS)]
+
+
+class Describe(Struct, array_like=True, tag=1):
+    """Answered by a Description."""
+
+
+class Fetch(Struct, array_like=True, tag=2):
+    """Answered by a Page."""
+
+    start: Cursor
+
+
+class Entry(Struct, array_like=True, gc=False, omit_defaults=True):
+    """A reading on its way in. Without a time, it gets the source's."""
+
+    data: bytes
+    time_us: Time | None = None
+    topic: str | None = None
+
+
+class Append(Struct, array_like=True, tag=3):
+    """Readings `offset` onward of the upload named `token`. Safe to repeat. Answered by Stored."""
+
+    token: Count
+    offset: Count
+    entries: Annotated[list[Entry], Meta(max_length=limits.BATCH_READINGS)]
+    # More follows at once, so a half-empty packet is not worth sealing yet.
+    more: bool = False
+
+
+class Seal(Struct, array_like=True, tag=4):
+    """Seal the journal now, not at the end of the epoch. Answered by a Description."""
+
+
+class SourceState(Struct):
+    incarnation: Count
+    readings_acknowledged: Count
+    readings_pending: Count
+    # Every reading before this one is spread.
+    first_pending_reading: Count
+    packets_sealed: Count
+    packets_pending: Count
+    packets_owed: Count
+    # Why the pending packets are not getting out, if they are not.
+    obstacle: str | None
+
+
+class Description(Struct, array_like=True, tag=1):
+    node: NodeId
+    linked: Annotated[list[NodeId], Meta(max_length=limits.NEIGHBORS)]
+    newest_generation: Count
+    source: SourceState | None
+    counters: dict[str, int]
+
+
+class Stored(Struct, array_like=True, tag=3):
+    """The upload's first `received` readings are on disk, all numbered below `next_reading`."""
+
+    received: Count
+    incarnation: Count
+    next_reading: Count
+
+
+class Refusal(Struct, array_like=True, tag=0):
+    reason: str
+    # The same request may succeed later.
+    temporary: bool = False
+    # The step of the path that could not be taken, if that is the reason.
+    broken_link: tuple[NodeId, NodeId] | None = None
+
+
+# Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
+Query = Describe | Fetch
+Request = Query | Append | Seal
+Reply = Description | Page | Stored | Refusal
+
+
+class Call(Struct, array_like=True):
+    """A request for the node at the end of `path`, which starts beyond the one dialled."""
+
+    version: int
+    id: Count
+    path: Path
+    request: Request
+
+
+class Result(Struct, array_like=True):
+    version: int
+    id: Count
+    # Encoded, so that relays pass it on unread.
+    reply: bytes
+
+
+CALL: Codec[Call] = Codec(Call)
+RESULT: Codec[Result] = Codec(Result)
+REPLY: Codec[Reply] = Codec(Reply)
+
+
+def version_mismatch(frame: bytes) -> str | None:
+    """Every frame, in every version, is a short array that starts with the version."""
+    if len(frame) > 1 and frame[0] >> 4 == 9 and frame[1] < 0x80 and frame[1] != WIRE_VERSION:
+        return f"wire versions {frame[1]} and {WIRE_VERSION} do not match; upgrade the older anyk"
+    return None

@@ -1,0 +1,95 @@
+"""Rows: linear combinations of one generation's packets, which say what they combine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Count
+from anyk.common.errors import DamagedError
+from anyk.common.gf import GF256, GF65536, Field
+from anyk.common.packets import Packet, PacketId
+
+if TYPE_CHECKING:
+    from random import Random
+
+FIELDS = {field.name: field for field in (GF256, GF65536)}
+_FIELD_OF_WIDTH = {field.symbol_bytes: field for field in FIELDS.values()}
+
+
+class Block(Struct, array_like=True, frozen=True):
+    """Rows over the same packets: payloads[i] = Σ coefficients[i][j] · packets[j].
+
+    Any snapshot of a block is a set of true equations, so old and new copies can be mixed freely.
+    """
+
+    generation: Count
+    symbol_bytes: Literal[1, 2]
+    packets: Annotated[list[PacketId], Meta(max_length=limits.SOURCES)]
+    coefficients: list[bytes]
+    payloads: list[bytes]
+
+    @classmethod
+    def empty(cls, generation: int, field: Field) -> Block:
+        return cls(generation, 1 if field is GF256 else 2, [], [], [])
+
+    @classmethod
+    def plain(cls, packet: Packet) -> Block:
+        """The packet itself, as a row. A coefficient of one means the same in either field."""
+        return cls(packet.generation, 1, [packet.id], [b"\1"], [packet.raw])
+
+    @property
+    def field(self) -> Field:
+        return _FIELD_OF_WIDTH[self.symbol_bytes]
+
+    @property
+    def size_bytes(self) -> int:
+        """Its encoded size, or a little more."""
+        names = sum(len(name.source) + 24 for name in self.packets)
+        return names + sum(map(len, self.coefficients)) + sum(map(len, self.payloads))
+
+    def check_shape(self) -> None:
+        width = len(self.packets) * self.symbol_bytes
+        if (
+            len(self.coefficients) != len(self.payloads)
+            or len(set(self.packets)) != len(self.packets)
+            or any(len(row) != width for row in self.coefficients)
+            or any(len(row) % 2 or len(row) > limits.LARGEST_PACKET_BYTES for row in self.payloads)
+        ):
+            raise DamagedError(f"rows of generation {self.generation} are misshapen")
+
+    def folded(self, packets: Sequence[Packet], row_limit: int, rng: Random) -> Block:
+        """This block with new packets added to every row, each with a fresh random coefficient.
+
+        Each of the first packets opens a row, up to `row_limit`: c packets never need more than c
+        rows. The triangle of zeros that this leaves is what row reduction would make of a dense
+        block, so it decodes just as well.
+        """
+        field, held = self.field, len(self.packets)
+        width = field.symbol_bytes
+        row_count = max(len(self.payloads), min(row_limit, held + len(packets)))
+        length = max(*(len(packet.raw) for packet in packets), *map(len, self.payloads), 0)
+        opened = row_count - len(self.payloads)
+
+        added = [
+            b"".join(
+                rng.randrange(1, field.order).to_bytes(width, "little")
+                if column >= row - len(self.payloads)
+                else bytes(width)
+                for column in range(len(packets))
+            )
+            for row in range(row_count)
+        ]
+        payloads = [bytearray(row.ljust(length, b"\0")) for row in self.payloads + [b""] * opened]
+        field.fold(payloads, b"".join(added), [packet.raw for packet in packets])
+        earlier = self.coefficients + [bytes(held * width)] * opened
+        return Block(
+            self.generation,
+            self.symbol_bytes,
+            self.packets + [packet.id for packet in packets],
+            [old + new for old, new in zip(earlier, added, strict=True)],
+            list(map(bytes, payloads)),
+        )

@@ -1,0 +1,85 @@
+"""The numbers that shape the protocol: those a whole mesh shares, and those of one node."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from anyk.common import limits
+from anyk.common.limits import KIB, MIB
+
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+# What a block spends on naming one packet, at most.
+_NAME_BYTES = limits.NODE_ID_BYTES + 24
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Parameters(Model):
+    """All that a node knows of the mesh beyond its neighbours."""
+
+    scheme: str = "dec"
+    field: Literal["gf256", "gf65536"] = "gf65536"
+    # M: this many nodes suffice.
+    any: int = Field(ge=1)
+    source_count: int = Field(ge=1, le=limits.SOURCES)
+    storage_count: int = Field(ge=1)
+    # Left, bottom, right, top. Absent where positions are missing or say too little.
+    region: tuple[float, float, float, float] | None = None
+    # How many radio neighbourhoods the mesh spans, Σ 1 / (degree + 1). Absent where greedy routes
+    # do not reach every node, so that nothing relies on them.
+    neighborhoods: float | None = Field(default=None, gt=0)
+    # Longer epochs make fewer, fuller packets; readings wait that long on their source alone.
+    epoch_s: Seconds = 5.0
+    packet_bytes: int = Field(default=64 * KIB, ge=4 * KIB, le=limits.LARGEST_PACKET_BYTES)
+    # A silent node may be dead or only cut off. Packets stay pending this long for its sake.
+    lost_after_s: Seconds = 30.0
+
+    @property
+    def rows_per_node(self) -> int:
+        return math.ceil(self.source_count / self.any)
+
+    @property
+    def reading_bytes(self) -> int:
+        """The largest reading that fits a packet even if it does not compress."""
+        return self.packet_bytes - limits.PACKET_OVERHEAD_BYTES - self.packet_bytes // 128
+
+    @model_validator(mode="after")
+    def _is_feasible(self) -> Self:
+        if self.any > self.storage_count:
+            raise ValueError(
+                f"any = {self.any} is more than the {self.storage_count} connected nodes; lower it"
+            )
+        row_bytes = self.packet_bytes + 2 * self.source_count
+        if self.rows_per_node * row_bytes + self.source_count * _NAME_BYTES > limits.BLOCK_BYTES:
+            raise ValueError(
+                f"any = {self.any} with {self.source_count} sources needs {self.rows_per_node} "
+                f"rows a node, over the limit of {limits.BLOCK_BYTES // MIB} MiB a generation; "
+                "raise any, or lower the packet size"
+            )
+        return self
+
+
+class Tuning(Model):
+    """One node's timing and budgets."""
+
+    # An idle link carries one small frame each way this often.
+    hello_s: Seconds = 2.0
+    # A neighbour silent for this long is down. It is pinged many times first.
+    dead_after_s: Seconds = 10.0
+    # Packets that arrive this close together share one pass over the rows and one sync.
+    fold_delay_s: Seconds = 0.2
+    # Readings that are not yet spread. Beyond it, new ones are refused.
+    backlog_bytes: int = Field(default=64 * MIB, ge=MIB)
+    # Spread packets kept for nodes that were away. Beyond it, the oldest are let go.
+    catch_up_bytes: int = Field(default=64 * MIB, ge=0)
+    # The whole database. Beyond it, readings and packets are refused.
+    store_bytes: int = Field(default=4096 * MIB, ge=64 * KIB)
+
+    @model_validator(mode="after")
+    def _hears_hellos(self) -> Self:
+        if self.dead_after_s < 3 * self.hello_s:
+            raise ValueError("dead_after_s must be at least three times hello_s")
+        return self

@@ -1,0 +1,86 @@
+"""ZeroMQ sockets as anyk uses them: encrypted, bounded, and never blocking."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from typing import Any
+
+import zmq
+
+from anyk.common import limits
+from anyk.common.config import split_address
+from anyk.common.keys import Identity, curve_public_key
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+_CURVE_OVERHEAD_BYTES = 33
+_QUEUED_FRAMES = 256
+# Lets timers, and the commit that everything read so far is waiting for, have their turn.
+_FRAMES_PER_TURN = 256
+
+
+def new_socket(context: Context, kind: int) -> Socket:
+    made = context.socket(kind)
+    made.linger = 0
+    made.ipv6 = True
+    made.maxmsgsize = limits.FRAME_BYTES + _CURVE_OVERHEAD_BYTES
+    made.sndhwm = made.rcvhwm = _QUEUED_FRAMES
+    # Reaps connections whose other end vanished. ZeroMQ's own heartbeats can abort the process.
+    made.tcp_keepalive = 1
+    made.tcp_keepalive_idle = 30
+    made.tcp_keepalive_intvl = 10
+    made.tcp_keepalive_cnt = 3
+    return made
+
+
+def new_dealer(context: Context, identity: Identity, server_key: bytes) -> Socket:
+    dealer = new_socket(context, zmq.DEALER)
+    dealer.curve_secretkey = identity.curve_secret_key
+    dealer.curve_publickey = curve_public_key(identity.public_key)
+    dealer.curve_serverkey = curve_public_key(server_key)
+    dealer.reconnect_ivl_max = 1000
+    return dealer
+
+
+async def resolve(address: str) -> str:
+    """A ZeroMQ endpoint. ZeroMQ would look a name up on the thread that serves every socket."""
+    host, port = split_address(address)
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    # A daemon listens on IPv4 unless told otherwise, so that is the likelier to answer.
+    family, _, _, _, (number, *_) = min(found, key=lambda each: each[0] != socket.AF_INET)
+    return f"tcp://{number}:{port}" if family == socket.AF_INET else f"tcp://[{number}]:{port}"
+
+
+class Reader:
+    """Calls `on_message` with the parts of each message that a socket receives."""
+
+    def __init__(self, source: Socket, on_message: Callable[[list[zmq.Frame]], Any]) -> None:
+        self._socket = source
+        self._on_message = on_message
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(source.FD, self._read)
+        self.look_again()
+
+    def look_again(self) -> None:
+        """To be called after a send, which can swallow the one signal that input is waiting."""
+        self._loop.call_soon(self._read)
+
+    def close(self) -> None:
+        if not self._socket.closed:
+            self._loop.remove_reader(self._socket.FD)
+            self._socket.close()
+
+    def _read(self) -> None:
+        for _ in range(_FRAMES_PER_TURN):
+            if self._socket.closed:
+                return
+            try:
+                parts = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            except zmq.Again:
+                return
+            self._on_message(parts)
+        self.look_again()

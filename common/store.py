@@ -1,0 +1,104 @@
+"""The ordered key-value store that holds a node's state, and typed, checksummed tables over it.
+
+SQLite provides the store in a daemon, a dictionary in the simulator. Everything above this
+interface, checksums included, is the same code in both.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Generic, Protocol, TypeVar
+
+from anyk.common.encoding import Codec, encode
+from anyk.common.errors import DamagedError
+
+T = TypeVar("T")
+Key = tuple[int, ...]
+OnDamage = Callable[[bytes], None]
+
+_PART_BYTES = 8
+_CHECKSUM_BYTES = 4
+_KEYS_PER_SCAN = 256
+
+
+class ReadableStore(Protocol):
+    def get(self, key: bytes) -> bytes | None: ...
+
+    def keys(self, start: bytes, stop: bytes, limit: int, *, reverse: bool = False) -> list[bytes]:
+        """Up to `limit` keys with start <= key < stop, in order."""
+
+
+class Store(ReadableStore, Protocol):
+    """Writes are visible at once, and become durable together when the driver commits."""
+
+    def put(self, key: bytes, value: bytes) -> None: ...
+
+    def delete(self, key: bytes) -> None: ...
+
+    def has_room(self, size_bytes: int) -> bool: ...
+
+
+class Table(Generic[T]):
+    """Records of one type, keyed by tuples of whole numbers."""
+
+    def __init__(self, prefix: bytes, shape: type[T]) -> None:
+        self._prefix = prefix
+        self._end = bytes([prefix[0] + 1])
+        self._codec: Codec[T] = Codec(shape)
+
+    def put(self, store: Store, key: Key, record: T) -> None:
+        stored_key, body = self._stored_key(key), encode(record)
+        store.put(stored_key, _checksum(stored_key, body) + body)
+
+    def delete(self, store: Store, key: Key) -> None:
+        store.delete(self._stored_key(key))
+
+    def get(self, store: ReadableStore, key: Key, on_damage: OnDamage) -> T | None:
+        """The record, or None if it is absent. A damaged one is reported, and counts as absent."""
+        stored_key = self._stored_key(key)
+        try:
+            value = store.get(stored_key)
+            if value is None:
+                return None
+            body = memoryview(value)[_CHECKSUM_BYTES:]
+            if value[:_CHECKSUM_BYTES] == _checksum(stored_key, body):
+                return self._codec.decode(body)
+        except DamagedError:
+            pass
+        on_damage(stored_key)
+        return None
+
+    def keys(self, store: ReadableStore, start: Key = (), within: Key = ()) -> Iterator[Key]:
+        """Keys from `start` on, or those that begin with `within`. Writing meanwhile is safe."""
+        position = self._stored_key(start or within)
+        stop = self._stored_key((*within[:-1], within[-1] + 1)) if within else self._end
+        while True:
+            found = store.keys(position, stop, _KEYS_PER_SCAN)
+            yield from map(_parse_key, found)
+            if len(found) < _KEYS_PER_SCAN:
+                return
+            position = found[-1] + b"\0"
+
+    def items(
+        self, store: ReadableStore, on_damage: OnDamage, start: Key = (), within: Key = ()
+    ) -> Iterator[tuple[Key, T]]:
+        for key in self.keys(store, start, within):
+            record = self.get(store, key, on_damage)
+            if record is not None:
+                yield key, record
+
+    def last_key(self, store: ReadableStore) -> Key | None:
+        found = store.keys(self._prefix, self._end, 1, reverse=True)
+        return _parse_key(found[0]) if found else None
+
+    def _stored_key(self, key: Key) -> bytes:
+        return self._prefix + b"".join([part.to_bytes(_PART_BYTES) for part in key])
+
+
+def _parse_key(stored_key: bytes) -> Key:
+    starts = range(1, len(stored_key), _PART_BYTES)
+    return tuple([int.from_bytes(stored_key[start : start + _PART_BYTES]) for start in starts])
+
+
+def _checksum(stored_key: bytes, body: bytes | memoryview) -> bytes:
+    # The key is covered too, so a record that turns up under another key is damaged.
+    return zlib.crc32(body, zlib.crc32(stored_key)).to_bytes(_CHECKSUM_BYTES)

@@ -1,0 +1,1 @@
+"""Tables as people save them: any separator, decimal commas, quotes, titles and unit rows."""

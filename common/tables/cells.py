@@ -1,0 +1,90 @@
+"""From lines to rows, and from rows to cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from functools import cache
+
+from anyk.common.errors import InputError
+from anyk.common.text import LINE_CHARACTERS, TextFile
+
+# Likeliest first where a row holds several. " " stands for any run of white space.
+SEPARATORS = ("\t", ";", "|", ",", " ")
+# Titles, the header and unit rows are looked for this far into a file.
+PREAMBLE_ROWS = 64
+_LINES_PER_ROW = 1000
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_UNIT = re.compile(r"\s*[(\[].*")
+
+
+class Rows:
+    """A file's rows with their line numbers. Blank ones are left out; quoted line breaks stay."""
+
+    def __init__(self, file: TextFile) -> None:
+        # Once known, it tells a quote that opens a field from one that is only a character.
+        self.separator: str | None = None
+        self._name = file.name
+        self._lines = enumerate(file, 1)
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        for number, text in self._lines:
+            if '"' in text:
+                text = self._completed(number, text)
+            if text.strip(' \t,;|"\xa0\f'):
+                yield number, text
+
+    def _completed(self, number: int, text: str) -> str:
+        for _ in range(_LINES_PER_ROW):
+            if not _unclosed(self.separator).fullmatch(text):
+                return text
+            following = next(self._lines, None)
+            if following is None or len(text) > LINE_CHARACTERS:
+                break
+            text += "\n" + following[1]
+        raise InputError(f"{self._name}, line {number}: a quote opens and never closes; close it")
+
+
+@cache
+def _unclosed(separator: str | None) -> re.Pattern[str]:
+    mark = re.escape(separator or "\t;|,")
+    inside = r'(?:[^"]|"")*+'
+    return re.compile(rf'(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*+ *+"{inside}')
+
+
+def split(text: str, separator: str, expected: int = 0) -> list[str]:
+    """`expected` cells tell an empty field between two spaces from mere alignment."""
+    if '"' in text:
+        spaced = text.replace("\t", " ").strip() if separator == " " else text
+        try:
+            return next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return [text]
+    if separator != " ":
+        return text.split(separator)
+    cells = text.split()
+    if len(cells) < expected and len(exact := text.split(" ")) == expected:
+        return exact
+    return cells
+
+
+def separators_of(text: str) -> list[str]:
+    """Those that could split this row, likeliest first."""
+    found = [separator for separator in SEPARATORS if separator == " " or separator in text]
+    words = text.split()
+    if "," in found and len(words) > 1:
+        has_only_decimal_commas = all(_DECIMAL_COMMA.fullmatch(w) for w in words if "," in w)
+        if has_only_decimal_commas:
+            found.append(found.pop(found.index(",")))
+    return found
+
+
+def plain_name(cell: str) -> str:
+    """A header without its letter case, unit, comment sign or word separators."""
+    return re.sub(r"[\s_-]+", "", _UNIT.sub("", cell.strip().lstrip("#")).casefold())
+
+
+def skipped_note(file: TextFile, lines: list[int]) -> None:
+    if lines:
+        shown = ", ".join(map(str, lines[:8])) + (", ..." if len(lines) > 8 else "")
+        noun = "line" if len(lines) == 1 else "lines"
+        file.notes.append(f"{file.name}: took {noun} {shown} for headings, not data.")
