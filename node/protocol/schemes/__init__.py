@@ -1,0 +1,26 @@
+"""The schemes by name. Another package adds one through the `anyk.schemes` entry point group."""
+
+from pkgutil import resolve_name
+
+from anyk.common.errors import InputError
+from anyk.node.protocol.scheme import Scheme
+
+# By name, so that a daemon imports only the scheme it runs.
+BUILT_IN = {
+    "dec": f"{__name__}.dec:Dec",
+    "dec-unicast": f"{__name__}.dec_unicast:DecUnicast",
+}
+
+
+def find_scheme(name: str) -> type[Scheme]:
+    known = BUILT_IN if name in BUILT_IN else BUILT_IN | _installed()
+    if name not in known:
+        raise InputError(f"there is no scheme {name!r}; choose from {', '.join(known)}")
+    scheme: type[Scheme] = resolve_name(known[name])
+    return scheme
+
+
+def _installed() -> dict[str, str]:
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry.value for entry in entry_points(group="anyk.schemes")}

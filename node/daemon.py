@@ -1,0 +1,197 @@
+"""The daemon: drives one node's protocol with asyncio, ZeroMQ and SQLite."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import signal
+import sqlite3
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from anyk.common.config import NodeConfig, load, read_identity
+from anyk.common.database import is_damage
+from anyk.common.errors import AnykError, InputError
+from anyk.common.keys import Certificate
+from anyk.common.records import Owner
+from anyk.node import pid_file
+from anyk.node.protocol.host import Profile
+from anyk.node.protocol.node import Node
+from anyk.node.protocol.schemes import find_scheme
+from anyk.node.store import SqliteStore, open_store, set_aside
+from anyk.node.transport import Transport
+
+log = logging.getLogger(__name__)
+
+_REDIAL_S = 10.0
+_TIDY_AFTER_S = 2.0
+_RECOVERY_PAUSE_S = 2.0
+
+
+class Daemon:
+    def __init__(self, config_path: Path) -> None:
+        self._config_path = config_path
+        self.config = load(NodeConfig, config_path)
+        self._profile = _profile(self.config, config_path)
+        self._scheme = find_scheme(self.config.mesh.scheme)
+        self._data_dir = config_path.parent / self.config.data_dir
+        self._node: Node | None = None
+        self._store: SqliteStore | None = None
+        self._turn: asyncio.Handle | None = None
+        self._wake: asyncio.TimerHandle | None = None
+        self._tidy: asyncio.TimerHandle | None = None
+
+    async def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
+        """Serves until SIGTERM or SIGINT. SIGHUP rereads the neighbours' addresses."""
+        loop = self._loop = asyncio.get_running_loop()
+        self._ended: asyncio.Future[None] = loop.create_future()
+        loop.set_exception_handler(lambda _, context: self._end(context.get("exception")))
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._end, None)
+        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        with contextlib.ExitStack() as stack:
+            if self.config.pid_file:
+                pid_file.hold(self._config_path.parent / self.config.pid_file)
+            self._transport = Transport(
+                self.config, self._profile.identity, self._on_frame, self._on_call, self._warn
+            )
+            stack.callback(self._transport.close)
+            await self._transport.listen(self.config.listen)
+            stack.callback(self._stop_protocol)
+            self._start_protocol()
+            self._redial()
+            log.info("node %s listens on %s", self.config.id, self.config.listen)
+            on_ready()
+            await self._ended
+            self._guarded(self._tidy_store)
+
+    def _end(self, error: BaseException | None) -> None:
+        """After an error that nothing expected, the state in memory is not to be trusted."""
+        if self._ended.done():
+            return
+        if error:
+            self._ended.set_exception(error)
+        else:
+            self._ended.set_result(None)
+
+    def _start_protocol(self) -> None:
+        owner = Owner(self._profile.mesh_key, self._profile.id)
+        self._store = open_store(self._data_dir, owner, self.config.tuning.store_bytes)
+        self._guarded(self._build_node, self._store)
+
+    def _build_node(self, store: SqliteStore) -> None:
+        node = self._node = Node(
+            self._profile, self._scheme, store, random.Random(), self._loop.time()
+        )
+        node.host.links.on_up.append(lambda name: log.info("linked to %s", name))
+        node.host.links.on_down.append(lambda name: log.warning("lost the link to %s", name))
+        self._request_turn()
+
+    def _stop_protocol(self) -> None:
+        if self._store:
+            self._store.close()
+        self._node = self._store = None
+
+    def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
+        """If the store fails, the protocol starts afresh from what was last committed."""
+        try:
+            action(*arguments)
+        except sqlite3.Error as error:
+            self._stop_protocol()
+            if is_damage(error):
+                set_aside(self._data_dir, error)
+            else:
+                log.error("the store failed (%s); nothing is acknowledged until it works", error)
+            self._loop.call_later(_RECOVERY_PAUSE_S, self._recover)
+
+    def _recover(self) -> None:
+        try:
+            self._start_protocol()
+        except (AnykError, OSError) as error:
+            log.error("%s", error)
+            self._loop.call_later(5 * _RECOVERY_PAUSE_S, self._recover)
+
+    def _on_frame(self, neighbor: str, data: bytes) -> None:
+        if self._node:
+            self._guarded(self._node.on_frame, neighbor, data, self._loop.time())
+            self._request_turn()
+
+    def _on_call(self, client: bytes, data: bytes) -> None:
+        if self._node:
+            self._guarded(self._node.on_call, client, data, self._read_clocks(self._node))
+            self._request_turn()
+
+    def _warn(self, counter: str, text: str) -> None:
+        if self._node:
+            self._node.host.warn(counter, text)
+            self._request_turn()
+
+    def _read_clocks(self, node: Node) -> float:
+        now = self._loop.time()
+        node.host.timers.wall_offset_s = time.time() - now
+        return now
+
+    def _request_turn(self) -> None:
+        # Deferred, so that all the events waiting now share one commit.
+        if self._turn is None:
+            self._turn = self._loop.call_soon(self._guarded, self._take_turn)
+
+    def _take_turn(self) -> None:
+        self._turn = None
+        if self._node is None or self._store is None:
+            return
+        effects = self._node.drain(self._read_clocks(self._node))
+        if self._store.commit():
+            if self._tidy:
+                self._tidy.cancel()
+            quiet_s = _TIDY_AFTER_S + self.config.mesh.epoch_s
+            self._tidy = self._loop.call_later(quiet_s, self._guarded, self._tidy_store)
+        self._transport.send(effects.frames, effects.results)
+        for warning in effects.warnings:
+            log.warning("%s", warning)
+        if self._wake is None or self._wake.when() != effects.wake_at:
+            if self._wake:
+                self._wake.cancel()
+            self._wake = self._loop.call_at(effects.wake_at, self._on_wake)
+
+    def _on_wake(self) -> None:
+        self._wake = None
+        self._request_turn()
+
+    def _tidy_store(self) -> None:
+        if self._store:
+            self._store.tidy()
+
+    def _redial(self) -> None:
+        linked = self._node.host.links.up if self._node else {}
+        self._transport.redial([name for name in self._profile.neighbors if name not in linked])
+        self._loop.call_later(_REDIAL_S, self._redial)
+
+    def _reload(self) -> None:
+        try:
+            self._transport.update_addresses(load(NodeConfig, self._config_path).neighbors)
+        except AnykError as error:
+            log.error("kept the old addresses: %s", error)
+
+
+def _profile(config: NodeConfig, config_path: Path) -> Profile:
+    identity = read_identity(config_path.parent / config.key_file)
+    mesh_key = bytes.fromhex(config.mesh_key)
+    certificate = Certificate(config.id, identity.public_key, bytes.fromhex(config.certificate))
+    if not certificate.is_issued_by(mesh_key):
+        raise InputError(
+            f"{config_path}: the certificate is not for node {config.id} with the key in "
+            f"{config.key_file}; restore the id, key and certificate that `anyk init` wrote"
+        )
+    return Profile(
+        id=config.id,
+        identity=identity,
+        certificate=certificate,
+        mesh_key=mesh_key,
+        is_source=config.source,
+        position=config.position,
+        neighbors={peer.id: peer.position for peer in config.neighbors},
+        parameters=config.mesh,
+        tuning=config.tuning,
+    )

@@ -1,0 +1,133 @@
+"""Unicast delivery: a packet goes to random nodes, one route each, and receipts come back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar
+
+from anyk.common.encoding import Count, NodeId
+from anyk.common.errors import DamagedError
+from anyk.common.packets import Packet
+from anyk.common.requests import Path
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.routing import End, Route, Router
+from anyk.node.protocol.shelf import OnStored
+from anyk.node.protocol.tally import Tally
+
+# A dispatch has this many bytes on their way at once, but at least one parcel.
+_FLIGHT_BYTES = 512 * 1024
+_DISPATCH_ID_BITS = 62
+
+
+class Parcel(Message, tag=9):
+    carries_payload: ClassVar[bool] = True
+    dispatch: Count
+    route: Route
+    raw: bytes
+
+
+class Receipt(Message, tag=10):
+    dispatch: Count
+    ahead: Path
+    holder: NodeId | None
+    tally: Tally
+
+
+@dataclass(slots=True)
+class _Dispatch:
+    packet: Packet
+    routes: int
+    holders_wanted: int
+    on_end: Callable[[Tally], None]
+    heard_at: float
+    sent: int = 0
+    answered: int = 0
+    holders: set[str] = field(default_factory=set)
+    tally: Tally = field(default_factory=Tally)
+
+
+class Couriers:
+    def __init__(
+        self, host: Host, store: Callable[[Packet, OnStored], None], *, evenly: bool
+    ) -> None:
+        self._host = host
+        self._store = store
+        self._evenly = evenly
+        self._router = Router(host)
+        self._dispatches: dict[int, _Dispatch] = {}
+        # Relays report no loss, so the source gives up once a dead link would have been noticed.
+        self._patience_s = 2 * host.profile.tuning.dead_after_s
+        host.handle(Parcel, lambda _, parcel: self._carry(parcel))
+        host.handle(Receipt, lambda _, receipt: self._pass_back(receipt))
+
+    def dispatch(
+        self, packet: Packet, routes: int, holders_wanted: int, on_end: Callable[[Tally], None]
+    ) -> None:
+        """Sends the packet along `routes` routes, or fewer if that many different nodes have it."""
+        host = self._host
+        name = host.rng.getrandbits(_DISPATCH_ID_BITS)
+        self._dispatches[name] = _Dispatch(packet, routes, holders_wanted, on_end, host.timers.now)
+        host.timers.after(self._patience_s, partial(self._check_on, name))
+        self._send_more(name)
+
+    def _send_more(self, name: int) -> None:
+        dispatch = self._dispatches[name]
+        packet = dispatch.packet
+        window = min(
+            max(1, _FLIGHT_BYTES // len(packet.raw)),
+            dispatch.holders_wanted - len(dispatch.holders),
+        )
+        while dispatch.sent < min(dispatch.routes, dispatch.answered + window):
+            # Routes depend on the packet alone, so a second attempt goes to the same nodes.
+            seed = packet.id.digest << 24 | dispatch.sent
+            dispatch.sent += 1
+            route = self._router.to_random_node(seed, evenly=self._evenly)
+            self._host.timers.after(0, partial(self._carry, Parcel(name, route, packet.raw)))
+        if dispatch.answered == dispatch.sent:
+            self._end(name)
+
+    def _carry(self, parcel: Parcel) -> None:
+        step = self._router.advance(parcel.route)
+        if isinstance(step, str):
+            self._host.send(step, parcel)
+        elif step is End.UNREACHABLE:
+            self._acknowledge(parcel.dispatch, parcel.route.trail, False)
+        else:
+            acknowledge = partial(self._acknowledge, parcel.dispatch, parcel.route.trail)
+            try:
+                self._store(self._host.verify(parcel.raw), acknowledge)
+            except DamagedError as error:
+                self._host.warn("packets_rejected", f"a routed packet was dropped: {error}")
+                acknowledge(False)
+
+    def _acknowledge(self, name: int, trail: list[str], is_stored: bool) -> None:
+        me, tally = self._host.profile.id, Tally()
+        tally.note_silent_neighbors(self._host)
+        if not is_stored:
+            tally.name_absent((me,))
+        self._pass_back(Receipt(name, trail, me if is_stored else None, tally))
+
+    def _pass_back(self, receipt: Receipt) -> None:
+        if receipt.ahead:
+            if (neighbor := receipt.ahead.pop()) in self._host.links.up:
+                self._host.send(neighbor, receipt)
+        elif dispatch := self._dispatches.get(receipt.dispatch):
+            dispatch.answered += 1
+            dispatch.heard_at = self._host.timers.now
+            dispatch.tally.add(receipt.tally)
+            if receipt.holder is not None:
+                dispatch.holders.add(receipt.holder)
+            self._send_more(receipt.dispatch)
+
+    def _check_on(self, name: int) -> None:
+        if dispatch := self._dispatches.get(name):
+            if self._host.timers.now - dispatch.heard_at >= self._patience_s:
+                dispatch.tally.interrupted = True
+                self._end(name)
+            else:
+                self._host.timers.after(self._patience_s / 4, partial(self._check_on, name))
+
+    def _end(self, name: int) -> None:
+        dispatch = self._dispatches.pop(name)
+        dispatch.tally.holders = len(dispatch.holders)
+        dispatch.on_end(dispatch.tally)

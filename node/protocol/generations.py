@@ -1,0 +1,53 @@
+"""Which generation a source's next packet joins.
+
+A generation costs the same to store whether one source fills its place in it or all do. So
+generations are counted, not read off the clock: a source takes the one after its last, unless the
+mesh has long moved past that. Sources that report at different moments, or whose clocks disagree
+by years, still share generations, and a generation still holds packets of about the same age.
+"""
+
+from functools import partial
+
+from anyk.common.encoding import Count
+from anyk.common.records import newest_generation
+from anyk.node.protocol.host import Host, Message
+
+# Long enough for all sources of one bulk upload to start before any counts as left behind.
+_OPEN_S = 30.0
+
+
+class Newest(Message, tag=1):
+    """Tells a neighbour that has just linked how far the mesh has counted."""
+
+    generation: Count
+
+
+class Generations:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.newest = newest_generation(host.store)
+        self._oldest_open = self.newest
+        self._newest_on_joining = self.newest
+        host.handle(Newest, self._on_newest)
+        host.links.on_up.append(self._tell)
+
+    def observe(self, generation: int) -> None:
+        if generation > self.newest:
+            self.newest = generation
+            delay_s = max(_OPEN_S, 2 * self._host.parameters.epoch_s)
+            self._host.timers.after(delay_s, partial(self._close_before, generation))
+
+    def after(self, last_generation: int) -> int:
+        """`last_generation` is 0 for a new incarnation, which steers clear of its forerunner's."""
+        return max((last_generation or self._newest_on_joining) + 1, self._oldest_open)
+
+    def _close_before(self, generation: int) -> None:
+        self._oldest_open = max(self._oldest_open, generation)
+
+    def _tell(self, neighbor: str) -> None:
+        if self.newest:
+            self._host.send(neighbor, Newest(self.newest))
+
+    def _on_newest(self, _: str, message: Newest) -> None:
+        self._newest_on_joining = max(self._newest_on_joining, message.generation)
+        self.observe(message.generation)

@@ -1,0 +1,89 @@
+"""What a node can tell about space from its own position and those of its live neighbours."""
+
+from functools import cached_property, partial
+from itertools import pairwise
+from math import dist
+
+from anyk.common.encoding import Point
+from anyk.node.protocol.host import Host
+
+Region = tuple[float, float, float, float]
+
+
+def point_in(region: Region, across: float, up: float) -> Point:
+    """The point at these fractions of the region's width and height."""
+    left, bottom, right, top = region
+    return left + across * (right - left), bottom + up * (top - bottom)
+
+
+class Surroundings:
+    """A node's view of its live neighbours, until one of them comes or goes."""
+
+    def __init__(self, here: Point | None, neighbors: dict[str, Point]) -> None:
+        self.here = here
+        self._names = list(neighbors)
+        self._positions = list(neighbors.values())
+        self._cell_area: float | None = None
+
+    def closer_neighbor(self, point: Point) -> str | None:
+        """The neighbour nearest the point, if it is nearer than this node: a greedy step."""
+        if self.here is None or not self._names:
+            return None
+        distances = list(map(partial(dist, point), self._positions))
+        nearest = min(distances)
+        return self._names[distances.index(nearest)] if nearest < dist(point, self.here) else None
+
+    @cached_property
+    def longest_link(self) -> float:
+        return max(map(partial(dist, self.here), self._positions), default=0) if self.here else 0
+
+    @cached_property
+    def twins(self) -> list[str]:
+        """Neighbours at this very position, which geography cannot tell from this node."""
+        pairs = zip(self._names, self._positions, strict=True)
+        return [name for name, position in pairs if position == self.here]
+
+    def cell_area(self, region: Region) -> float:
+        """The area of the region nearer to this node than to any neighbour: its Voronoi cell."""
+        if self._cell_area is None:
+            cell = [point_in(region, *corner) for corner in ((0, 0), (1, 0), (1, 1), (0, 1))]
+            for position in self._positions:
+                if self.here and position != self.here:
+                    cell = _nearer_part(cell, self.here, position)
+            edges = pairwise(cell + cell[:1])
+            self._cell_area = abs(sum(ax * by - ay * bx for (ax, ay), (bx, by) in edges)) / 2
+        return self._cell_area
+
+
+class Compass:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._view: Surroundings | None = None
+        host.links.on_up.append(self._forget)
+        host.links.on_down.append(self._forget)
+
+    @property
+    def view(self) -> Surroundings:
+        if self._view is None:
+            profile, up = self._host.profile, self._host.links.up
+            located = {name: at for name, at in profile.neighbors.items() if at and name in up}
+            self._view = Surroundings(profile.position, located)
+        return self._view
+
+    def _forget(self, _: str) -> None:
+        self._view = None
+
+
+def _nearer_part(polygon: list[Point], here: Point, other: Point) -> list[Point]:
+    """The part of a convex polygon that is nearer to `here` than to `other`."""
+    normal_x, normal_y = other[0] - here[0], other[1] - here[1]
+    middle_x, middle_y = (other[0] + here[0]) / 2, (other[1] + here[1]) / 2
+    corners = [((x, y), (x - middle_x) * normal_x + (y - middle_y) * normal_y) for x, y in polygon]
+    part = []
+    for ((ax, ay), a_beyond), ((bx, by), b_beyond) in pairwise(corners + corners[:1]):
+        if a_beyond <= 0:
+            part.append((ax, ay))
+        if a_beyond * b_beyond < 0:
+            along = a_beyond / (a_beyond - b_beyond)
+            part.append((ax + along * (bx - ax), ay + along * (by - ay)))
+    return part

@@ -1,0 +1,107 @@
+"""A source's readings, from their acknowledgement until they are sealed into a packet."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from anyk.common import limits
+from anyk.common.packets import Sample, pack_samples, unpack_samples, unpacked_size
+from anyk.common.records import JOURNAL, PROGRESS, UPLOADS, Batch, Progress, Upload
+from anyk.node.protocol.host import Host
+
+REMEMBERED_UPLOADS = 1024
+_INCARNATION_BITS = 32
+
+
+class Journal:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        store, on_damage = host.store, host.discard_damaged
+        self._batches = {
+            key[0]: (batch.count, batch.unpacked_bytes)
+            for key, batch in JOURNAL.items(store, on_damage)
+        }
+        uploads = sorted(UPLOADS.items(store, on_damage), key=lambda item: item[1].last_reading)
+        self._uploads = {key[0]: upload.received for key, upload in uploads}
+        self.progress = PROGRESS.get(store, (), on_damage) or self._start_incarnation()
+        self.unpacked_bytes = sum(size_bytes for _, size_bytes in self._batches.values())
+        self._skip_sealed_and_lost()
+
+    @property
+    def unsealed(self) -> int:
+        return self.progress.readings_journalled - self.progress.readings_sealed
+
+    def received(self, token: int) -> int | None:
+        """How much of this upload is journalled, if it is remembered."""
+        return self._uploads.get(token)
+
+    def append(self, samples: list[Sample], token: int, received: int) -> None:
+        store, progress = self._host.store, self.progress
+        size_bytes = sum(map(unpacked_size, samples))
+        batch = Batch(len(samples), size_bytes, pack_samples(samples, level=1))
+        JOURNAL.put(store, (progress.readings_journalled,), batch)
+        self._batches[progress.readings_journalled] = (len(samples), size_bytes)
+        self.unpacked_bytes += size_bytes
+        progress.readings_journalled += len(samples)
+        PROGRESS.put(store, (), progress)
+
+        self._uploads.pop(token, None)
+        self._uploads[token] = received
+        UPLOADS.put(store, (token,), Upload(received, progress.readings_journalled))
+        if len(self._uploads) > REMEMBERED_UPLOADS:
+            oldest = next(iter(self._uploads))
+            del self._uploads[oldest]
+            UPLOADS.delete(store, (oldest,))
+
+    def oldest(self, size_bytes: int) -> list[Sample]:
+        """Consecutive readings from the first unsealed one: at least one, and about that much."""
+        samples: list[Sample] = []
+        room = min(size_bytes, limits.UNPACKED_BYTES - limits.KIB)
+        for sample in self._unsealed_samples():
+            room -= unpacked_size(sample)
+            if room < 0 and samples:
+                break
+            samples.append(sample)
+        return samples
+
+    def mark_sealed(self, count: int, generation: int) -> None:
+        self.progress.readings_sealed += count
+        self.progress.packets_sealed += 1
+        self.progress.last_generation = generation
+        self._skip_sealed_and_lost()
+        PROGRESS.put(self._host.store, (), self.progress)
+
+    def _unsealed_samples(self) -> Iterator[Sample]:
+        position = self.progress.readings_sealed
+        for first, (count, _) in list(self._batches.items()):
+            if first > position:
+                return
+            batch = JOURNAL.get(self._host.store, (first,), self._host.discard_damaged)
+            if batch is None:
+                self._forget(first)
+                self._skip_sealed_and_lost()
+                return
+            yield from islice(unpack_samples(batch.samples), position - first, None)
+            position = first + count
+
+    def _skip_sealed_and_lost(self) -> None:
+        """Readings of a damaged batch keep their numbers, so a collector sees the gap."""
+        progress = self.progress
+        while self._batches:
+            first, (count, _) = next(iter(self._batches.items()))
+            if first + count > progress.readings_sealed:
+                progress.readings_sealed = max(progress.readings_sealed, first)
+                return
+            self._forget(first)
+        progress.readings_sealed = progress.readings_journalled
+
+    def _forget(self, first: int) -> None:
+        self.unpacked_bytes -= self._batches.pop(first)[1]
+        JOURNAL.delete(self._host.store, (first,))
+
+    def _start_incarnation(self) -> Progress:
+        progress = Progress(self._host.rng.getrandbits(_INCARNATION_BITS))
+        # Batches are left only if the old record was damaged. They go out under the new name.
+        for first, (count, _) in self._batches.items():
+            progress.readings_journalled = first + count
+        PROGRESS.put(self._host.store, (), progress)
+        return progress

@@ -1,0 +1,243 @@
+"""Links to the neighbours: who is up, and reliable delivery to those who are.
+
+A link is up while both ends share a session. An end without one says HELLO with a random number,
+the other answers WELCOME with its own, and any frame that returns a node's latest number opens a
+session there. Stale and repeated frames name old numbers, so they change nothing.
+
+The contract with the layers above: a message sent on a link that is up arrives once and in order,
+or else `on_down` is called for that link. A restart, a long silence and an overflowing queue all
+look the same.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from msgspec import Raw
+
+from anyk.common.encoding import encode
+from anyk.common.limits import MIB
+from anyk.common.requests import WIRE_VERSION
+from anyk.common.settings import Tuning
+from anyk.node.protocol.stream import WINDOW_BYTES, WINDOW_SEGMENTS, Frame, Kind, Stream
+from anyk.node.protocol.timers import Alarm, Timers
+
+if TYPE_CHECKING:
+    from random import Random
+
+QUEUE_BYTES = 64 * MIB
+# An acknowledgement waits this long at most for a frame to ride on.
+_TICK_S = 0.1
+_FIRST_PING_S = 0.25
+_SESSION_BITS = 32
+
+
+class _Link:
+    __slots__ = (
+        "down_since",
+        "heard_at",
+        "neighbor",
+        "next_session",
+        "ping_at",
+        "ping_gap_s",
+        "sent_at",
+        "stream",
+    )
+
+    def __init__(self, neighbor: str, next_session: int, now: float) -> None:
+        self.neighbor = neighbor
+        self.stream: Stream | None = None
+        self.next_session = next_session
+        self.down_since = self.heard_at = self.sent_at = now
+        # When to ping next or, while the link is down, to say hello.
+        self.ping_at = now
+        self.ping_gap_s = _FIRST_PING_S
+
+
+class Links:
+    def __init__(
+        self,
+        neighbors: Iterable[str],
+        tuning: Tuning,
+        timers: Timers,
+        rng: Random,
+        counters: Counter[str],
+    ) -> None:
+        self.on_up: list[Callable[[str], None]] = []
+        self.on_down: list[Callable[[str], None]] = []
+        # Dictionaries stand in for sets throughout: their order does not depend on string hashing.
+        self.up: dict[str, None] = {}
+        self._tuning = tuning
+        self._timers = timers
+        self._rng = rng
+        self._counters = counters
+        self._links = {name: _Link(name, self._new_session(), timers.now) for name in neighbors}
+        self._frames: list[tuple[str, bytes]] = []
+        self._to_flush: dict[_Link, None] = {}
+        self._watched = dict.fromkeys(self._links.values())
+        self._tick = Alarm(timers, self._serve_watched)
+        self._tick.ring_within(0)
+        timers.after(tuning.hello_s * rng.random(), self._keep_alive)
+
+    def absent(self) -> dict[str, float]:
+        """The neighbours that are down, and for how many seconds."""
+        if len(self.up) == len(self._links):
+            return {}
+        now = self._timers.now
+        return {
+            name: now - link.down_since for name, link in self._links.items() if not link.stream
+        }
+
+    def is_congested(self, neighbor: str) -> bool:
+        stream = self._links[neighbor].stream
+        return stream is not None and stream.queued_bytes > QUEUE_BYTES // 2
+
+    def send(self, neighbor: str, message: Raw, is_payload: bool) -> None:
+        """Queues a message. One for a link that is down is dropped: `on_down` has said so."""
+        link = self._links[neighbor]
+        if link.stream:
+            link.stream.queue(message, is_payload)
+            self._to_flush[link] = None
+
+    def receive(self, neighbor: str, frame: Frame) -> list[bytes]:
+        """The message bodies that this frame makes deliverable."""
+        link = self._links[neighbor]
+        stream = link.stream
+        if frame.kind is Kind.HELLO:
+            known = stream is not None and stream.your_session == frame.my_session
+            mine = stream.my_session if stream and known else link.next_session
+            self._greet(link, Kind.WELCOME, mine, frame.my_session)
+            return []
+        is_new = frame.your_session == link.next_session
+        if is_new:
+            stream = self._open(link, frame.my_session)
+        elif (
+            stream is None
+            or stream.my_session != frame.your_session
+            or stream.your_session != frame.my_session
+        ):
+            return []
+
+        now = link.heard_at = self._timers.now
+        bodies = stream.receive(frame)
+        link.ping_gap_s = _FIRST_PING_S
+        link.ping_at = now + _FIRST_PING_S if stream.awaits_acknowledgement else math.inf
+        if (
+            frame.kind is Kind.PING
+            or stream.segments_to_acknowledge >= WINDOW_SEGMENTS // 3
+            or stream.bytes_to_acknowledge >= WINDOW_BYTES // 3
+        ):
+            self._emit(link, stream.frame(Kind.DATA))
+        elif stream.segments_to_acknowledge:
+            self._watch(link)
+        if stream.has_output:
+            self._to_flush[link] = None
+        return bodies
+
+    def drain(self) -> list[tuple[str, bytes]]:
+        """The frames to send, each with its neighbour."""
+        while self._to_flush:
+            links, self._to_flush = self._to_flush, {}
+            for link in links:
+                if link.stream:
+                    self._flush(link, link.stream)
+        frames, self._frames = self._frames, []
+        return frames
+
+    def _flush(self, link: _Link, stream: Stream) -> None:
+        for frame in stream.frames():
+            self._emit(link, frame)
+        if stream.payloads_sent:
+            self._counters["payloads_sent"] += stream.payloads_sent
+            stream.payloads_sent = 0
+        if stream.resends:
+            self._counters["segments_resent"] += stream.resends
+            stream.resends = 0
+        if stream.queued_bytes > QUEUE_BYTES:
+            self._counters["link_overflows"] += 1
+            self._close(link)
+        elif link.ping_at == math.inf and stream.awaits_acknowledgement:
+            link.ping_at = self._timers.now + link.ping_gap_s
+            self._watch(link)
+
+    def _open(self, link: _Link, your_session: int) -> Stream:
+        if link.stream:
+            self._close(link, renew_session=False)
+        stream = link.stream = Stream(link.next_session, your_session)
+        link.next_session = self._new_session()
+        self.up[link.neighbor] = None
+        # The other end may not have opened yet, and opens on any frame.
+        stream.segments_to_acknowledge = 1
+        for listener in self.on_up:
+            listener(link.neighbor)
+        return stream
+
+    def _close(self, link: _Link, renew_session: bool = True) -> None:
+        link.stream = None
+        if renew_session:
+            link.next_session = self._new_session()
+        link.down_since = link.ping_at = self._timers.now
+        link.ping_gap_s = _FIRST_PING_S
+        del self.up[link.neighbor]
+        self._counters["links_lost"] += 1
+        self._watch(link)
+        for listener in self.on_down:
+            listener(link.neighbor)
+
+    def _watch(self, link: _Link) -> None:
+        if not self._watched:
+            self._tick.ring_within(_TICK_S)
+        self._watched[link] = None
+
+    def _serve_watched(self) -> None:
+        now = self._timers.now
+        links, self._watched = self._watched, {}
+        for link in links:
+            stream = link.stream
+            if stream is None:
+                if link.ping_at <= now:
+                    self._greet(link, Kind.HELLO, link.next_session, 0)
+                    self._back_off(link, self._tuning.hello_s)
+                # After a few quick tries, the slow round of hellos takes over.
+                if link.ping_gap_s < min(self._tuning.hello_s, 8 * _FIRST_PING_S):
+                    self._watch(link)
+                continue
+            if link.ping_at <= now:
+                self._emit(link, stream.frame(Kind.PING))
+                self._back_off(link, self._tuning.dead_after_s / 25)
+            elif stream.segments_to_acknowledge:
+                self._emit(link, stream.frame(Kind.DATA))
+            if link.ping_at < math.inf:
+                self._watch(link)
+
+    def _keep_alive(self) -> None:
+        now, tuning = self._timers.now, self._tuning
+        for link in self._links.values():
+            silence_s = now - link.heard_at
+            if link.stream is None:
+                self._greet(link, Kind.HELLO, link.next_session, 0)
+            elif silence_s >= tuning.dead_after_s:
+                self._close(link)
+            elif silence_s >= 1.75 * tuning.hello_s and link.ping_at == math.inf:
+                link.ping_at = now
+                self._watch(link)
+            elif now - link.sent_at >= tuning.hello_s / 2:
+                self._emit(link, link.stream.frame(Kind.DATA))
+        self._timers.after(tuning.hello_s, self._keep_alive)
+
+    def _back_off(self, link: _Link, longest_s: float) -> None:
+        link.ping_at = self._timers.now + link.ping_gap_s
+        link.ping_gap_s = min(2 * link.ping_gap_s, longest_s)
+
+    def _greet(self, link: _Link, kind: Kind, mine: int, yours: int) -> None:
+        self._emit(link, encode(Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0)))
+
+    def _emit(self, link: _Link, frame: bytes) -> None:
+        link.sent_at = self._timers.now
+        self._frames.append((link.neighbor, frame))
+
+    def _new_session(self) -> int:
+        return self._rng.getrandbits(_SESSION_BITS) or 1

@@ -1,0 +1,166 @@
+"""One node's protocol, assembled.
+
+A driver's duties, in order:
+
+1. Hand in each event with the time: `on_frame`, `on_call`, or nothing if only time has passed.
+2. Call `drain` with the time.
+3. Commit the store, synced.
+4. Only then send what `drain` returned, and call again by `wake_at`.
+
+Step 3 before step 4 is what makes an acknowledgement, or a report that a packet is stored, true.
+If a commit fails, this object is ahead of its store: drop it and its effects, and build another.
+"""
+
+from __future__ import annotations
+
+import operator
+from functools import cache, reduce
+from typing import TYPE_CHECKING, NamedTuple
+
+from anyk.common import packets
+from anyk.common.encoding import Codec, encode
+from anyk.common.errors import DamagedError
+from anyk.common.records import read_page
+from anyk.common.requests import (
+    CALL,
+    WIRE_VERSION,
+    Append,
+    Describe,
+    Description,
+    Fetch,
+    Query,
+    Refusal,
+    Reply,
+    Result,
+    Seal,
+    version_mismatch,
+)
+from anyk.common.store import Store
+from anyk.node.protocol.generations import Generations
+from anyk.node.protocol.host import Host, Message, Profile, Verify
+from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.queries import Queries
+from anyk.node.protocol.scheme import Scheme
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.source import Source
+from anyk.node.protocol.stream import FRAME
+
+if TYPE_CHECKING:
+    from random import Random
+
+
+class Effects(NamedTuple):
+    frames: list[tuple[str, bytes]]  # to neighbours
+    results: list[tuple[bytes, bytes]]  # to clients
+    warnings: list[str]
+    wake_at: float
+
+
+class Node:
+    def __init__(
+        self,
+        profile: Profile,
+        scheme: type[Scheme],
+        store: Store,
+        rng: Random,
+        now: float,
+        verify: Verify = packets.verify,
+    ) -> None:
+        host = self.host = Host(profile, store, rng, now, verify)
+        self._generations = Generations(host)
+        self._scheme = scheme(host, Shelf(host, self._generations.observe))
+        self._source = (
+            Source(host, self._generations, Outbox(host, self._scheme))
+            if profile.is_source
+            else None
+        )
+        self._queries = Queries(host, self._answer, self._deliver)
+        self._messages = _codec_for(tuple(host.handlers))
+        self._results: list[tuple[bytes, bytes]] = []
+
+    def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
+        """A frame from a neighbour whose key the transport has checked."""
+        host = self.host
+        host.timers.now = now
+        try:
+            frame = FRAME.decode(data)
+            if frame.version != WIRE_VERSION:
+                raise DamagedError("its wire version is wrong")
+        except DamagedError as error:
+            self._drop_malformed(f"node {neighbor!r}", data, error)
+            return
+        for body in host.links.receive(neighbor, frame):
+            try:
+                messages = self._messages.decode(body)
+            except DamagedError as error:
+                self._drop_malformed(f"node {neighbor!r}", data, error)
+                continue
+            host.counters["messages_received"] += len(messages)
+            for message in messages:
+                host.handlers[type(message)](neighbor, message)
+
+    def on_call(self, client: bytes, data: bytes, now: float) -> None:
+        """A frame from a client whose key the transport has checked."""
+        self.host.timers.now = now
+        try:
+            call = CALL.decode(data)
+            if call.version != WIRE_VERSION:
+                raise DamagedError("its wire version is wrong")
+        except DamagedError as error:
+            reason = self._drop_malformed("a client", data, error)
+            self._deliver(client, 0, encode(Refusal(reason)))
+            return
+        if isinstance(call.request, Describe | Fetch):
+            self._queries.ask(client, call.id, call.path, call.request)
+        elif call.path:
+            self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
+        else:
+            self._deliver(client, call.id, encode(self._obey(call.request)))
+
+    def drain(self, now: float) -> Effects:
+        host = self.host
+        timers = host.timers
+        timers.now = now
+        timers.run_due()
+        frames = host.links.drain()
+        if frames:
+            host.counters["frames_sent"] += len(frames)
+            host.counters["bytes_sent"] += sum([len(frame) for _, frame in frames])
+        effects = Effects(frames, self._results, host.warnings, timers.deadline)
+        self._results, host.warnings = [], []
+        return effects
+
+    def describe(self) -> Description:
+        return Description(
+            node=self.host.profile.id,
+            linked=list(self.host.links.up),
+            newest_generation=self._generations.newest,
+            source=self._source.state() if self._source else None,
+            counters=dict(self.host.counters),
+        )
+
+    def _answer(self, query: Query) -> Reply:
+        if isinstance(query, Fetch):
+            return read_page(self.host.store, query.start, self.host.discard_damaged)
+        return self.describe()
+
+    def _obey(self, request: Append | Seal) -> Reply:
+        if self._source is None:
+            return Refusal(f"node {self.host.profile.id} is not a source")
+        if isinstance(request, Append):
+            return self._source.append(request)
+        self._source.seal_all()
+        return self.describe()
+
+    def _deliver(self, client: bytes, call: int, reply: bytes) -> None:
+        self._results.append((client, encode(Result(WIRE_VERSION, call, reply))))
+
+    def _drop_malformed(self, sender: str, data: bytes, error: DamagedError) -> str:
+        reason = f"dropped a message from {sender}: {version_mismatch(data) or error}"
+        self.host.warn("malformed_messages", reason)
+        return reason
+
+
+@cache
+def _codec_for(kinds: tuple[type[Message], ...]) -> Codec[list[Message]]:
+    return Codec(list.__class_getitem__(reduce(operator.or_, kinds)))

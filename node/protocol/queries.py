@@ -1,0 +1,72 @@
+"""Carries a client's queries to distant nodes, hop by hop, and their answers back.
+
+The client names the whole path, which it learns from the neighbour lists in earlier answers. So
+relays keep no state, and the client asks again if an answer does not come.
+"""
+
+from collections.abc import Callable
+from typing import Annotated
+
+from msgspec import Meta
+
+from anyk.common.encoding import Count, encode
+from anyk.common.requests import Path, Query, Refusal, Reply
+from anyk.node.protocol.host import Host, Message
+
+ClientId = Annotated[bytes, Meta(max_length=255)]
+
+
+class Ask(Message, tag=7):
+    client: ClientId
+    call: Count
+    behind: Path
+    ahead: Path
+    query: Query
+
+
+class Answer(Message, tag=8):
+    client: ClientId
+    call: Count
+    ahead: Path
+    reply: bytes
+
+
+class Queries:
+    def __init__(
+        self,
+        host: Host,
+        answer: Callable[[Query], Reply],
+        deliver: Callable[[bytes, int, bytes], None],
+    ) -> None:
+        self._host = host
+        self._answer = answer
+        self._deliver = deliver
+        host.handle(Ask, self._on_ask)
+        host.handle(Answer, lambda _, message: self._pass_back(message))
+
+    def ask(self, client: bytes, call: int, path: list[str], query: Query) -> None:
+        self._pass_on(Ask(client, call, [], path, query))
+
+    def _on_ask(self, neighbor: str, ask: Ask) -> None:
+        ask.behind.append(neighbor)
+        self._pass_on(ask)
+
+    def _pass_on(self, ask: Ask) -> None:
+        if not ask.ahead:
+            reply = self._answer(ask.query)
+        elif ask.ahead[0] in self._host.links.up:
+            self._host.send(ask.ahead.pop(0), ask)
+            return
+        else:
+            here, there = self._host.profile.id, ask.ahead[0]
+            reply = Refusal(f"node {here} has no link to {there}", broken_link=(here, there))
+        self._pass_back(Answer(ask.client, ask.call, ask.behind, encode(reply)))
+
+    def _pass_back(self, answer: Answer) -> None:
+        links = self._host.links
+        if not answer.ahead:
+            self._deliver(answer.client, answer.call, answer.reply)
+        elif (neighbor := answer.ahead.pop()) in links.up and not links.is_congested(neighbor):
+            self._host.send(neighbor, answer)
+        else:
+            self._host.warn("answers_dropped", f"the link to {neighbor!r} is down or congested")

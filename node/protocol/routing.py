@@ -1,0 +1,197 @@
+"""Routes to a node, to a point and to a random node, from knowledge of neighbours alone.
+
+Greedy steps towards a position (Dimakis 2005, ch. 4) get stuck at voids, and face routing frees
+them only on unit-disk graphs, which real radios do not make. So a stuck route searches depth
+first, nearest neighbour first, and remembers in its own header where it has been. That reaches
+any node of a connected graph, with or without positions. Nodes keep no routing state.
+"""
+
+import math
+from enum import Enum, auto
+from hashlib import blake2b
+
+from msgspec import Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Count, NodeId, Point
+from anyk.common.requests import Path
+from anyk.node.protocol.geography import Compass, Region, point_in
+from anyk.node.protocol.host import Host
+
+# Nobody can rule out a nearer node short of asking all, so the search for one is cut off.
+_SEARCH_HOPS = 24
+# A point within this share of a node's longest link has no room for a void before it.
+_NEARBY = 0.75
+# Nodes with at least this share of a fair cell are sampled equally; smaller cells fall short in
+# proportion. A sample takes about 1 / this many routes (Dimakis 2008, §4.4).
+_SMALLEST_EQUAL_CELL = 0.2
+_MOST_REJECTIONS = 64
+
+
+class End(Enum):
+    ARRIVED = auto()
+    UNREACHABLE = auto()
+
+
+class _Route(Struct, array_like=True, omit_defaults=True):
+    # The way back to the origin, without loops.
+    trail: Path = []
+    # Nodes that the search has left for good.
+    dead_ends: Path = []
+
+
+class ToNode(_Route, tag=1):
+    node: NodeId = "?"
+    position: Point | None = None
+
+
+class ToPoint(_Route, tag=2):
+    """Ends at the node nearest the point."""
+
+    point: Point = (0, 0)
+    # If set, that node accepts with a chance that evens out the sizes of cells, or draws again.
+    seed: Count | None = None
+    rejections: Count = 0
+    nearest: float = math.inf
+    searched: Count = 0
+    way_to_nearest: Path = []
+    is_settled: bool = False
+
+
+class ToNth(_Route, tag=3):
+    """Ends at the n-th node of a search: a uniform sample that needs no positions, but is slow."""
+
+    remaining: Count = 0
+
+
+Route = ToNode | ToPoint | ToNth
+
+
+def fraction(seed: int, *labels: int) -> float:
+    """A number in [0, 1) that looks random, and is the same on every node and every attempt."""
+    digest = blake2b(repr((seed, *labels)).encode(), digest_size=6).digest()
+    return int.from_bytes(digest) / 2**48
+
+
+class Router:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._compass = Compass(host)
+
+    def to_random_node(self, seed: int, *, evenly: bool) -> Route:
+        """Unless `evenly`, nodes are hit in proportion to the area around them."""
+        parameters = self._host.parameters
+        if parameters.region is None:
+            return ToNth(remaining=int(fraction(seed) * parameters.storage_count))
+        return ToPoint(point=_draw(parameters.region, seed, 0), seed=seed if evenly else None)
+
+    def advance(self, route: Route) -> str | End:
+        """The neighbour to pass this route to, its header updated, or how it ends here."""
+        if len(route.trail) + len(route.dead_ends) >= limits.ROUTE_HOPS - 1:
+            return End.UNREACHABLE
+        if isinstance(route, ToPoint):
+            step = self._towards_point(route)
+        elif isinstance(route, ToNode):
+            step = self._towards_node(route)
+        else:
+            step = self._towards_nth(route)
+        if isinstance(step, str):
+            _walk(route.trail, self._host.profile.id, step)
+        return step
+
+    def _towards_node(self, route: ToNode) -> str | End:
+        if route.node == self._host.profile.id:
+            return End.ARRIVED
+        if route.node in self._host.links.up:
+            return route.node
+        return self._search(route, route.position) or End.UNREACHABLE
+
+    def _towards_nth(self, route: ToNth) -> str | End:
+        if not route.remaining:
+            return End.ARRIVED
+        step = self._search(route, None)
+        if step is None:
+            # The mesh is smaller than expected. Go round again, now knowing its size.
+            route.remaining = (route.remaining - 1) % len(route.dead_ends)
+            route.dead_ends = []
+            return self._towards_nth(route)
+        if step not in route.trail:
+            route.remaining -= 1
+        return step
+
+    def _towards_point(self, route: ToPoint) -> str | End:
+        if route.is_settled:
+            return End.ARRIVED
+        while (step := self._towards_nearest(route)) is None:
+            region = self._host.parameters.region
+            if route.seed is None or region is None or self._accepts(route, route.seed, region):
+                return self._settle(route)
+            route.rejections += 1
+            route.point = _draw(region, route.seed, route.rejections)
+            route.nearest, route.searched = math.inf, 0
+            route.dead_ends, route.way_to_nearest = [], []
+        return step
+
+    def _towards_nearest(self, route: ToPoint) -> str | None:
+        view = self._compass.view
+        distance = math.dist(view.here, route.point) if view.here else math.inf
+        if distance < route.nearest:
+            route.nearest, route.searched, route.way_to_nearest = distance, 0, []
+            if step := view.closer_neighbor(route.point):
+                return step
+            if distance <= _NEARBY * view.longest_link:
+                return None
+        if route.searched < _SEARCH_HOPS and (step := self._search(route, route.point)):
+            route.searched += 1
+            _walk(route.way_to_nearest, self._host.profile.id, step)
+            return step
+        route.searched = _SEARCH_HOPS
+        if route.way_to_nearest and route.way_to_nearest[-1] in self._host.links.up:
+            return route.way_to_nearest.pop()
+        return None
+
+    def _accepts(self, route: ToPoint, seed: int, region: Region) -> bool:
+        left, bottom, right, top = region
+        fair_area = (right - left) * (top - bottom) / self._host.parameters.storage_count
+        view = self._compass.view
+        area = view.cell_area(region) / (1 + len(view.twins))
+        draw = fraction(seed, route.rejections, 2)
+        return draw * area <= _SMALLEST_EQUAL_CELL * fair_area or (
+            route.rejections >= _MOST_REJECTIONS
+        )
+
+    def _settle(self, route: ToPoint) -> str | End:
+        """Nodes that share a position share its points."""
+        me = self._host.profile.id
+        sharers = sorted([me, *self._compass.view.twins])
+        chosen = sharers[int(fraction(hash(route.point)) * len(sharers))]
+        route.is_settled = True
+        return End.ARRIVED if chosen == me else chosen
+
+    def _search(self, route: Route, goal: Point | None) -> str | None:
+        """One step of a depth-first search: on to a new node if there is one, or else back."""
+        host = self._host
+        visited = {*route.trail, *route.dead_ends}
+        positions, up = host.profile.neighbors, host.links.up
+        fresh = [name for name in positions if name in up and name not in visited]
+        if fresh and goal:
+            return min(fresh, key=lambda name: math.dist(positions[name] or _NOWHERE, goal))
+        if fresh:
+            return fresh[0]
+        route.dead_ends.append(host.profile.id)
+        return route.trail[-1] if route.trail and route.trail[-1] in up else None
+
+
+_NOWHERE = (math.inf, math.inf)
+
+
+def _draw(region: Region, seed: int, rejections: int) -> Point:
+    return point_in(region, fraction(seed, rejections, 0), fraction(seed, rejections, 1))
+
+
+def _walk(way_back: list[str], here: str, there: str) -> None:
+    """Extends a way back by one step, and cuts out the loop if the step closes one."""
+    if there in way_back:
+        del way_back[way_back.index(there) :]
+    else:
+        way_back.append(here)

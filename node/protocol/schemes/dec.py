@@ -1,0 +1,116 @@
+"""The decentralized erasure code, spread by multicast.
+
+The code is that of Dimakis, Prabhakaran and Ramchandran (2006, §II): each packet goes to a random
+set of nodes, and each adds it to its rows with random coefficients. The delivery differs:
+
+- One wave carries a packet, so it enters no node twice, and nodes on the way fold it as well.
+- The paper picks the node nearest a random point, which starves nodes that crowd together. Here a
+  hash picks each node with the same chance, and routes to random points only bring the packet
+  within one hop of those picked.
+- Where that chance is high, the routes would cover most nodes anyway, so all get the packet.
+- Where greedy routes do not work, or seem to have missed much, offers sweep the whole mesh. That
+  needs no positions.
+"""
+
+import math
+from functools import partial
+
+from anyk.common.encoding import Point
+from anyk.common.packets import Packet
+from anyk.common.rows import FIELDS
+from anyk.common.settings import Parameters
+from anyk.node.protocol.geography import Region, point_in
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.scheme import OnOutcome, Scheme
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.tally import Tally
+from anyk.node.protocol.waves import CERTAIN, MAX_POINTS, Waves
+
+# From this chance on, the chosen nodes and those on the way to them are most of the mesh.
+_EVERYWHERE_FROM = 0.4
+_POINTS_PER_NEIGHBORHOOD = 3
+# Routes that meet less than this share of the chosen nodes have missed part of the mesh.
+_LEAST_COVERAGE = 0.7
+# Steps of the R2 sequence, which covers a square more evenly than independent points do.
+_STEP_X, _STEP_Y = 0.7548776662466927, 0.5698402909980532
+
+
+def holder_chance(parameters: Parameters) -> float:
+    """How likely a node is to be chosen for a packet: the paper's d / n, with M for k.
+
+    M nodes all miss some packet with probability below k · exp(-chance · M). The paper's 5 ln k
+    leaves that large for small k, so it is also held below a millionth.
+    """
+    log_sources = math.log(parameters.source_count)
+    hits = max(5 * log_sources, log_sources + math.log(1e6))
+    chance = hits / min(parameters.any, parameters.source_count)
+    return 1.0 if chance >= _EVERYWHERE_FROM else chance
+
+
+class Dec(Scheme):
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        self._waves = Waves(host, shelf)
+
+    @staticmethod
+    def guarantee(parameters: Parameters) -> str:
+        sentence = f"any {parameters.any} of {parameters.storage_count} nodes return every reading"
+        spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
+        if spare_rows or parameters.source_count == 1:
+            return sentence
+        odds = FIELDS[parameters.field].order - 1
+        return f"{sentence}; about one generation in {odds:,} needs one node more"
+
+    @staticmethod
+    def traffic(parameters: Parameters) -> str:
+        chance, nodes = holder_chance(parameters), parameters.storage_count
+        if chance == 1:
+            return f"each packet is sent {nodes - 1:,} times, once to every other node"
+        return f"each packet is sent once to about {chance * nodes:,.0f} nodes and those on the way"
+
+    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        parameters = self.host.parameters
+        chance = holder_chance(parameters)
+        if chance == 1 or parameters.region is None or parameters.neighborhoods is None:
+            self._sweep(packet, on_outcome)
+            return
+        count = min(math.ceil(_POINTS_PER_NEIGHBORHOOD * parameters.neighborhoods), MAX_POINTS)
+        points = _scatter(count, parameters.region, packet.id.digest)
+        on_end = partial(self._after_routes, packet, on_outcome)
+        self._waves.start(packet, math.ceil(chance * CERTAIN), points, on_end)
+
+    def _after_routes(self, packet: Packet, on_outcome: OnOutcome, tally: Tally) -> None:
+        parameters = self.host.parameters
+        nodes_in_reach = tally.counted / holder_chance(parameters)
+        needed = _LEAST_COVERAGE * parameters.storage_count
+        if tally.absent:
+            needed = max(needed, parameters.any / _LEAST_COVERAGE)
+        if tally.interrupted or nodes_in_reach >= needed:
+            on_outcome(tally.outcome(is_enough=True))
+        else:
+            self._sweep(packet, on_outcome)
+
+    def _sweep(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        chance = math.ceil(holder_chance(self.host.parameters) * CERTAIN)
+        self._waves.start(packet, chance, None, partial(self._after_sweep, on_outcome))
+
+    def _after_sweep(self, on_outcome: OnOutcome, tally: Tally) -> None:
+        parameters = self.host.parameters
+        if tally.holders >= parameters.storage_count:
+            # Whoever seemed absent across one broken link was reached over another.
+            tally.absent, tally.recently_seen = (), False
+        is_enough = tally.counted >= parameters.any and (
+            tally.holders >= _LEAST_COVERAGE * holder_chance(parameters) * parameters.any
+            if holder_chance(parameters) < 1
+            else tally.holders >= parameters.any
+        )
+        on_outcome(tally.outcome(is_enough))
+
+
+def _scatter(count: int, region: Region, seed: int) -> list[Point]:
+    """Points that depend on the packet alone, so that a second wave retraces the first."""
+    shift_x, shift_y = (seed >> 16) / CERTAIN, seed % CERTAIN / CERTAIN
+    return [
+        point_in(region, (shift_x + index * _STEP_X) % 1, (shift_y + index * _STEP_Y) % 1)
+        for index in range(count)
+    ]

@@ -1,0 +1,48 @@
+"""The decentralized erasure code, spread as its paper does.
+
+Each packet takes d = 5 (n / k) ln k separate geographic routes to random points, and the node
+nearest each point folds it in (Dimakis, Prabhakaran and Ramchandran 2006, §II). Nodes on the way
+only pass it on. Two changes make the formula hold outside the paper's range: M stands for k where
+fewer than k nodes must suffice, and ln k does not fall below ln 8, since the proof is for large k
+and k = 1 would send nothing.
+"""
+
+import math
+
+from anyk.common.packets import Packet
+from anyk.common.settings import Parameters
+from anyk.node.protocol.couriers import Couriers
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.scheme import OnOutcome, Scheme
+from anyk.node.protocol.shelf import Shelf
+
+
+def route_count(parameters: Parameters) -> int:
+    ratio = parameters.storage_count / min(parameters.any, parameters.source_count)
+    return math.ceil(5 * ratio * math.log(max(parameters.source_count, 8)))
+
+
+class DecUnicast(Scheme):
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        self._couriers = Couriers(host, shelf.fold, evenly=False)
+
+    @staticmethod
+    def guarantee(parameters: Parameters) -> str:
+        return (
+            f"most sets of {parameters.any} of {parameters.storage_count} nodes return every "
+            "reading; a set with nodes that crowd together may need a few more"
+        )
+
+    @staticmethod
+    def traffic(parameters: Parameters) -> str:
+        return f"each packet travels {route_count(parameters):,} separate routes"
+
+    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        parameters = self.host.parameters
+        routes, nodes = route_count(parameters), parameters.storage_count
+        # Half of the distinct nodes that even cells would give allows for uneven ones.
+        needed = min(parameters.any, nodes * (1 - math.exp(-routes / nodes)) / 2)
+        self._couriers.dispatch(
+            packet, routes, routes, lambda tally: on_outcome(tally.outcome(tally.holders >= needed))
+        )

@@ -1,0 +1,175 @@
+"""A source: takes readings in, and each epoch seals them into packets for the outbox."""
+
+from anyk.common import limits
+from anyk.common.packets import Body, Sample, pack_samples, seal, unpacked_size
+from anyk.common.records import DELIVERIES
+from anyk.common.requests import Append, Refusal, SourceState, Stored
+from anyk.node.protocol.generations import Generations
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.journal import Journal
+from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.timers import Alarm
+
+_HEADER_BYTES = 512
+# Rows are as long as their longest packet, so full packets should be nearly equal.
+_FULL, _AIM = 0.94, 0.98
+_FITTING_ATTEMPTS = 4
+# With this many packets stuck, more small ones would only waste generations.
+_STUCK_PACKETS = 16
+# How many epochs in a row an upload in progress may put off sealing a half-empty packet.
+_POSTPONEMENTS = 2
+# Lets other events in between the packets of a long journal.
+_BREATH_S = 0.001
+
+
+class Source:
+    def __init__(self, host: Host, generations: Generations, outbox: Outbox) -> None:
+        self._host = host
+        self._generations = generations
+        self._outbox = outbox
+        self._journal = Journal(host)
+        self._room = host.parameters.packet_bytes - _HEADER_BYTES
+        self._compression_ratio = 4.0
+        self._seal_before = 0
+        self._more_is_coming = False
+        self._postponed = 0
+        self._epoch_end = Alarm(host.timers, self._end_epoch)
+        self._sealing = Alarm(host.timers, self._seal_next)
+        if self._journal.unsealed:
+            self._await_epoch_end()
+
+    def append(self, request: Append) -> Stored | Refusal:
+        journal, progress = self._journal, self._journal.progress
+        received = journal.received(request.token)
+        if received is None:
+            received = request.offset
+        if request.offset > received:
+            return Refusal(f"readings {received} to {request.offset - 1} of the upload are missing")
+        timers = self._host.timers
+        now_us = round((timers.now + timers.wall_offset_s) * 1e6)
+        samples = [
+            Sample(entry.data, now_us if entry.time_us is None else entry.time_us, entry.topic)
+            for entry in request.entries[received - request.offset :]
+        ]
+        if samples:
+            if refusal := self._refuse(samples):
+                self._host.warn("batches_refused", refusal.reason)
+                return refusal
+            received += len(samples)
+            journal.append(samples, request.token, received)
+            self._more_is_coming = request.more
+            self._await_epoch_end()
+            self._sealing.ring_within(0)
+        return Stored(received, progress.incarnation, progress.readings_journalled)
+
+    def seal_all(self) -> None:
+        self._seal_before = self._journal.progress.readings_journalled
+        self._postponed = 0
+        self._sealing.ring_within(0)
+
+    def state(self) -> SourceState:
+        progress, pending = self._journal.progress, self._outbox.pending
+        return SourceState(
+            incarnation=progress.incarnation,
+            readings_acknowledged=progress.readings_journalled,
+            readings_pending=self._journal.unsealed
+            + sum(delivery.reading_count for delivery in pending.values()),
+            first_pending_reading=min(
+                (delivery.first_reading for delivery in pending.values()),
+                default=progress.readings_sealed,
+            ),
+            packets_sealed=progress.packets_sealed,
+            packets_pending=len(pending),
+            packets_owed=self._outbox.owed_count,
+            obstacle=self._outbox.obstacle if pending else None,
+        )
+
+    def _refuse(self, samples: list[Sample]) -> Refusal | None:
+        host = self._host
+        largest = max(len(sample.data) for sample in samples)
+        if largest > host.parameters.reading_bytes:
+            limit = host.parameters.reading_bytes
+            return Refusal(f"a reading of {largest:,} bytes is over the limit of {limit:,}")
+        if any(
+            len(sample.topic.encode()) > limits.TOPIC_BYTES for sample in samples if sample.topic
+        ):
+            return Refusal(f"a topic is over the limit of {limits.TOPIC_BYTES:,} bytes")
+        size_bytes = sum(map(unpacked_size, samples))
+        if size_bytes > limits.BATCH_BYTES:
+            return Refusal(f"a batch is over the limit of {limits.BATCH_BYTES:,} bytes")
+        if self._journal.unpacked_bytes + self._outbox.pending_bytes >= (
+            host.profile.tuning.backlog_bytes
+        ):
+            cause = self._outbox.obstacle or "readings come faster than they spread"
+            return Refusal(f"the backlog is full (backlog_bytes): {cause}", temporary=True)
+        if not host.store.has_room(size_bytes):
+            return Refusal("the store is full; free space or raise store_bytes", temporary=True)
+        return None
+
+    def _await_epoch_end(self) -> None:
+        # Where clocks agree, all sources seal at once and a node folds their packets in one write.
+        timers, epoch_s = self._host.timers, self._host.parameters.epoch_s
+        left_s = epoch_s - (timers.now + timers.wall_offset_s) % epoch_s
+        self._epoch_end.ring_within(left_s if left_s > epoch_s / 100 else left_s + epoch_s)
+
+    def _end_epoch(self) -> None:
+        if not self._journal.unsealed:
+            return
+        if self._more_is_coming and self._postponed < _POSTPONEMENTS:
+            self._postponed += 1
+        elif len(self._outbox.pending) < _STUCK_PACKETS:
+            self.seal_all()
+        self._await_epoch_end()
+
+    def _seal_next(self) -> None:
+        journal = self._journal
+        is_due = journal.progress.readings_sealed < self._seal_before
+        if not is_due and journal.unpacked_bytes < 2 * self._unpacked_room():
+            return
+        first_reading = journal.progress.readings_sealed
+        count, packed = self._fit()
+        # A damaged batch can move the start of the journal; then the next round starts afresh.
+        if count and first_reading == journal.progress.readings_sealed:
+            if not is_due and count == journal.unsealed and len(packed) < _FULL * self._room:
+                return
+            self._seal(count, packed)
+        self._sealing.ring_within(_BREATH_S)
+
+    def _unpacked_room(self) -> int:
+        return min(int(_AIM * self._room * self._compression_ratio), limits.UNPACKED_BYTES)
+
+    def _fit(self) -> tuple[int, bytes]:
+        """The oldest readings, packed: enough to fill a packet, or all there are."""
+        samples: list[Sample] = []
+        packed = b""
+        for _ in range(_FITTING_ATTEMPTS):
+            attempt = self._journal.oldest(self._unpacked_room())
+            if len(attempt) == len(samples):
+                break
+            samples, packed = attempt, pack_samples(attempt)
+            if len(packed) > self._room / 8 or len(samples) < self._journal.unsealed:
+                self._compression_ratio = sum(map(unpacked_size, samples)) / len(packed)
+            if _FULL * self._room <= len(packed) <= self._room:
+                break
+        while len(packed) > self._room and len(samples) > 1:
+            samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
+            packed = pack_samples(samples)
+        return len(samples), packed
+
+    def _seal(self, count: int, packed: bytes) -> None:
+        profile, progress = self._host.profile, self._journal.progress
+        # The outbox has the last word if the record of progress was lost.
+        last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
+        generation = self._generations.after(max(progress.last_generation, last_queued))
+        first_reading = progress.readings_sealed
+        body = Body(
+            profile.certificate,
+            progress.incarnation,
+            progress.packets_sealed,
+            generation,
+            first_reading,
+            packed,
+        )
+        self._journal.mark_sealed(count, generation)
+        self._generations.observe(generation)
+        self._outbox.add(seal(body, profile.identity), first_reading, count)

@@ -1,0 +1,197 @@
+"""One session with one neighbour: messages arrive once and in order, whatever the frames do.
+
+Messages queued together travel as one numbered segment. Every frame has a serial number as well,
+and reports the highest serial seen from the other side. A segment is resent only when the peer has
+seen the frame that carried it, or a later one, and still lacks it. Silence earns a ping, never a
+resend, so a slow link or a busy neighbour is not buried under copies.
+"""
+
+from collections import deque
+from enum import IntEnum
+
+from msgspec import Raw, Struct
+
+from anyk.common.encoding import Codec, Count, encode
+from anyk.common.limits import KIB, MIB
+from anyk.common.requests import WIRE_VERSION
+
+SEGMENT_BYTES = 64 * KIB
+WINDOW_SEGMENTS = 60
+WINDOW_BYTES = 1 * MIB
+
+
+class Kind(IntEnum):
+    DATA = 0
+    PING = 1  # data that demands an answer
+    HELLO = 2
+    WELCOME = 3
+
+
+class Frame(Struct, array_like=True, omit_defaults=True, gc=False):
+    version: int
+    kind: Kind
+    my_session: Count
+    your_session: Count
+    serial: Count
+    serial_seen: Count
+    # Every segment before `expected` has arrived, and so has expected + i for each set bit i.
+    expected: Count
+    early: Count = 0
+    segment: Count = 0
+    body: bytes = b""
+
+
+FRAME: Codec[Frame] = Codec(Frame)
+
+
+class _Segment(Struct, gc=False):
+    body: bytes
+    payloads: int
+    serial: int
+
+
+class Stream:
+    __slots__ = (
+        "_early",
+        "_early_bytes",
+        "_expected",
+        "_next_segment",
+        "_queue",
+        "_resend",
+        "_serial",
+        "_serial_seen",
+        "_unacknowledged",
+        "_window_bytes",
+        "bytes_to_acknowledge",
+        "my_session",
+        "payloads_sent",
+        "queued_bytes",
+        "resends",
+        "segments_to_acknowledge",
+        "your_session",
+    )
+
+    def __init__(self, my_session: int, your_session: int) -> None:
+        self.my_session = my_session
+        self.your_session = your_session
+        self.queued_bytes = 0
+        self.payloads_sent = 0
+        self.resends = 0
+        self.segments_to_acknowledge = 0
+        self.bytes_to_acknowledge = 0
+        self._serial = 0
+        self._serial_seen = 0
+        # Made on demand: a large simulation has half a million streams, nearly all idle.
+        self._queue: deque[tuple[Raw, bool]] | None = None
+        self._next_segment = 0
+        self._unacknowledged: dict[int, _Segment] = {}
+        self._window_bytes = 0
+        self._resend: tuple[int, ...] = ()
+        self._expected = 0
+        self._early: dict[int, bytes] = {}
+        self._early_bytes = 0
+
+    @property
+    def awaits_acknowledgement(self) -> bool:
+        return bool(self._unacknowledged)
+
+    @property
+    def has_output(self) -> bool:
+        return bool(self._queue or self._resend)
+
+    def queue(self, message: Raw, is_payload: bool) -> None:
+        if self._queue is None:
+            self._queue = deque()
+        self._queue.append((message, is_payload))
+        self.queued_bytes += len(message)
+
+    def receive(self, frame: Frame) -> list[bytes]:
+        """The bodies that this frame makes deliverable."""
+        if frame.serial > self._serial_seen:
+            self._serial_seen = frame.serial
+        if self._unacknowledged:
+            self._note_acknowledgement(frame)
+        body = frame.body
+        if not body:
+            return []
+        self.segments_to_acknowledge += 1
+        self.bytes_to_acknowledge += len(body)
+        ahead = frame.segment - self._expected
+        if ahead:
+            fits = 0 < ahead < WINDOW_SEGMENTS and self._early_bytes < WINDOW_BYTES
+            if fits and frame.segment not in self._early:
+                self._early[frame.segment] = body
+                self._early_bytes += len(body)
+            return []
+        bodies = [body]
+        self._expected += 1
+        while self._expected in self._early:
+            bodies.append(self._early.pop(self._expected))
+            self._early_bytes -= len(bodies[-1])
+            self._expected += 1
+        return bodies
+
+    def frames(self) -> list[bytes]:
+        """Lost segments again, then as many new ones as the window allows."""
+        frames = []
+        unacknowledged = self._unacknowledged
+        for number in self._resend:
+            if number in unacknowledged:
+                self.resends += 1
+                frames.append(self._carry(number, unacknowledged[number]))
+        self._resend = ()
+        while self._queue and self._window_bytes < WINDOW_BYTES:
+            number = self._next_segment
+            if number - next(iter(unacknowledged), number) >= WINDOW_SEGMENTS:
+                break
+            segment = unacknowledged[number] = self._cut_segment(self._queue)
+            self._next_segment += 1
+            self._window_bytes += len(segment.body)
+            frames.append(self._carry(number, segment))
+        if not self._queue:
+            self._queue = None
+        return frames
+
+    def frame(self, kind: Kind, segment: int = 0, body: bytes = b"") -> bytes:
+        self._serial += 1
+        self.segments_to_acknowledge = self.bytes_to_acknowledge = 0
+        early = sum(1 << number - self._expected for number in self._early) if self._early else 0
+        return encode(
+            Frame(
+                WIRE_VERSION,
+                kind,
+                self.my_session,
+                self.your_session,
+                self._serial,
+                self._serial_seen,
+                self._expected,
+                early,
+                segment,
+                body,
+            )
+        )
+
+    def _carry(self, number: int, segment: _Segment) -> bytes:
+        segment.serial = self._serial + 1
+        self.payloads_sent += segment.payloads
+        return self.frame(Kind.DATA, number, segment.body)
+
+    def _cut_segment(self, queue: deque[tuple[Raw, bool]]) -> _Segment:
+        messages: list[Raw] = []
+        size_bytes = payloads = 0
+        while queue and size_bytes < SEGMENT_BYTES:
+            message, is_payload = queue.popleft()
+            messages.append(message)
+            size_bytes += len(message)
+            payloads += is_payload
+        self.queued_bytes -= size_bytes
+        return _Segment(encode(messages), payloads, 0)
+
+    def _note_acknowledgement(self, frame: Frame) -> None:
+        for number, segment in list(self._unacknowledged.items()):
+            ahead = number - frame.expected
+            if ahead < 0 or frame.early >> ahead & 1:
+                del self._unacknowledged[number]
+                self._window_bytes -= len(segment.body)
+            elif segment.serial <= frame.serial_seen and number not in self._resend:
+                self._resend += (number,)

@@ -1,0 +1,42 @@
+"""What the nodes that a packet reached report back to its source."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common.encoding import Count, NodeId
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.scheme import Outcome, Verdict
+
+_NAMED_ABSENTEES = 64
+
+
+class Tally(Struct, array_like=True, omit_defaults=True, gc=False):
+    holders: Count = 0
+    # Nodes that answered a head count, whether or not they were meant to hold the packet.
+    counted: Count = 0
+    absent: Annotated[tuple[NodeId, ...], Meta(max_length=_NAMED_ABSENTEES)] = ()
+    recently_seen: bool = False
+    interrupted: bool = False
+
+    def add(self, other: "Tally") -> None:
+        self.holders += other.holders
+        self.counted += other.counted
+        self.recently_seen |= other.recently_seen
+        self.interrupted |= other.interrupted
+        if other.absent:
+            self.name_absent(other.absent)
+
+    def name_absent(self, nodes: tuple[str, ...]) -> None:
+        self.absent = tuple(sorted({*self.absent, *nodes})[:_NAMED_ABSENTEES])
+
+    def note_silent_neighbors(self, host: Host) -> None:
+        if silent := host.links.absent():
+            self.name_absent(tuple(silent))
+            self.recently_seen |= min(silent.values()) < host.parameters.lost_after_s
+
+    def outcome(self, is_enough: bool) -> Outcome:
+        if self.interrupted:
+            return Outcome(Verdict.INTERRUPTED)
+        verdict = Verdict.DONE if is_enough else Verdict.TOO_FEW
+        return Outcome(verdict, self.holders, self.absent, self.recently_seen)

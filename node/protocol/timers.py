@@ -1,0 +1,50 @@
+"""The time as the driver last told it, and what is to happen later."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+Action = Callable[[], None]
+
+
+class Timers:
+    def __init__(self, now: float) -> None:
+        # Seconds on a clock that never steps. Every timeout uses it.
+        self.now = now
+        # What to add for the time of day. It may be wrong or jump, so it only labels and aligns.
+        self.wall_offset_s = 0.0
+        self._queue: list[tuple[float, int, Action]] = []
+        self._serial = 0
+
+    @property
+    def deadline(self) -> float:
+        return self._queue[0][0] if self._queue else math.inf
+
+    def after(self, delay_s: float, action: Action) -> None:
+        self._serial += 1
+        heapq.heappush(self._queue, (self.now + delay_s, self._serial, action))
+
+    def run_due(self) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= self.now:
+            heapq.heappop(queue)[2]()
+
+
+class Alarm:
+    """One action that is due at most once at a time, however often it is asked for."""
+
+    def __init__(self, timers: Timers, action: Action) -> None:
+        self._timers = timers
+        self._action = action
+        self._due = math.inf
+
+    def ring_within(self, delay_s: float) -> None:
+        due = self._timers.now + delay_s
+        if due < self._due:
+            self._due = due
+            self._timers.after(delay_s, self._ring)
+
+    def _ring(self) -> None:
+        if self._due <= self._timers.now:
+            self._due = math.inf
+            self._action()

@@ -1,0 +1,315 @@
+"""Multicast with feedback: a packet reaches many nodes, and its source learns how many.
+
+Small offers explore the mesh. The first one to reach a node makes its sender that node's parent,
+and every offer is answered once all that it set off has ended, so the last answer at the source
+ends the wave (Dijkstra and Scholten's diffusing computation). The packet itself moves only when
+asked for, from parent to child: it enters each node once, and a repeated wave that finds it
+everywhere moves nothing. A node that passes it on folds it too.
+
+Waves live in memory only. Any failure ends one as interrupted, and its source starts another.
+"""
+
+import zlib
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+from msgspec.structs import replace
+
+from anyk.common.encoding import Count, Point
+from anyk.common.errors import DamagedError
+from anyk.common.limits import MIB
+from anyk.common.packets import Packet, PacketId
+from anyk.node.protocol.geography import Compass
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.tally import Tally
+from anyk.node.protocol.timers import Alarm
+
+CERTAIN = 1 << 16
+MAX_POINTS = 4096
+_ACTIVE_WAVES = 16_384
+_REMEMBERED_WAVES = 16_384
+_HELD_BYTES = 64 * MIB
+_LIFETIME_S = 600.0
+_WAVE_ID_BITS = 62
+
+
+class Offer(Message, tag=2, gc=False):
+    wave: Count
+    packet: PacketId
+    generation: Count
+    # Out of CERTAIN: how likely each node is to be one of those chosen to hold the packet.
+    chance: Annotated[int, Meta(ge=0, le=CERTAIN)]
+    # None sweeps the whole mesh. Otherwise the wave heads for these points, and is offered to the
+    # chosen nodes beside its way.
+    points: Annotated[list[Point], Meta(max_length=MAX_POINTS)] | None = None
+
+
+class Want(Message, tag=3, gc=False):
+    wave: Count
+
+
+class Give(Message, tag=4, gc=False):
+    carries_payload: ClassVar[bool] = True
+    wave: Count
+    raw: bytes
+
+
+class Echo(Message, tag=5, gc=False):
+    wave: Count
+    tally: Tally | None = None
+
+
+class Abandon(Message, tag=6, gc=False):
+    wave: Count
+
+
+class _Wave:
+    __slots__ = (
+        "asked",
+        "awaited",
+        "has_fanned_out",
+        "is_storing",
+        "offer",
+        "on_end",
+        "packet",
+        "parent",
+        "started_at",
+        "tally",
+        "wanting",
+    )
+
+    def __init__(self, offer: Offer, parent: str | None, now: float) -> None:
+        self.offer = offer
+        self.parent = parent
+        self.started_at = now
+        self.on_end: Callable[[Tally], None] | None = None
+        self.packet: Packet | None = None
+        self.asked = False
+        self.is_storing = False
+        self.has_fanned_out = False
+        self.awaited: dict[str, int] = {}
+        self.wanting: tuple[str, ...] = ()
+        self.tally = Tally()
+
+
+class Waves:
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        self._host = host
+        self._shelf = shelf
+        self._compass = Compass(host)
+        self._active: dict[int, _Wave] = {}
+        self._ended: dict[int, None] = {}
+        self._held_bytes = 0
+        self._expiry = Alarm(host.timers, self._expire)
+        host.handle(Offer, self._on_offer)
+        host.handle(Want, self._on_want)
+        host.handle(Give, self._on_give)
+        host.handle(Echo, self._on_echo)
+        host.handle(Abandon, self._on_abandon)
+        host.links.on_down.append(self._on_link_down)
+
+    def start(
+        self,
+        packet: Packet,
+        chance: int,
+        points: list[Point] | None,
+        on_end: Callable[[Tally], None],
+    ) -> None:
+        wave_id = self._host.rng.getrandbits(_WAVE_ID_BITS)
+        wave = self._open(Offer(wave_id, packet.id, packet.generation, chance, points), None)
+        wave.on_end = on_end
+        wave.packet = packet
+        self._held_bytes += len(packet.raw)
+        self._take_part(wave)
+
+    def _open(self, offer: Offer, parent: str | None) -> _Wave:
+        wave = self._active[offer.wave] = _Wave(offer, parent, self._host.timers.now)
+        self._expiry.ring_within(_LIFETIME_S)
+        return wave
+
+    def _on_offer(self, neighbor: str, offer: Offer) -> None:
+        wave = self._active.get(offer.wave)
+        if wave is not None:
+            if offer.points is None and neighbor in wave.awaited:
+                # In a sweep, two offers that cross answer each other.
+                self._count_answer(wave, neighbor)
+                return
+            if offer.points:
+                self._follow_points(wave, offer.points)
+            self._host.send(neighbor, Echo(offer.wave))
+        elif offer.wave in self._ended and not offer.points:
+            self._host.send(neighbor, Echo(offer.wave))
+        elif len(self._active) >= _ACTIVE_WAVES:
+            self._host.warn("waves_refused", "too many packets are in flight")
+            self._host.send(neighbor, Echo(offer.wave, Tally(interrupted=True)))
+        else:
+            self._take_part(self._open(offer, neighbor))
+
+    def _take_part(self, wave: _Wave) -> None:
+        host, offer = self._host, wave.offer
+        is_chosen = _is_chosen(host.profile.id, offer)
+        if offer.wave not in self._ended:
+            wave.tally.counted += is_chosen or offer.points is None
+            if self._shelf.holds(offer.generation, offer.packet):
+                wave.tally.holders += 1
+            elif wave.packet:
+                self._store(wave, wave.packet)
+            elif is_chosen or offer.points:
+                self._ask(wave)
+        if offer.points is None:
+            self._offer(wave, [name for name in host.links.up if name != wave.parent], offer)
+            wave.tally.note_silent_neighbors(host)
+        elif offer.points:
+            self._follow_points(wave, offer.points)
+        self._end_if_done(wave)
+
+    def _follow_points(self, wave: _Wave, points: list[Point]) -> None:
+        branches: dict[str, list[Point]] = {}
+        view = self._compass.view
+        for point in points:
+            if (neighbor := view.closer_neighbor(point)) is not None:
+                branches.setdefault(neighbor, []).append(point)
+        for neighbor, onward in branches.items():
+            self._offer(wave, [neighbor], replace(wave.offer, points=onward))
+        if not wave.has_fanned_out:
+            wave.has_fanned_out = True
+            chosen = [
+                name
+                for name in self._host.links.up
+                if _is_chosen(name, wave.offer) and name != wave.parent and name not in branches
+            ]
+            self._offer(wave, chosen, replace(wave.offer, points=[]))
+            wave.tally.note_silent_neighbors(self._host)
+
+    def _offer(self, wave: _Wave, neighbors: list[str], offer: Offer) -> None:
+        awaited = wave.awaited
+        for neighbor in neighbors:
+            awaited[neighbor] = awaited.get(neighbor, 0) + 1
+        self._host.send_to_each(neighbors, offer)
+
+    def _ask(self, wave: _Wave) -> None:
+        if not wave.asked and wave.parent is not None:
+            wave.asked = True
+            self._host.send(wave.parent, Want(wave.offer.wave))
+
+    def _on_want(self, neighbor: str, want: Want) -> None:
+        wave = self._active.get(want.wave)
+        if wave is None:
+            self._host.send(neighbor, Abandon(want.wave))
+        elif wave.packet:
+            self._host.send(neighbor, Give(want.wave, wave.packet.raw))
+        elif neighbor not in wave.wanting:
+            wave.wanting += (neighbor,)
+            self._ask(wave)
+
+    def _on_give(self, neighbor: str, give: Give) -> None:
+        host, wave = self._host, self._active.get(give.wave)
+        if wave is None or neighbor != wave.parent or wave.packet:
+            return
+        if self._held_bytes > _HELD_BYTES:
+            host.warn("waves_refused", "too many bytes are in flight")
+            self._interrupt(wave)
+            return
+        try:
+            packet = host.verify(give.raw)
+            if (packet.id, packet.generation) != (wave.offer.packet, wave.offer.generation):
+                raise DamagedError("it is not the packet that was offered")
+        except DamagedError as error:
+            host.warn("packets_rejected", f"a packet from {neighbor!r} was dropped: {error}")
+            self._interrupt(wave)
+            return
+        wave.packet = packet
+        self._held_bytes += len(packet.raw)
+        if wave.wanting:
+            host.send_to_each(wave.wanting, give)
+        if self._shelf.holds(packet.generation, packet.id):
+            self._end_if_done(wave)
+        else:
+            self._store(wave, packet)
+
+    def _store(self, wave: _Wave, packet: Packet) -> None:
+        wave.is_storing = True
+        self._shelf.fold(packet, partial(self._on_stored, wave))
+
+    def _on_stored(self, wave: _Wave, is_stored: bool) -> None:
+        wave.is_storing = False
+        if is_stored:
+            wave.tally.holders += 1
+        else:
+            wave.tally.name_absent((self._host.profile.id,))
+        if self._active.get(wave.offer.wave) is wave:
+            self._end_if_done(wave)
+
+    def _on_echo(self, neighbor: str, echo: Echo) -> None:
+        wave = self._active.get(echo.wave)
+        if wave is not None and neighbor in wave.awaited:
+            if echo.tally:
+                wave.tally.add(echo.tally)
+            self._count_answer(wave, neighbor)
+
+    def _count_answer(self, wave: _Wave, neighbor: str) -> None:
+        if remaining := wave.awaited.pop(neighbor) - 1:
+            wave.awaited[neighbor] = remaining
+        elif not wave.awaited:
+            self._end_if_done(wave)
+
+    def _on_abandon(self, neighbor: str, abandon: Abandon) -> None:
+        wave = self._active.get(abandon.wave)
+        if wave is not None and neighbor == wave.parent:
+            self._interrupt(wave)
+
+    def _on_link_down(self, neighbor: str) -> None:
+        for wave in list(self._active.values()):
+            if neighbor == wave.parent:
+                self._interrupt(wave)
+            elif wave.awaited.pop(neighbor, 0):
+                wave.tally.interrupted = True
+                self._end_if_done(wave)
+
+    def _expire(self) -> None:
+        for wave in list(self._active.values()):
+            if self._host.timers.now - wave.started_at >= _LIFETIME_S:
+                self._host.warn("waves_expired", "a neighbour never answered an offer")
+                self._interrupt(wave)
+        if self._active:
+            self._expiry.ring_within(_LIFETIME_S / 10)
+
+    def _interrupt(self, wave: _Wave) -> None:
+        wave.tally.interrupted = True
+        # Children that have the packet carry on, since every copy helps.
+        if not wave.packet:
+            self._host.send_to_each(wave.wanting, Abandon(wave.offer.wave))
+        self._end(wave)
+
+    def _end_if_done(self, wave: _Wave) -> None:
+        if not (wave.awaited or wave.is_storing or (wave.asked and not wave.packet)):
+            self._end(wave)
+
+    def _end(self, wave: _Wave) -> None:
+        wave_id = wave.offer.wave
+        del self._active[wave_id]
+        self._ended[wave_id] = None
+        if len(self._ended) > _REMEMBERED_WAVES:
+            self._ended = dict.fromkeys(list(self._ended)[_REMEMBERED_WAVES // 2 :])
+        if wave.packet:
+            self._held_bytes -= len(wave.packet.raw)
+        if wave.on_end:
+            wave.on_end(wave.tally)
+        elif wave.parent is not None:
+            self._host.send(wave.parent, Echo(wave_id, wave.tally))
+
+
+def _is_chosen(node: str, offer: Offer) -> bool:
+    """A coin that any node can toss for any other, and that falls the same for the same packet."""
+    if offer.chance == CERTAIN:
+        return True
+    mixed = (_name_hash(node) ^ offer.packet.digest) * 0x9E3779B1 & 0xFFFFFFFF
+    return ((mixed ^ mixed >> 15) * 0x85EBCA6B & 0xFFFFFFFF) >> 16 < offer.chance
+
+
+@lru_cache(maxsize=16_384)
+def _name_hash(node: str) -> int:
+    return zlib.crc32(node.encode())

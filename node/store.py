@@ -1,0 +1,135 @@
+"""The daemon's store: one SQLite file, with one synced transaction for each commit."""
+
+import logging
+import os
+import shutil
+import sqlite3
+from itertools import count
+from pathlib import Path
+
+from anyk.common.database import (
+    APPLICATION_ID,
+    FILE_NAME,
+    FORMAT_VERSION,
+    Database,
+    is_damage,
+)
+from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.limits import MIB
+from anyk.common.records import OWNER, Owner
+
+log = logging.getLogger(__name__)
+
+# Left free on the disk, because sealing, checkpoints and deleting all need space of their own.
+RESERVE_BYTES = 8 * MIB
+
+
+class SqliteStore(Database):
+    def __init__(self, folder: Path, owner: Owner, limit_bytes: int) -> None:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        super().__init__(sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=0))
+        self._folder = folder
+        self._limit_bytes = limit_bytes
+        self._is_tidy = False
+        try:
+            self._open(owner)
+        except BaseException:
+            self.close()
+            raise
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self._write(
+            "INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
+            key,
+            value,
+        )
+
+    def delete(self, key: bytes) -> None:
+        self._write("DELETE FROM records WHERE key = ?", key)
+
+    def has_room(self, size_bytes: int) -> bool:
+        pages = self._pragma("page_count") - self._pragma("freelist_count")
+        if pages * self._pragma("page_size") + size_bytes > self._limit_bytes:
+            return False
+        # Once for the log and once for the file.
+        return shutil.disk_usage(self._folder).free >= RESERVE_BYTES + 2 * size_bytes
+
+    def commit(self) -> bool:
+        """Makes the writes so far durable, and says whether there were any."""
+        if not self._connection.in_transaction:
+            return False
+        self._connection.execute("COMMIT")
+        self._is_tidy = False
+        return True
+
+    def tidy(self) -> None:
+        """Gives free pages and the log back to the file system."""
+        if not self._is_tidy and not self._connection.in_transaction:
+            self._is_tidy = True
+            self._connection.executescript(
+                "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE)"
+            )
+
+    def _write(self, statement: str, *values: bytes) -> None:
+        if not self._connection.in_transaction:
+            self._connection.execute("BEGIN")
+        self._connection.execute(statement, values)
+
+    def _open(self, owner: Owner) -> None:
+        execute = self._connection.execute
+        # Keeps a second daemon out, and spares the log its shared-memory file.
+        execute("PRAGMA locking_mode = EXCLUSIVE")
+        found = self.read_owner(self._folder, owner.mesh_key)
+        if found and found.node != owner.node:
+            raise InputError(
+                f"{self._folder} holds the data of node {found.node}, not {owner.node}; "
+                "correct data_dir"
+            )
+        if not found:
+            execute("PRAGMA auto_vacuum = INCREMENTAL")
+        execute("PRAGMA journal_mode = WAL")
+        execute("PRAGMA synchronous = FULL")
+        execute("PRAGMA cache_size = -1024")
+        execute("BEGIN IMMEDIATE")
+        if not found:
+            execute("CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL)")
+            execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            OWNER.put(self, (), owner)
+        self.commit()
+        if not found:
+            # SQLite syncs its own folder, but not that folder's entry in its parent.
+            _sync_folder(self._folder.parent)
+
+
+def open_store(folder: Path, owner: Owner, limit_bytes: int) -> SqliteStore:
+    """Opens or creates a node's store. A damaged one is set aside, and a new one begun."""
+    try:
+        return SqliteStore(folder, owner, limit_bytes)
+    except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            raise AnykError(f"another daemon is using {folder}; stop it first") from None
+        if not is_damage(error):
+            raise AnykError(f"cannot open the store in {folder}: {error}") from None
+        set_aside(folder, error)
+    except DamagedError as error:
+        set_aside(folder, error)
+    return SqliteStore(folder, owner, limit_bytes)
+
+
+def set_aside(folder: Path, cause: Exception) -> None:
+    """Moves a damaged store into a subfolder, where `collect --from-disk` can still try it."""
+    aside = next(path for n in count(1) if not (path := folder / f"damaged-{n}").exists())
+    aside.mkdir()
+    # The log goes first: left behind, it would be replayed into the new file.
+    for file in sorted(folder.glob(f"{FILE_NAME}*"), reverse=True):
+        file.rename(aside / file.name)
+    log.error("the store is damaged (%s); moved it to %s and began a new one", cause, aside)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

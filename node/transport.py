@@ -1,0 +1,146 @@
+"""The daemon's sockets: one ROUTER that everyone dials, and a DEALER to each neighbour.
+
+Each direction of a link has its own connection and queue, so a stalled neighbour delays nobody
+else. A frame that cannot be sent at once is dropped, and the link layer recovers it. Peers are
+known by the key that CURVE proved, never by an address or a routing id.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Collection
+
+import zmq
+
+from anyk.common.config import NodeConfig, Peer, split_address
+from anyk.common.errors import AnykError
+from anyk.common.keys import Identity, curve_public_key
+from anyk.common.sockets import Context, Reader, Socket, new_dealer, new_socket, resolve
+
+log = logging.getLogger(__name__)
+
+_AUTHENTICATOR = "inproc://zeromq.zap.01"
+
+
+class AddressInUseError(AnykError):
+    pass
+
+
+class Transport:
+    def __init__(
+        self,
+        config: NodeConfig,
+        identity: Identity,
+        on_frame: Callable[[str, bytes], None],
+        on_call: Callable[[bytes, bytes], None],
+        on_mishap: Callable[[str, str], None],
+    ) -> None:
+        self._identity = identity
+        self._on_frame = on_frame
+        self._on_call = on_call
+        self._on_mishap = on_mishap
+        self._peers = {peer.id: peer for peer in config.neighbors}
+        self._neighbor_of = {_user_id(peer.key): peer.id for peer in config.neighbors}
+        self._operator = _user_id(config.operator_key)
+        self._dealers: dict[str, Socket] = {}
+        self._dialling: dict[str, asyncio.Task[None]] = {}
+        self._context: Context = zmq.Context()
+        self._context.max_sockets = 2 * len(config.neighbors) + 64
+
+        # Without a running authenticator CURVE admits any key, so this comes before the bind.
+        self._gate = self._context.socket(zmq.REP)
+        self._gate.bind(_AUTHENTICATOR)
+        self._gate_reader = Reader(self._gate, self._admit)
+        self._router = new_socket(self._context, zmq.ROUTER)
+        self._router.curve_secretkey = identity.curve_secret_key
+        self._router.curve_server = True
+        self._router.zap_domain = b"anyk"
+        self._router.router_handover = True
+        self._reader = Reader(self._router, self._receive)
+
+    async def listen(self, address: str) -> None:
+        try:
+            self._router.ipv6 = ":" in split_address(address)[0]
+            self._router.bind(await resolve(address))
+        except (OSError, zmq.ZMQError) as error:
+            kind = AddressInUseError if error.errno == zmq.EADDRINUSE else AnykError
+            reason = str(error.strerror).partition(" (")[0]
+            raise kind(f"cannot listen on {address}: {reason}; change `listen`") from None
+
+    def redial(self, neighbors: Collection[str]) -> None:
+        """Looks these neighbours up again, and gives each a new socket.
+
+        One may be back at another address, and after some errors ZeroMQ never reconnects.
+        """
+        for neighbor in neighbors:
+            if neighbor not in self._dialling:
+                self._dialling[neighbor] = asyncio.create_task(self._dial(self._peers[neighbor]))
+
+    def update_addresses(self, peers: list[Peer]) -> None:
+        moved = [peer for peer in peers if self._peers.get(peer.id, peer).address != peer.address]
+        for peer in moved:
+            self._peers[peer.id] = self._peers[peer.id].model_copy(update={"address": peer.address})
+        self.redial([peer.id for peer in moved])
+
+    def send(self, frames: list[tuple[str, bytes]], results: list[tuple[bytes, bytes]]) -> None:
+        for neighbor, frame in frames:
+            if dealer := self._dealers.get(neighbor):
+                with contextlib.suppress(zmq.Again):
+                    dealer.send(frame, zmq.NOBLOCK)
+        for result in results:
+            self._router.send_multipart(result, zmq.NOBLOCK)
+        if results:
+            self._reader.look_again()
+
+    def close(self) -> None:
+        for task in self._dialling.values():
+            task.cancel()
+        self._reader.close()
+        self._gate_reader.close()
+        self._context.destroy(linger=0)
+
+    async def _dial(self, peer: Peer) -> None:
+        try:
+            endpoint = await resolve(peer.address)
+        except OSError as error:
+            self._on_mishap("lookups_failed", f"cannot look up {peer.address}: {error.strerror}")
+            return
+        finally:
+            del self._dialling[peer.id]
+        if old := self._dealers.get(peer.id):
+            old.close()
+        dealer = new_dealer(self._context, self._identity, bytes.fromhex(peer.key))
+        dealer.rcvhwm = 1
+        # Frames for a neighbour that is away would only be stale when it returns.
+        dealer.immediate = True
+        dealer.connect(endpoint)
+        self._dealers[peer.id] = dealer
+
+    def _admit(self, parts: list[zmq.Frame]) -> None:
+        """Answers ZeroMQ's question about a new connection (RFC 27, ZAP)."""
+        version, request, _, address, _, mechanism, *credentials = (part.bytes for part in parts)
+        user_id = credentials[0].hex() if mechanism == b"CURVE" and credentials else ""
+        is_known = user_id == self._operator or user_id in self._neighbor_of
+        status = b"200" if is_known else b"400"
+        self._gate.send_multipart([version, request, status, b"", user_id.encode(), b""])
+        if not is_known:
+            origin = address.decode(errors="replace")
+            self._on_mishap("strangers_refused", f"refused an unknown key from {origin}")
+
+    def _receive(self, parts: list[zmq.Frame]) -> None:
+        try:
+            user_id = str(parts[-1].get("User-Id"))
+        except zmq.ZMQError:
+            user_id = ""
+        if len(parts) != 2:
+            self._on_mishap("malformed_messages", "dropped a message of several frames")
+        elif neighbor := self._neighbor_of.get(user_id):
+            self._on_frame(neighbor, parts[1].bytes)
+        elif user_id == self._operator:
+            self._on_call(parts[0].bytes, parts[1].bytes)
+        else:
+            self._on_mishap("strangers_refused", "dropped a message that had no known key")
+
+
+def _user_id(public_key: str) -> str:
+    return curve_public_key(bytes.fromhex(public_key)).hex()
