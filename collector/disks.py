@@ -1,0 +1,109 @@
+"""Reads data folders pulled out of dead nodes, without writing a byte to them."""
+
+import shutil
+import sqlite3
+import tempfile
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from anyk.collector.holders import Holder
+from anyk.common.database import FILE_NAME, Database
+from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.packets import Reading, number, unpack_samples
+from anyk.common.records import JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
+
+_COPY_ATTEMPTS = 5
+
+
+class _ForgivingDatabase(Database):
+    """A damaged page costs the records on it, not the whole disk."""
+
+    def get(self, key: bytes) -> bytes | None:
+        try:
+            return super().get(key)
+        except sqlite3.Error as error:
+            raise DamagedError(str(error)) from None
+
+    def keys(self, start: bytes, stop: bytes, limit: int, *, reverse: bool = False) -> list[bytes]:
+        try:
+            return super().keys(start, stop, limit, reverse=reverse)
+        except sqlite3.Error as error:
+            raise DamagedError(f"its index is damaged: {error}") from None
+
+
+class _Disk:
+    pending = 0
+
+    def __init__(self, database: Database, node: str, problems: list[str]) -> None:
+        self._database = database
+        self._problems = problems
+        self.node = node
+        self.newest_generation = newest_generation(database)
+        self._progress = PROGRESS.get(database, (), self._note_damage)
+        progress = self._progress
+        self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None
+
+    async def page(self, start: Cursor) -> Page:
+        return read_page(self._database, start, lambda _: None)
+
+    def unsealed_readings(self) -> Iterator[Reading]:
+        if progress := self._progress:
+            for (first,), batch in JOURNAL.items(self._database, self._note_damage):
+                samples = unpack_samples(batch.samples)
+                readings = number(samples, self.node, progress.incarnation, first)
+                yield from readings[max(0, progress.readings_sealed - first) :]
+
+    def _note_damage(self, _: bytes) -> None:
+        self._problems.append(f"part of node {self.node}'s journal is damaged")
+
+
+class Disks:
+    def __init__(self, folders: Sequence[Path], mesh_key: bytes) -> None:
+        self.problems: list[str] = []
+        self._disks: deque[Holder] = deque()
+        with ExitStack() as self._resources:
+            for file in dict.fromkeys(map(_store_file, folders)):
+                try:
+                    self._open(file, mesh_key)
+                except (sqlite3.Error, DamagedError, OSError) as error:
+                    self.problems.append(f"{file.parent} cannot be read: {error}")
+            self._resources = self._resources.pop_all()
+
+    def close(self) -> None:
+        self._resources.close()
+
+    async def find(self, count: int) -> list[Holder]:
+        return [self._disks.popleft() for _ in range(min(count, len(self._disks)))]
+
+    def _open(self, file: Path, mesh_key: bytes) -> None:
+        database = _ForgivingDatabase(self._connect(file))
+        self._resources.callback(database.close)
+        owner = database.read_owner(file.parent, mesh_key)
+        if owner is None:
+            raise DamagedError("its store is empty")
+        self._disks.append(_Disk(database, owner.node, self.problems))
+
+    def _connect(self, file: Path) -> sqlite3.Connection:
+        log = file.with_name(f"{file.name}-wal")
+        if not log.exists():
+            return sqlite3.connect(f"{file.as_uri()}?immutable=1", uri=True)
+        # The node did not shut down, or is still running. Its last commits are in the log, and
+        # SQLite cannot read those without writing, so it gets a copy.
+        scratch = Path(self._resources.enter_context(tempfile.TemporaryDirectory(prefix="anyk-")))
+        for _ in range(_COPY_ATTEMPTS):
+            before = file.stat().st_mtime_ns
+            for part in (file, log):
+                shutil.copyfile(part, scratch / part.name)
+            if file.stat().st_mtime_ns == before:
+                return sqlite3.connect(scratch / file.name)
+        raise AnykError(f"{file.parent} keeps changing; stop its node, or collect with --via")
+
+
+def _store_file(given: Path) -> Path:
+    for file in (given / FILE_NAME, given / "data" / FILE_NAME, given):
+        if file.is_file():
+            return file.resolve()
+    cause = f"holds no {FILE_NAME}" if given.is_dir() else "does not exist"
+    raise InputError(f"{given} {cause}; name a node's data folder")

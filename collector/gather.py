@@ -1,0 +1,145 @@
+"""Collects generation by generation, from as few nodes as will do.
+
+A generation is done once M nodes have given rows of it and those rows determine every packet that
+they name. Until then the collector asks further nodes. It holds one generation's rows, and one
+page for each node that it has read.
+"""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator, Callable, Iterator
+
+from anyk.collector.decode import System, Verify
+from anyk.collector.holders import Holders, Scroll
+from anyk.collector.report import Report
+from anyk.common import packets
+from anyk.common.errors import AnykError, DamagedError
+from anyk.common.packets import Packet, Reading
+from anyk.common.rows import Block
+from anyk.common.settings import Parameters
+
+OnProgress = Callable[[int, int], None]
+
+
+class Gathering:
+    def __init__(
+        self,
+        holders: Holders,
+        parameters: Parameters,
+        mesh_key: bytes,
+        report: Report,
+        *,
+        max_nodes: int | None = None,
+        ask_all: bool = False,
+        verify: Verify = packets.verify,
+    ) -> None:
+        self._holders = holders
+        self._parameters = parameters
+        self._mesh_key = mesh_key
+        self._report = report
+        self._max_nodes = max_nodes or math.inf
+        self._quorum = 2**31 if ask_all else parameters.any
+        self._verify = verify
+        self._scrolls: list[Scroll] = []
+        self._newest = 0
+
+    async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
+        """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
+        # A node with no rows may have been wiped, so it is no witness that there are none.
+        while (lacking := self._quorum - self._nodes_with_rows()) > 0:
+            if not await self._recruit(lacking):
+                break
+        generation = 1
+        while generation <= self._newest:
+            on_progress(generation - 1, self._newest)
+            system = await self._gather(generation)
+            if system is None:
+                generation = self._skip_gap(generation)
+                continue
+            decoded = system.solve(self._mesh_key, self._verify)
+            self._report.unverified_packets += len(decoded.unverified)
+            for name in decoded.undetermined + decoded.unverified:
+                self._report.note_undecoded(name)
+            for packet in decoded.packets:
+                yield self._unpack(packet)
+            generation += 1
+        on_progress(self._newest, self._newest)
+        for scroll in self._scrolls:
+            for reading in self._salvage(scroll):
+                yield [reading]
+        self._close_report()
+
+    def _nodes_with_rows(self) -> int:
+        return len({s.holder.node for s in self._scrolls if s.holder.newest_generation})
+
+    async def _recruit(self, count: int) -> bool:
+        room = min(count, self._max_nodes - len(self._scrolls))
+        found = await self._holders.find(int(room)) if room > 0 else []
+        for holder in found:
+            self._scrolls.append(Scroll(holder))
+            self._newest = max(self._newest, holder.newest_generation)
+            if holder.sealed:
+                self._report.note_source(holder.node, *holder.sealed, holder.pending)
+        return bool(found)
+
+    async def _gather(self, generation: int) -> System | None:
+        system, asked = System(), 0
+        givers: set[str] = set()
+        while (wanted := self._quorum - len(givers)) > 0 or (
+            wanted := math.ceil(system.shortfall() / self._parameters.rows_per_node)
+        ):
+            if asked == len(self._scrolls) and not await self._recruit(wanted):
+                break
+            batch = self._scrolls[asked : asked + wanted]
+            asked += len(batch)
+            taken = await asyncio.gather(*(self._take(scroll, generation) for scroll in batch))
+            for scroll, blocks in zip(batch, taken, strict=True):
+                for block in blocks:
+                    system.add(block)
+                    givers.add(scroll.holder.node)
+        return system if givers else None
+
+    async def _take(self, scroll: Scroll, generation: int) -> list[Block]:
+        try:
+            return await scroll.take(generation)
+        except AnykError as error:
+            self._report.problems.append(f"stopped reading node {scroll.holder.node}: {error}")
+            return []
+
+    def _skip_gap(self, generation: int) -> int:
+        """Generations are numbered without gaps, so one that nobody has rows of is missing."""
+        later = [scroll.next_generation or math.inf for scroll in self._scrolls]
+        following = int(min([*later, self._newest + 1]))
+        self._report.missing_generations.append((generation, following - 1))
+        return following
+
+    def _unpack(self, packet: Packet) -> list[Reading]:
+        try:
+            readings = packet.readings()
+        except DamagedError as error:
+            self._report.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
+            self._report.note_undecoded(packet.id)
+            return []
+        self._report.note_packet(packet.id, readings)
+        return readings
+
+    def _salvage(self, scroll: Scroll) -> Iterator[Reading]:
+        """Readings that never left a dead source are still in its journal."""
+        try:
+            for reading in scroll.holder.unsealed_readings():
+                if not self._report.has(reading):
+                    self._report.note_readings([reading])
+                    yield reading
+        except DamagedError as error:
+            self._report.problems.append(f"node {scroll.holder.node}'s journal: {error}")
+
+    def _close_report(self) -> None:
+        report = self._report
+        report.problems[:0] = self._holders.problems
+        for scroll in self._scrolls:
+            if not scroll.has_failed:
+                report.nodes_read[scroll.holder.node] = None
+            if scroll.damaged_records:
+                report.problems.append(
+                    f"node {scroll.holder.node} has {scroll.damaged_records} damaged records"
+                )

@@ -1,0 +1,71 @@
+"""What the collector needs of a place where rows are, be it a live node or a pulled disk."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Protocol
+
+from anyk.common.errors import AnykError, DamagedError
+from anyk.common.packets import Reading
+from anyk.common.records import Cursor, Page
+from anyk.common.rows import Block
+
+
+class Holder(Protocol):
+    node: str
+    newest_generation: int
+    # If it is a source: its incarnation, and how many packets that has sealed.
+    sealed: tuple[int, int] | None
+    # Readings that it has acknowledged but not spread.
+    pending: int
+
+    async def page(self, start: Cursor) -> Page: ...
+
+    def unsealed_readings(self) -> Iterable[Reading]: ...
+
+
+class Holders(Protocol):
+    # What went wrong on the way, for the report.
+    problems: list[str]
+
+    async def find(self, count: int) -> list[Holder]:
+        """Up to `count` more holders, nearest first. None at all means there are no more."""
+
+
+class Scroll:
+    """Reads one holder's rows forward, a page at a time."""
+
+    def __init__(self, holder: Holder) -> None:
+        self.holder = holder
+        self.has_failed = False
+        self.damaged_records = 0
+        self._blocks: deque[Block] = deque()
+        self._next: Cursor | None = (0, 0)
+
+    @property
+    def next_generation(self) -> int | None:
+        """After `take`: the first later generation that it has rows of."""
+        return self._blocks[0].generation if self._blocks else None
+
+    async def take(self, generation: int) -> list[Block]:
+        taken: list[Block] = []
+        while True:
+            while self._blocks and self._blocks[0].generation <= generation:
+                if (block := self._blocks.popleft()).generation == generation:
+                    taken.append(block)
+            if self._blocks or self._next is None:
+                return taken
+            try:
+                await self._turn_page(max(self._next, (generation, 0)))
+            except AnykError:
+                self.has_failed, self._next = True, None
+                raise
+
+    async def _turn_page(self, start: Cursor) -> None:
+        page = await self.holder.page(start)
+        if page.next is not None and page.next <= start:
+            raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
+        for block in page.blocks:
+            block.check_shape()
+        self.damaged_records += page.damaged
+        self._blocks.extend(page.blocks)
+        self._next = page.next

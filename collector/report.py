@@ -1,0 +1,159 @@
+"""The account of a collection: what came back, and what is known or feared to be missing."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from anyk.common.packets import PacketId, Reading
+
+Span = tuple[int, int]  # first and last
+
+
+class Spans:
+    """A set of whole numbers that is small while they are mostly consecutive."""
+
+    def __init__(self) -> None:
+        self._spans: list[Span] = []
+
+    def add(self, first: int, last: int) -> None:
+        spans = self._spans
+        start = stop = bisect_right(spans, (first, last))
+        if start and spans[start - 1][1] >= first - 1:
+            start -= 1
+            first, last = spans[start][0], max(last, spans[start][1])
+        while stop < len(spans) and spans[stop][0] <= last + 1:
+            last = max(last, spans[stop][1])
+            stop += 1
+        spans[start:stop] = [(first, last)]
+
+    def __contains__(self, number: int) -> bool:
+        index = bisect_right(self._spans, number, key=lambda span: span[0])
+        return index > 0 and number <= self._spans[index - 1][1]
+
+    def gaps(self, stop: int = 0) -> list[Span]:
+        """What is absent from 0 up to the largest member, or up to `stop` if that is further."""
+        found, expected = [], 0
+        for first, last in [*self._spans, (stop, stop)]:
+            if first > expected:
+                found.append((expected, first - 1))
+            expected = max(expected, last + 1)
+        return found
+
+
+@dataclass
+class _Incarnation:
+    packets: Spans = field(default_factory=Spans)
+    readings: Spans = field(default_factory=Spans)
+    reading_count: int = 0
+    packets_known: int = 0
+
+
+class Report:
+    def __init__(self, sources: Iterable[str], nodes_needed: int) -> None:
+        self.nodes_needed = nodes_needed
+        self.nodes_read: dict[str, None] = {}
+        self.problems: list[str] = []
+        self.readings = 0
+        self.packets = 0
+        self.undecoded_packets = 0
+        self.unverified_packets = 0
+        self.missing_generations: list[Span] = []
+        self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
+        self._sources.update({source: {} for source in sources})
+        self._pending: dict[str, int] = {}
+
+    def note_packet(self, name: PacketId, readings: list[Reading]) -> None:
+        self.packets += 1
+        self._incarnation(name.source, name.incarnation).packets.add(name.sequence, name.sequence)
+        self.note_readings(readings)
+
+    def note_readings(self, readings: list[Reading]) -> None:
+        """Consecutive readings of one source."""
+        if readings:
+            incarnation = self._incarnation(readings[0].source, readings[0].incarnation)
+            incarnation.readings.add(readings[0].sequence, readings[-1].sequence)
+            incarnation.reading_count += len(readings)
+            self.readings += len(readings)
+
+    def note_undecoded(self, name: PacketId) -> None:
+        self.undecoded_packets += 1
+        self._expect(name.source, name.incarnation, name.sequence + 1)
+
+    def note_source(self, source: str, incarnation: int, packets_sealed: int, pending: int) -> None:
+        """The source's own word on what it has sent."""
+        self._expect(source, incarnation, packets_sealed)
+        self._pending[source] = pending
+
+    def has(self, reading: Reading) -> bool:
+        return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
+
+    @property
+    def pending_readings(self) -> int:
+        return sum(self._pending.values())
+
+    @property
+    def silent_sources(self) -> list[str]:
+        return [
+            source
+            for source, incarnations in self._sources.items()
+            if not self._pending.get(source)
+            and not any(each.reading_count or each.packets_known for each in incarnations.values())
+        ]
+
+    @property
+    def sources_with_gaps(self) -> list[str]:
+        return [source for source in self._sources if self._gaps(source)]
+
+    @property
+    def has_known_gaps(self) -> bool:
+        return bool(self.undecoded_packets or self.missing_generations or self.sources_with_gaps)
+
+    @property
+    def is_complete(self) -> bool:
+        """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
+        is_vouched_for = self._sources.keys() <= self._pending.keys()
+        return not self.has_known_gaps and (
+            len(self.nodes_read) >= self.nodes_needed or is_vouched_for
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "complete": self.is_complete,
+            "readings": self.readings,
+            "packets": self.packets,
+            "nodes_needed": self.nodes_needed,
+            "nodes_read": list(self.nodes_read),
+            "undecoded_packets": self.undecoded_packets,
+            "unverified_packets": self.unverified_packets,
+            "missing_generations": self.missing_generations,
+            "silent_sources": self.silent_sources,
+            "sources": {
+                source: {
+                    "readings": sum(each.reading_count for each in incarnations.values()),
+                    "pending_at_source": self._pending.get(source),
+                    "missing": self._gaps(source),
+                }
+                for source, incarnations in self._sources.items()
+            },
+            "problems": self.problems,
+        }
+
+    def _gaps(self, source: str) -> list[dict[str, Any]]:
+        return [
+            {"incarnation": number, "packets": packets, "readings": readings}
+            for number, each in self._sources[source].items()
+            for packets, readings in [(each.packets.gaps(each.packets_known), each.readings.gaps())]
+            if packets or readings
+        ]
+
+    def _expect(self, source: str, incarnation: int, packet_count: int) -> None:
+        known = self._incarnation(source, incarnation)
+        known.packets_known = max(known.packets_known, packet_count)
+
+    def _incarnation(self, source: str, number: int) -> _Incarnation:
+        incarnations = self._sources[source]
+        if number not in incarnations:
+            incarnations[number] = _Incarnation()
+        return incarnations[number]

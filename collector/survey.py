@@ -1,0 +1,148 @@
+"""Finds live nodes outward from the attachment points, and keeps a path to each."""
+
+import asyncio
+from collections import deque
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+from anyk.collector.holders import Holder
+from anyk.common.client import Client, NoAnswerError, RefusedError, ReplyT
+from anyk.common.config import Peer
+from anyk.common.errors import AnykError
+from anyk.common.keys import Identity
+from anyk.common.packets import Reading
+from anyk.common.records import Cursor, Page
+from anyk.common.requests import Describe, Description, Fetch, Query
+
+_ATTACH_S = 6.0
+# Longer than it takes a relay to notice a dead neighbour, and so to name the broken link.
+_DESCRIBE_S = 20.0
+_FETCH_S = 90.0
+_PROBES_AT_ONCE = 256
+# Pages on their way all queue at the attachment node.
+_FETCHES_AT_ONCE = 32
+
+
+class _LiveNode:
+    def __init__(self, survey: "Survey", node: str, description: Description) -> None:
+        self._survey = survey
+        self.node = node
+        self.newest_generation = description.newest_generation
+        source = description.source
+        self.sealed = (source.incarnation, source.packets_sealed) if source else None
+        self.pending = source.readings_pending if source else 0
+
+    async def page(self, start: Cursor) -> Page:
+        async with self._survey.fetching:
+            return await self._survey.call(self.node, Fetch(start), Page, _FETCH_S)
+
+    def unsealed_readings(self) -> Iterable[Reading]:
+        return ()
+
+
+class Survey:
+    def __init__(self, attachments: Sequence[Peer], identity: Identity) -> None:
+        self.problems: list[str] = []
+        self.fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
+        self._clients = {peer.id: Client(peer, identity) for peer in attachments}
+        self._attached: dict[str, None] = {}
+        self._links: dict[str, list[str]] = {}
+        self._routes: dict[str, str | None] | None = None
+        self._found: deque[Holder] = deque()
+        self._unexplored: deque[str] = deque()
+        self._probes: dict[str, asyncio.Task[None]] = {}
+
+    async def attach(self) -> None:
+        outcomes = await asyncio.gather(
+            *(
+                client.call(Describe(), Description, (), _ATTACH_S)
+                for client in self._clients.values()
+            ),
+            return_exceptions=True,
+        )
+        for node, outcome in zip(self._clients, outcomes, strict=True):
+            if isinstance(outcome, Description):
+                self._attached[node] = None
+                self._meet(node, outcome)
+            elif isinstance(outcome, AnykError):
+                self.problems.append(str(outcome))
+            else:
+                raise outcome
+        if not self._attached:
+            hint = "; start it, or attach to another node with --via"
+            raise AnykError(
+                self.problems[0] + (hint if isinstance(outcomes[0], NoAnswerError) else "")
+            )
+
+    def close(self) -> None:
+        for probe in self._probes.values():
+            probe.cancel()
+        for client in self._clients.values():
+            client.close()
+
+    async def find(self, count: int) -> list[Holder]:
+        while not self._found:
+            while self._unexplored and len(self._probes) < _PROBES_AT_ONCE:
+                node = self._unexplored.popleft()
+                if node not in self._links and node not in self._probes:
+                    self._probes[node] = asyncio.create_task(self._probe(node))
+            if not self._probes:
+                return []
+            # The first to answer wins, so a neighbour that has just died holds nobody up.
+            await asyncio.wait(self._probes.values(), return_when=asyncio.FIRST_COMPLETED)
+        return [self._found.popleft() for _ in range(min(count, len(self._found)))]
+
+    async def call(
+        self, node: str, query: Query, expected: type[ReplyT], patience_s: float
+    ) -> ReplyT:
+        """Tries the shortest known path, and strikes out what fails until none is left."""
+        while path := self._path_to(node):
+            try:
+                return await self._clients[path[0]].call(query, expected, path[1:], patience_s)
+            except RefusedError as error:
+                link = error.refusal.broken_link
+                if link is None or link not in pairwise(path):
+                    raise
+                self._cut(*link)
+            except NoAnswerError:
+                if len(path) > 1 and self._clients[path[0]].is_connected:
+                    self._cut(*path[-2:])
+                else:
+                    self._attached.pop(path[0], None)
+                    self._routes = None
+        raise NoAnswerError(f"node {node} can no longer be reached")
+
+    async def _probe(self, node: str) -> None:
+        try:
+            self._meet(node, await self.call(node, Describe(), Description, _DESCRIBE_S))
+        except NoAnswerError:
+            pass  # Dead nodes are what this is all for.
+        except AnykError as error:
+            self.problems.append(str(error))
+        finally:
+            del self._probes[node]
+
+    def _meet(self, node: str, description: Description) -> None:
+        self._links[node] = list(description.linked)
+        self._routes = None
+        self._unexplored.extend(description.linked)
+        self._found.append(_LiveNode(self, node, description))
+
+    def _cut(self, here: str, there: str) -> None:
+        if there in self._links[here]:
+            self._links[here].remove(there)
+            self._routes = None
+
+    def _path_to(self, node: str) -> list[str]:
+        if self._routes is None:
+            self._routes = dict.fromkeys(self._attached)
+            frontier = list(self._attached)
+            for here in frontier:
+                for there in self._links.get(here, ()):
+                    if there not in self._routes:
+                        self._routes[there] = here
+                        frontier.append(there)
+        path = [node] if node in self._routes else []
+        while path and (previous := self._routes[path[-1]]) is not None:
+            path.append(previous)
+        return path[::-1]
