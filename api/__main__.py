@@ -1,0 +1,3 @@
+from anyk.cli.main import main
+
+main()

@@ -1,0 +1,95 @@
+"""anyk demo"""
+
+import asyncio
+import random
+import tempfile
+import time
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from anyk.cli.terminal import progress, size
+from anyk.collector.collect import collect_via
+from anyk.common.errors import AnykError
+from anyk.common.requests import Entry
+from anyk.deploy import cluster
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.provision import provision
+from anyk.deploy.topology import Topology, grid
+from anyk.deploy.upload import Upload
+from anyk.lab.demo import draw_grid, generate_readings, spared_patch
+
+_READINGS_PER_NODE = 2880
+
+
+@click.command(epilog="Example: anyk demo --seed 7")
+@click.option("--seed", type=int, help="Fixes the readings' values and which nodes die.")
+def demo(seed: int | None) -> None:
+    """Spread readings over 24 daemons, destroy 16, and get everything back."""
+    started_at = time.monotonic()
+    blueprint = draw_up(grid(6, 4))
+    with tempfile.TemporaryDirectory(prefix="anyk-demo-") as scratch:
+        mesh = provision(Path(scratch), blueprint)
+        try:
+            asyncio.run(_play(mesh, blueprint.topology, random.Random(seed)))
+        finally:
+            cluster.down(mesh, mesh.members)
+    click.echo(f"Took {time.monotonic() - started_at:.1f} s. Next: anyk init --help")
+
+
+async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> None:
+    nodes, enough = list(mesh.members), mesh.config.mesh.any
+    with progress("Linking") as update:
+        await cluster.up(mesh, nodes, update)
+    click.echo(f"1. Started {len(nodes)} daemons. Each knows only its neighbours.")
+    _show(topology, nodes)
+
+    readings = {node: generate_readings(node, _READINGS_PER_NODE, rng) for node in nodes}
+    sent = Counter((node, line) for node, lines in readings.items() for line in lines)
+    await _spread(mesh, readings)
+    click.echo(
+        f"2. Fed them {sent.total():,} generated readings "
+        f"({size(sum(len(line) for _, line in sent.elements()))}), such as:\n"
+        f"   {readings[nodes[0]][-1].decode()}\n"
+        f"   Each node now holds {mesh.config.mesh.rows_per_node} random combinations of "
+        f"all {len(nodes)} nodes' packets.\n"
+    )
+
+    survivors = spared_patch(topology, enough, rng)
+    cluster.destroy(mesh, [node for node in nodes if node not in survivors])
+    click.echo(f"3. Killed {len(nodes) - enough} of them with SIGKILL, and wiped their disks.")
+    _show(topology, survivors)
+
+    found: Counter[tuple[str, bytes]] = Counter()
+    report = await collect_via(
+        mesh.config,
+        [mesh.member(survivors[0])],
+        mesh.operator,
+        lambda batch: found.update((reading.source, reading.data) for reading in batch),
+    )
+    click.echo(
+        f"4. Attached a collector to node {survivors[0]}; it read {len(report.nodes_read)} nodes."
+    )
+    if found != sent:
+        missing, wrong = (sent - found).total(), (found - sent).total()
+        raise AnykError(f"{missing:,} readings are missing and {wrong:,} are wrong")
+    click.echo(f"   All {found.total():,} readings came back, byte for byte.\n")
+
+
+async def _spread(mesh: MeshFolder, readings: dict[str, list[bytes]]) -> None:
+    with closing(Upload(mesh)) as upload, progress("Spreading") as update:
+        for node, lines in readings.items():
+            await upload.add(node, list(map(Entry, lines)))
+        await upload.finish()
+        await upload.wait_until_spread(
+            lambda: update(upload.stored - upload.unspread, upload.given)
+        )
+    if upload.failures:
+        raise AnykError(upload.failures[0])
+
+
+def _show(topology: Topology, alive: list[str]) -> None:
+    click.echo("\n" + "".join(f"   {line}\n" for line in draw_grid(topology, alive)))

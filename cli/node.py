@@ -1,0 +1,17 @@
+"""anyk node"""
+
+import asyncio
+from pathlib import Path
+
+import click
+
+from anyk.node.daemon import Daemon
+from anyk.node.logs import start_logging
+
+
+@click.command(epilog="Example: anyk node mesh/nodes/1/node.toml")
+@click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
+def node(config: Path) -> None:
+    """Run one daemon in the foreground."""
+    start_logging()
+    asyncio.run(Daemon(config).run())

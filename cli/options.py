@@ -1,0 +1,141 @@
+"""Arguments that several commands share."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from anyk.cli.terminal import say
+from anyk.common.errors import InputError
+from anyk.common.rows import FIELDS
+from anyk.common.text import TextFile
+from anyk.common.units import parse_duration, parse_size
+from anyk.deploy import topology as layouts
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.layout_files import read_positions
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.topology import Topology
+
+Command = Callable[..., Any]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+mesh_argument = click.argument(
+    "mesh",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    callback=lambda _, __, path: MeshFolder(path),
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON.")
+encoding_option = click.option(
+    "--encoding", metavar="NAME", help="The text encoding of input files, if not detected."
+)
+
+
+def id_list(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _grid_size(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*([0-9]+)\s*[xX\u00d7]\s*([0-9]+)\s*", text)):
+        raise ValueError(f"{text!r} is not a size such as 5x4")
+    return int(match[1]), int(match[2])
+
+
+_MESH_FLAGS = (
+    click.option("--grid", type=_grid_size, metavar="WxH", help="Nodes on a grid."),
+    click.option("--ring", type=int, metavar="N", help="N nodes in a ring."),
+    click.option("--random", type=int, metavar="N", help="N nodes at random in the unit square."),
+    click.option("--positions", type=FILE, help="A table of id, x, y."),
+    click.option("--radius", type=float, metavar="R", help="Nodes this close are neighbours."),
+    click.option("--sources", type=id_list, metavar="ID,ID,...", help="[default: every node]"),
+    click.option("--source-count", type=int, metavar="K", help="Pick K sources at random."),
+    click.option(
+        "--any",
+        type=click.IntRange(1),
+        metavar="M",
+        help="How many nodes must suffice. [default: a third, or the number of sources if less]",
+    ),
+    click.option("--scheme", default="dec", metavar="NAME", help="How packets become rows."),
+    click.option("--field", type=click.Choice(list(FIELDS)), default="gf65536"),
+    click.option(
+        "--epoch",
+        "epoch_s",
+        type=parse_duration,
+        default="5s",
+        metavar="TIME",
+        help="How often a source seals its readings and spreads them.",
+    ),
+    click.option(
+        "--lost-after",
+        "lost_after_s",
+        type=parse_duration,
+        default="30s",
+        metavar="TIME",
+        help="How long readings stay pending for the sake of a silent node.",
+    ),
+    click.option(
+        "--packet-size",
+        "packet_bytes",
+        type=parse_size,
+        default="64KiB",
+        metavar="SIZE",
+        help="The largest packet, and so nearly the largest reading.",
+    ),
+    click.option("--seed", type=int, default=1, help="Fixes every random choice."),
+    encoding_option,
+)
+_LAYOUT_FLAGS = ("grid", "ring", "random", "positions", "radius", "encoding")
+_DESIGN_FLAGS = (
+    *("sources", "source_count", "any", "scheme", "field"),
+    *("epoch_s", "lost_after_s", "packet_bytes"),
+)
+
+
+def mesh_flags(command: Command) -> Command:
+    """Adds the flags that describe a mesh, and hands the command a `blueprint` and the `seed`."""
+
+    @functools.wraps(command)
+    def with_blueprint(seed: int, **flags: Any) -> Any:
+        topology = _topology(seed, **{name: flags.pop(name) for name in _LAYOUT_FLAGS})
+        blueprint = draw_up(
+            topology, seed=seed, **{name: flags.pop(name) for name in _DESIGN_FLAGS}
+        )
+        return command(blueprint=blueprint, seed=seed, **flags)
+
+    return functools.reduce(lambda done, flag: flag(done), reversed(_MESH_FLAGS), with_blueprint)
+
+
+def _topology(
+    seed: int,
+    grid: tuple[int, int] | None,
+    ring: int | None,
+    random: int | None,
+    positions: Path | None,
+    radius: float | None,
+    encoding: str | None,
+) -> Topology:
+    if sum(each is not None for each in (grid, ring, random, positions)) != 1:
+        raise InputError("give one layout: --grid WxH, --ring N, --random N or --positions FILE")
+    if random is not None:
+        return layouts.random_geometric(random, radius, seed)
+    if positions is not None:
+        if radius is None:
+            raise InputError("--positions needs --radius, in the units of the file")
+        with _reading(positions, encoding) as file:
+            return layouts.within_radius(read_positions(file), radius)
+    if radius is not None:
+        raise InputError("--radius goes with --random or --positions; leave it out")
+    return layouts.grid(*grid) if grid else layouts.ring(ring or 0)
+
+
+@contextmanager
+def _reading(path: Path, encoding: str | None) -> Iterator[TextFile]:
+    with TextFile(path, encoding) as file:
+        yield file
+    for note in file.notes:
+        say(note)

@@ -1,0 +1,51 @@
+"""anyk status"""
+
+import asyncio
+import json
+from typing import Any
+
+import click
+from rich.cells import cell_len
+
+from anyk.cli.main import printable
+from anyk.cli.options import json_option, mesh_argument
+from anyk.cli.terminal import count, size
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.status import mesh_status
+
+
+@click.command(epilog="Example: anyk status mesh")
+@mesh_argument
+@json_option
+def status(mesh: MeshFolder, as_json: bool) -> None:
+    """Show which nodes are up, and which readings are still pending."""
+    state = asyncio.run(mesh_status(mesh))
+    if as_json:
+        click.echo(json.dumps(state, indent=2))
+        return
+    rows = [("NODE", "STATE", "LINKS", "READINGS", "PENDING", "DISK", "")]
+    rows += map(_row, state["nodes"])
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (
+            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
+        )
+        click.echo("  ".join(cells).rstrip())
+    click.echo(
+        f"\n{state['up']} of {count(len(state['nodes']), 'node')} up, "
+        f"{count(state['pending'], 'reading')} pending. Once spread, {state['guarantee']}."
+    )
+
+
+def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
+    owed = node["packets_owed"]
+    note = node["obstacle"] or (f"keeps {count(owed, 'packet')} for absent nodes" if owed else "")
+    return (
+        node["id"],
+        "up" if node["up"] else "silent" if node["pid"] else "down",
+        f"{len(node['linked'])}/{len(node['neighbors'])}",
+        "-" if node["acknowledged"] is None else f"{node['acknowledged']:,}",
+        "-" if node["pending"] is None else f"{node['pending']:,}",
+        size(node["disk_bytes"]) if node["disk_bytes"] else "-",
+        printable(note),
+    )

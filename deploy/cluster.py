@@ -1,0 +1,168 @@
+"""Starts and stops a mesh's daemons on this machine."""
+
+import asyncio
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator
+
+from anyk.common.config import split_address
+from anyk.common.errors import AnykError
+from anyk.deploy import ports
+from anyk.deploy.mesh_folder import LOG_FILE, MeshFolder
+from anyk.deploy.provision import move_nodes
+from anyk.deploy.status import Watch
+
+_PORT_ATTEMPTS = 3
+_LINK_PATIENCE_S = 30.0
+_STOP_PATIENCE_S = 15.0
+_POLL_S = 0.05
+
+OnProgress = Callable[[int, int], None]
+
+
+async def up(
+    mesh: MeshFolder, nodes: Collection[str], on_progress: OnProgress = lambda done, total: None
+) -> list[str]:
+    """Starts those not running and returns them once linked. On failure, none of them is left."""
+    with _turn(mesh):
+        mesh.reload()
+        starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
+        try:
+            _launch(mesh, starting)
+            await _await_links(mesh, starting, on_progress)
+        except BaseException:
+            down(mesh, starting)
+            raise
+    return starting
+
+
+def down(mesh: MeshFolder, nodes: Collection[str]) -> list[str]:
+    """Stops those that are running, and returns them."""
+    running = send_signal(mesh, nodes, signal.SIGTERM)
+    # A paused daemon cannot act on the first signal without this one.
+    send_signal(mesh, running, signal.SIGCONT)
+    if not _await_exit(mesh, running):
+        kill(mesh, running)
+    return running
+
+
+def kill(mesh: MeshFolder, nodes: Collection[str]) -> None:
+    if not _await_exit(mesh, send_signal(mesh, nodes, signal.SIGKILL)):
+        raise AnykError("some daemons outlast SIGKILL; their disk may be hanging")
+
+
+def destroy(mesh: MeshFolder, nodes: Collection[str]) -> None:
+    """Kills nodes and deletes their data."""
+    kill(mesh, nodes)
+    for node in nodes:
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(mesh.data_dir(node))
+
+
+def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals) -> list[str]:
+    signalled = []
+    for node in nodes:
+        if pid := mesh.pid(node):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, number)
+                signalled.append(node)
+    return signalled
+
+
+@contextlib.contextmanager
+def _turn(mesh: MeshFolder) -> Iterator[None]:
+    """Two `up`s at once would take each other's daemons for strangers on their ports."""
+    descriptor = os.open(mesh.path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _await_exit(mesh: MeshFolder, nodes: list[str]) -> bool:
+    deadline = time.monotonic() + _STOP_PATIENCE_S
+    while (nodes := [node for node in nodes if mesh.pid(node)]) and time.monotonic() < deadline:
+        time.sleep(_POLL_S / 5)
+    return not nodes
+
+
+def _launch(mesh: MeshFolder, nodes: list[str]) -> None:
+    for attempt in range(1, _PORT_ATTEMPTS + 1):
+        busy = []
+        for node, answer in _fork_daemons(mesh, nodes).items():
+            is_local = split_address(mesh.members[node].address)[0] == ports.LOOPBACK
+            if answer["port_is_busy"] and is_local and attempt < _PORT_ATTEMPTS:
+                busy.append(node)
+            elif answer["error"]:
+                raise AnykError(f"node {node} did not start: {answer['error']}")
+        if not busy:
+            return
+        _await_exit(mesh, busy)
+        taken = {member.address for member in mesh.members.values()}
+        move_nodes(mesh, dict(zip(busy, ports.free_addresses(len(busy), taken), strict=True)))
+        neighbors = {other for node in busy for other in mesh.members[node].neighbors}
+        send_signal(mesh, neighbors, signal.SIGHUP)
+        nodes = busy
+
+
+def _fork_daemons(mesh: MeshFolder, nodes: list[str]) -> dict[str, dict[str, object]]:
+    if not nodes:
+        return {}
+    node_of = {str(mesh.config_file(node)): node for node in nodes}
+    with subprocess.Popen(
+        [sys.executable, "-P", "-m", "anyk.deploy.launcher", *node_of],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    ) as launcher:
+        try:
+            output, complaints = launcher.communicate()
+        except BaseException:
+            # Until a daemon has answered, it may not have a pid file to be stopped by.
+            launcher.communicate()
+            raise
+    answers = {node_of[line["config"]]: line for line in map(json.loads, output.splitlines())}
+    if silent := [node for node in nodes if node not in answers]:
+        last_words = complaints.decode(errors="replace").strip().rpartition("\n")[2]
+        log = mesh.folder_of(silent[0]) / LOG_FILE
+        raise AnykError(f"node {silent[0]} died as it started: {last_words or f'see {log}'}")
+    return answers
+
+
+async def _await_links(mesh: MeshFolder, started: list[str], on_progress: OnProgress) -> None:
+    """Waits until each started node and each neighbour that answers see one another."""
+    nearby = {*started, *(other for node in started for other in mesh.members[node].neighbors)}
+    asking = [node for node in nearby if mesh.pid(node)]
+    linked: dict[str, list[str]] = {}
+    fewest, deadline = None, 0.0
+    with contextlib.closing(Watch(mesh)) as watch:
+        while True:
+            answers = await watch.describe(asking)
+            linked.update({node: answer.linked for node, answer in answers.items()})
+            missing = [
+                (node, other)
+                for node in started
+                for other in mesh.members[node].neighbors
+                if other in linked and not (other in linked.get(node, ()) and node in linked[other])
+            ] + [(node, node) for node in started if node not in linked]
+            on_progress(len(started) - len({node for node, _ in missing}), len(started))
+            if not missing:
+                return
+            if fewest is None or len(missing) < fewest:
+                fewest, deadline = len(missing), time.monotonic() + _LINK_PATIENCE_S
+            dead = [node for node in started if not mesh.pid(node)]
+            if dead or time.monotonic() > deadline:
+                node, other = (dead[0], dead[0]) if dead else missing[0]
+                cause = "does not answer" if node == other else f"cannot link to node {other}"
+                raise AnykError(f"node {node} {cause}; see {mesh.folder_of(node) / LOG_FILE}")
+            asking = list({node for pair in missing for node in pair})
+            await asyncio.sleep(4 * _POLL_S)

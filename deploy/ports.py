@@ -1,0 +1,38 @@
+"""Loopback ports for a mesh that runs on one machine."""
+
+import random
+import socket
+from collections.abc import Collection
+
+from anyk.common.config import split_address
+from anyk.common.errors import AnykError
+
+LOOPBACK = "127.0.0.1"
+# Below the ports that Linux hands to outgoing connections, which a mesh makes by the thousand.
+_PORTS = range(10_000, 32_768)
+
+
+def is_free(address: str) -> bool:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(split_address(address))
+        except OSError:
+            return False
+    return True
+
+
+def free_addresses(count: int, avoid: Collection[str] = ()) -> list[str]:
+    """Starts at a random port, so that meshes made one after another seldom overlap."""
+    start = random.randrange(len(_PORTS))
+    found: list[str] = []
+    for port in [*_PORTS[start:], *_PORTS[:start]]:
+        if (
+            len(found) < count
+            and (address := f"{LOOPBACK}:{port}") not in avoid
+            and is_free(address)
+        ):
+            found.append(address)
+    if len(found) < count:
+        raise AnykError(f"this machine has only {len(found)} free ports for {count} nodes")
+    return found

@@ -1,0 +1,95 @@
+"""Asks a mesh's nodes how they are."""
+
+import asyncio
+import contextlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from anyk.common.client import Client, NoAnswerError
+from anyk.common.requests import Describe, Description
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.node.protocol.schemes import find_scheme
+
+_PATIENCE_S = 5.0
+# Each connection takes three ZeroMQ sockets and four descriptors.
+_CONNECTIONS = 128
+
+
+class Watch:
+    """Keeps connections open, for those who ask again and again."""
+
+    def __init__(self, mesh: MeshFolder) -> None:
+        self._mesh = mesh
+        self._clients: dict[str, Client] = {}
+        self._turns = asyncio.Semaphore(_CONNECTIONS // 2)
+
+    def close(self) -> None:
+        for client in self._clients.values():
+            client.close()
+
+    async def describe(self, nodes: Collection[str]) -> dict[str, Description]:
+        """The answers of those that answer."""
+        answers = await asyncio.gather(*map(self._describe, nodes))
+        return {node: answer for node, answer in zip(nodes, answers, strict=True) if answer}
+
+    async def _describe(self, node: str) -> Description | None:
+        async with self._turns:
+            client = self._clients.pop(node, None) or self._mesh.client(node)
+            try:
+                return await client.call(Describe(), Description, patience_s=_PATIENCE_S)
+            except NoAnswerError:
+                return None
+            finally:
+                if client.is_connected and len(self._clients) < _CONNECTIONS // 2:
+                    self._clients[node] = client
+                else:
+                    client.close()
+
+
+async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
+    parameters = mesh.config.mesh
+    pids = {node: mesh.pid(node) for node in mesh.members}
+    with contextlib.closing(Watch(mesh)) as watch:
+        answers = await watch.describe([node for node in pids if mesh.may_be_up(node)])
+    nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
+    return {
+        "any": parameters.any,
+        "scheme": parameters.scheme,
+        "guarantee": find_scheme(parameters.scheme).guarantee(parameters),
+        "up": len(answers),
+        "pending": sum(node["pending"] or 0 for node in nodes),
+        "nodes": nodes,
+    }
+
+
+def _node_status(
+    mesh: MeshFolder, node: str, pid: int | None, answer: Description | None
+) -> dict[str, Any]:
+    member, data_dir = mesh.members[node], mesh.data_dir(node)
+    source = answer.source if answer else None
+    return {
+        "id": node,
+        "up": answer is not None,
+        "pid": pid,
+        "source": member.source,
+        "neighbors": member.neighbors,
+        "data_dir": str(data_dir),
+        "address": member.address,
+        "position": member.position,
+        "disk_bytes": folder_bytes(data_dir),
+        "linked": answer.linked if answer else [],
+        "acknowledged": source.readings_acknowledged if source else None,
+        "pending": source.readings_pending if source else None,
+        "packets_owed": source.packets_owed if source else None,
+        "obstacle": source.obstacle if source else None,
+        "counters": answer.counters if answer else {},
+    }
+
+
+def folder_bytes(folder: Path) -> int:
+    total = 0
+    for file in folder.rglob("*"):
+        with contextlib.suppress(FileNotFoundError):
+            total += file.stat().st_size if file.is_file() else 0
+    return total

@@ -1,0 +1,185 @@
+"""Hands readings to their sources, exactly once, and follows them until they are spread."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+
+from anyk.common import limits
+from anyk.common.client import Client, RefusedError
+from anyk.common.errors import AnykError, InputError
+from anyk.common.requests import Append, Describe, Description, Entry, Seal, Stored
+from anyk.deploy.mesh_folder import MeshFolder
+
+_BUFFER_BYTES = 16 * limits.MIB
+_BATCH_BYTES = limits.BATCH_BYTES // 2
+# What a reading costs in memory and in a batch, besides its data.
+_ENTRY_BYTES = 64
+# Waiting this long for company turns many small synced writes into one.
+_LINGER_S = 0.2
+_POLL_S = 0.2
+_TOKEN_BITS = 60
+
+
+def _size(entry: Entry) -> int:
+    return len(entry.data) + 4 * len(entry.topic or "") + _ENTRY_BYTES
+
+
+class _Feed:
+    """The upload as one source sees it."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self.queue: deque[Entry] = deque()
+        self.queued_bytes = 0
+        self.task: asyncio.Task[None] | None = None
+        self.stored = 0
+        self.unspread = 0
+        self.receipt: Stored | None = None
+        self.failure: str | None = None
+
+
+class Upload:
+    """Giving the same readings again under the same token stores only those that are missing."""
+
+    def __init__(
+        self,
+        mesh: MeshFolder,
+        token: int | None = None,
+        patience_s: float = 60.0,
+        *,
+        is_bulk: bool = True,
+    ) -> None:
+        """`is_bulk` says that the readings are all at hand, not trickling in from a sensor."""
+        self.token = secrets.randbits(_TOKEN_BITS) if token is None else token
+        self.given = 0
+        self._mesh = mesh
+        self._patience_s = patience_s
+        self._feeds: dict[str, _Feed] = {}
+        self._batch_done = asyncio.Event()
+        self._is_finishing = asyncio.Event()
+        self._is_bulk = is_bulk
+
+    @property
+    def stored(self) -> int:
+        """Readings that their source has synced to disk."""
+        return sum(feed.stored for feed in self._feeds.values())
+
+    @property
+    def unspread(self) -> int:
+        return sum(feed.unspread for feed in self._feeds.values())
+
+    @property
+    def failures(self) -> list[str]:
+        return [feed.failure for feed in self._feeds.values() if feed.failure]
+
+    def close(self) -> None:
+        for feed in self._feeds.values():
+            if feed.task:
+                feed.task.cancel()
+            feed.client.close()
+
+    async def add(self, source: str, entries: list[Entry]) -> None:
+        """Queues readings, and waits while too many are. One failing source stops no other."""
+        feed = self._feeds.get(source) or self._open(source)
+        self.given += len(entries)
+        if feed.failure:
+            return
+        feed.queue.extend(entries)
+        feed.queued_bytes += sum(map(_size, entries))
+        if feed.task is None or feed.task.done():
+            feed.task = asyncio.create_task(self._drain(feed))
+        while sum(each.queued_bytes for each in self._feeds.values()) > _BUFFER_BYTES:
+            self._batch_done.clear()
+            await self._batch_done.wait()
+
+    async def finish(self) -> None:
+        """Returns when each reading is acknowledged, or its source is among the failures."""
+        self._is_finishing.set()
+        await asyncio.gather(*(feed.task for feed in self._feeds.values() if feed.task))
+
+    async def wait_until_spread(self, on_progress: Callable[[], None] = lambda: None) -> None:
+        feeds = [feed for feed in self._feeds.values() if feed.receipt and not feed.failure]
+        await asyncio.gather(*(self._follow(feed, on_progress) for feed in feeds))
+
+    def _open(self, source: str) -> _Feed:
+        if not self._mesh.member(source).source:
+            raise InputError(f"node {source} is not a source; `anyk status` shows which are")
+        feed = self._feeds[source] = _Feed(self._mesh.client(source))
+        if not self._mesh.may_be_up(source):
+            feed.failure = f"node {source} is not running; start it with `anyk up`"
+        return feed
+
+    async def _drain(self, feed: _Feed) -> None:
+        try:
+            while feed.queue:
+                if feed.queued_bytes < _BATCH_BYTES and len(feed.queue) < limits.BATCH_READINGS:
+                    await _wait_at_most(self._is_finishing, _LINGER_S)
+                await self._send_batch(feed)
+                self._batch_done.set()
+        except AnykError as error:
+            feed.failure = str(error)
+            feed.queue.clear()
+            feed.queued_bytes = 0
+            self._batch_done.set()
+
+    async def _send_batch(self, feed: _Feed) -> None:
+        entries: list[Entry] = []
+        size_bytes = 0
+        while feed.queue and len(entries) < limits.BATCH_READINGS:
+            if entries and size_bytes + _size(feed.queue[0]) > _BATCH_BYTES:
+                break
+            entries.append(feed.queue.popleft())
+            size_bytes += _size(entries[-1])
+        more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
+        receipt = await self._append(feed, Append(self.token, feed.stored, entries, more))
+        if feed.receipt and feed.receipt.incarnation != receipt.incarnation:
+            raise AnykError(_lost_disk(feed))
+        feed.receipt = receipt
+        feed.stored += len(entries)
+        feed.unspread += len(entries)
+        feed.queued_bytes -= size_bytes
+
+    async def _append(self, feed: _Feed, request: Append) -> Stored:
+        deadline = time.monotonic() + self._patience_s
+        while True:
+            try:
+                return await feed.client.call(request, Stored, patience_s=self._patience_s)
+            except RefusedError as error:
+                if not error.refusal.temporary or time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(_POLL_S)
+
+    async def _follow(self, feed: _Feed, on_progress: Callable[[], None]) -> None:
+        assert feed.receipt
+        request: Seal | Describe = Seal()
+        patience_s = self._patience_s + self._mesh.config.mesh.lost_after_s
+        least_ahead, deadline = None, 0.0
+        try:
+            while feed.unspread:
+                state = (await feed.client.call(request, Description, (), self._patience_s)).source
+                if state is None or state.incarnation != feed.receipt.incarnation:
+                    raise AnykError(_lost_disk(feed))
+                ahead = max(0, feed.receipt.next_reading - state.first_pending_reading)
+                feed.unspread = min(feed.stored, ahead)
+                on_progress()
+                if least_ahead is None or ahead < least_ahead:
+                    least_ahead, deadline = ahead, time.monotonic() + patience_s
+                elif time.monotonic() > deadline:
+                    cause = state.obstacle or "it makes no progress"
+                    raise AnykError(f"node {feed.client.peer.id} keeps trying, but {cause}")
+                request = Describe()
+                await asyncio.sleep(_POLL_S if feed.unspread else 0)
+        except AnykError as error:
+            feed.failure = str(error)
+
+
+def _lost_disk(feed: _Feed) -> str:
+    return f"node {feed.client.peer.id} lost its disk, and with it any readings not yet spread"
+
+
+async def _wait_at_most(event: asyncio.Event, seconds: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(event.wait(), seconds)
