@@ -10,17 +10,17 @@ demo: install
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 lint: $(VENV)/.has-lint .typing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	cd .typing && $(abspath $(BIN))/lint-imports --config ../pyproject.toml --no-cache
+	cd .typing && $(abspath $(BIN))/lint-imports --config ../pyproject.toml --no-cache --no-logo
 
 format: $(VENV)/.has-lint
+	$(BIN)/ruff check --quiet --fix --exit-zero . >/dev/null
 	$(BIN)/ruff format .
-	$(BIN)/ruff check --fix .
 
 install: $(VENV)/.has-anyk
 

@@ -58,7 +58,6 @@ def collect(
     """
     if bool(via) == bool(disks):
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
-    attachments = [mesh.member(node) for node in via]
     ending = output.suffix[1:].lower() if output else ""
     make_writer = WRITERS[layout or (ending if ending in WRITERS else "lines")]
     with ExitStack() as files:
@@ -67,17 +66,9 @@ def collect(
         write = make_writer(stream)
         with progress("Collecting", is_hidden=stream.isatty()) as update:
             report = asyncio.run(
-                collect_from_disks(mesh.config, disks, write, update, max_nodes=max_nodes)
+                collect_from_disks(mesh, disks, write, update, max_nodes=max_nodes)
                 if disks
-                else collect_via(
-                    mesh.config,
-                    attachments,
-                    mesh.operator,
-                    write,
-                    update,
-                    max_nodes=max_nodes,
-                    ask_all=all_nodes,
-                )
+                else collect_via(mesh, via, write, update, max_nodes=max_nodes, ask_all=all_nodes)
             )
         if report_stream:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")

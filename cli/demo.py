@@ -65,9 +65,8 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
 
     found: Counter[tuple[str, bytes]] = Counter()
     report = await collect_via(
-        mesh.config,
-        [mesh.member(survivors[0])],
-        mesh.operator,
+        mesh,
+        survivors[:1],
         lambda batch: found.update((reading.source, reading.data) for reading in batch),
     )
     click.echo(
@@ -92,4 +91,4 @@ async def _spread(mesh: MeshFolder, readings: dict[str, list[bytes]]) -> None:
 
 
 def _show(topology: Topology, alive: list[str]) -> None:
-    click.echo("\n" + "".join(f"   {line}\n" for line in draw_grid(topology, alive)))
+    click.echo("\n" + "".join(f"   {line}".rstrip() + "\n" for line in draw_grid(topology, alive)))

@@ -13,6 +13,7 @@ from anyk.common.database import FILE_NAME, Database
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.packets import Reading, number, unpack_samples
 from anyk.common.records import JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
+from anyk.common.store import ReadableStore
 
 _COPY_ATTEMPTS = 5
 
@@ -33,10 +34,12 @@ class _ForgivingDatabase(Database):
             raise DamagedError(f"its index is damaged: {error}") from None
 
 
-class _Disk:
+class StoredNode:
+    """A node as its store alone shows it."""
+
     pending = 0
 
-    def __init__(self, database: Database, node: str, problems: list[str]) -> None:
+    def __init__(self, database: ReadableStore, node: str, problems: list[str]) -> None:
         self._database = database
         self._problems = problems
         self.node = node
@@ -83,7 +86,7 @@ class Disks:
         owner = database.read_owner(file.parent, mesh_key)
         if owner is None:
             raise DamagedError("its store is empty")
-        self._disks.append(_Disk(database, owner.node, self.problems))
+        self._disks.append(StoredNode(database, owner.node, self.problems))
 
     def _connect(self, file: Path) -> sqlite3.Connection:
         log = file.with_name(f"{file.name}-wal")

@@ -7,9 +7,7 @@ from itertools import pairwise
 
 from anyk.collector.holders import Holder
 from anyk.common.client import Client, NoAnswerError, RefusedError, ReplyT
-from anyk.common.config import Peer
 from anyk.common.errors import AnykError
-from anyk.common.keys import Identity
 from anyk.common.packets import Reading
 from anyk.common.records import Cursor, Page
 from anyk.common.requests import Describe, Description, Fetch, Query
@@ -41,10 +39,10 @@ class _LiveNode:
 
 
 class Survey:
-    def __init__(self, attachments: Sequence[Peer], identity: Identity) -> None:
+    def __init__(self, attachments: Sequence[Client]) -> None:
         self.problems: list[str] = []
         self.fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
-        self._clients = {peer.id: Client(peer, identity) for peer in attachments}
+        self._clients = {client.node: client for client in attachments}
         self._attached: dict[str, None] = {}
         self._links: dict[str, list[str]] = {}
         self._routes: dict[str, str | None] | None = None

@@ -1,19 +1,14 @@
-"""An operator's connection to one node, and through it to the nodes beyond."""
+"""An operator's calls to one node, and through it to the nodes beyond."""
 
 import asyncio
 import contextlib
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from types import TracebackType
-from typing import Self, TypeVar
+from typing import TypeVar
 
-import zmq
-from zmq.utils.monitor import parse_monitor_message
-
-from anyk.common.config import Peer
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.keys import Identity
 from anyk.common.requests import (
     REPLY,
     RESULT,
@@ -25,17 +20,10 @@ from anyk.common.requests import (
     Request,
     version_mismatch,
 )
-from anyk.common.sockets import Context, Reader, Socket, new_dealer, resolve
 
 ReplyT = TypeVar("ReplyT", bound=Reply)
 
 _FIRST_RESEND_S = 3.0
-_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_DISCONNECTED
-    | zmq.EVENT_CONNECT_RETRIED
-)
 
 
 class NoAnswerError(AnykError):
@@ -48,37 +36,18 @@ class RefusedError(AnykError):
         self.refusal = refusal
 
 
-class Client:
-    """Every request is safe to repeat, so one that goes unanswered is sent again."""
+class Client(ABC):
+    """Every request is safe to repeat, so one that goes unanswered is sent again.
 
-    def __init__(self, peer: Peer, identity: Identity) -> None:
-        self.peer = peer
-        self._identity = identity
+    A subclass carries the frames: over ZeroMQ, or inside the simulator.
+    """
+
+    def __init__(self, node: str, address: str) -> None:
+        self.node = node
+        self.address = address
+        self.is_connected = False
         self._call_ids = itertools.count(1)
         self._calls: dict[int, tuple[bytes, asyncio.Future[bytes]]] = {}
-        self._dealer: Socket | None = None
-        self._readers: list[Reader] = []
-        self._dialling = asyncio.Lock()
-        self.is_connected = False
-        self._failed_dials = 0
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self.close()
-
-    def close(self) -> None:
-        if self._dealer:
-            self._dealer.disable_monitor()
-        for reader in self._readers:
-            reader.close()
-        self._dealer, self._readers, self.is_connected = None, [], False
 
     async def call(
         self,
@@ -87,7 +56,7 @@ class Client:
         path: Sequence[str] = (),
         patience_s: float = 30.0,
     ) -> ReplyT:
-        node = path[-1] if path else self.peer.id
+        node = path[-1] if path else self.node
         call_id = next(self._call_ids)
         frame = encode(Call(WIRE_VERSION, call_id, list(path), request))
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
@@ -96,7 +65,7 @@ class Client:
             async with asyncio.timeout(patience_s):
                 await self._repeat(frame, answer, is_cheap=isinstance(request, Describe))
         except TimeoutError:
-            place = f"through node {self.peer.id}" if path else f"at {self.peer.address}"
+            place = f"through node {self.node}" if path else f"at {self.address}"
             raise NoAnswerError(f"node {node} does not answer {place}") from None
         finally:
             del self._calls[call_id]
@@ -106,6 +75,16 @@ class Client:
         if not isinstance(reply, expected):
             raise DamagedError(f"node {node} sent a {type(reply).__name__} out of turn")
         return reply
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    async def _dial(self) -> None:
+        """Starts to connect, and has `_on_connected` called once that succeeds."""
+
+    @abstractmethod
+    def _send(self, frame: bytes) -> None: ...
 
     async def _repeat(self, frame: bytes, answer: asyncio.Future[bytes], is_cheap: bool) -> None:
         wait_s = _FIRST_RESEND_S
@@ -118,50 +97,14 @@ class Client:
             if self.is_connected and not is_cheap:
                 wait_s *= 2
 
-    async def _dial(self) -> None:
-        async with self._dialling:
-            # A handshake that is merely slow is left alone.
-            if self._dealer and not self._failed_dials:
-                return
-            try:
-                endpoint = await resolve(self.peer.address)
-            except OSError as error:
-                raise NoAnswerError(
-                    f"cannot look up node {self.peer.id} at {self.peer.address}: {error.strerror}"
-                ) from None
-            self.close()
-            context: Context = zmq.Context.instance()
-            dealer = new_dealer(context, self._identity, bytes.fromhex(self.peer.key))
-            monitor = dealer.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_ids)}")
-            self._readers = [Reader(dealer, self._on_result), Reader(monitor, self._on_event)]
-            self._dealer, self._failed_dials = dealer, 0
-            dealer.connect(endpoint)
+    def _on_connected(self) -> None:
+        self.is_connected = True
+        for frame, _ in self._calls.values():
+            self._send(frame)
 
-    def _send(self, frame: bytes) -> None:
-        if self._dealer:
-            with contextlib.suppress(zmq.Again):
-                self._dealer.send(frame, zmq.NOBLOCK)
-            self._readers[0].look_again()
-
-    def _on_event(self, parts: list[zmq.Frame]) -> None:
-        event = parse_monitor_message([part.bytes for part in parts])["event"]
-        self.is_connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-        if self.is_connected:
-            self._failed_dials = 0
-            for frame, _ in self._calls.values():
-                self._send(frame)
-            return
-        self._failed_dials += 1
-        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self._fail_all(
-                f"node {self.peer.id} does not know this operator key; "
-                "use the mesh folder that it was made from"
-            )
-
-    def _on_result(self, parts: list[zmq.Frame]) -> None:
-        data = parts[0].bytes
+    def _on_result(self, data: bytes) -> None:
         if mismatch := version_mismatch(data):
-            self._fail_all(f"node {self.peer.id}: {mismatch}")
+            self._fail_all(f"node {self.node}: {mismatch}")
             return
         with contextlib.suppress(DamagedError, KeyError, asyncio.InvalidStateError):
             result = RESULT.decode(data)
@@ -171,6 +114,3 @@ class Client:
         for _, answer in self._calls.values():
             if not answer.done():
                 answer.set_exception(AnykError(reason))
-
-
-_monitor_ids = itertools.count()

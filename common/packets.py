@@ -9,6 +9,7 @@ source's certificate, so a packet proves itself to anyone who knows the mesh's k
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from hashlib import blake2b
 from itertools import accumulate, pairwise
 from typing import Annotated
 
@@ -129,7 +130,7 @@ def number(samples: Sequence[Sample], source: str, incarnation: int, first: int)
 
 def seal(body: Body, identity: Identity) -> Packet:
     encoded = encode(body)
-    signature = identity.sign(_PURPOSE + encoded)
+    signature = identity.sign(_statement(encoded))
     length = len(encoded).to_bytes(_LENGTH_BYTES, "little")
     return _packet(body, signature, length + signature + encoded + bytes(len(encoded) % 2))
 
@@ -143,9 +144,14 @@ def verify(data: bytes, mesh_key: bytes) -> Packet:
     body = _BODY.decode(encoded)
     if not _is_certified(body.certificate, mesh_key):
         raise DamagedError(f"a packet's source {body.certificate.node!r} is not of this mesh")
-    if not is_signed_by(body.certificate.public_key, _PURPOSE + encoded, signature):
+    if not is_signed_by(body.certificate.public_key, _statement(encoded), signature):
         raise DamagedError(f"a packet lacks the signature of its source {body.certificate.node!r}")
     return _packet(body, signature, data[: end + end % 2])
+
+
+def _statement(body: bytes) -> bytes:
+    """Every node checks every packet, and BLAKE2b is twice as fast as Ed25519's own SHA-512."""
+    return _PURPOSE + blake2b(body).digest()
 
 
 @lru_cache(maxsize=4096)

@@ -6,10 +6,10 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from anyk.common.mesh import Mesh
 from anyk.common.requests import Entry
 from anyk.common.tables.readings import read_readings
 from anyk.common.text import TextFile
-from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.upload import Upload
 
 _HANDOVER_S = 0.05
@@ -21,14 +21,14 @@ _WAITING_BYTES = 4_000_000
 class Sorter:
     """Says which source each row of a file goes to: `node` for all, or the one in column `by`."""
 
-    mesh: MeshFolder
+    mesh: Mesh
     node: str | None
     by: str | None
     # Told, in words, of each row that cannot be stored.
     on_reject: Callable[[str], None]
 
     def rows(self, file: TextFile) -> Iterator[tuple[str, bytes]]:
-        sources = {name for name, member in self.mesh.members.items() if member.source}
+        sources = set(self.mesh.sources)
         limit = self.mesh.config.mesh.reading_bytes
         for line, text, named in read_readings(file, self.by, self.mesh.members.keys()):
             source, data = self.node or named, text.encode()

@@ -5,6 +5,7 @@ it serves or has failed, and then lets go of it, so the output ends when all hav
 """
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -14,6 +15,7 @@ from typing import NoReturn
 
 from setproctitle import setproctitle
 
+from anyk.common.config import NodeConfig
 from anyk.common.errors import AnykError
 from anyk.deploy.mesh_folder import LOG_FILE
 from anyk.node.daemon import Daemon
@@ -57,6 +59,9 @@ def _serve(config_file: Path) -> NoReturn:
 
 
 if __name__ == "__main__":
+    # Done once here, these cost no child any time, and their pages stay shared.
+    NodeConfig.model_rebuild()
+    gc.freeze()
     for argument in sys.argv[1:]:
         if os.fork() == 0:
             _serve(Path(argument))

@@ -7,15 +7,16 @@ from urllib.parse import quote
 from anyk.common.client import Client
 from anyk.common.config import (
     DATA_DIR,
-    Member,
     MeshConfig,
     NodeConfig,
     load,
     read_identity,
     split_address,
 )
+from anyk.common.curve_client import CurveClient
 from anyk.common.errors import InputError
 from anyk.common.keys import Identity
+from anyk.common.mesh import Mesh
 from anyk.deploy.ports import LOOPBACK
 from anyk.node import pid_file
 
@@ -33,7 +34,7 @@ def node_folder(mesh: Path, node: str) -> Path:
     return mesh / "nodes" / (name.replace(".", "%2E") if name.startswith(".") else name)
 
 
-class MeshFolder:
+class MeshFolder(Mesh):
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         if not (self.path / MESH_FILE).is_file():
@@ -48,14 +49,8 @@ class MeshFolder:
     def operator(self) -> Identity:
         return read_identity(self.path / OPERATOR_KEY_FILE)
 
-    def member(self, node: str) -> Member:
-        if node not in self.members:
-            examples = ", ".join(list(self.members)[:3])
-            raise InputError(f"this mesh has no node {node!r}; its ids are like {examples}")
-        return self.members[node]
-
     def client(self, node: str) -> Client:
-        return Client(self.member(node), self.operator)
+        return CurveClient(self.member(node), self.operator)
 
     def folder_of(self, node: str) -> Path:
         return node_folder(self.path, node)
@@ -74,6 +69,5 @@ class MeshFolder:
         return pid_file.holder(self.folder_of(node) / PID_FILE)
 
     def may_be_up(self, node: str) -> bool:
-        """False for a node of this machine that has no process, which spares waiting for it."""
         is_local = split_address(self.members[node].address)[0] == LOOPBACK
         return not is_local or self.pid(node) is not None

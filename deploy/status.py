@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from anyk.common.client import Client, NoAnswerError
+from anyk.common.mesh import Mesh
 from anyk.common.requests import Describe, Description
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.node.protocol.schemes import find_scheme
@@ -19,7 +20,7 @@ _CONNECTIONS = 128
 class Watch:
     """Keeps connections open, for those who ask again and again."""
 
-    def __init__(self, mesh: MeshFolder) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._clients: dict[str, Client] = {}
         self._turns = asyncio.Semaphore(_CONNECTIONS // 2)

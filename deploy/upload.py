@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 import secrets
-import time
 from collections import deque
 from collections.abc import Callable
 
 from anyk.common import limits
 from anyk.common.client import Client, RefusedError
 from anyk.common.errors import AnykError, InputError
+from anyk.common.mesh import Mesh
 from anyk.common.requests import Append, Describe, Description, Entry, Seal, Stored
-from anyk.deploy.mesh_folder import MeshFolder
 
 _BUFFER_BYTES = 16 * limits.MIB
 _BATCH_BYTES = limits.BATCH_BYTES // 2
@@ -21,6 +20,10 @@ _ENTRY_BYTES = 64
 _LINGER_S = 0.2
 _POLL_S = 0.2
 _TOKEN_BITS = 60
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
 
 
 def _size(entry: Entry) -> int:
@@ -46,7 +49,7 @@ class Upload:
 
     def __init__(
         self,
-        mesh: MeshFolder,
+        mesh: Mesh,
         token: int | None = None,
         patience_s: float = 60.0,
         *,
@@ -143,12 +146,12 @@ class Upload:
         feed.queued_bytes -= size_bytes
 
     async def _append(self, feed: _Feed, request: Append) -> Stored:
-        deadline = time.monotonic() + self._patience_s
+        deadline = _now() + self._patience_s
         while True:
             try:
                 return await feed.client.call(request, Stored, patience_s=self._patience_s)
             except RefusedError as error:
-                if not error.refusal.temporary or time.monotonic() > deadline:
+                if not error.refusal.temporary or _now() > deadline:
                     raise
             await asyncio.sleep(_POLL_S)
 
@@ -166,10 +169,10 @@ class Upload:
                 feed.unspread = min(feed.stored, ahead)
                 on_progress()
                 if least_ahead is None or ahead < least_ahead:
-                    least_ahead, deadline = ahead, time.monotonic() + patience_s
-                elif time.monotonic() > deadline:
+                    least_ahead, deadline = ahead, _now() + patience_s
+                elif _now() > deadline:
                     cause = state.obstacle or "it makes no progress"
-                    raise AnykError(f"node {feed.client.peer.id} keeps trying, but {cause}")
+                    raise AnykError(f"node {feed.client.node} keeps trying, but {cause}")
                 request = Describe()
                 await asyncio.sleep(_POLL_S if feed.unspread else 0)
         except AnykError as error:
@@ -177,7 +180,7 @@ class Upload:
 
 
 def _lost_disk(feed: _Feed) -> str:
-    return f"node {feed.client.peer.id} lost its disk, and with it any readings not yet spread"
+    return f"node {feed.client.node} lost its disk, and with it any readings not yet spread"
 
 
 async def _wait_at_most(event: asyncio.Event, seconds: float) -> None:

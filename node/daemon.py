@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import random
 import signal
@@ -16,6 +17,7 @@ from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
 from anyk.common.records import Owner
 from anyk.node import pid_file
+from anyk.node.memory import release_free_memory
 from anyk.node.protocol.host import Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.schemes import find_scheme
@@ -62,6 +64,8 @@ class Daemon:
             self._start_protocol()
             self._redial()
             log.info("node %s listens on %s", self.config.id, self.config.listen)
+            # What exists by now lives for good, so the collector need never walk it again.
+            gc.freeze()
             on_ready()
             await self._ended
             self._guarded(self._tidy_store)
@@ -162,6 +166,7 @@ class Daemon:
     def _tidy_store(self) -> None:
         if self._store:
             self._store.tidy()
+        release_free_memory()
 
     def _redial(self) -> None:
         linked = self._node.host.links.up if self._node else {}

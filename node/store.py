@@ -67,7 +67,7 @@ class SqliteStore(Database):
         if not self._is_tidy and not self._connection.in_transaction:
             self._is_tidy = True
             self._connection.executescript(
-                "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE)"
+                "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
             )
 
     def _write(self, statement: str, *values: bytes) -> None:

@@ -68,9 +68,9 @@ class Node:
     ) -> None:
         host = self.host = Host(profile, store, rng, now, verify)
         self._generations = Generations(host)
-        self._scheme = scheme(host, Shelf(host, self._generations.observe))
+        self.scheme = scheme(host, Shelf(host, self._generations.observe))
         self._source = (
-            Source(host, self._generations, Outbox(host, self._scheme))
+            Source(host, self._generations, Outbox(host, self.scheme))
             if profile.is_source
             else None
         )

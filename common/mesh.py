@@ -1,0 +1,31 @@
+"""A mesh as its operator sees it. Sending, collecting and faults need no more than this, so they
+run unchanged on daemons and in the simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from anyk.common.client import Client
+from anyk.common.config import Member, MeshConfig
+from anyk.common.errors import InputError
+
+
+class Mesh(ABC):
+    config: MeshConfig
+    members: Mapping[str, Member]
+
+    @property
+    def sources(self) -> list[str]:
+        return [node for node, member in self.members.items() if member.source]
+
+    def member(self, node: str) -> Member:
+        if node not in self.members:
+            examples = ", ".join(list(self.members)[:3])
+            raise InputError(f"this mesh has no node {node!r}; its ids are like {examples}")
+        return self.members[node]
+
+    @abstractmethod
+    def client(self, node: str) -> Client: ...
+
+    @abstractmethod
+    def may_be_up(self, node: str) -> bool:
+        """False where it is known to have no process, which spares waiting for it."""

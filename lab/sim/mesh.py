@@ -1,0 +1,94 @@
+"""A simulated world behind the operator's interface, with an asyncio loop that runs on its time.
+
+So the code that sends, collects and plays scenarios is the same here as against daemons.
+"""
+
+import asyncio
+import itertools
+import selectors
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from anyk.common.client import Client
+from anyk.common.config import Member, MeshConfig
+from anyk.common.mesh import Mesh
+from anyk.lab.sim.world import World
+
+T = TypeVar("T")
+
+# The loop gets control back this often, so that Ctrl-C works.
+_LONGEST_STEP_S = 0.25
+
+
+class SimulatedMesh(Mesh):
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.members = {
+            node: Member.model_construct(
+                id=node,
+                address="the simulator",
+                key=machine.profile.identity.public_key.hex(),
+                position=machine.profile.position,
+                source=machine.profile.is_source,
+                neighbors=list(machine.profile.neighbors),
+            )
+            for node, machine in world.machines.items()
+        }
+        self.config = MeshConfig.model_construct(
+            mesh_key=world.mesh_key.hex(),
+            mesh=world.blueprint.parameters,
+            nodes=list(self.members.values()),
+        )
+        self._client_ids = itertools.count()
+
+    def client(self, node: str) -> Client:
+        return _Client(self.world, self.member(node), b"%d" % next(self._client_ids))
+
+    def may_be_up(self, node: str) -> bool:
+        return self.world.machines[node].is_on
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        """As `asyncio.run`, but the world moves on whenever the work waits."""
+        with asyncio.Runner(loop_factory=lambda: _Loop(self.world)) as runner:
+            return runner.run(work)
+
+
+class _Client(Client):
+    def __init__(self, world: World, member: Member, name: bytes) -> None:
+        super().__init__(member.id, member.address)
+        self._world = world
+        self._name = name
+
+    def close(self) -> None:
+        self._world.clients.pop(self._name, None)
+        self.is_connected = False
+
+    async def _dial(self) -> None:
+        if self._world.machines[self.node].is_on:
+            self._world.clients[self._name] = self._on_result
+            self._on_connected()
+
+    def _send(self, frame: bytes) -> None:
+        self.is_connected = self._world.machines[self.node].is_on
+        self._world.call(self.node, self._name, frame)
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    def __init__(self, world: World) -> None:
+        self._world = world
+        super().__init__(_Waiting(world))
+
+    def time(self) -> float:
+        return self._world.now
+
+
+class _Waiting(selectors.SelectSelector):
+    def __init__(self, world: World) -> None:
+        super().__init__()
+        self._world = world
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout is None or timeout > 0:
+            seconds = min(timeout or _LONGEST_STEP_S, _LONGEST_STEP_S)
+            self._world.run_for(max(seconds, 1e-6), until_answered=True)
+        return []

@@ -1,0 +1,135 @@
+"""The simulated mesh: its machines, the frames between them, and the time."""
+
+import heapq
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from random import Random
+
+from anyk.common import packets
+from anyk.common.keys import KEY_BYTES, Certificate, Identity
+from anyk.common.settings import Tuning
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.sim.machine import Arrival, Machine
+from anyk.lab.sim.network import LinkModel, Network
+from anyk.node.protocol.host import Profile
+from anyk.node.protocol.node import Effects
+from anyk.node.protocol.schemes import find_scheme
+
+# Time moves in whole ticks, so that it is exact, and what arrives together shares a turn.
+TICKS_PER_S = 1000
+
+
+class Observer:
+    """Watches from outside. No node can see it."""
+
+    def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        """These keys have just become durable."""
+
+    def on_effects(self, machine: Machine, effects: Effects) -> None:
+        """These are about to leave the machine."""
+
+
+class World:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        seed: int,
+        links: LinkModel | None = None,
+        tuning: Tuning | None = None,
+        machine_type: type[Machine] = Machine,
+    ) -> None:
+        self.blueprint = blueprint
+        self.scheme = find_scheme(blueprint.parameters.scheme)
+        self.network = Network(links or LinkModel(), Random(f"network {seed}"))
+        self.now = 0.0
+        self.observers: list[Observer] = []
+        self.clients: dict[bytes, Callable[[bytes], None]] = {}
+        # Every node would reach the same verdict on the same bytes.
+        self.verify = lru_cache(maxsize=16_384)(packets.verify)
+        self._tick = 0
+        self._agenda: dict[int, dict[Machine, list[Arrival]]] = {}
+        self._ticks: list[int] = []
+        self._has_answered = False
+
+        rng = Random(f"machines {seed}")
+        authority = Identity(rng.randbytes(KEY_BYTES))
+        self.mesh_key = authority.public_key
+        tuning = tuning or Tuning()
+        self.machines = {
+            node: machine_type(self, _profile(blueprint, node, authority, tuning, rng), rng)
+            for node in blueprint.topology.ids
+        }
+        for machine in self.machines.values():
+            machine.boot()
+
+    def run_for(self, seconds: float, *, until_answered: bool = False) -> None:
+        """`until_answered` stops early once a node has sent some client a result."""
+        last, ticks = self._tick + math.ceil(seconds * TICKS_PER_S - 1e-6), self._ticks
+        self._has_answered = False
+        while ticks and ticks[0] <= last:
+            self._tick = heapq.heappop(ticks)
+            self.now = self._tick / TICKS_PER_S
+            for machine, arrivals in self._agenda.pop(self._tick).items():
+                machine.take_turn(arrivals)
+            if until_answered and self._has_answered:
+                return
+        self._tick, self.now = last, last / TICKS_PER_S
+
+    def wake(self, machine: Machine, at: float) -> float:
+        """Gives the machine a turn at that time or just after, and says when."""
+        tick = max(math.ceil(at * TICKS_PER_S), self._tick + 1)
+        self._turns_at(tick).setdefault(machine, [])
+        return tick / TICKS_PER_S
+
+    def call(self, node: str, client: bytes, frame: bytes) -> None:
+        self._turns_at(self._tick + 1).setdefault(self.machines[node], []).append((client, frame))
+
+    def transmit(self, machine: Machine, effects: Effects) -> None:
+        for observer in self.observers:
+            observer.on_effects(machine, effects)
+        if effects.frames:
+            self._send(machine.profile.id, effects.frames)
+        for client, result in effects.results:
+            if on_result := self.clients.get(client):
+                self._has_answered = True
+                on_result(result)
+
+    def _send(self, sender: str, frames: list[tuple[str, bytes]]) -> None:
+        machines, network = self.machines, self.network
+        if network.model.is_ideal:
+            turns = self._turns_after(network.model.delay_s)
+            for receiver, frame in frames:
+                turns.setdefault(machines[receiver], []).append((sender, frame))
+            return
+        for receiver, frame in frames:
+            for delay_s in network.delays(sender, receiver, len(frame), self.now):
+                turns = self._turns_after(delay_s)
+                turns.setdefault(machines[receiver], []).append((sender, frame))
+
+    def _turns_after(self, delay_s: float) -> dict[Machine, list[Arrival]]:
+        return self._turns_at(self._tick + (round(delay_s * TICKS_PER_S) or 1))
+
+    def _turns_at(self, tick: int) -> dict[Machine, list[Arrival]]:
+        turns = self._agenda.get(tick)
+        if turns is None:
+            turns = self._agenda[tick] = {}
+            heapq.heappush(self._ticks, tick)
+        return turns
+
+
+def _profile(
+    blueprint: Blueprint, node: str, authority: Identity, tuning: Tuning, rng: Random
+) -> Profile:
+    identity, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
+    return Profile(
+        id=node,
+        identity=identity,
+        certificate=Certificate.issue(authority, node, identity.public_key),
+        mesh_key=authority.public_key,
+        is_source=node in blueprint.sources,
+        position=positions[node],
+        neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
+        parameters=blueprint.parameters,
+        tuning=tuning,
+    )

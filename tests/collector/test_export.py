@@ -1,0 +1,38 @@
+import csv
+import io
+import json
+
+from anyk.collector.export import WRITERS
+from anyk.common.packets import Reading
+
+
+def written(layout, *payloads):
+    output = io.BytesIO()
+    WRITERS[layout](output)(
+        [Reading("7", 1, n, 1_500_000, "t", data) for n, data in enumerate(payloads)]
+    )
+    return output.getvalue()
+
+
+def test_lines_are_the_bytes_that_were_sent():
+    assert written("lines", b" a\t", b"\xff") == b" a\t\n\xff\n"
+
+
+def test_jsonl_keeps_text_and_encodes_the_rest():
+    text, binary = map(json.loads, written("jsonl", "21 °C".encode(), b"\xff").splitlines())
+    assert text == {
+        "source": "7",
+        "incarnation": 1,
+        "sequence": 0,
+        "time": "1970-01-01T00:00:01.500000Z",
+        "topic": "t",
+        "encoding": "utf-8",
+        "data": "21 °C",
+    }
+    assert (binary["encoding"], binary["data"]) == ("base64", "/w==")
+
+
+def test_csv_holds_no_formula():
+    table = written("csv", b"=1+1", b"-3.5", b'a,"b"\nc', b"'x").decode()
+    data = [row["data"] for row in csv.DictReader(io.StringIO(table))]
+    assert data == ["'=1+1", "-3.5", 'a,"b"\nc', "''x"]

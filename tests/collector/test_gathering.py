@@ -1,0 +1,113 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from anyk.collector.report import Spans
+from anyk.common.errors import AnykError
+from anyk.common.records import ROWS
+from anyk.deploy.topology import grid
+from support.simulated import Sim
+
+
+@pytest.fixture
+def sim():
+    sim = Sim(grid(9, 1), any=3)
+    sim.send()
+    sim.send()
+    return sim
+
+
+def test_it_stops_at_the_nearest_m_nodes(sim):
+    found, report = sim.collect("1")
+    assert found == sim.sent
+    assert list(report.nodes_read) == ["1", "2", "3"]
+
+
+def test_it_asks_further_when_rows_fall_short(sim):
+    sim.wipe("2")
+    sim.machines["2"].boot()
+    disk = sim.machines["3"].disk
+    block = sim.blocks("3")[1]
+    ROWS.put(
+        disk,
+        (2, 0),
+        replace(block, coefficients=block.coefficients[:1], payloads=block.payloads[:1]),
+    )
+    sim.world.run_for(2)
+    found, report = sim.collect("1")
+    assert found == sim.sent
+    assert list(report.nodes_read) == ["1", "2", "3", "4", "5"]
+
+
+def test_a_neighbour_that_has_just_died_is_gone_round():
+    sim = Sim(grid(3, 3), any=8)
+    sim.send()
+    sim.wipe("2")
+    assert sim.collect("1")[0] == sim.sent
+
+
+def test_islands_add_up(sim):
+    sim.wipe("345678")
+    assert not sim.collect("1")[1].is_complete
+    assert sim.collect("1", "9")[0] == sim.sent
+
+
+def test_too_few_nodes_give_what_they_determine_and_name_the_rest(sim):
+    sim.send(["4"])
+    found, report = sim.collect("1", max_nodes=2)
+    assert found.total() == 3
+    assert not found - sim.sent
+    assert not report.is_complete
+    assert report.undecoded_packets == 18
+    assert report.as_json()["sources"]["4"]["missing"][0]["readings"] == [(0, 5)]
+
+
+def test_a_false_row_with_a_true_checksum_gives_no_wrong_byte(sim):
+    block = sim.blocks("1")[0]
+    false = block.payloads[0][:100] + bytes(2) + block.payloads[0][102:]
+    ROWS.put(sim.machines["1"].disk, (1, 0), replace(block, payloads=[false, *block.payloads[1:]]))
+    found, report = sim.collect("1", max_nodes=3)
+    assert not found - sim.sent
+    assert report.unverified_packets == 9
+    assert not report.is_complete
+
+
+def test_a_rotten_row_is_passed_over(sim):
+    disk = sim.machines["2"].disk
+    key = disk.keys(b"r", b"s", 1)[0]
+    disk.put(key, disk.get(key)[:-1] + b"?")
+    found, report = sim.collect("1")
+    assert found == sim.sent
+    assert report.problems == ["node 2 has 1 damaged records"]
+
+
+def test_a_silent_source_is_no_error():
+    sim = Sim(grid(3, 1), any=2)
+    sim.send(["1", "2"])
+    _, report = sim.collect("1")
+    assert report.is_complete
+    assert report.silent_sources == ["3"]
+
+
+def test_readings_that_never_left_a_dead_source_are_on_its_disk(sim):
+    sim.send(["1"], wait=False)
+    sim.machines["1"].cut_power()
+    assert sim.from_disks("123")[0] == sim.sent
+
+
+def test_a_dead_attachment_is_an_error(sim):
+    sim.wipe("1")
+    with pytest.raises(AnykError, match="attach to another node"):
+        sim.collect("1")
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 5))), st.integers(0, 50))
+def test_spans_agree_with_a_set(ranges, stop):
+    spans, members = Spans(), set()
+    for first, more in ranges:
+        spans.add(first, first + more)
+        members.update(range(first, first + more + 1))
+    assert {number for number in range(60) if number in spans} == members
+    absent = {number for first, last in spans.gaps(stop) for number in range(first, last + 1)}
+    assert absent == set(range(max([stop, *members]))) - members

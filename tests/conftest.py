@@ -1,0 +1,35 @@
+from random import Random
+
+import pytest
+from hypothesis import settings
+
+from anyk.common.settings import Tuning
+from anyk.deploy import cluster
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.provision import provision
+from support.live import LiveMesh, processes_naming, wait_for
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return Random(1)
+
+
+@pytest.fixture
+def make_mesh(tmp_path):
+    """Makes mesh folders, and stops whatever was started in them."""
+    made = []
+
+    def make(topology, tuning=None, **choices):
+        blueprint = draw_up(topology, **{"epoch_s": 0.2, **choices})
+        folder = provision(tmp_path / f"mesh{len(made)}", blueprint, tuning or Tuning())
+        made.append(LiveMesh(folder.path))
+        return made[-1]
+
+    yield make
+    for mesh in made:
+        cluster.kill(mesh, mesh.members)
+    wait_for(lambda: not processes_naming(tmp_path))

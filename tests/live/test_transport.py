@@ -1,0 +1,94 @@
+import asyncio
+import signal
+from contextlib import closing, contextmanager
+
+import pytest
+import zmq
+
+from anyk.common import limits
+from anyk.common.config import read_identity
+from anyk.common.curve_client import CurveClient
+from anyk.common.encoding import encode
+from anyk.common.errors import AnykError
+from anyk.common.keys import Identity
+from anyk.common.records import Page
+from anyk.common.requests import WIRE_VERSION, Call, Fetch
+from anyk.common.sockets import new_dealer
+from anyk.deploy import cluster
+from anyk.deploy.topology import grid
+from support.live import lines_for, wait_for
+
+FETCH = encode(Call(WIRE_VERSION, 1, [], Fetch((0, 0))))
+
+
+@contextmanager
+def dialled(mesh, node, identity):
+    server_key = bytes.fromhex(mesh.member(node).key)
+    with zmq.Context() as context, new_dealer(context, identity, server_key) as dealer:
+        dealer.connect(f"tcp://{mesh.member(node).address}")
+        yield dealer
+
+
+def counter(mesh, node, name):
+    return mesh.describe(node).counters.get(name, 0)
+
+
+def key_of(mesh, node):
+    return read_identity(mesh.folder_of(node) / "node.key")
+
+
+@pytest.mark.parametrize("who", ["a stranger", "a node that is no neighbour"])
+def test_an_unknown_key_gets_nothing(make_mesh, who):
+    mesh = make_mesh(grid(3, 1)).up()
+    identity = Identity(bytes(32)) if who == "a stranger" else key_of(mesh, "3")
+    with dialled(mesh, "1", identity) as dealer:
+        dealer.send(FETCH)
+        wait_for(lambda: counter(mesh, "1", "strangers_refused"))
+        assert not dealer.poll(0)
+
+    async def fetch():
+        with closing(CurveClient(mesh.member("1"), identity)) as client:
+            await client.call(Fetch((0, 0)), Page)
+
+    with pytest.raises(AnykError, match="does not know this"):
+        asyncio.run(fetch())
+
+
+def test_a_neighbours_key_is_not_the_operators(make_mesh):
+    mesh = make_mesh(grid(2, 1)).up("1")
+    with dialled(mesh, "1", key_of(mesh, "2")) as dealer:
+        dealer.send(FETCH)
+        wait_for(lambda: counter(mesh, "1", "malformed_messages"))
+        assert not dealer.poll(0)
+
+
+def test_malformed_messages_are_dropped_and_counted(make_mesh, rng):
+    mesh = make_mesh(grid(2, 1)).up()
+    with dialled(mesh, "1", key_of(mesh, "2")) as dealer:
+        for frame in (b"", b"\xc1", rng.randbytes(1000), b"\x91" * 100_000, encode({"a": 1})):
+            dealer.send(frame)
+        dealer.send_multipart([b"two", b"frames"])
+        wait_for(lambda: counter(mesh, "1", "malformed_messages") == 6)
+        with dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
+            dealer.send(bytes(limits.FRAME_BYTES + 1))
+            assert monitor.poll(60_000)
+    mesh.send(lines_for("12", 3, rng), "--wait")
+
+
+def test_a_stalled_neighbour_holds_up_nobody_else(make_mesh, rng):
+    mesh = make_mesh(grid(3, 1), sources=["2"]).up()
+    cluster.send_signal(mesh, "1", signal.SIGSTOP)
+    lines = lines_for("2", 40, rng, size=20_000)
+    mesh.send(lines)
+    wait_for(lambda: counter(mesh, "3", "packets_folded") >= 13)
+    cluster.send_signal(mesh, "1", signal.SIGCONT)
+    wait_for(lambda: not mesh.describe("2").source.readings_pending)
+    assert mesh.collect(disks="1") == lines
+
+
+def test_a_restart_while_the_old_connection_is_open(make_mesh, rng):
+    mesh = make_mesh(grid(2, 1)).up()
+    with dialled(mesh, "1", key_of(mesh, "2")):
+        cluster.kill(mesh, "2")
+        mesh.up("2")
+        mesh.send(lines_for("12", 3, rng), "--wait")

@@ -1,0 +1,78 @@
+"""Real daemons, driven through the command line."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import psutil
+
+from anyk.common.requests import Describe, Description
+from anyk.deploy import cluster
+from anyk.deploy.mesh_folder import MeshFolder
+
+ANYK = [sys.executable, "-P", "-m", "anyk"]
+
+
+def anyk(*words, status=0, stdin=None):
+    done = subprocess.run([*ANYK, *map(str, words)], capture_output=True, input=stdin)
+    assert done.returncode == status, done.stderr.decode()
+    assert b"Traceback" not in done.stderr
+    return done
+
+
+def wait_for(condition, patience_s=90):
+    deadline = time.monotonic() + patience_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return result
+
+
+def processes_naming(path):
+    found = psutil.process_iter(["cmdline"])
+    return [each for each in found if str(path) in " ".join(each.info["cmdline"] or ())]
+
+
+class LiveMesh(MeshFolder):
+    def run(self, command, *words, **options):
+        return anyk(command, self.path, *words, **options)
+
+    def up(self, *nodes):
+        asyncio.run(cluster.up(self, nodes or list(self.members)))
+        return self
+
+    def status(self):
+        return json.loads(self.run("status", "--json").stdout)
+
+    def call(self, node, request, expected):
+        async def ask():
+            with closing(self.client(node)) as client:
+                return await client.call(request, expected)
+
+        return asyncio.run(ask())
+
+    def describe(self, node):
+        return self.call(node, Describe(), Description)
+
+    def send(self, lines, *flags, **options):
+        """Each line starts with its source's id."""
+        return self.run("send", "-", "--by", 1, *flags, stdin=b"\n".join(lines), **options)
+
+    def collect(self, *via, disks=(), status=0):
+        flags = [word for node in via for word in ("--via", node)]
+        flags += [word for node in disks for word in ("--from-disk", self.data_dir(node))]
+        return sorted(self.run("collect", *flags, status=status).stdout.splitlines())
+
+    def keep_only(self, *survivors):
+        cluster.destroy(self, [node for node in self.members if node not in survivors])
+
+
+def lines_for(sources, each, rng, size=8):
+    return sorted(
+        f"{source} {index} {rng.randbytes(size).hex()}".encode()
+        for source in sources
+        for index in range(each)
+    )

@@ -1,0 +1,83 @@
+"""A simulated mesh with blocking verbs."""
+
+from collections import Counter
+from contextlib import closing
+from itertools import count
+from random import Random
+
+from anyk.collector.collect import collect_from, collect_via
+from anyk.common.records import ROWS
+from anyk.common.requests import Entry
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.upload import Upload
+from anyk.lab.sim.cards import Cards
+from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.world import World
+
+
+class Sim(SimulatedMesh):
+    def __init__(self, topology, seed=1, links=None, tuning=None, **choices):
+        super().__init__(World(draw_up(topology, seed=seed, **choices), seed, links, tuning))
+        self.machines = self.world.machines
+        self.sent = Counter()
+        self.rng = Random(seed)
+        self._tokens = count()
+        self.until(
+            lambda: all(
+                len(m.node.host.links.up) == len(m.profile.neighbors)
+                for m in self.machines.values()
+            )
+        )
+
+    def until(self, condition, patience_s=600, step_s=0.05):
+        deadline = self.world.now + patience_s
+        self.world.run_for(step_s)
+        while not condition():
+            assert self.world.now < deadline, "the condition never held"
+            self.world.run_for(step_s)
+
+    def send(self, sources=None, readings=3, size=40, wait=True):
+        async def work():
+            with closing(Upload(self, next(self._tokens))) as upload:
+                for source in sources or self.sources:
+                    lines = [self.rng.randbytes(size) for _ in range(readings)]
+                    self.sent.update((source, line) for line in lines)
+                    await upload.add(source, list(map(Entry, lines)))
+                await upload.finish()
+                if wait:
+                    await upload.wait_until_spread()
+                return upload.failures
+
+        return self.run(work())
+
+    def call(self, node, request, expected):
+        with closing(self.client(node)) as client:
+            return self.run(client.call(request, expected))
+
+    def collect(self, *via, **options):
+        return self._found(lambda keep: collect_via(self, via, keep, **options))
+
+    def from_disks(self, nodes):
+        cards = Cards(self.world, nodes)
+        return self._found(lambda keep: collect_from(self, cards, keep, ask_all=True))
+
+    def _found(self, collection):
+        readings = []
+        report = self.run(collection(readings.extend))
+        return Counter((reading.source, reading.data) for reading in readings), report
+
+    def source(self, node):
+        return self.machines[node].node.describe().source
+
+    def blocks(self, node):
+        return [block for _, block in ROWS.items(self.machines[node].disk, lambda _: None)]
+
+    def total(self, counter):
+        return sum(machine.counters[counter] for machine in self.machines.values())
+
+    def wipe(self, nodes):
+        for node in nodes:
+            self.machines[node].wipe()
+
+    def others(self, nodes):
+        return [node for node in self.members if node not in nodes]
