@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+NAME ?= spread
 BIN := $(VENV)/bin
 PACKAGES := cli collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
 
-.PHONY: demo test lint format install clean
+.PHONY: demo test bench lint format install clean
 
 demo: install
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench.$(NAME) $(ARGS)
 
 lint: $(VENV)/.has-lint .typing
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The entry point: finds the subcommand, and turns failures into one line and an exit status."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -62,6 +63,10 @@ def main() -> NoReturn:
     # Lets clean-up run on SIGTERM, as it does on Ctrl-C.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Looking for pydantic's plug-ins costs every daemon megabytes, and every command time.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = commands.main(prog_name="anyk", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -24,7 +24,7 @@ class Fetch(Struct, array_like=True, tag=2):
     start: Cursor
 
 
-class Entry(Struct, array_like=True, gc=False, omit_defaults=True):
+class Entry(Struct, array_like=True, gc=False):
     """A reading on its way in. Without a time, it gets the source's."""
 
     data: bytes

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 
 from anyk.common.config import split_address
+from anyk.common.database import FILE_NAME
 from anyk.common.errors import AnykError
 from anyk.deploy import ports
 from anyk.deploy.mesh_folder import LOG_FILE, MeshFolder
@@ -62,8 +63,12 @@ def destroy(mesh: MeshFolder, nodes: Collection[str]) -> None:
     """Kills nodes and deletes their data."""
     kill(mesh, nodes)
     for node in nodes:
-        with contextlib.suppress(FileNotFoundError):
-            shutil.rmtree(mesh.data_dir(node))
+        # Only what a daemon writes, since `data_dir` may name a folder that holds more.
+        folder = mesh.data_dir(node)
+        for aside in folder.glob("damaged-*"):
+            shutil.rmtree(aside)
+        for file in folder.glob(f"{FILE_NAME}*"):
+            file.unlink()
 
 
 def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals) -> list[str]:

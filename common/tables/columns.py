@@ -139,9 +139,9 @@ class _Reader:
         self._mark = decimal_mark_of(texts) or usual
 
     def row(self, place: str, cells: list[str], width: int) -> Row:
-        if any(cells[width:]):
+        if any(cells[width:]) or len(cells) == 1:
             raise InputError(
-                f"{place}: there are {len(cells)} cells where {width} were expected; "
+                f"{place}: expected {width} cells and found {len(cells)}; "
                 "name the columns in a header, and quote cells that hold the separator"
             )
         texts, numbers = {}, {}

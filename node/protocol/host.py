@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Verify = Callable[[bytes, bytes], packets.Packet]
 
 
-class Message(Struct, array_like=True, omit_defaults=True):
+class Message(Struct, array_like=True):
     """Something one neighbour tells another. Each subclass has a tag; those from 64 are free."""
 
     carries_payload: ClassVar[bool] = False

@@ -33,7 +33,7 @@ class End(Enum):
     UNREACHABLE = auto()
 
 
-class _Route(Struct, array_like=True, omit_defaults=True):
+class _Route(Struct, array_like=True):
     # The way back to the origin, without loops.
     trail: Path = []
     # Nodes that the search has left for good.

@@ -27,7 +27,7 @@ class Kind(IntEnum):
     WELCOME = 3
 
 
-class Frame(Struct, array_like=True, omit_defaults=True, gc=False):
+class Frame(Struct, array_like=True, gc=False):
     version: int
     kind: Kind
     my_session: Count

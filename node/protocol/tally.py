@@ -11,7 +11,7 @@ from anyk.node.protocol.scheme import Outcome, Verdict
 _NAMED_ABSENTEES = 64
 
 
-class Tally(Struct, array_like=True, omit_defaults=True, gc=False):
+class Tally(Struct, array_like=True, gc=False):
     holders: Count = 0
     # Nodes that answered a head count, whether or not they were meant to hold the packet.
     counted: Count = 0

@@ -119,7 +119,8 @@ def test_degrees_become_metres(opened):
         ("a 1 2\nb 3", "line 2: node 'b' has only one"),
         ("a 1 2\nb 3 inf", "not a number"),
         ('a,"1,200",2\nb,3,4', "could be a decimal or thousands"),
-        ("id,x,y\na,1,5,2,5", "5 cells where 3"),
+        ("id,x,y\na,1,5,2,5", "expected 3 cells and found 5"),
+        ("a 1 2\nend", "line 2: expected 3 cells"),
         ("", "has no rows of id, x, y"),
     ],
 )
