@@ -13,7 +13,7 @@ import click
 from anyk.cli.terminal import progress, size
 from anyk.collector.collect import collect_via
 from anyk.common.errors import AnykError
-from anyk.common.requests import Entry
+from anyk.common.samples import Samples
 from anyk.deploy import cluster
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.mesh_folder import MeshFolder
@@ -81,7 +81,7 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
 async def _spread(mesh: MeshFolder, readings: dict[str, list[bytes]]) -> None:
     with closing(Upload(mesh)) as upload, progress("Spreading") as update:
         for node, lines in readings.items():
-            await upload.add(node, list(map(Entry, lines)))
+            await upload.add(node, Samples(lines))
         await upload.finish()
         await upload.wait_until_spread(
             lambda: update(upload.stored - upload.unspread, upload.given)

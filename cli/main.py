@@ -63,8 +63,6 @@ def main() -> NoReturn:
     # Lets clean-up run on SIGTERM, as it does on Ctrl-C.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # Looking for pydantic's plug-ins costs every daemon megabytes, and every command time.
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -11,8 +11,9 @@ from pathlib import Path
 from anyk.collector.holders import Holder
 from anyk.common.database import FILE_NAME, Database
 from anyk.common.errors import AnykError, DamagedError, InputError
-from anyk.common.packets import Reading, number, unpack_samples
+from anyk.common.packets import Reading, number
 from anyk.common.records import JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
+from anyk.common.samples import Samples
 from anyk.common.store import ReadableStore
 
 _COPY_ATTEMPTS = 5
@@ -54,7 +55,7 @@ class StoredNode:
     def unsealed_readings(self) -> Iterator[Reading]:
         if progress := self._progress:
             for (first,), batch in JOURNAL.items(self._database, self._note_damage):
-                samples = unpack_samples(batch.samples)
+                samples = Samples.unpack(batch.samples)
                 readings = number(samples, self.node, progress.incarnation, first)
                 yield from readings[max(0, progress.readings_sealed - first) :]
 

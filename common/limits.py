@@ -20,7 +20,6 @@ FRAME_BYTES = 8 * MIB
 # A node stops adding rows to a page of query results once it has this many bytes.
 PAGE_BYTES = 256 * KIB
 
-BATCH_READINGS = 10_000
 BATCH_BYTES = 2 * MIB
 
 ROUTE_HOPS = 4096

@@ -6,37 +6,21 @@ The length lets a decoder find the end of a packet in a zero-padded row. The bod
 source's certificate, so a packet proves itself to anyone who knows the mesh's key.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import blake2b
-from itertools import accumulate, pairwise
-from typing import Annotated
+from itertools import count, repeat
 
-import zstandard
-from msgspec import Meta, Struct
+from msgspec import Struct
 
-from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId, encode
 from anyk.common.errors import DamagedError
 from anyk.common.keys import SIGNATURE_BYTES, Certificate, Identity, is_signed_by
+from anyk.common.samples import Samples
 
 _PURPOSE = b"anyk packet\0"
 _LENGTH_BYTES = 4
 _BODY_START = _LENGTH_BYTES + SIGNATURE_BYTES
-# Higher levels save little on sensor text, and need megabytes of tables on a Pi.
-_COMPRESSION_LEVEL = 6
-
-# Microseconds since 1970, within the years 1 to 9999.
-Time = Annotated[int, Meta(ge=-62_135_596_800_000_000, le=253_402_300_799_999_999)]
-
-
-class Sample(Struct, array_like=True, frozen=True, gc=False):
-    """A reading before its source has numbered it."""
-
-    data: bytes
-    time_us: Time
-    topic: str | None = None
 
 
 class Reading(Struct, frozen=True, gc=False):
@@ -78,54 +62,17 @@ class Packet:
 
     def readings(self) -> list[Reading]:
         body = _BODY.decode(_split(self.raw)[1])
-        samples = unpack_samples(body.samples)
+        samples = Samples.unpack(body.samples)
         return number(samples, self.id.source, body.incarnation, body.first_reading)
 
 
-class _Columns(Struct, array_like=True):
-    """Like stands beside like, which compresses better than one reading after another."""
-
-    time_steps_us: list[int]
-    topics: list[str | None]
-    data: list[bytes]
-
-
 _BODY: Codec[Body] = Codec(Body)
-_COLUMNS: Codec[_Columns] = Codec(_Columns)
 
 
-def unpacked_size(sample: Sample) -> int:
-    """At least what the sample adds to a packet before compression."""
-    return len(sample.data) + (len(sample.topic.encode()) if sample.topic else 0) + 20
-
-
-def pack_samples(samples: Sequence[Sample], level: int = _COMPRESSION_LEVEL) -> bytes:
-    times = [0, *(sample.time_us for sample in samples)]
-    columns = _Columns(
-        [later - earlier for earlier, later in pairwise(times)],
-        [sample.topic for sample in samples],
-        [sample.data for sample in samples],
-    )
-    return zstandard.compress(encode(columns), level)
-
-
-def unpack_samples(packed: bytes) -> list[Sample]:
-    try:
-        if not 0 <= zstandard.frame_content_size(packed) <= limits.UNPACKED_BYTES:
-            raise DamagedError(f"readings unpack to more than {limits.UNPACKED_BYTES} bytes")
-        columns = _COLUMNS.decode(zstandard.decompress(packed))
-    except zstandard.ZstdError as error:
-        raise DamagedError(f"readings do not decompress: {error}") from None
-    if not len(columns.time_steps_us) == len(columns.topics) == len(columns.data):
-        raise DamagedError("the columns of a batch of readings differ in length")
-    return list(map(Sample, columns.data, accumulate(columns.time_steps_us), columns.topics))
-
-
-def number(samples: Sequence[Sample], source: str, incarnation: int, first: int) -> list[Reading]:
-    return [
-        Reading(source, incarnation, sequence, sample.time_us, sample.topic, sample.data)
-        for sequence, sample in enumerate(samples, first)
-    ]
+def number(samples: Samples, source: str, incarnation: int, first: int) -> list[Reading]:
+    topics = [topic or None for topic in samples.topics] or repeat(None)
+    columns = repeat(source), repeat(incarnation), count(first), samples.times_us, topics
+    return list(map(Reading, *columns, samples.data))
 
 
 def seal(body: Body, identity: Identity) -> Packet:

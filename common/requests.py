@@ -6,8 +6,8 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId
-from anyk.common.packets import Time
 from anyk.common.records import Cursor, Page
+from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
 
@@ -24,20 +24,12 @@ class Fetch(Struct, array_like=True, tag=2):
     start: Cursor
 
 
-class Entry(Struct, array_like=True, gc=False):
-    """A reading on its way in. Without a time, it gets the source's."""
-
-    data: bytes
-    time_us: Time | None = None
-    topic: str | None = None
-
-
 class Append(Struct, array_like=True, tag=3):
     """Readings `offset` onward of the upload named `token`. Safe to repeat. Answered by Stored."""
 
     token: Count
     offset: Count
-    entries: Annotated[list[Entry], Meta(max_length=limits.BATCH_READINGS)]
+    samples: Samples
     # More follows at once, so a half-empty packet is not worth sealing yet.
     more: bool = False
 

@@ -14,6 +14,8 @@ from anyk.common.keys import Identity, curve_public_key
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
+# As plain numbers, which skip the enums' slow operators.
+_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
 _CURVE_OVERHEAD_BYTES = 33
 _QUEUED_FRAMES = 256
 # Lets timers, and the commit that everything read so far is waiting for, have their turn.
@@ -75,12 +77,13 @@ class Reader:
             self._socket.close()
 
     def _read(self) -> None:
+        source = self._socket
         for _ in range(_FRAMES_PER_TURN):
-            if self._socket.closed:
+            # Asking first is several times cheaper than the exception of an empty receive.
+            if source.closed or not int(source.getsockopt(_EVENTS)) & _POLLIN:
                 return
-            try:
-                parts = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
-            except zmq.Again:
-                return
+            parts = [source.recv(_NOBLOCK, copy=False)]
+            while parts[-1].more:
+                parts.append(source.recv(_NOBLOCK, copy=False))
             self._on_message(parts)
         self.look_again()

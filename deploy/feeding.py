@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from anyk.common.mesh import Mesh
-from anyk.common.requests import Entry
+from anyk.common.samples import Samples
 from anyk.common.tables.readings import read_readings
 from anyk.common.text import TextFile
 from anyk.deploy.upload import Upload
 
 _HANDOVER_S = 0.05
-_WAITING_ROWS = 20_000
+_WAITING_ROWS = 50_000
 _WAITING_BYTES = 4_000_000
 
 
@@ -50,8 +50,8 @@ async def feed(
     reader = _BackgroundReader(rows)
     while True:
         is_last = not reader.is_alive()
-        for source, entries in reader.take().items():
-            await upload.add(source, entries)
+        for source, data in reader.take().items():
+            await upload.add(source, Samples(data))
         on_progress()
         if is_last:
             break
@@ -85,10 +85,10 @@ class _BackgroundReader(threading.Thread):
         except Exception as error:
             self.error = error
 
-    def take(self) -> dict[str, list[Entry]]:
+    def take(self) -> dict[str, list[bytes]]:
         by_source = defaultdict(list)
         for _ in range(len(self._waiting)):
             source, data = self._waiting.popleft()
-            by_source[source].append(Entry(data))
+            by_source[source].append(data)
         self._emptied.set()
         return by_source

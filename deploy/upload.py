@@ -10,14 +10,13 @@ from anyk.common import limits
 from anyk.common.client import Client, RefusedError
 from anyk.common.errors import AnykError, InputError
 from anyk.common.mesh import Mesh
-from anyk.common.requests import Append, Describe, Description, Entry, Seal, Stored
+from anyk.common.requests import Append, Describe, Description, Seal, Stored
+from anyk.common.samples import Samples
 
-_BUFFER_BYTES = 16 * limits.MIB
+_BUFFER_BYTES = 8 * limits.MIB
 _BATCH_BYTES = limits.BATCH_BYTES // 2
-# What a reading costs in memory and in a batch, besides its data.
-_ENTRY_BYTES = 64
 # Waiting this long for company turns many small synced writes into one.
-_LINGER_S = 0.2
+_LINGER_S, _BULK_LINGER_S = 0.1, 0.6
 _POLL_S = 0.2
 _TOKEN_BITS = 60
 
@@ -26,16 +25,12 @@ def _now() -> float:
     return asyncio.get_running_loop().time()
 
 
-def _size(entry: Entry) -> int:
-    return len(entry.data) + 4 * len(entry.topic or "") + _ENTRY_BYTES
-
-
 class _Feed:
     """The upload as one source sees it."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self.queue: deque[Entry] = deque()
+        self.queue: deque[Samples] = deque()
         self.queued_bytes = 0
         self.task: asyncio.Task[None] | None = None
         self.stored = 0
@@ -84,14 +79,14 @@ class Upload:
                 feed.task.cancel()
             feed.client.close()
 
-    async def add(self, source: str, entries: list[Entry]) -> None:
+    async def add(self, source: str, samples: Samples) -> None:
         """Queues readings, and waits while too many are. One failing source stops no other."""
         feed = self._feeds.get(source) or self._open(source)
-        self.given += len(entries)
-        if feed.failure:
+        self.given += len(samples)
+        if feed.failure or not samples:
             return
-        feed.queue.extend(entries)
-        feed.queued_bytes += sum(map(_size, entries))
+        feed.queue.append(samples)
+        feed.queued_bytes += samples.size_bytes
         if feed.task is None or feed.task.done():
             feed.task = asyncio.create_task(self._drain(feed))
         while sum(each.queued_bytes for each in self._feeds.values()) > _BUFFER_BYTES:
@@ -116,10 +111,11 @@ class Upload:
         return feed
 
     async def _drain(self, feed: _Feed) -> None:
+        linger_s = _BULK_LINGER_S if self._is_bulk else _LINGER_S
         try:
             while feed.queue:
-                if feed.queued_bytes < _BATCH_BYTES and len(feed.queue) < limits.BATCH_READINGS:
-                    await _wait_at_most(self._is_finishing, _LINGER_S)
+                if feed.queued_bytes < _BATCH_BYTES:
+                    await _wait_at_most(self._is_finishing, linger_s)
                 await self._send_batch(feed)
                 self._batch_done.set()
         except AnykError as error:
@@ -129,21 +125,15 @@ class Upload:
             self._batch_done.set()
 
     async def _send_batch(self, feed: _Feed) -> None:
-        entries: list[Entry] = []
-        size_bytes = 0
-        while feed.queue and len(entries) < limits.BATCH_READINGS:
-            if entries and size_bytes + _size(feed.queue[0]) > _BATCH_BYTES:
-                break
-            entries.append(feed.queue.popleft())
-            size_bytes += _size(entries[-1])
+        samples = _take_batch(feed.queue)
         more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
-        receipt = await self._append(feed, Append(self.token, feed.stored, entries, more))
+        receipt = await self._append(feed, Append(self.token, feed.stored, samples, more))
         if feed.receipt and feed.receipt.incarnation != receipt.incarnation:
             raise AnykError(_lost_disk(feed))
         feed.receipt = receipt
-        feed.stored += len(entries)
-        feed.unspread += len(entries)
-        feed.queued_bytes -= size_bytes
+        feed.stored += len(samples)
+        feed.unspread += len(samples)
+        feed.queued_bytes -= samples.size_bytes
 
     async def _append(self, feed: _Feed, request: Append) -> Stored:
         deadline = _now() + self._patience_s
@@ -177,6 +167,21 @@ class Upload:
                 await asyncio.sleep(_POLL_S if feed.unspread else 0)
         except AnykError as error:
             feed.failure = str(error)
+
+
+def _take_batch(queue: deque[Samples]) -> Samples:
+    parts: list[Samples] = []
+    room = _BATCH_BYTES
+    has_times = bool(queue[0].times_us)
+    while queue and room > 0 and bool(queue[0].times_us) == has_times:
+        part = queue.popleft()
+        count = len(part) if part.size_bytes <= room else max(part.count_within(room), not parts)
+        if count < len(part):
+            queue.appendleft(part[count:])
+            room = 0
+        parts.append(part[:count])
+        room -= part.size_bytes
+    return Samples.join(parts)
 
 
 def _lost_disk(feed: _Feed) -> str:

@@ -17,7 +17,7 @@ from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
 from anyk.common.records import Owner
 from anyk.node import pid_file
-from anyk.node.memory import release_free_memory
+from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.schemes import find_scheme
@@ -66,6 +66,7 @@ class Daemon:
             log.info("node %s listens on %s", self.config.id, self.config.listen)
             # What exists by now lives for good, so the collector need never walk it again.
             gc.freeze()
+            reuse_freed_memory()
             on_ready()
             await self._ended
             self._guarded(self._tidy_store)

@@ -1,11 +1,22 @@
-"""Giving memory back after a burst of work."""
+"""Keeping freed memory during a burst of work, and giving it back afterwards. For glibc only."""
 
 import ctypes
 import gc
 
+from anyk.common.limits import MIB
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LIBC = ctypes.CDLL(None)
+
+
+def reuse_freed_memory() -> None:
+    """By default each large buffer is fresh pages, which the system must fault in and clear."""
+    if hasattr(_LIBC, "malloc_trim"):
+        _LIBC.mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
+        _LIBC.mallopt(_M_TRIM_THRESHOLD, 8 * MIB)
+
 
 def release_free_memory() -> None:
-    """glibc keeps what was freed in the middle of its heap unless it is asked."""
     gc.collect()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+    if hasattr(_LIBC, "malloc_trim"):
+        _LIBC.malloc_trim(0)

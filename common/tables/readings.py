@@ -25,14 +25,14 @@ class Ids:
     """Finds an id also after a spreadsheet has made 7 into 7.0 or 07, or changed its case."""
 
     def __init__(self, ids: Collection[str]) -> None:
-        self._exact = set(ids)
+        self.exact = set(ids)
         self._loose: dict[str, str | None] = {}
         for name in ids:
             self._loose[_loosely(name)] = None if _loosely(name) in self._loose else name
 
     def find(self, cell: str) -> str | None:
         for spelling in (cell, cell.strip()):
-            if spelling in self._exact:
+            if spelling in self.exact:
                 return spelling
         return self._loose.get(_loosely(cell))
 
@@ -132,11 +132,13 @@ class _Table:
         ]
         skipped = [line for line, text in self._headings if (line, text) not in early]
         headings = {text for line, text in self._headings if line in skipped}
-        find, width = self._ids.find, len(model_cells)
+        exact, find, width = self._ids.exact, self._ids.find, len(model_cells)
         for line, text in chain(early, rows):
             cells = split(text, separator, width)
             cell = cells[column] if column < len(cells) else ""
-            if source := find(cell):
+            if cell in exact:
+                yield line, text, cell
+            elif source := find(cell):
                 yield line, text, source
             elif text.lstrip("\ufeff") in headings or text.lstrip().startswith("#"):
                 if len(skipped) < 2 * PREAMBLE_ROWS:

@@ -1,11 +1,10 @@
 """A source's readings, from their acknowledgement until they are sealed into a packet."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 from anyk.common import limits
-from anyk.common.packets import Sample, pack_samples, unpack_samples, unpacked_size
 from anyk.common.records import JOURNAL, PROGRESS, UPLOADS, Batch, Progress, Upload
+from anyk.common.samples import Samples
 from anyk.node.protocol.host import Host
 
 REMEMBERED_UPLOADS = 1024
@@ -34,10 +33,10 @@ class Journal:
         """How much of this upload is journalled, if it is remembered."""
         return self._uploads.get(token)
 
-    def append(self, samples: list[Sample], token: int, received: int) -> None:
+    def append(self, samples: Samples, token: int, received: int) -> None:
         store, progress = self._host.store, self.progress
-        size_bytes = sum(map(unpacked_size, samples))
-        batch = Batch(len(samples), size_bytes, pack_samples(samples, level=1))
+        size_bytes = samples.size_bytes
+        batch = Batch(len(samples), size_bytes, samples.pack(level=1))
         JOURNAL.put(store, (progress.readings_journalled,), batch)
         self._batches[progress.readings_journalled] = (len(samples), size_bytes)
         self.unpacked_bytes += size_bytes
@@ -52,16 +51,17 @@ class Journal:
             del self._uploads[oldest]
             UPLOADS.delete(store, (oldest,))
 
-    def oldest(self, size_bytes: int) -> list[Sample]:
+    def oldest(self, size_bytes: int) -> Samples:
         """Consecutive readings from the first unsealed one: at least one, and about that much."""
-        samples: list[Sample] = []
+        parts: list[Samples] = []
         room = min(size_bytes, limits.UNPACKED_BYTES - limits.KIB)
-        for sample in self._unsealed_samples():
-            room -= unpacked_size(sample)
-            if room < 0 and samples:
+        for part in self._unsealed_batches():
+            if (part_bytes := part.size_bytes) > room:
+                parts.append(part[: max(part.count_within(room), not parts)])
                 break
-            samples.append(sample)
-        return samples
+            parts.append(part)
+            room -= part_bytes
+        return Samples.join(parts)
 
     def mark_sealed(self, count: int, generation: int) -> None:
         self.progress.readings_sealed += count
@@ -70,7 +70,7 @@ class Journal:
         self._skip_sealed_and_lost()
         PROGRESS.put(self._host.store, (), self.progress)
 
-    def _unsealed_samples(self) -> Iterator[Sample]:
+    def _unsealed_batches(self) -> Iterator[Samples]:
         position = self.progress.readings_sealed
         for first, (count, _) in list(self._batches.items()):
             if first > position:
@@ -80,7 +80,7 @@ class Journal:
                 self._forget(first)
                 self._skip_sealed_and_lost()
                 return
-            yield from islice(unpack_samples(batch.samples), position - first, None)
+            yield Samples.unpack(batch.samples)[position - first :]
             position = first + count
 
     def _skip_sealed_and_lost(self) -> None:

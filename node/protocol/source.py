@@ -1,9 +1,10 @@
 """A source: takes readings in, and each epoch seals them into packets for the outbox."""
 
 from anyk.common import limits
-from anyk.common.packets import Body, Sample, pack_samples, seal, unpacked_size
+from anyk.common.packets import Body, seal
 from anyk.common.records import DELIVERIES
 from anyk.common.requests import Append, Refusal, SourceState, Stored
+from anyk.common.samples import Samples
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.journal import Journal
@@ -16,8 +17,9 @@ _FULL, _AIM = 0.94, 0.98
 _FITTING_ATTEMPTS = 4
 # With this many packets stuck, more small ones would only waste generations.
 _STUCK_PACKETS = 16
-# How many epochs in a row an upload in progress may put off sealing a half-empty packet.
-_POSTPONEMENTS = 2
+# An upload in progress puts off sealing a half-empty packet for up to this many epochs, unless it
+# has paused for that many.
+_POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
 # Lets other events in between the packets of a long journal.
 _BREATH_S = 0.001
 
@@ -31,7 +33,7 @@ class Source:
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
         self._seal_before = 0
-        self._more_is_coming = False
+        self._expects_more_until = 0.0
         self._postponed = 0
         self._epoch_end = Alarm(host.timers, self._end_epoch)
         self._sealing = Alarm(host.timers, self._seal_next)
@@ -45,19 +47,18 @@ class Source:
             received = request.offset
         if request.offset > received:
             return Refusal(f"readings {received} to {request.offset - 1} of the upload are missing")
-        timers = self._host.timers
-        now_us = round((timers.now + timers.wall_offset_s) * 1e6)
-        samples = [
-            Sample(entry.data, now_us if entry.time_us is None else entry.time_us, entry.topic)
-            for entry in request.entries[received - request.offset :]
-        ]
+        samples = request.samples[received - request.offset :]
+        if not samples.times_us:
+            now_us = round(self._host.timers.wall_time * 1e6)
+            samples = Samples(samples.data, [now_us] * len(samples), samples.topics)
         if samples:
             if refusal := self._refuse(samples):
                 self._host.warn("batches_refused", refusal.reason)
                 return refusal
             received += len(samples)
             journal.append(samples, request.token, received)
-            self._more_is_coming = request.more
+            pause_s = _PAUSED_EPOCHS * self._host.parameters.epoch_s if request.more else 0
+            self._expects_more_until = self._host.timers.now + pause_s
             self._await_epoch_end()
             self._sealing.ring_within(0)
         return Stored(received, progress.incarnation, progress.readings_journalled)
@@ -84,17 +85,15 @@ class Source:
             obstacle=self._outbox.obstacle if pending else None,
         )
 
-    def _refuse(self, samples: list[Sample]) -> Refusal | None:
+    def _refuse(self, samples: Samples) -> Refusal | None:
         host = self._host
-        largest = max(len(sample.data) for sample in samples)
+        largest = max(map(len, samples.data))
         if largest > host.parameters.reading_bytes:
             limit = host.parameters.reading_bytes
             return Refusal(f"a reading of {largest:,} bytes is over the limit of {limit:,}")
-        if any(
-            len(sample.topic.encode()) > limits.TOPIC_BYTES for sample in samples if sample.topic
-        ):
+        if any(len(topic.encode()) > limits.TOPIC_BYTES for topic in set(samples.topics)):
             return Refusal(f"a topic is over the limit of {limits.TOPIC_BYTES:,} bytes")
-        size_bytes = sum(map(unpacked_size, samples))
+        size_bytes = samples.size_bytes
         if size_bytes > limits.BATCH_BYTES:
             return Refusal(f"a batch is over the limit of {limits.BATCH_BYTES:,} bytes")
         if self._journal.unpacked_bytes + self._outbox.pending_bytes >= (
@@ -109,13 +108,13 @@ class Source:
     def _await_epoch_end(self) -> None:
         # Where clocks agree, all sources seal at once and a node folds their packets in one write.
         timers, epoch_s = self._host.timers, self._host.parameters.epoch_s
-        left_s = epoch_s - (timers.now + timers.wall_offset_s) % epoch_s
+        left_s = epoch_s - timers.wall_time % epoch_s
         self._epoch_end.ring_within(left_s if left_s > epoch_s / 100 else left_s + epoch_s)
 
     def _end_epoch(self) -> None:
         if not self._journal.unsealed:
             return
-        if self._more_is_coming and self._postponed < _POSTPONEMENTS:
+        if self._host.timers.now < self._expects_more_until and self._postponed < _POSTPONEMENTS:
             self._postponed += 1
         elif len(self._outbox.pending) < _STUCK_PACKETS:
             self.seal_all()
@@ -140,20 +139,19 @@ class Source:
 
     def _fit(self) -> tuple[int, bytes]:
         """The oldest readings, packed: enough to fill a packet, or all there are."""
-        samples: list[Sample] = []
-        packed = b""
+        samples, packed = Samples([]), b""
         for _ in range(_FITTING_ATTEMPTS):
             attempt = self._journal.oldest(self._unpacked_room())
             if len(attempt) == len(samples):
                 break
-            samples, packed = attempt, pack_samples(attempt)
+            samples, packed = attempt, attempt.pack()
             if len(packed) > self._room / 8 or len(samples) < self._journal.unsealed:
-                self._compression_ratio = sum(map(unpacked_size, samples)) / len(packed)
+                self._compression_ratio = samples.size_bytes / len(packed)
             if _FULL * self._room <= len(packed) <= self._room:
                 break
         while len(packed) > self._room and len(samples) > 1:
             samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
-            packed = pack_samples(samples)
+            packed = samples.pack()
         return len(samples), packed
 
     def _seal(self, count: int, packed: bytes) -> None:

@@ -13,8 +13,14 @@ class Timers:
         self.now = now
         # What to add for the time of day. It may be wrong or jump, so it only labels and aligns.
         self.wall_offset_s = 0.0
+        # A deliberate error on top of that.
+        self.wall_error_s = 0.0
         self._queue: list[tuple[float, int, Action]] = []
         self._serial = 0
+
+    @property
+    def wall_time(self) -> float:
+        return self.now + self.wall_offset_s + self.wall_error_s
 
     @property
     def deadline(self) -> float:

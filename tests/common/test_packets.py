@@ -6,27 +6,29 @@ from hypothesis import strategies as st
 from anyk.common import limits
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, Sample, pack_samples, seal, unpack_samples, verify
+from anyk.common.packets import Body, seal, verify
+from anyk.common.samples import Samples
 
 AUTHORITY, SOURCE, OTHER = (Identity(bytes([byte]) * 32) for byte in range(3))
-SAMPLES = st.builds(Sample, st.binary(), st.integers(-(10**16), 10**17), st.none() | st.text())
+SAMPLES = st.tuples(st.binary(), st.integers(-(10**16), 10**17), st.text())
 
 
 def packet_of(samples, signer=SOURCE, authority=AUTHORITY):
     certificate = Certificate.issue(authority, "7", SOURCE.public_key)
-    return seal(Body(certificate, 1, 2, 3, 40, pack_samples(samples)), signer)
+    columns = Samples(*([sample[index] for sample in samples] for index in range(3)))
+    return seal(Body(certificate, 1, 2, 3, 40, columns.pack()), signer)
 
 
 @given(st.lists(SAMPLES, max_size=5), st.integers(0, 9))
 def test_readings_come_back_from_a_padded_packet(samples, padding):
     packet = verify(packet_of(samples).raw + bytes(2 * padding), AUTHORITY.public_key)
     assert packet == packet_of(samples)
-    assert [Sample(r.data, r.time_us, r.topic) for r in packet.readings()] == samples
+    assert [(r.data, r.time_us, r.topic or "") for r in packet.readings()] == samples
     assert [r.sequence for r in packet.readings()] == list(range(40, 40 + len(samples)))
 
 
 def test_every_flipped_bit_is_caught():
-    raw = packet_of([Sample(b"21.5", 0)]).raw + bytes(2)
+    raw = packet_of([(b"21.5", 0, "")]).raw + bytes(2)
     for bit in range(8 * len(raw)):
         with pytest.raises(DamagedError):
             verify((int.from_bytes(raw) ^ 1 << bit).to_bytes(len(raw)), AUTHORITY.public_key)
@@ -40,4 +42,4 @@ def test_only_the_certified_key_speaks_for_a_source(forgery):
 
 def test_a_small_packet_cannot_unpack_to_a_huge_one():
     with pytest.raises(DamagedError, match="unpack to more than"):
-        unpack_samples(zstandard.compress(bytes(limits.UNPACKED_BYTES + 1)))
+        Samples.unpack(zstandard.compress(bytes(limits.UNPACKED_BYTES + 1)))

@@ -4,7 +4,8 @@ import pytest
 
 from anyk.common.client import RefusedError
 from anyk.common.limits import MIB
-from anyk.common.requests import Append, Description, Entry, Seal, Stored
+from anyk.common.requests import Append, Description, Seal, Stored
+from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
 from anyk.deploy.topology import grid
 from support.simulated import Sim
@@ -25,14 +26,14 @@ def test_a_power_cut_at_any_moment_loses_nothing_acknowledged(victim):
 
 def test_a_repeated_or_overlapping_batch_is_stored_once():
     sim = Sim(grid(1, 1))
-    entries = [Entry(b"%d" % number) for number in range(5)]
+    entries = Samples([b"%d" % number for number in range(5)])
     for offset, stop in ((0, 3), (0, 3), (2, 5), (0, 1)):
         sim.call("1", Append(7, offset, entries[offset:stop]), Stored)
         sim.machines["1"].cut_power()
         sim.machines["1"].boot()
     with pytest.raises(RefusedError, match="5 to 8 of the upload are missing"):
         sim.call("1", Append(7, 9, entries), Stored)
-    assert sorted(sim.from_disks("1")[0].elements()) == [("1", entry.data) for entry in entries]
+    assert sorted(sim.from_disks("1")[0].elements()) == [("1", data) for data in entries.data]
 
 
 def test_overflow_goes_to_further_packets_that_are_nearly_full():

@@ -7,7 +7,7 @@ from random import Random
 
 from anyk.collector.collect import collect_from, collect_via
 from anyk.common.records import ROWS
-from anyk.common.requests import Entry
+from anyk.common.samples import Samples
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.upload import Upload
 from anyk.lab.sim.cards import Cards
@@ -42,7 +42,7 @@ class Sim(SimulatedMesh):
                 for source in sources or self.sources:
                     lines = [self.rng.randbytes(size) for _ in range(readings)]
                     self.sent.update((source, line) for line in lines)
-                    await upload.add(source, list(map(Entry, lines)))
+                    await upload.add(source, Samples(lines))
                 await upload.finish()
                 if wait:
                     await upload.wait_until_spread()

@@ -1,0 +1,86 @@
+"""Readings on their way into a packet. They stay in columns, so no step handles them one by one."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate, chain
+from operator import add, sub
+from typing import Annotated, Self
+
+import zstandard
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Codec, encode
+from anyk.common.errors import DamagedError
+
+# Higher levels save little on sensor text, and need megabytes of tables on a Pi.
+_COMPRESSION_LEVEL = 6
+# What a reading adds before compression besides its data and topic, at most.
+_OVERHEAD_BYTES = 20
+
+# Microseconds since 1970, within the years 1 to 9999.
+Time = Annotated[int, Meta(ge=-62_135_596_800_000_000, le=253_402_300_799_999_999)]
+
+
+class Samples(Struct, array_like=True, frozen=True):
+    """Times and topics are empty, or as long as the data. Without times, the source's are used."""
+
+    data: list[bytes]
+    times_us: list[Time] = []
+    topics: list[str] = []
+
+    def __post_init__(self) -> None:
+        if {len(self.times_us), len(self.topics)} - {0, len(self.data)}:
+            raise ValueError("the columns of a batch of readings differ in length")
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getitem__(self, part: slice) -> Self:
+        return type(self)(self.data[part], self.times_us[part], self.topics[part])
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """All must have times, or none."""
+        has_topics = any(part.topics for part in parts)
+        return cls(
+            list(chain.from_iterable(part.data for part in parts)),
+            list(chain.from_iterable(part.times_us for part in parts)),
+            list(chain.from_iterable(part.topics or [""] * len(part) for part in parts))
+            if has_topics
+            else [],
+        )
+
+    @property
+    def size_bytes(self) -> int:
+        """At least what they take before compression."""
+        topic_bytes = len("".join(self.topics).encode())
+        return sum(map(len, self.data)) + topic_bytes + _OVERHEAD_BYTES * len(self)
+
+    def count_within(self, size_bytes: int) -> int:
+        """How many of the first readings take no more than that."""
+        sizes = map(_OVERHEAD_BYTES.__add__, map(len, self.data))
+        if self.topics:
+            sizes = map(add, sizes, map(len, map(str.encode, self.topics)))
+        return bisect_right(list(accumulate(sizes)), size_bytes)
+
+    def pack(self, level: int = _COMPRESSION_LEVEL) -> bytes:
+        steps = list(map(sub, self.times_us, [0, *self.times_us]))
+        return zstandard.compress(encode((steps, self.topics, self.data)), level)
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Self:
+        try:
+            if not 0 <= zstandard.frame_content_size(packed) <= limits.UNPACKED_BYTES:
+                raise DamagedError(f"readings unpack to more than {limits.UNPACKED_BYTES} bytes")
+            steps, topics, data = _COLUMNS.decode(zstandard.decompress(packed))
+            if len(steps) != len(data):
+                raise DamagedError("some readings lack a time")
+            return cls(data, list(accumulate(steps)), topics)
+        except (zstandard.ZstdError, ValueError) as error:
+            raise DamagedError(f"readings do not unpack: {error}") from None
+
+
+_COLUMNS: Codec[tuple[list[int], list[str], list[bytes]]] = Codec(
+    tuple[list[int], list[str], list[bytes]]
+)
