@@ -16,9 +16,10 @@ from anyk.node.protocol.schemes import find_scheme
 @click.command(epilog="Example: anyk init mesh --grid 5x4 --any 7")
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @mesh_flags
-def init(folder: Path, blueprint: Blueprint, seed: int) -> None:
+@click.option("--allow-faults", is_flag=True, help="Let `anyk fault` cut links and corrupt rows.")
+def init(folder: Path, blueprint: Blueprint, seed: int, allow_faults: bool) -> None:
     """Make a mesh: its keys, and a config for each node."""
-    provision(folder, blueprint)
+    provision(folder, blueprint, allow_faults=allow_faults)
     for line in _summary(blueprint):
         click.echo(line)
     say(f"Keep the keys in {folder} safe. Next: anyk up {shlex.quote(str(folder))}")

@@ -14,7 +14,7 @@ import anyk
 from anyk.common.errors import AnykError, InputError
 
 # Each is imported only when used, so that `anyk node` does not carry numpy and Rich around.
-_COMMANDS = ("demo", "init", "up", "down", "status", "send", "collect", "node")
+_COMMANDS = ("demo", "init", "up", "down", "status", "send", "collect", "fault", "sim", "node")
 
 
 class Exit(IntEnum):

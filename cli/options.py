@@ -16,8 +16,9 @@ from anyk.common.text import TextFile
 from anyk.common.units import parse_duration, parse_size
 from anyk.deploy import topology as layouts
 from anyk.deploy.blueprint import draw_up
-from anyk.deploy.layout_files import read_positions
+from anyk.deploy.graph_files import read_graph, read_links
 from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.position_files import read_positions
 from anyk.deploy.topology import Topology
 
 Command = Callable[..., Any]
@@ -51,6 +52,9 @@ _MESH_FLAGS = (
     click.option("--ring", type=int, metavar="N", help="N nodes in a ring."),
     click.option("--random", type=int, metavar="N", help="N nodes at random in the unit square."),
     click.option("--positions", type=FILE, help="A table of id, x, y."),
+    click.option("--graph", type=FILE, help="A graph in NetJSON or node-link JSON."),
+    click.option("--links", type=FILE, help="With --positions: a table of from, to, quality."),
+    click.option("--min-quality", type=float, metavar="Q", help="What a link needs both ways."),
     click.option("--radius", type=float, metavar="R", help="Nodes this close are neighbours."),
     click.option("--sources", type=id_list, metavar="ID,ID,...", help="[default: every node]"),
     click.option("--source-count", type=int, metavar="K", help="Pick K sources at random."),
@@ -89,7 +93,10 @@ _MESH_FLAGS = (
     click.option("--seed", type=int, default=1, help="Fixes every random choice."),
     encoding_option,
 )
-_LAYOUT_FLAGS = ("grid", "ring", "random", "positions", "radius", "encoding")
+_LAYOUT_FLAGS = (
+    *("grid", "ring", "random", "graph", "positions"),
+    *("radius", "links", "min_quality", "encoding"),
+)
 _DESIGN_FLAGS = (
     *("sources", "source_count", "any", "scheme", "field"),
     *("epoch_s", "lost_after_s", "packet_bytes"),
@@ -115,26 +122,41 @@ def _topology(
     grid: tuple[int, int] | None,
     ring: int | None,
     random: int | None,
+    graph: Path | None,
     positions: Path | None,
     radius: float | None,
+    links: Path | None,
+    min_quality: float | None,
     encoding: str | None,
 ) -> Topology:
-    if sum(each is not None for each in (grid, ring, random, positions)) != 1:
-        raise InputError("give one layout: --grid WxH, --ring N, --random N or --positions FILE")
+    if sum(each is not None for each in (grid, ring, random, graph, positions)) != 1:
+        raise InputError("give one layout: --grid, --ring, --random, --graph or --positions")
+    for flag, value, partner, is_paired in (
+        ("--radius", radius, "--random or --positions", random is not None or positions),
+        ("--links", links, "--positions", positions),
+        ("--min-quality", min_quality, "--links", links),
+    ):
+        if value is not None and not is_paired:
+            raise InputError(f"{flag} goes with {partner}; leave it out")
     if random is not None:
         return layouts.random_geometric(random, radius, seed)
-    if positions is not None:
-        if radius is None:
-            raise InputError("--positions needs --radius, in the units of the file")
-        with _reading(positions, encoding) as file:
-            return layouts.within_radius(read_positions(file), radius)
-    if radius is not None:
-        raise InputError("--radius goes with --random or --positions; leave it out")
-    return layouts.grid(*grid) if grid else layouts.ring(ring or 0)
+    if graph is not None:
+        with reading(graph, encoding) as file:
+            return read_graph(file)
+    if positions is None:
+        return layouts.grid(*grid) if grid else layouts.ring(ring or 0)
+    with reading(positions, encoding) as file:
+        places = read_positions(file)
+    if radius is not None and links is None:
+        return layouts.within_radius(places, radius)
+    if radius is not None or links is None:
+        raise InputError("--positions needs either --radius, in the file's units, or --links")
+    with reading(links, encoding) as file:
+        return read_links(file, places, min_quality)
 
 
 @contextmanager
-def _reading(path: Path, encoding: str | None) -> Iterator[TextFile]:
+def reading(path: Path, encoding: str | None) -> Iterator[TextFile]:
     with TextFile(path, encoding) as file:
         yield file
     for note in file.notes:

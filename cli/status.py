@@ -47,5 +47,5 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
         "-" if node["acknowledged"] is None else f"{node['acknowledged']:,}",
         "-" if node["pending"] is None else f"{node['pending']:,}",
         size(node["disk_bytes"]) if node["disk_bytes"] else "-",
-        printable(note),
+        printable("; ".join(filter(None, [*node["faults"], note]))),
     )

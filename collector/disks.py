@@ -12,7 +12,7 @@ from anyk.collector.holders import Holder
 from anyk.common.database import FILE_NAME, Database
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.packets import Reading, number
-from anyk.common.records import JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
+from anyk.common.records import BIRTH, JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
 from anyk.common.samples import Samples
 from anyk.common.store import ReadableStore
 
@@ -45,6 +45,8 @@ class StoredNode:
         self._problems = problems
         self.node = node
         self.newest_generation = newest_generation(database)
+        birth = BIRTH.get(database, (), lambda _: None)
+        self.born_in_generation = birth.generation if birth else self.newest_generation
         self._progress = PROGRESS.get(database, (), self._note_damage)
         progress = self._progress
         self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None

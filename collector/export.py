@@ -45,7 +45,7 @@ def csv_writer(output: BinaryIO) -> Write:
         output.write(text.getvalue().encode())
 
     write_rows([list(_COLUMNS)])
-    return lambda readings: write_rows([list(map(_inert, _fields(each))) for each in readings])
+    return lambda readings: write_rows([list(map(inert, _fields(each))) for each in readings])
 
 
 WRITERS: dict[str, Callable[[BinaryIO], Write]] = {
@@ -81,7 +81,7 @@ def _timestamp(time_us: int) -> str | None:
     return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
-def _inert(cell: str | int | None) -> object:
+def inert(cell: object) -> object:
     """Keeps a spreadsheet from running text as a formula. One leading ' is to be taken off."""
     is_risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r", "'"))
     return f"'{cell}" if is_risky and not _PLAIN_NUMBER.fullmatch(str(cell)) else cell

@@ -1,8 +1,8 @@
 """Collects generation by generation, from as few nodes as will do.
 
-A generation is done once M nodes have given rows of it and those rows determine every packet that
-they name. Until then the collector asks further nodes. It holds one generation's rows, and one
-page for each node that it has read.
+A generation is done once M nodes that were there when it began have given rows of it, and the rows
+determine every packet that they name. Until then the collector asks further nodes. It holds one
+generation's rows, and one page for each node that it has read.
 """
 
 import asyncio
@@ -38,7 +38,7 @@ class Gathering:
         self._mesh_key = mesh_key
         self._report = report
         self._max_nodes = max_nodes or math.inf
-        self._quorum = 2**31 if ask_all else parameters.any
+        self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
         self._verify = verify
         self._scrolls: list[Scroll] = []
         self._newest = 0
@@ -84,6 +84,7 @@ class Gathering:
 
     async def _gather(self, generation: int) -> System | None:
         system, asked = System(), 0
+        has_rows = False
         givers: set[str] = set()
         while (wanted := self._quorum - len(givers)) > 0 or (
             wanted := math.ceil(system.shortfall() / self._parameters.rows_per_node)
@@ -96,8 +97,10 @@ class Gathering:
             for scroll, blocks in zip(batch, taken, strict=True):
                 for block in blocks:
                     system.add(block)
-                    givers.add(scroll.holder.node)
-        return system if givers else None
+                    has_rows = True
+                    if generation > scroll.holder.born_in_generation:
+                        givers.add(scroll.holder.node)
+        return system if has_rows else None
 
     async def _take(self, scroll: Scroll, generation: int) -> list[Block]:
         try:
@@ -136,6 +139,13 @@ class Gathering:
     def _close_report(self) -> None:
         report = self._report
         report.problems[:0] = self._holders.problems
+        parameters, holders = self._parameters, [scroll.holder for scroll in self._scrolls]
+        if not parameters.any_suffice and len(holders) < parameters.storage_count:
+            report.doubt(
+                f"with scheme {parameters.scheme}, only all nodes together hold everything"
+            )
+        elif sum(not each.born_in_generation for each in holders) < parameters.any <= len(holders):
+            report.doubt("some of the nodes read began with an empty disk after data was spread")
         for scroll in self._scrolls:
             if not scroll.has_failed:
                 report.nodes_read[scroll.holder.node] = None

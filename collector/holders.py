@@ -13,6 +13,8 @@ from anyk.common.rows import Block
 class Holder(Protocol):
     node: str
     newest_generation: int
+    # Its rows up to this generation may lack packets that were spread before it was there.
+    born_in_generation: int
     # If it is a source: its incarnation, and how many packets that has sealed.
     sealed: tuple[int, int] | None
     # Readings that it has acknowledged but not spread.

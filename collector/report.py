@@ -86,6 +86,15 @@ class Report:
         self._expect(source, incarnation, packets_sealed)
         self._pending[source] = pending
 
+    def doubt(self, cause: str) -> None:
+        """A source's last packets leave no gap, so only its own word can rule out their loss."""
+        if not self._is_vouched_for:
+            self.problems.append(f"The latest readings of a source may be missing unseen: {cause}.")
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        return self._sources.keys() <= self._pending.keys()
+
     def has(self, reading: Reading) -> bool:
         return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
 
@@ -113,9 +122,8 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
-        is_vouched_for = self._sources.keys() <= self._pending.keys()
         return not self.has_known_gaps and (
-            len(self.nodes_read) >= self.nodes_needed or is_vouched_for
+            len(self.nodes_read) >= self.nodes_needed or self._is_vouched_for
         )
 
     def as_json(self) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class _LiveNode:
         self._survey = survey
         self.node = node
         self.newest_generation = description.newest_generation
+        self.born_in_generation = description.born_in_generation
         source = description.source
         self.sealed = (source.incarnation, source.packets_sealed) if source else None
         self.pending = source.readings_pending if source else 0
@@ -39,7 +40,8 @@ class _LiveNode:
 
 
 class Survey:
-    def __init__(self, attachments: Sequence[Client]) -> None:
+    def __init__(self, attachments: Sequence[Client], *, explores: bool = True) -> None:
+        self._explores = explores
         self.problems: list[str] = []
         self.fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._clients = {client.node: client for client in attachments}
@@ -123,7 +125,8 @@ class Survey:
     def _meet(self, node: str, description: Description) -> None:
         self._links[node] = list(description.linked)
         self._routes = None
-        self._unexplored.extend(description.linked)
+        if self._explores:
+            self._unexplored.extend(description.linked)
         self._found.append(_LiveNode(self, node, description))
 
     def _cut(self, here: str, there: str) -> None:

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError
 
 from anyk.common import limits
 from anyk.common.errors import InputError
@@ -42,7 +42,11 @@ def _check_public_key(text: str) -> str:
     return text
 
 
-Id = Annotated[str, AfterValidator(check_node_id), Field(coerce_numbers_to_str=True)]
+Id = Annotated[
+    str,
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),
+    AfterValidator(check_node_id),
+]
 Address = Annotated[str, AfterValidator(_check_address)]
 PublicKey = Annotated[
     str, Field(pattern=f"^[0-9a-f]{{{2 * KEY_BYTES}}}$"), AfterValidator(_check_public_key)
@@ -66,6 +70,8 @@ class NodeConfig(Model):
     listen: Address
     position: tuple[Coordinate, Coordinate] | None = None
     source: bool = True
+    # Lets the operator cut its links, skew its clock and corrupt its rows.
+    allow_faults: bool = False
     key_file: Path = Path("node.key")
     data_dir: Path = DATA_DIR
     pid_file: Path | None = None
@@ -116,7 +122,8 @@ def validate(shape: type[ModelT], content: dict[str, Any], prefix: str = "") -> 
 def _keys_of(shape: Any) -> list[str]:
     if isinstance(shape, type) and issubclass(shape, BaseModel):
         fields = shape.model_fields
-        return [*fields, *(key for field in fields.values() for key in _keys_of(field.annotation))]
+        names = [field.alias or name for name, field in fields.items()]
+        return [*names, *(key for field in fields.values() for key in _keys_of(field.annotation))]
     return [key for part in get_args(shape) for key in _keys_of(part)]
 
 

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import itertools
+import resource
+from functools import cache
 
 import zmq
 from zmq.utils.monitor import parse_monitor_message
@@ -19,6 +21,16 @@ _EVENTS = (
     | zmq.EVENT_CONNECT_RETRIED
 )
 _monitor_ids = itertools.count()
+
+
+@cache
+def _context() -> Context:
+    context: Context = zmq.Context()
+    # Each connection takes three sockets and four descriptors, and the usual limits are 1,024.
+    context.max_sockets = 16_384
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return context
 
 
 class CurveClient(Client):
@@ -50,8 +62,7 @@ class CurveClient(Client):
                     f"cannot look up node {self.node} at {self.address}: {error.strerror}"
                 ) from None
             self.close()
-            context: Context = zmq.Context.instance()
-            dealer = new_dealer(context, self._identity, self._server_key)
+            dealer = new_dealer(_context(), self._identity, self._server_key)
             monitor = dealer.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_ids)}")
             self._readers = [
                 Reader(dealer, lambda parts: self._on_result(parts[0].bytes)),

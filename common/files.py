@@ -33,3 +33,9 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 def write_file(path: Path, text: str, mode: int = 0o666) -> None:
     with replacing(path, mode) as file:
         file.write(text.encode())
+
+
+def check_writable(path: Path) -> None:
+    """For a result that takes long to get."""
+    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
+        raise InputError(f"cannot write {path}; choose another place")

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId
+from anyk.common.impairments import Impairments
 from anyk.common.packets import Packet, PacketId
 from anyk.common.rows import Block
 from anyk.common.store import OnDamage, ReadableStore, Table
@@ -25,6 +26,12 @@ class Progress(Struct, array_like=True):
     readings_sealed: Count = 0
     packets_sealed: Count = 0
     last_generation: Count = 0
+
+
+class Birth(Struct, array_like=True):
+    """How far the mesh had counted when this store began. Its rows up to there may lack packets."""
+
+    generation: Count
 
 
 class Batch(Struct, array_like=True):
@@ -60,7 +67,9 @@ class Delivery(Struct, array_like=True):
 
 OWNER = Table(b"a", Owner)
 PROGRESS = Table(b"b", Progress)
+BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
+IMPAIRMENTS = Table(b"f", Impairments)
 JOURNAL = Table(b"j", Batch)  # by first reading
 OUTBOX = Table(b"o", Sealed)  # by generation
 ROWS = Table(b"r", Block)  # by generation and slot

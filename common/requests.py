@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId
+from anyk.common.impairments import Impairments, Share
 from anyk.common.records import Cursor, Page
 from anyk.common.samples import Samples
 
@@ -38,6 +39,19 @@ class Seal(Struct, array_like=True, tag=4):
     """Seal the journal now, not at the end of the epoch. Answered by a Description."""
 
 
+class Impair(Struct, array_like=True, tag=5):
+    """Replaces the node's impairments. Answered by a Description."""
+
+    impairments: Impairments
+
+
+class Corrupt(Struct, array_like=True, tag=6):
+    """Damages about this share of the node's stored rows. Answered by a Description."""
+
+    seed: Count
+    share: Share
+
+
 class SourceState(Struct):
     incarnation: Count
     readings_acknowledged: Count
@@ -55,8 +69,13 @@ class Description(Struct, array_like=True, tag=1):
     node: NodeId
     linked: Annotated[list[NodeId], Meta(max_length=limits.NEIGHBORS)]
     newest_generation: Count
+    born_in_generation: Count
     source: SourceState | None
+    # The counters start from zero whenever this changes.
+    boot: Count
     counters: dict[str, int]
+    # None where fault orders are not allowed.
+    impairments: Impairments | None
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -77,7 +96,8 @@ class Refusal(Struct, array_like=True, tag=0):
 
 # Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
 Query = Describe | Fetch
-Request = Query | Append | Seal
+Order = Append | Seal | Impair | Corrupt
+Request = Query | Order
 Reply = Description | Page | Stored | Refusal
 
 

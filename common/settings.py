@@ -24,6 +24,8 @@ class Parameters(Model):
     field: Literal["gf256", "gf65536"] = "gf65536"
     # M: this many nodes suffice.
     any: int = Field(ge=1)
+    # Whether the scheme promises that. If not, a collector asks every node that it can reach.
+    any_suffice: bool = True
     source_count: int = Field(ge=1, le=limits.SOURCES)
     storage_count: int = Field(ge=1)
     # Left, bottom, right, top. Absent where positions are missing or say too little.

@@ -52,6 +52,12 @@ class Table(Generic[T]):
     def delete(self, store: Store, key: Key) -> None:
         store.delete(self._stored_key(key))
 
+    def spoil(self, store: Store, key: Key) -> None:
+        """Damages a record as a failing disk would, for experiments."""
+        if value := store.get(self._stored_key(key)):
+            middle = len(value) // 2
+            store.put(self._stored_key(key), value[:middle] + b"spoilt" + value[middle + 6 :])
+
     def get(self, store: ReadableStore, key: Key, on_damage: OnDamage) -> T | None:
         """The record, or None if it is absent. A damaged one is reported, and counts as absent."""
         stored_key = self._stored_key(key)
@@ -85,6 +91,9 @@ class Table(Generic[T]):
             record = self.get(store, key, on_damage)
             if record is not None:
                 yield key, record
+
+    def keys_among(self, stored_keys: list[bytes]) -> list[Key]:
+        return [_parse_key(key) for key in stored_keys if key.startswith(self._prefix)]
 
     def last_key(self, store: ReadableStore) -> Key | None:
         found = store.keys(self._prefix, self._end, 1, reverse=True)

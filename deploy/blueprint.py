@@ -51,9 +51,8 @@ def draw_up(
         "neighborhoods": _neighborhoods(topology) if is_routable else None,
     }
     settings.update({name: value for name, value in choices.items() if value is not None})
-    parameters = validate(Parameters, settings)
-    find_scheme(parameters.scheme)
-    return Blueprint(topology, chosen, parameters)
+    settings["any_suffice"] = find_scheme(choices.get("scheme") or "dec").any_m_suffice
+    return Blueprint(topology, chosen, validate(Parameters, settings))
 
 
 def _check_nodes(topology: Topology) -> None:

@@ -44,6 +44,12 @@ async def up(
     return starting
 
 
+def launch(mesh: MeshFolder, nodes: Collection[str]) -> None:
+    """Starts those not running, and returns once they listen."""
+    with _turn(mesh):
+        _launch(mesh, [node for node in nodes if mesh.pid(node) is None])
+
+
 def down(mesh: MeshFolder, nodes: Collection[str]) -> list[str]:
     """Stops those that are running, and returns them."""
     running = send_signal(mesh, nodes, signal.SIGTERM)
@@ -148,16 +154,24 @@ async def _await_links(mesh: MeshFolder, started: list[str], on_progress: OnProg
     nearby = {*started, *(other for node in started for other in mesh.members[node].neighbors)}
     asking = [node for node in nearby if mesh.pid(node)]
     linked: dict[str, list[str]] = {}
+    impaired: set[frozenset[str]] = set()
     fewest, deadline = None, 0.0
     with contextlib.closing(Watch(mesh)) as watch:
         while True:
             answers = await watch.describe(asking)
-            linked.update({node: answer.linked for node, answer in answers.items()})
+            for node, answer in answers.items():
+                linked[node] = answer.linked
+                if faults := answer.impairments:
+                    impaired.update(
+                        frozenset((node, other)) for other in (*faults.cut, *faults.links)
+                    )
             missing = [
                 (node, other)
                 for node in started
                 for other in mesh.members[node].neighbors
-                if other in linked and not (other in linked.get(node, ()) and node in linked[other])
+                if other in linked
+                and frozenset((node, other)) not in impaired
+                and not (other in linked.get(node, ()) and node in linked[other])
             ] + [(node, node) for node in started if node not in linked]
             on_progress(len(started) - len({node for node, _ in missing}), len(started))
             if not missing:

@@ -13,7 +13,6 @@ from anyk.common.config import Member, MeshConfig, NodeConfig, Peer
 from anyk.common.errors import InputError
 from anyk.common.files import write_file
 from anyk.common.keys import Certificate, Identity
-from anyk.common.settings import Tuning
 from anyk.common.text import read_text
 from anyk.deploy import mesh_folder as names
 from anyk.deploy.blueprint import Blueprint
@@ -24,15 +23,18 @@ _MESH_HEADING = "The operator's map of the mesh. Each node reads only its own no
 _NODE_HEADING = "One anyk node: `anyk node THIS_FILE` runs it. Paths are relative to this folder."
 
 
-def provision(path: Path, blueprint: Blueprint, tuning: Tuning | None = None) -> MeshFolder:
-    """Makes a mesh in a new or empty folder. It never replaces keys, which would orphan data."""
+def provision(path: Path, blueprint: Blueprint, **settings: Any) -> MeshFolder:
+    """Makes a mesh in a new or empty folder. It never replaces keys, which would orphan data.
+
+    `settings` are fields of NodeConfig, for every node.
+    """
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise InputError(f"{path} exists and is not an empty folder; choose a new one")
     path.mkdir(parents=True, exist_ok=True)
     # Whoever makes this folder first owns the mesh, and may clear it away on failure.
     (path / "nodes").mkdir()
     try:
-        _write_mesh(path, blueprint, tuning or Tuning())
+        _write_mesh(path, blueprint, settings)
     except BaseException:
         shutil.rmtree(path / "nodes")
         for name in (names.AUTHORITY_KEY_FILE, names.OPERATOR_KEY_FILE, names.MESH_FILE):
@@ -60,7 +62,7 @@ def move_nodes(mesh: MeshFolder, addresses: Mapping[str, str]) -> None:
     mesh.reload()
 
 
-def _write_mesh(path: Path, blueprint: Blueprint, tuning: Tuning) -> None:
+def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> None:
     topology, sources = blueprint.topology, set(blueprint.sources)
     authority = _new_key(path / names.AUTHORITY_KEY_FILE)
     operator = _new_key(path / names.OPERATOR_KEY_FILE)
@@ -81,8 +83,8 @@ def _write_mesh(path: Path, blueprint: Blueprint, tuning: Tuning) -> None:
             operator_key=operator.public_key.hex(),
             certificate=Certificate.issue(authority, node, bytes.fromhex(peer.key)).signature.hex(),
             mesh=blueprint.parameters,
-            tuning=tuning,
             neighbors=[peers[other] for other in topology.neighbors[node]],
+            **settings,
         )
         _write_toml(node_folder(path, node) / names.NODE_FILE, _NODE_HEADING, _plain(config))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from anyk.common.client import Client, NoAnswerError
+from anyk.common.impairments import Impairments
 from anyk.common.mesh import Mesh
 from anyk.common.requests import Describe, Description
 from anyk.deploy.mesh_folder import MeshFolder
@@ -28,6 +29,12 @@ class Watch:
     def close(self) -> None:
         for client in self._clients.values():
             client.close()
+
+    def forget(self, nodes: Collection[str]) -> None:
+        """Spares the wait for a dead connection to be noticed."""
+        for node in nodes:
+            if client := self._clients.pop(node, None):
+                client.close()
 
     async def describe(self, nodes: Collection[str]) -> dict[str, Description]:
         """The answers of those that answer."""
@@ -84,8 +91,18 @@ def _node_status(
         "pending": source.readings_pending if source else None,
         "packets_owed": source.packets_owed if source else None,
         "obstacle": source.obstacle if source else None,
+        "faults": _faults(answer.impairments) if answer and answer.impairments else [],
         "counters": answer.counters if answer else {},
     }
+
+
+def _faults(impairments: Impairments) -> list[str]:
+    described = {
+        f"cut off from {', '.join(impairments.cut)}": impairments.cut,
+        f"bad links to {', '.join(impairments.links)}": impairments.links,
+        f"clock off by {impairments.clock_error_s:+g} s": impairments.clock_error_s,
+    }
+    return [text for text, applies in described.items() if applies]
 
 
 def folder_bytes(folder: Path) -> int:

@@ -200,4 +200,5 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         neighbors={peer.id: peer.position for peer in config.neighbors},
         parameters=config.mesh,
         tuning=config.tuning,
+        allows_faults=config.allow_faults,
     )

@@ -23,9 +23,14 @@ def make_mesh(tmp_path):
     """Makes mesh folders, and stops whatever was started in them."""
     made = []
 
-    def make(topology, tuning=None, **choices):
+    def make(topology, tuning=None, allow_faults=False, **choices):
         blueprint = draw_up(topology, **{"epoch_s": 0.2, **choices})
-        folder = provision(tmp_path / f"mesh{len(made)}", blueprint, tuning or Tuning())
+        folder = provision(
+            tmp_path / f"mesh{len(made)}",
+            blueprint,
+            tuning=tuning or Tuning(),
+            allow_faults=allow_faults,
+        )
         made.append(LiveMesh(folder.path))
         return made[-1]
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # From a neighbour's id, or from a client's.
 Arrival = tuple[str | bytes, bytes]
 
+WALL_START_S = 1_800_000_000.0
 # What the sockets of a stalled daemon would hold.
 _INBOX_FRAMES = 4096
 _RECOVERY_PAUSE_S = 2.0
@@ -29,9 +30,11 @@ class Machine:
         self.node: Node | None = None
         self.is_on = False
         self.is_paused = False
+        # For checkers: its disk was wiped or damaged at some time.
+        self.has_lost_data = False
         self.sync_s = 0.002
         # The time of day at the start of the run, and how fast this machine's clocks tick.
-        self.wall_start_s = 1_800_000_000.0
+        self.wall_start_s = WALL_START_S
         self.clock_rate = 1.0
         self._world = world
         self._rng = rng
@@ -63,6 +66,10 @@ class Machine:
     def wipe(self) -> None:
         self.cut_power()
         self.disk = Disk()
+        self.has_lost_data = True
+
+    def pause(self) -> None:
+        self.is_paused = self.is_on
 
     def resume(self) -> None:
         self.is_paused = False
@@ -108,6 +115,8 @@ class Machine:
     def _begin_sync(self, effects: Effects) -> None:
         self._syncing = effects
         self._stall(self.sync_s)
+        for observer in self._world.observers:
+            observer.on_write(self)
 
     def _finish_sync(self, effects: Effects) -> bool:
         self._syncing, written = None, list(self.disk.unsynced)

@@ -6,12 +6,14 @@ So the code that sends, collects and plays scenarios is the same here as against
 import asyncio
 import itertools
 import selectors
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
 from anyk.common.client import Client
 from anyk.common.config import Member, MeshConfig
 from anyk.common.mesh import Mesh
+from anyk.deploy.supervisor import Supervisor
+from anyk.lab.sim.machine import WALL_START_S, Machine
 from anyk.lab.sim.world import World
 
 T = TypeVar("T")
@@ -51,6 +53,33 @@ class SimulatedMesh(Mesh):
         """As `asyncio.run`, but the world moves on whenever the work waits."""
         with asyncio.Runner(loop_factory=lambda: _Loop(self.world)) as runner:
             return runner.run(work)
+
+
+class SimulatedSupervisor(Supervisor):
+    def __init__(self, world: World) -> None:
+        self._world = world
+
+    async def start(self, nodes: Sequence[str]) -> None:
+        self._each(nodes, Machine.boot)
+
+    async def kill(self, nodes: Sequence[str]) -> None:
+        self._each(nodes, Machine.cut_power)
+
+    async def destroy(self, nodes: Sequence[str]) -> None:
+        self._each(nodes, Machine.wipe)
+
+    async def pause(self, nodes: Sequence[str]) -> None:
+        self._each(nodes, Machine.pause)
+
+    async def resume(self, nodes: Sequence[str]) -> None:
+        self._each(nodes, Machine.resume)
+
+    def time_of_day(self) -> float:
+        return WALL_START_S + self._world.now
+
+    def _each(self, nodes: Sequence[str], action: Callable[[Machine], None]) -> None:
+        for node in nodes:
+            action(self._world.machines[node])
 
 
 class _Client(Client):

@@ -2,26 +2,31 @@
 
 import heapq
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 from random import Random
 
 from anyk.common import packets
+from anyk.common.impairments import Channel, LinkModel
 from anyk.common.keys import KEY_BYTES, Certificate, Identity
 from anyk.common.settings import Tuning
 from anyk.deploy.blueprint import Blueprint
 from anyk.lab.sim.machine import Arrival, Machine
-from anyk.lab.sim.network import LinkModel, Network
 from anyk.node.protocol.host import Profile
 from anyk.node.protocol.node import Effects
 from anyk.node.protocol.schemes import find_scheme
 
 # Time moves in whole ticks, so that it is exact, and what arrives together shares a turn.
 TICKS_PER_S = 1000
+GOOD_LINKS = LinkModel(delay_s=0.005)
 
 
 class Observer:
     """Watches from outside. No node can see it."""
+
+    def on_write(self, machine: Machine) -> None:
+        """It has written, and begun to sync."""
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         """These keys have just become durable."""
@@ -41,7 +46,7 @@ class World:
     ) -> None:
         self.blueprint = blueprint
         self.scheme = find_scheme(blueprint.parameters.scheme)
-        self.network = Network(links or LinkModel(), Random(f"network {seed}"))
+        self.links = links or GOOD_LINKS
         self.now = 0.0
         self.observers: list[Observer] = []
         self.clients: dict[bytes, Callable[[bytes], None]] = {}
@@ -51,6 +56,8 @@ class World:
         self._agenda: dict[int, dict[Machine, list[Arrival]]] = {}
         self._ticks: list[int] = []
         self._has_answered = False
+        self._channels: dict[tuple[str, str], Channel] = defaultdict(Channel)
+        self._network_rng = Random(f"network {seed}")
 
         rng = Random(f"machines {seed}")
         authority = Identity(rng.randbytes(KEY_BYTES))
@@ -76,6 +83,24 @@ class World:
                 return
         self._tick, self.now = last, last / TICKS_PER_S
 
+    def run_until(self, condition: Callable[[], object], patience_s: float, step_s: float) -> bool:
+        """Whether the condition came to hold in time."""
+        deadline = self.now + patience_s
+        while self.now < deadline:
+            self.run_for(step_s)
+            if condition():
+                return True
+        return False
+
+    def is_linked(self) -> bool:
+        return all(
+            each.node and len(each.node.host.links.up) == len(each.profile.neighbors)
+            for each in self.machines.values()
+        )
+
+    def total(self, counter: str) -> int:
+        return sum(machine.counters[counter] for machine in self.machines.values())
+
     def wake(self, machine: Machine, at: float) -> float:
         """Gives the machine a turn at that time or just after, and says when."""
         tick = max(math.ceil(at * TICKS_PER_S), self._tick + 1)
@@ -96,14 +121,15 @@ class World:
                 on_result(result)
 
     def _send(self, sender: str, frames: list[tuple[str, bytes]]) -> None:
-        machines, network = self.machines, self.network
-        if network.model.is_ideal:
-            turns = self._turns_after(network.model.delay_s)
+        machines, links = self.machines, self.links
+        if links == LinkModel(links.delay_s):
+            turns = self._turns_after(links.delay_s)
             for receiver, frame in frames:
                 turns.setdefault(machines[receiver], []).append((sender, frame))
             return
         for receiver, frame in frames:
-            for delay_s in network.delays(sender, receiver, len(frame), self.now):
+            channel = self._channels[sender, receiver]
+            for delay_s in channel.delays(links, len(frame), self.now, self._network_rng):
                 turns = self._turns_after(delay_s)
                 turns.setdefault(machines[receiver], []).append((sender, frame))
 
@@ -132,4 +158,5 @@ def _profile(
         neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
         parameters=blueprint.parameters,
         tuning=tuning,
+        allows_faults=True,
     )

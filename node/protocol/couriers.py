@@ -24,6 +24,7 @@ class Parcel(Message, tag=9):
     dispatch: Count
     route: Route
     raw: bytes
+    tally: Tally
 
 
 class Receipt(Message, tag=10):
@@ -82,30 +83,34 @@ class Couriers:
             seed = packet.id.digest << 24 | dispatch.sent
             dispatch.sent += 1
             route = self._router.to_random_node(seed, evenly=self._evenly)
-            self._host.timers.after(0, partial(self._carry, Parcel(name, route, packet.raw)))
+            self._host.timers.after(
+                0, partial(self._carry, Parcel(name, route, packet.raw, Tally()))
+            )
         if dispatch.answered == dispatch.sent:
             self._end(name)
 
     def _carry(self, parcel: Parcel) -> None:
+        # A silent neighbour of any node on the way may have turned the route from its goal.
+        parcel.tally.note_silent_neighbors(self._host)
         step = self._router.advance(parcel.route)
         if isinstance(step, str):
             self._host.send(step, parcel)
         elif step is End.UNREACHABLE:
-            self._acknowledge(parcel.dispatch, parcel.route.trail, False)
+            self._acknowledge(parcel, False)
         else:
-            acknowledge = partial(self._acknowledge, parcel.dispatch, parcel.route.trail)
+            acknowledge = partial(self._acknowledge, parcel)
             try:
                 self._store(self._host.verify(parcel.raw), acknowledge)
             except DamagedError as error:
                 self._host.warn("packets_rejected", f"a routed packet was dropped: {error}")
                 acknowledge(False)
 
-    def _acknowledge(self, name: int, trail: list[str], is_stored: bool) -> None:
-        me, tally = self._host.profile.id, Tally()
-        tally.note_silent_neighbors(self._host)
+    def _acknowledge(self, parcel: Parcel, is_stored: bool) -> None:
+        me = self._host.profile.id
         if not is_stored:
-            tally.name_absent((me,))
-        self._pass_back(Receipt(name, trail, me if is_stored else None, tally))
+            parcel.tally.name_absent((me,))
+        holder = me if is_stored else None
+        self._pass_back(Receipt(parcel.dispatch, parcel.route.trail, holder, parcel.tally))
 
     def _pass_back(self, receipt: Receipt) -> None:
         if receipt.ahead:

@@ -6,14 +6,17 @@ mesh has long moved past that. Sources that report at different moments, or whos
 by years, still share generations, and a generation still holds packets of about the same age.
 """
 
+import math
 from functools import partial
 
 from anyk.common.encoding import Count
-from anyk.common.records import newest_generation
+from anyk.common.records import BIRTH, Birth, newest_generation
 from anyk.node.protocol.host import Host, Message
 
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
 _OPEN_S = 30.0
+# After its first link, a new store goes on learning for this long how much it has missed.
+_JOINING_S = 5.0
 
 
 class Newest(Message, tag=1):
@@ -28,6 +31,9 @@ class Generations:
         self.newest = newest_generation(host.store)
         self._oldest_open = self.newest
         self._newest_on_joining = self.newest
+        birth = BIRTH.get(host.store, (), host.discard_damaged)
+        self.born_in = birth.generation if birth else self.newest
+        self._joined_at = -math.inf if birth else math.inf
         host.handle(Newest, self._on_newest)
         host.links.on_up.append(self._tell)
 
@@ -45,9 +51,19 @@ class Generations:
         self._oldest_open = max(self._oldest_open, generation)
 
     def _tell(self, neighbor: str) -> None:
+        host = self._host
+        if self._joined_at == math.inf:
+            self._joined_at = host.timers.now
+            BIRTH.put(host.store, (), Birth(self.born_in))
         if self.newest:
-            self._host.send(neighbor, Newest(self.newest))
+            host.send(neighbor, Newest(self.newest))
 
     def _on_newest(self, _: str, message: Newest) -> None:
         self._newest_on_joining = max(self._newest_on_joining, message.generation)
+        host, is_news = self._host, message.generation > self.newest
         self.observe(message.generation)
+        if is_news and host.timers.now < self._joined_at + _JOINING_S:
+            self.born_in = message.generation
+            BIRTH.put(host.store, (), Birth(self.born_in))
+            # Its neighbours may be new as well, and have no older node to ask.
+            host.send_to_each(host.links.up, message)

@@ -45,6 +45,7 @@ class Profile:
     neighbors: Mapping[str, Point | None]
     parameters: Parameters
     tuning: Tuning
+    allows_faults: bool = False
 
 
 class Host:

@@ -25,17 +25,20 @@ from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
     Append,
+    Corrupt,
     Describe,
     Description,
     Fetch,
+    Impair,
+    Order,
     Query,
     Refusal,
     Reply,
     Result,
-    Seal,
     version_mismatch,
 )
 from anyk.common.store import Store
+from anyk.node.protocol.faults import Faults
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.host import Host, Message, Profile, Verify
 from anyk.node.protocol.outbox import Outbox
@@ -74,6 +77,8 @@ class Node:
             if profile.is_source
             else None
         )
+        self._faults = Faults(host) if profile.allows_faults else None
+        self._boot = rng.getrandbits(32)
         self._queries = Queries(host, self._answer, self._deliver)
         self._messages = _codec_for(tuple(host.handlers))
         self._results: list[tuple[bytes, bytes]] = []
@@ -82,6 +87,8 @@ class Node:
         """A frame from a neighbour whose key the transport has checked."""
         host = self.host
         host.timers.now = now
+        if self._faults and neighbor in self._faults.impairments.cut:
+            return
         try:
             frame = FRAME.decode(data)
             if frame.version != WIRE_VERSION:
@@ -126,6 +133,8 @@ class Node:
         if frames:
             host.counters["frames_sent"] += len(frames)
             host.counters["bytes_sent"] += sum([len(frame) for _, frame in frames])
+        if self._faults:
+            frames = self._faults.pass_through(frames)
         effects = Effects(frames, self._results, host.warnings, timers.deadline)
         self._results, host.warnings = [], []
         return effects
@@ -136,7 +145,10 @@ class Node:
             linked=list(self.host.links.up),
             newest_generation=self._generations.newest,
             source=self._source.state() if self._source else None,
+            born_in_generation=self._generations.born_in,
+            boot=self._boot,
             counters=dict(self.host.counters),
+            impairments=self._faults.impairments if self._faults else None,
         )
 
     def _answer(self, query: Query) -> Reply:
@@ -144,12 +156,23 @@ class Node:
             return read_page(self.host.store, query.start, self.host.discard_damaged)
         return self.describe()
 
-    def _obey(self, request: Append | Seal) -> Reply:
+    def _obey(self, request: Order) -> Reply:
+        if isinstance(request, Impair | Corrupt):
+            return self._misbehave(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):
             return self._source.append(request)
         self._source.seal_all()
+        return self.describe()
+
+    def _misbehave(self, order: Impair | Corrupt) -> Reply:
+        if self._faults is None:
+            return Refusal("its config does not allow fault orders (allow_faults)")
+        if isinstance(order, Impair):
+            self._faults.impair(order.impairments)
+        else:
+            self._faults.corrupt(order)
         return self.describe()
 
     def _deliver(self, client: bytes, call: int, reply: bytes) -> None:

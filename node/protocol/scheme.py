@@ -35,6 +35,9 @@ OnOutcome = Callable[[Outcome], None]
 class Scheme(ABC):
     """One instance runs on every node. It registers its messages with `host.handle`."""
 
+    # If not, a collector has to ask every node that it can reach.
+    any_m_suffice = True
+
     def __init__(self, host: Host, shelf: Shelf) -> None:
         self.host = host
         self.shelf = shelf
@@ -48,6 +51,11 @@ class Scheme(ABC):
     @abstractmethod
     def traffic(parameters: Parameters) -> str:
         """What it takes to spread one packet, in a sentence."""
+
+    @staticmethod
+    def least_holders(parameters: Parameters) -> float:
+        """No packet counts as spread on fewer nodes. The simulator's checkers hold it to that."""
+        return 1
 
     @abstractmethod
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

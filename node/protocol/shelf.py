@@ -43,6 +43,21 @@ class Shelf:
         is_urgent = self._waiting_bytes >= _WAITING_BYTES
         self._alarm.ring_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
 
+    def keep(self, packet: Packet, on_stored: OnStored) -> None:
+        """Stores a packet uncoded, as a row of its own."""
+        self._on_generation(packet.generation)
+        if not self.holds(packet.generation, packet.id) and self._has_room(len(packet.raw)):
+            slots = [key[-1] for key in ROWS.keys(self._host.store, within=(packet.generation,))]
+            key = packet.generation, max(slots, default=-1) + 1
+            ROWS.put(self._host.store, key, Block.plain(packet))
+            self._index[packet.generation].add(packet.id)
+        on_stored(self.holds(packet.generation, packet.id))
+
+    def _has_room(self, size_bytes: int) -> bool:
+        if not (has_room := self._host.store.has_room(size_bytes)):
+            self._host.warn("packets_refused", "the store is full; free space or raise store_bytes")
+        return has_room
+
     def _fold_waiting(self) -> None:
         waiting, self._waiting, self._waiting_bytes = self._waiting, {}, 0
         for generation, arrivals in waiting.items():
@@ -56,8 +71,7 @@ class Shelf:
         blocks = self._blocks(generation)
         field, row_limit = FIELDS[host.parameters.field], host.parameters.rows_per_node
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
-            if not host.store.has_room(row_limit * max(len(packet.raw) for packet in group)):
-                host.warn("packets_refused", "the store is full; free space or raise store_bytes")
+            if not self._has_room(row_limit * max(len(packet.raw) for packet in group)):
                 continue
             block = blocks.get(slot) or Block.empty(generation, field)
             blocks[slot] = block.folded(group, row_limit, host.rng)

@@ -18,6 +18,9 @@ class Timers:
         self._queue: list[tuple[float, int, Action]] = []
         self._serial = 0
 
+    def __len__(self) -> int:
+        return len(self._queue)
+
     @property
     def wall_time(self) -> float:
         return self.now + self.wall_offset_s + self.wall_error_s

@@ -6,7 +6,7 @@ from anyk.common.errors import InputError
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.readings import read_readings
 from anyk.common.text import TextFile
-from anyk.deploy.layout_files import read_positions
+from anyk.deploy.position_files import read_positions
 from support import shared_data
 
 IDS = [str(number) for number in range(1, 55)]
@@ -120,7 +120,7 @@ def test_degrees_become_metres(opened):
         ("a 1 2\nb 3 inf", "not a number"),
         ('a,"1,200",2\nb,3,4', "could be a decimal or thousands"),
         ("id,x,y\na,1,5,2,5", "expected 3 cells and found 5"),
-        ("a 1 2\nend", "line 2: expected 3 cells"),
+        ("a 1 2\nend", "line 2: expected 4 cells and found 1"),
         ("", "has no rows of id, x, y"),
     ],
 )

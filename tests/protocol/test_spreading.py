@@ -2,11 +2,11 @@ from itertools import combinations
 
 import pytest
 
+from anyk.common.impairments import LinkModel
 from anyk.common.packets import Packet
 from anyk.common.records import OUTBOX
 from anyk.common.settings import Parameters
 from anyk.deploy.topology import Topology, grid, random_geometric, ring
-from anyk.lab.sim.network import LinkModel
 from anyk.node.protocol.schemes.dec import holder_chance
 from anyk.node.protocol.schemes.dec_unicast import route_count
 from support.simulated import Sim

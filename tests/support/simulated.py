@@ -19,22 +19,14 @@ class Sim(SimulatedMesh):
     def __init__(self, topology, seed=1, links=None, tuning=None, **choices):
         super().__init__(World(draw_up(topology, seed=seed, **choices), seed, links, tuning))
         self.machines = self.world.machines
+        self.total = self.world.total
         self.sent = Counter()
         self.rng = Random(seed)
         self._tokens = count()
-        self.until(
-            lambda: all(
-                len(m.node.host.links.up) == len(m.profile.neighbors)
-                for m in self.machines.values()
-            )
-        )
+        self.until(self.world.is_linked)
 
     def until(self, condition, patience_s=600, step_s=0.05):
-        deadline = self.world.now + patience_s
-        self.world.run_for(step_s)
-        while not condition():
-            assert self.world.now < deadline, "the condition never held"
-            self.world.run_for(step_s)
+        assert self.world.run_until(condition, patience_s, step_s), "the condition never held"
 
     def send(self, sources=None, readings=3, size=40, wait=True):
         async def work():
@@ -71,9 +63,6 @@ class Sim(SimulatedMesh):
 
     def blocks(self, node):
         return [block for _, block in ROWS.items(self.machines[node].disk, lambda _: None)]
-
-    def total(self, counter):
-        return sum(machine.counters[counter] for machine in self.machines.values())
 
     def wipe(self, nodes):
         for node in nodes:

@@ -9,6 +9,7 @@ from anyk.node.protocol.scheme import Scheme
 BUILT_IN = {
     "dec": f"{__name__}.dec:Dec",
     "dec-unicast": f"{__name__}.dec_unicast:DecUnicast",
+    "replicate": f"{__name__}.replicate:Replicate",
 }
 
 

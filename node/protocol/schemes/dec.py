@@ -68,6 +68,11 @@ class Dec(Scheme):
             return f"each packet is sent {nodes - 1:,} times, once to every other node"
         return f"each packet is sent once to about {chance * nodes:,.0f} nodes and those on the way"
 
+    @staticmethod
+    def least_holders(parameters: Parameters) -> float:
+        chance = holder_chance(parameters)
+        return parameters.any * (1 if chance == 1 else _LEAST_COVERAGE * chance)
+
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         parameters = self.host.parameters
         chance = holder_chance(parameters)
@@ -99,12 +104,8 @@ class Dec(Scheme):
         if tally.holders >= parameters.storage_count:
             # Whoever seemed absent across one broken link was reached over another.
             tally.absent, tally.recently_seen = (), False
-        is_enough = tally.counted >= parameters.any and (
-            tally.holders >= _LEAST_COVERAGE * holder_chance(parameters) * parameters.any
-            if holder_chance(parameters) < 1
-            else tally.holders >= parameters.any
-        )
-        on_outcome(tally.outcome(is_enough))
+        is_held = tally.holders >= self.least_holders(parameters)
+        on_outcome(tally.outcome(is_held and tally.counted >= parameters.any))
 
 
 def _scatter(count: int, region: Region, seed: int) -> list[Point]:

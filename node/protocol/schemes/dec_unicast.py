@@ -38,11 +38,15 @@ class DecUnicast(Scheme):
     def traffic(parameters: Parameters) -> str:
         return f"each packet travels {route_count(parameters):,} separate routes"
 
-    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
-        parameters = self.host.parameters
+    @staticmethod
+    def least_holders(parameters: Parameters) -> float:
         routes, nodes = route_count(parameters), parameters.storage_count
         # Half of the distinct nodes that even cells would give allows for uneven ones.
-        needed = min(parameters.any, nodes * (1 - math.exp(-routes / nodes)) / 2)
+        return min(parameters.any, nodes * (1 - math.exp(-routes / nodes)) / 2)
+
+    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        parameters = self.host.parameters
+        routes, needed = route_count(parameters), self.least_holders(parameters)
         self._couriers.dispatch(
             packet, routes, routes, lambda tally: on_outcome(tally.outcome(tally.holders >= needed))
         )

@@ -1,0 +1,104 @@
+"""anyk fault"""
+
+import asyncio
+import json
+import secrets
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from anyk.cli.narration import Narrator, load_scenario, save_report
+from anyk.cli.options import FILE, json_option
+from anyk.cli.terminal import say
+from anyk.common.config import validate
+from anyk.common.files import check_writable
+from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.supervisor import LocalSupervisor
+from anyk.lab.faults.play import Performance, inject, topology_of
+from anyk.lab.faults.scenario import AnyFault
+from anyk.lab.sim.replay import simulate
+
+# Given without a flag, before the ids.
+_POSITIONAL = ("rate", "file")
+
+
+class _Faults(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        is_file = args[0] not in self.commands and ("." in args[0] or "/" in args[0])
+        return super().resolve_command(ctx, ["run", *args] if is_file else args)
+
+
+@click.group(
+    cls=_Faults,
+    subcommand_metavar="(FAULT [ARGS]... | SCENARIO.toml)",
+    epilog="Examples: anyk fault mesh kill 3 4 --for 10s; anyk fault mesh fire.toml",
+)
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.pass_context
+def fault(context: click.Context, folder: Path) -> None:
+    """Inject a fault into a running mesh, or play a scenario of them."""
+    context.obj = folder
+
+
+@fault.command()
+@click.argument("file", type=FILE)
+@click.option("--simulate", "is_simulated", is_flag=True, help="Play it on a simulated twin.")
+@click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
+@json_option
+@click.pass_obj
+def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_json: bool) -> None:
+    """Play a scenario file, and report on its readings over time."""
+    mesh, scenario, narrator = MeshFolder(folder), load_scenario(file), Narrator(as_json)
+    if report:
+        check_writable(report)
+    if is_simulated:
+        twin = Blueprint(topology_of(mesh), tuple(mesh.sources), mesh.config.mesh)
+        samples = simulate(twin, 1, scenario, listener=narrator)
+    else:
+        show = Performance(mesh, LocalSupervisor(mesh), scenario, secrets.randbits(32), narrator)
+        try:
+            samples = asyncio.run(show.play())
+        finally:
+            if show.has_begun:
+                say("The mesh is left as it is now. The faults `restart` and `heal` mend it.")
+    if report:
+        save_report(report, samples)
+    if as_json:
+        click.echo(json.dumps(samples, indent=2))
+
+
+def _command_for(kind: Any) -> click.Command:
+    (name,) = get_args(kind.model_fields["do"].annotation)
+    leading: list[click.Parameter] = []
+    flags: list[click.Parameter] = []
+    for attribute, field in kind.model_fields.items():
+        key = field.alias or attribute
+        if key in _POSITIONAL:
+            leading.append(click.Argument([key]))
+        elif field.description:
+            default = (
+                "" if field.is_required() or not field.default else f" [default: {field.default}]"
+            )
+            text = field.description + default.replace("'", "")
+            flags.append(click.Option([f"--{key}"], required=field.is_required(), help=text))
+    if "nodes" in kind.model_fields:
+        leading.append(click.Argument(["nodes"], nargs=-1, metavar="[ID]..."))
+    flags.append(click.Option(["--seed"], type=int, help="Fixes the random choices."))
+
+    @click.pass_obj
+    def act(folder: Path, /, seed: int | None, **given: Any) -> None:
+        mesh = MeshFolder(folder)
+        settings = {key: value for key, value in given.items() if value not in (None, ())}
+        chosen = validate(kind, {"do": name, **settings})
+        seed = secrets.randbits(32) if seed is None else seed
+        asyncio.run(inject(mesh, LocalSupervisor(mesh), chosen, seed, Narrator()))
+
+    return click.Command(name, callback=act, params=leading + flags, help=kind.__doc__)
+
+
+for _kind in get_args(AnyFault):
+    fault.add_command(_command_for(_kind))

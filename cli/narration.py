@@ -1,0 +1,80 @@
+"""A scenario's course and report, for the terminal and for files."""
+
+import csv
+import io
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from anyk.cli.main import printable
+from anyk.cli.terminal import say, some
+from anyk.collector.export import inert
+from anyk.common.config import load
+from anyk.common.files import write_file
+from anyk.lab.faults.play import Listener, Sample
+from anyk.lab.faults.scenario import Scenario, Trace
+from anyk.lab.faults.steps import Step
+
+
+class Narrator(Listener):
+    """Steps are messages; the samples are the result, as a table unless `is_quiet`."""
+
+    def __init__(self, is_quiet: bool = False) -> None:
+        self._is_quiet = is_quiet
+        self._has_header = False
+
+    def on_step(self, step: Step) -> None:
+        amounts = [f"{name} {value:g}" for name, value in step.amounts.items() if name != "seed"]
+        detail = f" ({', '.join(amounts)})" if amounts else ""
+        say(f"At {step.at_s:.1f} s: {step.verb} {some(list(step.nodes), 12)}{detail}")
+
+    def on_sample(self, sample: Sample) -> None:
+        if self._is_quiet:
+            return
+        if not self._has_header:
+            self._has_header = True
+            click.echo("  ".join(f"{name:>7}" for name in sample))
+        cells = (f"{value:>{max(7, len(name))},.10g}" for name, value in sample.items())
+        click.echo("  ".join(cells))
+
+    def on_warning(self, text: str) -> None:
+        say(text)
+
+
+def load_scenario(path: Path) -> Scenario:
+    """Traces that it names are found beside it."""
+    scenario = load(Scenario, path)
+    faults = [
+        each.model_copy(update={"file": (path.parent / each.file).absolute()})
+        if isinstance(each, Trace)
+        else each
+        for each in scenario.faults
+    ]
+    return scenario.model_copy(update={"faults": faults})
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]], with_header: bool = True) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if with_header:
+        writer.writerow(rows[0])
+    writer.writerows(map(inert, row.values()) for row in rows)
+    return text.getvalue()
+
+
+def save_report(path: Path, samples: list[Sample]) -> None:
+    is_json = path.suffix.lower() == ".json"
+    write_file(path, json.dumps(samples, indent=2) + "\n" if is_json else csv_text(samples))
+
+
+def show(result: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(result, indent=2))
+        return
+    width = max(map(len, result))
+    for name, value in result.items():
+        text = f"{value:,.10g}" if isinstance(value, int | float) else str(value)
+        click.echo(f"{name.replace('_', ' '):<{width}}  {printable(text)}")

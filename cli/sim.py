@@ -1,0 +1,258 @@
+"""anyk sim"""
+
+import functools
+import itertools
+import json
+import math
+import re
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from anyk.cli.main import Exit
+from anyk.cli.narration import Narrator, csv_text, load_scenario, save_report, show
+from anyk.cli.options import FILE, Command, id_list, json_option, mesh_flags
+from anyk.cli.terminal import count, progress, say
+from anyk.common.errors import InputError
+from anyk.common.files import check_writable
+from anyk.common.impairments import LinkModel
+from anyk.common.units import parse_duration, parse_share, parse_size
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.parallel import run_all
+from anyk.lab.sim.chaos import run_chaos
+from anyk.lab.sim.replay import simulate
+from anyk.lab.sim.store import measure_store
+from anyk.node.protocol.schemes import find_scheme
+
+_MOST_RUNS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What an experiment's command returns: a job for a sweep, and how to do it here alone."""
+
+    job: Callable[[], Any]
+    alone: Callable[[], None]
+
+
+def _measurement(job: Callable[[], dict[str, Any]], as_json: bool) -> Experiment:
+    def alone() -> None:
+        with progress("Simulating"):
+            result = job()
+        show(result, as_json)
+
+    return Experiment(job, alone)
+
+
+def _seeds(text: str) -> range:
+    match = re.fullmatch(r"([0-9]{1,15})(?:\.\.([0-9]{1,15}))?", text)
+    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    if not 0 < len(seeds) <= _MOST_RUNS:
+        raise ValueError(f"{text!r} is not a range such as 1..100, of at most {_MOST_RUNS:,} seeds")
+    return seeds
+
+
+def _options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda done, add: add(done), options[::-1], command)
+
+
+_pool_flags = _options(
+    click.option("--jobs", type=click.IntRange(1), help="Local processes. [default: one a core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
+)
+
+
+def _link_flags(command: Command) -> Command:
+    @functools.wraps(command)
+    def with_links(
+        delay: float,
+        jitter: float,
+        loss: float,
+        duplication: float,
+        bandwidth: int | None,
+        **rest: Any,
+    ) -> Any:
+        if loss >= 1 or duplication > 1 or bandwidth == 0:
+            raise InputError("--loss must be below 1, --duplication at most 1, --bandwidth above 0")
+        return command(
+            links=LinkModel(delay, jitter, loss, duplication, bandwidth or math.inf), **rest
+        )
+
+    return _options(
+        click.option(
+            "--delay", type=parse_duration, default="5ms", metavar="TIME", help="Of a hop."
+        ),
+        click.option(
+            "--jitter", type=parse_duration, default="0", metavar="TIME", help="Reorders."
+        ),
+        click.option("--loss", type=parse_share, default="0", metavar="SHARE", help="Of frames."),
+        click.option("--duplication", type=parse_share, default="0", metavar="SHARE"),
+        click.option("--bandwidth", type=parse_size, metavar="SIZE", help="Of a link, a second."),
+    )(with_links)
+
+
+@click.group()
+def sim() -> None:
+    """Run the daemons' own protocol in virtual time. The same seed gives the same run."""
+
+
+@sim.result_callback()
+def _run_alone(result: Experiment | Exit | None) -> Exit | None:
+    if not isinstance(result, Experiment):
+        return result
+    result.alone()
+    return None
+
+
+@sim.command(epilog="Example: anyk sim store --random 200 --source-count 20 --query nearest")
+@mesh_flags
+@_link_flags
+@click.option("--query", type=click.Choice(["random", "nearest"]), default="random")
+@click.option("--query-size", type=click.IntRange(1), metavar="H", help="[default: M]")
+@click.option("--trials", type=click.IntRange(1), default=1000, help="How many queries.")
+@click.option("--reading-size", "reading_bytes", type=parse_size, default="64", metavar="SIZE")
+@json_option
+def store(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> Experiment:
+    """Spread one generation, then see how often a set of nodes returns it whole."""
+    return _measurement(partial(measure_store, blueprint, seed, **choices), as_json)
+
+
+@sim.command(epilog="Example: anyk sim run examples/scenarios/fire.toml --grid 6x5")
+@click.argument("file", type=FILE)
+@mesh_flags
+@_link_flags
+@click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
+@json_option
+def run(
+    file: Path,
+    blueprint: Blueprint,
+    seed: int,
+    links: LinkModel,
+    report: Path | None,
+    as_json: bool,
+) -> Experiment:
+    """Play a scenario file. --seed, if given, also replaces the scenario's."""
+    scenario = load_scenario(file)
+    if (
+        click.get_current_context().get_parameter_source("seed")
+        != click.core.ParameterSource.DEFAULT
+    ):
+        scenario = scenario.model_copy(update={"seed": seed})
+    job = partial(simulate, blueprint, seed, scenario, links)
+
+    def alone() -> None:
+        if report:
+            check_writable(report)
+        samples = job(Narrator(as_json))
+        if report:
+            save_report(report, samples)
+        if as_json:
+            click.echo(json.dumps(samples, indent=2))
+
+    return Experiment(job, alone)
+
+
+@sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
+@click.option("--seeds", type=_seeds, default="1..20", metavar="A..B")
+@click.option("--scheme", metavar="NAME", help="[default: each seed picks one]")
+@_pool_flags
+@json_option
+def chaos(
+    seeds: range, scheme: str | None, jobs: int | None, scheduler: str | None, as_json: bool
+) -> Exit:
+    """Check every promise under random meshes and faults."""
+    if scheme:
+        find_scheme(scheme)
+    runs = []
+    with progress("Seeds") as update:
+        for result in run_all(
+            [partial(run_chaos, seed, scheme) for seed in seeds], jobs, scheduler
+        ):
+            runs.append(result)
+            update(len(runs), len(seeds))
+            if result["failure"]:
+                replay = f"anyk sim chaos --seeds {result['seed']}" + (
+                    f" --scheme {scheme}" if scheme else ""
+                )
+                say(f"Seed {result['seed']} broke {result['failure']}. Replay it: {replay}")
+    failed = sum(bool(each["failure"]) for each in runs)
+    if as_json:
+        click.echo(json.dumps(runs, indent=2))
+    elif len(runs) == 1:
+        show(runs[0], as_json=False)
+    else:
+        faults, readings = (sum(each[key] for each in runs) for key in ("faults", "acknowledged"))
+        click.echo(
+            f"{len(runs) - failed:,} of {count(len(runs), 'seed')} kept every promise, "
+            f"through {count(faults, 'fault')} and {count(readings, 'reading')}."
+        )
+    return Exit.FAILED if failed else Exit.DONE
+
+
+def _variation(text: str) -> tuple[str, list[str]]:
+    name, _, values = text.partition("=")
+    if not id_list(values):
+        raise ValueError(f"{text!r} is not like any=5,7,9")
+    return name.strip().removeprefix("--"), id_list(values)
+
+
+@sim.command(
+    context_settings={"ignore_unknown_options": True},
+    epilog="Example: anyk sim sweep store --grid 8x8 --vary scheme=dec,replicate --seeds 1..5",
+)
+@click.argument("experiment")
+@click.argument("flags", nargs=-1, type=click.UNPROCESSED)
+@click.option("--vary", type=_variation, multiple=True, metavar="FLAG=A,B,...", help="Repeatable.")
+@click.option("--seeds", type=_seeds, default="1", metavar="A..B")
+@_pool_flags
+@click.option("-o", "--output", type=FILE, help="[default: standard output]")
+def sweep(
+    experiment: str,
+    flags: tuple[str, ...],
+    vary: tuple[tuple[str, list[str]], ...],
+    seeds: range,
+    jobs: int | None,
+    scheduler: str | None,
+    output: Path | None,
+) -> None:
+    """Run an experiment for every combination of values and seeds, and write CSV."""
+    names = [name for name in sim.commands if name not in ("chaos", "sweep")]
+    if experiment not in names:
+        raise InputError(f"there is no experiment {experiment!r}; choose from {', '.join(names)}")
+    if any(flag.partition("=")[0] == "--seed" for flag in flags):
+        raise InputError("a sweep takes --seeds A..B, not --seed")
+    axes = {**dict(vary), "seed": dict(vary).get("seed") or list(map(str, seeds))}
+    if math.prod(map(len, axes.values())) > _MOST_RUNS:
+        raise InputError(f"that is over {_MOST_RUNS:,} runs; vary less")
+    points = [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
+    if output:
+        check_writable(output)
+    work = [_job_at(experiment, flags, point) for point in points]
+    with ExitStack() as stack:
+        update = stack.enter_context(progress("Runs", is_hidden=not output))
+        file = sys.stdout
+        for done, (point, result) in enumerate(
+            zip(points, run_all(work, jobs, scheduler), strict=True)
+        ):
+            # Opened late, so that a sweep that cannot start costs no earlier result.
+            if output and not done:
+                file = stack.enter_context(output.open("w", encoding="utf-8"))
+            labels = {name.replace("-", "_"): value for name, value in point.items()}
+            rows = [labels | row for row in (result if isinstance(result, list) else [result])]
+            file.write(csv_text(rows, with_header=not done))
+            file.flush()
+            update(done + 1, len(points))
+
+
+def _job_at(experiment: str, flags: tuple[str, ...], point: dict[str, str]) -> Callable[[], Any]:
+    command, parent = sim.commands[experiment], click.get_current_context().parent
+    words = [*flags, *(f"--{name}={value}" for name, value in point.items())]
+    with command.make_context(experiment, words, parent) as context:
+        prepared: Experiment = command.invoke(context)
+    return prepared.job

@@ -1,0 +1,185 @@
+"""One seed picks a mesh, a workload and faults. Then the mesh is healed, and must converge."""
+
+import math
+from collections import Counter
+from random import Random
+from typing import Any
+
+from anyk.collector.collect import collect_from, collect_via
+from anyk.common import packets
+from anyk.common.impairments import LinkModel
+from anyk.common.packets import Reading
+from anyk.common.requests import SourceState
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.faults.injector import Injector
+from anyk.lab.faults.ledger import Ledger
+from anyk.lab.faults.play import Listener, Performance
+from anyk.lab.faults.steps import Step, Verb
+from anyk.lab.sim.cards import Cards
+from anyk.lab.sim.checkers import BrokenPromiseError, Rows, Trace, Traffic
+from anyk.lab.sim.machine import Machine
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+from anyk.lab.sim.misfortune import Gremlins, random_blueprint, random_links, random_scenario
+from anyk.lab.sim.world import World
+
+_CONVERGENCE_S = 900.0
+_SUBSETS = 3
+# Timers at rest: hellos, expiries, and the closing of recent generations.
+_MOST_TIMERS = 1000
+
+Found = Counter[tuple[str, bytes]]
+
+
+def run_chaos(
+    seed: int, scheme: str | None = None, machine_type: type[Machine] = Machine
+) -> dict[str, Any]:
+    """A summary of the run, whose "failure" is None if every promise held."""
+    rng = Random(f"chaos {seed}")
+    blueprint = random_blueprint(rng, scheme)
+    run = _Run(blueprint, seed, rng, machine_type)
+    try:
+        run.play()
+        failure = None
+    except BrokenPromiseError as error:
+        failure = str(error)
+    except Exception as error:
+        failure = f"a node crashed: at {run.world.now:.3f} s, {error!r}"
+    return {
+        "seed": seed,
+        "scheme": blueprint.parameters.scheme,
+        "nodes": len(blueprint.topology.ids),
+        "sources": len(blueprint.sources),
+        "any": blueprint.parameters.any,
+        "faults": run.fault_count + run.gremlins.strikes,
+        "acknowledged": sum(len(batch.data) for batch in run.ledger.acknowledged),
+        "trace": str(run.trace),
+        "failure": failure,
+    }
+
+
+class _Run(Listener):
+    def __init__(
+        self, blueprint: Blueprint, seed: int, rng: Random, machine: type[Machine]
+    ) -> None:
+        world = self.world = World(blueprint, seed, random_links(rng), machine_type=machine)
+        self.fault_count = 0
+        self.trace = Trace(world)
+        self.gremlins = Gremlins(world, rng)
+        self._rows = Rows(world)
+        world.observers += [self.trace, Traffic(world), self._rows, self.gremlins]
+        self._rng = rng
+        self._mesh = SimulatedMesh(world)
+        self._supervisor = SimulatedSupervisor(world)
+        scenario = random_scenario(rng, blueprint)
+        self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
+        self.ledger: Ledger = self._performance.ledger
+
+    def on_step(self, step: Step) -> None:
+        self.fault_count += 1
+        if step.verb is Verb.CORRUPT:
+            for node in step.nodes:
+                self.world.machines[node].has_lost_data = True
+
+    def on_sample(self, sample: dict[str, float]) -> None:
+        if sample["wrong"]:
+            raise self._broken("exact or absent", "the collector gave wrong or repeated readings")
+
+    def play(self) -> None:
+        self.world.run_for(3)
+        self._mesh.run(self.gremlins.during(self._performance.play()))
+        self._mesh.run(self._heal())
+        if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
+            node, state = next(iter(self._unsettled().items()))
+            raise self._broken("convergence", f"node {node} is still at {state}")
+        self._check_recovery()
+        self._check_spread_packets()
+        for node, machine in self.world.machines.items():
+            if machine.node and (timers := len(machine.node.host.timers)) > _MOST_TIMERS:
+                raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
+
+    async def _heal(self) -> None:
+        everyone = tuple(self.world.machines)
+        self.world.links = LinkModel(self.world.links.delay_s)
+        await self._supervisor.start(everyone)
+        await self._supervisor.resume(everyone)
+        injector = Injector(self._mesh, self._supervisor, self.on_warning)
+        await injector.look()
+        await injector.apply(Step(0, Verb.HEAL, everyone))
+
+    def _unsettled(self) -> dict[str, SourceState | None]:
+        states = {
+            node: machine.node.describe().source if machine.node else None
+            for node, machine in self.world.machines.items()
+            if machine.profile.is_source
+        }
+        return {
+            node: state
+            for node, state in states.items()
+            if not state or state.readings_pending or state.packets_pending or state.packets_owed
+        }
+
+    def _check_recovery(self) -> None:
+        """What a source acknowledged onto a disk that lasted is now on any M such disks."""
+        machines, rng = self.world.machines, self._rng
+        intact = [node for node, machine in machines.items() if not machine.has_lost_data]
+        due = Counter(
+            (batch.source, data)
+            for batch in self.ledger.acknowledged
+            if batch.source in intact
+            for data in batch.data
+        )
+        size = self._sure_count()
+        if len(intact) >= size:
+            for nodes in (rng.sample(intact, size) for _ in range(_SUBSETS)):
+                self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
+            readings: list[Reading] = []
+            via = rng.choice(list(machines))
+            self._mesh.run(
+                collect_via(self._mesh, [via], readings.extend, ask_all=len(intact) < len(machines))
+            )
+            self._require(due, _counted(readings), f"a collector at {via}")
+
+    def _check_spread_packets(self) -> None:
+        """Also those whose source lost its disk before every node had them."""
+        machines, size = self.world.machines, self._sure_count()
+        orphans = [
+            each for each in self._rows.spread.items() if machines[each[0].source].has_lost_data
+        ]
+        for name, holders in self._rng.sample(orphans, min(_SUBSETS, len(orphans))):
+            intact = [node for node in holders if not machines[node].has_lost_data]
+            if len(intact) >= size:
+                nodes = self._rng.sample(intact, size)
+                due = _counted(
+                    packets.verify(self._rows.packets[name], self.world.mesh_key).readings()
+                )
+                self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
+
+    def _sure_count(self) -> int:
+        """M, and one more node where a fair coin could otherwise fail an honest mesh."""
+        parameters = self.world.blueprint.parameters
+        if parameters.scheme != "dec":
+            return parameters.storage_count
+        spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
+        needed = 3 if parameters.field == "gf256" else 1
+        return parameters.any + max(0, math.ceil((needed - spare_rows) / parameters.rows_per_node))
+
+    def _from_disks(self, nodes: list[str]) -> Found:
+        readings: list[Reading] = []
+        cards = Cards(self.world, nodes)
+        self._mesh.run(collect_from(self._mesh, cards, readings.extend, ask_all=True))
+        return _counted(readings)
+
+    def _require(self, due: Found, found: Found, where: str) -> None:
+        if found.total() > len(found) or not found.keys() <= self.ledger.offered:
+            raise self._broken("exact or absent", f"{where} gave wrong or repeated readings")
+        if missing := due - found:
+            sources = sorted({source for source, _ in missing})
+            evidence = f"{where} lack {missing.total()} readings of {sources}"
+            raise self._broken("spread means it outlives its source", evidence)
+
+    def _broken(self, promise: str, evidence: str) -> BrokenPromiseError:
+        return BrokenPromiseError(promise, self.world, evidence)
+
+
+def _counted(readings: list[Reading]) -> Found:
+    return Counter((reading.source, reading.data) for reading in readings)

@@ -1,0 +1,123 @@
+"""Watches a simulated mesh from outside, and stops the run when a promise is broken.
+
+Promise 5, closed by default, is the transport's to keep, and there is none here. What remains of
+it in the protocol is checked with promise 3: rows hold only packets that a source sealed.
+"""
+
+from hashlib import blake2b
+
+from anyk.common import limits
+from anyk.common.errors import AnykError, DamagedError
+from anyk.common.packets import PacketId
+from anyk.common.records import DELIVERIES, OUTBOX, PROGRESS, ROWS
+from anyk.common.requests import REPLY, RESULT, Stored
+from anyk.common.rows import Block
+from anyk.lab.sim.machine import Machine
+from anyk.lab.sim.world import Observer, World
+from anyk.node.protocol.node import Effects
+
+
+class BrokenPromiseError(AnykError):
+    def __init__(self, promise: str, world: World, evidence: str) -> None:
+        super().__init__(f"{promise}: at {world.now:.3f} s, {evidence}")
+
+
+def _ignore(_: bytes) -> None:
+    """Checkers only read. Damage is for the node to find."""
+
+
+class Trace(Observer):
+    """A digest of everything that any node said, and when."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._digest = blake2b(digest_size=8)
+
+    def __str__(self) -> str:
+        return self._digest.hexdigest()
+
+    def on_effects(self, machine: Machine, effects: Effects) -> None:
+        for receiver, data in (*effects.frames, *effects.results):
+            self._digest.update(
+                f"{self._world.now} {machine.profile.id} {receiver!r}".encode() + data
+            )
+
+
+class Traffic(Observer):
+    """Promises 1, 4 and 6, as far as they show in what leaves a node."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+
+    def on_effects(self, machine: Machine, effects: Effects) -> None:
+        world, node = self._world, machine.profile.id
+        for receiver, frame in effects.frames:
+            if receiver not in world.blueprint.topology.neighbors[node]:
+                raise BrokenPromiseError("neighbours only", world, f"{node} sent to {receiver}")
+            if len(frame) > limits.FRAME_BYTES:
+                raise BrokenPromiseError("bounded", world, f"{node} sent {len(frame)} bytes")
+        for _, result in effects.results:
+            reply = REPLY.decode(RESULT.decode(result).reply)
+            if isinstance(reply, Stored) and not self._is_synced(machine, reply):
+                evidence = f"{node} acknowledged readings that it had not synced"
+                raise BrokenPromiseError("acknowledged means on disk", world, evidence)
+
+    @staticmethod
+    def _is_synced(machine: Machine, receipt: Stored) -> bool:
+        damaged: list[bytes] = []
+        progress = PROGRESS.get(machine.disk.synced(), (), damaged.append)
+        return bool(damaged or (progress and progress.readings_journalled >= receipt.next_reading))
+
+
+class Rows(Observer):
+    """Promises 2 and 3: every stored row is true, and what is called spread is on enough disks."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self.packets: dict[PacketId, bytes] = {}
+        # For each spread packet, the nodes that had synced it when its source said so.
+        self.spread: dict[PacketId, list[str]] = {}
+        self._holders: dict[PacketId, dict[str, None]] = {}
+        self._in_outbox: dict[tuple[str, int], PacketId] = {}
+
+    def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        disk, node = machine.disk, machine.profile.id
+        for key in OUTBOX.keys_among(written):
+            if sealed := OUTBOX.get(disk, key, _ignore):
+                self.packets[sealed.id] = sealed.raw
+                self._in_outbox[node, key[0]] = sealed.id
+        for key in ROWS.keys_among(written):
+            if block := ROWS.get(disk, key, _ignore):
+                self._check_block(node, block)
+                for name in block.packets:
+                    self._holders.setdefault(name, {})[node] = None
+        for key in DELIVERIES.keys_among(written):
+            delivery = DELIVERIES.get(disk, key, _ignore)
+            # A node also lets go of a packet that has rotted.
+            is_spread = delivery.spread if delivery else not machine.counters["records_damaged"]
+            if is_spread and (sealed_id := self._in_outbox.get((node, key[0]))):
+                self._check_spread(sealed_id)
+
+    def _check_block(self, node: str, block: Block) -> None:
+        try:
+            block.check_shape()
+            # A source that needs no other node seals, stores and lets go in one transaction.
+            if block.coefficients == [b"\1"] and block.packets[0] not in self.packets:
+                packet = self._world.verify(block.payloads[0], self._world.mesh_key)
+                self.packets[packet.id] = packet.raw
+            sources = [self.packets[name] for name in block.packets]
+        except (DamagedError, KeyError):
+            evidence = f"{node} stored a row that repeats a packet, or names one nobody sealed"
+            raise BrokenPromiseError("exact or absent", self._world, evidence) from None
+        expected = [bytearray(len(payload)) for payload in block.payloads]
+        for row, coefficients in zip(expected, block.coefficients, strict=True):
+            block.field.fold([row], coefficients, sources)
+        if expected != block.payloads:
+            evidence = f"{node} stored a false row in generation {block.generation}"
+            raise BrokenPromiseError("exact or absent", self._world, evidence)
+
+    def _check_spread(self, name: PacketId) -> None:
+        holders = self.spread.setdefault(name, list(self._holders.get(name, ())))
+        if len(holders) < self._world.scheme.least_holders(self._world.blueprint.parameters):
+            evidence = f"{name.source} called a packet spread that {len(holders)} nodes had synced"
+            raise BrokenPromiseError("spread means it outlives its source", self._world, evidence)

@@ -1,0 +1,23 @@
+"""A scenario, played in the simulator."""
+
+from anyk.common.impairments import LinkModel
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.faults.play import Listener, Performance, Sample
+from anyk.lab.faults.scenario import Scenario
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+from anyk.lab.sim.world import GOOD_LINKS, World
+
+_LINKING_S = 60.0
+
+
+def simulate(
+    blueprint: Blueprint,
+    seed: int,
+    scenario: Scenario,
+    links: LinkModel = GOOD_LINKS,
+    listener: Listener | None = None,
+) -> list[Sample]:
+    world = World(blueprint, seed, links)
+    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    mesh, supervisor = SimulatedMesh(world), SimulatedSupervisor(world)
+    return mesh.run(Performance(mesh, supervisor, scenario, 1, listener or Listener()).play())

@@ -1,0 +1,142 @@
+"""The papers' experiment: spread one generation, then ask sets of nodes for it."""
+
+import heapq
+import math
+from collections.abc import Callable
+from contextlib import closing
+from functools import cache
+from random import Random
+from typing import Any, Literal
+
+from anyk.collector.decode import System
+from anyk.common.errors import AnykError, InputError
+from anyk.common.impairments import LinkModel
+from anyk.common.packets import Packet
+from anyk.common.records import ROWS
+from anyk.common.rows import Block
+from anyk.common.samples import Samples
+from anyk.common.settings import Tuning
+from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.topology import Topology
+from anyk.deploy.upload import Upload
+from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.world import GOOD_LINKS, World
+
+Query = Literal["random", "nearest"]
+
+# On links that lose nothing, hellos would only cost time: they are most of a large mesh's frames.
+_WITHOUT_HELLOS = Tuning(hello_s=1e6, dead_after_s=3e6)
+_LINKING_S = 120.0
+_PATIENCE_S = 600.0
+
+
+def measure_store(
+    blueprint: Blueprint,
+    seed: int,
+    *,
+    query: Query = "random",
+    query_size: int | None = None,
+    trials: int = 1000,
+    reading_bytes: int = 64,
+    links: LinkModel = GOOD_LINKS,
+) -> dict[str, Any]:
+    """Sources and queries are those of the mesh's largest connected part."""
+    parameters, topology = blueprint.parameters, blueprint.topology
+    nodes, size = topology.parts()[0], query_size or parameters.any
+    if size > len(nodes):
+        raise InputError(f"a query cannot have {size} nodes of the {len(nodes)} connected ones")
+    if reading_bytes > parameters.reading_bytes:
+        raise InputError(f"a reading has at most {parameters.reading_bytes:,} bytes")
+    rng, connected = Random(f"store {seed}"), set(nodes)
+    readings = {
+        node: rng.randbytes(reading_bytes) for node in blueprint.sources if node in connected
+    }
+    world = linked_world(blueprint, seed, links)
+    costs = spread(world, readings)
+
+    ask, choose = _asker(world, readings), _chooser(topology, nodes, query, size, rng)
+    answers = [ask(choose()) for _ in range(trials)]
+    return {
+        "scheme": parameters.scheme,
+        "nodes": len(nodes),
+        "sources": len(readings),
+        "any": parameters.any,
+        "query": query,
+        "query_size": size,
+        "trials": trials,
+        "success_rate": sum(right == len(readings) for right, _ in answers) / trials,
+        "share_recovered": sum(right for right, _ in answers) / trials / max(1, len(readings)),
+        "wrong_readings": sum(wrong for _, wrong in answers),
+        **costs,
+    }
+
+
+def linked_world(blueprint: Blueprint, seed: int, links: LinkModel = GOOD_LINKS) -> World:
+    is_sure = not links.loss and links.bytes_per_s == math.inf
+    world = World(blueprint, seed, links, _WITHOUT_HELLOS if is_sure else None)
+    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    world.run_for(1)
+    return world
+
+
+def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
+    """Gives each of these sources its reading, and returns what it cost to spread them."""
+    counters = "payloads_sent", "bytes_sent", "messages_received"
+    before, began_at = [world.total(name) for name in counters], world.now
+    mesh = SimulatedMesh(world)
+
+    async def upload_all() -> list[str]:
+        with closing(Upload(mesh, token=1, patience_s=_PATIENCE_S)) as upload:
+            for source, data in readings.items():
+                await upload.add(source, Samples([data]))
+            await upload.finish()
+            await upload.wait_until_spread()
+            return upload.failures
+
+    if failures := mesh.run(upload_all()):
+        raise AnykError(f"the generation did not spread: {failures[0]}")
+    spent = [world.total(name) - was for name, was in zip(counters, before, strict=True)]
+    return {
+        **dict(zip(("transmissions", "bytes_sent", "messages"), spent, strict=True)),
+        "bytes_stored": sum(machine.disk.used_bytes for machine in world.machines.values()),
+        "seconds_to_spread": round(world.now - began_at, 3),
+    }
+
+
+def _asker(world: World, readings: dict[str, bytes]) -> Callable[[list[str]], tuple[int, int]]:
+    """How many right and wrong readings the rows of some nodes give."""
+
+    @cache
+    def blocks_of(node: str) -> list[Block]:
+        return [block for _, block in ROWS.items(world.machines[node].disk, lambda _: None)]
+
+    @cache
+    def is_right(packet: Packet) -> bool:
+        return [each.data for each in packet.readings()] == [readings.get(packet.id.source)]
+
+    def ask(nodes: list[str]) -> tuple[int, int]:
+        systems: dict[int, System] = {}
+        for block in (block for node in nodes for block in blocks_of(node)):
+            systems.setdefault(block.generation, System()).add(block)
+        decoded = [system.solve(world.mesh_key, world.verify) for system in systems.values()]
+        verdicts = [is_right(packet) for each in decoded for packet in each.packets]
+        return verdicts.count(True), verdicts.count(False)
+
+    return ask
+
+
+def _chooser(
+    topology: Topology, nodes: list[str], query: Query, size: int, rng: Random
+) -> Callable[[], list[str]]:
+    if query == "random":
+        return lambda: rng.sample(nodes, size)
+    located = {node: at for node in nodes if (at := topology.positions[node])}
+    if len(located) < len(nodes):
+        return lambda: topology.by_hops(rng.choice(nodes))[:size]
+    spans = [(min(axis), max(axis)) for axis in zip(*located.values(), strict=True)]
+
+    def nearest() -> list[str]:
+        point = [rng.uniform(*span) for span in spans]
+        return heapq.nsmallest(size, nodes, key=lambda node: math.dist(located[node], point))
+
+    return nearest

@@ -1,0 +1,65 @@
+"""Obeys the operator's orders to misbehave, on a node whose config allows them.
+
+Impairments are stored, since restarting a node does not mend a real partition either.
+"""
+
+from collections import defaultdict
+from functools import partial
+
+from anyk.common.impairments import Channel, Impairments
+from anyk.common.limits import MIB
+from anyk.common.records import IMPAIRMENTS, ROWS
+from anyk.common.requests import Corrupt
+from anyk.node.protocol.host import Host
+
+Frames = list[tuple[str, bytes]]
+
+_DELAYED_BYTES = 16 * MIB
+
+
+class Faults:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._channels: dict[str, Channel] = defaultdict(Channel)
+        self._due: Frames = []
+        self._delayed_bytes = 0
+        self.impairments = IMPAIRMENTS.get(host.store, (), host.discard_damaged) or Impairments()
+        host.timers.wall_error_s = self.impairments.clock_error_s
+
+    def impair(self, impairments: Impairments) -> None:
+        if impairments != self.impairments:
+            self.impairments = impairments
+            self._host.timers.wall_error_s = impairments.clock_error_s
+            self._host.warnings.append(f"obeying a fault order: {impairments}")
+            IMPAIRMENTS.put(self._host.store, (), impairments)
+
+    def corrupt(self, order: Corrupt) -> None:
+        """Overwrites, where flipping would undo itself if the order came twice."""
+        host = self._host
+        host.warnings.append(f"obeying an order to corrupt {order.share:.0%} of the rows")
+        for key in ROWS.keys(host.store):
+            if hash((order.seed, *key)) % 10_007 < order.share * 10_007:
+                ROWS.spoil(host.store, key)
+
+    def pass_through(self, frames: Frames) -> Frames:
+        """Those of the frames that leave now, and earlier ones whose delay is over."""
+        cut, links, host = self.impairments.cut, self.impairments.links, self._host
+        if not (cut or links or self._due):
+            return frames
+        leaving, self._due = self._due, []
+        for neighbor, frame in frames:
+            if neighbor not in links:
+                leaving.append((neighbor, frame))
+                continue
+            channel = self._channels[neighbor]
+            for delay_s in channel.delays(links[neighbor], len(frame), host.timers.now, host.rng):
+                if not delay_s:
+                    leaving.append((neighbor, frame))
+                elif self._delayed_bytes < _DELAYED_BYTES:
+                    self._delayed_bytes += len(frame)
+                    host.timers.after(delay_s, partial(self._release, neighbor, frame))
+        return [each for each in leaving if each[0] not in cut]
+
+    def _release(self, neighbor: str, frame: bytes) -> None:
+        self._delayed_bytes -= len(frame)
+        self._due.append((neighbor, frame))

@@ -1,0 +1,49 @@
+"""The baseline: whole copies on random nodes, as many as take the same space as the code."""
+
+from anyk.common.packets import Packet
+from anyk.common.settings import Parameters
+from anyk.node.protocol.couriers import Couriers
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.tally import Tally
+
+# Routes can end at a node that has a copy already, ever more often as the copies near n.
+_ROUTES_PER_COPY = 20
+
+
+def copy_count(parameters: Parameters) -> int:
+    rows = parameters.storage_count * parameters.rows_per_node
+    return max(1, round(rows / parameters.source_count))
+
+
+class Replicate(Scheme):
+    any_m_suffice = False
+
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        self._couriers = Couriers(host, shelf.keep, evenly=True)
+
+    @staticmethod
+    def guarantee(parameters: Parameters) -> str:
+        copies = copy_count(parameters)
+        return f"a reading lasts while one of its {copies} copies does; no set of nodes is sure"
+
+    @staticmethod
+    def traffic(parameters: Parameters) -> str:
+        return f"each packet is routed to {copy_count(parameters):,} random nodes"
+
+    @staticmethod
+    def least_holders(parameters: Parameters) -> float:
+        return min(copy_count(parameters), parameters.any)
+
+    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        parameters = self.host.parameters
+        copies = copy_count(parameters)
+
+        def report(tally: Tally) -> None:
+            # Any nodes will do, so none that is absent is owed a copy.
+            outcome = tally.outcome(tally.holders >= self.least_holders(parameters))
+            on_outcome(Outcome(outcome.verdict, outcome.holders))
+
+        self._couriers.dispatch(packet, _ROUTES_PER_COPY * copies, copies, report)

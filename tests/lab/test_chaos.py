@@ -1,0 +1,93 @@
+import json
+import os
+import subprocess
+
+import pytest
+from click.testing import CliRunner
+from msgspec.structs import replace
+
+from anyk.cli.sim import chaos
+from anyk.common.rows import Block
+from anyk.lab.sim.chaos import run_chaos
+from anyk.lab.sim.machine import Machine
+from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.waves import Waves
+from support.live import ANYK
+
+
+@pytest.mark.parametrize("seed", range(1, 61))
+def test_every_promise_holds(seed):
+    assert run_chaos(seed)["failure"] is None
+
+
+def test_the_same_seed_gives_the_same_trace_in_any_process():
+    def traces(hash_seed):
+        command = [*ANYK, "sim", "chaos", "--seeds", "1..5", "--jobs", "1", "--json"]
+        output = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": hash_seed})
+        return [run["trace"] for run in json.loads(output)]
+
+    first = traces("1")
+    assert first == traces("2")
+    assert len(set(first)) == 5
+
+
+def first_failure(**options):
+    failures = (run_chaos(seed, **options)["failure"] for seed in range(1, 40))
+    return next(filter(None, failures), "no checker noticed")
+
+
+def test_it_catches_a_duplicate_folded_in_twice(monkeypatch):
+    monkeypatch.setattr(Shelf, "_unseen", staticmethod(lambda packets, blocks: packets))
+    monkeypatch.setattr(Shelf, "_assign_slots", staticmethod(lambda packets, blocks: {0: packets}))
+    assert first_failure(scheme="dec-unicast").startswith("exact or absent")
+
+
+def test_it_catches_a_duplicate_that_leaves_no_mark_but_the_sum(monkeypatch):
+    fold = Block.folded
+
+    def fold_twice(self, packets, row_limit, rng):
+        once = fold(self, packets, row_limit, rng)
+        return replace(once, payloads=fold(once, packets, len(once.payloads), rng).payloads)
+
+    monkeypatch.setattr(Block, "folded", fold_twice)
+    assert "stored a false row" in first_failure(scheme="dec")
+
+
+def test_it_catches_an_acknowledgement_before_the_sync():
+    class Hasty(Machine):
+        def _begin_sync(self, effects):
+            self._carry_out(effects)
+            super()._begin_sync(effects._replace(frames=[], results=[]))
+
+    assert first_failure(machine_type=Hasty).startswith("acknowledged means on disk")
+
+
+def test_it_catches_a_node_that_reports_a_packet_it_did_not_store(monkeypatch):
+    monkeypatch.setattr(Waves, "_store", lambda self, wave, _: self._on_stored(wave, True))
+    monkeypatch.setattr(Waves, "_end_if_done", once_each(Waves._end_if_done))
+    assert first_failure(scheme="dec").startswith("spread means")
+
+
+def once_each(end_if_done):
+    return lambda self, wave: wave.offer.wave in self._active and end_if_done(self, wave)
+
+
+def test_it_catches_a_source_that_never_catches_up(monkeypatch):
+    monkeypatch.setattr(Outbox, "_probe", lambda self: None)
+    assert first_failure(scheme="dec").startswith("convergence")
+
+
+def test_it_catches_a_frame_to_a_stranger():
+    class Loud(Machine):
+        def _carry_out(self, effects):
+            super()._carry_out(effects._replace(frames=[(self.profile.id, b"hello")]))
+
+    assert first_failure(machine_type=Loud).startswith("neighbours only")
+
+
+def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
+    monkeypatch.setattr(Machine, "_finish_sync", lambda self, effects: 1 / 0)
+    result = CliRunner().invoke(chaos, ["--seeds", "7"], standalone_mode=False)
+    assert result.return_value == 1
+    assert "Replay it: anyk sim chaos --seeds 7" in result.stderr
