@@ -12,10 +12,10 @@ from bench.harness import hardware, print_table
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="also 10,000 nodes, 1,000 sources")
-    cases = [(200, 20, "dec"), (200, 200, "dec"), (1000, 100, "dec"), (200, 20, "dec-unicast")]
+    parser.add_argument("--large", action="store_true", help="only 10,000 nodes, 1,000 sources")
+    cases = [(100, 100, "dec"), (200, 20, "dec"), (1000, 100, "dec"), (200, 20, "dec-unicast")]
     rows = []
-    for nodes, sources, scheme in cases + [(10_000, 1000, "dec")] * parser.parse_args().large:
+    for nodes, sources, scheme in [(10_000, 1000, "dec")] if parser.parse_args().large else cases:
         blueprint = draw_up(random_geometric(nodes, None, 1), source_count=sources, scheme=scheme)
         world = linked_world(blueprint, seed=1)
         started = time.process_time()

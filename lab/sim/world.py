@@ -1,9 +1,11 @@
 """The simulated mesh: its machines, the frames between them, and the time."""
 
+import gc
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from random import Random
 
@@ -74,13 +76,14 @@ class World:
         """`until_answered` stops early once a node has sent some client a result."""
         last, ticks = self._tick + math.ceil(seconds * TICKS_PER_S - 1e-6), self._ticks
         self._has_answered = False
-        while ticks and ticks[0] <= last:
-            self._tick = heapq.heappop(ticks)
-            self.now = self._tick / TICKS_PER_S
-            for machine, arrivals in self._agenda.pop(self._tick).items():
-                machine.take_turn(arrivals)
-            if until_answered and self._has_answered:
-                return
+        with _rare_garbage_collection():
+            while ticks and ticks[0] <= last:
+                self._tick = heapq.heappop(ticks)
+                self.now = self._tick / TICKS_PER_S
+                for machine, arrivals in self._agenda.pop(self._tick).items():
+                    machine.take_turn(arrivals)
+                if until_answered and self._has_answered:
+                    return
         self._tick, self.now = last, last / TICKS_PER_S
 
     def run_until(self, condition: Callable[[], object], patience_s: float, step_s: float) -> bool:
@@ -142,6 +145,17 @@ class World:
             turns = self._agenda[tick] = {}
             heapq.heappush(self._ticks, tick)
         return turns
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Nodes make few cycles, and walking a whole mesh to find none takes a third of a run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _profile(

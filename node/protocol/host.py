@@ -72,9 +72,7 @@ class Host:
         self.links.send(neighbor, Raw(encode(message)), message.carries_payload)
 
     def send_to_each(self, neighbors: Iterable[str], message: Message) -> None:
-        encoded = Raw(encode(message))
-        for neighbor in neighbors:
-            self.links.send(neighbor, encoded, message.carries_payload)
+        self.links.send_to_each(neighbors, Raw(encode(message)), message.carries_payload)
 
     def verify(self, raw: bytes) -> packets.Packet:
         """The packet, if a source of this mesh signed it. Raises DamagedError if not."""

@@ -22,7 +22,17 @@ from anyk.common.encoding import encode
 from anyk.common.limits import MIB
 from anyk.common.requests import WIRE_VERSION
 from anyk.common.settings import Tuning
-from anyk.node.protocol.stream import WINDOW_BYTES, WINDOW_SEGMENTS, Frame, Kind, Stream
+from anyk.node.protocol.stream import (
+    DATA,
+    HELLO,
+    PING,
+    WELCOME,
+    WINDOW_BYTES,
+    WINDOW_SEGMENTS,
+    Frame,
+    Kind,
+    Stream,
+)
 from anyk.node.protocol.timers import Alarm, Timers
 
 if TYPE_CHECKING:
@@ -102,14 +112,21 @@ class Links:
             link.stream.queue(message, is_payload)
             self._to_flush[link] = None
 
+    def send_to_each(self, neighbors: Iterable[str], message: Raw, is_payload: bool) -> None:
+        to_flush = self._to_flush
+        for link in map(self._links.__getitem__, neighbors):
+            if link.stream:
+                link.stream.queue(message, is_payload)
+                to_flush[link] = None
+
     def receive(self, neighbor: str, frame: Frame) -> list[bytes]:
         """The message bodies that this frame makes deliverable."""
         link = self._links[neighbor]
         stream = link.stream
-        if frame.kind is Kind.HELLO:
+        if frame.kind is HELLO:
             known = stream is not None and stream.your_session == frame.my_session
             mine = stream.my_session if stream and known else link.next_session
-            self._greet(link, Kind.WELCOME, mine, frame.my_session)
+            self._greet(link, WELCOME, mine, frame.my_session)
             return []
         is_new = frame.your_session == link.next_session
         if is_new:
@@ -126,11 +143,11 @@ class Links:
         link.ping_gap_s = _FIRST_PING_S
         link.ping_at = now + _FIRST_PING_S if stream.awaits_acknowledgement else math.inf
         if (
-            frame.kind is Kind.PING
+            frame.kind is PING
             or stream.segments_to_acknowledge >= WINDOW_SEGMENTS // 3
             or stream.bytes_to_acknowledge >= WINDOW_BYTES // 3
         ):
-            self._emit(link, stream.frame(Kind.DATA))
+            self._emit(link, stream.frame(DATA))
         elif stream.segments_to_acknowledge:
             self._watch(link)
         if stream.has_output:
@@ -199,17 +216,17 @@ class Links:
             stream = link.stream
             if stream is None:
                 if link.ping_at <= now:
-                    self._greet(link, Kind.HELLO, link.next_session, 0)
+                    self._greet(link, HELLO, link.next_session, 0)
                     self._back_off(link, self._tuning.hello_s)
                 # After a few quick tries, the slow round of hellos takes over.
                 if link.ping_gap_s < min(self._tuning.hello_s, 8 * _FIRST_PING_S):
                     self._watch(link)
                 continue
             if link.ping_at <= now:
-                self._emit(link, stream.frame(Kind.PING))
+                self._emit(link, stream.frame(PING))
                 self._back_off(link, self._tuning.dead_after_s / 25)
             elif stream.segments_to_acknowledge:
-                self._emit(link, stream.frame(Kind.DATA))
+                self._emit(link, stream.frame(DATA))
             if link.ping_at < math.inf:
                 self._watch(link)
 
@@ -218,14 +235,14 @@ class Links:
         for link in self._links.values():
             silence_s = now - link.heard_at
             if link.stream is None:
-                self._greet(link, Kind.HELLO, link.next_session, 0)
+                self._greet(link, HELLO, link.next_session, 0)
             elif silence_s >= tuning.dead_after_s:
                 self._close(link)
             elif silence_s >= 1.75 * tuning.hello_s and link.ping_at == math.inf:
                 link.ping_at = now
                 self._watch(link)
             elif now - link.sent_at >= tuning.hello_s / 2:
-                self._emit(link, link.stream.frame(Kind.DATA))
+                self._emit(link, link.stream.frame(DATA))
         self._timers.after(tuning.hello_s, self._keep_alive)
 
     def _back_off(self, link: _Link, longest_s: float) -> None:

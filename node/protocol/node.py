@@ -85,7 +85,7 @@ class Node:
 
     def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
         """A frame from a neighbour whose key the transport has checked."""
-        host = self.host
+        host, handlers = self.host, self.host.handlers
         host.timers.now = now
         if self._faults and neighbor in self._faults.impairments.cut:
             return
@@ -104,7 +104,7 @@ class Node:
                 continue
             host.counters["messages_received"] += len(messages)
             for message in messages:
-                host.handlers[type(message)](neighbor, message)
+                handlers[type(message)](neighbor, message)
 
     def on_call(self, client: bytes, data: bytes, now: float) -> None:
         """A frame from a client whose key the transport has checked."""

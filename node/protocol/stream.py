@@ -6,7 +6,6 @@ seen the frame that carried it, or a later one, and still lacks it. Silence earn
 resend, so a slow link or a busy neighbour is not buried under copies.
 """
 
-from collections import deque
 from enum import IntEnum
 
 from msgspec import Raw, Struct
@@ -27,6 +26,10 @@ class Kind(IntEnum):
     WELCOME = 3
 
 
+# Looking a member up on its enum is slow, and these are needed for every frame.
+DATA, PING, HELLO, WELCOME = Kind
+
+
 class Frame(Struct, array_like=True, gc=False):
     version: int
     kind: Kind
@@ -42,6 +45,12 @@ class Frame(Struct, array_like=True, gc=False):
 
 
 FRAME: Codec[Frame] = Codec(Frame)
+
+
+class _Draft(Struct, gc=False):
+    messages: list[Raw]
+    size_bytes: int
+    payloads: int
 
 
 class _Segment(Struct, gc=False):
@@ -81,8 +90,7 @@ class Stream:
         self.bytes_to_acknowledge = 0
         self._serial = 0
         self._serial_seen = 0
-        # Made on demand: a large simulation has half a million streams, nearly all idle.
-        self._queue: deque[tuple[Raw, bool]] | None = None
+        self._queue: list[_Draft] = []
         self._next_segment = 0
         self._unacknowledged: dict[int, _Segment] = {}
         self._window_bytes = 0
@@ -100,10 +108,14 @@ class Stream:
         return bool(self._queue or self._resend)
 
     def queue(self, message: Raw, is_payload: bool) -> None:
-        if self._queue is None:
-            self._queue = deque()
-        self._queue.append((message, is_payload))
-        self.queued_bytes += len(message)
+        size_bytes = len(message)
+        self.queued_bytes += size_bytes
+        if self._queue and (draft := self._queue[-1]).size_bytes < SEGMENT_BYTES:
+            draft.messages.append(message)
+            draft.size_bytes += size_bytes
+            draft.payloads += is_payload
+        else:
+            self._queue.append(_Draft([message], size_bytes, is_payload))
 
     def receive(self, frame: Frame) -> list[bytes]:
         """The bodies that this frame makes deliverable."""
@@ -133,23 +145,23 @@ class Stream:
 
     def frames(self) -> list[bytes]:
         """Lost segments again, then as many new ones as the window allows."""
-        frames = []
+        frames: list[bytes] = []
         unacknowledged = self._unacknowledged
-        for number in self._resend:
-            if number in unacknowledged:
-                self.resends += 1
-                frames.append(self._carry(number, unacknowledged[number]))
-        self._resend = ()
+        if self._resend:
+            lost = [number for number in self._resend if number in unacknowledged]
+            frames = [self._carry(number, unacknowledged[number]) for number in lost]
+            self.resends += len(lost)
+            self._resend = ()
         while self._queue and self._window_bytes < WINDOW_BYTES:
             number = self._next_segment
-            if number - next(iter(unacknowledged), number) >= WINDOW_SEGMENTS:
+            if unacknowledged and number - next(iter(unacknowledged)) >= WINDOW_SEGMENTS:
                 break
-            segment = unacknowledged[number] = self._cut_segment(self._queue)
+            draft = self._queue.pop(0)
+            self.queued_bytes -= draft.size_bytes
+            segment = unacknowledged[number] = _Segment(encode(draft.messages), draft.payloads, 0)
             self._next_segment += 1
             self._window_bytes += len(segment.body)
             frames.append(self._carry(number, segment))
-        if not self._queue:
-            self._queue = None
         return frames
 
     def frame(self, kind: Kind, segment: int = 0, body: bytes = b"") -> bytes:
@@ -174,20 +186,13 @@ class Stream:
     def _carry(self, number: int, segment: _Segment) -> bytes:
         segment.serial = self._serial + 1
         self.payloads_sent += segment.payloads
-        return self.frame(Kind.DATA, number, segment.body)
-
-    def _cut_segment(self, queue: deque[tuple[Raw, bool]]) -> _Segment:
-        messages: list[Raw] = []
-        size_bytes = payloads = 0
-        while queue and size_bytes < SEGMENT_BYTES:
-            message, is_payload = queue.popleft()
-            messages.append(message)
-            size_bytes += len(message)
-            payloads += is_payload
-        self.queued_bytes -= size_bytes
-        return _Segment(encode(messages), payloads, 0)
+        return self.frame(DATA, number, segment.body)
 
     def _note_acknowledgement(self, frame: Frame) -> None:
+        if frame.expected >= self._next_segment:
+            self._unacknowledged.clear()
+            self._window_bytes = 0
+            return
         for number, segment in list(self._unacknowledged.items()):
             ahead = number - frame.expected
             if ahead < 0 or frame.early >> ahead & 1:

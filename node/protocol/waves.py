@@ -11,15 +11,15 @@ Waves live in memory only. Any failure ends one as interrupted, and its source s
 
 import zlib
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Annotated, ClassVar
 
 from msgspec import Meta
 from msgspec.structs import replace
 
-from anyk.common.encoding import Count, Point
+from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.errors import DamagedError
-from anyk.common.limits import MIB
+from anyk.common.limits import MIB, NEIGHBORS
 from anyk.common.packets import Packet, PacketId
 from anyk.node.protocol.geography import Compass
 from anyk.node.protocol.host import Host, Message
@@ -45,6 +45,8 @@ class Offer(Message, tag=2, gc=False):
     # None sweeps the whole mesh. Otherwise the wave heads for these points, and is offered to the
     # chosen nodes beside its way.
     points: Annotated[list[Point], Meta(max_length=MAX_POINTS)] | None = None
+    # The chosen among the sender's neighbours, who need no second offer.
+    covered: Annotated[tuple[NodeId, ...], Meta(max_length=NEIGHBORS)] = ()
 
 
 class Want(Message, tag=3, gc=False):
@@ -100,6 +102,8 @@ class Waves:
         self._host = host
         self._shelf = shelf
         self._compass = Compass(host)
+        self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
+        self._neighbors = [(name, zlib.crc32(name.encode())) for name in host.profile.neighbors]
         self._active: dict[int, _Wave] = {}
         self._ended: dict[int, None] = {}
         self._held_bytes = 0
@@ -150,7 +154,7 @@ class Waves:
 
     def _take_part(self, wave: _Wave) -> None:
         host, offer = self._host, wave.offer
-        is_chosen = _is_chosen(host.profile.id, offer)
+        is_chosen = offer.chance == CERTAIN or bool(_chosen(self._me, offer))
         if offer.wave not in self._ended:
             wave.tally.counted += is_chosen or offer.points is None
             if self._shelf.holds(offer.generation, offer.packet):
@@ -172,16 +176,16 @@ class Waves:
         for point in points:
             if (neighbor := view.closer_neighbor(point)) is not None:
                 branches.setdefault(neighbor, []).append(point)
+        chosen = [
+            name for name in _chosen(self._neighbors, wave.offer) if name in self._host.links.up
+        ]
         for neighbor, onward in branches.items():
-            self._offer(wave, [neighbor], replace(wave.offer, points=onward))
+            self._offer(wave, [neighbor], replace(wave.offer, points=onward, covered=tuple(chosen)))
         if not wave.has_fanned_out:
             wave.has_fanned_out = True
-            chosen = [
-                name
-                for name in self._host.links.up
-                if _is_chosen(name, wave.offer) and name != wave.parent and name not in branches
-            ]
-            self._offer(wave, chosen, replace(wave.offer, points=[]))
+            served = {wave.parent, *branches, *wave.offer.covered}
+            left = [name for name in chosen if name not in served]
+            self._offer(wave, left, replace(wave.offer, points=[], covered=()))
             wave.tally.note_silent_neighbors(self._host)
 
     def _offer(self, wave: _Wave, neighbors: list[str], offer: Offer) -> None:
@@ -302,14 +306,16 @@ class Waves:
             self._host.send(wave.parent, Echo(wave_id, wave.tally))
 
 
-def _is_chosen(node: str, offer: Offer) -> bool:
-    """A coin that any node can toss for any other, and that falls the same for the same packet."""
-    if offer.chance == CERTAIN:
-        return True
-    mixed = (_name_hash(node) ^ offer.packet.digest) * 0x9E3779B1 & 0xFFFFFFFF
-    return ((mixed ^ mixed >> 15) * 0x85EBCA6B & 0xFFFFFFFF) >> 16 < offer.chance
+def _chosen(nodes: list[tuple[str, int]], offer: Offer) -> list[str]:
+    """A coin that any node can toss for any other, and that falls the same for the same packet.
 
-
-@lru_cache(maxsize=16_384)
-def _name_hash(node: str) -> int:
-    return zlib.crc32(node.encode())
+    `nodes` pairs each id with its hash.
+    """
+    digest, bound = offer.packet.digest, offer.chance << 16
+    return [
+        name
+        for name, name_hash in nodes
+        if ((mixed := (name_hash ^ digest) * 0x9E3779B1 & 0xFFFFFFFF) ^ mixed >> 15) * 0x85EBCA6B
+        & 0xFFFFFFFF
+        < bound
+    ]
