@@ -11,7 +11,7 @@ demo: install
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.$(NAME) $(ARGS)
@@ -44,6 +44,9 @@ $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
 .typing: $(wildcard api/*.py)
 	@rm -rf $@ && mkdir -p $@/anyk
 	@for path in $(PACKAGES) $^; do ln -s ../../$$path $@/anyk/; done
+
+docker-compose.yml: deploy/compose.py | install
+	$(BIN)/python -c 'from anyk.deploy.compose import sample_file; print(sample_file(), end="")' > $@
 
 clean:
 	rm -rf $(VENV) .typing build dist *.egg-info common/gf/*.so

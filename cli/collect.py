@@ -2,22 +2,27 @@
 
 import asyncio
 import json
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import FILE, mesh_argument
+from anyk.cli.options import FILE, broker_flags, log_format_option, mesh_argument
 from anyk.cli.terminal import count, progress, say, some
-from anyk.collector.collect import collect_from_disks, collect_via
-from anyk.collector.export import WRITERS
+from anyk.collector.archive import Archive
+from anyk.collector.collect import Origin, collect_into, collect_once
+from anyk.collector.export import FORMATS, writing
 from anyk.collector.report import Report
+from anyk.common.config import Broker, topic_level, validate
 from anyk.common.errors import InputError
 from anyk.common.files import replacing
+from anyk.common.logs import LogFormat, set_format, start_logging
+from anyk.common.units import parse_duration
 from anyk.deploy.mesh_folder import MeshFolder
 
 
@@ -36,45 +41,127 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.option("--all-nodes", is_flag=True, help="Read every node in reach, not just enough.")
 @click.option(
     "--format",
-    "layout",
-    type=click.Choice(list(WRITERS)),
-    help="[default: by the output's ending, else lines]",
+    "form",
+    type=click.Choice(FORMATS),
+    help="[default: by the ending of -o, else lines]",
 )
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
 @click.option("--report", "report_file", type=FILE, help="Write what is missing here, as JSON.")
+@click.option("--archive", type=FILE, help="Add to this SQLite file, and write all that it holds.")
+@click.option("--follow", is_flag=True, help="Keep on, and write only what is new.")
+@click.option(
+    "--every", type=parse_duration, metavar="TIME", help="Between visits. [default: an epoch]"
+)
+@click.option("--quiet", is_flag=True, help="Only fill the archive; write no readings.")
+@broker_flags("Republish to this broker.")
+@click.option("--mqtt-prefix", default="recovered", metavar="TOPIC", help="Before /SOURCE/TOPIC.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /health here.")
+@log_format_option
 def collect(
     mesh: MeshFolder,
     via: tuple[str, ...],
     disks: tuple[Path, ...],
     max_nodes: int | None,
     all_nodes: bool,
-    layout: str | None,
+    form: str | None,
     output: Path | None,
     report_file: Path | None,
+    archive: Path | None,
+    follow: bool,
+    quiet: bool,
+    **following: Any,
 ) -> Exit:
     """Get the readings back from surviving nodes, or from their disks.
 
-    Exits with 3 if some are missing or may be; all that could be recovered is written.
+    Exits with 3 if some are missing or may be; all that could be recovered is written. With
+    --archive, rows that do not decode yet are kept, so that separate visits add up. --follow keeps
+    its archive in DIR/archive.sqlite by default.
     """
-    if bool(via) == bool(disks):
+    if (via and disks) or not (via or disks or (archive and archive.exists())):
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     ending = output.suffix[1:].lower() if output else ""
-    make_writer = WRITERS[layout or (ending if ending in WRITERS else "lines")]
+    form = form or (ending if ending in FORMATS else "lines")
+    if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
+        raise InputError(f"{output} is named twice; give each its own file")
+    if follow:
+        if not via or max_nodes or all_nodes or report_file or form == "parquet":
+            raise InputError(
+                "--follow needs --via, and takes no --max-nodes, --all-nodes, --report or Parquet; "
+                "get those from its archive with --archive"
+            )
+        archive = archive or mesh.path / "archive.sqlite"
+        _follow(mesh, via, archive, None if quiet else output or Path("-"), form, **following)
+        return Exit.DONE
+    if following["every"] or following["broker"] or following["metrics"]:
+        raise InputError("--every, --mqtt and --metrics go with --follow; add it")
+    if quiet and not archive:
+        raise InputError("--quiet goes with --archive or --follow")
+    origin = Origin(via, disks, max_nodes, all_nodes)
     with ExitStack() as files:
         stream = files.enter_context(_output(output))
         report_stream = files.enter_context(_output(report_file)) if report_file else None
-        write = make_writer(stream)
-        with progress("Collecting", is_hidden=stream.isatty()) as update:
-            report = asyncio.run(
-                collect_from_disks(mesh, disks, write, update, max_nodes=max_nodes)
-                if disks
-                else collect_via(mesh, via, write, update, max_nodes=max_nodes, ask_all=all_nodes)
-            )
+        write = files.enter_context(writing(form, stream, continues=quiet))
+        with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
+            if archive:
+                kept = files.enter_context(
+                    closing(Archive(archive, bytes.fromhex(mesh.config.mesh_key)))
+                )
+                report = asyncio.run(collect_into(kept, mesh, origin, update))
+                for _, readings in () if quiet else kept.batches():
+                    write(readings)
+            else:
+                report = asyncio.run(collect_once(mesh, origin, write, update))
         if report_stream:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")
     for line in _summary(report):
         say(line)
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
+
+
+def _follow(
+    mesh: MeshFolder,
+    via: tuple[str, ...],
+    archive: Path,
+    output: Path | None,
+    form: str,
+    every: float | None,
+    broker: dict[str, Any] | None,
+    mqtt_prefix: str,
+    metrics: str | None,
+    log_format: LogFormat,
+) -> None:
+    from anyk.collector.daemon import Stream, serve
+    from anyk.collector.follow import Follower
+    from anyk.common.mqtt import Connection
+
+    if not mqtt_prefix or topic_level(mqtt_prefix, also="") != mqtt_prefix:
+        raise InputError("--mqtt-prefix must be a topic without wildcards")
+    connection = Connection(validate(Broker, broker), Path()) if broker else None
+    start_logging()
+    set_format(log_format)
+    with ExitStack() as files:
+        kept = files.enter_context(closing(Archive(archive, bytes.fromhex(mesh.config.mesh_key))))
+        stream = None
+        if output:
+            is_file = str(output) != "-" and (output.is_file() or not output.exists())
+            name = f"{form} {output.resolve() if is_file else output}"
+            file = (
+                sys.stdout.buffer if str(output) == "-" else files.enter_context(output.open("ab"))
+            )
+            continues = is_file and file.tell() > 0
+            if is_file and not continues:
+                kept.note_delivery(name, 0)
+
+            def flush() -> None:
+                file.flush()
+                if is_file:
+                    os.fsync(file.fileno())
+
+            stream = Stream(
+                name, files.enter_context(writing(form, file, continues=continues)), flush
+            )
+        follower = Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
+        asyncio.run(serve(follower, stream, connection, mqtt_prefix, metrics))
 
 
 @contextmanager
@@ -95,6 +182,8 @@ def _summary(report: Report) -> Iterator[str]:
     yield from report.problems
     nodes = count(len(report.nodes_read), "node")
     yield f"Recovered {count(report.readings, 'reading')} from {nodes}."
+    if report.evicted_through:
+        yield f"Nodes have let go of generations up to {report.evicted_through:,}, as configured."
     if report.pending_readings:
         yield f"Sources that were read have {count(report.pending_readings, 'reading')} pending."
     if report.unverified_packets:

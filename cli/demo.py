@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from anyk.cli.terminal import progress, size
-from anyk.collector.collect import collect_via
+from anyk.collector.collect import Origin, collect_once
 from anyk.common.errors import AnykError
 from anyk.common.samples import Samples
 from anyk.deploy import cluster
@@ -64,9 +64,9 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
     _show(topology, survivors)
 
     found: Counter[tuple[str, bytes]] = Counter()
-    report = await collect_via(
+    report = await collect_once(
         mesh,
-        survivors[:1],
+        Origin(via=survivors[:1]),
         lambda batch: found.update((reading.source, reading.data) for reading in batch),
     )
     click.echo(

@@ -1,17 +1,24 @@
 """anyk down"""
 
+import asyncio
+
 import click
 
 from anyk.cli.options import mesh_argument
 from anyk.cli.terminal import count, say
 from anyk.deploy import cluster
 from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.supervisor import supervisor_of
 
 
 @click.command(epilog="Example: anyk down mesh")
 @mesh_argument
 @click.argument("nodes", metavar="[ID]...", nargs=-1)
 def down(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
-    """Stop the daemons on this machine. Their data stays."""
-    stopped = cluster.down(mesh, [mesh.member(node).id for node in nodes or mesh.members])
+    """Stop daemons. Their data stays."""
+    stopped = [mesh.member(node).id for node in dict.fromkeys(nodes or mesh.members)]
+    if mesh.config.runs_on == "local":
+        stopped = cluster.down(mesh, stopped)
+    else:
+        asyncio.run(supervisor_of(mesh).stop(stopped))
     say(f"Stopped {count(len(stopped), 'daemon')}.")

@@ -15,7 +15,7 @@ from anyk.common.config import validate
 from anyk.common.files import check_writable
 from anyk.deploy.blueprint import Blueprint
 from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.supervisor import LocalSupervisor
+from anyk.deploy.supervisor import supervisor_of
 from anyk.lab.faults.play import Performance, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
 from anyk.lab.sim.replay import simulate
@@ -59,7 +59,7 @@ def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_js
         twin = Blueprint(topology_of(mesh), tuple(mesh.sources), mesh.config.mesh)
         samples = simulate(twin, 1, scenario, listener=narrator)
     else:
-        show = Performance(mesh, LocalSupervisor(mesh), scenario, secrets.randbits(32), narrator)
+        show = Performance(mesh, supervisor_of(mesh), scenario, secrets.randbits(32), narrator)
         try:
             samples = asyncio.run(show.play())
         finally:
@@ -95,7 +95,7 @@ def _command_for(kind: Any) -> click.Command:
         settings = {key: value for key, value in given.items() if value not in (None, ())}
         chosen = validate(kind, {"do": name, **settings})
         seed = secrets.randbits(32) if seed is None else seed
-        asyncio.run(inject(mesh, LocalSupervisor(mesh), chosen, seed, Narrator()))
+        asyncio.run(inject(mesh, supervisor_of(mesh), chosen, seed, Narrator()))
 
     return click.Command(name, callback=act, params=leading + flags, help=kind.__doc__)
 

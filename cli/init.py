@@ -3,13 +3,18 @@
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
-from anyk.cli.options import mesh_flags
+from anyk.cli.options import broker_flags, log_format_option, mesh_flags
 from anyk.cli.terminal import count, say, some
+from anyk.common.config import Subscription, validate
+from anyk.common.errors import InputError
+from anyk.common.settings import Tuning
+from anyk.common.units import parse_duration, parse_size
 from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.provision import provision
+from anyk.deploy.provision import SENSOR_TOPIC, provision
 from anyk.node.protocol.schemes import find_scheme
 
 
@@ -17,9 +22,41 @@ from anyk.node.protocol.schemes import find_scheme
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @mesh_flags
 @click.option("--allow-faults", is_flag=True, help="Let `anyk fault` cut links and corrupt rows.")
-def init(folder: Path, blueprint: Blueprint, seed: int, allow_faults: bool) -> None:
+@broker_flags("Each source subscribes to sensors/ID/# at this broker.")
+@click.option(
+    "--mqtt-topic", multiple=True, metavar="FILTER", help="Instead; {id} is the source's."
+)
+@click.option("--metrics", is_flag=True, help="Serve /metrics and /health on loopback ports.")
+@log_format_option
+@click.option("--keep-for", type=parse_duration, metavar="TIME", help="[default: for ever]")
+@click.option(
+    "--store-size", type=parse_size, default="4GiB", metavar="SIZE", help="For each node."
+)
+@click.option("--when-full", type=click.Choice(["refuse", "evict"]), default="refuse")
+def init(
+    folder: Path,
+    blueprint: Blueprint,
+    seed: int,
+    broker: dict[str, Any] | None,
+    mqtt_topic: tuple[str, ...],
+    metrics: bool,
+    keep_for: float | None,
+    store_size: int,
+    when_full: str,
+    **settings: Any,
+) -> None:
     """Make a mesh: its keys, and a config for each node."""
-    provision(folder, blueprint, allow_faults=allow_faults)
+    if mqtt_topic and not broker:
+        raise InputError("name the broker too, with --mqtt HOST:PORT")
+    tuning = validate(
+        Tuning, {"keep_for_s": keep_for, "store_bytes": store_size, "when_full": when_full}
+    )
+    mqtt = (
+        validate(Subscription, broker | {"topics": mqtt_topic or [SENSOR_TOPIC]})
+        if broker
+        else None
+    )
+    provision(folder, blueprint, mqtt=mqtt, with_metrics=metrics, tuning=tuning, **settings)
     for line in _summary(blueprint):
         click.echo(line)
     say(f"Keep the keys in {folder} safe. Next: anyk up {shlex.quote(str(folder))}")

@@ -14,7 +14,19 @@ import anyk
 from anyk.common.errors import AnykError, InputError
 
 # Each is imported only when used, so that `anyk node` does not carry numpy and Rich around.
-_COMMANDS = ("demo", "init", "up", "down", "status", "send", "collect", "fault", "sim", "node")
+_COMMANDS = (
+    "demo",
+    "init",
+    "up",
+    "down",
+    "status",
+    "send",
+    "collect",
+    "fault",
+    "sim",
+    "deploy",
+    "node",
+)
 
 
 class Exit(IntEnum):

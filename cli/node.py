@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
+from anyk.common.logs import start_logging
 from anyk.node.daemon import Daemon
-from anyk.node.logs import start_logging
 
 
 @click.command(epilog="Example: anyk node mesh/nodes/1/node.toml")

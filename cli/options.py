@@ -37,6 +37,41 @@ encoding_option = click.option(
 )
 
 
+log_format_option = click.option(
+    "--log-format", type=click.Choice(["text", "json"]), default="text"
+)
+
+
+def options(*flags: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda done, add: add(done), flags[::-1], command)
+
+
+def broker_flags(purpose: str) -> Callable[[Command], Command]:
+    """Hands the command `broker`: the fields of a Broker, or None."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_broker(mqtt: str | None, **flags: Any) -> Any:
+            names = "username", "password_file", "tls", "ca_file"
+            given = {name: value for name in names if (value := flags.pop(f"mqtt_{name}"))}
+            if given and not mqtt:
+                raise InputError("name the broker too, with --mqtt HOST:PORT")
+            return command(broker={"broker": mqtt, **given} if mqtt else None, **flags)
+
+        existing = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path)
+        return options(
+            click.option("--mqtt", metavar="HOST:PORT", help=purpose),
+            click.option("--mqtt-username", metavar="NAME"),
+            click.option("--mqtt-password-file", type=existing),
+            click.option("--mqtt-tls", is_flag=True, help="Trust the system's authorities."),
+            click.option(
+                "--mqtt-ca-file", type=existing, help="Use TLS, and trust this authority."
+            ),
+        )(with_broker)
+
+    return decorate
+
+
 def id_list(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
@@ -114,7 +149,7 @@ def mesh_flags(command: Command) -> Command:
         )
         return command(blueprint=blueprint, seed=seed, **flags)
 
-    return functools.reduce(lambda done, flag: flag(done), reversed(_MESH_FLAGS), with_blueprint)
+    return options(*_MESH_FLAGS)(with_blueprint)
 
 
 def _topology(

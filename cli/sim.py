@@ -17,7 +17,7 @@ import click
 
 from anyk.cli.main import Exit
 from anyk.cli.narration import Narrator, csv_text, load_scenario, save_report, show
-from anyk.cli.options import FILE, Command, id_list, json_option, mesh_flags
+from anyk.cli.options import FILE, Command, id_list, json_option, mesh_flags, options
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import InputError
 from anyk.common.files import check_writable
@@ -58,11 +58,7 @@ def _seeds(text: str) -> range:
     return seeds
 
 
-def _options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    return lambda command: functools.reduce(lambda done, add: add(done), options[::-1], command)
-
-
-_pool_flags = _options(
+_pool_flags = options(
     click.option("--jobs", type=click.IntRange(1), help="Local processes. [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
 )
@@ -84,7 +80,7 @@ def _link_flags(command: Command) -> Command:
             links=LinkModel(delay, jitter, loss, duplication, bandwidth or math.inf), **rest
         )
 
-    return _options(
+    return options(
         click.option(
             "--delay", type=parse_duration, default="5ms", metavar="TIME", help="Of a hop."
         ),

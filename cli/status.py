@@ -39,7 +39,9 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
 
 def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     owed = node["packets_owed"]
-    note = node["obstacle"] or (f"keeps {count(owed, 'packet')} for absent nodes" if owed else "")
+    notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
+    notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
+    notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
     return (
         node["id"],
         "up" if node["up"] else "silent" if node["pid"] else "down",
@@ -47,5 +49,5 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
         "-" if node["acknowledged"] is None else f"{node['acknowledged']:,}",
         "-" if node["pending"] is None else f"{node['pending']:,}",
         size(node["disk_bytes"]) if node["disk_bytes"] else "-",
-        printable("; ".join(filter(None, [*node["faults"], note]))),
+        printable("; ".join(filter(None, notes))),
     )

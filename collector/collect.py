@@ -1,60 +1,82 @@
-"""A whole collection, from live nodes or from disks."""
+"""A whole collection, from live nodes or from disks, straight out or into an archive."""
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass
 from pathlib import Path
 
+from anyk.collector.archive import Archive
 from anyk.collector.disks import Disks
-from anyk.collector.gather import Gathering, OnProgress
-from anyk.collector.holders import Holders
+from anyk.collector.gather import Gathering, OnProgress, ignore_progress
+from anyk.collector.holders import AtMost, Holders
 from anyk.collector.report import Report
 from anyk.collector.survey import Survey
+from anyk.collector.visit import Visit
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 
 OnReadings = Callable[[list[Reading]], None]
 
 
-async def collect_via(
-    mesh: Mesh,
-    attachments: Sequence[str],
-    on_readings: OnReadings,
-    on_progress: OnProgress = lambda done, total: None,
-    *,
-    max_nodes: int | None = None,
-    ask_all: bool = False,
-) -> Report:
-    with closing(Survey([mesh.client(node) for node in dict.fromkeys(attachments)])) as survey:
-        await survey.attach()
-        return await collect_from(mesh, survey, on_readings, on_progress, max_nodes, ask_all)
+@dataclass(frozen=True)
+class Origin:
+    """Live nodes to attach to, or else data folders."""
+
+    via: Sequence[str] = ()
+    disks: Sequence[Path] = ()
+    max_nodes: int | None = None
+    all_nodes: bool = False
+
+    @property
+    def asks_all(self) -> bool:
+        """Any disk may hold a packet that never left its source."""
+        return self.all_nodes or not self.via
+
+    @asynccontextmanager
+    async def holders(self, mesh: Mesh) -> AsyncIterator[Holders]:
+        if self.via:
+            with closing(Survey([mesh.client(node) for node in dict.fromkeys(self.via)])) as survey:
+                await survey.attach()
+                yield AtMost(survey, self.max_nodes)
+        else:
+            with closing(Disks(self.disks, bytes.fromhex(mesh.config.mesh_key))) as disks:
+                yield AtMost(disks, self.max_nodes)
 
 
-async def collect_from_disks(
-    mesh: Mesh,
-    folders: Sequence[Path],
-    on_readings: OnReadings,
-    on_progress: OnProgress = lambda done, total: None,
-    *,
-    max_nodes: int | None = None,
+async def collect_once(
+    mesh: Mesh, origin: Origin, on_readings: OnReadings, on_progress: OnProgress = ignore_progress
 ) -> Report:
-    """Reads every folder, since any one may hold a packet that never left its source."""
-    with closing(Disks(folders, bytes.fromhex(mesh.config.mesh_key))) as disks:
-        return await collect_from(mesh, disks, on_readings, on_progress, max_nodes, ask_all=True)
+    async with origin.holders(mesh) as holders:
+        return await collect_from(mesh, holders, on_readings, on_progress, ask_all=origin.asks_all)
 
 
 async def collect_from(
     mesh: Mesh,
     holders: Holders,
     on_readings: OnReadings,
-    on_progress: OnProgress = lambda done, total: None,
-    max_nodes: int | None = None,
+    on_progress: OnProgress = ignore_progress,
+    *,
     ask_all: bool = False,
 ) -> Report:
     parameters, mesh_key = mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key)
     report = Report(mesh.sources, parameters.any)
-    gathering = Gathering(
-        holders, parameters, mesh_key, report, max_nodes=max_nodes, ask_all=ask_all
-    )
+    gathering = Gathering(holders, parameters, mesh_key, report, ask_all=ask_all)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
+    return report
+
+
+async def collect_into(
+    archive: Archive, mesh: Mesh, origin: Origin, on_progress: OnProgress = ignore_progress
+) -> Report:
+    """Adds what is new to the archive, and reports on all that it holds."""
+    async with origin.holders(mesh) as holders:
+        visit = Visit(archive, holders, mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key))
+        await visit.run(on_progress, ask_all=origin.asks_all)
+    report = Report(mesh.sources, mesh.config.mesh.any)
+    archive.describe_into(report)
+    report.problems += visit.problems
+    for holder in visit.holders_read:
+        if holder.sealed:
+            report.note_source(holder.node, *holder.sealed, holder.pending)
     return report

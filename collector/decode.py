@@ -1,15 +1,15 @@
 """Solves one generation's rows for every packet that they determine, and proves each genuine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anyk.common import packets
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
 from anyk.common.packets import Packet, PacketId
+from anyk.common.packets import verify as verify_packet
 from anyk.common.rows import Block
 
 Verify = Callable[[bytes, bytes], Packet]
@@ -43,6 +43,11 @@ class System:
         for name in block.packets:
             self._columns.setdefault(name, len(self._columns))
 
+    @property
+    def packets(self) -> Set[PacketId]:
+        """Those that some row names."""
+        return self._columns.keys()
+
     def shortfall(self) -> int:
         """How many more independent rows it takes to determine every packet named so far."""
         if not self._row_count:
@@ -51,10 +56,13 @@ class System:
         rank = len(self._field.eliminate(matrix, len(self._columns)))
         return len(self._columns) - rank
 
-    def solve(self, mesh_key: bytes, verify: Verify = packets.verify) -> Decoded:
+    def solve(
+        self, mesh_key: bytes, verify: Verify = verify_packet, known: Set[PacketId] = frozenset()
+    ) -> Decoded:
+        """`known` packets are left out of the answer."""
         found, unverified = [], []
         solutions = self._solutions() if self._row_count and self._columns else {}
-        for name, raw in sorted(solutions.items()):
+        for name, raw in sorted(item for item in solutions.items() if item[0] not in known):
             try:
                 packet = verify(bytes(raw), mesh_key)
             except DamagedError:

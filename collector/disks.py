@@ -12,7 +12,21 @@ from anyk.collector.holders import Holder
 from anyk.common.database import FILE_NAME, Database
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.packets import Reading, number
-from anyk.common.records import BIRTH, JOURNAL, PROGRESS, Cursor, Page, newest_generation, read_page
+from anyk.common.records import (
+    BIRTH,
+    JOURNAL,
+    PROGRESS,
+    RETENTION,
+    Cursor,
+    Listing,
+    Page,
+    Retained,
+    newest_generation,
+    read_listing,
+    read_page,
+    stored_generations,
+)
+from anyk.common.requests import Mark
 from anyk.common.samples import Samples
 from anyk.common.store import ReadableStore
 
@@ -39,6 +53,7 @@ class StoredNode:
     """A node as its store alone shows it."""
 
     pending = 0
+    mark: Mark | None = None
 
     def __init__(self, database: ReadableStore, node: str, problems: list[str]) -> None:
         self._database = database
@@ -47,12 +62,20 @@ class StoredNode:
         self.newest_generation = newest_generation(database)
         birth = BIRTH.get(database, (), lambda _: None)
         self.born_in_generation = birth.generation if birth else self.newest_generation
+        self.evicted_through = (
+            RETENTION.get(database, (), lambda _: None) or Retained()
+        ).evicted_through
         self._progress = PROGRESS.get(database, (), self._note_damage)
         progress = self._progress
         self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None
 
-    async def page(self, start: Cursor) -> Page:
-        return read_page(self._database, start, lambda _: None)
+    async def page(self, start: Cursor, stop: int | None) -> Page:
+        return read_page(self._database, start, stop, lambda _: None)
+
+    async def listing(self, start: int, since: Mark | None) -> Listing:
+        return read_listing(
+            self._database, stored_generations(self._database, start), lambda _: None
+        )
 
     def unsealed_readings(self) -> Iterator[Reading]:
         if progress := self._progress:

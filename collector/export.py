@@ -1,16 +1,18 @@
-"""Writes readings out as lines, JSON Lines or CSV."""
+"""Writes readings out as lines, JSON Lines, CSV or Parquet."""
 
 import base64
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import BinaryIO
 
 from msgspec import json
 
+from anyk.common.errors import InputError
 from anyk.common.packets import Reading
 
 Write = Callable[[list[Reading]], None]
@@ -20,56 +22,59 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def lines_writer(output: BinaryIO) -> Write:
+FORMATS = ("lines", "jsonl", "csv", "parquet")
+
+
+def writing(
+    form: str, output: BinaryIO, *, continues: bool = False
+) -> AbstractContextManager[Write]:
+    """`continues` says that the output has its header already."""
+    if form == "parquet":
+        try:
+            from anyk.collector.parquet import parquet_writer
+        except ImportError:
+            raise InputError("Parquet needs pyarrow: pip install 'anyk[parquet]'") from None
+        return parquet_writer(output)
+    if form == "csv" and not continues:
+        output.write(_csv([_COLUMNS]))
+    encode = {"lines": _as_lines, "jsonl": _as_jsonl, "csv": _as_csv}[form]
+
     def write(readings: list[Reading]) -> None:
-        if readings:
-            output.write(b"\n".join([reading.data for reading in readings]) + b"\n")
+        output.write(encode(readings))
 
-    return write
-
-
-def jsonl_writer(output: BinaryIO) -> Write:
-    encoder = json.Encoder()
-
-    def write(readings: list[Reading]) -> None:
-        records = [dict(zip(_COLUMNS, _fields(reading), strict=True)) for reading in readings]
-        output.write(encoder.encode_lines(records))
-
-    return write
+    return nullcontext(write)
 
 
-def csv_writer(output: BinaryIO) -> Write:
-    def write_rows(rows: list[list[object]]) -> None:
-        text = io.StringIO()
-        csv.writer(text).writerows(rows)
-        output.write(text.getvalue().encode())
-
-    write_rows([list(_COLUMNS)])
-    return lambda readings: write_rows([list(map(inert, _fields(each))) for each in readings])
-
-
-WRITERS: dict[str, Callable[[BinaryIO], Write]] = {
-    "lines": lines_writer,
-    "jsonl": jsonl_writer,
-    "csv": csv_writer,
-}
-
-
-def _fields(reading: Reading) -> tuple[str | int | None, ...]:
+def as_text(data: bytes) -> tuple[str, str]:
+    """The encoding, and the data in it."""
     try:
-        encoding, data = "utf-8", reading.data.decode()
+        return "utf-8", data.decode()
     except UnicodeDecodeError:
-        encoding, data = "base64", base64.b64encode(reading.data).decode()
-    time = _timestamp(reading.time_us)
-    return (
-        reading.source,
-        reading.incarnation,
-        reading.sequence,
-        time,
-        reading.topic,
-        encoding,
-        data,
+        return "base64", base64.b64encode(data).decode()
+
+
+def _as_lines(readings: list[Reading]) -> bytes:
+    return b"\n".join([reading.data for reading in readings] + [b""])
+
+
+def _as_jsonl(readings: list[Reading]) -> bytes:
+    return json.Encoder().encode_lines(
+        [dict(zip(_COLUMNS, _fields(r), strict=True)) for r in readings]
     )
+
+
+def _as_csv(readings: list[Reading]) -> bytes:
+    return _csv(map(inert, _fields(reading)) for reading in readings)
+
+
+def _csv(rows: Iterable[Iterable[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    return text.getvalue().encode()
+
+
+def _fields(r: Reading) -> tuple[str | int | None, ...]:
+    return r.source, r.incarnation, r.sequence, _timestamp(r.time_us), r.topic, *as_text(r.data)
 
 
 @lru_cache(maxsize=16)

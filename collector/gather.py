@@ -9,16 +9,19 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Callable, Iterator
 
-from anyk.collector.decode import System, Verify
+from anyk.collector.decode import System
 from anyk.collector.holders import Holders, Scroll
 from anyk.collector.report import Report
-from anyk.common import packets
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet, Reading
 from anyk.common.rows import Block
 from anyk.common.settings import Parameters
 
 OnProgress = Callable[[int, int], None]
+
+
+def ignore_progress(done: int, total: int) -> None:
+    pass
 
 
 class Gathering:
@@ -29,17 +32,13 @@ class Gathering:
         mesh_key: bytes,
         report: Report,
         *,
-        max_nodes: int | None = None,
         ask_all: bool = False,
-        verify: Verify = packets.verify,
     ) -> None:
         self._holders = holders
         self._parameters = parameters
         self._mesh_key = mesh_key
         self._report = report
-        self._max_nodes = max_nodes or math.inf
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
-        self._verify = verify
         self._scrolls: list[Scroll] = []
         self._newest = 0
 
@@ -56,10 +55,10 @@ class Gathering:
             if system is None:
                 generation = self._skip_gap(generation)
                 continue
-            decoded = system.solve(self._mesh_key, self._verify)
+            decoded = system.solve(self._mesh_key)
             self._report.unverified_packets += len(decoded.unverified)
             for name in decoded.undetermined + decoded.unverified:
-                self._report.note_undecoded(name)
+                self._report.note_undecoded(generation, name)
             for packet in decoded.packets:
                 yield self._unpack(packet)
             generation += 1
@@ -73,11 +72,11 @@ class Gathering:
         return len({s.holder.node for s in self._scrolls if s.holder.newest_generation})
 
     async def _recruit(self, count: int) -> bool:
-        room = min(count, self._max_nodes - len(self._scrolls))
-        found = await self._holders.find(int(room)) if room > 0 else []
+        found = await self._holders.find(count)
         for holder in found:
             self._scrolls.append(Scroll(holder))
             self._newest = max(self._newest, holder.newest_generation)
+            self._report.evicted_through = max(self._report.evicted_through, holder.evicted_through)
             if holder.sealed:
                 self._report.note_source(holder.node, *holder.sealed, holder.pending)
         return bool(found)
@@ -110,10 +109,9 @@ class Gathering:
             return []
 
     def _skip_gap(self, generation: int) -> int:
-        """Generations are numbered without gaps, so one that nobody has rows of is missing."""
         later = [scroll.next_generation or math.inf for scroll in self._scrolls]
         following = int(min([*later, self._newest + 1]))
-        self._report.missing_generations.append((generation, following - 1))
+        self._report.note_absent_generations(generation, following - 1)
         return following
 
     def _unpack(self, packet: Packet) -> list[Reading]:
@@ -121,9 +119,10 @@ class Gathering:
             readings = packet.readings()
         except DamagedError as error:
             self._report.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
-            self._report.note_undecoded(packet.id)
+            self._report.note_undecoded(packet.generation, packet.id)
             return []
-        self._report.note_packet(packet.id, readings)
+        first = readings[0].sequence if readings else 0
+        self._report.note_packet(packet.generation, packet.id, first, len(readings))
         return readings
 
     def _salvage(self, scroll: Scroll) -> Iterator[Reading]:
@@ -131,7 +130,9 @@ class Gathering:
         try:
             for reading in scroll.holder.unsealed_readings():
                 if not self._report.has(reading):
-                    self._report.note_readings([reading])
+                    self._report.note_readings(
+                        reading.source, reading.incarnation, reading.sequence, 1
+                    )
                     yield reading
         except DamagedError as error:
             self._report.problems.append(f"node {scroll.holder.node}'s journal: {error}")

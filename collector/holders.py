@@ -1,12 +1,14 @@
 """What the collector needs of a place where rows are, be it a live node or a pulled disk."""
 
+import sys
 from collections import deque
 from collections.abc import Iterable
 from typing import Protocol
 
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Page
+from anyk.common.records import Cursor, Listing, Page
+from anyk.common.requests import Mark
 from anyk.common.rows import Block
 
 
@@ -15,12 +17,17 @@ class Holder(Protocol):
     newest_generation: int
     # Its rows up to this generation may lack packets that were spread before it was there.
     born_in_generation: int
+    evicted_through: int
+    # None where changes cannot be told.
+    mark: Mark | None
     # If it is a source: its incarnation, and how many packets that has sealed.
     sealed: tuple[int, int] | None
     # Readings that it has acknowledged but not spread.
     pending: int
 
-    async def page(self, start: Cursor) -> Page: ...
+    async def page(self, start: Cursor, stop: int | None) -> Page: ...
+
+    async def listing(self, start: int, since: Mark | None) -> Listing: ...
 
     def unsealed_readings(self) -> Iterable[Reading]: ...
 
@@ -31,6 +38,18 @@ class Holders(Protocol):
 
     async def find(self, count: int) -> list[Holder]:
         """Up to `count` more holders, nearest first. None at all means there are no more."""
+
+
+class AtMost:
+    def __init__(self, holders: Holders, count: int | None) -> None:
+        self.problems = holders.problems
+        self._holders = holders
+        self._left = count or sys.maxsize
+
+    async def find(self, count: int) -> list[Holder]:
+        found = await self._holders.find(min(count, self._left)) if self._left else []
+        self._left -= len(found)
+        return found
 
 
 class Scroll:
@@ -46,24 +65,25 @@ class Scroll:
     @property
     def next_generation(self) -> int | None:
         """After `take`: the first later generation that it has rows of."""
-        return self._blocks[0].generation if self._blocks else None
+        return self._blocks[0].generation if self._blocks else self._next[0] if self._next else None
 
-    async def take(self, generation: int) -> list[Block]:
+    async def take(self, generation: int, stop: int | None = None) -> list[Block]:
+        """It reads ahead, but not into generation `stop`."""
         taken: list[Block] = []
         while True:
             while self._blocks and self._blocks[0].generation <= generation:
                 if (block := self._blocks.popleft()).generation == generation:
                     taken.append(block)
-            if self._blocks or self._next is None:
+            if self._blocks or self._next is None or self._next[0] > generation:
                 return taken
             try:
-                await self._turn_page(max(self._next, (generation, 0)))
+                await self._turn_page(max(self._next, (generation, 0)), stop)
             except AnykError:
                 self.has_failed, self._next = True, None
                 raise
 
-    async def _turn_page(self, start: Cursor) -> None:
-        page = await self.holder.page(start)
+    async def _turn_page(self, start: Cursor, stop: int | None) -> None:
+        page = await self.holder.page(start, stop)
         if page.next is not None and page.next <= start:
             raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
         for block in page.blocks:

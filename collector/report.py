@@ -1,7 +1,8 @@
 """The account of a collection: what came back, and what is known or feared to be missing."""
 
+import math
 from bisect import bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,6 +49,8 @@ class _Incarnation:
     readings: Spans = field(default_factory=Spans)
     reading_count: int = 0
     packets_known: int = 0
+    # The first packet, and reading, of a generation that no node has evicted.
+    first_kept: tuple[float, float] = (math.inf, math.inf)
 
 
 class Report:
@@ -57,29 +60,45 @@ class Report:
         self.problems: list[str] = []
         self.readings = 0
         self.packets = 0
-        self.undecoded_packets = 0
         self.unverified_packets = 0
         self.missing_generations: list[Span] = []
+        # Some node has let go of generations up to this one, so what they lack is not missing.
+        self.evicted_through = 0
+        self._undecoded_in: Counter[int] = Counter()
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
 
-    def note_packet(self, name: PacketId, readings: list[Reading]) -> None:
+    def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
         self.packets += 1
-        self._incarnation(name.source, name.incarnation).packets.add(name.sequence, name.sequence)
-        self.note_readings(readings)
+        known = self._incarnation(name.source, name.incarnation)
+        known.packets.add(name.sequence, name.sequence)
+        if generation > self.evicted_through:
+            known.first_kept = min(known.first_kept, (name.sequence, first_reading))
+        self.note_readings(name.source, name.incarnation, first_reading, count)
 
-    def note_readings(self, readings: list[Reading]) -> None:
-        """Consecutive readings of one source."""
-        if readings:
-            incarnation = self._incarnation(readings[0].source, readings[0].incarnation)
-            incarnation.readings.add(readings[0].sequence, readings[-1].sequence)
-            incarnation.reading_count += len(readings)
-            self.readings += len(readings)
+    def note_readings(self, source: str, incarnation: int, first: int, count: int) -> None:
+        if count:
+            known = self._incarnation(source, incarnation)
+            known.readings.add(first, first + count - 1)
+            known.reading_count += count
+            self.readings += count
 
-    def note_undecoded(self, name: PacketId) -> None:
-        self.undecoded_packets += 1
+    def note_undecoded(self, generation: int, name: PacketId) -> None:
+        self._undecoded_in[generation] += 1
         self._expect(name.source, name.incarnation, name.sequence + 1)
+        if generation > self.evicted_through:
+            known = self._incarnation(name.source, name.incarnation)
+            known.first_kept = min(known.first_kept, (name.sequence, 0))
+
+    def note_absent_generations(self, first: int, last: int) -> None:
+        """Generations are numbered without gaps, so one that nobody has rows of is missing."""
+        if last >= (first := max(first, self.evicted_through + 1)):
+            self.missing_generations.append((first, last))
+
+    @property
+    def undecoded_packets(self) -> int:
+        return sum(n for at, n in self._undecoded_in.items() if at > self.evicted_through)
 
     def note_source(self, source: str, incarnation: int, packets_sealed: int, pending: int) -> None:
         """The source's own word on what it has sent."""
@@ -136,6 +155,7 @@ class Report:
             "undecoded_packets": self.undecoded_packets,
             "unverified_packets": self.unverified_packets,
             "missing_generations": self.missing_generations,
+            "evicted_through": self.evicted_through,
             "silent_sources": self.silent_sources,
             "sources": {
                 source: {
@@ -149,12 +169,16 @@ class Report:
         }
 
     def _gaps(self, source: str) -> list[dict[str, Any]]:
-        return [
-            {"incarnation": number, "packets": packets, "readings": readings}
-            for number, each in self._sources[source].items()
-            for packets, readings in [(each.packets.gaps(each.packets_known), each.readings.gaps())]
-            if packets or readings
-        ]
+        found = []
+        for number, each in self._sources[source].items():
+            first_packet, first_reading = each.first_kept if self.evicted_through else (0, 0)
+            packets = [
+                gap for gap in each.packets.gaps(each.packets_known) if gap[1] >= first_packet
+            ]
+            readings = [gap for gap in each.readings.gaps() if gap[1] >= first_reading]
+            if packets or readings:
+                found.append({"incarnation": number, "packets": packets, "readings": readings})
+        return found
 
     def _expect(self, source: str, incarnation: int, packet_count: int) -> None:
         known = self._incarnation(source, incarnation)

@@ -9,8 +9,8 @@ from anyk.collector.holders import Holder
 from anyk.common.client import Client, NoAnswerError, RefusedError, ReplyT
 from anyk.common.errors import AnykError
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Page
-from anyk.common.requests import Describe, Description, Fetch, Query
+from anyk.common.records import Cursor, Listing, Page
+from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query
 
 _ATTACH_S = 6.0
 # Longer than it takes a relay to notice a dead neighbour, and so to name the broken link.
@@ -27,13 +27,18 @@ class _LiveNode:
         self.node = node
         self.newest_generation = description.newest_generation
         self.born_in_generation = description.born_in_generation
+        self.evicted_through = description.evicted_through
+        self.mark: Mark | None = description.mark
         source = description.source
         self.sealed = (source.incarnation, source.packets_sealed) if source else None
         self.pending = source.readings_pending if source else 0
 
-    async def page(self, start: Cursor) -> Page:
+    async def page(self, start: Cursor, stop: int | None) -> Page:
         async with self._survey.fetching:
-            return await self._survey.call(self.node, Fetch(start), Page, _FETCH_S)
+            return await self._survey.call(self.node, Fetch(start, stop), Page, _FETCH_S)
+
+    async def listing(self, start: int, since: Mark | None) -> Listing:
+        return await self._survey.call(self.node, Inventory(start, since), Listing, _FETCH_S)
 
     def unsealed_readings(self) -> Iterable[Reading]:
         return ()
@@ -52,27 +57,33 @@ class Survey:
         self._unexplored: deque[str] = deque()
         self._probes: dict[str, asyncio.Task[None]] = {}
 
-    async def attach(self) -> None:
-        outcomes = await asyncio.gather(
-            *(
-                client.call(Describe(), Description, (), _ATTACH_S)
-                for client in self._clients.values()
-            ),
-            return_exceptions=True,
-        )
-        for node, outcome in zip(self._clients, outcomes, strict=True):
+    async def attach(self, grace_s: float = _ATTACH_S) -> None:
+        """Once one node has answered, the others get `grace_s` more."""
+        calls = {
+            node: asyncio.create_task(client.call(Describe(), Description, (), _ATTACH_S))
+            for node, client in self._clients.items()
+        }
+        try:
+            waiting = set(calls.values())
+            while waiting and all(call.exception() for call in set(calls.values()) - waiting):
+                _, waiting = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(calls.values(), timeout=grace_s)
+        finally:
+            for task in calls.values():
+                task.cancel()
+        outcomes = await asyncio.gather(*calls.values(), return_exceptions=True)
+        for node, outcome in zip(calls, outcomes, strict=True):
             if isinstance(outcome, Description):
                 self._attached[node] = None
                 self._meet(node, outcome)
             elif isinstance(outcome, AnykError):
                 self.problems.append(str(outcome))
-            else:
+            elif isinstance(outcome, Exception):
                 raise outcome
         if not self._attached:
-            hint = "; start it, or attach to another node with --via"
-            raise AnykError(
-                self.problems[0] + (hint if isinstance(outcomes[0], NoAnswerError) else "")
-            )
+            is_silent = isinstance(outcomes[0], NoAnswerError)
+            hint = "; start it, or attach to another node with --via" if is_silent else ""
+            raise AnykError(self.problems[0] + hint)
 
     def close(self) -> None:
         for probe in self._probes.values():

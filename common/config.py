@@ -3,7 +3,8 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
+from urllib.parse import quote
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError
 
@@ -36,6 +37,20 @@ def _check_address(address: str) -> str:
     return address
 
 
+def topic_level(text: str, also: str = "/%") -> str:
+    """Escapes, as a URL would, what MQTT forbids in a topic or reads as a wildcard."""
+    is_plain = [each.isprintable() and each not in f"+#{also}" for each in text]
+    return "".join(c if ok else quote(c, safe="") for c, ok in zip(text, is_plain, strict=True))
+
+
+def _check_topic_filter(text: str) -> str:
+    *inner, last = text.split("/")
+    levels = [level for level in inner if level != "+"] + [last] * (last not in ("+", "#"))
+    if not 0 < len(text) <= limits.TOPIC_BYTES or any(topic_level(x, "") != x for x in levels):
+        raise ValueError(f"{text!r} is no topic filter: + must be a whole level, and # the last")
+    return text
+
+
 def _check_public_key(text: str) -> str:
     if not is_public_key(bytes.fromhex(text)):
         raise ValueError("this is not a public key; copy it again")
@@ -63,6 +78,28 @@ class Peer(Model):
     position: tuple[Coordinate, Coordinate] | None = None
 
 
+class Broker(Model):
+    """An MQTT 5 broker."""
+
+    broker: Address
+    username: str | None = None
+    password: str | None = Field(default=None, repr=False)
+    password_file: Path | None = None
+    # Checks the broker against the system's authorities, or against `ca_file`, which implies it.
+    tls: bool = False
+    ca_file: Path | None = None
+    # This client's certificate and key, in one PEM file.
+    cert_file: Path | None = None
+
+
+class Subscription(Broker):
+    topics: list[Annotated[str, AfterValidator(_check_topic_filter)]] = Field(min_length=1)
+    # Names the session that the broker keeps. By default it comes from the node's certificate.
+    client_id: str | None = None
+    # How long a message may wait for others to share its sync.
+    commit_every_s: float = Field(default=1.0, ge=0, le=3600)
+
+
 class NodeConfig(Model):
     """node.toml. Its paths are relative to its own folder."""
 
@@ -80,18 +117,28 @@ class NodeConfig(Model):
     certificate: str = Field(pattern=f"^[0-9a-f]{{{2 * SIGNATURE_BYTES}}}$")
     mesh: Parameters
     tuning: Tuning = Field(default_factory=Tuning)
+    mqtt: Subscription | None = None
+    # Where to serve /metrics and /health.
+    metrics: Address | None = None
+    log_format: Literal["text", "json"] = "text"
     neighbors: list[Peer] = Field(default=[], max_length=limits.NEIGHBORS)
 
 
 class Member(Peer):
     source: bool = True
     neighbors: list[Id] = Field(default=[])
+    # For a node on a machine of its own: how ssh reaches that.
+    ssh_user: str | None = None
+    ssh_port: int | None = Field(default=None, ge=1, le=65535)
 
 
 class MeshConfig(Model):
     """mesh.toml: the operator's map. No node ever sees it."""
 
     mesh_key: PublicKey
+    # Where the nodes run, which `anyk deploy` sets.
+    runs_on: Literal["local", "compose", "ssh"] = "local"
+    ssh_config: Path | None = None
     mesh: Parameters
     nodes: list[Member] = Field(min_length=1)
 

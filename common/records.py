@@ -1,12 +1,14 @@
 """What a node keeps in its store. The node writes it; a collector reads it off a pulled disk."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from hashlib import blake2b
+from itertools import groupby
 
 from msgspec import Struct
 
 from anyk.common import limits
-from anyk.common.encoding import Count, NodeId
+from anyk.common.encoding import Count, NodeId, encode
 from anyk.common.impairments import Impairments
 from anyk.common.packets import Packet, PacketId
 from anyk.common.rows import Block
@@ -32,6 +34,17 @@ class Birth(Struct, array_like=True):
     """How far the mesh had counted when this store began. Its rows up to there may lack packets."""
 
     generation: Count
+
+
+class Retained(Struct, array_like=True):
+    # How long the node has run, over all its boots, as far as it was saved.
+    uptime_s: float = 0.0
+    # The highest generation whose rows it has let go.
+    evicted_through: Count = 0
+
+
+class Written(Struct, array_like=True):
+    uptime_s: float
 
 
 class Batch(Struct, array_like=True):
@@ -73,10 +86,14 @@ IMPAIRMENTS = Table(b"f", Impairments)
 JOURNAL = Table(b"j", Batch)  # by first reading
 OUTBOX = Table(b"o", Sealed)  # by generation
 ROWS = Table(b"r", Block)  # by generation and slot
+RETENTION = Table(b"t", Retained)
 UPLOADS = Table(b"u", Upload)  # by the client's token
+WRITTEN = Table(b"w", Written)  # by generation
 
 # Where a source's own copy of a packet sorts among its rows.
 _OUTBOX_SLOT = 2**32
+# So that one listing holds a node up for milliseconds only.
+_LISTING_READ_BYTES, _LISTING_GENERATIONS = 4 * limits.MIB, 256
 
 Cursor = tuple[Count, Count]
 
@@ -89,12 +106,43 @@ class Page(Struct, array_like=True, tag=2):
     damaged: Count = 0
 
 
+class Listing(Struct, array_like=True, tag=4):
+    """Generations, each with the digest of the packets that a node's rows name."""
+
+    digests: list[tuple[Count, Count]]
+    next: Count | None
+
+
+def digest_of(packets: Iterable[PacketId]) -> int:
+    return int.from_bytes(blake2b(encode(sorted(set(packets))), digest_size=7).digest())
+
+
+def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
+    return (generation for generation, _ in groupby(key[0] for key in _cursors(store, (start, 0))))
+
+
+def read_listing(store: ReadableStore, generations: Iterable[int], on_damage: OnDamage) -> Listing:
+    listing, read_bytes = Listing([], None), 0
+    for generation in generations:
+        if read_bytes > _LISTING_READ_BYTES or len(listing.digests) == _LISTING_GENERATIONS:
+            listing.next = generation
+            break
+        cursors = [(generation, key[-1]) for key in ROWS.keys(store, within=(generation,))]
+        cursors.append((generation, _OUTBOX_SLOT))
+        blocks = [block for key in cursors if (block := _read_block(store, key, on_damage))]
+        read_bytes += sum(block.size_bytes for block in blocks)
+        if blocks:
+            names = (name for block in blocks for name in block.packets)
+            listing.digests.append((generation, digest_of(names)))
+    return listing
+
+
 def newest_generation(store: ReadableStore) -> int:
     return max((table.last_key(store) or (0,))[0] for table in (ROWS, OUTBOX))
 
 
-def read_page(store: ReadableStore, start: Cursor, on_damage: OnDamage) -> Page:
-    """Rows from `start` on, with the packets that this node still holds as their source."""
+def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: OnDamage) -> Page:
+    """Rows from `start` to before generation `stop`, with the packets still in the outbox."""
     page, size_bytes = Page([], None), 0
 
     def count_damage(key: bytes) -> None:
@@ -102,6 +150,9 @@ def read_page(store: ReadableStore, start: Cursor, on_damage: OnDamage) -> Page:
         on_damage(key)
 
     for cursor in _cursors(store, start):
+        if stop is not None and cursor[0] >= stop:
+            page.next = cursor
+            break
         block = _read_block(store, cursor, count_damage)
         if block is None:
             continue

@@ -7,12 +7,14 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
-from anyk.common.records import Cursor, Page
+from anyk.common.records import Cursor, Listing, Page
 from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
 
 Path = Annotated[list[NodeId], Meta(max_length=limits.ROUTE_HOPS)]
+# A random number for each boot, and how many times the rows have changed since.
+Mark = tuple[Count, Count]
 
 
 class Describe(Struct, array_like=True, tag=1):
@@ -23,6 +25,14 @@ class Fetch(Struct, array_like=True, tag=2):
     """Answered by a Page."""
 
     start: Cursor
+    stop: Count | None = None
+
+
+class Inventory(Struct, array_like=True, tag=7):
+    """Answered by a Listing from generation `start` on, of at least what changed `since`."""
+
+    start: Count
+    since: Mark | None
 
 
 class Append(Struct, array_like=True, tag=3):
@@ -71,8 +81,12 @@ class Description(Struct, array_like=True, tag=1):
     newest_generation: Count
     born_in_generation: Count
     source: SourceState | None
-    # The counters start from zero whenever this changes.
-    boot: Count
+    evicted_through: Count
+    store_bytes: Count
+    # What keeps data from making progress here. None means healthy.
+    problems: list[str]
+    mark: Mark
+    # Since the boot that the mark names.
     counters: dict[str, int]
     # None where fault orders are not allowed.
     impairments: Impairments | None
@@ -95,10 +109,10 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
-Query = Describe | Fetch
+Query = Describe | Fetch | Inventory
 Order = Append | Seal | Impair | Corrupt
 Request = Query | Order
-Reply = Description | Page | Stored | Refusal
+Reply = Description | Page | Listing | Stored | Refusal
 
 
 class Call(Struct, array_like=True):

@@ -77,8 +77,11 @@ class Tuning(Model):
     backlog_bytes: int = Field(default=64 * MIB, ge=MIB)
     # Spread packets kept for nodes that were away. Beyond it, the oldest are let go.
     catch_up_bytes: int = Field(default=64 * MIB, ge=0)
-    # The whole database. Beyond it, readings and packets are refused.
+    # The whole database. At this size it refuses readings and packets, or evicts its oldest rows.
     store_bytes: int = Field(default=4096 * MIB, ge=64 * KIB)
+    when_full: Literal["refuse", "evict"] = "refuse"
+    # Rows are let go after the node has run this long without adding to their generation.
+    keep_for_s: Seconds | None = None
 
     @model_validator(mode="after")
     def _hears_hellos(self) -> Self:

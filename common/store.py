@@ -30,11 +30,15 @@ class ReadableStore(Protocol):
 class Store(ReadableStore, Protocol):
     """Writes are visible at once, and become durable together when the driver commits."""
 
+    @property
+    def used_bytes(self) -> int: ...
+
     def put(self, key: bytes, value: bytes) -> None: ...
 
     def delete(self, key: bytes) -> None: ...
 
-    def has_room(self, size_bytes: int) -> bool: ...
+    def has_room(self, size_bytes: int) -> bool:
+        """Whether the disk has."""
 
 
 class Table(Generic[T]):

@@ -37,7 +37,7 @@ async def up(
         starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
         try:
             _launch(mesh, starting)
-            await _await_links(mesh, starting, on_progress)
+            await await_links(mesh, starting, on_progress)
         except BaseException:
             down(mesh, starting)
             raise
@@ -149,10 +149,10 @@ def _fork_daemons(mesh: MeshFolder, nodes: list[str]) -> dict[str, dict[str, obj
     return answers
 
 
-async def _await_links(mesh: MeshFolder, started: list[str], on_progress: OnProgress) -> None:
+async def await_links(mesh: MeshFolder, started: list[str], on_progress: OnProgress) -> None:
     """Waits until each started node and each neighbour that answers see one another."""
     nearby = {*started, *(other for node in started for other in mesh.members[node].neighbors)}
-    asking = [node for node in nearby if mesh.pid(node)]
+    asking = [node for node in nearby if mesh.may_be_up(node)]
     linked: dict[str, list[str]] = {}
     impaired: set[frozenset[str]] = set()
     fewest, deadline = None, 0.0
@@ -178,10 +178,13 @@ async def _await_links(mesh: MeshFolder, started: list[str], on_progress: OnProg
                 return
             if fewest is None or len(missing) < fewest:
                 fewest, deadline = len(missing), time.monotonic() + _LINK_PATIENCE_S
-            dead = [node for node in started if not mesh.pid(node)]
+            dead = [node for node in started if not mesh.may_be_up(node)]
             if dead or time.monotonic() > deadline:
                 node, other = (dead[0], dead[0]) if dead else missing[0]
                 cause = "does not answer" if node == other else f"cannot link to node {other}"
-                raise AnykError(f"node {node} {cause}; see {mesh.folder_of(node) / LOG_FILE}")
+                log = (
+                    mesh.folder_of(node) / LOG_FILE if mesh.config.runs_on == "local" else "its log"
+                )
+                raise AnykError(f"node {node} {cause}; see {log}")
             asking = list({node for pair in missing for node in pair})
             await asyncio.sleep(4 * _POLL_S)

@@ -17,9 +17,9 @@ from setproctitle import setproctitle
 
 from anyk.common.config import NodeConfig
 from anyk.common.errors import AnykError
+from anyk.common.logs import start_logging
 from anyk.deploy.mesh_folder import LOG_FILE
 from anyk.node.daemon import Daemon
-from anyk.node.logs import start_logging
 from anyk.node.transport import AddressInUseError
 
 

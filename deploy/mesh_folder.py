@@ -70,4 +70,4 @@ class MeshFolder(Mesh):
 
     def may_be_up(self, node: str) -> bool:
         is_local = split_address(self.members[node].address)[0] == LOOPBACK
-        return not is_local or self.pid(node) is not None
+        return self.config.runs_on != "local" or not is_local or self.pid(node) is not None

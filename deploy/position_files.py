@@ -11,7 +11,10 @@ Positions = dict[str, tuple[float, ...] | None]
 
 LONGITUDES = ("lon", "lng", "long", "longitude")
 LATITUDES = ("lat", "latitude")
-ID_COLUMN = Column("id", ("nodeid", "node", "moteid", "mote", "sensorid", "name", "mac"))
+HOST_HEADERS = ("host", "hostname", "address", "ip", "ipaddress")
+ID_COLUMN = Column(
+    "id", ("nodeid", "node", "moteid", "mote", "sensorid", "name", "mac", *HOST_HEADERS)
+)
 COORDINATE_COLUMNS = (
     Column("x", ("xm", "east", "easting", *LONGITUDES), is_number=True),
     Column("y", ("ym", "north", "northing", *LATITUDES), is_number=True),

@@ -75,6 +75,7 @@ def _node_status(
     mesh: MeshFolder, node: str, pid: int | None, answer: Description | None
 ) -> dict[str, Any]:
     member, data_dir = mesh.members[node], mesh.data_dir(node)
+    is_local = mesh.config.runs_on == "local"
     source = answer.source if answer else None
     return {
         "id": node,
@@ -82,15 +83,17 @@ def _node_status(
         "pid": pid,
         "source": member.source,
         "neighbors": member.neighbors,
-        "data_dir": str(data_dir),
+        "data_dir": str(data_dir) if is_local else None,
         "address": member.address,
         "position": member.position,
-        "disk_bytes": folder_bytes(data_dir),
+        "disk_bytes": folder_bytes(data_dir) if is_local else answer.store_bytes if answer else 0,
         "linked": answer.linked if answer else [],
         "acknowledged": source.readings_acknowledged if source else None,
         "pending": source.readings_pending if source else None,
         "packets_owed": source.packets_owed if source else None,
         "obstacle": source.obstacle if source else None,
+        "problems": answer.problems if answer else [],
+        "evicted_through": answer.evicted_through if answer else None,
         "faults": _faults(answer.impairments) if answer and answer.impairments else [],
         "counters": answer.counters if answer else {},
     }

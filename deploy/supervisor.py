@@ -1,13 +1,21 @@
 """What can be done to a mesh's nodes from outside them, wherever they run."""
 
 import asyncio
+import shutil
 import signal
+import subprocess
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from anyk.deploy import cluster
+from anyk.common.database import FILE_NAME as STORE_FILE
+from anyk.common.errors import AnykError
+from anyk.deploy import cluster, compose
+from anyk.deploy.bundles import service_name
 from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.pis import DATA_DIR, ssh_command
+
+_SSH_SESSIONS = 16
 
 
 class Supervisor(ABC):
@@ -15,6 +23,9 @@ class Supervisor(ABC):
 
     @abstractmethod
     async def start(self, nodes: Sequence[str]) -> None: ...
+
+    @abstractmethod
+    async def stop(self, nodes: Sequence[str]) -> None: ...
 
     @abstractmethod
     async def kill(self, nodes: Sequence[str]) -> None: ...
@@ -33,12 +44,23 @@ class Supervisor(ABC):
         return time.time()
 
 
-class LocalSupervisor(Supervisor):
+def supervisor_of(mesh: MeshFolder) -> Supervisor:
+    if mesh.config.runs_on == "local":
+        return _Local(mesh)
+    return _Compose(mesh) if mesh.config.runs_on == "compose" else _Systemd(mesh)
+
+
+class _OfFolder(Supervisor):
     def __init__(self, mesh: MeshFolder) -> None:
         self._mesh = mesh
 
+
+class _Local(_OfFolder):
     async def start(self, nodes: Sequence[str]) -> None:
         await asyncio.to_thread(cluster.launch, self._mesh, nodes)
+
+    async def stop(self, nodes: Sequence[str]) -> None:
+        cluster.down(self._mesh, nodes)
 
     async def kill(self, nodes: Sequence[str]) -> None:
         cluster.kill(self._mesh, nodes)
@@ -51,3 +73,119 @@ class LocalSupervisor(Supervisor):
 
     async def resume(self, nodes: Sequence[str]) -> None:
         cluster.send_signal(self._mesh, nodes, signal.SIGCONT)
+
+
+class _Compose(_OfFolder):
+    """Compose starts containers. The rest goes to Docker itself, which is much quicker."""
+
+    async def start(self, nodes: Sequence[str]) -> None:
+        is_first = not await self._listed("volume", "ls")
+        whole = is_first or len(nodes) == len(self._mesh.members)
+        services = [] if whole else ["--no-deps", *map(service_name, nodes)]
+        await self._compose("up", "--detach", *services)
+
+    async def stop(self, nodes: Sequence[str]) -> None:
+        if len(nodes) == len(self._mesh.members):
+            await self._compose("stop")
+        else:
+            await self._act(["stop"], nodes, "running", "paused")
+
+    async def kill(self, nodes: Sequence[str]) -> None:
+        await self._act(["kill"], nodes, "running", "paused")
+
+    async def destroy(self, nodes: Sequence[str]) -> None:
+        await self._act(["rm", "--force"], nodes)
+        wanted = {f"{compose.project_name(self._mesh)}_{service_name(n)}-data" for n in nodes}
+        if volumes := wanted & set(await self._listed("volume", "ls", "--format", "{{.Name}}")):
+            await run("docker", "volume", "rm", *volumes)
+
+    async def pause(self, nodes: Sequence[str]) -> None:
+        await self._act(["pause"], nodes, "running")
+
+    async def resume(self, nodes: Sequence[str]) -> None:
+        await self._act(["unpause"], nodes, "paused")
+
+    async def _act(self, verb: list[str], nodes: Sequence[str], *states: str) -> None:
+        layout = '{{.Label "com.docker.compose.service"}} {{.ID}}'
+        filters = [f"--filter=status={state}" for state in states]
+        found = map(str.split, await self._listed("ps", "--all", "--format", layout, *filters))
+        services = set(map(service_name, nodes))
+        if containers := [container for service, container in found if service in services]:
+            await run("docker", *verb, *containers)
+
+    async def _listed(self, *words: str) -> list[str]:
+        ours = f"--filter=label=com.docker.compose.project={compose.project_name(self._mesh)}"
+        return (
+            await run("docker", *words, *["--quiet"] * ("--format" not in words), ours)
+        ).splitlines()
+
+    async def _compose(self, *words: str) -> None:
+        program = ["docker", "compose"]
+        if shutil.which("docker-compose") and not await _succeeds(*program, "version"):
+            program = ["docker-compose"]
+        file = self._mesh.path / compose.FILE_NAME
+        await run(*program, "-p", compose.project_name(self._mesh), "-f", str(file), *words)
+
+
+class _Systemd(_OfFolder):
+    _KILL = "systemctl kill --signal=KILL anyk; systemctl stop anyk"
+
+    async def start(self, nodes: Sequence[str]) -> None:
+        await self._on_each(nodes, "systemctl start anyk")
+
+    async def stop(self, nodes: Sequence[str]) -> None:
+        await self._on_each(nodes, "systemctl stop anyk")
+
+    async def kill(self, nodes: Sequence[str]) -> None:
+        await self._on_each(nodes, self._KILL)
+
+    async def destroy(self, nodes: Sequence[str]) -> None:
+        wipe = f"rm -rf {DATA_DIR}/{STORE_FILE}* {DATA_DIR}/damaged-*"
+        await self._on_each(nodes, f"{self._KILL} && {wipe}")
+
+    async def pause(self, nodes: Sequence[str]) -> None:
+        await self._signal(nodes, "STOP")
+
+    async def resume(self, nodes: Sequence[str]) -> None:
+        await self._signal(nodes, "CONT")
+
+    async def _signal(self, nodes: Sequence[str], name: str) -> None:
+        script = f"! systemctl is-active --quiet anyk || systemctl kill --signal={name} anyk"
+        await self._on_each(nodes, script)
+
+    async def _on_each(self, nodes: Sequence[str], script: str) -> None:
+        """A host that cannot be reached keeps no other from being told."""
+        sessions = asyncio.Semaphore(_SSH_SESSIONS)
+
+        async def failure_on(node: str) -> str | None:
+            try:
+                async with sessions:
+                    await run(*ssh_command(self._mesh, node, script))
+            except AnykError as error:
+                return f"node {node}: {error}"
+            return None
+
+        if failures := list(filter(None, await asyncio.gather(*map(failure_on, nodes)))):
+            more = f" (and {len(failures) - 1} more)" if failures[1:] else ""
+            raise AnykError(failures[0] + more)
+
+
+async def run(*command: str) -> str:
+    try:
+        done = await asyncio.to_thread(
+            subprocess.run, command, stdin=subprocess.DEVNULL, capture_output=True, check=False
+        )
+    except FileNotFoundError:
+        raise AnykError(f"this needs {command[0]}; install it") from None
+    if done.returncode:
+        last_words = done.stderr.decode(errors="replace").strip().splitlines()[-2:]
+        raise AnykError(f"{command[0]} failed: {' '.join(last_words)}")
+    return done.stdout.decode(errors="replace")
+
+
+async def _succeeds(*command: str) -> bool:
+    try:
+        await run(*command)
+    except AnykError:
+        return False
+    return True

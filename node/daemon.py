@@ -10,23 +10,31 @@ import sqlite3
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from anyk.common.config import NodeConfig, load, read_identity
 from anyk.common.database import is_damage
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
+from anyk.common.logs import set_format
 from anyk.common.records import Owner
+from anyk.common.requests import Description
 from anyk.node import pid_file
+from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.schemes import find_scheme
 from anyk.node.store import SqliteStore, open_store, set_aside
+from anyk.node.systemd import announce_ready
 from anyk.node.transport import Transport
+
+if TYPE_CHECKING:
+    from anyk.node.ingest import Ingest
 
 log = logging.getLogger(__name__)
 
-_REDIAL_S = 10.0
+_FIRST_REDIAL_S, _REDIAL_S = 0.5, 10.0
 _TIDY_AFTER_S = 2.0
 _RECOVERY_PAUSE_S = 2.0
 
@@ -38,7 +46,9 @@ class Daemon:
         self._profile = _profile(self.config, config_path)
         self._scheme = find_scheme(self.config.mesh.scheme)
         self._data_dir = config_path.parent / self.config.data_dir
+        self._inner_client = InnerClient(self.config.id, self._on_call)
         self._node: Node | None = None
+        self._ingest: Ingest | None = None
         self._store: SqliteStore | None = None
         self._turn: asyncio.Handle | None = None
         self._wake: asyncio.TimerHandle | None = None
@@ -48,7 +58,7 @@ class Daemon:
         """Serves until SIGTERM or SIGINT. SIGHUP rereads the neighbours' addresses."""
         loop = self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[None] = loop.create_future()
-        loop.set_exception_handler(lambda _, context: self._end(context.get("exception")))
+        set_format(self.config.log_format, node=self.config.id)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._end, None)
         loop.add_signal_handler(signal.SIGHUP, self._reload)
@@ -62,14 +72,47 @@ class Daemon:
             await self._transport.listen(self.config.listen)
             stack.callback(self._stop_protocol)
             self._start_protocol()
-            self._redial()
-            log.info("node %s listens on %s", self.config.id, self.config.listen)
+            self._redial(_FIRST_REDIAL_S)
+            self._start_extras(stack)
+            _tell(logging.INFO, "started", f"node {self.config.id} listens on {self.config.listen}")
             # What exists by now lives for good, so the collector need never walk it again.
             gc.freeze()
             reuse_freed_memory()
             on_ready()
+            announce_ready()
             await self._ended
             self._guarded(self._tidy_store)
+
+    def _start_extras(self, stack: contextlib.ExitStack) -> None:
+        """Their libraries are imported only by a daemon that uses them."""
+        config, folder = self.config, self._config_path.parent
+        if config.mqtt:
+            from anyk.node.ingest import Ingest
+
+            self._ingest = Ingest(config, config.mqtt, folder, self._inner_client, self._warn)
+            task = asyncio.create_task(self._ingest.run())
+            task.add_done_callback(
+                lambda _: None if task.cancelled() else self._end(task.exception())
+            )
+            stack.callback(task.cancel)
+        if config.metrics:
+            from anyk.common.monitoring import Monitor
+            from anyk.node.metrics import snapshot_of
+
+            monitor = Monitor(config.metrics, lambda: snapshot_of(config, self._describe()))
+            stack.callback(monitor.close)
+
+    def _describe(self) -> Description | None:
+        if self._node is None:
+            return None
+        self._node.host.timers.now = self._loop.time()
+        return self._node.describe()
+
+    def _own_problems(self) -> list[str]:
+        broker = self._ingest and self._ingest.connection
+        return (
+            [f"MQTT broker {broker.address}: {broker.trouble}"] if broker and broker.trouble else []
+        )
 
     def _end(self, error: BaseException | None) -> None:
         """After an error that nothing expected, the state in memory is not to be trusted."""
@@ -82,15 +125,18 @@ class Daemon:
 
     def _start_protocol(self) -> None:
         owner = Owner(self._profile.mesh_key, self._profile.id)
-        self._store = open_store(self._data_dir, owner, self.config.tuning.store_bytes)
+        self._store = open_store(self._data_dir, owner)
         self._guarded(self._build_node, self._store)
 
     def _build_node(self, store: SqliteStore) -> None:
         node = self._node = Node(
             self._profile, self._scheme, store, random.Random(), self._loop.time()
         )
-        node.host.links.on_up.append(lambda name: log.info("linked to %s", name))
-        node.host.links.on_down.append(lambda name: log.warning("lost the link to %s", name))
+        node.find_problems = self._own_problems
+        links = node.host.links
+        links.on_up.append(lambda name: _tell(logging.INFO, "link_up", f"linked to {name}"))
+        links.on_down.append(lambda name: _tell(logging.WARNING, "link_down", f"lost {name}"))
+        links.on_down.append(lambda name: self._transport.redial([name]))
         self._request_turn()
 
     def _stop_protocol(self) -> None:
@@ -107,14 +153,18 @@ class Daemon:
             if is_damage(error):
                 set_aside(self._data_dir, error)
             else:
-                log.error("the store failed (%s); nothing is acknowledged until it works", error)
+                text = f"the store failed ({error}); nothing is acknowledged until it works"
+                _tell(logging.ERROR, "store_failed", text)
             self._loop.call_later(_RECOVERY_PAUSE_S, self._recover)
+        except Exception as error:
+            self._stop_protocol()
+            self._end(error)
 
     def _recover(self) -> None:
         try:
             self._start_protocol()
         except (AnykError, OSError) as error:
-            log.error("%s", error)
+            _tell(logging.ERROR, "store_failed", str(error))
             self._loop.call_later(5 * _RECOVERY_PAUSE_S, self._recover)
 
     def _on_frame(self, neighbor: str, data: bytes) -> None:
@@ -152,9 +202,14 @@ class Daemon:
                 self._tidy.cancel()
             quiet_s = _TIDY_AFTER_S + self.config.mesh.epoch_s
             self._tidy = self._loop.call_later(quiet_s, self._guarded, self._tidy_store)
-        self._transport.send(effects.frames, effects.results)
-        for warning in effects.warnings:
-            log.warning("%s", warning)
+        self._transport.send(
+            effects.frames, [r for r in effects.results if r[0] != INNER_CLIENT_ID]
+        )
+        for client, result in effects.results:
+            if client == INNER_CLIENT_ID:
+                self._inner_client.deliver(result)
+        for event, text in effects.warnings:
+            _tell(logging.WARNING, event, text)
         if self._wake is None or self._wake.when() != effects.wake_at:
             if self._wake:
                 self._wake.cancel()
@@ -169,16 +224,22 @@ class Daemon:
             self._store.tidy()
         release_free_memory()
 
-    def _redial(self) -> None:
+    def _redial(self, next_in_s: float) -> None:
+        """Often at first, since neighbours that start together may not have their names yet."""
         linked = self._node.host.links.up if self._node else {}
-        self._transport.redial([name for name in self._profile.neighbors if name not in linked])
-        self._loop.call_later(_REDIAL_S, self._redial)
+        unlinked = [name for name in self._profile.neighbors if name not in linked]
+        self._transport.redial(unlinked, even_if_unmoved=next_in_s == _REDIAL_S)
+        self._loop.call_later(next_in_s, self._redial, min(2 * next_in_s, _REDIAL_S))
 
     def _reload(self) -> None:
         try:
             self._transport.update_addresses(load(NodeConfig, self._config_path).neighbors)
         except AnykError as error:
-            log.error("kept the old addresses: %s", error)
+            _tell(logging.ERROR, "reload_failed", f"kept the old addresses: {error}")
+
+
+def _tell(level: int, event: str, text: str) -> None:
+    log.log(level, "%s", text, extra={"event": event})
 
 
 def _profile(config: NodeConfig, config_path: Path) -> Profile:

@@ -25,11 +25,10 @@ RESERVE_BYTES = 8 * MIB
 
 
 class SqliteStore(Database):
-    def __init__(self, folder: Path, owner: Owner, limit_bytes: int) -> None:
+    def __init__(self, folder: Path, owner: Owner) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         super().__init__(sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=0))
         self._folder = folder
-        self._limit_bytes = limit_bytes
         self._is_tidy = False
         try:
             self._open(owner)
@@ -45,14 +44,22 @@ class SqliteStore(Database):
         )
 
     def delete(self, key: bytes) -> None:
-        self._write("DELETE FROM records WHERE key = ?", key)
+        # A delete of nothing would still open a transaction, and so cost a sync.
+        if self.keys(key, key + b"\0", 1):
+            self._write("DELETE FROM records WHERE key = ?", key)
+
+    @property
+    def used_bytes(self) -> int:
+        return self._pragma("page_count") * self._pragma("page_size") - self._spare_bytes
 
     def has_room(self, size_bytes: int) -> bool:
-        pages = self._pragma("page_count") - self._pragma("freelist_count")
-        if pages * self._pragma("page_size") + size_bytes > self._limit_bytes:
-            return False
-        # Once for the log and once for the file.
-        return shutil.disk_usage(self._folder).free >= RESERVE_BYTES + 2 * size_bytes
+        # Once for the log, and once for the file unless it has pages to spare.
+        growth = size_bytes + max(0, size_bytes - self._spare_bytes)
+        return shutil.disk_usage(self._folder).free >= RESERVE_BYTES + growth
+
+    @property
+    def _spare_bytes(self) -> int:
+        return self._pragma("freelist_count") * self._pragma("page_size")
 
     def commit(self) -> bool:
         """Makes the writes so far durable, and says whether there were any."""
@@ -102,10 +109,10 @@ class SqliteStore(Database):
             _sync_folder(self._folder.parent)
 
 
-def open_store(folder: Path, owner: Owner, limit_bytes: int) -> SqliteStore:
+def open_store(folder: Path, owner: Owner) -> SqliteStore:
     """Opens or creates a node's store. A damaged one is set aside, and a new one begun."""
     try:
-        return SqliteStore(folder, owner, limit_bytes)
+        return SqliteStore(folder, owner)
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
             raise AnykError(f"another daemon is using {folder}; stop it first") from None
@@ -114,7 +121,7 @@ def open_store(folder: Path, owner: Owner, limit_bytes: int) -> SqliteStore:
         set_aside(folder, error)
     except DamagedError as error:
         set_aside(folder, error)
-    return SqliteStore(folder, owner, limit_bytes)
+    return SqliteStore(folder, owner)
 
 
 def set_aside(folder: Path, cause: Exception) -> None:
@@ -124,7 +131,12 @@ def set_aside(folder: Path, cause: Exception) -> None:
     # The log goes first: left behind, it would be replayed into the new file.
     for file in sorted(folder.glob(f"{FILE_NAME}*"), reverse=True):
         file.rename(aside / file.name)
-    log.error("the store is damaged (%s); moved it to %s and began a new one", cause, aside)
+    log.error(
+        "the store is damaged (%s); moved it to %s and began a new one",
+        cause,
+        aside,
+        extra={"event": "store_damaged"},
+    )
 
 
 def _sync_folder(folder: Path) -> None:

@@ -43,6 +43,7 @@ class Transport:
         self._neighbor_of = {_user_id(peer.key): peer.id for peer in config.neighbors}
         self._operator = _user_id(config.operator_key)
         self._dealers: dict[str, Socket] = {}
+        self._endpoints: dict[str, str] = {}
         self._dialling: dict[str, asyncio.Task[None]] = {}
         self._context: Context = zmq.Context()
         self._context.max_sockets = 2 * len(config.neighbors) + 64
@@ -67,14 +68,16 @@ class Transport:
             reason = str(error.strerror).partition(" (")[0]
             raise kind(f"cannot listen on {address}: {reason}; change `listen`") from None
 
-    def redial(self, neighbors: Collection[str]) -> None:
-        """Looks these neighbours up again, and gives each a new socket.
+    def redial(self, neighbors: Collection[str], *, even_if_unmoved: bool = False) -> None:
+        """Looks these neighbours up again, and gives a new socket to each that has moved.
 
-        One may be back at another address, and after some errors ZeroMQ never reconnects.
+        The others need one now and then too: after some errors ZeroMQ never reconnects.
         """
         for neighbor in neighbors:
             if neighbor not in self._dialling:
-                self._dialling[neighbor] = asyncio.create_task(self._dial(self._peers[neighbor]))
+                self._dialling[neighbor] = asyncio.create_task(
+                    self._dial(self._peers[neighbor], even_if_unmoved)
+                )
 
     def update_addresses(self, peers: list[Peer]) -> None:
         moved = [peer for peer in peers if self._peers.get(peer.id, peer).address != peer.address]
@@ -99,7 +102,7 @@ class Transport:
         self._gate_reader.close()
         self._context.destroy(linger=0)
 
-    async def _dial(self, peer: Peer) -> None:
+    async def _dial(self, peer: Peer, even_if_unmoved: bool) -> None:
         try:
             endpoint = await resolve(peer.address)
         except OSError as error:
@@ -107,6 +110,9 @@ class Transport:
             return
         finally:
             del self._dialling[peer.id]
+        if self._endpoints.get(peer.id) == endpoint and not even_if_unmoved:
+            return
+        self._endpoints[peer.id] = endpoint
         if old := self._dealers.get(peer.id):
             old.close()
         dealer = new_dealer(self._context, self._identity, bytes.fromhex(peer.key))

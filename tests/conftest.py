@@ -1,3 +1,4 @@
+from contextlib import ExitStack, closing
 from random import Random
 
 import pytest
@@ -7,6 +8,7 @@ from anyk.common.settings import Tuning
 from anyk.deploy import cluster
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.provision import provision
+from support.broker import Mosquitto
 from support.live import LiveMesh, processes_naming, wait_for
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -19,17 +21,26 @@ def rng():
 
 
 @pytest.fixture
+def start_broker(tmp_path_factory):
+    with ExitStack() as brokers:
+        yield lambda *lines: brokers.enter_context(
+            closing(Mosquitto(tmp_path_factory.mktemp("broker"), *lines))
+        )
+
+
+@pytest.fixture
 def make_mesh(tmp_path):
     """Makes mesh folders, and stops whatever was started in them."""
     made = []
 
-    def make(topology, tuning=None, allow_faults=False, **choices):
+    def make(topology, tuning=None, allow_faults=False, settings=None, **choices):
         blueprint = draw_up(topology, **{"epoch_s": 0.2, **choices})
         folder = provision(
             tmp_path / f"mesh{len(made)}",
             blueprint,
             tuning=tuning or Tuning(),
             allow_faults=allow_faults,
+            **(settings or {}),
         )
         made.append(LiveMesh(folder.path))
         return made[-1]

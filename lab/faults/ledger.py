@@ -53,8 +53,8 @@ class Ledger:
     def observe(self, answers: Mapping[str, Description]) -> None:
         for node, answer in answers.items():
             sent = answer.counters.get("payloads_sent", 0)
-            self.transmissions += sent - self._payloads_sent.get((node, answer.boot), 0)
-            self._payloads_sent[node, answer.boot] = sent
+            self.transmissions += sent - self._payloads_sent.get((node, answer.mark[0]), 0)
+            self._payloads_sent[node, answer.mark[0]] = sent
         for batch in self.acknowledged:
             if not batch.is_spread and batch.source in answers:
                 state = answers[batch.source].source

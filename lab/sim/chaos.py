@@ -5,7 +5,7 @@ from collections import Counter
 from random import Random
 from typing import Any
 
-from anyk.collector.collect import collect_from, collect_via
+from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.common import packets
 from anyk.common.impairments import LinkModel
 from anyk.common.packets import Reading
@@ -134,9 +134,8 @@ class _Run(Listener):
                 self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
             readings: list[Reading] = []
             via = rng.choice(list(machines))
-            self._mesh.run(
-                collect_via(self._mesh, [via], readings.extend, ask_all=len(intact) < len(machines))
-            )
+            origin = Origin([via], all_nodes=len(intact) < len(machines))
+            self._mesh.run(collect_once(self._mesh, origin, readings.extend))
             self._require(due, _counted(readings), f"a collector at {via}")
 
     def _check_spread_packets(self) -> None:

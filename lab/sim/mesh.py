@@ -62,6 +62,9 @@ class SimulatedSupervisor(Supervisor):
     async def start(self, nodes: Sequence[str]) -> None:
         self._each(nodes, Machine.boot)
 
+    async def stop(self, nodes: Sequence[str]) -> None:
+        await self.kill(nodes)
+
     async def kill(self, nodes: Sequence[str]) -> None:
         self._each(nodes, Machine.cut_power)
 

@@ -82,7 +82,7 @@ def linked_world(blueprint: Blueprint, seed: int, links: LinkModel = GOOD_LINKS)
 def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
     """Gives each of these sources its reading, and returns what it cost to spread them."""
     counters = "payloads_sent", "bytes_sent", "messages_received"
-    before, began_at = [world.total(name) for name in counters], world.now
+    before = [world.total(name) for name in counters]
     mesh = SimulatedMesh(world)
 
     async def upload_all() -> list[str]:
@@ -99,7 +99,6 @@ def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
     return {
         **dict(zip(("transmissions", "bytes_sent", "messages"), spent, strict=True)),
         "bytes_stored": sum(machine.disk.used_bytes for machine in world.machines.values()),
-        "seconds_to_spread": round(world.now - began_at, 3),
     }
 
 

@@ -98,12 +98,15 @@ class Couriers:
         elif step is End.UNREACHABLE:
             self._acknowledge(parcel, False)
         else:
-            acknowledge = partial(self._acknowledge, parcel)
             try:
-                self._store(self._host.verify(parcel.raw), acknowledge)
+                self._store(self._host.verify(parcel.raw), partial(self._on_stored, parcel))
             except DamagedError as error:
                 self._host.warn("packets_rejected", f"a routed packet was dropped: {error}")
-                acknowledge(False)
+                self._acknowledge(parcel, False)
+
+    def _on_stored(self, parcel: Parcel, is_stored: bool) -> None:
+        parcel.tally.met_full_store = not is_stored
+        self._acknowledge(parcel, is_stored)
 
     def _acknowledge(self, parcel: Parcel, is_stored: bool) -> None:
         me = self._host.profile.id

@@ -30,13 +30,15 @@ class Faults:
         if impairments != self.impairments:
             self.impairments = impairments
             self._host.timers.wall_error_s = impairments.clock_error_s
-            self._host.warnings.append(f"obeying a fault order: {impairments}")
+            self._host.warnings.append(("fault", f"obeying a fault order: {impairments}"))
             IMPAIRMENTS.put(self._host.store, (), impairments)
 
     def corrupt(self, order: Corrupt) -> None:
         """Overwrites, where flipping would undo itself if the order came twice."""
         host = self._host
-        host.warnings.append(f"obeying an order to corrupt {order.share:.0%} of the rows")
+        host.warnings.append(
+            ("fault", f"obeying an order to corrupt {order.share:.0%} of the rows")
+        )
         for key in ROWS.keys(host.store):
             if hash((order.seed, *key)) % 10_007 < order.share * 10_007:
                 ROWS.spoil(host.store, key)

@@ -60,7 +60,7 @@ class Host:
         self.counters: Counter[str] = Counter()
         self.links = Links(profile.neighbors, profile.tuning, self.timers, rng, self.counters)
         self.handlers: dict[type[Message], Callable[[str, Any], None]] = {}
-        self.warnings: list[str] = []
+        self.warnings: list[tuple[str, str]] = []
         self.on_damage: list[Callable[[], None]] = []
         self._verify = verify
 
@@ -83,7 +83,7 @@ class Host:
         self.counters[counter] += 1
         count = self.counters[counter]
         if count.bit_count() == 1:
-            self.warnings.append(f"{text} ({counter} = {count})")
+            self.warnings.append((counter, f"{text} ({counter} = {count})"))
 
     def discard_damaged(self, stored_key: bytes) -> None:
         self.warn("records_damaged", f"record {stored_key.hex()} is damaged and was dropped")

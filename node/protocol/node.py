@@ -14,6 +14,7 @@ If a commit fails, this object is ahead of its store: drop it and its effects, a
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from functools import cache, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,10 +27,10 @@ from anyk.common.requests import (
     WIRE_VERSION,
     Append,
     Corrupt,
-    Describe,
     Description,
     Fetch,
     Impair,
+    Inventory,
     Order,
     Query,
     Refusal,
@@ -51,11 +52,14 @@ from anyk.node.protocol.stream import FRAME
 if TYPE_CHECKING:
     from random import Random
 
+# Longer than sources wait between attempts, so a full node does not seem well in between.
+_REFUSAL_COUNTS_S = 300.0
+
 
 class Effects(NamedTuple):
     frames: list[tuple[str, bytes]]  # to neighbours
     results: list[tuple[bytes, bytes]]  # to clients
-    warnings: list[str]
+    warnings: list[tuple[str, str]]  # each with the name of its event
     wake_at: float
 
 
@@ -71,14 +75,16 @@ class Node:
     ) -> None:
         host = self.host = Host(profile, store, rng, now, verify)
         self._generations = Generations(host)
-        self.scheme = scheme(host, Shelf(host, self._generations.observe))
+        shelf = self._shelf = Shelf(host, self._generations.observe)
+        self.scheme = scheme(host, shelf)
         self._source = (
-            Source(host, self._generations, Outbox(host, self.scheme))
+            Source(host, self._generations, Outbox(host, self.scheme), shelf.retention)
             if profile.is_source
             else None
         )
         self._faults = Faults(host) if profile.allows_faults else None
-        self._boot = rng.getrandbits(32)
+        # The driver adds what only it can know.
+        self.find_problems: Callable[[], list[str]] = list
         self._queries = Queries(host, self._answer, self._deliver)
         self._messages = _codec_for(tuple(host.handlers))
         self._results: list[tuple[bytes, bytes]] = []
@@ -117,7 +123,7 @@ class Node:
             reason = self._drop_malformed("a client", data, error)
             self._deliver(client, 0, encode(Refusal(reason)))
             return
-        if isinstance(call.request, Describe | Fetch):
+        if isinstance(call.request, Query):
             self._queries.ask(client, call.id, call.path, call.request)
         elif call.path:
             self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
@@ -146,14 +152,29 @@ class Node:
             newest_generation=self._generations.newest,
             source=self._source.state() if self._source else None,
             born_in_generation=self._generations.born_in,
-            boot=self._boot,
+            evicted_through=self._shelf.retention.evicted_through,
+            store_bytes=self.host.store.used_bytes,
+            problems=self._problems(),
+            mark=self._shelf.changes.mark,
             counters=dict(self.host.counters),
             impairments=self._faults.impairments if self._faults else None,
         )
 
+    def _problems(self) -> list[str]:
+        host, problems = self.host, self.find_problems()
+        if host.profile.neighbors and not host.links.up:
+            problems.append("no neighbour is linked")
+        if self._shelf.retention.has_refused_within(_REFUSAL_COUNTS_S + host.parameters.epoch_s):
+            problems.append("the store is full, and refuses data")
+        if self._source and (problem := self._source.problem()):
+            problems.append(problem)
+        return problems
+
     def _answer(self, query: Query) -> Reply:
         if isinstance(query, Fetch):
-            return read_page(self.host.store, query.start, self.host.discard_damaged)
+            return read_page(self.host.store, query.start, query.stop, self.host.discard_damaged)
+        if isinstance(query, Inventory):
+            return self._shelf.changes.list(query)
         return self.describe()
 
     def _obey(self, request: Order) -> Reply:

@@ -43,7 +43,7 @@ class Outbox:
         self.pending_bytes = 0
         self._owed_bytes = 0
         self.obstacle: str | None = None
-        self._changed_at = host.timers.now
+        self._changed_at = self._progressed_at = host.timers.now
         self._launching = Alarm(host.timers, self._launch)
         self._probing = Alarm(host.timers, self._probe)
         host.links.on_up.append(lambda _: self._expect_returns())
@@ -56,7 +56,14 @@ class Outbox:
     def owed_count(self) -> int:
         return len(self._owed)
 
+    @property
+    def stalled_s(self) -> float:
+        """For how long packets have been pending without any becoming spread."""
+        return self._host.timers.now - self._progressed_at if self.pending else 0.0
+
     def add(self, packet: Packet, first_reading: int, reading_count: int) -> None:
+        if not self.pending:
+            self._progressed_at = self._host.timers.now
         delivery = Delivery(first_reading, reading_count, len(packet.raw))
         OUTBOX.put(self._host.store, (packet.generation,), Sealed(packet.id, packet.raw))
         DELIVERIES.put(self._host.store, (packet.generation,), delivery)
@@ -134,7 +141,10 @@ class Outbox:
         if outcome.verdict is Verdict.INTERRUPTED:
             return "a link or a node failed on the way"
         if outcome.verdict is Verdict.TOO_FEW:
-            return f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs"
+            cause = "; on others the store is full" * outcome.met_full_store
+            return (
+                f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs{cause}"
+            )
         if outcome.recently_seen and age_s < parameters.lost_after_s:
             return f"waiting up to {parameters.lost_after_s:g} s for silent nodes: " + ", ".join(
                 outcome.absent[:8]
@@ -145,7 +155,7 @@ class Outbox:
         if before.spread:
             self._wake_for_returned(before, outcome)
         else:
-            self.obstacle = None
+            self.obstacle, self._progressed_at = None, self._host.timers.now
             self._host.counters["packets_spread"] += 1
             if any(not set(group) <= set(outcome.absent) for group in self._parked):
                 self._probing.ring_within(_FIRST_PROBE_S)

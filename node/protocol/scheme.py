@@ -27,6 +27,7 @@ class Outcome:
     absent: tuple[str, ...] = ()
     # One of them fell silent less than `lost_after_s` ago.
     recently_seen: bool = False
+    met_full_store: bool = False
 
 
 OnOutcome = Callable[[Outcome], None]

@@ -6,7 +6,9 @@ from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
 from anyk.common.records import ROWS
 from anyk.common.rows import FIELDS, Block
+from anyk.node.protocol.changes import Changes
 from anyk.node.protocol.host import Host
+from anyk.node.protocol.retention import Retention
 from anyk.node.protocol.timers import Alarm
 
 # Told whether the packet is now in the rows. It is durable before anything sent then leaves.
@@ -18,6 +20,8 @@ _INDEXED_GENERATIONS = 64
 
 class Shelf:
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
+        self.changes = Changes(host)
+        self.retention = Retention(host)
         self._host = host
         self._on_generation = on_generation
         self._waiting: dict[int, dict[PacketId, tuple[Packet, list[OnStored]]]] = {}
@@ -26,6 +30,7 @@ class Shelf:
         # Spares a read of the rows for each offer. The rows themselves have the last word.
         self._index: dict[int, set[PacketId]] = {}
         host.on_damage.append(self._index.clear)
+        self.retention.on_evicted.append(self._index.clear)
 
     def holds(self, generation: int, packet: PacketId) -> bool:
         if generation not in self._index:
@@ -45,16 +50,21 @@ class Shelf:
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
-        self._on_generation(packet.generation)
-        if not self.holds(packet.generation, packet.id) and self._has_room(len(packet.raw)):
-            slots = [key[-1] for key in ROWS.keys(self._host.store, within=(packet.generation,))]
-            key = packet.generation, max(slots, default=-1) + 1
-            ROWS.put(self._host.store, key, Block.plain(packet))
-            self._index[packet.generation].add(packet.id)
-        on_stored(self.holds(packet.generation, packet.id))
+        generation = packet.generation
+        self._on_generation(generation)
+        if not self.holds(generation, packet.id) and self._has_room(len(packet.raw), generation):
+            slots = [key[-1] for key in ROWS.keys(self._host.store, within=(generation,))]
+            self._put(max(slots, default=-1) + 1, Block.plain(packet))
+            self._index.pop(generation, None)
+        on_stored(self.holds(generation, packet.id))
 
-    def _has_room(self, size_bytes: int) -> bool:
-        if not (has_room := self._host.store.has_room(size_bytes)):
+    def _put(self, slot: int, block: Block) -> None:
+        ROWS.put(self._host.store, (block.generation, slot), block)
+        self.changes.note(block.generation)
+        self.retention.note_write(block.generation)
+
+    def _has_room(self, size_bytes: int, generation: int) -> bool:
+        if not (has_room := self.retention.make_room(size_bytes, spared=generation)):
             self._host.warn("packets_refused", "the store is full; free space or raise store_bytes")
         return has_room
 
@@ -71,11 +81,11 @@ class Shelf:
         blocks = self._blocks(generation)
         field, row_limit = FIELDS[host.parameters.field], host.parameters.rows_per_node
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
-            if not self._has_room(row_limit * max(len(packet.raw) for packet in group)):
+            if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue
             block = blocks.get(slot) or Block.empty(generation, field)
             blocks[slot] = block.folded(group, row_limit, host.rng)
-            ROWS.put(host.store, (generation, slot), blocks[slot])
+            self._put(slot, blocks[slot])
             host.counters["packets_folded"] += len(group)
         return self._remember(generation, blocks)
 

@@ -9,6 +9,7 @@ from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.journal import Journal
 from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.retention import Retention
 from anyk.node.protocol.timers import Alarm
 
 _HEADER_BYTES = 512
@@ -25,7 +26,10 @@ _BREATH_S = 0.001
 
 
 class Source:
-    def __init__(self, host: Host, generations: Generations, outbox: Outbox) -> None:
+    def __init__(
+        self, host: Host, generations: Generations, outbox: Outbox, retention: Retention
+    ) -> None:
+        self._retention = retention
         self._host = host
         self._generations = generations
         self._outbox = outbox
@@ -68,6 +72,12 @@ class Source:
         self._postponed = 0
         self._sealing.ring_within(0)
 
+    def problem(self) -> str | None:
+        stalled_s, parameters = self._outbox.stalled_s, self._host.parameters
+        if stalled_s < 2 * parameters.lost_after_s:
+            return None
+        return f"nothing has spread for {stalled_s:.0f} s: {self._outbox.obstacle or 'no answer'}"
+
     def state(self) -> SourceState:
         progress, pending = self._journal.progress, self._outbox.pending
         return SourceState(
@@ -101,7 +111,7 @@ class Source:
         ):
             cause = self._outbox.obstacle or "readings come faster than they spread"
             return Refusal(f"the backlog is full (backlog_bytes): {cause}", temporary=True)
-        if not host.store.has_room(size_bytes):
+        if not self._retention.make_room(size_bytes):
             return Refusal("the store is full; free space or raise store_bytes", temporary=True)
         return None
 

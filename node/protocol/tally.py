@@ -18,12 +18,14 @@ class Tally(Struct, array_like=True, gc=False):
     absent: Annotated[tuple[NodeId, ...], Meta(max_length=_NAMED_ABSENTEES)] = ()
     recently_seen: bool = False
     interrupted: bool = False
+    met_full_store: bool = False
 
     def add(self, other: "Tally") -> None:
         self.holders += other.holders
         self.counted += other.counted
         self.recently_seen |= other.recently_seen
         self.interrupted |= other.interrupted
+        self.met_full_store |= other.met_full_store
         if other.absent:
             self.name_absent(other.absent)
 
@@ -39,4 +41,4 @@ class Tally(Struct, array_like=True, gc=False):
         if self.interrupted:
             return Outcome(Verdict.INTERRUPTED)
         verdict = Verdict.DONE if is_enough else Verdict.TOO_FEW
-        return Outcome(verdict, self.holders, self.absent, self.recently_seen)
+        return Outcome(verdict, self.holders, self.absent, self.recently_seen, self.met_full_store)

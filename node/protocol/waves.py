@@ -244,6 +244,7 @@ class Waves:
             wave.tally.holders += 1
         else:
             wave.tally.name_absent((self._host.profile.id,))
+            wave.tally.met_full_store = True
         if self._active.get(wave.offer.wave) is wave:
             self._end_if_done(wave)
 

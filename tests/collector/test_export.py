@@ -2,15 +2,17 @@ import csv
 import io
 import json
 
-from anyk.collector.export import WRITERS
+import pyarrow.parquet as pq
+
+from anyk.collector.export import writing
 from anyk.common.packets import Reading
 
 
 def written(layout, *payloads):
     output = io.BytesIO()
-    WRITERS[layout](output)(
-        [Reading("7", 1, n, 1_500_000, "t", data) for n, data in enumerate(payloads)]
-    )
+    with writing(layout, output) as write:
+        write([Reading("7", 1, n, 1_500_000, "t", data) for n, data in enumerate(payloads)])
+        write([])
     return output.getvalue()
 
 
@@ -36,3 +38,10 @@ def test_csv_holds_no_formula():
     table = written("csv", b"=1+1", b"-3.5", b'a,"b"\nc', b"'x").decode()
     data = [row["data"] for row in csv.DictReader(io.StringIO(table))]
     assert data == ["'=1+1", "-3.5", 'a,"b"\nc', "''x"]
+
+
+def test_parquet_has_the_same_columns_with_types():
+    first, second = pq.read_table(io.BytesIO(written("parquet", b"=1", b"\xff"))).to_pylist()
+    assert list(first) == list(json.loads(written("jsonl", b"")))
+    assert (first["data"], first["time"].timestamp(), second["encoding"]) == ("=1", 1.5, "base64")
+    assert pq.read_table(io.BytesIO(written("parquet"))).num_rows == 0

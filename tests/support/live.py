@@ -5,10 +5,12 @@ import json
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
 
 import psutil
 
+from anyk.common.config import NodeConfig, load
 from anyk.common.requests import Describe, Description
 from anyk.deploy import cluster
 from anyk.deploy.mesh_folder import MeshFolder
@@ -23,11 +25,11 @@ def anyk(*words, status=0, stdin=None):
     return done
 
 
-def wait_for(condition, patience_s=90):
+def wait_for(condition, patience_s=90, every_s=0.02):
     deadline = time.monotonic() + patience_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.02)
+        time.sleep(every_s)
     return result
 
 
@@ -40,9 +42,15 @@ class LiveMesh(MeshFolder):
     def run(self, command, *words, **options):
         return anyk(command, self.path, *words, **options)
 
+    def run_in(self, group, command, *words):
+        return anyk(group, command, self.path, *words)
+
     def up(self, *nodes):
         asyncio.run(cluster.up(self, nodes or list(self.members)))
         return self
+
+    def config_of(self, node):
+        return load(NodeConfig, self.config_file(node))
 
     def status(self):
         return json.loads(self.run("status", "--json").stdout)
@@ -76,3 +84,25 @@ def lines_for(sources, each, rng, size=8):
         for source in sources
         for index in range(each)
     )
+
+
+def fetch(address, path):
+    """The status and the text, or no status while nothing listens."""
+    connection = HTTPConnection(address)
+    try:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+    except ConnectionError:
+        return None, ""
+    finally:
+        connection.close()
+
+
+@contextmanager
+def running(*words, **options):
+    with subprocess.Popen([*ANYK, *map(str, words)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

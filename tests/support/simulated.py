@@ -5,7 +5,7 @@ from contextlib import closing
 from itertools import count
 from random import Random
 
-from anyk.collector.collect import collect_from, collect_via
+from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.common.records import ROWS
 from anyk.common.samples import Samples
 from anyk.deploy.blueprint import draw_up
@@ -47,7 +47,7 @@ class Sim(SimulatedMesh):
             return self.run(client.call(request, expected))
 
     def collect(self, *via, **options):
-        return self._found(lambda keep: collect_via(self, via, keep, **options))
+        return self._found(lambda keep: collect_once(self, Origin(via, **options), keep))
 
     def from_disks(self, nodes):
         cards = Cards(self.world, nodes)

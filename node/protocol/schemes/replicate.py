@@ -1,10 +1,12 @@
 """The baseline: whole copies on random nodes, as many as take the same space as the code."""
 
+from dataclasses import replace
+
 from anyk.common.packets import Packet
 from anyk.common.settings import Parameters
 from anyk.node.protocol.couriers import Couriers
 from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme
+from anyk.node.protocol.scheme import OnOutcome, Scheme
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.tally import Tally
 
@@ -44,6 +46,6 @@ class Replicate(Scheme):
         def report(tally: Tally) -> None:
             # Any nodes will do, so none that is absent is owed a copy.
             outcome = tally.outcome(tally.holders >= self.least_holders(parameters))
-            on_outcome(Outcome(outcome.verdict, outcome.holders))
+            on_outcome(replace(outcome, absent=(), recently_seen=False))
 
         self._couriers.dispatch(packet, _ROUTES_PER_COPY * copies, copies, report)

@@ -1,0 +1,193 @@
+"""The collector's SQLite archive: decoded readings, and the rows that are not yet enough."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from hashlib import blake2b
+from pathlib import Path
+
+from anyk.collector.decode import System
+from anyk.collector.report import Report
+from anyk.common.encoding import Codec, encode
+from anyk.common.errors import AnykError, InputError
+from anyk.common.packets import Packet, PacketId, Reading
+from anyk.common.requests import Mark
+from anyk.common.rows import Block
+
+APPLICATION_ID = int.from_bytes(b"anyK")
+FORMAT_VERSION = 1
+
+_SCHEMA = """
+CREATE TABLE mesh (key BLOB NOT NULL, evicted_through INTEGER NOT NULL);
+CREATE TABLE readings (
+    id INTEGER PRIMARY KEY, source TEXT NOT NULL, incarnation INTEGER NOT NULL,
+    sequence INTEGER NOT NULL, time_us INTEGER NOT NULL, topic TEXT, data BLOB NOT NULL,
+    UNIQUE (source, incarnation, sequence, time_us));
+-- As signed. Each is also an equation that helps to decode a late packet of its generation.
+CREATE TABLE packets (
+    generation INTEGER, source TEXT, incarnation INTEGER, sequence INTEGER, digest INTEGER,
+    first_reading INTEGER NOT NULL, reading_count INTEGER NOT NULL, raw BLOB NOT NULL,
+    PRIMARY KEY (generation, source, incarnation, sequence, digest));
+CREATE TABLE kept_rows (
+    generation INTEGER, hash BLOB, block BLOB NOT NULL, PRIMARY KEY (generation, hash));
+-- Sets of packets, by digest, that need no fetching from that node, or with node '' from any.
+CREATE TABLE fetched (
+    generation INTEGER, digest INTEGER, node TEXT, PRIMARY KEY (generation, digest, node)
+) WITHOUT ROWID;
+CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER);
+CREATE TABLE deliveries (destination TEXT PRIMARY KEY, last_reading INTEGER NOT NULL);
+"""
+_BLOCK: Codec[Block] = Codec(Block)
+_READINGS_PER_BATCH = 500
+
+
+class Archive:
+    """One process at a time has it open. Others may read it with SQLite meanwhile."""
+
+    def __init__(self, path: Path, mesh_key: bytes) -> None:
+        self.path = path
+        try:
+            self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
+        self._connection = sqlite3.connect(path)
+        self._run = self._connection.execute
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._open(mesh_key)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, BlockingIOError):
+                raise AnykError(f"another collector is using {path}; stop it first") from None
+            if isinstance(error, sqlite3.Error):
+                raise InputError(f"{path} is not an archive that can be used: {error}") from None
+            raise
+
+    def close(self) -> None:
+        self._connection.close()
+        os.close(self._lock)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        try:
+            with self._connection:
+                yield
+        except sqlite3.Error as error:
+            raise AnykError(f"cannot write to {self.path}: {error}") from None
+
+    @property
+    def newest_generation(self) -> int:
+        return self._number("SELECT max(generation) FROM packets")
+
+    @property
+    def reading_count(self) -> int:
+        return self._number("SELECT max(id) FROM readings")
+
+    @property
+    def undecoded_generations(self) -> int:
+        return self._number("SELECT count(DISTINCT generation) FROM kept_rows")
+
+    def mark_of(self, node: str) -> Mark | None:
+        query = "SELECT boot, revision FROM nodes WHERE node = ? AND boot IS NOT NULL"
+        mark: Mark | None = self._run(query, (node,)).fetchone()
+        return mark
+
+    def note_visit(self, node: str, mark: Mark | None, evicted_through: int) -> None:
+        self._run("REPLACE INTO nodes VALUES (?, ?, ?)", (node, *(mark or (None, None))))
+        self._run("UPDATE mesh SET evicted_through = max(evicted_through, ?)", (evicted_through,))
+
+    def has_fetched(self, generation: int, digest: int, node: str) -> bool:
+        query = "SELECT 1 FROM fetched WHERE generation = ? AND digest = ? AND node IN ('', ?)"
+        return bool(self._number(query, generation, digest, node))
+
+    def note_fetched(self, generation: int, digest: int, node: str = "") -> None:
+        self._run("INSERT OR IGNORE INTO fetched VALUES (?, ?, ?)", (generation, digest, node))
+
+    def equations(self, generation: int) -> tuple[System, set[PacketId]]:
+        """All that is known of a generation, and the packets among it that are decoded."""
+        query = (
+            "SELECT raw, source, incarnation, sequence, digest FROM packets WHERE generation = ?"
+        )
+        found = self._run(query, (generation,))
+        packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
+        kept = self._run("SELECT block FROM kept_rows WHERE generation = ?", (generation,))
+        blocks = [*map(Block.plain, packets), *(_BLOCK.decode(block) for (block,) in kept)]
+        return System(blocks), {packet.id for packet in packets}
+
+    def keep_rows(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            data = encode(block)
+            values = block.generation, blake2b(data, digest_size=16).digest(), data
+            self._run("INSERT OR IGNORE INTO kept_rows VALUES (?, ?, ?)", values)
+
+    def drop_rows(self, generation: int) -> None:
+        self._run("DELETE FROM kept_rows WHERE generation = ?", (generation,))
+
+    def add_packet(self, packet: Packet, readings: list[Reading]) -> None:
+        name, span = packet.id, (readings[0].sequence if readings else 0, len(readings))
+        key = packet.generation, name.source, name.incarnation, name.sequence, name.digest
+        self._run("INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*key, *span, packet.raw))
+        self.add_readings(readings)
+
+    def add_readings(self, readings: Iterable[Reading]) -> None:
+        self._connection.executemany(
+            "INSERT OR IGNORE INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            ((r.source, r.incarnation, r.sequence, r.time_us, r.topic, r.data) for r in readings),
+        )
+
+    def batches(self, after: int = 0) -> Iterator[tuple[int, list[Reading]]]:
+        """Readings in the order of their arrival, each batch with the id of its last."""
+        query = f"SELECT * FROM readings WHERE id > ? ORDER BY id LIMIT {_READINGS_PER_BATCH}"
+        while rows := self._run(query, (after,)).fetchall():
+            after = rows[-1][0]
+            yield after, [Reading(*row[1:]) for row in rows]
+
+    def delivered_to(self, destination: str) -> int:
+        return self._number(
+            "SELECT last_reading FROM deliveries WHERE destination = ?", destination
+        )
+
+    def note_delivery(self, destination: str, last_reading: int) -> None:
+        with self.transaction():
+            self._run("REPLACE INTO deliveries VALUES (?, ?)", (destination, last_reading))
+
+    def describe_into(self, report: Report) -> None:
+        """Over all the visits so far."""
+        report.evicted_through = self._number("SELECT evicted_through FROM mesh")
+        report.nodes_read.update({node: None for (node,) in self._run("SELECT node FROM nodes")})
+        columns = "generation, source, incarnation, sequence, digest, first_reading, reading_count"
+        query = f"SELECT {columns} FROM packets"
+        for generation, *name, first, count in self._run(query):
+            report.note_packet(generation, PacketId(*name), first, count)
+        for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
+            system, decoded = self.equations(generation)
+            for undecoded in sorted(system.packets - decoded):
+                report.note_undecoded(generation, undecoded)
+        expected = 1
+        query = "SELECT generation FROM packets UNION SELECT generation FROM kept_rows ORDER BY 1"
+        for (generation,) in self._run(query):
+            report.note_absent_generations(expected, generation - 1)
+            expected = generation + 1
+        report.readings = self.reading_count
+
+    def _number(self, query: str, *values: object) -> int:
+        found = self._run(query, values).fetchone()
+        return int((found and found[0]) or 0)
+
+    def _open(self, mesh_key: bytes) -> None:
+        if not self._number("PRAGMA schema_version"):
+            self._connection.executescript(
+                f"BEGIN; {_SCHEMA} INSERT INTO mesh VALUES (x'{mesh_key.hex()}', 0);"
+                f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
+                "COMMIT"
+            )
+        if self._number("PRAGMA application_id") != APPLICATION_ID:
+            raise InputError(f"{self.path} is some other database; name a new file")
+        if self._number("PRAGMA user_version") > FORMAT_VERSION:
+            raise InputError(f"{self.path} was made by a newer anyk; upgrade this one")
+        if not self._number("SELECT 1 FROM mesh WHERE key = ?", mesh_key):
+            raise InputError(f"{self.path} is the archive of another mesh; name a new file")
+        self._run("PRAGMA journal_mode = WAL")
+        self._run("PRAGMA synchronous = FULL")

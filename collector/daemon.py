@@ -1,0 +1,77 @@
+"""Runs a follower with its outputs, until a signal stops it."""
+
+import asyncio
+import contextlib
+import signal
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from anyk.collector.export import Write
+from anyk.collector.follow import Follower
+from anyk.collector.republish import republish
+from anyk.common.monitoring import Monitor, Snapshot
+from anyk.common.mqtt import Connection
+
+_COUNTERS = {
+    "visits": "Visits to the mesh.",
+    "visits_short": "Visits that failed or reached too few nodes.",
+    "blocks_fetched": "Blocks of rows fetched, one for each node and generation.",
+    "readings_published": "Readings republished to MQTT.",
+}
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Its name tells the archive which readings it has had."""
+
+    name: str
+    write: Write
+    flush: Callable[[], None]
+
+
+async def serve(
+    follower: Follower,
+    stream: Stream | None,
+    broker: Connection | None,
+    prefix: str,
+    metrics_address: str | None,
+) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    with contextlib.ExitStack() as stack:
+        if metrics_address:
+            stack.callback(Monitor(metrics_address, partial(_snapshot, follower, broker)).close)
+        jobs: list[Coroutine[Any, Any, object]] = [stop.wait(), follower.run()]
+        jobs += [_write(follower, stream)] if stream else []
+        jobs += [republish(follower, broker, prefix)] if broker else []
+        tasks = list(map(asyncio.create_task, jobs))
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        for task in ended:
+            task.result()
+
+
+async def _write(follower: Follower, stream: Stream) -> None:
+    async for readings in follower.feed(stream.name):
+        stream.write(readings)
+        stream.flush()
+
+
+def _snapshot(follower: Follower, broker: Connection | None) -> Snapshot:
+    archive, problems = follower.archive, follower.problems()
+    if broker and broker.trouble:
+        problems.append(f"MQTT broker {broker.address}: {broker.trouble}")
+    counters = {
+        f"collector_{name}": (follower.counters[name], text) for name, text in _COUNTERS.items()
+    }
+    gauges = {
+        "collector_readings": (archive.reading_count, "Readings in the archive."),
+        "collector_nodes_read": (follower.nodes_read, "Nodes read on the last visit."),
+        "collector_undecoded_generations": (archive.undecoded_generations, "Kept as rows."),
+    }
+    return Snapshot({}, counters, gauges, problems)

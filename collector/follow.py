@@ -1,0 +1,86 @@
+"""The collector daemon: visits the mesh again and again, and passes on what is new."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Sequence
+from contextlib import closing
+from typing import NoReturn
+
+from anyk.collector.archive import Archive
+from anyk.collector.survey import Survey
+from anyk.collector.visit import Visit
+from anyk.common.errors import AnykError
+from anyk.common.mesh import Mesh
+from anyk.common.packets import Reading
+
+log = logging.getLogger(__name__)
+
+# Once one attachment node has answered, the others get this long.
+_GRACE_S = 1.0
+_STALE_VISITS, _STALE_S = 3, 60.0
+
+
+class Follower:
+    def __init__(self, mesh: Mesh, via: Sequence[str], archive: Archive, every_s: float) -> None:
+        self.archive = archive
+        self.counters: Counter[str] = Counter()
+        self.nodes_read = 0
+        self._mesh = mesh
+        self._via = [mesh.member(node).id for node in dict.fromkeys(via)]
+        self._every_s = every_s
+        self._trouble: str | None = "no visit has ended yet"
+        self._progressed_at = 0.0
+        self._news = asyncio.Condition()
+
+    def problems(self) -> list[str]:
+        idle_s = asyncio.get_running_loop().time() - self._progressed_at
+        is_stuck = idle_s > _STALE_VISITS * self._every_s + _STALE_S
+        trouble = self._trouble or (
+            f"it has made no progress for {idle_s:.0f} s" if is_stuck else None
+        )
+        return [trouble] if trouble else []
+
+    async def run(self) -> NoReturn:
+        while True:
+            await self.visit()
+            await asyncio.sleep(self._every_s)
+
+    async def visit(self) -> None:
+        config = self._mesh.config
+        with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
+            visit = Visit(self.archive, survey, config.mesh, bytes.fromhex(config.mesh_key))
+            try:
+                await survey.attach(_GRACE_S)
+                await visit.run(lambda done, total: self._note_progress())
+                trouble = None
+            except AnykError as error:
+                trouble = str(error)
+        self.nodes_read = len(visit.holders_read)
+        if trouble is None and self.nodes_read < config.mesh.any:
+            trouble = f"it reaches only {self.nodes_read} of the {config.mesh.any} nodes it needs"
+        self.counters.update(
+            visits=1, visits_short=bool(trouble), blocks_fetched=visit.blocks_fetched
+        )
+        if trouble != self._trouble:
+            level, event = (logging.WARNING, "cut_off") if trouble else (logging.INFO, "following")
+            log.log(level, trouble or "following the mesh", extra={"event": event})
+        self._trouble = trouble
+        self._note_progress()
+        async with self._news:
+            self._news.notify_all()
+
+    async def feed(self, destination: str) -> AsyncIterator[list[Reading]]:
+        """Readings that this destination lacks. A batch counts as delivered when the next is asked
+        for, so after a crash it may come again, and none is skipped."""
+        archive = self.archive
+        while True:
+            for last, readings in archive.batches(archive.delivered_to(destination)):
+                yield readings
+                archive.note_delivery(destination, last)
+                await asyncio.sleep(0)
+            async with self._news:
+                await self._news.wait()
+
+    def _note_progress(self) -> None:
+        self._progressed_at = asyncio.get_running_loop().time()

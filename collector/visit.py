@@ -1,0 +1,152 @@
+"""One visit to a mesh, which adds to an archive what it lacks and fetches nothing else.
+
+Nodes list a digest of the packets in each generation that changed since the last visit. Rows are
+fetched only for digests that are new, and are kept if they do not decode yet.
+"""
+
+import asyncio
+from collections import defaultdict
+
+from anyk.collector.archive import Archive
+from anyk.collector.gather import OnProgress, ignore_progress
+from anyk.collector.holders import Holder, Holders, Scroll
+from anyk.common.errors import AnykError, DamagedError
+from anyk.common.packets import Packet
+from anyk.common.records import digest_of
+from anyk.common.rows import Block
+from anyk.common.settings import Parameters
+
+
+class _Lead:
+    """A holder, and the digest of each generation in which it has something new."""
+
+    def __init__(self, holder: Holder) -> None:
+        self.holder = holder
+        self.scroll = Scroll(holder)
+        self.news: dict[int, int] = {}
+        self.has_failed = False
+        self._run_end = 0
+
+    async def rows_of(self, generation: int) -> list[Block]:
+        self._run_end = max(self._run_end, generation)
+        while self._run_end in self.news:
+            self._run_end += 1
+        return await self.scroll.take(generation, stop=self._run_end)
+
+
+class Visit:
+    def __init__(
+        self, archive: Archive, holders: Holders, parameters: Parameters, mesh_key: bytes
+    ) -> None:
+        self.holders_read: list[Holder] = []
+        self.problems: list[str] = []
+        self.blocks_fetched = 0
+        self._archive = archive
+        self._holders = holders
+        self._parameters = parameters
+        self._mesh_key = mesh_key
+
+    async def run(
+        self, on_progress: OnProgress = ignore_progress, *, ask_all: bool = False
+    ) -> None:
+        await self._read(await self._witnesses(), on_progress)
+        if ask_all or not self._parameters.any_suffice or self._archive.undecoded_generations:
+            others: list[Holder] = []
+            while found := await self._holders.find(self._parameters.storage_count):
+                others += found
+            await self._read(others, on_progress)
+        self.problems[:0] = self._holders.problems
+
+    async def _witnesses(self) -> list[Holder]:
+        """The nearest nodes, until M of them have been there for all that the archive lacks."""
+        known, holders = self._archive.newest_generation, list[Holder]()
+        while lacking := self._parameters.any - sum(h.born_in_generation <= known for h in holders):
+            if not (found := await self._holders.find(lacking)):
+                break
+            holders += found
+        return holders
+
+    async def _read(self, holders: list[Holder], on_progress: OnProgress) -> None:
+        archive, leads = self._archive, list(map(_Lead, holders))
+        await asyncio.gather(*map(self._list, leads))
+        leads_of: dict[int, list[_Lead]] = defaultdict(list)
+        for lead in leads:
+            for generation in lead.news:
+                leads_of[generation].append(lead)
+        for done, generation in enumerate(sorted(leads_of)):
+            on_progress(done, len(leads_of))
+            await self._fetch(generation, leads_of[generation])
+        for holder in (lead.holder for lead in leads if not lead.has_failed):
+            self.holders_read.append(holder)
+            with archive.transaction():
+                if holder.mark is None or holder.mark != archive.mark_of(holder.node):
+                    archive.note_visit(holder.node, holder.mark, holder.evicted_through)
+                try:
+                    archive.add_readings(holder.unsealed_readings())
+                except DamagedError as error:
+                    self.problems.append(f"node {holder.node}'s journal: {error}")
+
+    async def _list(self, lead: _Lead) -> None:
+        holder, since = lead.holder, self._archive.mark_of(lead.holder.node)
+        start: int | None = None if since and since == holder.mark else 0
+        try:
+            while start is not None:
+                listing = await holder.listing(start, since)
+                if listing.next is not None and listing.next <= start:
+                    raise DamagedError("it lists the same generations again and again")
+                for generation, digest in listing.digests:
+                    if not self._archive.has_fetched(generation, digest, holder.node):
+                        lead.news[generation] = digest
+                start = listing.next
+        except AnykError as error:
+            self._give_up(lead, error)
+
+    async def _fetch(self, generation: int, leads: list[_Lead]) -> None:
+        archive, enough = self._archive, self._parameters.any
+        while leads := [
+            lead
+            for lead in leads
+            if not lead.has_failed
+            and not archive.has_fetched(generation, lead.news[generation], lead.holder.node)
+        ]:
+            batch, leads = leads[:enough], leads[enough:]
+            taken = await asyncio.gather(*(self._rows_of(lead, generation) for lead in batch))
+            with archive.transaction():
+                self._absorb(generation, dict(zip(batch, taken, strict=True)))
+
+    async def _rows_of(self, lead: _Lead, generation: int) -> list[Block]:
+        try:
+            return await lead.rows_of(generation)
+        except AnykError as error:
+            self._give_up(lead, error)
+            return []
+
+    def _absorb(self, generation: int, taken: dict[_Lead, list[Block]]) -> None:
+        archive, blocks = self._archive, [block for each in taken.values() for block in each]
+        self.blocks_fetched += len(blocks)
+        system, decoded = archive.equations(generation)
+        for block in blocks:
+            system.add(block)
+        for packet in system.solve(self._mesh_key, known=decoded).packets:
+            self._add(packet)
+            decoded.add(packet.id)
+        if system.packets <= decoded:
+            archive.drop_rows(generation)
+        else:
+            archive.keep_rows(block for block in blocks if not decoded.issuperset(block.packets))
+        for lead, its_blocks in taken.items():
+            names = {name for block in its_blocks for name in block.packets}
+            node = "" if names <= decoded else lead.holder.node
+            archive.note_fetched(generation, digest_of(names), node)
+
+    def _add(self, packet: Packet) -> None:
+        try:
+            readings = packet.readings()
+        except DamagedError as error:
+            self.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
+            readings = []
+        self._archive.add_packet(packet, readings)
+
+    def _give_up(self, lead: _Lead, error: AnykError) -> None:
+        lead.has_failed = True
+        self.problems.append(f"stopped reading node {lead.holder.node}: {error}")

@@ -1,0 +1,73 @@
+"""Connecting to an MQTT broker, for nodes that listen and collectors that publish."""
+
+import asyncio
+import logging
+import random
+import re
+import ssl
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import aiomqtt
+
+from anyk.common.config import Broker, split_address
+from anyk.common.errors import InputError
+from anyk.common.text import read_text
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 15.0
+_KEEPALIVE_S = 20
+
+
+class Connection:
+    """Made at start-up, so that a missing password or certificate file stops the program there."""
+
+    def __init__(self, broker: Broker, folder: Path) -> None:
+        self.address = broker.broker
+        # Why it is not connected, or None while it is.
+        self.trouble: str | None = "it has not answered yet"
+        self._broker = broker
+        self._password = broker.password
+        if broker.password_file:
+            self._password = read_text(folder / broker.password_file).removesuffix("\n")
+        self._tls = _tls_context(broker, folder) if broker.tls or broker.ca_file else None
+
+    def client(self, **options: Any) -> aiomqtt.Client:
+        return aiomqtt.Client(
+            *split_address(self.address),
+            username=self._broker.username,
+            password=self._password,
+            tls_context=self._tls,
+            protocol=aiomqtt.ProtocolVersion.V5,
+            keepalive=_KEEPALIVE_S,
+            **options,
+        )
+
+    async def keep_up(self, session: Callable[[], Awaitable[None]]) -> NoReturn:
+        """Runs sessions for ever. Each sets `trouble` to None once it works."""
+        wait_s = _FIRST_RETRY_S
+        while True:
+            try:
+                await session()
+            except aiomqtt.MqttError as error:
+                cause = re.sub(r"^\[.*?\] ", "", str(error))
+                if self.trouble is None:
+                    wait_s = _FIRST_RETRY_S
+                if cause != self.trouble:
+                    event = {"event": "broker_lost"}
+                    log.warning("MQTT broker %s: %s; retrying", self.address, cause, extra=event)
+                self.trouble = cause
+            await asyncio.sleep(wait_s * random.uniform(0.75, 1.25))
+            wait_s = min(2 * wait_s, _LAST_RETRY_S)
+
+
+def _tls_context(broker: Broker, folder: Path) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=broker.ca_file and folder / broker.ca_file)
+        if broker.cert_file:
+            context.load_cert_chain(folder / broker.cert_file)
+    except OSError as error:
+        raise InputError(f"cannot load the MQTT ca_file or cert_file: {error}") from None
+    return context

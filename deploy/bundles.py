@@ -1,0 +1,55 @@
+"""A node's folder, made over for another machine: its own key and config, and nothing else's."""
+
+import re
+import shutil
+from collections.abc import Mapping
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+import anyk
+from anyk.common.config import NodeConfig, load
+from anyk.common.files import write_file
+from anyk.common.text import read_text
+from anyk.deploy.mesh_folder import NODE_FILE, MeshFolder
+from anyk.deploy.provision import write_config
+
+
+def service_name(node: str) -> str:
+    """A name that DNS, Docker and Ansible all accept, whatever the id is."""
+    if re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", node) and len(node) <= 40:
+        return f"node-{node}"
+    readable = "-".join(re.findall(r"[a-z0-9]+", node.lower()[:30])) or "x"
+    return f"node-{readable}--{blake2b(node.encode(), digest_size=4).hexdigest()}"
+
+
+def source_checkout() -> Path | None:
+    """Where this anyk's source is, if it runs from there."""
+    root = Path(anyk.__file__).resolve().parents[1]
+    return root if (root / "setup.py").is_file() and (root / "Dockerfile").is_file() else None
+
+
+def write_bundle(
+    mesh: MeshFolder, node: str, folder: Path, addresses: Mapping[str, str], **changes: Any
+) -> None:
+    """`changes` are fields of NodeConfig."""
+    home, config = mesh.folder_of(node), load(NodeConfig, mesh.config_file(node))
+    folder.mkdir(parents=True, exist_ok=True)
+    folder.chmod(0o700)
+    for stale in folder.iterdir():
+        shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+
+    def copy(file: Path, name: str) -> Path:
+        write_file(folder / name, read_text(home / file), mode=0o600)
+        return Path(name)
+
+    if mqtt := changes.pop("mqtt", config.mqtt):
+        files = {name: getattr(mqtt, name) for name in ("password_file", "ca_file", "cert_file")}
+        copied = {name: copy(file, f"mqtt_{name}") for name, file in files.items() if file}
+        mqtt = mqtt.model_copy(update=copied)
+    neighbors = [
+        peer.model_copy(update={"address": addresses[peer.id]}) for peer in config.neighbors
+    ]
+    key_file = copy(config.key_file, "node.key")
+    changes |= {"key_file": key_file, "pid_file": None, "mqtt": mqtt, "neighbors": neighbors}
+    write_config(folder / NODE_FILE, config.model_copy(update=changes))

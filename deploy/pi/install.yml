@@ -1,0 +1,86 @@
+# Each release gets a folder of its own, so an upgrade that fails leaves the old one running.
+- name: Look for this release
+  ansible.builtin.stat:
+    path: "{{ release }}/installed"
+  register: marker
+
+- name: Install this release
+  when: not marker.stat.exists
+  block:
+    - name: Install Python, and a compiler unless the package is a wheel
+      ansible.builtin.apt:
+        name: "{{ ['python3-venv'] + ([] if anyk_package.endswith('.whl') else ['gcc', 'python3-dev']) }}"
+        install_recommends: false
+        cache_valid_time: 86400
+    - name: Copy the package
+      ansible.builtin.copy:
+        src: package/{{ anyk_package }}
+        dest: "{{ release }}/"
+        mode: "0644"
+        directory_mode: "0755"
+    - name: Install it in a virtual environment
+      ansible.builtin.shell: |
+        set -e
+        umask 022
+        python3 -m venv {{ release | quote }}
+        cd {{ release | quote }}
+        bin/pip install --quiet --no-cache-dir ./{{ anyk_package | quote }}
+        bin/anyk node --help
+        sync
+        touch installed
+
+- name: Make its user
+  ansible.builtin.user:
+    name: anyk
+    system: true
+    create_home: false
+    home: /var/lib/anyk
+    shell: /usr/sbin/nologin
+
+- name: Copy this host's own key and config
+  ansible.builtin.copy:
+    src: "{{ bundle }}/"
+    dest: /etc/anyk/
+    owner: root
+    group: anyk
+    mode: "0640"
+    directory_mode: "0750"
+  diff: false
+  notify: Restart anyk
+
+- name: Copy the service
+  ansible.builtin.copy:
+    src: anyk.service
+    dest: /etc/systemd/system/anyk.service
+    mode: "0644"
+  notify: Restart anyk
+
+- name: Switch to this release
+  ansible.builtin.file:
+    src: "{{ release }}"
+    dest: /opt/anyk/current
+    state: link
+  notify: Restart anyk
+
+- name: Restart now, if anything changed
+  ansible.builtin.meta: flush_handlers
+
+- name: Run it, now and at boot
+  ansible.builtin.systemd_service:
+    name: anyk
+    state: started
+    enabled: true
+
+- name: Find older releases
+  ansible.builtin.find:
+    paths: /opt/anyk
+    patterns: release-*
+    excludes: "{{ anyk_release }}"
+    file_type: directory
+  register: older
+
+- name: Remove them
+  ansible.builtin.file:
+    path: "{{ item }}"
+    state: absent
+  loop: "{{ older.files | map(attribute='path') }}"

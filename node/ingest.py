@@ -1,0 +1,183 @@
+"""Takes readings from an MQTT broker, and acknowledges each only once it is on disk."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from anyk.common import limits
+from anyk.common.client import Client, NoAnswerError, RefusedError
+from anyk.common.config import NodeConfig, Subscription
+from anyk.common.mqtt import Connection
+from anyk.common.requests import Append, Stored
+from anyk.common.samples import Samples
+
+log = logging.getLogger(__name__)
+
+# How many unacknowledged messages the broker may send. It is what bounds the inbox for QoS 1.
+_WINDOW = 500
+_BATCH_BYTES = limits.BATCH_BYTES // 2
+# QoS 0 has no flow control, so beyond this it is dropped.
+_INBOX_BYTES = 16 * limits.MIB
+_MESSAGE_OVERHEAD_BYTES = 256
+# Some brokers allow as few as ten unacknowledged messages. So many, then silence, means it waits.
+_SMALLEST_WINDOW, _SILENCE_S = 10, 0.02
+_RETRY_S = 1.0
+_SESSION_NEVER_EXPIRES = 0xFFFFFFFF
+
+
+class _Arrival:
+    __slots__ = ("acknowledge", "data", "size_bytes", "time_us", "topic")
+
+    def __init__(self, message: aiomqtt.Message, acknowledge: Callable[[], object]) -> None:
+        self.data = message.payload
+        self.topic = message.topic.value
+        self.time_us = time.time_ns() // 1000
+        self.size_bytes = len(self.data) + 4 * len(self.topic) + _MESSAGE_OVERHEAD_BYTES
+        self.acknowledge = acknowledge
+
+
+class Ingest:
+    def __init__(
+        self,
+        config: NodeConfig,
+        settings: Subscription,
+        folder: Path,
+        node: Client,
+        warn: Callable[[str, str], None],
+    ) -> None:
+        self.connection = Connection(settings, folder)
+        self._settings = settings
+        self._client_id = settings.client_id or f"anyk-{config.certificate[:16]}"
+        self._reading_bytes = config.mesh.reading_bytes
+        self._node = node
+        self._warn = warn
+        self._inbox: deque[_Arrival] = deque()
+        self._inbox_bytes = 0
+        self._has_mail = asyncio.Event()
+        self._client: aiomqtt.Client | None = None
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._store_forever())
+            tasks.create_task(self.connection.keep_up(self._listen))
+
+    async def _listen(self) -> None:
+        receive = self._receive
+
+        class Diverted(asyncio.Queue[aiomqtt.Message]):
+            """Reading aiomqtt's own queue costs a task for each message."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                receive(client, item)
+
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES
+        properties.ReceiveMaximum = _WINDOW
+        client = self._client = self.connection.client(
+            identifier=self._client_id,
+            clean_start=False,
+            properties=properties,
+            queue_type=Diverted,
+        )
+        # aiomqtt acknowledges on receipt, and offers no public way to put that off.
+        client._client.manual_ack_set(True)
+        try:
+            async with client:
+                await self._subscribe(client)
+                self.connection.trouble = None
+                log.info("subscribed at %s", self.connection.address, extra={"event": "subscribed"})
+                async for _ in client.messages:
+                    pass  # Nothing comes this way but the error that ends the connection.
+        finally:
+            self._client = None
+
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        once = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
+        for topic in self._settings.topics:
+            (granted,) = await client.subscribe(topic, options=once)
+            if granted != 1:
+                raise aiomqtt.MqttError(f"it answers {granted} to a QoS 1 subscription to {topic}")
+
+    def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
+        mid, qos = message.mid, message.qos
+        # A message's number means nothing on a later connection.
+        arrival = _Arrival(message, lambda: self._client is client and client._client.ack(mid, qos))
+        if (
+            len(arrival.data) > self._reading_bytes
+            or len(arrival.topic.encode()) > limits.TOPIC_BYTES
+        ):
+            self._warn(
+                "mqtt_messages_dropped",
+                f"dropped {len(arrival.data):,} bytes on {arrival.topic[:100]!r}: the limits are "
+                f"{self._reading_bytes:,} for a reading and {limits.TOPIC_BYTES:,} for a topic",
+            )
+            # It still takes its turn, since acknowledgements must keep their order.
+            arrival.data, arrival.topic, arrival.size_bytes = b"", "", _MESSAGE_OVERHEAD_BYTES
+        if not qos and self._inbox_bytes > _INBOX_BYTES:
+            self._warn("mqtt_messages_dropped", "dropped a QoS 0 message: the inbox is full")
+            return
+        self._inbox.append(arrival)
+        self._inbox_bytes += arrival.size_bytes
+        self._has_mail.set()
+
+    async def _store_forever(self) -> NoReturn:
+        token, offset = secrets.randbits(60), 0
+        while True:
+            await self._await_batch()
+            batch = self._take_batch()
+            kept = [each for each in batch if each.topic]
+            samples = Samples(
+                [each.data for each in kept],
+                [each.time_us for each in kept],
+                [each.topic for each in kept],
+            )
+            await self._store(Append(token, offset, samples))
+            offset += len(samples)
+            for arrival in batch:
+                arrival.acknowledge()
+
+    async def _await_batch(self) -> None:
+        """Messages that wait for company share one sync, which is what wears an SD card."""
+        while not self._inbox:
+            self._has_mail.clear()
+            await self._has_mail.wait()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self._settings.commit_every_s):
+                while len(self._inbox) < _WINDOW // 2 and self._inbox_bytes < _BATCH_BYTES:
+                    self._has_mail.clear()
+                    is_waiting = len(self._inbox) >= _SMALLEST_WINDOW
+                    async with asyncio.timeout(_SILENCE_S if is_waiting else None):
+                        await self._has_mail.wait()
+
+    def _take_batch(self) -> list[_Arrival]:
+        batch = [self._inbox.popleft()]
+        size_bytes = batch[0].size_bytes
+        while self._inbox and size_bytes + self._inbox[0].size_bytes <= _BATCH_BYTES:
+            batch.append(self._inbox.popleft())
+            size_bytes += batch[-1].size_bytes
+        self._inbox_bytes -= size_bytes
+        return batch
+
+    async def _store(self, request: Append) -> None:
+        """While the node cannot store, nothing is acknowledged, and the broker keeps the rest."""
+        while True:
+            try:
+                await self._node.call(request, Stored)
+                return
+            except RefusedError as error:
+                if not error.refusal.temporary:
+                    raise
+            except NoAnswerError:
+                pass
+            await asyncio.sleep(_RETRY_S)

@@ -1,0 +1,24 @@
+"""A client inside the daemon. Its answers, like anyone's, come only after the commit."""
+
+from collections.abc import Callable
+
+from anyk.common.client import Client
+
+# ZeroMQ never gives a connection an empty routing id.
+INNER_CLIENT_ID = b""
+
+
+class InnerClient(Client):
+    def __init__(self, node: str, on_call: Callable[[bytes, bytes], None]) -> None:
+        super().__init__(node, "this process")
+        self.deliver = self._on_result
+        self._on_call = on_call
+
+    def close(self) -> None:
+        self.is_connected = False
+
+    async def _dial(self) -> None:
+        self._on_connected()
+
+    def _send(self, frame: bytes) -> None:
+        self._on_call(INNER_CLIENT_ID, frame)

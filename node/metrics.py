@@ -1,0 +1,54 @@
+"""A node's description, as metrics."""
+
+from anyk.common.config import NodeConfig
+from anyk.common.monitoring import Snapshot
+from anyk.common.requests import Description
+
+# These are there from the start, so that a rate sees their first rise.
+_COUNTERS = {
+    "frames_sent": "Frames sent to neighbours.",
+    "bytes_sent": "Bytes in those frames.",
+    "payloads_sent": "One-hop sends that carried a packet.",
+    "messages_received": "Protocol messages from neighbours.",
+    "segments_resent": "Segments sent again after a loss.",
+    "links_lost": "Times that a link went down.",
+    "packets_folded": "Packets added to this node's rows.",
+    "packets_spread": "Packets of this source that became spread.",
+    "packets_refused": "Packets not stored for lack of room.",
+    "packets_rejected": "Packets that failed the signature check.",
+    "batches_refused": "Batches of readings that were refused.",
+    "generations_evicted": "Generations let go to make room.",
+    "generations_expired": "Generations let go for their age.",
+    "records_damaged": "Stored records that failed their checksum.",
+    "malformed_messages": "Messages dropped as malformed.",
+    "strangers_refused": "Connections refused for an unknown key.",
+    "mqtt_messages_dropped": "MQTT messages too large, or at QoS 0 with a full inbox.",
+}
+
+
+def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
+    labels = {"node": config.id}
+    if state is None:
+        return Snapshot(labels, {}, {}, ["the store has failed; see the log"])
+    counters = {
+        name.replace("bytes_sent", "sent_bytes"): (
+            state.counters.get(name, 0),
+            _COUNTERS.get(name, f"{name.replace('_', ' ').capitalize()}."),
+        )
+        for name in {**_COUNTERS, **state.counters}
+    }
+    gauges = {
+        "neighbors": (len(config.neighbors), "Configured neighbours."),
+        "neighbors_linked": (len(state.linked), "Neighbours that are up."),
+        "newest_generation": (state.newest_generation, "The highest generation seen."),
+        "store_bytes": (state.store_bytes, "The size of the store."),
+        "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),
+    }
+    if source := state.source:
+        counters["readings_acknowledged"] = (
+            source.readings_acknowledged,
+            "Since its disk was new.",
+        )
+        gauges["readings_pending"] = (source.readings_pending, "Acknowledged, and not yet spread.")
+        gauges["packets_owed"] = (source.packets_owed, "Spread, and kept for absent nodes.")
+    return Snapshot(labels, counters, gauges, state.problems)

@@ -1,0 +1,91 @@
+"""Lets rows go when they are old, or to make room, if the node is configured to.
+
+Age is the time that the node has run since it last wrote a generation. The time of day plays no
+part, so a clock that jumps expires nothing; time spent switched off only makes rows last longer.
+Readings that are not yet spread are never let go.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+
+from anyk.common.records import RETENTION, ROWS, WRITTEN, Retained, Written
+from anyk.node.protocol.host import Host
+
+# Rows outlast `keep_for_s` by about this share of it.
+_SLACK = 0.05
+_GENERATIONS_PER_TURN = 256
+
+
+class Retention:
+    def __init__(self, host: Host) -> None:
+        self.on_evicted: list[Callable[[], None]] = []
+        self._host = host
+        self._tuning = host.profile.tuning
+        self._state = RETENTION.get(host.store, (), host.discard_damaged) or Retained()
+        self._uptime_offset_s = self._state.uptime_s - host.timers.now
+        self._refused_at: float | None = None
+        if self._tuning.keep_for_s:
+            host.timers.after(0, self._expire)
+
+    @property
+    def evicted_through(self) -> int:
+        return self._state.evicted_through
+
+    def has_refused_within(self, seconds: float) -> bool:
+        return self._refused_at is not None and self._host.timers.now - self._refused_at < seconds
+
+    def note_write(self, generation: int) -> None:
+        if self._tuning.keep_for_s:
+            WRITTEN.put(self._host.store, (generation,), Written(self._uptime_s))
+        else:
+            WRITTEN.delete(self._host.store, (generation,))
+
+    def make_room(self, size_bytes: int, spared: int | None = None) -> bool:
+        """Whether that much more fits. A disk that others have filled is no cause to evict."""
+        host, store = self._host, self._host.store
+        while store.used_bytes + size_bytes > self._tuning.store_bytes:
+            oldest = next((key[0] for key in ROWS.keys(store) if key[0] != spared), None)
+            if oldest is None or self._tuning.when_full == "refuse":
+                break
+            host.warn("generations_evicted", "the store is full; let the oldest rows go")
+            self._evict(oldest)
+        fits = store.used_bytes + size_bytes <= self._tuning.store_bytes and store.has_room(
+            size_bytes
+        )
+        self._refused_at = None if fits else host.timers.now
+        return fits
+
+    @property
+    def _uptime_s(self) -> float:
+        return self._host.timers.now + self._uptime_offset_s
+
+    def _expire(self, start: int = 0) -> None:
+        host, keep_for_s = self._host, self._tuning.keep_for_s
+        assert keep_for_s
+        keys = list(islice(ROWS.keys(host.store, (start,)), _GENERATIONS_PER_TURN))
+        for generation in dict.fromkeys(key[0] for key in keys):
+            written = WRITTEN.get(host.store, (generation,), host.discard_damaged)
+            if written is None:
+                self.note_write(generation)
+            elif self._uptime_s - written.uptime_s >= keep_for_s:
+                host.warn("generations_expired", "let go of rows older than keep_for_s")
+                self._evict(generation)
+        if len(keys) == _GENERATIONS_PER_TURN:
+            host.timers.after(0.01, lambda: self._expire(keys[-1][0] + 1))
+        else:
+            self._save()
+            host.timers.after(max(1.0, _SLACK * keep_for_s), self._expire)
+
+    def _evict(self, generation: int) -> None:
+        store = self._host.store
+        for key in ROWS.keys(store, within=(generation,)):
+            ROWS.delete(store, key)
+        WRITTEN.delete(store, (generation,))
+        self._state.evicted_through = max(self._state.evicted_through, generation)
+        self._save()
+        for listener in self.on_evicted:
+            listener()
+
+    def _save(self) -> None:
+        self._state.uptime_s = self._uptime_s
+        RETENTION.put(self._host.store, (), self._state)

@@ -1,0 +1,181 @@
+import re
+import secrets
+import shutil
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from anyk.common.errors import InputError
+from anyk.common.text import TextFile
+from anyk.deploy.pis import Host, read_inventory
+from anyk.deploy.topology import grid
+from support import ROOT
+from support.containers import address_of, base_image, run
+from support.live import LiveMesh, anyk, lines_for, wait_for
+
+pytestmark = [pytest.mark.timeout(1800), pytest.mark.xdist_group("pi")]
+
+
+@pytest.fixture
+def hosts(tmp_path):
+    """Three containers on a network of their own, and an ssh config that reaches them."""
+    image, name = "anyk-test-host", f"anyk-test-{secrets.token_hex(3)}"
+    run(
+        "docker",
+        "build",
+        "--build-arg",
+        f"BASE={base_image()}",
+        "-t",
+        image,
+        Path(__file__).parent / "host",
+    )
+    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "id")
+    (tmp_path / "ssh_config").write_text(
+        f"IdentityFile {tmp_path}/id\nUserKnownHostsFile {tmp_path}/known\nStrictHostKeyChecking no\n"
+        "LogLevel ERROR\n"
+    )
+    with ExitStack() as stack:
+        run("docker", "network", "create", name)
+        stack.callback(run, "docker", "network", "rm", name)
+        containers = []
+        for _ in range(3):
+            flags = [
+                "--network",
+                name,
+                "--tmpfs",
+                "/run",
+                "--cap-add",
+                "SYS_ADMIN",
+                "--cgroupns",
+                "private",
+            ]
+            flags += ["--env", "container=docker", "--security-opt", "apparmor=unconfined"]
+            containers.append(run("docker", "run", "--detach", *flags, image))
+            stack.callback(run, "docker", "rm", "--force", containers[-1])
+            keys = "mkdir ~pi/.ssh && cat > ~pi/.ssh/authorized_keys"
+            run(
+                "docker",
+                "exec",
+                "-i",
+                containers[-1],
+                "sh",
+                "-c",
+                keys,
+                input=(tmp_path / "id.pub").read_text(),
+            )
+        for each in containers:
+            wait_for(lambda each=each: on(each, "systemctl is-active ssh", status=None) == "active")
+        yield containers
+
+
+def on(container, script, **options):
+    return run("docker", "exec", container, "sh", "-c", script, **options)
+
+
+def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
+    hosts, tmp_path, rng, monkeypatch
+):
+    rows = [f"{n},{address_of(host)},pi,{10 * n},0" for n, host in enumerate(hosts, 1)]
+    inventory, folder = tmp_path / "hosts.csv", tmp_path / "mesh"
+    inventory.write_text("\n".join(["id,host,user,x,y", *rows]))
+    anyk("init", folder, "--positions", inventory, "--radius", 10, "--any", 2, "--allow-faults")
+    deploy = [
+        "deploy",
+        "pi",
+        folder,
+        "--inventory",
+        inventory,
+        "--ssh-config",
+        tmp_path / "ssh_config",
+    ]
+    anyk(*deploy)
+    # Otherwise ssh stays on for a minute after the test.
+    monkeypatch.setenv("ANSIBLE_SSH_ARGS", "-o ControlMaster=no")
+    monkeypatch.setenv("LC_ALL", "C.UTF-8")
+
+    def changes(*flags):
+        program, files = Path(sys.executable).with_name("ansible-playbook"), folder / "pi"
+        said = run(program, "-i", files / "inventory.yml", files / "playbook.yml", *flags, input="")
+        return list(map(int, re.findall(r"changed=(\d+)", said)))
+
+    assert all(changes())
+    mesh = LiveMesh(folder)
+    for node, host in zip(mesh.members, hosts, strict=True):
+        assert (
+            on(host, "cat /etc/anyk/*.key")
+            == (mesh.folder_of(node) / "node.key").read_text().strip()
+        )
+    assert on(hosts[0], "systemd-analyze verify anyk.service 2>&1") == ""
+    assert (
+        on(hosts[0], "stat -c %U /proc/$(systemctl show -P MainPID anyk)/ /var/lib/anyk")
+        == "anyk\nanyk"
+    )
+    assert "listens on" in on(hosts[0], "journalctl -u anyk -p info")
+    assert on(hosts[0], "systemctl show -P WatchdogTimestampMonotonic anyk") != "0"
+    mesh.run("up")
+    lines = lines_for("123", 20, rng)
+    mesh.send(lines, "--wait")
+    anyk(*deploy)
+    assert changes() == [0, 0, 0]
+
+    newer = tmp_path / "newer"
+    shutil.copytree(ROOT, newer, ignore=shutil.ignore_patterns(".*", "tests"))
+    (newer / "api" / "__init__.py").write_text(
+        (ROOT / "api" / "__init__.py").read_text() + "# newer\n"
+    )
+    anyk(*deploy, "--package", newer)
+    before = mesh.describe("3").mark[0]
+    assert all(changes("--limit", "node-3"))
+    assert mesh.describe("3").mark[0] != before
+    assert (
+        on(hosts[2], "tail -qn1 /opt/anyk/release-*/lib/*/site-packages/anyk/__init__.py")
+        == "# newer"
+    )
+
+    mesh.run("fault", "destroy", "1")
+    assert on(hosts[0], "ls /var/lib/anyk") == ""
+    assert [node["up"] for node in mesh.status()["nodes"]] == [False, True, True]
+    assert mesh.collect("3") == lines
+
+    assert all(changes("-e", "anyk_state=absent"))
+    assert on(hosts[1], "ls -d /opt/anyk /etc/anyk /var/lib/anyk/*.sqlite", status=2).endswith(
+        ".sqlite"
+    )
+    assert all(changes("-e", "anyk_state=absent", "-e", "anyk_purge=true"))
+    assert on(hosts[1], "ls /var/lib/anyk; id anyk", status=1) == ""
+
+
+@pytest.fixture
+def read(make_mesh, tmp_path):
+    def read_text(content):
+        (tmp_path / "hosts").write_text(content)
+        with TextFile(tmp_path / "hosts") as file:
+            return read_inventory(file, make_mesh(grid(2, 1)))
+
+    return read_text
+
+
+def test_an_inventory(read):
+    assert read("Host;Node;SSH port;Port\nme@one;1;2222;\n::1;2;;7001") == {
+        "1": Host("one", 7000, "me", 2222),
+        "2": Host("::1", 7001, None, None),
+    }
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,host\n1,one", "no host for node 2"),
+        ("id,host\n1,one\n2,one", "already has a node"),
+        ("id,host\n1,one\n3,two", "line 3: '3' is not a node"),
+        ("id,host\n1,-oProxyCommand=x", "no host name"),
+        ("id,host,user\n1,one,{{ x }}", "no user name"),
+        ("id,host,port\n1,one,80", "from 1024"),
+        ("1,one\n2,two", "needs a header"),
+    ],
+)
+def test_a_bad_inventory(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)

@@ -1,0 +1,158 @@
+import base64
+import json
+import subprocess
+from collections import Counter
+
+import pytest
+
+from anyk.common.config import Subscription, validate
+from anyk.common.errors import InputError
+from anyk.common.settings import Tuning
+from anyk.deploy import cluster
+from anyk.deploy.provision import SENSOR_TOPIC
+from anyk.deploy.topology import Topology, grid
+from support.live import LiveMesh, anyk, wait_for
+
+PAIR = grid(2, 1)
+
+
+@pytest.fixture
+def listening(make_mesh):
+    def start(broker, topology=PAIR, tuning=None, **settings):
+        fields = {"broker": broker.address, "topics": [SENSOR_TOPIC], "commit_every_s": 0.05}
+        mesh = make_mesh(topology, tuning, settings={"mqtt": Subscription(**fields | settings)})
+        return mesh.up()
+
+    return start
+
+
+def subscribed(mesh):
+    wait_for(lambda: not any(mesh.describe(node).problems for node in mesh.members))
+    return mesh
+
+
+def acknowledged(mesh, node="1"):
+    return mesh.describe(node).source.readings_acknowledged
+
+
+def collected(mesh, source="1"):
+    wait_for(lambda: not mesh.describe(source).source.readings_pending)
+    lines = mesh.run(
+        "collect", "--via", list(mesh.members)[-1], "--format", "jsonl"
+    ).stdout.splitlines()
+    decode = {"utf-8": str.encode, "base64": base64.b64decode}
+    return [(r["topic"], decode[r["encoding"]](r["data"])) for r in map(json.loads, lines)]
+
+
+def test_none_of_10000_is_missing_after_kill_9_and_a_broker_restart(start_broker, listening):
+    broker = start_broker()
+    mesh = subscribed(listening(broker))
+    sent = [b"%d" % number for number in range(10_000)]
+    cluster.down(mesh, "1")
+    broker.publish("sensors/1/n", b"\n".join(sent[:6000]), as_lines=True)
+    cluster.launch(mesh, ["1"])
+    assert wait_for(lambda: acknowledged(mesh), every_s=0) < 6000
+    cluster.kill(mesh, "1")
+    broker.publish("sensors/1/n", b"\n".join(sent[6000:9900]), as_lines=True)
+    cluster.launch(mesh, ["1"])
+    before = acknowledged(mesh)
+    assert wait_for(lambda: (now := acknowledged(mesh)) > before and now, every_s=0) < 9900
+    broker.close()
+    broker.start()
+    broker.publish("sensors/1/n", b"\n".join(sent[9900:]), as_lines=True)
+    wait_for(lambda: ("sensors/1/n", sent[-1]) in collected(mesh))
+    found = Counter(data for _, data in collected(mesh))
+    assert found.keys() == set(sent)
+    assert found.total() <= 10_000 + 2 * 500
+
+
+def test_nothing_is_acknowledged_before_the_commit(start_broker, listening):
+    """With aiomqtt's own acknowledgement, all of these would be gone."""
+    broker = start_broker()
+    mesh = subscribed(listening(broker, commit_every_s=3600))
+    broker.publish("sensors/1/n", b"a\nb\nc", as_lines=True)
+    broker.publish("sensors/1/too-large", bytes(70_000))
+    wait_for(lambda: mesh.describe("1").counters.get("mqtt_messages_dropped"))
+    assert acknowledged(mesh) == 0
+    cluster.kill(mesh, "1")
+    file = mesh.config_file("1")
+    file.write_text(file.read_text().replace("3600.0", "0.0"))
+    mesh.up()
+    wait_for(lambda: acknowledged(mesh) == 3)
+    assert [data for _, data in collected(mesh)] == [b"a", b"b", b"c"]
+
+
+def test_payloads_stay_as_they_were_and_retained_ones_come_once(start_broker, listening):
+    broker = start_broker()
+    broker.publish("sensors/1/state", b"retained", "--retain")
+    mesh = subscribed(listening(broker))
+    sent = [("sensors/1/raw", bytes(range(256))), ("sensors/1", b""), ("sensors/1/é", b" a\r\nb\n")]
+    for topic, payload in [("sensors/10/x", b"another node's"), *sent]:
+        broker.publish(topic, payload)
+    wait_for(lambda: acknowledged(mesh) == 4)
+    cluster.down(mesh, "1")
+    subscribed(mesh.up())
+    broker.publish("sensors/1/last", b"end", "-q", "0")
+    wait_for(lambda: acknowledged(mesh) >= 5)
+    assert collected(mesh) == [("sensors/1/state", b"retained"), *sent, ("sensors/1/last", b"end")]
+
+
+def test_an_id_is_never_a_wildcard(start_broker, listening):
+    broker = start_broker()
+    mesh = subscribed(listening(broker, Topology.of({"+": None}, [])))
+    broker.publish("sensors/7/t", b"not its own")
+    broker.publish("sensors/%2B/t", b"its own")
+    wait_for(lambda: acknowledged(mesh, "+"))
+    assert collected(mesh, "+") == [("sensors/%2B/t", b"its own")]
+    with pytest.raises(InputError, match="no topic filter"):
+        validate(Subscription, {"broker": broker.address, "topics": ["a/#/b"]})
+
+
+def test_a_full_node_leaves_messages_with_the_broker(start_broker, listening, rng):
+    broker = start_broker()
+    mesh = subscribed(listening(broker, tuning=Tuning(store_bytes=128 * 1024)))
+    sent = [rng.randbytes(5000).hex().encode() for _ in range(40)]
+    broker.publish("sensors/1/n", b"\n".join(sent), as_lines=True)
+    wait_for(lambda: "the store is full, and refuses data" in mesh.describe("1").problems)
+    cluster.down(mesh, "12")
+    for file in map(mesh.config_file, "12"):
+        file.write_text(file.read_text().replace("131072", "100000000"))
+    mesh.up()
+    wait_for(lambda: acknowledged(mesh) == 40)
+    assert [data for _, data in collected(mesh)] == sent
+
+
+def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
+    key, certificate, passwords = (tmp_path / name for name in ("key", "certificate", "passwords"))
+    request = ["openssl", "req", "-x509", "-nodes", "-newkey", "ed25519", "-subj", "/CN=test"]
+    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run([*request, *names], check=True, capture_output=True)
+    subprocess.run(["mosquitto_passwd", "-c", "-b", passwords, "node", "sésame"], check=True)
+    broker = start_broker(f"password_file {passwords}", f"certfile {certificate}", f"keyfile {key}")
+    (tmp_path / "password").write_text("wrong\n")
+    flags = ["--mqtt-username", "node", "--mqtt-password-file", tmp_path / "password"]
+    anyk(
+        "init",
+        tmp_path / "m",
+        "--grid",
+        "1x1",
+        "--mqtt",
+        broker.address,
+        *flags,
+        "--mqtt-ca-file",
+        certificate,
+    )
+    mesh = LiveMesh(tmp_path / "m")
+    try:
+        mesh.up()
+        wait_for(lambda: "Not authorized" in mesh.describe("1").problems[0])
+        cluster.down(mesh, "1")
+        (tmp_path / "password").write_text("sésame\r\n")
+        subscribed(mesh.up())
+        broker.publish(
+            "sensors/1/t", b"21", "-u", "node", "-P", "sésame", "--cafile", str(certificate)
+        )
+        wait_for(lambda: acknowledged(mesh) == 1)
+    finally:
+        cluster.kill(mesh, "1")
+    assert "sésame" not in (mesh.folder_of("1") / "node.log").read_text()
