@@ -188,6 +188,8 @@ def _summary(report: Report) -> Iterator[str]:
         yield f"Sources that were read have {count(report.pending_readings, 'reading')} pending."
     if report.unverified_packets:
         yield f"{count(report.unverified_packets, 'packet')} failed the signature check."
+    if report.out_of_reach:
+        yield f"Incomplete: sources {some(report.out_of_reach)} are in a part that was not read."
     if report.sources_with_gaps:
         yield f"Incomplete: readings are missing from sources {some(report.sources_with_gaps)}."
     if lost := sum(last - first + 1 for first, last in report.missing_generations):

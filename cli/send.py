@@ -76,7 +76,7 @@ def send(
         if rejected <= _NAMED_REJECTS:
             say(f"Skipped {reason}")
 
-    upload = Upload(mesh, resume, patience_s, is_bulk=is_file)
+    upload = Upload(mesh, resume, patience_s, is_bulk=is_file, on_trouble=say)
     try:
         with TextFile(file, encoding) as text:
             asyncio.run(_send(upload, Sorter(mesh, node, by, reject), text, wait))
@@ -89,6 +89,8 @@ def send(
     if upload.stored < upload.given:
         _say_how_to_resume(upload)
         return Exit.INCOMPLETE if upload.stored else Exit.FAILED
+    if resume is not None:
+        say(f"{count(upload.repeated, 'reading')} had been stored under that token before.")
     state = f"; {upload.unspread:,} are not spread yet" if upload.unspread else ", all spread"
     skipped = f" Skipped {count(rejected, 'row')}." if rejected else ""
     say(f"Stored {count(upload.stored, 'reading')}{state if wait else ''}.{skipped}")

@@ -223,6 +223,8 @@ def sweep(
         raise InputError(f"there is no experiment {experiment!r}; choose from {', '.join(names)}")
     if any(flag.partition("=")[0] == "--seed" for flag in flags):
         raise InputError("a sweep takes --seeds A..B, not --seed")
+    if len(dict(vary)) < len(vary):
+        raise InputError("a flag is varied twice; list all its values in one --vary")
     axes = {**dict(vary), "seed": dict(vary).get("seed") or list(map(str, seeds))}
     if math.prod(map(len, axes.values())) > _MOST_RUNS:
         raise InputError(f"that is over {_MOST_RUNS:,} runs; vary less")

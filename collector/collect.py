@@ -12,6 +12,7 @@ from anyk.collector.holders import AtMost, Holders
 from anyk.collector.report import Report
 from anyk.collector.survey import Survey
 from anyk.collector.visit import Visit
+from anyk.common import graphs
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 
@@ -63,6 +64,7 @@ async def collect_from(
     gathering = Gathering(holders, parameters, mesh_key, report, ask_all=ask_all)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
+    _note_other_parts(mesh, report)
     return report
 
 
@@ -72,11 +74,18 @@ async def collect_into(
     """Adds what is new to the archive, and reports on all that it holds."""
     async with origin.holders(mesh) as holders:
         visit = Visit(archive, holders, mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key))
-        await visit.run(on_progress, ask_all=origin.asks_all)
+        await visit.run(on_progress, ask_all=True)
     report = Report(mesh.sources, mesh.config.mesh.any)
     archive.describe_into(report)
     report.problems += visit.problems
     for holder in visit.holders_read:
         if holder.sealed:
             report.note_source(holder.node, *holder.sealed, holder.pending)
+    _note_other_parts(mesh, report)
     return report
+
+
+def _note_other_parts(mesh: Mesh, report: Report) -> None:
+    for part in graphs.parts({node: member.neighbors for node, member in mesh.members.items()}):
+        if len(part) >= mesh.config.mesh.any and report.nodes_read.keys().isdisjoint(part):
+            report.out_of_reach += [node for node in part if mesh.members[node].source]

@@ -21,9 +21,11 @@ from anyk.common.records import (
     Listing,
     Page,
     Retained,
+    Sightings,
     newest_generation,
     read_listing,
     read_page,
+    read_sightings,
     stored_generations,
 )
 from anyk.common.requests import Mark
@@ -77,6 +79,9 @@ class StoredNode:
             self._database, stored_generations(self._database, start), lambda _: None
         )
 
+    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
+        return read_sightings(self._database, start, sources, lambda _: None)
+
     def unsealed_readings(self) -> Iterator[Reading]:
         if progress := self._progress:
             for (first,), batch in JOURNAL.items(self._database, self._note_damage):
@@ -93,11 +98,13 @@ class Disks:
         self.problems: list[str] = []
         self._disks: deque[Holder] = deque()
         with ExitStack() as self._resources:
-            for file in dict.fromkeys(map(_store_file, folders)):
+            for file in dict.fromkeys(file for folder in folders for file in _store_files(folder)):
                 try:
                     self._open(file, mesh_key)
                 except (sqlite3.Error, DamagedError, OSError) as error:
                     self.problems.append(f"{file.parent} cannot be read: {error}")
+            if self.problems and not self._disks:
+                raise AnykError(self.problems[0])
             self._resources = self._resources.pop_all()
 
     def close(self) -> None:
@@ -130,9 +137,11 @@ class Disks:
         raise AnykError(f"{file.parent} keeps changing; stop its node, or collect with --via")
 
 
-def _store_file(given: Path) -> Path:
-    for file in (given / FILE_NAME, given / "data" / FILE_NAME, given):
-        if file.is_file():
-            return file.resolve()
+def _store_files(given: Path) -> list[Path]:
+    """With those that the node set aside as damaged, since much of them may be sound."""
+    for folder in (given, given / "data"):
+        files = [*folder.glob(FILE_NAME), *sorted(folder.glob(f"damaged-*/{FILE_NAME}"))]
+        if files or given.is_file():
+            return [file.resolve() for file in files or [given]]
     cause = f"holds no {FILE_NAME}" if given.is_dir() else "does not exist"
     raise InputError(f"{given} {cause}; name a node's data folder")

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 # Once one attachment node has answered, the others get this long.
 _GRACE_S = 1.0
+# The nearest nodes may have missed a packet, so now and then all are asked.
+_THOROUGH_EVERY = 60
 _STALE_VISITS, _STALE_S = 3, 60.0
 
 
@@ -48,11 +50,12 @@ class Follower:
 
     async def visit(self) -> None:
         config = self._mesh.config
+        is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
         with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
             visit = Visit(self.archive, survey, config.mesh, bytes.fromhex(config.mesh_key))
             try:
                 await survey.attach(_GRACE_S)
-                await visit.run(lambda done, total: self._note_progress())
+                await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
                 trouble = None
             except AnykError as error:
                 trouble = str(error)

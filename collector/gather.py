@@ -6,11 +6,12 @@ generation's rows, and one page for each node that it has read.
 """
 
 import asyncio
+import contextlib
 import math
 from collections.abc import AsyncIterator, Callable, Iterator
 
 from anyk.collector.decode import System
-from anyk.collector.holders import Holders, Scroll
+from anyk.collector.holders import Holder, Holders, Scroll
 from anyk.collector.report import Report
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet, Reading
@@ -18,6 +19,8 @@ from anyk.common.rows import Block
 from anyk.common.settings import Parameters
 
 OnProgress = Callable[[int, int], None]
+
+_STRAGGLERS_S = 2.0
 
 
 def ignore_progress(done: int, total: int) -> None:
@@ -55,18 +58,76 @@ class Gathering:
             if system is None:
                 generation = self._skip_gap(generation)
                 continue
-            decoded = system.solve(self._mesh_key)
-            self._report.unverified_packets += len(decoded.unverified)
-            for name in decoded.undetermined + decoded.unverified:
-                self._report.note_undecoded(generation, name)
-            for packet in decoded.packets:
-                yield self._unpack(packet)
+            for readings in self._decode(generation, system):
+                yield readings
             generation += 1
         on_progress(self._newest, self._newest)
+        async for readings in self._overlooked():
+            yield readings
         for scroll in self._scrolls:
             for reading in self._salvage(scroll):
                 yield [reading]
         self._close_report()
+
+    def _decode(
+        self, generation: int, system: System, is_again: bool = False
+    ) -> Iterator[list[Reading]]:
+        report = self._report
+        known = set(filter(report.has_packet, system.packets)) if is_again else set()
+        decoded = system.solve(self._mesh_key, known=known)
+        report.unverified_packets += len(decoded.unverified)
+        for name in decoded.undetermined + decoded.unverified:
+            if name not in known:
+                report.note_undecoded(generation, name)
+        yield from map(self._unpack, decoded.packets)
+
+    async def _overlooked(self) -> AsyncIterator[list[Reading]]:
+        """The nodes read may all have been away, or full, when some packet was spread.
+
+        Live sources can say whether anything of theirs is lacking. For the rest, the nodes not
+        read are asked for the names of their packets, and only for rows if a name is new.
+        """
+        others = await self._meet_the_rest() if self._report.open_questions() else []
+        sought = self._report.open_questions()
+        found = await asyncio.gather(*(self._sightings(each, sought) for each in others if sought))
+        if generations := sorted(set().union(*found)):
+            self._scrolls += map(Scroll, others)
+            self._scrolls = [
+                each if each.has_failed else Scroll(each.holder) for each in self._scrolls
+            ]
+        for generation in generations:
+            taken = await asyncio.gather(
+                *(self._take(each, generation, generation + 1) for each in self._scrolls)
+            )
+            self._report.reopen(generation)
+            system = System(block for blocks in taken for block in blocks)
+            for readings in self._decode(generation, system, is_again=True):
+                yield readings
+
+    async def _meet_the_rest(self) -> list[Holder]:
+        others: list[Holder] = []
+        # A node that has only just died would take many seconds to be known as dead.
+        with contextlib.suppress(TimeoutError):
+            while found := await asyncio.wait_for(self._holders.find(2**31), _STRAGGLERS_S):
+                others += found
+        for holder in others:
+            # What a source sealed after the reading began is not missing.
+            if holder.sealed and not holder.pending and holder.newest_generation <= self._newest:
+                self._report.note_source(holder.node, *holder.sealed, holder.pending)
+        return others
+
+    async def _sightings(self, holder: Holder, sought: dict[str, int]) -> set[int]:
+        """The generations in which it has a packet that is lacking."""
+        generations: set[int] = set()
+        start: int | None = min(sought.values())
+        with contextlib.suppress(AnykError):
+            while start is not None:
+                seen = await holder.sightings(start, sought)
+                generations.update(
+                    at for at, name in seen.packets if not self._report.has_packet(name)
+                )
+                start = seen.next if seen.next and seen.next > start else None
+        return generations
 
     def _nodes_with_rows(self) -> int:
         return len({s.holder.node for s in self._scrolls if s.holder.newest_generation})
@@ -101,9 +162,9 @@ class Gathering:
                         givers.add(scroll.holder.node)
         return system if has_rows else None
 
-    async def _take(self, scroll: Scroll, generation: int) -> list[Block]:
+    async def _take(self, scroll: Scroll, generation: int, stop: int | None = None) -> list[Block]:
         try:
-            return await scroll.take(generation)
+            return await scroll.take(generation, stop)
         except AnykError as error:
             self._report.problems.append(f"stopped reading node {scroll.holder.node}: {error}")
             return []

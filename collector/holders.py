@@ -7,7 +7,7 @@ from typing import Protocol
 
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Listing, Page
+from anyk.common.records import Cursor, Listing, Page, Sightings
 from anyk.common.requests import Mark
 from anyk.common.rows import Block
 
@@ -28,6 +28,8 @@ class Holder(Protocol):
     async def page(self, start: Cursor, stop: int | None) -> Page: ...
 
     async def listing(self, start: int, since: Mark | None) -> Listing: ...
+
+    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings: ...
 
     def unsealed_readings(self) -> Iterable[Reading]: ...
 

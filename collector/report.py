@@ -49,6 +49,8 @@ class _Incarnation:
     readings: Spans = field(default_factory=Spans)
     reading_count: int = 0
     packets_known: int = 0
+    # How many packets have come without a gap, and the generation of the last of those.
+    unbroken: tuple[int, int] = (0, 0)
     # The first packet, and reading, of a generation that no node has evicted.
     first_kept: tuple[float, float] = (math.inf, math.inf)
 
@@ -64,7 +66,10 @@ class Report:
         self.missing_generations: list[Span] = []
         # Some node has let go of generations up to this one, so what they lack is not missing.
         self.evicted_through = 0
-        self._undecoded_in: Counter[int] = Counter()
+        # How many packets of each generation are named, but not decoded.
+        self.undecoded_in: Counter[int] = Counter()
+        # Sources in a part of the mesh that works by itself, and that no node read belongs to.
+        self.out_of_reach: list[str] = []
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
@@ -73,6 +78,8 @@ class Report:
         self.packets += 1
         known = self._incarnation(name.source, name.incarnation)
         known.packets.add(name.sequence, name.sequence)
+        if name.sequence == known.unbroken[0] or generation <= self.evicted_through:
+            known.unbroken = name.sequence + 1, generation
         if generation > self.evicted_through:
             known.first_kept = min(known.first_kept, (name.sequence, first_reading))
         self.note_readings(name.source, name.incarnation, first_reading, count)
@@ -85,11 +92,21 @@ class Report:
             self.readings += count
 
     def note_undecoded(self, generation: int, name: PacketId) -> None:
-        self._undecoded_in[generation] += 1
+        self.undecoded_in[generation] += 1
         self._expect(name.source, name.incarnation, name.sequence + 1)
         if generation > self.evicted_through:
             known = self._incarnation(name.source, name.incarnation)
             known.first_kept = min(known.first_kept, (name.sequence, 0))
+
+    def reopen(self, generation: int) -> None:
+        """It is about to be decoded again, from more rows."""
+        del self.undecoded_in[generation]
+        self.missing_generations = [
+            (first, last)
+            for low, high in self.missing_generations
+            for first, last in ((low, min(high, generation - 1)), (max(low, generation + 1), high))
+            if first <= last
+        ]
 
     def note_absent_generations(self, first: int, last: int) -> None:
         """Generations are numbered without gaps, so one that nobody has rows of is missing."""
@@ -98,12 +115,27 @@ class Report:
 
     @property
     def undecoded_packets(self) -> int:
-        return sum(n for at, n in self._undecoded_in.items() if at > self.evicted_through)
+        return sum(n for at, n in self.undecoded_in.items() if at > self.evicted_through)
 
     def note_source(self, source: str, incarnation: int, packets_sealed: int, pending: int) -> None:
         """The source's own word on what it has sent."""
         self._expect(source, incarnation, packets_sealed)
         self._pending[source] = pending
+
+    def has_packet(self, name: PacketId) -> bool:
+        known = self._sources.get(name.source, {}).get(name.incarnation)
+        return known is not None and name.sequence in known.packets
+
+    def open_questions(self) -> dict[str, int]:
+        """The sources that may have more, each with the first generation where that could be."""
+        return {
+            source: min((each.unbroken[1] for each in incarnations.values()), default=0)
+            for source, incarnations in self._sources.items()
+            if source not in self._pending
+            or self._gaps(source)
+            or len(incarnations) > 1
+            or not any(each.packets_known for each in incarnations.values())
+        }
 
     def doubt(self, cause: str) -> None:
         """A source's last packets leave no gap, so only its own word can rule out their loss."""
@@ -141,7 +173,7 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
-        return not self.has_known_gaps and (
+        return not (self.has_known_gaps or self.out_of_reach) and (
             len(self.nodes_read) >= self.nodes_needed or self._is_vouched_for
         )
 
@@ -156,6 +188,7 @@ class Report:
             "unverified_packets": self.unverified_packets,
             "missing_generations": self.missing_generations,
             "evicted_through": self.evicted_through,
+            "out_of_reach": self.out_of_reach,
             "silent_sources": self.silent_sources,
             "sources": {
                 source: {

@@ -9,8 +9,8 @@ from anyk.collector.holders import Holder
 from anyk.common.client import Client, NoAnswerError, RefusedError, ReplyT
 from anyk.common.errors import AnykError
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Listing, Page
-from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query
+from anyk.common.records import Cursor, Listing, Page, Sightings
+from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query, Seek
 
 _ATTACH_S = 6.0
 # Longer than it takes a relay to notice a dead neighbour, and so to name the broken link.
@@ -39,6 +39,10 @@ class _LiveNode:
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
         return await self._survey.call(self.node, Inventory(start, since), Listing, _FETCH_S)
+
+    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
+        async with self._survey.fetching:
+            return await self._survey.call(self.node, Seek(start, sources), Sightings, _FETCH_S)
 
     def unsealed_readings(self) -> Iterable[Reading]:
         return ()

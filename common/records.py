@@ -1,7 +1,7 @@
 """What a node keeps in its store. The node writes it; a collector reads it off a pulled disk."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
 from itertools import groupby
 
@@ -60,6 +60,7 @@ class Upload(Struct, array_like=True):
 
     received: Count
     last_reading: Count
+    checksum: Count
 
 
 class Sealed(Struct, array_like=True):
@@ -93,7 +94,7 @@ WRITTEN = Table(b"w", Written)  # by generation
 # Where a source's own copy of a packet sorts among its rows.
 _OUTBOX_SLOT = 2**32
 # So that one listing holds a node up for milliseconds only.
-_LISTING_READ_BYTES, _LISTING_GENERATIONS = 4 * limits.MIB, 256
+_LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256
 
 Cursor = tuple[Count, Count]
 
@@ -113,6 +114,13 @@ class Listing(Struct, array_like=True, tag=4):
     next: Count | None
 
 
+class Sightings(Struct, array_like=True, tag=5):
+    """Packets that a node's rows name, each with its generation."""
+
+    packets: list[tuple[Count, PacketId]]
+    next: Count | None
+
+
 def digest_of(packets: Iterable[PacketId]) -> int:
     return int.from_bytes(blake2b(encode(sorted(set(packets))), digest_size=7).digest())
 
@@ -122,19 +130,35 @@ def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
 
 
 def read_listing(store: ReadableStore, generations: Iterable[int], on_damage: OnDamage) -> Listing:
-    listing, read_bytes = Listing([], None), 0
+    names, following = _read_names(store, generations, on_damage)
+    return Listing([(generation, digest_of(each)) for generation, each in names.items()], following)
+
+
+def read_sightings(
+    store: ReadableStore, start: int, sources: Mapping[str, int], on_damage: OnDamage
+) -> Sightings:
+    """`sources` gives, for each one sought, the first generation to look in."""
+    names, following = _read_names(store, stored_generations(store, start), on_damage)
+    found = [(generation, name) for generation, each in names.items() for name in each]
+    return Sightings(
+        [pair for pair in found if pair[0] >= sources.get(pair[1].source, 2**63)], following
+    )
+
+
+def _read_names(
+    store: ReadableStore, generations: Iterable[int], on_damage: OnDamage
+) -> tuple[dict[int, list[PacketId]], int | None]:
+    names: dict[int, list[PacketId]] = {}
+    read_bytes = 0
     for generation in generations:
-        if read_bytes > _LISTING_READ_BYTES or len(listing.digests) == _LISTING_GENERATIONS:
-            listing.next = generation
-            break
+        if read_bytes > _LISTING_READ_BYTES or len(names) == _LISTING_GENERATIONS:
+            return names, generation
         cursors = [(generation, key[-1]) for key in ROWS.keys(store, within=(generation,))]
-        cursors.append((generation, _OUTBOX_SLOT))
-        blocks = [block for key in cursors if (block := _read_block(store, key, on_damage))]
-        read_bytes += sum(block.size_bytes for block in blocks)
-        if blocks:
-            names = (name for block in blocks for name in block.packets)
-            listing.digests.append((generation, digest_of(names)))
-    return listing
+        for cursor in [*cursors, (generation, _OUTBOX_SLOT)]:
+            if block := _read_block(store, cursor, on_damage):
+                names.setdefault(generation, []).extend(block.packets)
+                read_bytes += block.size_bytes
+    return names, None
 
 
 def newest_generation(store: ReadableStore) -> int:

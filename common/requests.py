@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
-from anyk.common.records import Cursor, Listing, Page
+from anyk.common.records import Cursor, Listing, Page, Sightings
 from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
@@ -35,6 +35,13 @@ class Inventory(Struct, array_like=True, tag=7):
     since: Mark | None
 
 
+class Seek(Struct, array_like=True, tag=8):
+    """Answered by Sightings of each source's packets, from the generation given for it on."""
+
+    start: Count
+    sources: Annotated[dict[NodeId, Count], Meta(max_length=limits.SOURCES)]
+
+
 class Append(Struct, array_like=True, tag=3):
     """Readings `offset` onward of the upload named `token`. Safe to repeat. Answered by Stored."""
 
@@ -43,6 +50,8 @@ class Append(Struct, array_like=True, tag=3):
     samples: Samples
     # More follows at once, so a half-empty packet is not worth sealing yet.
     more: bool = False
+    # Of the readings before these, to catch an upload that is resumed with other input.
+    checksum: Annotated[int, Meta(ge=0, lt=2**32)] | None = None
 
 
 class Seal(Struct, array_like=True, tag=4):
@@ -98,6 +107,8 @@ class Stored(Struct, array_like=True, tag=3):
     received: Count
     incarnation: Count
     next_reading: Count
+    # How many of this batch were there already.
+    repeated: Count = 0
 
 
 class Refusal(Struct, array_like=True, tag=0):
@@ -109,10 +120,10 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
-Query = Describe | Fetch | Inventory
+Query = Describe | Fetch | Inventory | Seek
 Order = Append | Seal | Impair | Corrupt
 Request = Query | Order
-Reply = Description | Page | Listing | Stored | Refusal
+Reply = Description | Page | Listing | Sightings | Stored | Refusal
 
 
 class Call(Struct, array_like=True):

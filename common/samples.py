@@ -1,5 +1,6 @@
 """Readings on their way into a packet. They stay in columns, so no step handles them one by one."""
 
+import zlib
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, chain
@@ -63,6 +64,10 @@ class Samples(Struct, array_like=True, frozen=True):
         if self.topics:
             sizes = map(add, sizes, map(len, map(str.encode, self.topics)))
         return bisect_right(list(accumulate(sizes)), size_bytes)
+
+    def checksum(self, before: int) -> int:
+        """Of the data so far, however it is cut into batches."""
+        return zlib.crc32(b"\n".join([*self.data, b""]), before)
 
     def pack(self, level: int = _COMPRESSION_LEVEL) -> bytes:
         steps = list(map(sub, self.times_us, [0, *self.times_us]))

@@ -61,8 +61,8 @@ def read_graph(file: TextFile) -> Topology:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file.name} is not valid JSON: {error}") from None
     graph = _fields(graph)
-    if graph.get("type") == "NetworkCollection" and len(graph.get("collection") or ()) == 1:
-        graph = _fields(next(iter(graph["collection"])))
+    if isinstance(collection := graph.get("collection"), list) and len(collection) == 1:
+        graph = _fields(collection[0])
     nodes, links = graph.get("nodes"), graph.get("links", graph.get("edges"))
     if not isinstance(links, list) or not isinstance(nodes or [], list):
         raise InputError(f'{file.name} is no graph: it needs a list of "links" or "edges"')

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from anyk.common import graphs
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
 
@@ -47,23 +48,10 @@ class Topology:
         return sum(map(len, self.neighbors.values())) // 2
 
     def by_hops(self, start: str) -> list[str]:
-        """The nodes connected to this one, nearest first."""
-        found, seen = [start], {start}
-        for node in found:
-            fresh = [other for other in self.neighbors[node] if other not in seen]
-            seen.update(fresh)
-            found += fresh
-        return found
+        return graphs.by_hops(self.neighbors, start)
 
     def parts(self) -> list[list[str]]:
-        """The connected parts, largest first."""
-        parts: list[list[str]] = []
-        seen: set[str] = set()
-        for node in self.ids:
-            if node not in seen:
-                parts.append(self.by_hops(node))
-                seen.update(parts[-1])
-        return sorted(parts, key=len, reverse=True)
+        return graphs.parts(self.neighbors)
 
 
 def grid(width: int, height: int) -> Topology:

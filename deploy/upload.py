@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from anyk.common import limits
-from anyk.common.client import Client, RefusedError
+from anyk.common.client import Client, NoAnswerError, RefusedError
 from anyk.common.errors import AnykError, InputError
 from anyk.common.mesh import Mesh
 from anyk.common.requests import Append, Describe, Description, Seal, Stored
@@ -34,6 +34,8 @@ class _Feed:
         self.queued_bytes = 0
         self.task: asyncio.Task[None] | None = None
         self.stored = 0
+        self.repeated = 0
+        self.checksum = 0
         self.unspread = 0
         self.receipt: Stored | None = None
         self.failure: str | None = None
@@ -49,8 +51,13 @@ class Upload:
         patience_s: float = 60.0,
         *,
         is_bulk: bool = True,
+        on_trouble: Callable[[str], None] = lambda text: None,
     ) -> None:
-        """`is_bulk` says that the readings are all at hand, not trickling in from a sensor."""
+        """`is_bulk` says that the readings are all at hand, not trickling in from a sensor.
+
+        A trickle cannot be given again, so it waits out a source's absence while the buffer lasts,
+        and tells `on_trouble` at once.
+        """
         self.token = secrets.randbits(_TOKEN_BITS) if token is None else token
         self.given = 0
         self._mesh = mesh
@@ -59,11 +66,17 @@ class Upload:
         self._batch_done = asyncio.Event()
         self._is_finishing = asyncio.Event()
         self._is_bulk = is_bulk
+        self._on_trouble = on_trouble
 
     @property
     def stored(self) -> int:
         """Readings that their source has synced to disk."""
         return sum(feed.stored for feed in self._feeds.values())
+
+    @property
+    def repeated(self) -> int:
+        """Those of them that were there already."""
+        return sum(feed.repeated for feed in self._feeds.values())
 
     @property
     def unspread(self) -> int:
@@ -83,13 +96,15 @@ class Upload:
         """Queues readings, and waits while too many are. One failing source stops no other."""
         feed = self._feeds.get(source) or self._open(source)
         self.given += len(samples)
+        if feed.failure and not self._is_bulk and not self._is_finishing.is_set():
+            raise AnykError(feed.failure)
         if feed.failure or not samples:
             return
         feed.queue.append(samples)
         feed.queued_bytes += samples.size_bytes
         if feed.task is None or feed.task.done():
             feed.task = asyncio.create_task(self._drain(feed))
-        while sum(each.queued_bytes for each in self._feeds.values()) > _BUFFER_BYTES:
+        while self._is_full():
             self._batch_done.clear()
             await self._batch_done.wait()
 
@@ -97,17 +112,22 @@ class Upload:
         """Returns when each reading is acknowledged, or its source is among the failures."""
         self._is_finishing.set()
         await asyncio.gather(*(feed.task for feed in self._feeds.values() if feed.task))
+        for feed in self._feeds.values():
+            if not feed.failure and feed.receipt and feed.receipt.received > feed.stored:
+                feed.failure = f"node {feed.client.node} has more under that token than this input"
+                feed.stored = 0
 
     async def wait_until_spread(self, on_progress: Callable[[], None] = lambda: None) -> None:
         feeds = [feed for feed in self._feeds.values() if feed.receipt and not feed.failure]
         await asyncio.gather(*(self._follow(feed, on_progress) for feed in feeds))
 
+    def _is_full(self) -> bool:
+        return sum(feed.queued_bytes for feed in self._feeds.values()) > _BUFFER_BYTES
+
     def _open(self, source: str) -> _Feed:
         if not self._mesh.member(source).source:
             raise InputError(f"node {source} is not a source; `anyk status` shows which are")
         feed = self._feeds[source] = _Feed(self._mesh.client(source))
-        if not self._mesh.may_be_up(source):
-            feed.failure = f"node {source} is not running; start it with `anyk up`"
         return feed
 
     async def _drain(self, feed: _Feed) -> None:
@@ -127,22 +147,37 @@ class Upload:
     async def _send_batch(self, feed: _Feed) -> None:
         samples = _take_batch(feed.queue)
         more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
-        receipt = await self._append(feed, Append(self.token, feed.stored, samples, more))
+        request = Append(self.token, feed.stored, samples, more, feed.checksum)
+        receipt = await self._append(feed, request)
         if feed.receipt and feed.receipt.incarnation != receipt.incarnation:
-            raise AnykError(_lost_disk(feed))
+            if self._is_bulk:
+                raise AnykError(_lost_disk(feed))
+            self._on_trouble(_lost_disk(feed))
+        feed.checksum = samples.checksum(feed.checksum)
+        feed.repeated += receipt.repeated
         feed.receipt = receipt
         feed.stored += len(samples)
         feed.unspread += len(samples)
         feed.queued_bytes -= samples.size_bytes
 
     async def _append(self, feed: _Feed, request: Append) -> Stored:
-        deadline = _now() + self._patience_s
+        node, deadline, has_told = feed.client.node, _now() + self._patience_s, False
         while True:
+            is_running = self._mesh.may_be_up(node)
             try:
+                if not is_running:
+                    raise NoAnswerError(f"node {node} is not running; start it with `anyk up`")
                 return await feed.client.call(request, Stored, patience_s=self._patience_s)
-            except RefusedError as error:
-                if not error.refusal.temporary or _now() > deadline:
+            except (NoAnswerError, RefusedError) as error:
+                if isinstance(error, RefusedError) and not error.refusal.temporary:
                     raise
+                can_wait = not (self._is_bulk or self._is_finishing.is_set() or self._is_full())
+                # One that dies in mid-upload may be restarted; one never seen is not awaited.
+                if not can_wait and (_now() > deadline or not (is_running or feed.receipt)):
+                    raise
+                if can_wait and not has_told:
+                    has_told = True
+                    self._on_trouble(f"{error}. Its readings wait here meanwhile.")
             await asyncio.sleep(_POLL_S)
 
     async def _follow(self, feed: _Feed, on_progress: Callable[[], None]) -> None:

@@ -15,7 +15,7 @@ from anyk.deploy.status import Watch
 from anyk.deploy.supervisor import Supervisor
 from anyk.lab.faults.steps import Step, Verb
 
-_ORDERED = {Verb.CUT, Verb.REJOIN, Verb.DEGRADE, Verb.JUMP, Verb.CORRUPT}
+_ORDERED = {Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.CORRUPT}
 _PATIENCE_S = 10.0
 
 
@@ -29,6 +29,8 @@ class Injector:
         self._paused: set[str] = set()
         self._obedient: dict[str, bool] = {}
         self._wanted = {node: Impairments() for node in mesh.members}
+        self._found = dict(self._wanted)
+        self._in_force: list[Step] = []
         # Nodes that have yet to hear what is wanted of them.
         self._untold: set[str] = set()
 
@@ -47,7 +49,7 @@ class Injector:
         self._down = set(mesh.members) - set(answers)
         for node, answer in answers.items():
             self._obedient[node] = answer.impairments is not None
-            self._wanted[node] = answer.impairments or Impairments()
+            self._wanted[node] = self._found[node] = answer.impairments or Impairments()
         return answers
 
     def check(self, steps: Iterable[Step]) -> None:
@@ -83,8 +85,14 @@ class Injector:
             case Verb.CORRUPT:
                 order = Corrupt(int(step.amounts["seed"]), step.amounts["share"])
                 await self._order({node: order for node in self.running if node in nodes})
+        if step.verb is Verb.UNDO:
+            self._in_force = [each for each in self._in_force if each.owner != step.owner]
+        elif step.verb in (Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.HEAL):
+            self._in_force.append(step)
         for node in self._with_neighbors(nodes):
-            wanted = _after(step, node, self.mesh.members[node].neighbors, self._wanted[node])
+            wanted = self._found[node]
+            for each in self._in_force:
+                wanted = _after(each, node, self.mesh.members[node].neighbors, wanted)
             if wanted != self._wanted[node]:
                 self._wanted[node] = wanted
                 self._untold.add(node)
@@ -118,8 +126,6 @@ def _after(step: Step, node: str, neighbors: list[str], before: Impairments) -> 
     match step.verb:
         case Verb.CUT:
             return replace(before, cut=tuple(dict.fromkeys([*before.cut, *across])))
-        case Verb.REJOIN:
-            return replace(before, cut=tuple(other for other in before.cut if other not in across))
         case Verb.DEGRADE:
             links = before.links | {
                 other: replace(before.links.get(other, LinkModel()), **step.amounts)

@@ -69,16 +69,16 @@ class Ledger:
             batch.is_on_source &= batch.source not in wiped
 
     def account(self, readings: Iterable[Reading]) -> dict[str, int]:
-        """Each acknowledged reading is recovered, pending at its source, or lost."""
+        """Each acknowledged reading is recovered, waiting at its source, or lost."""
         found = Counter((r.source, r.data) for r in readings if r.data.startswith(self._prefix))
-        totals = dict.fromkeys(("acknowledged", "spread", "recovered", "pending", "lost"), 0)
+        totals = dict.fromkeys(("acknowledged", "spread", "recovered", "waiting", "lost"), 0)
         for batch in self.acknowledged:
             recovered = sum((batch.source, data) in found for data in batch.data)
             is_waiting = batch.is_on_source and not batch.is_spread
             totals["acknowledged"] += len(batch.data)
             totals["spread"] += len(batch.data) * batch.is_spread
             totals["recovered"] += recovered
-            totals["pending" if is_waiting else "lost"] += len(batch.data) - recovered
+            totals["waiting" if is_waiting else "lost"] += len(batch.data) - recovered
         return totals | {"wrong": found.total() - len(found.keys() & self.offered)}
 
     def _generate(self, source: str) -> list[bytes]:

@@ -10,6 +10,7 @@ from itertools import count, takewhile
 
 from anyk.collector.collect import collect_from
 from anyk.collector.survey import Survey
+from anyk.common import limits
 from anyk.common.errors import AnykError, InputError
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
@@ -62,6 +63,8 @@ async def inject(
             listener.on_step(step)
 
         await _in_time(((step.at_s, partial(apply, step)) for step in _merged(steps)), listener)
+    if not steps:
+        listener.on_warning("That concerns no node, so nothing was done.")
     if untold := injector.untold or (down if fault.do == "heal" else []):
         listener.on_warning(f"These nodes are down, and were not told: {', '.join(untold)}")
 
@@ -82,6 +85,12 @@ class Performance:
         mesh, scenario, injector = self._mesh, self._scenario, self._injector
         for node in scenario.collect_via or ():
             mesh.member(node)
+        size, readings = scenario.workload.size, scenario.workload.readings
+        if size > mesh.config.mesh.reading_bytes or (size + 64) * readings > limits.BATCH_BYTES:
+            raise InputError(
+                f"workload: a reading has at most {mesh.config.mesh.reading_bytes:,} bytes, and "
+                f"those given at once {limits.BATCH_BYTES:,} together"
+            )
         with closing(injector.watch), closing(self.ledger):
             answers = await injector.look()
             if not answers:
@@ -105,7 +114,7 @@ class Performance:
         last_s = min(scenario.duration, math.inf if workload.until is None else workload.until)
         # Half a period off, so that readings race neither epochs nor faults on whole seconds.
         sensing = _moments(workload.every / 2, workload.every, last_s if workload.readings else 0)
-        reports = [*_moments(scenario.report_every, scenario.report_every, scenario.duration)]
+        reports = _moments(scenario.report_every, scenario.report_every, scenario.duration)
         return heapq.merge(
             ((at_s, partial(self._sample, at_s)) for at_s in reports),
             ((step.at_s, partial(self._apply, step)) for step in _merged(steps)),

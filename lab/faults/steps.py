@@ -3,8 +3,9 @@ scenario does the same to daemons as it does in the simulator."""
 
 import math
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from random import Random
 
@@ -24,11 +25,11 @@ class Verb(StrEnum):
     PAUSE = auto()
     RESUME = auto()
     CUT = "cut off"
-    REJOIN = auto()
     DEGRADE = "set the links of"
     HEAL = auto()
     JUMP = "set the clock of"
     CORRUPT = auto()
+    UNDO = "undo a fault of"
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Step:
     verb: Verb
     nodes: tuple[str, ...]
     amounts: Mapping[str, float] = field(default_factory=dict)
+    # The fault that it comes from. An undoing takes back only what the same fault did.
+    owner: int | None = None
 
 
 def compile_faults(
@@ -49,15 +52,37 @@ def compile_faults(
     """`down` are the nodes that do not run at the start."""
     steps: list[Step] = []
     for number, fault in sorted(enumerate(faults), key=lambda each: each[1].at):
-        running = _running(topology, down, steps, fault.at)
+        running = _running(topology, down, _without_clashes(steps), fault.at)
         compiler = _Compiler(topology, running, Random(f"fault {seed} {number}"), duration_s)
         for step in compiler.steps(fault):
             if step.nodes and step.at_s <= duration_s:
-                steps.append(step)
+                steps.append(
+                    step
+                    if fault.do in ("restart", "resume", "heal")
+                    else replace(step, owner=number)
+                )
             if len(steps) > MOST_STEPS:
                 raise InputError(f"the faults come to over {MOST_STEPS:,} steps; make them rarer")
         steps.sort(key=lambda step: step.at_s)
-    return steps
+    return _without_clashes(steps)
+
+
+def _without_clashes(steps: list[Step]) -> list[Step]:
+    """The end of one fault revives no node that another keeps dead or paused."""
+    dead: dict[str, set[int | None]] = defaultdict(set)
+    paused: dict[str, set[int | None]] = defaultdict(set)
+    kept = []
+    for step in steps:
+        holds = paused if step.verb in (Verb.PAUSE, Verb.RESUME, Verb.HEAL) else dead
+        if step.verb in (Verb.KILL, Verb.DESTROY, Verb.PAUSE):
+            for node in step.nodes:
+                holds[node].add(step.owner)
+        elif step.verb in (Verb.START, Verb.RESUME, Verb.HEAL):
+            for node in step.nodes:
+                holds[node] = set() if step.owner is None else holds[node] - {step.owner}
+            step = replace(step, nodes=tuple(node for node in step.nodes if not holds[node]))
+        kept += [step] * bool(step.nodes)
+    return kept
 
 
 def _running(topology: Topology, down: Sequence[str], steps: list[Step], at_s: float) -> list[str]:
@@ -74,7 +99,7 @@ _UNDOING = {
     "kill": (Verb.KILL, Verb.START),
     "destroy": (Verb.DESTROY, Verb.START),
     "pause": (Verb.PAUSE, Verb.RESUME),
-    "partition": (Verb.CUT, Verb.REJOIN),
+    "partition": (Verb.CUT, Verb.UNDO),
 }
 
 
@@ -88,28 +113,30 @@ class _Compiler:
     def steps(self, fault: kinds.AnyFault) -> Iterator[Step]:
         match fault:
             case kinds.Kill() | kinds.Destroy() | kinds.Pause() | kinds.Partition():
-                yield from self._lasting(fault, *_UNDOING[fault.do], {}, {})
+                yield from self._lasting(fault, *_UNDOING[fault.do], {})
             case kinds.Loss():
-                on, off = {"loss": fault.rate}, {"loss": 0.0}
-                yield from self._lasting(fault, Verb.DEGRADE, Verb.DEGRADE, on, off)
+                yield from self._lasting(fault, Verb.DEGRADE, Verb.UNDO, {"loss": fault.rate})
             case kinds.Slow():
-                off = {"delay_s": 0, "jitter_s": 0, "bytes_per_s": math.inf}
-                amounts = fault.delay, fault.jitter, fault.bandwidth or math.inf
-                on = dict(zip(off, amounts, strict=True))
-                yield from self._lasting(fault, Verb.DEGRADE, Verb.DEGRADE, on, off)
+                amounts = {
+                    "delay_s": fault.delay,
+                    "jitter_s": fault.jitter,
+                    "bytes_per_s": fault.bandwidth or math.inf,
+                }
+                yield from self._lasting(fault, Verb.DEGRADE, Verb.UNDO, amounts)
             case kinds.Clock():
-                on, off = {"by_s": fault.by}, {"by_s": -fault.by}
-                yield from self._lasting(fault, Verb.JUMP, Verb.JUMP, on, off)
+                yield from self._lasting(fault, Verb.JUMP, Verb.UNDO, {"by_s": fault.by})
             case kinds.Restart():
                 nodes = self._aim(fault)
-                yield Step(fault.at, Verb.KILL, nodes if fault.names_nodes else ())
-                stopped = tuple(node for node in nodes if node not in self._running)
-                yield Step(fault.at, Verb.START, nodes if fault.names_nodes else stopped)
+                if not fault.names_nodes:
+                    nodes = tuple(node for node in nodes if node not in self._running)
+                # Also those that are only silent, since a hung daemon would not start again.
+                yield Step(fault.at, Verb.KILL, nodes)
+                yield Step(fault.at, Verb.START, nodes)
             case kinds.Resume() | kinds.Heal():
                 yield Step(fault.at, Verb(fault.do), self._aim(fault))
             case kinds.Corrupt():
-                amounts_of = {"share": fault.rows, "seed": self._rng.getrandbits(32)}
-                yield Step(fault.at, Verb.CORRUPT, self._aim(fault), amounts_of)
+                amounts = {"share": fault.rows, "seed": self._rng.getrandbits(32)}
+                yield Step(fault.at, Verb.CORRUPT, self._aim(fault), amounts)
             case kinds.Disaster():
                 yield Step(fault.at, Verb.DESTROY, self._disc(fault))
             case kinds.Fire():
@@ -124,7 +151,9 @@ class _Compiler:
             return tuple(dict.fromkeys(map(self._known, fault.nodes)))
         if not fault.names_nodes:
             return self._topology.ids
-        count = fault.count or round((fault.share or 0) * len(self._topology.ids))
+        count = fault.count or max(
+            bool(fault.share), round((fault.share or 0) * len(self._topology.ids))
+        )
         if count > len(self._topology.ids):
             raise InputError(
                 f"a fault wants {count} nodes of the {len(self._topology.ids)} there are"
@@ -142,17 +171,12 @@ class _Compiler:
         return self._rng.choice(self._running or self._topology.ids)
 
     def _lasting(
-        self,
-        fault: kinds.Lasting,
-        verb: Verb,
-        undoing: Verb,
-        on: Mapping[str, float],
-        off: Mapping[str, float],
+        self, fault: kinds.Lasting, verb: Verb, undoing: Verb, amounts: Mapping[str, float]
     ) -> Iterator[Step]:
         nodes = self._aim(fault)
-        yield Step(fault.at, verb, nodes, on)
+        yield Step(fault.at, verb, nodes, amounts)
         if fault.lasts:
-            yield Step(fault.at + fault.lasts, undoing, nodes, off)
+            yield Step(fault.at + fault.lasts, undoing, nodes)
 
     def _disc(self, fault: kinds.Disaster) -> tuple[str, ...]:
         located = {node: at for node, at in self._topology.positions.items() if at}
@@ -165,7 +189,10 @@ class _Compiler:
 
         center = [units(each, *axis) for each, axis in zip(fault.center, axes, strict=True)]
         radius = units(fault.radius, 0, max(extent for _, extent in axes))
-        return tuple(node for node, at in located.items() if math.dist(at, center) <= radius)
+        hit = tuple(node for node, at in located.items() if math.dist(at, center) <= radius)
+        if not hit:
+            raise InputError(f"no node is within {radius:g} of the disaster's center; widen it")
+        return hit
 
     def _fire(self, fault: kinds.Fire) -> Iterator[Step]:
         front = [self._known(fault.origin) if fault.origin else self._any_node()]

@@ -93,6 +93,7 @@ class _Run(Listener):
             raise self._broken("convergence", f"node {node} is still at {state}")
         self._check_recovery()
         self._check_spread_packets()
+        self._check_report()
         for node, machine in self.world.machines.items():
             if machine.node and (timers := len(machine.node.host.timers)) > _MOST_TIMERS:
                 raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
@@ -134,8 +135,7 @@ class _Run(Listener):
                 self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
             readings: list[Reading] = []
             via = rng.choice(list(machines))
-            origin = Origin([via], all_nodes=len(intact) < len(machines))
-            self._mesh.run(collect_once(self._mesh, origin, readings.extend))
+            self._mesh.run(collect_once(self._mesh, Origin([via]), readings.extend))
             self._require(due, _counted(readings), f"a collector at {via}")
 
     def _check_spread_packets(self) -> None:
@@ -152,6 +152,18 @@ class _Run(Listener):
                     packets.verify(self._rows.packets[name], self.world.mesh_key).readings()
                 )
                 self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
+
+    def _check_report(self) -> None:
+        """A collector that stops early and says it has everything has all that asking all gives."""
+        via, some, everything = (
+            self._rng.choice(list(self.world.machines)),
+            list[Reading](),
+            list[Reading](),
+        )
+        report = self._mesh.run(collect_once(self._mesh, Origin([via]), some.extend))
+        self._mesh.run(collect_once(self._mesh, Origin([via], all_nodes=True), everything.extend))
+        if report.is_complete:
+            self._require(_counted(everything), _counted(some), f"a complete report at {via}")
 
     def _sure_count(self) -> int:
         """M, and one more node where a fair coin could otherwise fail an honest mesh."""

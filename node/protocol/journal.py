@@ -20,7 +20,7 @@ class Journal:
             for key, batch in JOURNAL.items(store, on_damage)
         }
         uploads = sorted(UPLOADS.items(store, on_damage), key=lambda item: item[1].last_reading)
-        self._uploads = {key[0]: upload.received for key, upload in uploads}
+        self._uploads = {key[0]: upload for key, upload in uploads}
         self.progress = PROGRESS.get(store, (), on_damage) or self._start_incarnation()
         self.unpacked_bytes = sum(size_bytes for _, size_bytes in self._batches.values())
         self._skip_sealed_and_lost()
@@ -29,11 +29,11 @@ class Journal:
     def unsealed(self) -> int:
         return self.progress.readings_journalled - self.progress.readings_sealed
 
-    def received(self, token: int) -> int | None:
+    def upload(self, token: int) -> Upload | None:
         """How much of this upload is journalled, if it is remembered."""
         return self._uploads.get(token)
 
-    def append(self, samples: Samples, token: int, received: int) -> None:
+    def append(self, samples: Samples, token: int, received: int, checksum: int) -> None:
         store, progress = self._host.store, self.progress
         size_bytes = samples.size_bytes
         batch = Batch(len(samples), size_bytes, samples.pack(level=1))
@@ -44,8 +44,8 @@ class Journal:
         PROGRESS.put(store, (), progress)
 
         self._uploads.pop(token, None)
-        self._uploads[token] = received
-        UPLOADS.put(store, (token,), Upload(received, progress.readings_journalled))
+        self._uploads[token] = Upload(received, progress.readings_journalled, checksum)
+        UPLOADS.put(store, (token,), self._uploads[token])
         if len(self._uploads) > REMEMBERED_UPLOADS:
             oldest = next(iter(self._uploads))
             del self._uploads[oldest]

@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from anyk.common import packets
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.records import read_page
+from anyk.common.records import read_page, read_sightings
 from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
@@ -36,6 +36,7 @@ from anyk.common.requests import (
     Refusal,
     Reply,
     Result,
+    Seek,
     version_mismatch,
 )
 from anyk.common.store import Store
@@ -173,6 +174,10 @@ class Node:
     def _answer(self, query: Query) -> Reply:
         if isinstance(query, Fetch):
             return read_page(self.host.store, query.start, query.stop, self.host.discard_damaged)
+        if isinstance(query, Seek):
+            return read_sightings(
+                self.host.store, query.start, query.sources, self.host.discard_damaged
+            )
         if isinstance(query, Inventory):
             return self._shelf.changes.list(query)
         return self.describe()

@@ -40,6 +40,8 @@ class Outbox:
         self._ready: deque[int] = deque()
         self._in_flight: dict[int, int] = {}
         self._first_tried: dict[int, float] = {}
+        # Pending only for the sake of silent nodes.
+        self._nearly_spread: set[int] = set()
         self.pending_bytes = 0
         self._owed_bytes = 0
         self.obstacle: str | None = None
@@ -55,6 +57,11 @@ class Outbox:
     @property
     def owed_count(self) -> int:
         return len(self._owed)
+
+    @property
+    def stuck_count(self) -> int:
+        """Pending packets that are not known to be on enough nodes."""
+        return len(self.pending) - len(self._nearly_spread)
 
     @property
     def stalled_s(self) -> float:
@@ -81,6 +88,7 @@ class Outbox:
 
     def _untrack(self, generation: int) -> None:
         self._first_tried.pop(generation, None)
+        self._nearly_spread.discard(generation)
         if delivery := self.pending.pop(generation, None):
             self.pending_bytes -= _charge(delivery)
         elif delivery := self._owed.pop(generation, None):
@@ -130,6 +138,8 @@ class Outbox:
             self._park(generation, delivery.owed_to)
         elif not delivery.spread and (obstacle := self._obstacle(outcome, age_s)):
             self.obstacle = obstacle
+            if outcome.verdict is Verdict.DONE:
+                self._nearly_spread.add(generation)
             delay_s = min(max(age_s / 4, _FIRST_RETRY_S), _LAST_RETRY_S)
             jitter = self._host.rng.uniform(0.75, 1.25)
             self._host.timers.after(delay_s * jitter, partial(self._make_ready, generation))

@@ -17,7 +17,7 @@ _HEADER_BYTES = 512
 _FULL, _AIM = 0.94, 0.98
 _FITTING_ATTEMPTS = 4
 # With this many packets stuck, more small ones would only waste generations.
-_STUCK_PACKETS = 16
+_STUCK_PACKETS = 64
 # An upload in progress puts off sealing a half-empty packet for up to this many epochs, unless it
 # has paused for that many.
 _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
@@ -46,12 +46,15 @@ class Source:
 
     def append(self, request: Append) -> Stored | Refusal:
         journal, progress = self._journal, self._journal.progress
-        received = journal.received(request.token)
-        if received is None:
-            received = request.offset
+        upload = journal.upload(request.token)
+        received = upload.received if upload else request.offset
         if request.offset > received:
             return Refusal(f"readings {received} to {request.offset - 1} of the upload are missing")
-        samples = request.samples[received - request.offset :]
+        old = request.samples[: received - request.offset]
+        samples, checksum = request.samples[len(old) :], old.checksum(request.checksum or 0)
+        is_comparable = request.checksum is not None and request.offset + len(old) == received
+        if upload and is_comparable and checksum != upload.checksum:
+            return Refusal("this is not the input that was sent under that token; send it without")
         if not samples.times_us:
             now_us = round(self._host.timers.wall_time * 1e6)
             samples = Samples(samples.data, [now_us] * len(samples), samples.topics)
@@ -60,12 +63,12 @@ class Source:
                 self._host.warn("batches_refused", refusal.reason)
                 return refusal
             received += len(samples)
-            journal.append(samples, request.token, received)
+            journal.append(samples, request.token, received, samples.checksum(checksum))
             pause_s = _PAUSED_EPOCHS * self._host.parameters.epoch_s if request.more else 0
             self._expects_more_until = self._host.timers.now + pause_s
             self._await_epoch_end()
             self._sealing.ring_within(0)
-        return Stored(received, progress.incarnation, progress.readings_journalled)
+        return Stored(received, progress.incarnation, progress.readings_journalled, len(old))
 
     def seal_all(self) -> None:
         self._seal_before = self._journal.progress.readings_journalled
@@ -126,7 +129,7 @@ class Source:
             return
         if self._host.timers.now < self._expects_more_until and self._postponed < _POSTPONEMENTS:
             self._postponed += 1
-        elif len(self._outbox.pending) < _STUCK_PACKETS:
+        elif self._outbox.stuck_count < _STUCK_PACKETS:
             self.seal_all()
         self._await_epoch_end()
 

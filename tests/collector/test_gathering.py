@@ -6,7 +6,8 @@ from msgspec.structs import replace
 from anyk.collector.report import Spans
 from anyk.common.errors import AnykError
 from anyk.common.records import ROWS
-from anyk.deploy.topology import grid
+from anyk.common.settings import Tuning
+from anyk.deploy.topology import Topology, grid
 from support.simulated import Sim
 
 
@@ -111,3 +112,31 @@ def test_spans_agree_with_a_set(ranges, stop):
     assert {number for number in range(60) if number in spans} == members
     absent = {number for first, last in spans.gaps(stop) for number in range(first, last + 1)}
     assert absent == set(range(max([stop, *members]))) - members
+
+
+@pytest.mark.parametrize("cause", ["away", "full"])
+@pytest.mark.parametrize("source_lives", [False, True])
+def test_a_packet_that_the_nearest_nodes_missed_is_found(cause, source_lives):
+    sim = Sim(grid(5, 1), any=2, lost_after_s=2, tuning=Tuning(catch_up_bytes=0))
+    sim.send("1")
+    for node in "12":
+        if cause == "away":
+            sim.machines[node].cut_power()
+        else:
+            sim.machines[node].disk.capacity_bytes = 0
+    assert not sim.send("5")
+    sim.wipe("" if source_lives else "5")
+    for node in "12":
+        sim.machines[node].boot()
+    sim.world.run_for(15)
+    found, report = sim.collect("1")
+    assert found == sim.sent
+    assert report.is_complete
+
+
+def test_a_part_that_works_by_itself_and_was_not_read_is_named():
+    sim = Sim(Topology.of(dict.fromkeys("abcxyz"), ["ab", "bc", "xy"]), any=2)
+    sim.send("ax")
+    assert sim.collect("a")[1].out_of_reach == ["x", "y"]
+    assert not sim.collect("a")[1].is_complete
+    assert sim.collect("a", "x")[0] == sim.sent

@@ -2,6 +2,7 @@ import json
 import os
 import secrets
 import subprocess
+from itertools import pairwise
 
 import pytest
 import yaml
@@ -60,7 +61,7 @@ def test_the_committed_file_is_what_the_generator_writes():
 
 def test_odd_ids_stay_text(make_mesh):
     ids = ["a: b", "${HOME}", "A", "a", "-x"]
-    mesh = make_mesh(Topology.of(dict.fromkeys(ids), zip(ids, ids[1:], strict=False)))
+    mesh = make_mesh(Topology.of(dict.fromkeys(ids), pairwise(ids)))
     mesh.run_in("deploy", "compose", "--sample-sensors")
     services = yaml.safe_load((mesh.path / "docker-compose.yml").read_text())["services"]
     assert len({service_name(node) for node in ids} & services.keys()) == 5

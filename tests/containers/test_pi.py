@@ -33,8 +33,8 @@ def hosts(tmp_path):
     )
     run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "id")
     (tmp_path / "ssh_config").write_text(
-        f"IdentityFile {tmp_path}/id\nUserKnownHostsFile {tmp_path}/known\nStrictHostKeyChecking no\n"
-        "LogLevel ERROR\n"
+        f"IdentityFile {tmp_path}/id\nUserKnownHostsFile {tmp_path}/known\n"
+        "StrictHostKeyChecking no\nLogLevel ERROR\n"
     )
     with ExitStack() as stack:
         run("docker", "network", "create", name)

@@ -105,7 +105,7 @@ def test_a_disaster_needs_positions():
 
 def test_spreading_completes_when_a_partition_heals():
     report = play({"do": "partition", "nodes": [1, 2], "for": 45}, duration=90, collect_via=["9"])
-    assert (report[40]["recovered"], report[40]["pending"], report[40]["lost"]) == (140, 40, 0)
+    assert (report[40]["recovered"], report[40]["waiting"], report[40]["lost"]) == (140, 40, 0)
     assert report[90]["spread"] == report[90]["recovered"] == 180
 
 
@@ -131,3 +131,25 @@ def test_the_examples(file):
     last = simulate(draw_up(grid(4, 3)), 1, load(Scenario, file))[-1]
     assert last["recovered"] > 0.7 * last["acknowledged"] > 0
     assert not last["wrong"]
+
+
+def test_the_end_of_one_fault_leaves_the_others_in_force():
+    burnt = steps(
+        {"do": "kill", "nodes": [1, 2], "for": 9}, {"do": "destroy", "at": 5, "nodes": [2]}
+    )
+    assert burnt[-1] == (9, "START", "1")
+    cut_off = play({"do": "loss", "rate": 1}, {"do": "loss", "rate": 0.1, "at": 1, "for": 1})
+    assert cut_off[60]["spread"] == 0
+    twice = play(*({"do": "partition", "nodes": [1], "for": time} for time in (5, 100)))
+    assert twice[60]["spread"] == 160
+
+
+def test_a_dead_node_does_not_hold_up_a_short_epoch():
+    deaths = [{"do": "destroy", "at": at, "nodes": [node]} for at, node in ((2, 1), (31, 9))]
+    plan = scenario(*deaths, duration=40, workload={"every": 0.25, "until": 35})
+    assert simulate(draw_up(grid(3, 3), epoch_s=0.25), 1, plan)[-1]["lost"] <= 2
+
+
+def test_an_oversized_workload_is_refused_before_the_run():
+    with pytest.raises(InputError, match="at most 62,976 bytes"):
+        play(workload={"size": "300MiB"})

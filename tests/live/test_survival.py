@@ -5,6 +5,7 @@ import pytest
 
 from anyk.deploy import cluster
 from anyk.deploy.topology import grid
+from anyk.node.store import set_aside
 from support.live import ANYK, anyk, lines_for, wait_for
 
 
@@ -98,3 +99,42 @@ def test_a_file_with_a_bad_row_stores_nothing(make_mesh, tmp_path):
 
 def test_the_demo():
     assert b"All 69,120 readings came back, byte for byte" in anyk("demo", "--seed", 1).stdout
+
+
+def test_a_pipe_waits_out_its_sources_absence(make_mesh):
+    mesh = make_mesh(grid(1, 1))
+    command = [*ANYK, "send", mesh.path, "-", "--node", "1", "--timeout", "1s", "--wait"]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0
+    ) as sender:
+        sender.stdin.write(b"early\n")
+        assert b"Its readings wait here" in sender.stderr.readline()
+        mesh.up()
+        sender.communicate(b"late\n")
+    assert (sender.returncode, mesh.collect("1")) == (0, [b"early", b"late"])
+
+
+def test_a_token_does_not_pass_other_input_off_as_stored(make_mesh):
+    mesh = make_mesh(grid(1, 1)).up()
+    assert b"0 readings had been stored" in mesh.send([b"1 a", b"1 b"], "--resume", "abc").stderr
+    assert (
+        b"not the input" in mesh.send([b"1 a", b"1 c", b"1 d"], "--resume", "abc", status=1).stderr
+    )
+    assert b"has more under" in mesh.send([b"1 z"], "--resume", "abc", status=1).stderr
+    mesh.send([b"1 a", b"1 b", b"1 c"], "--resume", "abc", "--wait")
+    assert mesh.collect("1") == [b"1 a", b"1 b", b"1 c"]
+
+
+def test_a_store_that_was_set_aside_is_read_and_an_unreadable_one_costs_no_export(
+    make_mesh, tmp_path
+):
+    mesh = make_mesh(grid(1, 1), epoch_s=1000).up()
+    mesh.send([b"1 unsealed"])
+    cluster.down(mesh, "1")
+    set_aside(mesh.data_dir("1"), ValueError())
+    mesh.up()
+    assert mesh.collect(disks="1") == [b"1 unsealed"]
+    (tmp_path / "store.sqlite").write_text("junk" * 100)
+    (tmp_path / "export").write_text("earlier")
+    mesh.run("collect", "--from-disk", tmp_path, "-o", tmp_path / "export", status=1)
+    assert (tmp_path / "export").read_text() == "earlier"

@@ -28,7 +28,7 @@ def test_a_full_store_refuses_and_says_so():
     while not (failures := sim.send("1", readings=1, size=9000)):
         stored = sim.sent.copy()
     assert "the store is full" in failures[0]
-    assert sim.machines["1"].node.describe().problems == ["the store is full, and refuses data"]
+    assert sim.machines["1"].node.describe().problems[0] == "the store is full, and refuses data"
     assert not stored - sim.collect("1")[0]
 
 
