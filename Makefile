@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-NAME ?= spread
+NAME ?= kernel
 BIN := $(VENV)/bin
 PACKAGES := cli collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')

@@ -31,3 +31,13 @@ def seconds_for(action: Callable[[], object]) -> float:
     started = time.perf_counter()
     action()
     return time.perf_counter() - started
+
+
+def fastest(*actions: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each one's best time. They take turns, so that a busy moment hits them alike."""
+    best = [seconds_for(action) for action in actions]
+    for _ in range(rounds - 1):
+        for index, action in enumerate(actions):
+            repeats = max(1, min(50, int(0.05 / best[index])))
+            best[index] = min(best[index], *(seconds_for(action) for _ in range(repeats)))
+    return best

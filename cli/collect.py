@@ -12,13 +12,14 @@ from typing import Any, BinaryIO
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import FILE, broker_flags, log_format_option, mesh_argument
+from anyk.cli.options import FILE, broker_flags, decoder_option, log_format_option, mesh_argument
 from anyk.cli.terminal import count, progress, say, some
 from anyk.collector.archive import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.export import FORMATS, writing
 from anyk.collector.report import Report
 from anyk.common.config import Broker, topic_level, validate
+from anyk.common.decoding import Method
 from anyk.common.errors import InputError
 from anyk.common.files import replacing
 from anyk.common.logs import LogFormat, set_format, start_logging
@@ -57,6 +58,7 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.option("--mqtt-prefix", default="recovered", metavar="TOPIC", help="Before /SOURCE/TOPIC.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /health here.")
 @log_format_option
+@decoder_option
 def collect(
     mesh: MeshFolder,
     via: tuple[str, ...],
@@ -69,6 +71,7 @@ def collect(
     archive: Path | None,
     follow: bool,
     quiet: bool,
+    method: Method,
     **following: Any,
 ) -> Exit:
     """Get the readings back from surviving nodes, or from their disks.
@@ -83,6 +86,8 @@ def collect(
     form = form or (ending if ending in FORMATS else "lines")
     if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
         raise InputError(f"{output} is named twice; give each its own file")
+    if method != "auto" and (follow or archive):
+        raise InputError("an archive chooses its own decoder; leave --decoder out")
     if follow:
         if not via or max_nodes or all_nodes or report_file or form == "parquet":
             raise InputError(
@@ -110,7 +115,7 @@ def collect(
                 for _, readings in () if quiet else kept.batches():
                     write(readings)
             else:
-                report = asyncio.run(collect_once(mesh, origin, write, update))
+                report = asyncio.run(collect_once(mesh, origin, write, update, method))
         if report_stream:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")
     for line in _summary(report):

@@ -37,6 +37,13 @@ encoding_option = click.option(
 )
 
 
+decoder_option = click.option(
+    "--decoder",
+    "method",
+    type=click.Choice(["auto", "elimination", "peeling", "wiedemann"]),
+    default="auto",
+    help="Peeling alone recovers less. Wiedemann's is slow, and needs the least memory.",
+)
 log_format_option = click.option(
     "--log-format", type=click.Choice(["text", "json"]), default="text"
 )

@@ -17,7 +17,15 @@ import click
 
 from anyk.cli.main import Exit
 from anyk.cli.narration import Narrator, csv_text, load_scenario, save_report, show
-from anyk.cli.options import FILE, Command, id_list, json_option, mesh_flags, options
+from anyk.cli.options import (
+    FILE,
+    Command,
+    decoder_option,
+    id_list,
+    json_option,
+    mesh_flags,
+    options,
+)
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import InputError
 from anyk.common.files import check_writable
@@ -113,6 +121,7 @@ def _run_alone(result: Experiment | Exit | None) -> Exit | None:
 @click.option("--query-size", type=click.IntRange(1), metavar="H", help="[default: M]")
 @click.option("--trials", type=click.IntRange(1), default=1000, help="How many queries.")
 @click.option("--reading-size", "reading_bytes", type=parse_size, default="64", metavar="SIZE")
+@decoder_option
 @json_option
 def store(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> Experiment:
     """Spread one generation, then see how often a set of nodes returns it whole."""

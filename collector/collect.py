@@ -13,6 +13,7 @@ from anyk.collector.report import Report
 from anyk.collector.survey import Survey
 from anyk.collector.visit import Visit
 from anyk.common import graphs
+from anyk.common.decoding import Method
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 
@@ -45,10 +46,16 @@ class Origin:
 
 
 async def collect_once(
-    mesh: Mesh, origin: Origin, on_readings: OnReadings, on_progress: OnProgress = ignore_progress
+    mesh: Mesh,
+    origin: Origin,
+    on_readings: OnReadings,
+    on_progress: OnProgress = ignore_progress,
+    method: Method = "auto",
 ) -> Report:
     async with origin.holders(mesh) as holders:
-        return await collect_from(mesh, holders, on_readings, on_progress, ask_all=origin.asks_all)
+        return await collect_from(
+            mesh, holders, on_readings, on_progress, ask_all=origin.asks_all, method=method
+        )
 
 
 async def collect_from(
@@ -58,10 +65,11 @@ async def collect_from(
     on_progress: OnProgress = ignore_progress,
     *,
     ask_all: bool = False,
+    method: Method = "auto",
 ) -> Report:
     parameters, mesh_key = mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key)
     report = Report(mesh.sources, parameters.any)
-    gathering = Gathering(holders, parameters, mesh_key, report, ask_all=ask_all)
+    gathering = Gathering(holders, parameters, mesh_key, report, ask_all=ask_all, method=method)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
     _note_other_parts(mesh, report)
@@ -79,8 +87,7 @@ async def collect_into(
     archive.describe_into(report)
     report.problems += visit.problems
     for holder in visit.holders_read:
-        if holder.sealed:
-            report.note_source(holder.node, *holder.sealed, holder.pending)
+        report.note_source(holder)
     _note_other_parts(mesh, report)
     return report
 

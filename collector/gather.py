@@ -1,30 +1,48 @@
 """Collects generation by generation, from as few nodes as will do.
 
 A generation is done once M nodes that were there when it began have given rows of it, and the rows
-determine every packet that they name. Until then the collector asks further nodes. It holds one
-generation's rows, and one page for each node that it has read.
+determine every packet that they name. Until then the collector asks further nodes. It holds the
+rows of one generation for each core, and one page for each node that it has read.
 """
 
 import asyncio
-import contextlib
 import math
-from collections.abc import AsyncIterator, Callable, Iterator
+import os
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator, Set
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
 
-from anyk.collector.decode import System
-from anyk.collector.holders import Holder, Holders, Scroll
+from anyk.collector.cross_check import overlooked
+from anyk.collector.decode import Decoded, System
+from anyk.collector.holders import Holders, Scroll
 from anyk.collector.report import Report
+from anyk.common.decoding import Method
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.packets import Packet, Reading
-from anyk.common.rows import Block
+from anyk.common.limits import KIB, MIB
+from anyk.common.packets import Packet, PacketId, Reading
 from anyk.common.settings import Parameters
 
 OnProgress = Callable[[int, int], None]
 
-_STRAGGLERS_S = 2.0
+# The kernel, the hashes and the signatures all release the GIL, so threads use every core.
+_WORTH_A_THREAD_BYTES = 128 * KIB
+_DECODING_BYTES = 1024 * MIB
 
 
 def ignore_progress(done: int, total: int) -> None:
     pass
+
+
+@dataclass
+class _Generation:
+    number: int
+    system: System
+    # How many of the scrolls have been asked for it, and which nodes can speak for all of it.
+    asked: int = 0
+    witnesses: set[str] = field(default_factory=set)
+    decoding: Future[Decoded] | None = None
 
 
 class Gathering:
@@ -36,14 +54,18 @@ class Gathering:
         report: Report,
         *,
         ask_all: bool = False,
+        method: Method = "auto",
     ) -> None:
         self._holders = holders
         self._parameters = parameters
         self._mesh_key = mesh_key
         self._report = report
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
+        self._new_system = partial(System, method=method)
         self._scrolls: list[Scroll] = []
         self._newest = 0
+        # How many of the scrolls were asked for every generation.
+        self._always_asked = 2**31
 
     async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
         """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
@@ -51,83 +73,92 @@ class Gathering:
         while (lacking := self._quorum - self._nodes_with_rows()) > 0:
             if not await self._recruit(lacking):
                 break
-        generation = 1
-        while generation <= self._newest:
-            on_progress(generation - 1, self._newest)
-            system = await self._gather(generation)
-            if system is None:
-                generation = self._skip_gap(generation)
-                continue
-            for readings in self._decode(generation, system):
+        async for generation in self._decoded_ahead():
+            for readings in self._account(generation.number, await self._finish(generation)):
                 yield readings
-            generation += 1
-        on_progress(self._newest, self._newest)
-        async for readings in self._overlooked():
+            on_progress(generation.number, self._newest)
+        async for readings in self._second_look():
             yield readings
         for scroll in self._scrolls:
             for reading in self._salvage(scroll):
                 yield [reading]
         self._close_report()
 
-    def _decode(
-        self, generation: int, system: System, is_again: bool = False
-    ) -> Iterator[list[Reading]]:
-        report = self._report
-        known = set(filter(report.has_packet, system.packets)) if is_again else set()
-        decoded = system.solve(self._mesh_key, known=known)
-        report.unverified_packets += len(decoded.unverified)
-        for name in decoded.undetermined + decoded.unverified:
-            if name not in known:
-                report.note_undecoded(generation, name)
-        yield from map(self._unpack, decoded.packets)
+    async def _decoded_ahead(self) -> AsyncIterator[_Generation]:
+        """In order, while the next few are fetched and decoded."""
+        cores, number = len(os.sched_getaffinity(0)), 1
+        ahead: deque[_Generation] = deque()
+        with ThreadPoolExecutor(cores) as threads:
+            while number <= self._newest or ahead:
+                held_bytes = sum(each.system.payload_bytes for each in ahead)
+                if number > self._newest or len(ahead) > cores or held_bytes > _DECODING_BYTES:
+                    yield ahead.popleft()
+                    continue
+                generation = _Generation(number, self._new_system())
+                while await self._ask_more(generation, self._quorum - len(generation.witnesses)):
+                    pass
+                self._always_asked = min(self._always_asked, generation.asked)
+                if not generation.system.packets:
+                    number = self._skip_gap(number)
+                    continue
+                if generation.system.payload_bytes >= _WORTH_A_THREAD_BYTES:
+                    generation.decoding = threads.submit(generation.system.solve, self._mesh_key)
+                ahead.append(generation)
+                number += 1
 
-    async def _overlooked(self) -> AsyncIterator[list[Reading]]:
-        """The nodes read may all have been away, or full, when some packet was spread.
+    async def _finish(self, generation: _Generation) -> Decoded:
+        system, asked = generation.system, generation.asked
+        # Blocking, because a thread cannot wake the simulator's loop at a repeatable moment.
+        decoded = generation.decoding.result() if generation.decoding else None
+        rows = self._parameters.rows_per_node
+        while await self._ask_more(generation, math.ceil(system.shortfall() / rows)):
+            pass
+        return decoded if decoded and asked == generation.asked else system.solve(self._mesh_key)
 
-        Live sources can say whether anything of theirs is lacking. For the rest, the nodes not
-        read are asked for the names of their packets, and only for rows if a name is new.
-        """
-        others = await self._meet_the_rest() if self._report.open_questions() else []
-        sought = self._report.open_questions()
-        found = await asyncio.gather(*(self._sightings(each, sought) for each in others if sought))
-        if generations := sorted(set().union(*found)):
-            self._scrolls += map(Scroll, others)
-            self._scrolls = [
-                each if each.has_failed else Scroll(each.holder) for each in self._scrolls
-            ]
-        for generation in generations:
-            taken = await asyncio.gather(
-                *(self._take(each, generation, generation + 1) for each in self._scrolls)
-            )
-            self._report.reopen(generation)
-            system = System(block for blocks in taken for block in blocks)
-            for readings in self._decode(generation, system, is_again=True):
+    async def _ask_more(self, generation: _Generation, count: int, stop: int | None = None) -> bool:
+        """Whether there was any node to ask."""
+        if count <= 0 or (
+            generation.asked == len(self._scrolls) and not await self._recruit(count)
+        ):
+            return False
+        batch = self._scrolls[generation.asked : generation.asked + count]
+        generation.asked += len(batch)
+        takes = (scroll.take(generation.number, stop) for scroll in batch)
+        for scroll, taken in zip(
+            batch, await asyncio.gather(*takes, return_exceptions=True), strict=True
+        ):
+            if isinstance(taken, AnykError):
+                self._report.problems.append(f"stopped reading node {scroll.holder.node}: {taken}")
+            elif isinstance(taken, BaseException):
+                raise taken
+            elif taken:
+                for block in taken:
+                    generation.system.add(block)
+                if generation.number > scroll.holder.born_in_generation:
+                    generation.witnesses.add(scroll.holder.node)
+        return True
+
+    async def _second_look(self) -> AsyncIterator[list[Reading]]:
+        partly_read = [
+            each.holder for each in self._scrolls[self._always_asked :] if not each.has_failed
+        ]
+        others, numbers = await overlooked(self._holders, partly_read, self._report, self._newest)
+        self._scrolls += map(Scroll, others if numbers else ())
+        for number in numbers:
+            generation = _Generation(number, self._new_system())
+            await self._ask_more(generation, len(self._scrolls), stop=number + 1)
+            self._report.reopen(number)
+            known: Set[PacketId] = set(filter(self._report.has_packet, generation.system.packets))
+            for readings in self._account(
+                number, generation.system.solve(self._mesh_key, known=known)
+            ):
                 yield readings
 
-    async def _meet_the_rest(self) -> list[Holder]:
-        others: list[Holder] = []
-        # A node that has only just died would take many seconds to be known as dead.
-        with contextlib.suppress(TimeoutError):
-            while found := await asyncio.wait_for(self._holders.find(2**31), _STRAGGLERS_S):
-                others += found
-        for holder in others:
-            # What a source sealed after the reading began is not missing.
-            if holder.sealed and not holder.pending and holder.newest_generation <= self._newest:
-                self._report.note_source(holder.node, *holder.sealed, holder.pending)
-        return others
-
-    async def _sightings(self, holder: Holder, sought: dict[str, int]) -> set[int]:
-        """The generations in which it has a packet that is lacking."""
-        generations: set[int] = set()
-        start: int | None = min(sought.values())
-        with contextlib.suppress(AnykError):
-            while start is not None:
-                seen = await holder.sightings(start, sought)
-                generations.update(
-                    at for at, name in seen.packets if not self._report.has_packet(name)
-                )
-                start = seen.next if seen.next and seen.next > start else None
-        return generations
+    def _account(self, generation: int, decoded: Decoded) -> Iterator[list[Reading]]:
+        self._report.unverified_packets += len(decoded.unverified)
+        for name in decoded.undetermined + decoded.unverified:
+            self._report.note_undecoded(generation, name)
+        return map(self._unpack, decoded.packets)
 
     def _nodes_with_rows(self) -> int:
         return len({s.holder.node for s in self._scrolls if s.holder.newest_generation})
@@ -138,36 +169,8 @@ class Gathering:
             self._scrolls.append(Scroll(holder))
             self._newest = max(self._newest, holder.newest_generation)
             self._report.evicted_through = max(self._report.evicted_through, holder.evicted_through)
-            if holder.sealed:
-                self._report.note_source(holder.node, *holder.sealed, holder.pending)
+            self._report.note_source(holder)
         return bool(found)
-
-    async def _gather(self, generation: int) -> System | None:
-        system, asked = System(), 0
-        has_rows = False
-        givers: set[str] = set()
-        while (wanted := self._quorum - len(givers)) > 0 or (
-            wanted := math.ceil(system.shortfall() / self._parameters.rows_per_node)
-        ):
-            if asked == len(self._scrolls) and not await self._recruit(wanted):
-                break
-            batch = self._scrolls[asked : asked + wanted]
-            asked += len(batch)
-            taken = await asyncio.gather(*(self._take(scroll, generation) for scroll in batch))
-            for scroll, blocks in zip(batch, taken, strict=True):
-                for block in blocks:
-                    system.add(block)
-                    has_rows = True
-                    if generation > scroll.holder.born_in_generation:
-                        givers.add(scroll.holder.node)
-        return system if has_rows else None
-
-    async def _take(self, scroll: Scroll, generation: int, stop: int | None = None) -> list[Block]:
-        try:
-            return await scroll.take(generation, stop)
-        except AnykError as error:
-            self._report.problems.append(f"stopped reading node {scroll.holder.node}: {error}")
-            return []
 
     def _skip_gap(self, generation: int) -> int:
         later = [scroll.next_generation or math.inf for scroll in self._scrolls]

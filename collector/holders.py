@@ -55,13 +55,14 @@ class AtMost:
 
 
 class Scroll:
-    """Reads one holder's rows forward, a page at a time."""
+    """Reads one holder's rows a page at a time. Going back costs a page again."""
 
     def __init__(self, holder: Holder) -> None:
         self.holder = holder
         self.has_failed = False
         self.damaged_records = 0
         self._blocks: deque[Block] = deque()
+        self._taken_through = 0
         self._next: Cursor | None = (0, 0)
 
     @property
@@ -71,6 +72,10 @@ class Scroll:
 
     async def take(self, generation: int, stop: int | None = None) -> list[Block]:
         """It reads ahead, but not into generation `stop`."""
+        if generation <= self._taken_through and not self.has_failed:
+            self._blocks.clear()
+            self._next = generation, 0
+        self._taken_through = generation
         taken: list[Block] = []
         while True:
             while self._blocks and self._blocks[0].generation <= generation:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from anyk.collector.holders import Holder
 from anyk.common.packets import PacketId, Reading
 
 Span = tuple[int, int]  # first and last
@@ -73,6 +74,8 @@ class Report:
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
+        # Their word does not cover what they may have sent from an earlier disk.
+        self._reborn: set[str] = set()
 
     def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
         self.packets += 1
@@ -117,10 +120,13 @@ class Report:
     def undecoded_packets(self) -> int:
         return sum(n for at, n in self.undecoded_in.items() if at > self.evicted_through)
 
-    def note_source(self, source: str, incarnation: int, packets_sealed: int, pending: int) -> None:
-        """The source's own word on what it has sent."""
-        self._expect(source, incarnation, packets_sealed)
-        self._pending[source] = pending
+    def note_source(self, holder: Holder) -> None:
+        """A source's own word on what it has sent."""
+        if holder.sealed:
+            self._expect(holder.node, *holder.sealed)
+            self._pending[holder.node] = holder.pending
+            if holder.born_in_generation:
+                self._reborn.add(holder.node)
 
     def has_packet(self, name: PacketId) -> bool:
         known = self._sources.get(name.source, {}).get(name.incarnation)
@@ -128,14 +134,18 @@ class Report:
 
     def open_questions(self) -> dict[str, int]:
         """The sources that may have more, each with the first generation where that could be."""
-        return {
-            source: min((each.unbroken[1] for each in incarnations.values()), default=0)
-            for source, incarnations in self._sources.items()
-            if source not in self._pending
-            or self._gaps(source)
-            or len(incarnations) > 1
-            or not any(each.packets_known for each in incarnations.values())
-        }
+        questions = {}
+        for source, incarnations in self._sources.items():
+            starts = [
+                each.unbroken[1]
+                for each in incarnations.values()
+                if each.packets_known or each.reading_count
+            ]
+            if source in self._reborn or len(incarnations) > 1:
+                questions[source] = 0
+            elif source not in self._pending or not starts or self._gaps(source):
+                questions[source] = min(starts, default=0)
+        return questions
 
     def doubt(self, cause: str) -> None:
         """A source's last packets leave no gap, so only its own word can rule out their loss."""

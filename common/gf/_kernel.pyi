@@ -25,6 +25,18 @@ class Kernel:
     def eliminate(self, matrix: NDArray[Any], pivot_columns: int, /) -> list[int]:
         """Reduces the first columns to row echelon form in place; gives each top row's pivot."""
 
+    def substitute(
+        self,
+        values: NDArray[Any],
+        starts: NDArray[Any],
+        columns: NDArray[Any],
+        coefficients: NDArray[Any],
+        steps: NDArray[Any],
+        /,
+    ) -> None:
+        """For each (row, target) of a sparse matrix in turn: adds the row's other terms to
+        values[target], and divides by its own coefficient if it has one. Indices are uint32."""
+
 def tier() -> str:
     """The instruction set in use."""
 

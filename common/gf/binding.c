@@ -1,9 +1,7 @@
 /* The kernel for Python. It borrows buffers, checks them, and releases the GIL for the work. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdlib.h>
+#include "buffers.h"
 
-#include "kernel/gf.h"
+#include <stdlib.h>
 
 /* Below this, handing the GIL over takes longer than the work. */
 #define WORTH_RELEASING_BYTES 16384
@@ -16,38 +14,6 @@ typedef struct {
 } Kernel;
 
 #define FIELD(self) (((Kernel *)(self))->field)
-
-enum { READ = 0, WRITE = 1, BYTES_TOO = 2 };
-
-static bool is_of_symbols(const Py_buffer *view, const gf_field *field, int use)
-{
-    const char *format = view->format ? view->format : "B";
-    format += format[0] == '<' || (PY_LITTLE_ENDIAN && (format[0] == '=' || format[0] == '@'));
-    if (!strcmp(format, "B"))
-        return field->symbol_bytes == 1 || use & BYTES_TOO;
-    return field->symbol_bytes == 2 && !strcmp(format, "H");
-}
-
-static bool borrow(PyObject *object, Py_buffer *view, const gf_field *field, int use,
-                   const char *name)
-{
-    if (PyObject_GetBuffer(object, view, PyBUF_RECORDS_RO) < 0) {
-        PyErr_Format(PyExc_TypeError, "%s must be an array of unsigned integers", name);
-        return false;
-    }
-    if (!is_of_symbols(view, field, use))
-        PyErr_Format(PyExc_TypeError, "%s must hold uint%zu", name, 8 * field->symbol_bytes);
-    else if (!PyBuffer_IsContiguous(view, 'C'))
-        PyErr_Format(PyExc_ValueError, "%s must be contiguous; copy it", name);
-    else if (use & WRITE && view->readonly)
-        PyErr_Format(PyExc_ValueError, "%s must be writable", name);
-    else if ((size_t)view->len % field->symbol_bytes)
-        PyErr_Format(PyExc_ValueError, "%s must have an even number of bytes", name);
-    else
-        return true;
-    PyBuffer_Release(view);
-    return false;
-}
 
 static bool read_symbol(PyObject *object, const gf_field *field, const char *name, uint16_t *symbol)
 {
@@ -68,19 +34,6 @@ static bool has_arguments(Py_ssize_t given, Py_ssize_t expected)
     if (given != expected)
         PyErr_Format(PyExc_TypeError, "expected %zd arguments, got %zd", expected, given);
     return given == expected;
-}
-
-static bool overlap(const Py_buffer *a, const Py_buffer *b)
-{
-    uintptr_t a_start = (uintptr_t)a->buf, b_start = (uintptr_t)b->buf;
-    return a->len && b->len && a_start < b_start + (size_t)b->len &&
-           b_start < a_start + (size_t)a->len;
-}
-
-static PyObject *refuse(const char *reason)
-{
-    PyErr_SetString(PyExc_ValueError, reason);
-    return NULL;
 }
 
 static PyObject *mul(PyObject *self, PyObject *const *args, Py_ssize_t count)
@@ -136,85 +89,6 @@ static PyObject *addmul(PyObject *self, PyObject *const *args, Py_ssize_t count)
     }
     PyBuffer_Release(&dst);
     return result;
-}
-
-/* Rows as the caller gave them: one two-dimensional array, or a list of buffers. */
-typedef struct {
-    Py_buffer *views;
-    size_t view_count;
-    gf_source *rows;
-    size_t row_count;
-} borrowed_rows;
-
-static void release_rows(borrowed_rows *held)
-{
-    while (held->view_count)
-        PyBuffer_Release(&held->views[--held->view_count]);
-    PyMem_Free(held->views);
-    PyMem_Free(held->rows);
-}
-
-static bool borrow_rows(PyObject *object, borrowed_rows *held, const gf_field *field, int use,
-                        const char *name)
-{
-    const bool is_list = PyList_Check(object);
-    const size_t view_count = is_list ? (size_t)PyList_Size(object) : 1;
-    if (!(held->views = PyMem_Calloc(view_count, sizeof(Py_buffer))))
-        return PyErr_NoMemory();
-    for (; held->view_count < view_count; held->view_count++) {
-        PyObject *each = is_list ? PyList_GetItem(object, (Py_ssize_t)held->view_count) : object;
-        int each_use = use | (is_list ? BYTES_TOO : 0);
-        if (!each || !borrow(each, &held->views[held->view_count], field, each_use, name))
-            return false;
-    }
-    if (!is_list && held->views->ndim != 2)
-        return PyErr_Format(PyExc_ValueError, "%s must have two dimensions", name);
-    held->row_count = is_list ? view_count : (size_t)held->views->shape[0];
-    if (!(held->rows = PyMem_Calloc(held->row_count, sizeof(gf_source))))
-        return PyErr_NoMemory();
-    for (size_t row = 0; row < held->row_count; row++) {
-        const Py_buffer *view = &held->views[is_list ? row : 0];
-        const size_t length = (size_t)view->len / (is_list ? 1 : held->row_count);
-        held->rows[row] = (gf_source){(uint8_t *)view->buf + (is_list ? 0 : row * length), length};
-    }
-    return true;
-}
-
-static int by_address(const void *a, const void *b)
-{
-    uintptr_t first = (uintptr_t)(*(const Py_buffer *const *)a)->buf;
-    uintptr_t second = (uintptr_t)(*(const Py_buffer *const *)b)->buf;
-    return (first > second) - (first < second);
-}
-
-/* Sorts the written buffers, so that thousands of rows are not compared pair by pair. */
-static bool check_apart(const borrowed_rows *written, const borrowed_rows *read,
-                        const Py_buffer *coefficients)
-{
-    const size_t count = written->view_count;
-    const Py_buffer **sorted = PyMem_Calloc(count, sizeof *sorted);
-    if (!sorted)
-        return PyErr_NoMemory();
-    for (size_t index = 0; index < count; index++)
-        sorted[index] = &written->views[index];
-    qsort(sorted, count, sizeof *sorted, by_address);
-    bool is_apart = true;
-    for (size_t index = 1; index < count; index++)
-        is_apart &= !overlap(sorted[index - 1], sorted[index]);
-    for (size_t index = 0; index <= read->view_count; index++) {
-        const Py_buffer *view = index < read->view_count ? &read->views[index] : coefficients;
-        size_t low = 0, high = count;
-        while (low < high) {
-            size_t middle = low + (high - low) / 2;
-            if ((uintptr_t)sorted[middle]->buf < (uintptr_t)view->buf + (size_t)view->len)
-                low = middle + 1;
-            else
-                high = middle;
-        }
-        is_apart &= !(low && overlap(sorted[low - 1], view));
-    }
-    PyMem_Free(sorted);
-    return is_apart || refuse("the rows that are written must overlap nothing else");
 }
 
 static PyObject *run_product(const gf_field *field, const borrowed_rows *rows,
@@ -314,6 +188,54 @@ static PyObject *eliminate(PyObject *self, PyObject *args)
     return result;
 }
 
+enum { VALUES, STARTS, COLUMNS, COEFFICIENTS, STEPS, SUBSTITUTION_BUFFERS };
+
+static PyObject *run_substitution(const gf_field *field, const Py_buffer *views)
+{
+    const size_t term_count = (size_t)views[COLUMNS].len / sizeof(uint32_t);
+    if (views[VALUES].ndim != 2 || views[STEPS].ndim != 2 || views[STEPS].shape[1] != 2)
+        return refuse("values must have two dimensions, and steps two columns");
+    if (!views[STARTS].len || (size_t)views[COEFFICIENTS].len != term_count * field->symbol_bytes)
+        return refuse("there must be a start, and one coefficient for each column");
+    for (int other = STARTS; other < SUBSTITUTION_BUFFERS; other++)
+        if (overlap(&views[VALUES], &views[other]))
+            return refuse("values must overlap nothing else");
+    const gf_substitution work = {
+        .values = views[VALUES].buf,
+        .value_count = (size_t)views[VALUES].shape[0],
+        .length = (size_t)views[VALUES].shape[1] * field->symbol_bytes,
+        .starts = views[STARTS].buf,
+        .columns = views[COLUMNS].buf,
+        .coefficients = views[COEFFICIENTS].buf,
+        .row_count = (size_t)views[STARTS].len / sizeof(uint32_t) - 1,
+        .term_count = term_count,
+        .steps = views[STEPS].buf,
+        .step_count = (size_t)views[STEPS].shape[0],
+    };
+    const gf_tier *chosen = tier;
+    bool is_in_range;
+    Py_BEGIN_ALLOW_THREADS
+    is_in_range = gf_substitute(chosen, field, &work);
+    Py_END_ALLOW_THREADS
+    return is_in_range ? Py_NewRef(Py_None) : refuse("an index is out of range");
+}
+
+static PyObject *substitute(PyObject *self, PyObject *const *args, Py_ssize_t count)
+{
+    static const char *names[] = {"values", "starts", "columns", "coefficients", "steps"};
+    static const int uses[] = {WRITE, INDICES, INDICES, READ, INDICES};
+    if (!has_arguments(count, SUBSTITUTION_BUFFERS))
+        return NULL;
+    Py_buffer views[SUBSTITUTION_BUFFERS];
+    int held = 0;
+    while (held < count && borrow(args[held], &views[held], FIELD(self), uses[held], names[held]))
+        held++;
+    PyObject *result = held == count ? run_substitution(FIELD(self), views) : NULL;
+    while (held)
+        PyBuffer_Release(&views[--held]);
+    return result;
+}
+
 static PyObject *new_kernel(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
 {
     int symbol_bytes;
@@ -370,7 +292,8 @@ static PyObject *use_tier(PyObject *Py_UNUSED(module), PyObject *args)
 static PyMethodDef kernel_methods[] = {
     METHOD(mul, METH_FASTCALL),      METHOD(inverse, METH_O),
     METHOD(addmul, METH_FASTCALL),   METHOD(fold, METH_VARARGS | METH_KEYWORDS),
-    METHOD(eliminate, METH_VARARGS), {0},
+    METHOD(eliminate, METH_VARARGS), METHOD(substitute, METH_FASTCALL),
+    {0},
 };
 static PyType_Slot kernel_slots[] = {{Py_tp_new, new_kernel}, {Py_tp_methods, kernel_methods}, {0}};
 static PyType_Spec kernel_spec = {"anyk.common.gf._kernel.Kernel", sizeof(Kernel), 0,

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from functools import cache
@@ -9,6 +10,7 @@ from random import Random
 from typing import Any, Literal
 
 from anyk.collector.decode import System
+from anyk.common.decoding import Method
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
 from anyk.common.packets import Packet
@@ -39,6 +41,7 @@ def measure_store(
     trials: int = 1000,
     reading_bytes: int = 64,
     links: LinkModel = GOOD_LINKS,
+    method: Method = "auto",
 ) -> dict[str, Any]:
     """Sources and queries are those of the mesh's largest connected part."""
     parameters, topology = blueprint.parameters, blueprint.topology
@@ -54,7 +57,7 @@ def measure_store(
     world = linked_world(blueprint, seed, links)
     costs = spread(world, readings)
 
-    ask, choose = _asker(world, readings), _chooser(topology, nodes, query, size, rng)
+    ask, choose = _asker(world, readings, method), _chooser(topology, nodes, query, size, rng)
     answers = [ask(choose()) for _ in range(trials)]
     return {
         "scheme": parameters.scheme,
@@ -102,7 +105,9 @@ def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
     }
 
 
-def _asker(world: World, readings: dict[str, bytes]) -> Callable[[list[str]], tuple[int, int]]:
+def _asker(
+    world: World, readings: dict[str, bytes], method: Method
+) -> Callable[[list[str]], tuple[int, int]]:
     """How many right and wrong readings the rows of some nodes give."""
 
     @cache
@@ -114,9 +119,9 @@ def _asker(world: World, readings: dict[str, bytes]) -> Callable[[list[str]], tu
         return [each.data for each in packet.readings()] == [readings.get(packet.id.source)]
 
     def ask(nodes: list[str]) -> tuple[int, int]:
-        systems: dict[int, System] = {}
+        systems: dict[int, System] = defaultdict(lambda: System(method=method))
         for block in (block for node in nodes for block in blocks_of(node)):
-            systems.setdefault(block.generation, System()).add(block)
+            systems[block.generation].add(block)
         decoded = [system.solve(world.mesh_key, world.verify) for system in systems.values()]
         verdicts = [is_right(packet) for each in decoded for packet in each.packets]
         return verdicts.count(True), verdicts.count(False)

@@ -1,8 +1,11 @@
+from threading import get_ident
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from anyk.collector.decode import System
 from anyk.collector.report import Spans
 from anyk.common.errors import AnykError
 from anyk.common.records import ROWS
@@ -140,3 +143,20 @@ def test_a_part_that_works_by_itself_and_was_not_read_is_named():
     assert sim.collect("a")[1].out_of_reach == ["x", "y"]
     assert not sim.collect("a")[1].is_complete
     assert sim.collect("a", "x")[0] == sim.sent
+
+
+def test_large_generations_decode_on_threads_in_order_and_can_still_ask_further(monkeypatch):
+    sim, threads, solve = Sim(grid(4, 1), any=2), set(), System.solve
+    sim.send(readings=6, size=50_000)
+    sim.machines["2"].disk.delete(sim.machines["2"].disk.keys(b"r", b"s", 9)[4])
+    block = sim.blocks("1")[1]
+    ROWS.put(
+        sim.machines["1"].disk,
+        (2, 0),
+        replace(block, coefficients=block.coefficients[:1], payloads=block.payloads[:1]),
+    )
+    monkeypatch.setattr(System, "solve", lambda *given: threads.add(get_ident()) or solve(*given))
+    found, report = sim.collect("1")
+    assert (found, report.is_complete) == (sim.sent, True)
+    assert [key for key in found if key[0] == "3"] == [key for key in sim.sent if key[0] == "3"]
+    assert threads - {get_ident()}

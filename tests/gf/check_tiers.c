@@ -109,11 +109,32 @@ static bool check_elimination(const gf_tier *tier, const gf_field *field, size_t
     return free_all(is_right);
 }
 
+/* x1 = (y + c0 x0) / c1, and then an index out of range is refused. */
+static bool check_substitution(const gf_tier *tier, const gf_field *field, size_t length)
+{
+    const size_t width = field->symbol_bytes;
+    uint8_t *values = random_bytes(2 * length), *coefficients = random_bytes(2 * width);
+    uint8_t *sum = memcpy(random_bytes(length), values + length, length), any = 0;
+    uint32_t starts[] = {0, 2}, columns[] = {0, 1}, steps[] = {0, 1};
+    coefficients[width] |= 2;
+    gf_substitution work = {values,       2, length, (uint8_t *)starts, (uint8_t *)columns,
+                            coefficients, 1, 2,      (uint8_t *)steps,  1};
+    bool is_right = gf_substitute(tier, field, &work);
+    for (size_t term = 0; term < 2; term++)
+        add_slowly(sum, (gf_source){values + term * length, length},
+                   gf_symbol(coefficients, term, width), width);
+    for (size_t at = 0; at < length; at++)
+        any |= sum[at];
+    columns[0] = 2;
+    return free_all(is_right && !any && !gf_substitute(tier, field, &work));
+}
+
 static bool check(const gf_tier *tier, const gf_field *field)
 {
     const size_t width = field->symbol_bytes;
     bool is_right = check_product(tier, field, 3, 135, 300 * width) &&
                     check_product(tier, field, 7, 3, 4201 * width) &&
+                    check_substitution(tier, field, 1201 * width) &&
                     check_elimination(tier, field, 1) && check_elimination(tier, field, 67);
     for (size_t symbols = 0; symbols < 600; symbols += 1 + symbols / 40)
         is_right &= check_addmul(tier, field, symbols * width) &&

@@ -66,6 +66,21 @@ void gf_multiply_by_rows(const gf_tier *tier, const gf_field *field, const gf_pr
 ptrdiff_t gf_eliminate(const gf_tier *tier, const gf_field *field, uint8_t *matrix,
                        size_t row_count, size_t row_bytes, size_t pivot_columns, size_t *pivots);
 
+/* A sparse matrix in compressed rows, and (row, target) steps. Indices are 32 bits wide. Each step
+ * adds the row's other terms to values[target], and divides by the row's own coefficient of the
+ * target, if it has one. */
+typedef struct {
+    uint8_t *values;
+    size_t value_count, length;
+    const uint8_t *starts, *columns, *coefficients;
+    size_t row_count, term_count;
+    const uint8_t *steps;
+    size_t step_count;
+} gf_substitution;
+
+/* Returns false, part way through, if an index is out of range. */
+bool gf_substitute(const gf_tier *tier, const gf_field *field, const gf_substitution *work);
+
 static inline uint16_t gf_symbol(const uint8_t *symbols, size_t index, size_t symbol_bytes)
 {
     const uint8_t *at = symbols + index * symbol_bytes;

@@ -144,10 +144,10 @@ INLINE void pack_source(const panel *into, size_t first_part, gf_source source, 
                 take_apart(source.data + at, width, parts, units);
                 continue;
             }
-            uint8_t padded[2 * VEC_BYTES] = {0};
+            vec padded[2] = {0};
             if (at < source.length)
-                memcpy(padded, source.data + at, source.length - at);
-            take_apart(padded, width, parts, units);
+                memcpy(padded, source.data + at, gf_min(source.length - at, unit_bytes));
+            take_apart((const uint8_t *)padded, width, parts, units);
         }
         tile += into->depth * units;
     }

@@ -1,0 +1,47 @@
+"""Looks for packets that all the nodes read so far have missed, by being away or full.
+
+Live sources can say whether anything of theirs is lacking. For the others, the remaining nodes are
+asked for the names of those sources' latest packets, which is far less than their rows.
+"""
+
+import asyncio
+import contextlib
+
+from anyk.collector.holders import Holder, Holders
+from anyk.collector.report import Report
+from anyk.common.errors import AnykError
+
+# A node that has only just died would take many seconds to be known as dead.
+_STRAGGLERS_S = 2.0
+
+
+async def overlooked(
+    holders: Holders, partly_read: list[Holder], report: Report, newest: int
+) -> tuple[list[Holder], list[int]]:
+    """The nodes not read at all, and the generations in which a lacking packet was seen."""
+    others: list[Holder] = []
+    with contextlib.suppress(TimeoutError):
+        while report.open_questions() and (
+            found := await asyncio.wait_for(holders.find(2**31), _STRAGGLERS_S)
+        ):
+            others += found
+            for holder in found:
+                # What a source has sealed since the reading began is not missing.
+                if not holder.pending and holder.newest_generation <= newest:
+                    report.note_source(holder)
+    sought = report.open_questions()
+    news = await asyncio.gather(
+        *(_news(each, sought, report) for each in partly_read + others if sought)
+    )
+    return others, sorted(set().union(*news))
+
+
+async def _news(holder: Holder, sought: dict[str, int], report: Report) -> set[int]:
+    generations: set[int] = set()
+    start: int | None = min(sought.values())
+    with contextlib.suppress(AnykError):
+        while start is not None:
+            seen = await holder.sightings(start, sought)
+            generations.update(at for at, name in seen.packets if not report.has_packet(name))
+            start = seen.next if seen.next and seen.next > start else None
+    return generations

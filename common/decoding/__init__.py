@@ -1,0 +1,71 @@
+"""Solves linear equations whose right-hand sides are payloads, in the cheapest way that applies.
+
+Every way first works on the coefficients alone, so the rank is known before a payload is touched,
+and every way gives each unknown that the equations determine, even if others stay open.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, Protocol
+
+from anyk.common.decoding.dense import Dense
+from anyk.common.decoding.equations import Array, Equations
+from anyk.common.decoding.sparse import Sparse
+from anyk.common.decoding.wiedemann import Wiedemann
+from anyk.common.gf import Field
+
+# "peeling" alone stops where it is stuck, as the papers' decoders do.
+Method = Literal["auto", "elimination", "peeling", "wiedemann"]
+
+# Below this width, or above this many terms a row, peeling costs more than it saves.
+_SPARSE_FROM_UNKNOWNS, _SPARSE_TERMS = 200, 32
+_LARGEST_DENSE_BYTES = 4 * 2**30
+
+
+class _Plan(Protocol):
+    @property
+    def rank(self) -> int: ...
+
+    def solve(self, payloads: list[bytes]) -> tuple[list[int], Array]:
+        """The unknowns that are determined, and their values."""
+
+
+class Decoder:
+    def __init__(self, field: Field, method: Method = "auto") -> None:
+        self.field = field
+        self._method = method
+        self._equations = Equations(field)
+        self._payloads: list[bytes] = []
+        self._plan: _Plan | None = None
+        self._dense = Dense(field)
+
+    def add(self, unknowns: Sequence[int], coefficients: bytes, payload: bytes) -> None:
+        """One equation over distinct unknowns, numbered from 0. Short payloads count as padded."""
+        self._equations.add(unknowns, coefficients)
+        self._payloads.append(payload)
+        self._plan = None
+
+    @property
+    def rank(self) -> int:
+        return self._planned().rank
+
+    def solve(self) -> dict[int, bytes]:
+        unknowns, values = self._planned().solve(self._payloads)
+        return {unknown: value.tobytes() for unknown, value in zip(unknowns, values, strict=True)}
+
+    def _planned(self) -> _Plan:
+        self._plan = self._plan or self._choose()
+        return self._plan
+
+    def _choose(self) -> _Plan:
+        equations, method = self._equations, self._method
+        height, width = equations.shape
+        is_sparse = width >= _SPARSE_FROM_UNKNOWNS and equations.terms <= _SPARSE_TERMS * height
+        if method == "peeling" or (method == "auto" and is_sparse):
+            return Sparse(equations.matrix(), inactivates=method != "peeling")
+        is_huge = height * (width + height) * self.field.symbol_bytes > _LARGEST_DENSE_BYTES
+        if (method == "wiedemann" or (method == "auto" and is_huge)) and (
+            plan := Wiedemann.plan(equations.matrix())
+        ):
+            return plan
+        self._dense.extend(equations.matrix(self._dense.height).dense())
+        return self._dense
