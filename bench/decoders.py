@@ -90,7 +90,7 @@ def lt() -> Iterator[Row]:
 
 def wiedemann() -> Iterator[Row]:
     """The solver alone, on rows of the paper's 5 ln k terms."""
-    for k, size in ((1000, 64), (1000, 1024), (3000, 64)):
+    for k, size in ((1000, 128), (1000, 1024), (2000, 128)):
         terms, figures = round(5 * math.log(k)), []
         rows = [
             (_rng.sample(range(k), terms), _rng.randbytes(2 * terms), _rng.randbytes(size))

@@ -18,10 +18,10 @@ from anyk.collector.archive import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.export import FORMATS, writing
 from anyk.collector.report import Report
-from anyk.common.config import Broker, topic_level, validate
+from anyk.common.config import Broker, check_address, topic_level, validate
 from anyk.common.decoding import Method
 from anyk.common.errors import InputError
-from anyk.common.files import replacing
+from anyk.common.files import cut_torn_line, replacing
 from anyk.common.logs import LogFormat, set_format, start_logging
 from anyk.common.units import parse_duration
 from anyk.deploy.mesh_folder import MeshFolder
@@ -56,7 +56,9 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.option("--quiet", is_flag=True, help="Only fill the archive; write no readings.")
 @broker_flags("Republish to this broker.")
 @click.option("--mqtt-prefix", default="recovered", metavar="TOPIC", help="Before /SOURCE/TOPIC.")
-@click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /health here.")
+@click.option(
+    "--metrics", type=check_address, metavar="HOST:PORT", help="Serve /metrics and /health here."
+)
 @log_format_option
 @decoder_option
 def collect(
@@ -108,9 +110,8 @@ def collect(
         write = files.enter_context(writing(form, stream, continues=quiet))
         with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
             if archive:
-                kept = files.enter_context(
-                    closing(Archive(archive, bytes.fromhex(mesh.config.mesh_key)))
-                )
+                key, only_reads = bytes.fromhex(mesh.config.mesh_key), not (via or disks)
+                kept = files.enter_context(closing(Archive(archive, key, only_reads=only_reads)))
                 report = asyncio.run(collect_into(kept, mesh, origin, update))
                 for _, readings in () if quiet else kept.batches():
                     write(readings)
@@ -153,6 +154,9 @@ def _follow(
             file = (
                 sys.stdout.buffer if str(output) == "-" else files.enter_context(output.open("ab"))
             )
+            if is_file and kept.delivered_to(name):
+                cut_torn_line(output)
+                file.seek(0, os.SEEK_END)
             continues = is_file and file.tell() > 0
             if is_file and not continues:
                 kept.note_delivery(name, 0)

@@ -56,6 +56,8 @@ def init(
         if broker
         else None
     )
+    if mqtt and blueprint.sources[1:] and any("{id}" not in topic for topic in mqtt.topics):
+        say("A topic lacks {id}: sources that share a broker will each store its messages.")
     provision(folder, blueprint, mqtt=mqtt, with_metrics=metrics, tuning=tuning, **settings)
     for line in _summary(blueprint):
         click.echo(line)

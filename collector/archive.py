@@ -20,7 +20,7 @@ APPLICATION_ID = int.from_bytes(b"anyK")
 FORMAT_VERSION = 1
 
 _SCHEMA = """
-CREATE TABLE mesh (key BLOB NOT NULL, evicted_through INTEGER NOT NULL);
+CREATE TABLE mesh (key BLOB NOT NULL);
 CREATE TABLE readings (
     id INTEGER PRIMARY KEY, source TEXT NOT NULL, incarnation INTEGER NOT NULL,
     sequence INTEGER NOT NULL, time_us INTEGER NOT NULL, topic TEXT, data BLOB NOT NULL,
@@ -36,7 +36,9 @@ CREATE TABLE kept_rows (
 CREATE TABLE fetched (
     generation INTEGER, digest INTEGER, node TEXT, PRIMARY KEY (generation, digest, node)
 ) WITHOUT ROWID;
-CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER);
+CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER, evicted_through INTEGER);
+-- The nodes of the last visit, and of those before it that were too few by themselves.
+CREATE TABLE witnesses (node TEXT PRIMARY KEY);
 CREATE TABLE deliveries (destination TEXT PRIMARY KEY, last_reading INTEGER NOT NULL);
 """
 _BLOCK: Codec[Block] = Codec(Block)
@@ -44,9 +46,9 @@ _READINGS_PER_BATCH = 500
 
 
 class Archive:
-    """One process at a time has it open. Others may read it with SQLite meanwhile."""
+    """One process at a time writes it. Others may read it meanwhile."""
 
-    def __init__(self, path: Path, mesh_key: bytes) -> None:
+    def __init__(self, path: Path, mesh_key: bytes, *, only_reads: bool = False) -> None:
         self.path = path
         try:
             self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -55,8 +57,11 @@ class Archive:
         self._connection = sqlite3.connect(path)
         self._run = self._connection.execute
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not only_reads:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._open(mesh_key)
+            if only_reads:
+                self._run("BEGIN")  # for one snapshot, while a follower goes on writing
         except BaseException as error:
             self.close()
             if isinstance(error, BlockingIOError):
@@ -95,8 +100,14 @@ class Archive:
         return mark
 
     def note_visit(self, node: str, mark: Mark | None, evicted_through: int) -> None:
-        self._run("REPLACE INTO nodes VALUES (?, ?, ?)", (node, *(mark or (None, None))))
-        self._run("UPDATE mesh SET evicted_through = max(evicted_through, ?)", (evicted_through,))
+        values = node, *(mark or (None, None)), evicted_through
+        self._run("REPLACE INTO nodes VALUES (?, ?, ?, ?)", values)
+
+    def note_witnesses(self, nodes: set[str], enough: int) -> None:
+        before = {node for (node,) in self._run("SELECT node FROM witnesses")}
+        if (after := nodes | before if len(before) < enough else nodes) != before:
+            self._run("DELETE FROM witnesses")
+            self._connection.executemany("INSERT INTO witnesses VALUES (?)", zip(after))
 
     def has_fetched(self, generation: int, digest: int, node: str) -> bool:
         query = "SELECT 1 FROM fetched WHERE generation = ? AND digest = ? AND node IN ('', ?)"
@@ -155,8 +166,10 @@ class Archive:
 
     def describe_into(self, report: Report) -> None:
         """Over all the visits so far."""
-        report.evicted_through = self._number("SELECT evicted_through FROM mesh")
-        report.nodes_read.update({node: None for (node,) in self._run("SELECT node FROM nodes")})
+        report.note_evictions(each for (each,) in self._run("SELECT evicted_through FROM nodes"))
+        report.nodes_read.update(
+            {node: None for (node,) in self._run("SELECT node FROM witnesses")}
+        )
         columns = "generation, source, incarnation, sequence, digest, first_reading, reading_count"
         query = f"SELECT {columns} FROM packets"
         for generation, *name, first, count in self._run(query):
@@ -179,7 +192,7 @@ class Archive:
     def _open(self, mesh_key: bytes) -> None:
         if not self._number("PRAGMA schema_version"):
             self._connection.executescript(
-                f"BEGIN; {_SCHEMA} INSERT INTO mesh VALUES (x'{mesh_key.hex()}', 0);"
+                f"BEGIN; {_SCHEMA} INSERT INTO mesh VALUES (x'{mesh_key.hex()}');"
                 f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
                 "COMMIT"
             )

@@ -82,7 +82,8 @@ async def collect_into(
     """Adds what is new to the archive, and reports on all that it holds."""
     async with origin.holders(mesh) as holders:
         visit = Visit(archive, holders, mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key))
-        await visit.run(on_progress, ask_all=True)
+        if origin.via or origin.disks:
+            await visit.run(on_progress, ask_all=True)
     report = Report(mesh.sources, mesh.config.mesh.any)
     archive.describe_into(report)
     report.problems += visit.problems

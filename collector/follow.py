@@ -32,6 +32,7 @@ class Follower:
         self._via = [mesh.member(node).id for node in dict.fromkeys(via)]
         self._every_s = every_s
         self._trouble: str | None = "no visit has ended yet"
+        self._reported: list[str] = []
         self._progressed_at = 0.0
         self._news = asyncio.Condition()
 
@@ -59,6 +60,10 @@ class Follower:
                 trouble = None
             except AnykError as error:
                 trouble = str(error)
+        for problem in visit.problems:
+            if problem not in self._reported:
+                log.warning("%s", problem, extra={"event": "problem"})
+        self._reported = visit.problems
         self.nodes_read = len(visit.holders_read)
         if trouble is None and self.nodes_read < config.mesh.any:
             trouble = f"it reaches only {self.nodes_read} of the {config.mesh.any} nodes it needs"

@@ -168,8 +168,8 @@ class Gathering:
         for holder in found:
             self._scrolls.append(Scroll(holder))
             self._newest = max(self._newest, holder.newest_generation)
-            self._report.evicted_through = max(self._report.evicted_through, holder.evicted_through)
             self._report.note_source(holder)
+        self._report.note_evictions(each.holder.evicted_through for each in self._scrolls)
         return bool(found)
 
     def _skip_gap(self, generation: int) -> int:

@@ -65,7 +65,7 @@ class Report:
         self.packets = 0
         self.unverified_packets = 0
         self.missing_generations: list[Span] = []
-        # Some node has let go of generations up to this one, so what they lack is not missing.
+        # Too few nodes still keep the generations up to this one, so what they lack is not missing.
         self.evicted_through = 0
         # How many packets of each generation are named, but not decoded.
         self.undecoded_in: Counter[int] = Counter()
@@ -76,6 +76,9 @@ class Report:
         self._pending: dict[str, int] = {}
         # Their word does not cover what they may have sent from an earlier disk.
         self._reborn: set[str] = set()
+
+    def note_evictions(self, each_nodes: Iterable[int]) -> None:
+        self.evicted_through = max(sorted(each_nodes)[: self.nodes_needed], default=0)
 
     def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
         self.packets += 1

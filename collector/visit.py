@@ -41,6 +41,7 @@ class Visit:
         self.holders_read: list[Holder] = []
         self.problems: list[str] = []
         self.blocks_fetched = 0
+        self._has_kept_rows = False
         self._archive = archive
         self._holders = holders
         self._parameters = parameters
@@ -49,12 +50,19 @@ class Visit:
     async def run(
         self, on_progress: OnProgress = ignore_progress, *, ask_all: bool = False
     ) -> None:
+        known = self._archive.newest_generation
         await self._read(await self._witnesses(), on_progress)
-        if ask_all or not self._parameters.any_suffice or self._archive.undecoded_generations:
+        if ask_all or not self._parameters.any_suffice or self._has_kept_rows:
             others: list[Holder] = []
             while found := await self._holders.find(self._parameters.storage_count):
                 others += found
             await self._read(others, on_progress)
+        with self._archive.transaction():
+            nodes = {holder.node for holder in self.holders_read}
+            self._archive.note_witnesses(nodes, self._parameters.any)
+        gone = min((holder.evicted_through for holder in self.holders_read), default=0)
+        if 0 < known < gone:
+            self.problems.append(f"generations {known + 1} to {gone} were let go before this visit")
         self.problems[:0] = self._holders.problems
 
     async def _witnesses(self) -> list[Holder]:
@@ -127,12 +135,16 @@ class Visit:
         system, decoded = archive.equations(generation)
         for block in blocks:
             system.add(block)
-        for packet in system.solve(self._mesh_key, known=decoded).packets:
+        solved = system.solve(self._mesh_key, known=decoded)
+        if count := len(solved.unverified):
+            self.problems.append(f"{count} packets of generation {generation} fail their signature")
+        for packet in solved.packets:
             self._add(packet)
             decoded.add(packet.id)
         if system.packets <= decoded:
             archive.drop_rows(generation)
         else:
+            self._has_kept_rows = True
             archive.keep_rows(block for block in blocks if not decoded.issuperset(block.packets))
         for lead, its_blocks in taken.items():
             names = {name for block in its_blocks for name in block.packets}

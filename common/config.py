@@ -1,12 +1,20 @@
 """The files that describe a mesh and a node, and the secret keys beside them."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 from urllib.parse import quote
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from anyk.common import limits
 from anyk.common.errors import InputError
@@ -27,12 +35,15 @@ def check_node_id(text: str) -> str:
 
 def split_address(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+    is_host = re.fullmatch(
+        r"\[?[0-9A-Fa-f:.]*:[\w:.%]*\]?|([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII
+    )
+    if not (is_host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
         raise ValueError(f"{address!r} is not HOST:PORT")
     return host.strip("[]"), int(port)
 
 
-def _check_address(address: str) -> str:
+def check_address(address: str) -> str:
     split_address(address)
     return address
 
@@ -62,7 +73,7 @@ Id = Annotated[
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
     AfterValidator(check_node_id),
 ]
-Address = Annotated[str, AfterValidator(_check_address)]
+Address = Annotated[str, AfterValidator(check_address)]
 PublicKey = Annotated[
     str, Field(pattern=f"^[0-9a-f]{{{2 * KEY_BYTES}}}$"), AfterValidator(_check_public_key)
 ]
@@ -122,6 +133,12 @@ class NodeConfig(Model):
     metrics: Address | None = None
     log_format: Literal["text", "json"] = "text"
     neighbors: list[Peer] = Field(default=[], max_length=limits.NEIGHBORS)
+
+    @model_validator(mode="after")
+    def _can_store_messages(self) -> Self:
+        if self.mqtt and not self.source:
+            raise ValueError("only a source takes readings; remove [mqtt], or set source = true")
+        return self
 
 
 class Member(Peer):

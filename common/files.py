@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from anyk.common.errors import InputError
+from anyk.common.limits import LARGEST_PACKET_BYTES
+
+# JSON spends up to six bytes on one.
+_LONGEST_LINE_BYTES = 7 * LARGEST_PACKET_BYTES
 
 
 @contextmanager
@@ -39,3 +43,12 @@ def check_writable(path: Path) -> None:
     """For a result that takes long to get."""
     if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
         raise InputError(f"cannot write {path}; choose another place")
+
+
+def cut_torn_line(path: Path) -> None:
+    """Drops what a crash left of a last line, so that the next one does not join it."""
+    with path.open("r+b") as file:
+        start = file.seek(max(0, file.seek(0, os.SEEK_END) - _LONGEST_LINE_BYTES))
+        whole = file.read().rfind(b"\n") + 1
+        if whole or not start:
+            file.truncate(start + whole)

@@ -32,7 +32,11 @@ class Connection:
         self._password = broker.password
         if broker.password_file:
             self._password = read_text(folder / broker.password_file).removesuffix("\n")
-        self._tls = _tls_context(broker, folder) if broker.tls or broker.ca_file else None
+        self._tls = (
+            _tls_context(broker, folder)
+            if broker.tls or broker.ca_file or broker.cert_file
+            else None
+        )
 
     def client(self, **options: Any) -> aiomqtt.Client:
         return aiomqtt.Client(

@@ -83,6 +83,15 @@ class Tuning(Model):
     # Rows are let go after the node has run this long without adding to their generation.
     keep_for_s: Seconds | None = None
 
+    @property
+    def backlog_limit(self) -> int:
+        """Neither this nor the next may fill the store, or the node could never fold them."""
+        return min(self.backlog_bytes, self.store_bytes // 2)
+
+    @property
+    def catch_up_limit(self) -> int:
+        return min(self.catch_up_bytes, self.store_bytes // 4)
+
     @model_validator(mode="after")
     def _hears_hellos(self) -> Self:
         if self.dead_after_s < 3 * self.hello_s:

@@ -1,7 +1,6 @@
 """A node's folder, made over for another machine: its own key and config, and nothing else's."""
 
 import re
-import shutil
 from collections.abc import Mapping
 from hashlib import blake2b
 from pathlib import Path
@@ -36,11 +35,11 @@ def write_bundle(
     home, config = mesh.folder_of(node), load(NodeConfig, mesh.config_file(node))
     folder.mkdir(parents=True, exist_ok=True)
     folder.chmod(0o700)
-    for stale in folder.iterdir():
-        shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+    written = {NODE_FILE}
 
     def copy(file: Path, name: str) -> Path:
         write_file(folder / name, read_text(home / file), mode=0o600)
+        written.add(name)
         return Path(name)
 
     if mqtt := changes.pop("mqtt", config.mqtt):
@@ -53,3 +52,5 @@ def write_bundle(
     key_file = copy(config.key_file, "node.key")
     changes |= {"key_file": key_file, "pid_file": None, "mqtt": mqtt, "neighbors": neighbors}
     write_config(folder / NODE_FILE, config.model_copy(update=changes))
+    for stale in (path for path in folder.iterdir() if path.name not in written):
+        stale.unlink()

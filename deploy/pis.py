@@ -96,6 +96,8 @@ def write_playbook(
         write_bundle(mesh, node, bundle, addresses, listen=listen, data_dir=DATA_DIR)
 
     release = _copy_package(package, folder / "package")
+    for stale in set(release.parent.iterdir()) - {release}:
+        stale.unlink()
     settings = {"anyk_package": release.name, "anyk_release": _digest(release)}
     if ssh_config:
         settings["ansible_ssh_common_args"] = shlex.join(["-F", str(ssh_config)])

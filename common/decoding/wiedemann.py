@@ -19,6 +19,8 @@ _ATTEMPTS = 3
 _CHANNELS = 24
 # Right-hand sides that test the polynomial. A wrong one passes each with a chance of 1/q or less.
 _TEST_SYMBOLS = 16
+# The kernel is several times quicker on whole vectors than on a few symbols.
+_VECTOR_SYMBOLS = 64
 
 
 class Wiedemann:
@@ -60,10 +62,12 @@ class Wiedemann:
         return top
 
     def _times(self, vectors: Array) -> Array:
-        values = np.zeros((self.rank + len(self._steps), vectors.shape[1]), self._field.dtype)
-        values[: self.rank] = vectors
+        length = vectors.shape[1]
+        shape = self.rank + len(self._steps), length + -length % _VECTOR_SYMBOLS
+        values = np.zeros(shape, self._field.dtype)
+        values[: self.rank, :length] = vectors
         self._matrix.substitute(values, self._steps)
-        return self._squared(values[self.rank :])
+        return np.ascontiguousarray(self._squared(values[self.rank :])[:, :length])
 
     def _inverse_times(self, sides: Array) -> Array:
         *higher, constant = self._polynomial

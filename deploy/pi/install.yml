@@ -1,4 +1,4 @@
-# Each release gets a folder of its own, so an upgrade that fails leaves the old one running.
+# Each release gets a folder of its own, so one that fails to install leaves the old one running.
 - name: Look for this release
   ansible.builtin.stat:
     path: "{{ release }}/installed"
@@ -47,6 +47,19 @@
     directory_mode: "0750"
   diff: false
   notify: Restart anyk
+
+- name: Find secrets that its config no longer names
+  ansible.builtin.find:
+    paths: /etc/anyk
+    patterns: mqtt_*
+  register: secrets
+
+- name: Remove those
+  ansible.builtin.file:
+    path: "{{ item }}"
+    state: absent
+  loop: "{{ secrets.files | map(attribute='path') }}"
+  when: (bundle ~ "/" ~ (item | basename)) is not exists
 
 - name: Copy the service
   ansible.builtin.copy:

@@ -188,7 +188,7 @@ class Outbox:
         DELIVERIES.put(self._host.store, (generation,), after)
         self._untrack(generation)
         self._track(generation, after)
-        while self._owed_bytes > self._host.profile.tuning.catch_up_bytes:
+        while self._owed_bytes > self._host.profile.tuning.catch_up_limit:
             self._host.warn("catch_ups_abandoned", "catch_up_bytes is used up; let a packet go")
             self._drop(min(self._owed))
 

@@ -110,7 +110,7 @@ class Source:
         if size_bytes > limits.BATCH_BYTES:
             return Refusal(f"a batch is over the limit of {limits.BATCH_BYTES:,} bytes")
         if self._journal.unpacked_bytes + self._outbox.pending_bytes >= (
-            host.profile.tuning.backlog_bytes
+            host.profile.tuning.backlog_limit
         ):
             cause = self._outbox.obstacle or "readings come faster than they spread"
             return Refusal(f"the backlog is full (backlog_bytes): {cause}", temporary=True)

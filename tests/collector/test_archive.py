@@ -97,3 +97,10 @@ def test_a_file_that_is_not_this_meshs_archive_is_left_alone(archive, tmp_path):
         with pytest.raises(InputError):
             Archive(tmp_path / name, b"ours")
         assert (tmp_path / name).read_bytes() == before
+
+
+def test_an_earlier_whole_visit_does_not_vouch_for_a_later_short_one(sim, archive):
+    sim.send()
+    assert sim.run(collect_into(archive, sim, Origin(["1"]))).is_complete
+    sim.wipe("2")
+    assert not sim.run(collect_into(archive, sim, Origin(["1"]))).is_complete

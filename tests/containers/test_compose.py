@@ -78,7 +78,10 @@ def test_the_cluster_survives_losing_two_thirds(project):
     collector = ["docker", "exec", compose.container("collector")]
     node = ["docker", "exec", compose.container("node-7")]
     assert run(*node, "id", "-u") != "0"
-    assert run(*node, "find", "/", "-xdev", "-name", "*.key", status=None) == ""
+    assert (
+        run("docker", "run", "--rm", "-u", "0", "anyk:test", "find", "/", "-xdev", "-name", "*.key")
+        == ""
+    )
     assert run(*node, "ls", "/config").split() == ["node.key", "node.toml"]
     assert run(*collector, "ls", "/config").split() == ["mesh.toml", "operator.key"]
 

@@ -3,7 +3,10 @@ import shutil
 import subprocess
 
 import pyarrow.parquet as pq
+import pytest
 
+from anyk.common.requests import Append, Stored
+from anyk.common.samples import Samples
 from anyk.deploy import cluster
 from anyk.deploy.ports import free_addresses
 from anyk.deploy.topology import grid
@@ -88,3 +91,33 @@ def test_a_nodes_metrics_health_and_log(make_mesh, rng):
     log = list(map(json.loads, (mesh.folder_of("1") / "node.log").read_text().splitlines()))
     assert [(line["node"], line["event"]) for line in log] == [("1", "started"), ("1", "link_up")]
     assert make_mesh(grid(1, 1)).config_of("1").metrics is None
+
+
+def test_what_a_broker_refuses_or_misses_is_published_later(make_mesh, start_broker, tmp_path):
+    (tmp_path / "rights").write_text("topic read #\n")
+    broker = start_broker("allow_anonymous true", f"acl_file {tmp_path}/rights")
+    mesh, output, (metrics,) = make_mesh(grid(1, 1)).up(), tmp_path / "out", free_addresses(1)
+    mesh.call("1", Append(1, 0, Samples([b"deep", b"next"], topics=["a" + "/" * 199, "b"])), Stored)
+    command = ["collect", mesh.path, "--follow", "--via", 1, "-o", output]
+    with running(*command, "--mqtt", broker.address, "--metrics", metrics):
+        wait_for(lambda: "Not authorized" in fetch(metrics, "/health")[1])
+        assert (
+            mesh.run("collect", "--archive", mesh.path / "archive.sqlite").stdout == b"deep\nnext\n"
+        )
+        broker.close()
+        (tmp_path / "rights").write_text("topic readwrite #\n")
+        broker.start()
+        wait_for(lambda: "readings_published_total 2.0" in fetch(metrics, "/metrics")[1])
+        broker.close()
+        wait_for(lambda: "MQTT broker" in fetch(metrics, "/health")[1])
+    with output.open("ab") as torn:
+        torn.write(b"1 thi")
+    mesh.send([b"1 third"])
+    with running(*command):
+        wait_for(lambda: output.read_bytes() == b"deep\nnext\n1 third\n")
+
+
+@pytest.mark.parametrize("flags", [["--metrics", "9100"], ["--mqtt", "127..0.1:1883"]])
+def test_a_bad_address_is_bad_input(make_mesh, flags):
+    said = make_mesh(grid(1, 1)).run("collect", "--follow", "--via", 1, *flags, status=2).stderr
+    assert b"is not HOST:PORT" in said

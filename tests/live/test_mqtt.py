@@ -153,6 +153,11 @@ def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
             "sensors/1/t", b"21", "-u", "node", "-P", "sésame", "--cafile", str(certificate)
         )
         wait_for(lambda: acknowledged(mesh) == 1)
+        cluster.down(mesh, "1")
+        config = mesh.config_file("1").read_text().replace("tls = false", "tls = true")
+        mesh.config_file("1").write_text(config.replace("ca_file", "# ca_file"))
+        mesh.up()
+        wait_for(lambda: "certificate verify failed" in mesh.describe("1").problems[0])
     finally:
         cluster.kill(mesh, "1")
     assert "sésame" not in (mesh.folder_of("1") / "node.log").read_text()

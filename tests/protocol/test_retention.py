@@ -1,3 +1,4 @@
+from anyk.collector.report import Report
 from anyk.common.settings import Tuning
 from anyk.deploy.topology import grid
 from support.simulated import Sim
@@ -68,3 +69,20 @@ def test_health_means_that_readings_spread():
     assert "reaches only 2 of the 3" in sim.machines["1"].node.describe().problems[0]
     sim.machines["3"].boot()
     sim.until(lambda: not sim.machines["1"].node.describe().problems)
+
+
+def test_packets_kept_for_an_absent_node_do_not_wedge_a_small_store():
+    sim = Sim(
+        grid(3, 1), any=2, lost_after_s=1, tuning=Tuning(store_bytes=SMALL, when_full="evict")
+    )
+    sim.machines["3"].cut_power()
+    for _ in range(20):
+        assert not sim.send("1", readings=1, size=6000)
+    sim.machines["3"].boot()
+    sim.until(lambda: not sim.source("1").packets_owed)
+
+
+def test_one_nodes_eviction_excuses_no_loss_that_enough_others_should_cover():
+    report = Report([], nodes_needed=2)
+    report.note_evictions([20, 3, 6, 9])
+    assert report.evicted_through == 6
