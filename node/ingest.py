@@ -30,8 +30,10 @@ _BATCH_BYTES = limits.BATCH_BYTES // 2
 # QoS 0 has no flow control, so beyond this it is dropped.
 _INBOX_BYTES = 16 * limits.MIB
 _MESSAGE_OVERHEAD_BYTES = 256
-# Some brokers allow as few as ten unacknowledged messages. So many, then silence, means it waits.
-_SMALLEST_WINDOW, _SILENCE_S = 10, 0.02
+# Half the window, so that the broker sends on during a sync.
+_FULL_BATCH = 250
+# Some brokers allow far fewer. A batch that is replaced in this time shows that one was waiting.
+_SMALLEST_WINDOW, _REFILL_S = 10, 0.1
 _RETRY_S = 1.0
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
 
@@ -65,6 +67,7 @@ class Ingest:
         self._inbox: deque[_Arrival] = deque()
         self._inbox_bytes = 0
         self._has_mail = asyncio.Event()
+        self.full_batch = _FULL_BATCH
         self._client: aiomqtt.Client | None = None
 
     async def run(self) -> None:
@@ -95,7 +98,7 @@ class Ingest:
         try:
             async with client:
                 await self._subscribe(client)
-                self.connection.trouble = None
+                self.connection.trouble, self.full_batch = None, _FULL_BATCH
                 log.info("subscribed at %s", self.connection.address, extra={"event": "subscribed"})
                 async for _ in client.messages:
                     pass  # Nothing comes this way but the error that ends the connection.
@@ -134,7 +137,9 @@ class Ingest:
     async def _store_forever(self) -> NoReturn:
         token, offset = secrets.randbits(60), 0
         while True:
-            await self._await_batch()
+            await self._await_mail(1, None)
+            # Messages that wait for company share one sync, which is what wears an SD card.
+            await self._await_mail(self.full_batch, self._settings.commit_every_s)
             batch = self._take_batch()
             kept = [each for each in batch if each.topic]
             samples = Samples(
@@ -146,19 +151,18 @@ class Ingest:
             offset += len(samples)
             for arrival in batch:
                 arrival.acknowledge()
+            is_small = _SMALLEST_WINDOW <= len(batch) < self.full_batch
+            if is_small and self._settings.commit_every_s > _REFILL_S:
+                await self._await_mail(len(batch), _REFILL_S)
+                if len(self._inbox) == len(batch):
+                    self.full_batch = len(batch)
 
-    async def _await_batch(self) -> None:
-        """Messages that wait for company share one sync, which is what wears an SD card."""
-        while not self._inbox:
-            self._has_mail.clear()
-            await self._has_mail.wait()
+    async def _await_mail(self, count: int, patience_s: float | None) -> None:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self._settings.commit_every_s):
-                while len(self._inbox) < _WINDOW // 2 and self._inbox_bytes < _BATCH_BYTES:
+            async with asyncio.timeout(patience_s):
+                while len(self._inbox) < count and self._inbox_bytes < _BATCH_BYTES:
                     self._has_mail.clear()
-                    is_waiting = len(self._inbox) >= _SMALLEST_WINDOW
-                    async with asyncio.timeout(_SILENCE_S if is_waiting else None):
-                        await self._has_mail.wait()
+                    await self._has_mail.wait()
 
     def _take_batch(self) -> list[_Arrival]:
         batch = [self._inbox.popleft()]

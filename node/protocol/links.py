@@ -40,13 +40,15 @@ if TYPE_CHECKING:
 
 QUEUE_BYTES = 64 * MIB
 # An acknowledgement waits this long at most for a frame to ride on.
-_TICK_S = 0.1
-_FIRST_PING_S = 0.25
+_TICK_S = 0.25
+_FIRST_PING_S, _LATEST_FIRST_PING_S = 0.35, 1.0
 _SESSION_BITS = 32
 
 
 class _Link:
     __slots__ = (
+        "answers_in_s",
+        "awaiting_since",
         "down_since",
         "heard_at",
         "neighbor",
@@ -65,6 +67,9 @@ class _Link:
         # When to ping next or, while the link is down, to say hello.
         self.ping_at = now
         self.ping_gap_s = _FIRST_PING_S
+        # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
+        self.answers_in_s = 0.0
+        self.awaiting_since: float | None = None
 
 
 class Links:
@@ -140,8 +145,12 @@ class Links:
 
         now = link.heard_at = self._timers.now
         bodies = stream.receive(frame)
-        link.ping_gap_s = _FIRST_PING_S
-        link.ping_at = now + _FIRST_PING_S if stream.awaits_acknowledgement else math.inf
+        is_awaiting = stream.awaits_acknowledgement
+        if link.awaiting_since is not None and not is_awaiting:
+            link.answers_in_s += (now - link.awaiting_since - link.answers_in_s) / 2
+            link.awaiting_since = None
+        link.ping_gap_s = min(_FIRST_PING_S + link.answers_in_s, _LATEST_FIRST_PING_S)
+        link.ping_at = now + link.ping_gap_s if is_awaiting else math.inf
         if (
             frame.kind is PING
             or stream.segments_to_acknowledge >= WINDOW_SEGMENTS // 3
@@ -178,6 +187,7 @@ class Links:
             self._close(link)
         elif link.ping_at == math.inf and stream.awaits_acknowledgement:
             link.ping_at = self._timers.now + link.ping_gap_s
+            link.awaiting_since = self._timers.now
             self._watch(link)
 
     def _open(self, link: _Link, your_session: int) -> Stream:
@@ -193,7 +203,7 @@ class Links:
         return stream
 
     def _close(self, link: _Link, renew_session: bool = True) -> None:
-        link.stream = None
+        link.stream = link.awaiting_since = None
         if renew_session:
             link.next_session = self._new_session()
         link.down_since = link.ping_at = self._timers.now

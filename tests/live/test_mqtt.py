@@ -1,7 +1,9 @@
+import asyncio
 import base64
 import json
 import subprocess
 from collections import Counter
+from contextlib import closing
 
 import pytest
 
@@ -11,6 +13,7 @@ from anyk.common.settings import Tuning
 from anyk.deploy import cluster
 from anyk.deploy.provision import SENSOR_TOPIC
 from anyk.deploy.topology import Topology, grid
+from anyk.node.ingest import Ingest
 from support.live import LiveMesh, anyk, wait_for
 
 PAIR = grid(2, 1)
@@ -161,3 +164,20 @@ def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
     finally:
         cluster.kill(mesh, "1")
     assert "sésame" not in (mesh.folder_of("1") / "node.log").read_text()
+
+
+async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(
+    start_broker, make_mesh, monkeypatch
+):
+    monkeypatch.setattr("anyk.node.ingest._WINDOW", 20)
+    broker, mesh = start_broker(), make_mesh(grid(1, 1))
+    await cluster.up(mesh, "1")
+    settings = Subscription(broker=broker.address, topics=["t"])
+    with closing(mesh.client("1")) as node:
+        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print)
+        listening = asyncio.create_task(ingest.run())
+        await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
+        broker.publish("t", b"1\n" * 600, as_lines=True)
+        await asyncio.to_thread(wait_for, lambda: ingest.full_batch == 20)
+        listening.cancel()
+        await asyncio.wait([listening])
