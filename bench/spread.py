@@ -55,7 +55,7 @@ def measure(folder: Path, data: Path, lines: list[bytes]) -> dict[str, float]:
     before = [sum(daemon.cpu_times()[:2]) for daemon in daemons]
     time.sleep(_IDLE_S)
     busy = [sum(daemon.cpu_times()[:2]) - was for daemon, was in zip(daemons, before, strict=True)]
-    memory = [daemon.memory_full_info() for daemon in daemons]
+    memory = [daemon.memory_info() for daemon in daemons]
     peak = max(_peak_resident_bytes(daemon.pid) for daemon in daemons)
 
     survivors = _patch(nodes)
@@ -71,8 +71,8 @@ def measure(folder: Path, data: Path, lines: list[bytes]) -> dict[str, float]:
         "loopback": loopback,
         "disk": sum(node["disk_bytes"] for node in nodes),
         "node_disk": max(node["disk_bytes"] for node in nodes),
-        "resident": max(each.rss for each in memory),
-        "private": max(each.uss for each in memory),
+        "resident": max(each.rss for each in memory[1:]),
+        "resident_alone": memory[0].rss,
         "peak": peak,
         "idle_share": max(busy) / _IDLE_S,
     }
@@ -130,7 +130,7 @@ def main() -> None:
                 "Resident when idle, largest",
                 *map(megabytes, (ours["resident"], peer.resident_bytes)),
             ),
-            ("  of which private", megabytes(ours["private"]), ""),
+            ("The same, started by `anyk node`", megabytes(ours["resident_alone"]), ""),
             ("Resident at the peak, largest", megabytes(ours["peak"]), ""),
             ("Share of a core when idle, largest", f"{ours['idle_share']:.2%}", ""),
         ],

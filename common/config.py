@@ -1,6 +1,5 @@
 """The files that describe a mesh and a node, and the secret keys beside them."""
 
-import difflib
 import re
 import tomllib
 from pathlib import Path
@@ -178,6 +177,8 @@ def validate(shape: type[ModelT], content: dict[str, Any], prefix: str = "") -> 
     place = ".".join(map(str, problem["loc"]))
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
+        import difflib
+
         guesses = difflib.get_close_matches(str(problem["loc"][-1]).lower(), _keys_of(shape), n=1)
         reason = "no such setting" + "".join(f"; did you mean {guess}?" for guess in guesses)
     raise InputError(f"{prefix}{place}: {reason}" if place else prefix + reason)

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 from datetime import UTC, datetime
-from logging.handlers import RotatingFileHandler
 from pathlib import Path
 from typing import Literal
 
@@ -17,7 +16,11 @@ _JOURNAL_PRIORITIES = {logging.INFO: 6, logging.WARNING: 4}
 
 def start_logging(file: Path | None = None) -> None:
     """To standard error, or to a file that keeps the last megabyte or two."""
-    handler = RotatingFileHandler(file, "a", MIB, 1, "utf-8") if file else logging.StreamHandler()
+    handler: logging.Handler = logging.StreamHandler()
+    if file:
+        from logging.handlers import RotatingFileHandler
+
+        handler = RotatingFileHandler(file, "a", MIB, 1, "utf-8")
     logging.basicConfig(level=logging.INFO, handlers=[handler])
     # aiomqtt's complaints come again as exceptions, where they are logged with their cause.
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)
