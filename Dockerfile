@@ -4,7 +4,7 @@ ARG BASE=debian:bookworm-slim
 FROM ${BASE} AS broker
 RUN apt-get update \
     && apt-get install -y --no-install-recommends mosquitto mosquitto-clients \
-    && rm -rf /var/lib/apt/lists/*
+    && apt-get clean && rm -rf /var/lib/apt/lists/*
 COPY deploy/docker/mosquitto.conf /etc/mosquitto/mosquitto.conf
 COPY deploy/docker/sample-sensors /usr/local/bin/
 USER mosquitto
@@ -14,7 +14,7 @@ CMD ["mosquitto", "-c", "/etc/mosquitto/mosquitto.conf"]
 FROM ${BASE} AS python
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates python3 \
-    && rm -rf /var/lib/apt/lists/*
+    && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 FROM python AS build
 RUN apt-get update && apt-get install -y --no-install-recommends gcc python3-dev python3-pip python3-venv

@@ -86,7 +86,7 @@ def _node_status(
         "data_dir": str(data_dir) if is_local else None,
         "address": member.address,
         "position": member.position,
-        "disk_bytes": folder_bytes(data_dir) if is_local else answer.store_bytes if answer else 0,
+        "disk_bytes": folder_bytes(data_dir) or (answer.store_bytes if answer else 0),
         "linked": answer.linked if answer else [],
         "acknowledged": source.readings_acknowledged if source else None,
         "pending": source.readings_pending if source else None,
