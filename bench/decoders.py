@@ -89,20 +89,25 @@ def lt() -> Iterator[Row]:
 
 
 def wiedemann() -> Iterator[Row]:
-    """The solver alone, on rows of the paper's 5 ln k terms."""
-    for k, size in ((1000, 128), (1000, 1024), (2000, 128)):
-        terms, figures = round(5 * math.log(k)), []
+    """The solver alone, on rows of the paper's 5 ln k terms. Memory is what Python allocates."""
+
+    def solve(rows: list[tuple[list[int], bytes, bytes]], method: Method) -> dict[int, bytes]:
+        decoder = Decoder(GF65536, method)
+        for row in rows:
+            decoder.add(*row)
+        return decoder.solve()
+
+    solve([([0], b"\1\0", b"ab")], "wiedemann")  # builds its tables
+    for k, size in ((500, 1024), (1500, 128)):
+        terms, figures, answers = round(5 * math.log(k)), [], []
         rows = [
             (_rng.sample(range(k), terms), _rng.randbytes(2 * terms), _rng.randbytes(size))
             for _ in range(k)
         ]
-        answers = []
         for method in ("elimination", "wiedemann"):
-            decoder = Decoder(GF65536, method)
-            for row in rows:
-                decoder.add(*row)
+            seconds = seconds_for(partial(solve, rows, method))
             tracemalloc.start()
-            seconds = seconds_for(lambda decoder=decoder: answers.append(decoder.solve()))  # noqa: B023
+            answers.append(solve(rows, method))
             figures += [f"{seconds:.2f} s", f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB"]
             tracemalloc.stop()
         if answers[0] != answers[1] or len(answers[0]) != k:

@@ -11,10 +11,11 @@ import reed_solomon_leopard as leopard
 import zfec
 
 from anyk.common import gf
+from anyk.common.decoding import Decoder
 from anyk.common.decoding.equations import Array
 from anyk.common.gf import GF256, GF65536, Field
 from bench.harness import fastest, hardware, print_table
-from bench.peers import IsaL, aligned, loops, pointer, to_altmap
+from bench.peers import IsaL, aligned, loops, pointer, staggered, to_altmap
 
 KIB = 1024
 _STRIPS = (256, 512, 1024, 2048, 4096, 16 * KIB, 64 * KIB)
@@ -72,8 +73,12 @@ def multiply_add(isal: IsaL) -> Iterator[Row]:
     yield from versus("Multiply-add, 64 KiB", own, {"ISA-L": peer}, times * len(src))
 
     dst, src, calls = ours[:KIB], src[:KIB], range(times)
+    before = dst.copy()
     addmul, mad, at_dst, at_src = GF256.addmul, isal.mad, pointer(dst), pointer(src)
     address = ctypes.c_void_p
+    addmul(dst, src, 29)
+    mad(KIB, 1, 0, table, at_src, at_dst)
+    require_equal(dst, before)
     peers = {
         "ISA-L, ctypes on the arrays": lambda: [
             mad(KIB, 1, 0, table, address(src.ctypes.data), address(dst.ctypes.data)) for _ in calls
@@ -90,7 +95,8 @@ def multiply_add(isal: IsaL) -> Iterator[Row]:
 
 def product(isal: IsaL, k: int) -> Iterator[Row]:
     a, rows, ours, theirs = draw(GF256, k, k), *(draw(GF256, k, 64 * KIB) for _ in range(3))
-    peer = partial(isal.product, isal.tables(a), theirs, rows)
+    theirs = staggered(theirs)
+    peer = partial(isal.product, isal.tables(a), theirs, staggered(rows))
     strip = best_strip(peer, 64 * KIB)
     peers = {f"ISA-L, strips of {strip}": partial(peer, strip)}
     own = partial(GF256.fold, ours, a, rows, replace=True)
@@ -115,19 +121,17 @@ def decode(isal: IsaL, k: int, length: int) -> Iterator[Row]:
     a, data = draw(GF256, k, k), draw(GF256, k, length)
     while len(GF256.eliminate(a.copy(), k)) < k:
         a = draw(GF256, k, k)
-    rows, stock, tuned = (
-        aligned(GF256.matmul(a, data)),
-        draw(GF256, k, length),
-        draw(GF256, k, length),
-    )
-    strip = best_strip(partial(isal.tuned_decode, a, tuned, rows), length)
-    peers: dict[str, Job] = {"ISA-L, tuned": partial(isal.tuned_decode, a, tuned, rows, strip)}
+    rows = GF256.matmul(a, data)
+    given, stock, tuned = (staggered(rows) for _ in range(3))
+    strip = best_strip(partial(isal.tuned_decode, a, tuned, given), length)
+    peers: dict[str, Job] = {"ISA-L, tuned": partial(isal.tuned_decode, a, tuned, given, strip)}
     originals = [row.tobytes() for row in data]
     if k <= 128:
-        peers = {"ISA-L, stock": partial(isal.stock_decode, a, stock, rows), **peers}
+        peers = {"ISA-L, stock": partial(isal.stock_decode, a, stock, given), **peers}
         numbers = list(range(k, 2 * k))
         shares = zfec.Encoder(k, 2 * k).encode(originals, numbers)
-        peers["zfec"] = lambda: zfec.Decoder(k, 2 * k).decode(list(shares), list(numbers))
+        decoder = zfec.Decoder(k, 2 * k)
+        peers["zfec"] = lambda: decoder.decode(list(shares), list(numbers))
         peers["ISA-L, stock"]()
         require_equal(
             list(map(bytes, peers["zfec"]())) == originals, np.array_equal(stock, data), True
@@ -139,8 +143,19 @@ def decode(isal: IsaL, k: int, length: int) -> Iterator[Row]:
     require_equal(
         peers["Leopard"]() == dict(enumerate(originals)), peers["RaptorQ"]() == data.tobytes(), True
     )
+    peers["our collector's `Decoder`"] = partial(
+        _decoder, [row.tobytes() for row in a], [row.tobytes() for row in rows]
+    )
+    require_equal(peers["our collector's `Decoder`"]() == dict(enumerate(originals)), True)
     require_equal(data, tuned, GF256.solve(a, rows))
     yield from versus(f"Decode, k = {k}, {length // KIB} KiB", partial(GF256.solve, a, rows), peers)
+
+
+def _decoder(coefficients: list[bytes], payloads: list[bytes]) -> dict[int, bytes]:
+    decoder, unknowns = Decoder(GF256), list(range(len(payloads)))
+    for row in zip(coefficients, payloads, strict=True):
+        decoder.add(unknowns, *row)
+    return decoder.solve()
 
 
 def _raptorq(data: bytes, k: int, length: int) -> Job:

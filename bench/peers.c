@@ -25,13 +25,13 @@ void repeat_isal_addmul(mad_function *mad, uint8_t *table, uint8_t *dst, const u
 
 /* A square product, `strip` bytes of every row at a time. */
 void isal_product(encode_function *encode, uint8_t *tables, uint8_t *out, uint8_t *in, int k,
-                  int length, int strip)
+                  int length, int stride, int strip)
 {
     uint8_t *outs[k], *ins[k];
     for (int at = 0; at < length; at += strip) {
         for (int row = 0; row < k; row++) {
-            outs[row] = out + (size_t)row * (size_t)length + at;
-            ins[row] = in + (size_t)row * (size_t)length + at;
+            outs[row] = out + (size_t)row * (size_t)stride + at;
+            ins[row] = in + (size_t)row * (size_t)stride + at;
         }
         encode(strip, k, k, tables, ins, outs);
     }
@@ -52,9 +52,14 @@ int isal_invert(mad_function *mad, uint8_t *tables, int entry_bytes, const uint8
         mad(stride, 1, 0, tables + inverses[found[column]] * entry_bytes, found, pivot);
         memmove(found, top, sizeof pivot);
         memcpy(top, pivot, sizeof pivot);
+        int start = column / 64 * 64, end = stride;
+        while (!pivot[end - 1])
+            end--;
+        end = (end + 63) / 64 * 64;
         for (uint8_t *row = matrix; row < matrix + k * stride; row += stride)
             if (row != top && row[column])
-                mad(stride, 1, 0, tables + row[column] * entry_bytes, pivot, row);
+                mad(end - start, 1, 0, tables + row[column] * entry_bytes, pivot + start,
+                    row + start);
     }
     return 0;
 }

@@ -24,6 +24,11 @@ def aligned(values: Array) -> Array:
     return copy
 
 
+def staggered(rows: Array) -> Array:
+    """Rows a power of two apart would all compete for the same few lines of the cache."""
+    return aligned(np.pad(rows, ((0, 0), (0, 5 * 64))))[:, : rows.shape[1]]
+
+
 def pointer(array: Array) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
@@ -69,7 +74,9 @@ class IsaL:
         return tables
 
     def product(self, tables: Array, out: Array, rows: Array, strip: int) -> None:
-        loops().isal_product(self._encode, *map(pointer, (tables, out, rows)), *rows.shape, strip)
+        loops().isal_product(
+            self._encode, *map(pointer, (tables, out, rows)), *rows.shape, rows.strides[0], strip
+        )
 
     def stock_decode(self, a: Array, out: Array, rows: Array) -> None:
         """As its own example does."""

@@ -42,6 +42,9 @@ async def _news(holder: Holder, sought: dict[str, int], report: Report) -> set[i
     with contextlib.suppress(AnykError):
         while start is not None:
             seen = await holder.sightings(start, sought)
-            generations.update(at for at, name in seen.packets if not report.has_packet(name))
+            for generation, name in seen.packets:
+                if not report.has_packet(name):
+                    generations.add(generation)
+                    report.note_sighting(generation, name)
             start = seen.next if seen.next and seen.next > start else None
     return generations

@@ -39,6 +39,11 @@ class System:
         """Those that some row names."""
         return self._columns.keys()
 
+    @property
+    def working_bytes(self) -> int:
+        """About what solving it takes, if it is dense."""
+        return 2 * self.payload_bytes + 6 * len(self._columns) ** 2
+
     def add(self, block: Block) -> None:
         if block.field is GF65536 and self._decoder.field is GF256:
             self._decoder = Decoder(GF65536, self._method)

@@ -27,8 +27,8 @@ from anyk.common.settings import Parameters
 OnProgress = Callable[[int, int], None]
 
 # The kernel, the hashes and the signatures all release the GIL, so threads use every core.
-_WORTH_A_THREAD_BYTES = 128 * KIB
-_DECODING_BYTES = 1024 * MIB
+_WORTH_A_THREAD_BYTES = 256 * KIB
+_DECODING_BYTES = 256 * MIB
 
 
 def ignore_progress(done: int, total: int) -> None:
@@ -90,7 +90,7 @@ class Gathering:
         ahead: deque[_Generation] = deque()
         with ThreadPoolExecutor(cores) as threads:
             while number <= self._newest or ahead:
-                held_bytes = sum(each.system.payload_bytes for each in ahead)
+                held_bytes = sum(each.system.working_bytes for each in ahead)
                 if number > self._newest or len(ahead) > cores or held_bytes > _DECODING_BYTES:
                     yield ahead.popleft()
                     continue
@@ -101,7 +101,7 @@ class Gathering:
                 if not generation.system.packets:
                     number = self._skip_gap(number)
                     continue
-                if generation.system.payload_bytes >= _WORTH_A_THREAD_BYTES:
+                if generation.system.working_bytes >= _WORTH_A_THREAD_BYTES:
                     generation.decoding = threads.submit(generation.system.solve, self._mesh_key)
                 ahead.append(generation)
                 number += 1
@@ -111,8 +111,10 @@ class Gathering:
         # Blocking, because a thread cannot wake the simulator's loop at a repeatable moment.
         decoded = generation.decoding.result() if generation.decoding else None
         rows = self._parameters.rows_per_node
-        while await self._ask_more(generation, math.ceil(system.shortfall() / rows)):
-            pass
+        while lacking := math.ceil(system.shortfall() / rows):
+            # Each round costs a look at all the rows, so rounds that do not help grow larger.
+            if not await self._ask_more(generation, max(lacking, (generation.asked - asked) // 2)):
+                break
         return decoded if decoded and asked == generation.asked else system.solve(self._mesh_key)
 
     async def _ask_more(self, generation: _Generation, count: int, stop: int | None = None) -> bool:
@@ -155,7 +157,8 @@ class Gathering:
                 yield readings
 
     def _account(self, generation: int, decoded: Decoded) -> Iterator[list[Reading]]:
-        self._report.unverified_packets += len(decoded.unverified)
+        if decoded.unverified:
+            self._report.unverified_in[generation] = len(decoded.unverified)
         for name in decoded.undetermined + decoded.unverified:
             self._report.note_undecoded(generation, name)
         return map(self._unpack, decoded.packets)

@@ -72,7 +72,9 @@ class Scroll:
 
     async def take(self, generation: int, stop: int | None = None) -> list[Block]:
         """It reads ahead, but not into generation `stop`."""
-        if generation <= self._taken_through and not self.has_failed:
+        # Past the end, there may be more by now.
+        is_fresh_look = generation <= self._taken_through or (stop and self.next_generation is None)
+        if is_fresh_look and not self.has_failed:
             self._blocks.clear()
             self._next = generation, 0
         self._taken_through = generation

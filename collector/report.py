@@ -63,7 +63,7 @@ class Report:
         self.problems: list[str] = []
         self.readings = 0
         self.packets = 0
-        self.unverified_packets = 0
+        self.unverified_in: Counter[int] = Counter()
         self.missing_generations: list[Span] = []
         # Too few nodes still keep the generations up to this one, so what they lack is not missing.
         self.evicted_through = 0
@@ -99,6 +99,10 @@ class Report:
 
     def note_undecoded(self, generation: int, name: PacketId) -> None:
         self.undecoded_in[generation] += 1
+        self.note_sighting(generation, name)
+
+    def note_sighting(self, generation: int, name: PacketId) -> None:
+        """The packet exists, so it is missing unless it comes."""
         self._expect(name.source, name.incarnation, name.sequence + 1)
         if generation > self.evicted_through:
             known = self._incarnation(name.source, name.incarnation)
@@ -106,7 +110,7 @@ class Report:
 
     def reopen(self, generation: int) -> None:
         """It is about to be decoded again, from more rows."""
-        del self.undecoded_in[generation]
+        del self.undecoded_in[generation], self.unverified_in[generation]
         self.missing_generations = [
             (first, last)
             for low, high in self.missing_generations
@@ -118,6 +122,10 @@ class Report:
         """Generations are numbered without gaps, so one that nobody has rows of is missing."""
         if last >= (first := max(first, self.evicted_through + 1)):
             self.missing_generations.append((first, last))
+
+    @property
+    def unverified_packets(self) -> int:
+        return self.unverified_in.total()
 
     @property
     def undecoded_packets(self) -> int:

@@ -4,6 +4,7 @@ Every way first works on the coefficients alone, so the rank is known before a p
 and every way gives each unknown that the equations determine, even if others stay open.
 """
 
+import sys
 from collections.abc import Sequence
 from typing import Literal, Protocol
 
@@ -16,9 +17,9 @@ from anyk.common.gf import Field
 # "peeling" alone stops where it is stuck, as the papers' decoders do.
 Method = Literal["auto", "elimination", "peeling", "wiedemann"]
 
-# Below this width, or above this many terms a row, peeling costs more than it saves.
-_SPARSE_FROM_UNKNOWNS, _SPARSE_TERMS = 200, 32
-_LARGEST_DENSE_BYTES = 4 * 2**30
+# Peeling pays for rows of up to this many terms, if those are under this share of the unknowns.
+_SPARSE_TERMS, _SPARSE_SHARE = 32, 0.01
+_LARGEST_DENSE_BYTES = min(4 * 2**30, sys.maxsize // 4)
 
 
 class _Plan(Protocol):
@@ -59,7 +60,7 @@ class Decoder:
     def _choose(self) -> _Plan:
         equations, method = self._equations, self._method
         height, width = equations.shape
-        is_sparse = width >= _SPARSE_FROM_UNKNOWNS and equations.terms <= _SPARSE_TERMS * height
+        is_sparse = equations.terms < min(_SPARSE_TERMS, _SPARSE_SHARE * width) * height
         if method == "peeling" or (method == "auto" and is_sparse):
             return Sparse(equations.matrix(), inactivates=method != "peeling")
         is_huge = height * (width + height) * self.field.symbol_bytes > _LARGEST_DENSE_BYTES

@@ -29,7 +29,9 @@ class Matrix:
 
     @property
     def row_of_each_term(self) -> Array:
-        return np.repeat(np.arange(self.height, dtype=np.uint32), np.diff(self.starts))
+        # On 32-bit machines numpy takes no unsigned counts.
+        counts = np.diff(self.starts).astype(np.intp)
+        return np.repeat(np.arange(self.height, dtype=np.uint32), counts)
 
     def dense(self) -> Array:
         matrix = np.zeros((self.height, self.width), self.field.dtype)
@@ -80,6 +82,8 @@ class Equations:
 
 
 def symbol_count(field: Field, payloads: list[bytes]) -> int:
+    if any(len(payload) % field.symbol_bytes for payload in payloads):
+        raise ValueError("payloads must be whole symbols")
     return max(map(len, payloads), default=0) // field.symbol_bytes
 
 

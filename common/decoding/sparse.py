@@ -38,7 +38,7 @@ class Sparse:
             self._substitute(values, np.vstack([self._peeled, self._spare]), payloads)
             found = field.matmul(core.recipes, values[matrix.width :])
             values[:] = 0
-            values[np.take(self._inactive, core.pivots)] = found
+            values[[self._inactive[pivot] for pivot in core.pivots]] = found
         self._substitute(values, self._peeled, payloads)
         unknowns = np.flatnonzero(self._is_determined)
         return unknowns.tolist(), values[: matrix.width] if self._is_determined.all() else values[

@@ -97,7 +97,8 @@ static PyObject *run_product(const gf_field *field, const borrowed_rows *rows,
 {
     size_t expected;
     if (__builtin_mul_overflow(rows->row_count, sources->row_count, &expected) ||
-        (size_t)coefficients->len / field->symbol_bytes != expected)
+        (size_t)coefficients->len / field->symbol_bytes != expected ||
+        (coefficients->ndim == 2 && (size_t)coefficients->shape[0] != rows->row_count))
         return refuse("there must be one coefficient for each row and source");
     if (!rows->row_count)
         Py_RETURN_NONE;

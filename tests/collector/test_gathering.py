@@ -1,3 +1,5 @@
+import asyncio
+from contextlib import closing
 from threading import get_ident
 
 import pytest
@@ -5,10 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from anyk.collector.collect import Origin
 from anyk.collector.decode import System
-from anyk.collector.report import Spans
+from anyk.collector.gather import Gathering
+from anyk.collector.report import Report, Spans
 from anyk.common.errors import AnykError
+from anyk.common.packets import PacketId
 from anyk.common.records import ROWS
+from anyk.common.requests import Append, Stored
+from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
 from anyk.deploy.topology import Topology, grid
 from support.simulated import Sim
@@ -160,3 +167,30 @@ def test_large_generations_decode_on_threads_in_order_and_can_still_ask_further(
     assert (found, report.is_complete) == (sim.sent, True)
     assert [key for key in found if key[0] == "3"] == [key for key in sim.sent if key[0] == "3"]
     assert threads - {get_ident()}
+
+
+def test_data_that_arrives_during_a_collection_is_not_called_missing():
+    sim = Sim(grid(4, 1), any=3)
+    sim.send()
+
+    async def collect_with_a_pause():
+        async with Origin(["1"]).holders(sim) as holders:
+            report = Report(sim.sources, 3)
+            async for _ in Gathering(holders, sim.config.mesh, sim.world.mesh_key, report).readings(
+                lambda *_: None
+            ):
+                if report.packets == 1:
+                    for node in sim.members:
+                        with closing(sim.client(node)) as client:
+                            await client.call(Append(99, 0, Samples([b"late"])), Stored)
+                    await asyncio.sleep(10)
+            return report
+
+    report = sim.run(collect_with_a_pause())
+    assert (report.is_complete, report.readings) == (True, 16)
+
+
+def test_a_packet_that_was_sighted_and_did_not_come_is_missing():
+    report = Report(["1"], 0)
+    report.note_sighting(1, PacketId("1", 5, 0, 0))
+    assert report.sources_with_gaps == ["1"]

@@ -1,8 +1,11 @@
 """The C alone: under sanitizers, on ARM, and with instructions that this processor lacks."""
 
+import os
 import platform
 import shutil
 import subprocess
+import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -12,6 +15,7 @@ from support import ROOT, require
 
 HERE = Path(__file__).parent
 KERNEL = ROOT / "common" / "gf" / "kernel"
+SANITIZE = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 
 def passing_tiers(folder, compiler, *flags, emulator=(), tiers=()):
@@ -23,9 +27,30 @@ def passing_tiers(folder, compiler, *flags, emulator=(), tiers=()):
     return subprocess.check_output([*emulator, folder / "a.out", *tiers], text=True).split()
 
 
-def test_sanitizers_find_nothing(tmp_path):
-    flags = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
-    assert passing_tiers(tmp_path, "gcc", *flags) == gf.tiers()
+def test_sanitizers_find_nothing_in_the_kernel(tmp_path):
+    assert passing_tiers(tmp_path, "gcc", *SANITIZE) == gf.tiers()
+
+
+def test_sanitizers_find_nothing_in_the_binding(tmp_path):
+    require(shutil.which("gcc"), "gcc")
+    headers, sources = sysconfig.get_path("include"), KERNEL.parent.rglob("*.c")
+    build = ["gcc", *SANITIZE, "-shared", "-fPIC", "-I", headers, *sources, "-o", "_kernel.so"]
+    subprocess.run(build, cwd=tmp_path, check=True)
+    runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    program = (
+        "import sys, _kernel, pytest\n"
+        "sys.modules['anyk.common.gf._kernel'] = _kernel\n"
+        "sys.exit(pytest.main())"
+    )
+    chosen = "misuse or arguments or fold or solve or one_at_a_time"
+    # Python itself never frees all that it holds.
+    settings = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
+    command = [sys.executable, "-c", program, HERE, "-k", chosen, "-p", "no:cacheprovider"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | settings, check=True)
+
+
+def test_clang(tmp_path):
+    assert passing_tiers(tmp_path, "clang", "-O2") == gf.tiers()
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="builds the x86 tiers")

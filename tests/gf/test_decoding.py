@@ -41,7 +41,7 @@ def determined(field, a, x):
 @pytest.mark.parametrize("top", [2, None], ids=["xor", "any coefficients"])
 def test_it_gives_exactly_what_the_equations_determine(field, method, degrees, top, monkeypatch):
     if method == "inactivation":
-        monkeypatch.setattr(decoding, "_SPARSE_FROM_UNKNOWNS", 0)
+        monkeypatch.setattr(decoding, "_SPARSE_SHARE", 2)
         monkeypatch.setattr(decoding, "_SPARSE_TERMS", 100)
         method = "auto"
     for seed, height in enumerate([0, 1, 20, 38, 40, 43, 55, 120]):
@@ -76,7 +76,8 @@ def test_zero_coefficients_and_short_payloads(method):
     assert decoder.solve() == {0: b"a\0\0", 1: b"abc"}
 
 
-def test_peeling_alone_stops_where_inactivation_goes_on():
+def test_peeling_alone_stops_where_inactivation_goes_on(monkeypatch):
+    monkeypatch.setattr(decoding, "_SPARSE_SHARE", 1)
     a, x = system(GF256, 330, 300, [3, 3, 4, 12, 40], 1, top=2)
     assert feed(Decoder(GF256, "peeling"), a, x).solve() == {}
     assert len(feed(Decoder(GF256), a, x).solve()) == 300

@@ -137,6 +137,7 @@ def test_misuse_raises(field, draw):
         (ValueError, field.solve, matrix, draw(5, 4)),
         (ValueError, field.fold, matrix, draw(4, 4), matrix),
         (ValueError, field.fold, matrix, matrix, draw(4, 4)),
+        (ValueError, field.fold, matrix[:2], draw(3, 2), draw(3, 4)),
         (ValueError, field.fold, [row, row], draw(2), [frozen]),
         (ValueError, field.fold, [row, draw(2)], draw(2), [draw(2)]),
         (ValueError, field.fold, [row], draw(2), [frozen]),

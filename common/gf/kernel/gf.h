@@ -10,6 +10,13 @@
 #include <stdint.h>
 #include <string.h>
 
+/* On 32-bit ARM only GCC can enable NEON for one file. */
+#if defined(__ARM_NEON) || (defined(__arm__) && defined(__ARM_FP) && !defined(__clang__))
+#define GF_HAS_NEON 1
+#else
+#define GF_HAS_NEON 0
+#endif
+
 /* Multiplying by a constant is linear over GF(2), so it is a sum of maps from one part of the
  * input symbol to one byte of the output. A shuffle maps a nibble; GFNI maps a whole byte.
  * Both tables are indexed [byte of the constant][its value][input part][output byte]. */

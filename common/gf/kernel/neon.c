@@ -1,6 +1,6 @@
 /* NEON: nibble lookups on 16-byte registers, 32 of them on aarch64 and 16 on 32-bit ARM. */
-#if defined(__aarch64__) || defined(__arm__)
 #include "gf.h"
+#if GF_HAS_NEON
 
 #if defined(__aarch64__)
 #define TILE_VECTORS 4

@@ -6,7 +6,7 @@ extern const gf_tier gf_avx512_gfni, gf_avx2_gfni, gf_avx512, gf_avx2, gf_ssse3,
 const gf_tier *const gf_tiers[] = {
 #if defined(__x86_64__)
     &gf_avx512_gfni, &gf_avx2_gfni, &gf_avx512, &gf_avx2, &gf_ssse3,
-#elif defined(__aarch64__) || defined(__arm__)
+#elif GF_HAS_NEON
     &gf_neon,
 #endif
     &gf_scalar, NULL,

@@ -36,7 +36,12 @@ PRIMITIVE vec load_map(const uint8_t *map)
 {
     int64_t word;
     memcpy(&word, map, sizeof word);
-    return REPEAT_WORD(word);
+    vec repeated = REPEAT_WORD(word);
+#if defined(__clang__) && VEC_BITS == 512
+    /* Keeps it in a register: older clangs misplace a broadcast operand of the affine instruction. */
+    __asm__("" : "+v"(repeated));
+#endif
+    return repeated;
 }
 
 PRIMITIVE vec apply(vec map, vec bytes) { return OP(gf2p8affine_epi64_epi8)(bytes, map, 0); }
