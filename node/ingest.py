@@ -24,10 +24,10 @@ from anyk.common.samples import Samples
 
 log = logging.getLogger(__name__)
 
-# How many unacknowledged messages the broker may send. It is what bounds the inbox for QoS 1.
+# How many unacknowledged messages the broker is asked to keep to. Mosquitto 2.0.11 does not.
 _WINDOW = 500
 _BATCH_BYTES = limits.BATCH_BYTES // 2
-# QoS 0 has no flow control, so beyond this it is dropped.
+# Beyond this, QoS 0 is dropped, and QoS 1 is left for the broker to send again.
 _INBOX_BYTES = 16 * limits.MIB
 _MESSAGE_OVERHEAD_BYTES = 256
 # Half the window, so that the broker sends on during a sync.
@@ -69,6 +69,7 @@ class Ingest:
         self._has_mail = asyncio.Event()
         self.full_batch = _FULL_BATCH
         self._client: aiomqtt.Client | None = None
+        self._overflowed: aiomqtt.Client | None = None
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -114,6 +115,9 @@ class Ingest:
 
     def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
         mid, qos = message.mid, message.qos
+        if qos and (self._overflowed is client or self._inbox_bytes > _INBOX_BYTES):
+            self._overflowed = client
+            return
         # A message's number means nothing on a later connection.
         arrival = _Arrival(message, lambda: self._client is client and client._client.ack(mid, qos))
         if (
@@ -151,6 +155,9 @@ class Ingest:
             offset += len(samples)
             for arrival in batch:
                 arrival.acknowledge()
+            if self._client and self._overflowed is self._client and not self._inbox:
+                # A broker repeats what was not acknowledged only on a new connection.
+                self._client._client.disconnect()
             is_small = _SMALLEST_WINDOW <= len(batch) < self.full_batch
             if is_small and self._settings.commit_every_s > _REFILL_S:
                 await self._await_mail(len(batch), _REFILL_S)

@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from anyk.collector.collect import Origin, collect_once
 from anyk.common.config import Subscription, validate
 from anyk.common.errors import InputError
 from anyk.common.settings import Tuning
@@ -38,6 +39,14 @@ def acknowledged(mesh, node="1"):
     return mesh.describe(node).source.readings_acknowledged
 
 
+def commit_at_once(mesh):
+    """Kills node 1, and starts it without its long wait for company."""
+    cluster.kill(mesh, "1")
+    file = mesh.config_file("1")
+    file.write_text(file.read_text().replace("3600.0", "0.0"))
+    mesh.up()
+
+
 def collected(mesh, source="1"):
     wait_for(lambda: not mesh.describe(source).source.readings_pending)
     lines = mesh.run(
@@ -49,24 +58,26 @@ def collected(mesh, source="1"):
 
 def test_none_of_10000_is_missing_after_kill_9_and_a_broker_restart(start_broker, listening):
     broker = start_broker()
-    mesh = subscribed(listening(broker))
+    # Only full batches are committed, so there are messages in hand however fast the node is.
+    mesh = subscribed(listening(broker, commit_every_s=3600))
     sent = [b"%d" % number for number in range(10_000)]
     cluster.down(mesh, "1")
-    broker.publish("sensors/1/n", b"\n".join(sent[:6000]), as_lines=True)
+    broker.publish("sensors/1/n", b"\n".join(sent[:5123]), as_lines=True)
     cluster.launch(mesh, ["1"])
-    assert wait_for(lambda: acknowledged(mesh), every_s=0) < 6000
+    wait_for(lambda: acknowledged(mesh), every_s=0)
     cluster.kill(mesh, "1")
-    broker.publish("sensors/1/n", b"\n".join(sent[6000:9900]), as_lines=True)
+    broker.publish("sensors/1/n", b"\n".join(sent[5123:9877]), as_lines=True)
     cluster.launch(mesh, ["1"])
-    before = acknowledged(mesh)
-    assert wait_for(lambda: (now := acknowledged(mesh)) > before and now, every_s=0) < 9900
+    wait_for(lambda: acknowledged(mesh) > 6000, every_s=0)
     broker.close()
     broker.start()
-    broker.publish("sensors/1/n", b"\n".join(sent[9900:]), as_lines=True)
+    broker.publish("sensors/1/n", b"\n".join(sent[9877:]), as_lines=True)
+    wait_for(lambda: acknowledged(mesh) > 9000)
+    commit_at_once(mesh)
     wait_for(lambda: ("sensors/1/n", sent[-1]) in collected(mesh))
     found = Counter(data for _, data in collected(mesh))
     assert found.keys() == set(sent)
-    assert found.total() <= 10_000 + 2 * 500
+    assert max(found.values()) <= 4, "each of the three faults may repeat a message once"
 
 
 def test_nothing_is_acknowledged_before_the_commit(start_broker, listening):
@@ -77,10 +88,7 @@ def test_nothing_is_acknowledged_before_the_commit(start_broker, listening):
     broker.publish("sensors/1/too-large", bytes(70_000))
     wait_for(lambda: mesh.describe("1").counters.get("mqtt_messages_dropped"))
     assert acknowledged(mesh) == 0
-    cluster.kill(mesh, "1")
-    file = mesh.config_file("1")
-    file.write_text(file.read_text().replace("3600.0", "0.0"))
-    mesh.up()
+    commit_at_once(mesh)
     wait_for(lambda: acknowledged(mesh) == 3)
     assert [data for _, data in collected(mesh)] == [b"a", b"b", b"c"]
 
@@ -181,3 +189,27 @@ async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(
         await asyncio.to_thread(wait_for, lambda: ingest.full_batch == 20)
         listening.cancel()
         await asyncio.wait([listening])
+
+
+async def test_what_overflows_the_inbox_is_left_with_the_broker(
+    start_broker, make_mesh, monkeypatch
+):
+    monkeypatch.setattr("anyk.node.ingest._INBOX_BYTES", 30_000)
+    broker, mesh = start_broker(), make_mesh(grid(1, 1))
+    await cluster.up(mesh, "1")
+    sent = [b"%d" % number for number in range(400)]
+    settings = Subscription(broker=broker.address, topics=["t"], commit_every_s=0.3)
+    with closing(mesh.client("1")) as node:
+        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print)
+        listening = asyncio.create_task(ingest.run())
+        await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
+        broker.publish("t", b"\n".join(sent), as_lines=True)
+        found = set()
+        while found != set(sent):
+            assert len(ingest._inbox) < 120
+            await collect_once(
+                mesh, Origin(["1"]), lambda batch: found.update(r.data for r in batch)
+            )
+        listening.cancel()
+        await asyncio.wait([listening])
+    assert ingest._overflowed

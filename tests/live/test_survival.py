@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 
 import pytest
@@ -26,12 +27,16 @@ def test_few_sources_all_destroyed_and_any_k_storage_nodes(make_mesh, rng, schem
 def test_kill_9_in_mid_spread_loses_nothing_acknowledged(make_mesh, rng, victim):
     mesh = make_mesh(grid(4, 1), sources=["1"], packet_bytes=4096).up()
     lines = lines_for("1", 3000, rng, size=500)
+    # The last node holds every wave open, so the spreading cannot end before the kills.
+    cluster.send_signal(mesh, "4", signal.SIGSTOP)
     mesh.send(lines)
+    wait_for(lambda: mesh.describe("2").counters.get("packets_folded"))
     for _ in range(2):
         state = wait_for(lambda: (now := mesh.describe("1").source).packets_pending and now)
         cluster.kill(mesh, [victim])
         assert state.readings_pending
         mesh.up(victim)
+    cluster.send_signal(mesh, "4", signal.SIGCONT)
     wait_for(lambda: not mesh.describe("1").source.readings_pending)
     mesh.keep_only("2", "4")
     assert mesh.collect("2") == mesh.collect("4") == lines
