@@ -41,7 +41,7 @@ class Origin:
                 await survey.attach()
                 yield AtMost(survey, self.max_nodes)
         else:
-            with closing(Disks(self.disks, bytes.fromhex(mesh.config.mesh_key))) as disks:
+            with closing(Disks(self.disks, mesh.key)) as disks:
                 yield AtMost(disks, self.max_nodes)
 
 
@@ -67,9 +67,9 @@ async def collect_from(
     ask_all: bool = False,
     method: Method = "auto",
 ) -> Report:
-    parameters, mesh_key = mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key)
+    parameters = mesh.config.mesh
     report = Report(mesh.sources, parameters.any)
-    gathering = Gathering(holders, parameters, mesh_key, report, ask_all=ask_all, method=method)
+    gathering = Gathering(holders, parameters, mesh.key, report, ask_all=ask_all, method=method)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
     _note_other_parts(mesh, report)
@@ -80,15 +80,15 @@ async def collect_into(
     archive: Archive, mesh: Mesh, origin: Origin, on_progress: OnProgress = ignore_progress
 ) -> Report:
     """Adds what is new to the archive, and reports on all that it holds."""
-    async with origin.holders(mesh) as holders:
-        visit = Visit(archive, holders, mesh.config.mesh, bytes.fromhex(mesh.config.mesh_key))
-        if origin.via or origin.disks:
-            await visit.run(on_progress, ask_all=True)
     report = Report(mesh.sources, mesh.config.mesh.any)
+    if origin.via or origin.disks:
+        async with origin.holders(mesh) as holders:
+            visit = Visit(archive, holders, mesh.config.mesh, mesh.key)
+            await visit.run(on_progress, ask_all=True)
+        report.problems += visit.problems
+        for holder in visit.holders_read:
+            report.note_source(holder)
     archive.describe_into(report)
-    report.problems += visit.problems
-    for holder in visit.holders_read:
-        report.note_source(holder)
     _note_other_parts(mesh, report)
     return report
 

@@ -53,7 +53,7 @@ class Follower:
         config = self._mesh.config
         is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
         with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
-            visit = Visit(self.archive, survey, config.mesh, bytes.fromhex(config.mesh_key))
+            visit = Visit(self.archive, survey, config.mesh, self._mesh.key)
             try:
                 await survey.attach(_GRACE_S)
                 await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)

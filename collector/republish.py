@@ -9,7 +9,7 @@ import aiomqtt
 
 from anyk.collector.follow import Follower
 from anyk.common.config import topic_level
-from anyk.common.mqtt import Connection
+from anyk.common.mqtt import Connection, until_disconnected
 from anyk.common.packets import Reading
 
 log = logging.getLogger(__name__)
@@ -45,8 +45,7 @@ class _Session:
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._publish(client))
-                    async for _ in client.messages:
-                        pass  # Nothing comes this way but the error that ends the connection.
+                    await until_disconnected(client)
             except ExceptionGroup as errors:
                 raise errors.exceptions[0] from None
 

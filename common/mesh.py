@@ -14,6 +14,11 @@ class Mesh(ABC):
     members: Mapping[str, Member]
 
     @property
+    def key(self) -> bytes:
+        """The authority's public key, which every packet is checked against."""
+        return bytes.fromhex(self.config.mesh_key)
+
+    @property
     def sources(self) -> list[str]:
         return [node for node, member in self.members.items() if member.source]
 

@@ -67,6 +67,12 @@ class Connection:
             wait_s = min(2 * wait_s, _LAST_RETRY_S)
 
 
+async def until_disconnected(client: aiomqtt.Client) -> None:
+    """Raises the error that ends the connection, which aiomqtt reports only through its queue."""
+    async for _ in client.messages:
+        pass
+
+
 def _tls_context(broker: Broker, folder: Path) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=broker.ca_file and folder / broker.ca_file)

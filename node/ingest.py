@@ -18,7 +18,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from anyk.common import limits
 from anyk.common.client import Client, NoAnswerError, RefusedError
 from anyk.common.config import NodeConfig, Subscription
-from anyk.common.mqtt import Connection
+from anyk.common.mqtt import Connection, until_disconnected
 from anyk.common.requests import Append, Stored
 from anyk.common.samples import Samples
 
@@ -101,8 +101,7 @@ class Ingest:
                 await self._subscribe(client)
                 self.connection.trouble, self.full_batch = None, _FULL_BATCH
                 log.info("subscribed at %s", self.connection.address, extra={"event": "subscribed"})
-                async for _ in client.messages:
-                    pass  # Nothing comes this way but the error that ends the connection.
+                await until_disconnected(client)
         finally:
             self._client = None
 
@@ -115,8 +114,11 @@ class Ingest:
 
     def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
         mid, qos = message.mid, message.qos
-        if qos and (self._overflowed is client or self._inbox_bytes > _INBOX_BYTES):
-            self._overflowed = client
+        if self._inbox_bytes > _INBOX_BYTES or (qos and self._overflowed is client):
+            if qos:
+                self._overflowed = client
+            else:
+                self._warn("mqtt_messages_dropped", "dropped a QoS 0 message: the inbox is full")
             return
         # A message's number means nothing on a later connection.
         arrival = _Arrival(message, lambda: self._client is client and client._client.ack(mid, qos))
@@ -131,9 +133,6 @@ class Ingest:
             )
             # It still takes its turn, since acknowledgements must keep their order.
             arrival.data, arrival.topic, arrival.size_bytes = b"", "", _MESSAGE_OVERHEAD_BYTES
-        if not qos and self._inbox_bytes > _INBOX_BYTES:
-            self._warn("mqtt_messages_dropped", "dropped a QoS 0 message: the inbox is full")
-            return
         self._inbox.append(arrival)
         self._inbox_bytes += arrival.size_bytes
         self._has_mail.set()
