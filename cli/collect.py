@@ -26,6 +26,8 @@ from anyk.common.logs import LogFormat, set_format, start_logging
 from anyk.common.units import parse_duration
 from anyk.deploy.mesh_folder import MeshFolder
 
+_TAP_EVERY_S = 0.1
+
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
 @mesh_argument
@@ -50,6 +52,7 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.option("--report", "report_file", type=FILE, help="Write what is missing here, as JSON.")
 @click.option("--archive", type=FILE, help="Add to this SQLite file, and write all that it holds.")
 @click.option("--follow", is_flag=True, help="Keep on, and write only what is new.")
+@click.option("--sink", is_flag=True, help="Follow by decoding what passes the --via nodes alone.")
 @click.option(
     "--every", type=parse_duration, metavar="TIME", help="Between visits. [default: an epoch]"
 )
@@ -72,6 +75,7 @@ def collect(
     report_file: Path | None,
     archive: Path | None,
     follow: bool,
+    sink: bool,
     quiet: bool,
     method: Method,
     **following: Any,
@@ -84,6 +88,7 @@ def collect(
     """
     if (via and disks) or not (via or disks or (archive and archive.exists())):
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
+    follow |= sink
     ending = output.suffix[1:].lower() if output else ""
     form = form or (ending if ending in FORMATS else "lines")
     if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
@@ -97,7 +102,7 @@ def collect(
                 "get those from its archive with --archive"
             )
         archive = archive or mesh.path / "archive.sqlite"
-        _follow(mesh, via, archive, None if quiet else output or Path("-"), form, **following)
+        _follow(mesh, via, archive, None if quiet else output or Path("-"), form, sink, **following)
         return Exit.DONE
     if following["every"] or following["broker"] or following["metrics"]:
         raise InputError("--every, --mqtt and --metrics go with --follow; add it")
@@ -130,6 +135,7 @@ def _follow(
     archive: Path,
     output: Path | None,
     form: str,
+    is_sink: bool,
     every: float | None,
     broker: dict[str, Any] | None,
     mqtt_prefix: str,
@@ -138,6 +144,7 @@ def _follow(
 ) -> None:
     from anyk.collector.daemon import Stream, serve
     from anyk.collector.follow import Follower
+    from anyk.collector.tap import Tapper
     from anyk.common.mqtt import Connection
 
     if not mqtt_prefix or topic_level(mqtt_prefix, also="") != mqtt_prefix:
@@ -169,7 +176,11 @@ def _follow(
             stream = Stream(
                 name, files.enter_context(writing(form, file, continues=continues)), flush
             )
-        follower = Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
+        follower = (
+            Tapper(mesh, via, kept, every or _TAP_EVERY_S)
+            if is_sink
+            else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
+        )
         asyncio.run(serve(follower, stream, connection, mqtt_prefix, metrics))
 
 
@@ -206,4 +217,6 @@ def _summary(report: Report) -> Iterator[str]:
     if not report.is_complete:
         doubt = "" if report.has_known_gaps else "Readings may be missing. "
         remedy = "Add survivors with --via, or their disks with --from-disk."
-        yield f"{doubt}This mesh needs {count(report.nodes_needed, 'node')}. {remedy}"
+        nodes = count(report.nodes_needed, "node")
+        need = f"This mesh needs {nodes}." if report.any_suffice else "No set of nodes is sure."
+        yield f"{doubt}{need} {remedy}"

@@ -72,10 +72,9 @@ def _summary(blueprint: Blueprint) -> Iterator[str]:
         f"{count(parameters.source_count, 'source')}; scheme {parameters.scheme}"
     )
     yield f"Survives  {scheme.guarantee(parameters)}"
-    overhead = parameters.storage_count * parameters.rows_per_node / parameters.source_count
     yield (
-        f"Storage   {overhead:.1f} times the compressed readings, if all sources send alike: "
-        f"{count(parameters.rows_per_node, 'row')} a node for each generation"
+        f"Storage   {scheme.overhead(parameters):.1f} times the compressed readings, "
+        "if all sources send alike"
     )
     yield f"Traffic   {scheme.traffic(parameters)}"
     for part in topology.parts()[1:]:

@@ -22,6 +22,7 @@ _COMMANDS = (
     "status",
     "send",
     "collect",
+    "update",
     "fault",
     "sim",
     "deploy",

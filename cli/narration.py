@@ -18,6 +18,9 @@ from anyk.lab.faults.play import Listener, Sample
 from anyk.lab.faults.scenario import Scenario, Trace
 from anyk.lab.faults.steps import Step
 
+# Results with such names are too long for anything but JSON.
+_CURVE = "_by_round"
+
 
 class Narrator(Listener):
     """Steps are messages; the samples are the result, as a table unless `is_quiet`."""
@@ -70,11 +73,30 @@ def save_report(path: Path, samples: list[Sample]) -> None:
     write_file(path, json.dumps(samples, indent=2) + "\n" if is_json else csv_text(samples))
 
 
-def show(result: Mapping[str, Any], as_json: bool) -> None:
+def flat(result: Mapping[str, Any]) -> dict[str, Any]:
+    """For a table. Inner keys are joined to their outer ones, and curves are left out."""
+    cells: dict[str, Any] = {}
+    for name, value in result.items():
+        if not isinstance(value, dict):
+            cells[name] = value
+        elif not name.endswith(_CURVE):
+            cells |= {f"{name}_{inner}": each for inner, each in value.items()}
+    return cells
+
+
+def show(result: Mapping[str, Any] | list[dict[str, Any]], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(result, indent=2))
-        return
-    width = max(map(len, result))
-    for name, value in result.items():
-        text = f"{value:,.10g}" if isinstance(value, int | float) else str(value)
-        click.echo(f"{name.replace('_', ' '):<{width}}  {printable(text)}")
+    elif isinstance(result, list):
+        click.echo(csv_text(result), nl=False)
+    else:
+        shown = {name: value for name, value in result.items() if not name.endswith(_CURVE)}
+        width = max(map(len, shown))
+        for name, value in shown.items():
+            click.echo(f"{name.replace('_', ' '):<{width}}  {printable(_text(value))}")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict):
+        return "   ".join(f"{name}: {_text(each)}" for name, each in value.items())
+    return f"{value:,.10g}" if isinstance(value, int | float) else str(value)

@@ -20,6 +20,7 @@ from anyk.deploy.graph_files import read_graph, read_links
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.position_files import read_positions
 from anyk.deploy.topology import Topology
+from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]
 
@@ -89,6 +90,13 @@ def _grid_size(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _assignment(text: str) -> tuple[str, str]:
+    name, is_given, value = text.partition("=")
+    if not is_given:
+        raise ValueError(f"{text!r} is not like slots=10")
+    return name.strip().replace("-", "_"), value.strip()
+
+
 _MESH_FLAGS = (
     click.option("--grid", type=_grid_size, metavar="WxH", help="Nodes on a grid."),
     click.option("--ring", type=int, metavar="N", help="N nodes in a ring."),
@@ -106,7 +114,14 @@ _MESH_FLAGS = (
         metavar="M",
         help="How many nodes must suffice. [default: a third, or the number of sources if less]",
     ),
-    click.option("--scheme", default="dec", metavar="NAME", help="How packets become rows."),
+    click.option(
+        "--option",
+        "options",
+        type=_assignment,
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A setting of the scheme. Repeatable.",
+    ),
     click.option("--field", type=click.Choice(list(FIELDS)), default="gf65536"),
     click.option(
         "--epoch",
@@ -140,23 +155,30 @@ _LAYOUT_FLAGS = (
     *("radius", "links", "min_quality", "encoding"),
 )
 _DESIGN_FLAGS = (
-    *("sources", "source_count", "any", "scheme", "field"),
+    *("sources", "source_count", "any", "scheme", "options", "field"),
     *("epoch_s", "lost_after_s", "packet_bytes"),
 )
 
 
-def mesh_flags(command: Command) -> Command:
+def mesh_flags_for(scheme: str) -> Callable[[Command], Command]:
     """Adds the flags that describe a mesh, and hands the command a `blueprint` and the `seed`."""
 
-    @functools.wraps(command)
-    def with_blueprint(seed: int, **flags: Any) -> Any:
-        topology = _topology(seed, **{name: flags.pop(name) for name in _LAYOUT_FLAGS})
-        blueprint = draw_up(
-            topology, seed=seed, **{name: flags.pop(name) for name in _DESIGN_FLAGS}
-        )
-        return command(blueprint=blueprint, seed=seed, **flags)
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_blueprint(seed: int, **flags: Any) -> Any:
+            topology = _topology(seed, **{name: flags.pop(name) for name in _LAYOUT_FLAGS})
+            design = {name: flags.pop(name) for name in _DESIGN_FLAGS}
+            return command(blueprint=draw_up(topology, seed=seed, **design), seed=seed, **flags)
 
-    return options(*_MESH_FLAGS)(with_blueprint)
+        scheme_flag = click.option(
+            "--scheme", default=scheme, metavar="NAME", help=f"{', '.join(BUILT_IN)}."
+        )
+        return options(scheme_flag, *_MESH_FLAGS)(with_blueprint)
+
+    return decorate
+
+
+mesh_flags = mesh_flags_for("dec")
 
 
 def _topology(

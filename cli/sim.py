@@ -8,15 +8,15 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
+from anyk.cli.experiments import COMMANDS, Experiment, measurement
 from anyk.cli.main import Exit
-from anyk.cli.narration import Narrator, csv_text, load_scenario, save_report, show
+from anyk.cli.narration import Narrator, csv_text, flat, load_scenario, save_report, show
 from anyk.cli.options import (
     FILE,
     Command,
@@ -39,23 +39,6 @@ from anyk.lab.sim.store import measure_store
 from anyk.node.protocol.schemes import find_scheme
 
 _MOST_RUNS = 1_000_000
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """What an experiment's command returns: a job for a sweep, and how to do it here alone."""
-
-    job: Callable[[], Any]
-    alone: Callable[[], None]
-
-
-def _measurement(job: Callable[[], dict[str, Any]], as_json: bool) -> Experiment:
-    def alone() -> None:
-        with progress("Simulating"):
-            result = job()
-        show(result, as_json)
-
-    return Experiment(job, alone)
 
 
 def _seeds(text: str) -> range:
@@ -101,7 +84,7 @@ def _link_flags(command: Command) -> Command:
     )(with_links)
 
 
-@click.group()
+@click.group(commands=COMMANDS)
 def sim() -> None:
     """Run the daemons' own protocol in virtual time. The same seed gives the same run."""
 
@@ -121,11 +104,12 @@ def _run_alone(result: Experiment | Exit | None) -> Exit | None:
 @click.option("--query-size", type=click.IntRange(1), metavar="H", help="[default: M]")
 @click.option("--trials", type=click.IntRange(1), default=1000, help="How many queries.")
 @click.option("--reading-size", "reading_bytes", type=parse_size, default="64", metavar="SIZE")
+@click.option("--with-originals", is_flag=True, help="Also use what sources keep of their own.")
 @decoder_option
 @json_option
 def store(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> Experiment:
     """Spread one generation, then see how often a set of nodes returns it whole."""
-    return _measurement(partial(measure_store, blueprint, seed, **choices), as_json)
+    return measurement(partial(measure_store, blueprint, seed, **choices), as_json)
 
 
 @sim.command(epilog="Example: anyk sim run examples/scenarios/fire.toml --grid 6x5")
@@ -251,7 +235,9 @@ def sweep(
             if output and not done:
                 file = stack.enter_context(output.open("w", encoding="utf-8"))
             labels = {name.replace("-", "_"): value for name, value in point.items()}
-            rows = [labels | row for row in (result if isinstance(result, list) else [result])]
+            rows = [
+                labels | flat(row) for row in (result if isinstance(result, list) else [result])
+            ]
             file.write(csv_text(rows, with_header=not done))
             file.flush()
             update(done + 1, len(points))

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from hashlib import blake2b
 from pathlib import Path
 
+from msgspec.structs import astuple
+
 from anyk.collector.decode import System
 from anyk.collector.report import Report
 from anyk.common.encoding import Codec, encode
@@ -28,19 +30,19 @@ CREATE TABLE readings (
 -- As signed. Each is also an equation that helps to decode a late packet of its generation.
 CREATE TABLE packets (
     generation INTEGER, source TEXT, incarnation INTEGER, sequence INTEGER, digest INTEGER,
-    first_reading INTEGER NOT NULL, reading_count INTEGER NOT NULL, raw BLOB NOT NULL,
-    PRIMARY KEY (generation, source, incarnation, sequence, digest));
+    version INTEGER, first_reading INTEGER NOT NULL, reading_count INTEGER NOT NULL,
+    raw BLOB NOT NULL, PRIMARY KEY (generation, source, incarnation, sequence, digest, version));
 CREATE TABLE kept_rows (
     generation INTEGER, hash BLOB, block BLOB NOT NULL, PRIMARY KEY (generation, hash));
--- Sets of packets, by digest, that need no fetching from that node, or with node '' from any.
+-- Digests that need no fetching: of sets of packets that are all decoded, and of kept rows.
 CREATE TABLE fetched (
-    generation INTEGER, digest INTEGER, node TEXT, PRIMARY KEY (generation, digest, node)
-) WITHOUT ROWID;
+    generation INTEGER, digest INTEGER, PRIMARY KEY (generation, digest)) WITHOUT ROWID;
 CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER, evicted_through INTEGER);
 -- The nodes of the last visit, and of those before it that were too few by themselves.
 CREATE TABLE witnesses (node TEXT PRIMARY KEY);
 CREATE TABLE deliveries (destination TEXT PRIMARY KEY, last_reading INTEGER NOT NULL);
 """
+_NAME = "source, incarnation, sequence, digest, version"
 _BLOCK: Codec[Block] = Codec(Block)
 _READINGS_PER_BATCH = 500
 
@@ -87,7 +89,8 @@ class Archive:
         return self._number("SELECT max(generation) FROM packets")
 
     @property
-    def reading_count(self) -> int:
+    def last_reading(self) -> int:
+        """Its id, which counts the readings and their updates."""
         return self._number("SELECT max(id) FROM readings")
 
     @property
@@ -109,19 +112,16 @@ class Archive:
             self._run("DELETE FROM witnesses")
             self._connection.executemany("INSERT INTO witnesses VALUES (?)", zip(after))
 
-    def has_fetched(self, generation: int, digest: int, node: str) -> bool:
-        query = "SELECT 1 FROM fetched WHERE generation = ? AND digest = ? AND node IN ('', ?)"
-        return bool(self._number(query, generation, digest, node))
+    def has_fetched(self, generation: int, digests: tuple[int, int]) -> bool:
+        query = "SELECT 1 FROM fetched WHERE generation = ? AND digest IN (?, ?)"
+        return bool(self._number(query, generation, *digests))
 
-    def note_fetched(self, generation: int, digest: int, node: str = "") -> None:
-        self._run("INSERT OR IGNORE INTO fetched VALUES (?, ?, ?)", (generation, digest, node))
+    def note_fetched(self, generation: int, digest: int) -> None:
+        self._run("INSERT OR IGNORE INTO fetched VALUES (?, ?)", (generation, digest))
 
     def equations(self, generation: int) -> tuple[System, set[PacketId]]:
         """All that is known of a generation, and the packets among it that are decoded."""
-        query = (
-            "SELECT raw, source, incarnation, sequence, digest FROM packets WHERE generation = ?"
-        )
-        found = self._run(query, (generation,))
+        found = self._run(f"SELECT raw, {_NAME} FROM packets WHERE generation = ?", (generation,))
         packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
         kept = self._run("SELECT block FROM kept_rows WHERE generation = ?", (generation,))
         blocks = [*map(Block.plain, packets), *(_BLOCK.decode(block) for (block,) in kept)]
@@ -137,9 +137,16 @@ class Archive:
         self._run("DELETE FROM kept_rows WHERE generation = ?", (generation,))
 
     def add_packet(self, packet: Packet, readings: list[Reading]) -> None:
-        name, span = packet.id, (readings[0].sequence if readings else 0, len(readings))
-        key = packet.generation, name.source, name.incarnation, name.sequence, name.digest
-        self._run("INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*key, *span, packet.raw))
+        """A later version replaces the readings that it changes, which then count as new."""
+        span = readings[0].sequence if readings else 0, len(readings)
+        values = packet.generation, *astuple(packet.id), *span, packet.raw
+        self._run("INSERT OR IGNORE INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
+        if packet.id.version:
+            self._connection.executemany(
+                "UPDATE readings SET data = ?1, id = (SELECT max(id) + 1 FROM readings) WHERE "
+                "(source, incarnation, sequence, time_us) = (?2, ?3, ?4, ?5) AND data != ?1",
+                ((r.data, r.source, r.incarnation, r.sequence, r.time_us) for r in readings),
+            )
         self.add_readings(readings)
 
     def add_readings(self, readings: Iterable[Reading]) -> None:
@@ -170,8 +177,10 @@ class Archive:
         report.nodes_read.update(
             {node: None for (node,) in self._run("SELECT node FROM witnesses")}
         )
-        columns = "generation, source, incarnation, sequence, digest, first_reading, reading_count"
-        query = f"SELECT {columns} FROM packets"
+        query = f"""SELECT generation, {_NAME}, first_reading, reading_count FROM packets AS p
+            WHERE NOT EXISTS (SELECT 1 FROM packets WHERE version > p.version AND
+                (generation, source, incarnation, sequence)
+                = (p.generation, p.source, p.incarnation, p.sequence))"""
         for generation, *name, first, count in self._run(query):
             report.note_packet(generation, PacketId(*name), first, count)
         for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
@@ -183,7 +192,7 @@ class Archive:
         for (generation,) in self._run(query):
             report.note_absent_generations(expected, generation - 1)
             expected = generation + 1
-        report.readings = self.reading_count
+        report.readings = self._number("SELECT count(*) FROM readings")
 
     def _number(self, query: str, *values: object) -> int:
         found = self._run(query, values).fetchone()

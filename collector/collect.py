@@ -68,7 +68,7 @@ async def collect_from(
     method: Method = "auto",
 ) -> Report:
     parameters = mesh.config.mesh
-    report = Report(mesh.sources, parameters.any)
+    report = Report(mesh.sources, parameters)
     gathering = Gathering(holders, parameters, mesh.key, report, ask_all=ask_all, method=method)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
@@ -80,7 +80,7 @@ async def collect_into(
     archive: Archive, mesh: Mesh, origin: Origin, on_progress: OnProgress = ignore_progress
 ) -> Report:
     """Adds what is new to the archive, and reports on all that it holds."""
-    report = Report(mesh.sources, mesh.config.mesh.any)
+    report = Report(mesh.sources, mesh.config.mesh)
     if origin.via or origin.disks:
         async with origin.holders(mesh) as holders:
             visit = Visit(archive, holders, mesh.config.mesh, mesh.key)

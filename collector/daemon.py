@@ -70,7 +70,7 @@ def _snapshot(follower: Follower, broker: Connection | None) -> Snapshot:
         f"collector_{name}": (follower.counters[name], text) for name, text in _COUNTERS.items()
     }
     gauges = {
-        "collector_readings": (archive.reading_count, "Readings in the archive."),
+        "collector_readings": (archive.last_reading, "Readings archived, updates included."),
         "collector_nodes_read": (follower.nodes_read, "Nodes read on the last visit."),
         "collector_undecoded_generations": (archive.undecoded_generations, "Kept as rows."),
     }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from anyk.common.decoding import Decoder, Method
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
-from anyk.common.packets import Packet, PacketId
+from anyk.common.packets import Packet, PacketId, latest
 from anyk.common.packets import verify as verify_packet
 from anyk.common.rows import Block
 
@@ -36,8 +36,8 @@ class System:
 
     @property
     def packets(self) -> Set[PacketId]:
-        """Those that some row names."""
-        return self._columns.keys()
+        """Those that some row names, in the latest version that any row does."""
+        return set(latest(self._columns))
 
     @property
     def working_bytes(self) -> int:
@@ -62,7 +62,7 @@ class System:
     ) -> Decoded:
         """`known` packets are left out of the answer."""
         decoded, solutions = Decoded([], [], []), self._decoder.solve()
-        for name in sorted(self._columns.keys() - known):
+        for name in sorted(self.packets - known):
             if (raw := solutions.pop(self._columns[name], None)) is None:
                 decoded.undetermined.append(name)
                 continue

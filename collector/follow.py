@@ -50,26 +50,12 @@ class Follower:
             await asyncio.sleep(self._every_s)
 
     async def visit(self) -> None:
-        config = self._mesh.config
-        is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
-        with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
-            visit = Visit(self.archive, survey, config.mesh, self._mesh.key)
-            try:
-                await survey.attach(_GRACE_S)
-                await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
-                trouble = None
-            except AnykError as error:
-                trouble = str(error)
-        for problem in visit.problems:
+        problems, trouble = await self._fetch()
+        for problem in problems:
             if problem not in self._reported:
                 log.warning("%s", problem, extra={"event": "problem"})
-        self._reported = visit.problems
-        self.nodes_read = len(visit.holders_read)
-        if trouble is None and self.nodes_read < config.mesh.any:
-            trouble = f"it reaches only {self.nodes_read} of the {config.mesh.any} nodes it needs"
-        self.counters.update(
-            visits=1, visits_short=bool(trouble), blocks_fetched=visit.blocks_fetched
-        )
+        self._reported = problems
+        self.counters.update(visits=1, visits_short=bool(trouble))
         if trouble != self._trouble:
             level, event = (logging.WARNING, "cut_off") if trouble else (logging.INFO, "following")
             log.log(level, trouble or "following the mesh", extra={"event": event})
@@ -77,6 +63,24 @@ class Follower:
         self._note_progress()
         async with self._news:
             self._news.notify_all()
+
+    async def _fetch(self) -> tuple[list[str], str | None]:
+        """Adds to the archive. Returns what went wrong on the way, and why it fell short if so."""
+        parameters = self._mesh.config.mesh
+        is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
+        with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
+            visit = Visit(self.archive, survey, parameters, self._mesh.key)
+            try:
+                await survey.attach(_GRACE_S)
+                await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
+                trouble = None
+            except AnykError as error:
+                trouble = str(error)
+        self.nodes_read = len(visit.holders_read)
+        self.counters["blocks_fetched"] += visit.blocks_fetched
+        if trouble is None and self.nodes_read < parameters.any:
+            trouble = f"it reaches only {self.nodes_read} of the {parameters.any} nodes it needs"
+        return visit.problems, trouble
 
     async def feed(self, destination: str) -> AsyncIterator[list[Reading]]:
         """Readings that this destination lacks. A batch counts as delivered when the next is asked

@@ -9,6 +9,7 @@ from typing import Any
 
 from anyk.collector.holders import Holder
 from anyk.common.packets import PacketId, Reading
+from anyk.common.settings import Parameters
 
 Span = tuple[int, int]  # first and last
 
@@ -57,8 +58,9 @@ class _Incarnation:
 
 
 class Report:
-    def __init__(self, sources: Iterable[str], nodes_needed: int) -> None:
-        self.nodes_needed = nodes_needed
+    def __init__(self, sources: Iterable[str], parameters: Parameters) -> None:
+        self.any_suffice = parameters.any_suffice
+        self.nodes_needed = parameters.any if self.any_suffice else parameters.storage_count
         self.nodes_read: dict[str, None] = {}
         self.problems: list[str] = []
         self.readings = 0
@@ -76,12 +78,15 @@ class Report:
         self._pending: dict[str, int] = {}
         # Their word does not cover what they may have sent from an earlier disk.
         self._reborn: set[str] = set()
+        self._last_generation: dict[str, int] = {}
 
     def note_evictions(self, each_nodes: Iterable[int]) -> None:
         self.evicted_through = max(sorted(each_nodes)[: self.nodes_needed], default=0)
 
     def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
         self.packets += 1
+        last = self._last_generation
+        last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
         known.packets.add(name.sequence, name.sequence)
         if name.sequence == known.unbroken[0] or generation <= self.evicted_through:
@@ -195,8 +200,17 @@ class Report:
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
         return not (self.has_known_gaps or self.out_of_reach) and (
-            len(self.nodes_read) >= self.nodes_needed or self._is_vouched_for
+            len(self.nodes_read) >= self.nodes_needed
+            or self._is_vouched_for
+            or (not self.any_suffice and self._is_up_to_date)
         )
+
+    @property
+    def _is_up_to_date(self) -> bool:
+        """Each source that did not vouch for itself is in the last generation that any is."""
+        last, unheard = self._last_generation, self._sources.keys() - self._pending.keys()
+        newest = max(last.values(), default=1)
+        return all(last.get(source) == newest for source in unheard)
 
     def as_json(self) -> dict[str, Any]:
         return {

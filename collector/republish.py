@@ -56,7 +56,7 @@ class _Session:
 
     async def _publish(self, client: aiomqtt.Client) -> None:
         follower, archive = self._follower, self._follower.archive
-        if archive.delivered_to(self._destination) == archive.reading_count:
+        if archive.delivered_to(self._destination) == archive.last_reading:
             self._note_success()
         async for readings in follower.feed(self._destination):
             for start in range(0, len(readings), _AT_ONCE):

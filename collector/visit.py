@@ -12,18 +12,18 @@ from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.holders import Holder, Holders, Scroll
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet
-from anyk.common.records import digest_of
+from anyk.common.records import digests_of
 from anyk.common.rows import Block
 from anyk.common.settings import Parameters
 
 
 class _Lead:
-    """A holder, and the digest of each generation in which it has something new."""
+    """A holder, and the digests of each generation in which it has something new."""
 
     def __init__(self, holder: Holder) -> None:
         self.holder = holder
         self.scroll = Scroll(holder)
-        self.news: dict[int, int] = {}
+        self.news: dict[int, tuple[int, int]] = {}
         self.has_failed = False
         self._run_end = 0
 
@@ -102,9 +102,9 @@ class Visit:
                 listing = await holder.listing(start, since)
                 if listing.next is not None and listing.next <= start:
                     raise DamagedError("it lists the same generations again and again")
-                for generation, digest in listing.digests:
-                    if not self._archive.has_fetched(generation, digest, holder.node):
-                        lead.news[generation] = digest
+                for generation, names, rows in listing.digests:
+                    if not self._archive.has_fetched(generation, (names, rows)):
+                        lead.news[generation] = names, rows
                 start = listing.next
         except AnykError as error:
             self._give_up(lead, error)
@@ -114,13 +114,12 @@ class Visit:
         while leads := [
             lead
             for lead in leads
-            if not lead.has_failed
-            and not archive.has_fetched(generation, lead.news[generation], lead.holder.node)
+            if not lead.has_failed and not archive.has_fetched(generation, lead.news[generation])
         ]:
             batch, leads = leads[:enough], leads[enough:]
             taken = await asyncio.gather(*(self._rows_of(lead, generation) for lead in batch))
             with archive.transaction():
-                self._absorb(generation, dict(zip(batch, taken, strict=True)))
+                self._absorb(generation, taken)
 
     async def _rows_of(self, lead: _Lead, generation: int) -> list[Block]:
         try:
@@ -129,8 +128,8 @@ class Visit:
             self._give_up(lead, error)
             return []
 
-    def _absorb(self, generation: int, taken: dict[_Lead, list[Block]]) -> None:
-        archive, blocks = self._archive, [block for each in taken.values() for block in each]
+    def _absorb(self, generation: int, taken: list[list[Block]]) -> None:
+        archive, blocks = self._archive, [block for each in taken for block in each]
         self.blocks_fetched += len(blocks)
         system, decoded = archive.equations(generation)
         for block in blocks:
@@ -146,10 +145,10 @@ class Visit:
         else:
             self._has_kept_rows = True
             archive.keep_rows(block for block in blocks if not decoded.issuperset(block.packets))
-        for lead, its_blocks in taken.items():
-            names = {name for block in its_blocks for name in block.packets}
-            node = "" if names <= decoded else lead.holder.node
-            archive.note_fetched(generation, digest_of(names), node)
+        for its_blocks in taken:
+            names, rows = digests_of(its_blocks)
+            is_decoded = all(decoded.issuperset(block.packets) for block in its_blocks)
+            archive.note_fetched(generation, names if is_decoded else rows)
 
     def _add(self, packet: Packet) -> None:
         try:

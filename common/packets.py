@@ -6,6 +6,7 @@ The length lets a decoder find the end of a packet in a zero-padded row. The bod
 source's certificate, so a packet proves itself to anyone who knows the mesh's key.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import blake2b
@@ -41,6 +42,13 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     # A source restored from a backup reuses sequence numbers. Without the digest, two different
     # packets would share a name and every row that held either would be a false equation.
     digest: Count
+    # An update makes a new packet, and so a new unknown: old and new rows never contradict.
+    version: Count = 0
+
+    @property
+    def place(self) -> tuple[str, int, int]:
+        """What all its versions have in common."""
+        return self.source, self.incarnation, self.sequence
 
 
 class Body(Struct, array_like=True, frozen=True):
@@ -50,6 +58,7 @@ class Body(Struct, array_like=True, frozen=True):
     generation: Count
     first_reading: Count
     samples: bytes
+    version: Count = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,8 +69,12 @@ class Packet:
     generation: int
     raw: bytes
 
+    @property
+    def body(self) -> Body:
+        return _BODY.decode(_split(self.raw)[1])
+
     def readings(self) -> list[Reading]:
-        body = _BODY.decode(_split(self.raw)[1])
+        body = self.body
         samples = Samples.unpack(body.samples)
         return number(samples, self.id.source, body.incarnation, body.first_reading)
 
@@ -73,6 +86,14 @@ def number(samples: Samples, source: str, incarnation: int, first: int) -> list[
     topics = [topic or None for topic in samples.topics] or repeat(None)
     columns = repeat(source), repeat(incarnation), count(first), samples.times_us, topics
     return list(map(Reading, *columns, samples.data))
+
+
+def latest(names: Collection[PacketId]) -> list[PacketId]:
+    """Without those that a later version among them replaces."""
+    updates = sorted((name for name in names if name.version), key=lambda name: name.version)
+    if not (versions := {name.place: name.version for name in updates}):
+        return list(names)
+    return [name for name in names if name.version >= versions.get(name.place, 0)]
 
 
 def seal(body: Body, identity: Identity) -> Packet:
@@ -89,11 +110,15 @@ def verify(data: bytes, mesh_key: bytes) -> Packet:
     if len(data) % 2 or data.count(0, end) != len(data) - end:
         raise DamagedError("a packet is not padded with zeros to an even length")
     body = _BODY.decode(encoded)
-    if not _is_certified(body.certificate, mesh_key):
-        raise DamagedError(f"a packet's source {body.certificate.node!r} is not of this mesh")
-    if not is_signed_by(body.certificate.public_key, _statement(encoded), signature):
-        raise DamagedError(f"a packet lacks the signature of its source {body.certificate.node!r}")
+    check_signature(body.certificate, _statement(encoded), signature, mesh_key)
     return _packet(body, signature, data[: end + end % 2])
+
+
+def check_signature(source: Certificate, text: bytes, signature: bytes, mesh_key: bytes) -> None:
+    if not _is_certified(source, mesh_key):
+        raise DamagedError(f"a packet's source {source.node!r} is not of this mesh")
+    if not is_signed_by(source.public_key, text, signature):
+        raise DamagedError(f"a packet lacks the signature of its source {source.node!r}")
 
 
 def _statement(body: bytes) -> bytes:
@@ -115,5 +140,5 @@ def _split(data: bytes) -> tuple[bytes, bytes]:
 
 def _packet(body: Body, signature: bytes, raw: bytes) -> Packet:
     digest = int.from_bytes(signature[:4], "little")
-    name = PacketId(body.certificate.node, body.incarnation, body.sequence, digest)
+    name = PacketId(body.certificate.node, body.incarnation, body.sequence, digest, body.version)
     return Packet(name, body.generation, raw)

@@ -91,8 +91,9 @@ RETENTION = Table(b"t", Retained)
 UPLOADS = Table(b"u", Upload)  # by the client's token
 WRITTEN = Table(b"w", Written)  # by generation
 
-# Where a source's own copy of a packet sorts among its rows.
-_OUTBOX_SLOT = 2**32
+# A generation's slots: coded rows from 0, then whole copies of others' packets, then the originals
+# that some schemes keep at the source, then a source's packet that is still in its outbox.
+COPY_SLOTS, OWN_SLOTS, _OUTBOX_SLOT = range(2**30, 2**31), range(2**31, 2**32), 2**32
 # So that one listing holds a node up for milliseconds only.
 _LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256
 
@@ -108,9 +109,9 @@ class Page(Struct, array_like=True, tag=2):
 
 
 class Listing(Struct, array_like=True, tag=4):
-    """Generations, each with the digest of the packets that a node's rows name."""
+    """Generations, each with a digest of the packets that a node's rows name, and of the rows."""
 
-    digests: list[tuple[Count, Count]]
+    digests: list[tuple[Count, Count, Count]]
     next: Count | None
 
 
@@ -121,8 +122,21 @@ class Sightings(Struct, array_like=True, tag=5):
     next: Count | None
 
 
-def digest_of(packets: Iterable[PacketId]) -> int:
-    return int.from_bytes(blake2b(encode(sorted(set(packets))), digest_size=7).digest())
+class Codewords(Struct, array_like=True, tag=6):
+    """What a node has received lately, for a sink. `next` is where to go on."""
+
+    blocks: list[Block]
+    next: Count
+
+
+def digests_of(blocks: list[Block]) -> tuple[int, int]:
+    """Of the packets that they name, and of how they combine them."""
+    names = sorted({name for block in blocks for name in block.packets})
+    return _digest(names), _digest([(block.packets, block.coefficients) for block in blocks])
+
+
+def _digest(value: object) -> int:
+    return int.from_bytes(blake2b(encode(value), digest_size=7).digest())
 
 
 def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
@@ -130,35 +144,35 @@ def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
 
 
 def read_listing(store: ReadableStore, generations: Iterable[int], on_damage: OnDamage) -> Listing:
-    names, following = _read_names(store, generations, on_damage)
-    return Listing([(generation, digest_of(each)) for generation, each in names.items()], following)
+    blocks, following = _read_some(store, generations, on_damage)
+    return Listing([(at, *digests_of(each)) for at, each in blocks.items()], following)
 
 
 def read_sightings(
     store: ReadableStore, start: int, sources: Mapping[str, int], on_damage: OnDamage
 ) -> Sightings:
     """`sources` gives, for each one sought, the first generation to look in."""
-    names, following = _read_names(store, stored_generations(store, start), on_damage)
-    found = [(generation, name) for generation, each in names.items() for name in each]
+    blocks, following = _read_some(store, stored_generations(store, start), on_damage)
+    found = [(at, name) for at, each in blocks.items() for block in each for name in block.packets]
     return Sightings(
         [pair for pair in found if pair[0] >= sources.get(pair[1].source, 2**63)], following
     )
 
 
-def _read_names(
+def _read_some(
     store: ReadableStore, generations: Iterable[int], on_damage: OnDamage
-) -> tuple[dict[int, list[PacketId]], int | None]:
-    names: dict[int, list[PacketId]] = {}
+) -> tuple[dict[int, list[Block]], int | None]:
+    blocks: dict[int, list[Block]] = {}
     read_bytes = 0
     for generation in generations:
-        if read_bytes > _LISTING_READ_BYTES or len(names) == _LISTING_GENERATIONS:
-            return names, generation
+        if read_bytes > _LISTING_READ_BYTES or len(blocks) == _LISTING_GENERATIONS:
+            return blocks, generation
         cursors = [(generation, key[-1]) for key in ROWS.keys(store, within=(generation,))]
         for cursor in [*cursors, (generation, _OUTBOX_SLOT)]:
             if block := _read_block(store, cursor, on_damage):
-                names.setdefault(generation, []).extend(block.packets)
+                blocks.setdefault(generation, []).append(block)
                 read_bytes += block.size_bytes
-    return names, None
+    return blocks, None
 
 
 def newest_generation(store: ReadableStore) -> int:

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
-from anyk.common.records import Cursor, Listing, Page, Sightings
+from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings
 from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
@@ -40,6 +40,24 @@ class Seek(Struct, array_like=True, tag=8):
 
     start: Count
     sources: Annotated[dict[NodeId, Count], Meta(max_length=limits.SOURCES)]
+
+
+class Tap(Struct, array_like=True, tag=9):
+    """Answered by the Codewords from number `start` on, if the scheme serves sinks."""
+
+    start: Count
+
+
+class Replace(Struct, array_like=True, tag=10):
+    """New data for readings from `first_reading` on, as far as one packet holds them.
+
+    It applies only to that `version` of the packet, so a late copy of a request undoes nothing.
+    Answered by Replaced.
+    """
+
+    first_reading: Count
+    data: Annotated[list[bytes], Meta(min_length=1)]
+    version: Count
 
 
 class Append(Struct, array_like=True, tag=3):
@@ -111,6 +129,13 @@ class Stored(Struct, array_like=True, tag=3):
     repeated: Count = 0
 
 
+class Replaced(Struct, array_like=True, tag=7):
+    """That many readings now have the new data. If none, ask again with this `version`."""
+
+    count: Count
+    version: Count
+
+
 class Refusal(Struct, array_like=True, tag=0):
     reason: str
     # The same request may succeed later.
@@ -120,10 +145,10 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
-Query = Describe | Fetch | Inventory | Seek
-Order = Append | Seal | Impair | Corrupt
+Query = Describe | Fetch | Inventory | Seek | Tap
+Order = Append | Replace | Seal | Impair | Corrupt
 Request = Query | Order
-Reply = Description | Page | Listing | Sightings | Stored | Refusal
+Reply = Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
 
 
 class Call(Struct, array_like=True):

@@ -41,6 +41,11 @@ class Block(Struct, array_like=True, frozen=True):
         """The packet itself, as a row. A coefficient of one means the same in either field."""
         return cls(packet.generation, 1, [packet.id], [b"\1"], [packet.raw])
 
+    def as_packet(self) -> Packet:
+        """The reverse of `plain`."""
+        (name,), (raw,) = self.packets, self.payloads
+        return Packet(name, self.generation, raw)
+
     @property
     def field(self) -> Field:
         return _FIELD_OF_WIDTH[self.symbol_bytes]
@@ -50,6 +55,20 @@ class Block(Struct, array_like=True, frozen=True):
         """Its encoded size, or a little more."""
         names = sum(len(name.source) + 24 for name in self.packets)
         return names + sum(map(len, self.coefficients)) + sum(map(len, self.payloads))
+
+    @property
+    def is_codeword(self) -> bool:
+        """One row, which is the XOR of its packets."""
+        return self.symbol_bytes == 1 and self.coefficients == [b"\1" * len(self.packets)]
+
+    def xor(self, other: Block) -> Block:
+        """The sum of two codewords. Packets that are in both cancel."""
+        names = [name for name in self.packets if name not in other.packets]
+        names += [name for name in other.packets if name not in self.packets]
+        shorter, longer = sorted([*self.payloads, *other.payloads], key=len)
+        payload = bytearray(longer)
+        GF256.fold([payload], b"\1", [shorter])
+        return Block(self.generation, 1, names, [b"\1" * len(names)], [bytes(payload)])
 
     def check_shape(self) -> None:
         width = len(self.packets) * self.symbol_bytes

@@ -21,6 +21,8 @@ class Parameters(Model):
     """All that a node knows of the mesh beyond its neighbours."""
 
     scheme: str = "dec"
+    # The scheme's own settings, which it checks itself.
+    options: dict[str, bool | int | float | str] = {}
     field: Literal["gf256", "gf65536"] = "gf65536"
     # M: this many nodes suffice.
     any: int = Field(ge=1)

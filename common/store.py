@@ -4,6 +4,7 @@ SQLite provides the store in a daemon, a dictionary in the simulator. Everything
 interface, checksums included, is the same code in both.
 """
 
+import struct
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Generic, Protocol, TypeVar
@@ -16,6 +17,7 @@ Key = tuple[int, ...]
 OnDamage = Callable[[bytes], None]
 
 _PART_BYTES = 8
+_PARTS = [struct.Struct(f">{count}Q") for count in range(5)]
 _CHECKSUM_BYTES = 4
 _KEYS_PER_SCAN = 256
 
@@ -104,7 +106,7 @@ class Table(Generic[T]):
         return _parse_key(found[0]) if found else None
 
     def _stored_key(self, key: Key) -> bytes:
-        return self._prefix + b"".join([part.to_bytes(_PART_BYTES) for part in key])
+        return self._prefix + _PARTS[len(key)].pack(*key)
 
 
 def _parse_key(stored_key: bytes) -> Key:

@@ -43,7 +43,7 @@ def draw_up(
     chosen = _choose_sources(topology, parts[0], sources, source_count, rng)
     region = _region(topology, parts[0])
     is_routable = region is not None and len(parts) == 1 and _greedy_routes_work(topology, rng)
-    settings = {
+    settings: dict[str, Any] = {
         "any": min(len(chosen), math.ceil(len(topology.ids) / 3), len(parts[0])),
         "source_count": len(chosen),
         "storage_count": len(parts[0]),
@@ -51,7 +51,11 @@ def draw_up(
         "neighborhoods": _neighborhoods(topology) if is_routable else None,
     }
     settings.update({name: value for name, value in choices.items() if value is not None})
-    settings["any_suffice"] = find_scheme(choices.get("scheme") or "dec").any_m_suffice
+    name = choices.get("scheme") or "dec"
+    scheme = find_scheme(name)
+    options = validate(scheme.Options, dict(choices.get("options") or ()), f"{name}'s option ")
+    settings["options"] = options.model_dump(exclude_unset=True, exclude_none=True)
+    settings["any_suffice"] = scheme.any_m_suffice
     return Blueprint(topology, chosen, validate(Parameters, settings))
 
 

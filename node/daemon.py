@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anyk.common.config import NodeConfig, load, read_identity
+from anyk.common.config import NodeConfig, load, read_identity, validate
 from anyk.common.database import is_damage
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
@@ -22,9 +22,10 @@ from anyk.common.requests import Description
 from anyk.node import pid_file
 from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.memory import release_free_memory, reuse_freed_memory
-from anyk.node.protocol.host import Profile
+from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.timers import Timers
 from anyk.node.store import SqliteStore, open_store, set_aside
 from anyk.node.systemd import announce_ready
 from anyk.node.transport import Transport
@@ -45,6 +46,7 @@ class Daemon:
         self.config = load(NodeConfig, config_path)
         self._profile = _profile(self.config, config_path)
         self._scheme = find_scheme(self.config.mesh.scheme)
+        validate(self._scheme.Options, self.config.mesh.options, f"{config_path}: mesh.options.")
         self._data_dir = config_path.parent / self.config.data_dir
         self._inner_client = InnerClient(self.config.id, self._on_call)
         self._node: Node | None = None
@@ -129,9 +131,8 @@ class Daemon:
         self._guarded(self._build_node, self._store)
 
     def _build_node(self, store: SqliteStore) -> None:
-        node = self._node = Node(
-            self._profile, self._scheme, store, random.Random(), self._loop.time()
-        )
+        host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
+        node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems
         links = node.host.links
         links.on_up.append(lambda name: _tell(logging.INFO, "link_up", f"linked to {name}"))

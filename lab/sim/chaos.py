@@ -21,6 +21,7 @@ from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.misfortune import Gremlins, random_blueprint, random_links, random_scenario
 from anyk.lab.sim.world import World
+from anyk.node.protocol.schemes.lt import LtScheme
 
 _CONVERGENCE_S = 900.0
 _SUBSETS = 3
@@ -168,6 +169,8 @@ class _Run(Listener):
     def _sure_count(self) -> int:
         """M, and one more node where a fair coin could otherwise fail an honest mesh."""
         parameters = self.world.blueprint.parameters
+        if issubclass(self.world.scheme, LtScheme):
+            return parameters.storage_count - 1
         if parameters.scheme != "dec":
             return parameters.storage_count
         spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count

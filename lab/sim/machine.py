@@ -8,8 +8,9 @@ from random import Random
 from typing import TYPE_CHECKING
 
 from anyk.lab.sim.disk import Disk, DiskFullError
-from anyk.node.protocol.host import Profile
+from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Effects, Node
+from anyk.node.protocol.timers import Timers
 
 if TYPE_CHECKING:
     from anyk.lab.sim.world import World
@@ -103,7 +104,7 @@ class Machine:
         world = self._world
         self._booted_at = world.now
         rng = Random(self._rng.getrandbits(64))
-        self.node = Node(self.profile, world.scheme, self.disk, rng, 0.0, world.verify)
+        self.node = Node(Host(self.profile, self.disk, rng, Timers(0), world.verify), world.scheme)
         self.node.host.timers.wall_offset_s = self.wall_start_s + world.now
         return self.node
 

@@ -15,6 +15,9 @@ from anyk.lab.sim.world import Observer, World
 from anyk.node.protocol.schemes import BUILT_IN
 
 _DURATION_S = 50
+# Their defaults would spend most of a run on steps and rounds in which no fault strikes.
+_FEW_ROUNDS = {"slots": 3, "rounds": 16, "round_s": 0.3}
+_LIGHT_OPTIONS = {"growth": _FEW_ROUNDS, "uncoded": _FEW_ROUNDS, "ltcds2": {"visits": 4, "walk": 5}}
 
 
 def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
@@ -30,13 +33,15 @@ def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
     if rng.random() < 0.25:
         places = [None, (0.0, 0.0), (1.0, 0.0)]
         topology = Topology({node: rng.choice(places) for node in topology.ids}, topology.neighbors)
-    drawn = rng.choice([*BUILT_IN, *["dec"] * len(BUILT_IN)])
+    drawn = rng.choice([*BUILT_IN, *["dec"] * (len(BUILT_IN) // 2)])
+    scheme = scheme or drawn
     count = len(topology.ids)
     return draw_up(
         topology,
         seed=rng.getrandbits(32),
-        scheme=scheme or drawn,
-        source_count=rng.randint(1, count if (scheme or drawn) == "dec" else 3),
+        scheme=scheme,
+        options=_LIGHT_OPTIONS.get(scheme),
+        source_count=rng.randint(1, count if scheme in ("dec", "fountain") else 3),
         any=rng.randint(1, count // 2 + 1),
         field=rng.choice(["gf256", "gf65536", "gf65536"]),
         epoch_s=rng.choice([3, 5, 8]),

@@ -1,35 +1,28 @@
 """The papers' experiment: spread one generation, then ask sets of nodes for it."""
 
-import heapq
 import math
-from collections import defaultdict
-from collections.abc import Callable
 from contextlib import closing
-from functools import cache
 from random import Random
-from typing import Any, Literal
+from typing import Any
 
-from anyk.collector.decode import System
 from anyk.common.decoding import Method
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
-from anyk.common.packets import Packet
 from anyk.common.records import ROWS
 from anyk.common.rows import Block
 from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
 from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.topology import Topology
 from anyk.deploy.upload import Upload
 from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.queries import Examiner, Query, chooser
 from anyk.lab.sim.world import GOOD_LINKS, World
-
-Query = Literal["random", "nearest"]
 
 # On links that lose nothing, hellos would only cost time: they are most of a large mesh's frames.
 _WITHOUT_HELLOS = Tuning(hello_s=1e6, dead_after_s=3e6)
 _LINKING_S = 120.0
-_PATIENCE_S = 600.0
+_PATIENCE_S = 36_000.0
+_QUIET_S = 1.0
 
 
 def measure_store(
@@ -42,6 +35,7 @@ def measure_store(
     reading_bytes: int = 64,
     links: LinkModel = GOOD_LINKS,
     method: Method = "auto",
+    with_originals: bool = False,
 ) -> dict[str, Any]:
     """Sources and queries are those of the mesh's largest connected part."""
     parameters, topology = blueprint.parameters, blueprint.topology
@@ -57,8 +51,15 @@ def measure_store(
     world = linked_world(blueprint, seed, links)
     costs = spread(world, readings)
 
-    ask, choose = _asker(world, readings, method), _chooser(topology, nodes, query, size, rng)
-    answers = [ask(choose()) for _ in range(trials)]
+    def rows_of(node: str) -> list[tuple[int, Block]]:
+        rows = ROWS.items(world.machines[node].disk, lambda _: None)
+        return [(key[-1], block) for key, block in rows]
+
+    examiner = Examiner(
+        rows_of, readings, world.mesh_key, world.verify, with_originals=with_originals
+    )
+    choose = chooser(topology, nodes, query, size, rng)
+    answers = [examiner.ask(choose(), method) for _ in range(trials)]
     return {
         "scheme": parameters.scheme,
         "nodes": len(nodes),
@@ -98,49 +99,12 @@ def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
 
     if failures := mesh.run(upload_all()):
         raise AnykError(f"the generation did not spread: {failures[0]}")
+    # Some schemes go on for a while after the sources are content.
+    sent = None
+    while sent != (sent := world.total("payloads_sent")):
+        world.run_for(_QUIET_S)
     spent = [world.total(name) - was for name, was in zip(counters, before, strict=True)]
     return {
         **dict(zip(("transmissions", "bytes_sent", "messages"), spent, strict=True)),
         "bytes_stored": sum(machine.disk.used_bytes for machine in world.machines.values()),
     }
-
-
-def _asker(
-    world: World, readings: dict[str, bytes], method: Method
-) -> Callable[[list[str]], tuple[int, int]]:
-    """How many right and wrong readings the rows of some nodes give."""
-
-    @cache
-    def blocks_of(node: str) -> list[Block]:
-        return [block for _, block in ROWS.items(world.machines[node].disk, lambda _: None)]
-
-    @cache
-    def is_right(packet: Packet) -> bool:
-        return [each.data for each in packet.readings()] == [readings.get(packet.id.source)]
-
-    def ask(nodes: list[str]) -> tuple[int, int]:
-        systems: dict[int, System] = defaultdict(lambda: System(method=method))
-        for block in (block for node in nodes for block in blocks_of(node)):
-            systems[block.generation].add(block)
-        decoded = [system.solve(world.mesh_key, world.verify) for system in systems.values()]
-        verdicts = [is_right(packet) for each in decoded for packet in each.packets]
-        return verdicts.count(True), verdicts.count(False)
-
-    return ask
-
-
-def _chooser(
-    topology: Topology, nodes: list[str], query: Query, size: int, rng: Random
-) -> Callable[[], list[str]]:
-    if query == "random":
-        return lambda: rng.sample(nodes, size)
-    located = {node: at for node in nodes if (at := topology.positions[node])}
-    if len(located) < len(nodes):
-        return lambda: topology.by_hops(rng.choice(nodes))[:size]
-    spans = [(min(axis), max(axis)) for axis in zip(*located.values(), strict=True)]
-
-    def nearest() -> list[str]:
-        point = [rng.uniform(*span) for span in spans]
-        return heapq.nsmallest(size, nodes, key=lambda node: math.dist(located[node], point))
-
-    return nearest

@@ -62,13 +62,8 @@ class World:
         self._network_rng = Random(f"network {seed}")
 
         rng = Random(f"machines {seed}")
-        authority = Identity(rng.randbytes(KEY_BYTES))
-        self.mesh_key = authority.public_key
-        tuning = tuning or Tuning()
-        self.machines = {
-            node: machine_type(self, _profile(blueprint, node, authority, tuning, rng), rng)
-            for node in blueprint.topology.ids
-        }
+        self.mesh_key, profiles = make_profiles(blueprint, tuning or Tuning(), rng)
+        self.machines = {node: machine_type(self, each, rng) for node, each in profiles.items()}
         for machine in self.machines.values():
             machine.boot()
 
@@ -76,7 +71,7 @@ class World:
         """`until_answered` stops early once a node has sent some client a result."""
         last, ticks = self._tick + math.ceil(seconds * TICKS_PER_S - 1e-6), self._ticks
         self._has_answered = False
-        with _rare_garbage_collection():
+        with rare_garbage_collection():
             while ticks and ticks[0] <= last:
                 self._tick = heapq.heappop(ticks)
                 self.now = self._tick / TICKS_PER_S
@@ -148,7 +143,7 @@ class World:
 
 
 @contextmanager
-def _rare_garbage_collection() -> Iterator[None]:
+def rare_garbage_collection() -> Iterator[None]:
     """Nodes make few cycles, and walking a whole mesh to find none takes a third of a run."""
     usual = gc.get_threshold()
     gc.set_threshold(1_000_000)
@@ -156,6 +151,15 @@ def _rare_garbage_collection() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*usual)
+
+
+def make_profiles(
+    blueprint: Blueprint, tuning: Tuning, rng: Random
+) -> tuple[bytes, dict[str, Profile]]:
+    """The mesh's key, and what each node is told."""
+    authority, ids = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
+    profiles = {node: _profile(blueprint, node, authority, tuning, rng) for node in ids}
+    return authority.public_key, profiles
 
 
 def _profile(

@@ -5,28 +5,23 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
-
-from msgspec import Raw, Struct
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from anyk.common import packets
-from anyk.common.encoding import Point, encode
+from anyk.common.encoding import Point
 from anyk.common.keys import Certificate, Identity
 from anyk.common.settings import Parameters, Tuning
 from anyk.common.store import Store
-from anyk.node.protocol.links import Links
+from anyk.node.protocol.links import Links, Message
 from anyk.node.protocol.timers import Timers
 
 if TYPE_CHECKING:
     from random import Random
 
+__all__ = ["Host", "Message", "Profile", "Verify"]
+
 Verify = Callable[[bytes, bytes], packets.Packet]
-
-
-class Message(Struct, array_like=True):
-    """Something one neighbour tells another. Each subclass has a tag; those from 64 are free."""
-
-    carries_payload: ClassVar[bool] = False
+MakeLinks = Callable[[Iterable[str], Tuning, Timers, "Random", Counter[str]], Links]
 
 
 M = TypeVar("M", bound=Message)
@@ -50,29 +45,42 @@ class Profile:
 
 class Host:
     def __init__(
-        self, profile: Profile, store: Store, rng: Random, now: float, verify: Verify
+        self,
+        profile: Profile,
+        store: Store,
+        rng: Random,
+        timers: Timers,
+        verify: Verify = packets.verify,
+        make_links: MakeLinks = Links,
     ) -> None:
         self.profile = profile
         self.parameters = profile.parameters
         self.store = store
         self.rng = rng
-        self.timers = Timers(now)
+        self.timers = timers
         self.counters: Counter[str] = Counter()
-        self.links = Links(profile.neighbors, profile.tuning, self.timers, rng, self.counters)
-        self.handlers: dict[type[Message], Callable[[str, Any], None]] = {}
+        self.links = make_links(profile.neighbors, profile.tuning, timers, rng, self.counters)
+        self.send, self.send_to_each = self.links.send, self.links.send_to_each
+        self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
         self.on_damage: list[Callable[[], None]] = []
         self._verify = verify
+        self._linked: list[str] | None = None
+        self.links.on_up.append(self._forget_linked)
+        self.links.on_down.append(self._forget_linked)
 
-    def handle(self, kind: type[M], handler: Callable[[str, M], None]) -> None:
+    def handle(self, kind: type[M], handler: Callable[[str, M], object]) -> None:
         """Has `handler(neighbor, message)` called for each message of this kind."""
         self.handlers[kind] = handler
 
-    def send(self, neighbor: str, message: Message) -> None:
-        self.links.send(neighbor, Raw(encode(message)), message.carries_payload)
+    def random_neighbor(self) -> str | None:
+        """One of those that are up."""
+        if self._linked is None:
+            self._linked = list(self.links.up)
+        return self._linked[int(self.rng.random() * len(self._linked))] if self._linked else None
 
-    def send_to_each(self, neighbors: Iterable[str], message: Message) -> None:
-        self.links.send_to_each(neighbors, Raw(encode(message)), message.carries_payload)
+    def _forget_linked(self, _: str) -> None:
+        self._linked = None
 
     def verify(self, raw: bytes) -> packets.Packet:
         """The packet, if a source of this mesh signed it. Raises DamagedError if not."""

@@ -14,9 +14,9 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
-from msgspec import Raw
+from msgspec import Raw, Struct
 
 from anyk.common.encoding import encode
 from anyk.common.limits import MIB
@@ -43,6 +43,17 @@ QUEUE_BYTES = 64 * MIB
 _TICK_S = 0.25
 _FIRST_PING_S, _LATEST_FIRST_PING_S = 0.35, 1.0
 _SESSION_BITS = 32
+
+
+class Message(Struct, array_like=True):
+    """Something one neighbour tells another. Each subclass has a tag; those from 64 are free."""
+
+    # If neither side changes it or its parts, a simulator need not copy it.
+    is_read_only: ClassVar[bool] = False
+
+    @property
+    def carries_payload(self) -> bool:
+        return False
 
 
 class _Link:
@@ -110,18 +121,18 @@ class Links:
         stream = self._links[neighbor].stream
         return stream is not None and stream.queued_bytes > QUEUE_BYTES // 2
 
-    def send(self, neighbor: str, message: Raw, is_payload: bool) -> None:
+    def send(self, neighbor: str, message: Message) -> None:
         """Queues a message. One for a link that is down is dropped: `on_down` has said so."""
         link = self._links[neighbor]
         if link.stream:
-            link.stream.queue(message, is_payload)
+            link.stream.queue(Raw(encode(message)), message.carries_payload)
             self._to_flush[link] = None
 
-    def send_to_each(self, neighbors: Iterable[str], message: Raw, is_payload: bool) -> None:
-        to_flush = self._to_flush
+    def send_to_each(self, neighbors: Iterable[str], message: Message) -> None:
+        to_flush, data, is_payload = self._to_flush, Raw(encode(message)), message.carries_payload
         for link in map(self._links.__getitem__, neighbors):
             if link.stream:
-                link.stream.queue(message, is_payload)
+                link.stream.queue(data, is_payload)
                 to_flush[link] = None
 
     def receive(self, neighbor: str, frame: Frame) -> list[bytes]:

@@ -16,9 +16,8 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from anyk.common import packets
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.records import read_page, read_sightings
@@ -34,24 +33,23 @@ from anyk.common.requests import (
     Order,
     Query,
     Refusal,
+    Replace,
     Reply,
     Result,
     Seek,
+    Tap,
     version_mismatch,
 )
-from anyk.common.store import Store
 from anyk.node.protocol.faults import Faults
 from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.host import Host, Message, Profile, Verify
+from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.queries import Queries
 from anyk.node.protocol.scheme import Scheme
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.source import Source
 from anyk.node.protocol.stream import FRAME
-
-if TYPE_CHECKING:
-    from random import Random
+from anyk.node.protocol.updates import Updates
 
 # Longer than sources wait between attempts, so a full node does not seem well in between.
 _REFUSAL_COUNTS_S = 300.0
@@ -65,29 +63,22 @@ class Effects(NamedTuple):
 
 
 class Node:
-    def __init__(
-        self,
-        profile: Profile,
-        scheme: type[Scheme],
-        store: Store,
-        rng: Random,
-        now: float,
-        verify: Verify = packets.verify,
-    ) -> None:
-        host = self.host = Host(profile, store, rng, now, verify)
+    def __init__(self, host: Host, scheme: type[Scheme], shelf_type: type[Shelf] = Shelf) -> None:
+        self.host, profile = host, host.profile
         self._generations = Generations(host)
-        shelf = self._shelf = Shelf(host, self._generations.observe)
+        shelf = self._shelf = shelf_type(host, self._generations.observe)
         self.scheme = scheme(host, shelf)
-        self._source = (
-            Source(host, self._generations, Outbox(host, self.scheme), shelf.retention)
-            if profile.is_source
-            else None
-        )
+        self._source: Source | None = None
+        if profile.is_source:
+            outbox = Outbox(host, self.scheme)
+            self._source = Source(host, self._generations, outbox, shelf.retention)
+            self._updates = Updates(host, shelf, outbox, self._generations)
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
-        self._queries = Queries(host, self._answer, self._deliver)
-        self._messages = _codec_for(tuple(host.handlers))
+        self._queries = Queries(host, self.answer, self._deliver)
+        self.message_type = reduce(operator.or_, host.handlers)
+        self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
 
     def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
@@ -129,7 +120,7 @@ class Node:
         elif call.path:
             self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
         else:
-            self._deliver(client, call.id, encode(self._obey(call.request)))
+            self._deliver(client, call.id, encode(self.obey(call.request)))
 
     def drain(self, now: float) -> Effects:
         host = self.host
@@ -171,7 +162,7 @@ class Node:
             problems.append(problem)
         return problems
 
-    def _answer(self, query: Query) -> Reply:
+    def answer(self, query: Query) -> Reply:
         if isinstance(query, Fetch):
             return read_page(self.host.store, query.start, query.stop, self.host.discard_damaged)
         if isinstance(query, Seek):
@@ -180,15 +171,21 @@ class Node:
             )
         if isinstance(query, Inventory):
             return self._shelf.changes.list(query)
+        if isinstance(query, Tap):
+            return self.scheme.tap(query.start)
         return self.describe()
 
-    def _obey(self, request: Order) -> Reply:
+    def obey(self, request: Order) -> Reply:
         if isinstance(request, Impair | Corrupt):
             return self._misbehave(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):
             return self._source.append(request)
+        if isinstance(request, Replace):
+            if not self.scheme.updates_in_place:
+                return Refusal(f"scheme {self.host.parameters.scheme} does not update readings")
+            return self._updates.replace(request, self._source.state())
         self._source.seal_all()
         return self.describe()
 
@@ -211,5 +208,5 @@ class Node:
 
 
 @cache
-def _codec_for(kinds: tuple[type[Message], ...]) -> Codec[list[Message]]:
-    return Codec(list.__class_getitem__(reduce(operator.or_, kinds)))
+def _codec_for(message_type: type[Message]) -> Codec[list[Message]]:
+    return Codec(list.__class_getitem__(message_type))

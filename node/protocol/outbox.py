@@ -68,6 +68,9 @@ class Outbox:
         """For how long packets have been pending without any becoming spread."""
         return self._host.timers.now - self._progressed_at if self.pending else 0.0
 
+    def has(self, generation: int) -> bool:
+        return generation in self.pending or generation in self._owed
+
     def add(self, packet: Packet, first_reading: int, reading_count: int) -> None:
         if not self.pending:
             self._progressed_at = self._host.timers.now

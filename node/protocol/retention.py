@@ -24,6 +24,7 @@ class Retention:
         self._state = RETENTION.get(host.store, (), host.discard_damaged) or Retained()
         self._uptime_offset_s = self._state.uptime_s - host.timers.now
         self._refused_at: float | None = None
+        self._has_old_ages = WRITTEN.last_key(host.store) is not None
         if self._tuning.keep_for_s:
             host.timers.after(0, self._expire)
 
@@ -37,7 +38,7 @@ class Retention:
     def note_write(self, generation: int) -> None:
         if self._tuning.keep_for_s:
             WRITTEN.put(self._host.store, (generation,), Written(self._uptime_s))
-        else:
+        elif self._has_old_ages:
             WRITTEN.delete(self._host.store, (generation,))
 
     def make_room(self, size_bytes: int, spared: int | None = None) -> bool:

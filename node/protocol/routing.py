@@ -96,7 +96,7 @@ class Router:
         else:
             step = self._towards_nth(route)
         if isinstance(step, str):
-            _walk(route.trail, self._host.profile.id, step)
+            extend_trail(route.trail, self._host.profile.id, step)
         return step
 
     def _towards_node(self, route: ToNode) -> str | End:
@@ -143,7 +143,7 @@ class Router:
                 return None
         if route.searched < _SEARCH_HOPS and (step := self._search(route, route.point)):
             route.searched += 1
-            _walk(route.way_to_nearest, self._host.profile.id, step)
+            extend_trail(route.way_to_nearest, self._host.profile.id, step)
             return step
         route.searched = _SEARCH_HOPS
         if route.way_to_nearest and route.way_to_nearest[-1] in self._host.links.up:
@@ -189,7 +189,7 @@ def _draw(region: Region, seed: int, rejections: int) -> Point:
     return point_in(region, fraction(seed, rejections, 0), fraction(seed, rejections, 1))
 
 
-def _walk(way_back: list[str], here: str, there: str) -> None:
+def extend_trail(way_back: list[str], here: str, there: str) -> None:
     """Extends a way back by one step, and cuts out the loop if the step closes one."""
     if there in way_back:
         del way_back[way_back.index(there) :]

@@ -4,9 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import ClassVar
 
 from anyk.common.packets import Packet
-from anyk.common.settings import Parameters
+from anyk.common.records import Codewords
+from anyk.common.requests import Refusal
+from anyk.common.settings import Model, Parameters
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.shelf import Shelf
 
@@ -38,6 +41,10 @@ class Scheme(ABC):
 
     # If not, a collector has to ask every node that it can reach.
     any_m_suffice = True
+    # Whether `spread` takes a later version of a packet, and patches the rows that hold the last.
+    updates_in_place = False
+    # What `--option` may set. The scheme finds the values in `parameters.options`.
+    Options: ClassVar[type[Model]] = Model
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         self.host = host
@@ -54,6 +61,11 @@ class Scheme(ABC):
         """What it takes to spread one packet, in a sentence."""
 
     @staticmethod
+    def overhead(parameters: Parameters) -> float:
+        """The mesh's storage over the size of the packets, if all sources send alike."""
+        return parameters.storage_count * parameters.rows_per_node / parameters.source_count
+
+    @staticmethod
     def least_holders(parameters: Parameters) -> float:
         """No packet counts as spread on fewer nodes. The simulator's checkers hold it to that."""
         return 1
@@ -61,3 +73,6 @@ class Scheme(ABC):
     @abstractmethod
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         """Makes one attempt, and reports on it exactly once. It may be repeated at any time."""
+
+    def tap(self, start: int) -> Codewords | Refusal:
+        return Refusal(f"scheme {self.host.parameters.scheme} serves no sink; leave --sink out")

@@ -1,10 +1,10 @@
-"""A storage node's rows: packets are folded in, and no copy of them is kept."""
+"""A storage node's rows, by generation and slot. Schemes change them through this alone."""
 
 from collections.abc import Callable
 
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
-from anyk.common.records import ROWS
+from anyk.common.records import COPY_SLOTS, OWN_SLOTS, ROWS
 from anyk.common.rows import FIELDS, Block
 from anyk.node.protocol.changes import Changes
 from anyk.node.protocol.host import Host
@@ -34,7 +34,7 @@ class Shelf:
 
     def holds(self, generation: int, packet: PacketId) -> bool:
         if generation not in self._index:
-            self._remember(generation, self._blocks(generation))
+            self._remember(generation, self.blocks(generation))
         return packet in self._index[generation]
 
     def fold(self, packet: Packet, on_stored: OnStored) -> None:
@@ -51,12 +51,47 @@ class Shelf:
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
         generation = packet.generation
+        on_stored(self.holds(generation, packet.id) or self._append(packet, COPY_SLOTS))
+
+    def keep_own(self, packet: Packet) -> bool:
+        """Stores an original at its source, whatever the node's other rows hold."""
+        return packet in self.own(packet.generation) or self._append(packet, OWN_SLOTS)
+
+    def own(self, generation: int) -> list[Packet]:
+        """The originals, oldest first."""
+        rows = (self.row(generation, slot) for slot in self.slots(generation) if slot in OWN_SLOTS)
+        return [row.as_packet() for row in rows if row]
+
+    def slots(self, generation: int) -> list[int]:
+        return [key[-1] for key in ROWS.keys(self._host.store, within=(generation,))]
+
+    def row(self, generation: int, slot: int) -> Block | None:
+        return ROWS.get(self._host.store, (generation, slot), self._host.discard_damaged)
+
+    def put(self, slot: int, block: Block) -> bool:
+        """Whether there was room. If not, the slot keeps what it had."""
+        generation = block.generation
         self._on_generation(generation)
-        if not self.holds(generation, packet.id) and self._has_room(len(packet.raw), generation):
-            slots = [key[-1] for key in ROWS.keys(self._host.store, within=(generation,))]
-            self._put(max(slots, default=-1) + 1, Block.plain(packet))
+        if has_room := self._has_room(sum(map(len, block.payloads)), generation):
+            self._put(slot, block)
             self._index.pop(generation, None)
-        on_stored(self.holds(generation, packet.id))
+        return has_room
+
+    def drop(self, generation: int, slot: int) -> None:
+        ROWS.delete(self._host.store, (generation, slot))
+        self.changes.note(generation)
+        self._index.pop(generation, None)
+
+    def xor_in(self, slot: int, packet: Packet) -> bool:
+        """Adds a packet to a codeword that has no version of it. Whether the codeword has it."""
+        row, plain = self.row(packet.generation, slot), Block.plain(packet)
+        if row and any(name.place == packet.id.place for name in row.packets):
+            return packet.id in row.packets
+        return self.put(slot, row.xor(plain) if row else plain)
+
+    def _append(self, packet: Packet, among: range) -> bool:
+        used = [slot for slot in self.slots(packet.generation) if slot in among]
+        return self.put(used[-1] + 1 if used else among.start, Block.plain(packet))
 
     def _put(self, slot: int, block: Block) -> None:
         ROWS.put(self._host.store, (block.generation, slot), block)
@@ -78,7 +113,7 @@ class Shelf:
 
     def _fold(self, generation: int, packets: list[Packet]) -> set[PacketId]:
         host = self._host
-        blocks = self._blocks(generation)
+        blocks = self.blocks(generation)
         field, row_limit = FIELDS[host.parameters.field], host.parameters.rows_per_node
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
@@ -110,9 +145,9 @@ class Shelf:
             groups.setdefault(slot, []).append(packet)
         return groups
 
-    def _blocks(self, generation: int) -> dict[int, Block]:
-        found = ROWS.items(self._host.store, self._host.discard_damaged, within=(generation,))
-        return {key[-1]: block for key, block in found}
+    def blocks(self, generation: int) -> dict[int, Block]:
+        rows = ((slot, self.row(generation, slot)) for slot in self.slots(generation))
+        return {slot: block for slot, block in rows if block}
 
     def _remember(self, generation: int, blocks: dict[int, Block]) -> set[PacketId]:
         self._index.pop(generation, None)

@@ -11,14 +11,21 @@ from anyk.common.rows import Block
 from anyk.lab.sim.chaos import run_chaos
 from anyk.lab.sim.machine import Machine
 from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.schemes import BUILT_IN
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.waves import Waves
 from support.live import ANYK
 
+# Each of these once found a bug.
+HARD = [(56, "dec-unicast"), (442, "dec-unicast"), (473, "dec"), (507, "dec")]
+RUNS = [(seed, "dec") for seed in range(1, 21)] + [
+    (4 * index + seed, scheme) for index, scheme in enumerate(BUILT_IN) for seed in range(21, 25)
+]
 
-@pytest.mark.parametrize("seed", [*range(1, 41), 56, 442, 473, 507])
-def test_every_promise_holds(seed):
-    assert run_chaos(seed)["failure"] is None
+
+@pytest.mark.parametrize(("seed", "scheme"), RUNS + HARD)
+def test_every_promise_holds(seed, scheme):
+    assert run_chaos(seed, scheme)["failure"] is None
 
 
 def test_the_same_seed_gives_the_same_trace_in_any_process():

@@ -1,10 +1,11 @@
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from msgspec import Raw, msgpack
+from msgspec import msgpack
 
-from anyk.common.encoding import encode
 from anyk.common.requests import REPLY, RESULT
 from anyk.deploy.topology import grid
+from anyk.node.protocol.schemes import BUILT_IN
 from support.simulated import Sim
 
 VALUES = st.recursive(
@@ -13,11 +14,21 @@ VALUES = st.recursive(
 )
 
 
-@given(st.lists(st.tuples(st.integers(0, 12), st.lists(VALUES, max_size=5)), max_size=5))
-def test_no_message_from_a_neighbour_stops_a_node(messages):
-    sim = Sim(grid(2, 1))
-    for tag, fields in messages:
-        sim.machines["1"].node.host.links.send("2", Raw(encode([tag, *fields])), False)
+class Anything(list):
+    carries_payload = False
+
+
+@pytest.mark.parametrize("scheme", BUILT_IN)
+@settings(max_examples=30)
+@given(data=st.data())
+def test_no_message_from_a_neighbour_stops_a_node(scheme, data):
+    sim = Sim(grid(2, 1), scheme=scheme)
+    host = sim.machines["1"].node.host
+    tags = st.sampled_from([0, *(kind.__struct_config__.tag for kind in host.handlers)])
+    for tag, fields in data.draw(
+        st.lists(st.tuples(tags, st.lists(VALUES, max_size=5)), max_size=5)
+    ):
+        host.send("2", Anything([tag, *fields]))
         sim.world.run_for(0.2)
     assert not sim.send()
 

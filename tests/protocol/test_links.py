@@ -2,13 +2,18 @@ from collections import Counter
 from random import Random
 
 import pytest
-from msgspec import Raw, msgpack
+from msgspec import msgpack
 
 from anyk.common.settings import Tuning
 from anyk.node.protocol import links as links_module
-from anyk.node.protocol.links import Links
+from anyk.node.protocol.links import Links, Message
 from anyk.node.protocol.stream import FRAME
 from anyk.node.protocol.timers import Timers
+
+
+class Note(Message):
+    carries_payload = True
+    value: object
 
 
 class End:
@@ -18,7 +23,7 @@ class End:
         self.received = []
 
     def send(self, value):
-        self.links.send("peer", Raw(msgpack.encode(value)), is_payload=True)
+        self.links.send("peer", Note(value))
 
 
 class Wire:
@@ -40,7 +45,7 @@ class Wire:
                 end.timers.now = self.now
                 for _, _, frame in filter(lambda each, name=name: each[1] == name, due):
                     for body in end.links.receive("peer", FRAME.decode(frame)):
-                        end.received += msgpack.decode(body)
+                        end.received += [value for (value,) in msgpack.decode(body)]
                 end.timers.run_due()
                 for _, frame in end.links.drain():
                     self.history.append((other, frame))

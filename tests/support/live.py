@@ -20,7 +20,9 @@ ANYK = [sys.executable, "-P", "-m", "anyk"]
 
 def anyk(*words, status=0, stdin=None):
     done = subprocess.run([*ANYK, *map(str, words)], capture_output=True, input=stdin)
-    assert done.returncode == status, done.stderr.decode()
+    assert done.returncode in (status if isinstance(status, tuple) else [status]), (
+        done.stderr.decode()
+    )
     assert b"Traceback" not in done.stderr
     return done
 

@@ -8,7 +8,7 @@ from random import Random
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.common.records import ROWS
 from anyk.common.samples import Samples
-from anyk.deploy.blueprint import draw_up
+from anyk.deploy.blueprint import Blueprint, draw_up
 from anyk.deploy.upload import Upload
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.mesh import SimulatedMesh
@@ -17,7 +17,10 @@ from anyk.lab.sim.world import World
 
 class Sim(SimulatedMesh):
     def __init__(self, topology, seed=1, links=None, tuning=None, **choices):
-        super().__init__(World(draw_up(topology, seed=seed, **choices), seed, links, tuning))
+        """`topology` may also be a whole blueprint."""
+        is_drawn = isinstance(topology, Blueprint)
+        blueprint = topology if is_drawn else draw_up(topology, seed=seed, **choices)
+        super().__init__(World(blueprint, seed, links, tuning))
         self.machines = self.world.machines
         self.total = self.world.total
         self.sent = Counter()

@@ -9,6 +9,11 @@ from anyk.node.protocol.scheme import Scheme
 BUILT_IN = {
     "dec": f"{__name__}.dec:Dec",
     "dec-unicast": f"{__name__}.dec_unicast:DecUnicast",
+    "fountain": f"{__name__}.fountain:Fountain",
+    "ltcds1": f"{__name__}.ltcds1:Ltcds1",
+    "ltcds2": f"{__name__}.ltcds2:Ltcds2",
+    "growth": f"{__name__}.growth:Growth",
+    "uncoded": f"{__name__}.growth:Uncoded",
     "replicate": f"{__name__}.replicate:Replicate",
 }
 

@@ -1,0 +1,52 @@
+"""What each scheme returns after random losses, and what it costs."""
+
+import argparse
+from functools import partial
+from random import Random
+from statistics import fmean
+
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.topology import random_geometric
+from anyk.lab.experiments.common import spread_world
+from anyk.lab.parallel import run_all
+from anyk.node.protocol.schemes import BUILT_IN
+from bench.harness import print_table
+
+LOST = (0.25, 0.5, 0.6, 2 / 3, 0.75, 0.85, 0.95)
+_QUERIES = 100
+
+
+def measure(scheme: str, node_count: int, seed: int) -> list[float]:
+    blueprint = draw_up(random_geometric(node_count, None, seed), scheme=scheme, seed=seed)
+    world, examiner = spread_world(blueprint, seed, with_originals=True)
+    nodes, rng = blueprint.topology.ids, Random(seed)
+    shares = [
+        fmean(
+            examiner.ask(rng.sample(nodes, round((1 - lost) * node_count)))[0]
+            for _ in range(_QUERIES)
+        )
+        / node_count
+        for lost in LOST
+    ]
+    rows = sum(len(block.payloads) for node in nodes for block in examiner.blocks_of(node))
+    return [*shares, rows / node_count, world.transmissions]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--schemes", nargs="+", default=list(BUILT_IN))
+    flags = parser.parse_args()
+    rows = []
+    for scheme in flags.schemes:
+        jobs = [partial(measure, scheme, flags.nodes, seed + 1) for seed in range(flags.seeds)]
+        *shares, storage, transmissions = map(fmean, zip(*run_all(jobs), strict=True))
+        cells = [f"{100 * share:.1f}" for share in shares]
+        rows.append([f"`{scheme}`", *cells, f"{storage:.1f}", f"{transmissions:,.0f}"])
+    lost = [f"{share:.0%}" for share in LOST]
+    print_table(["Nodes lost", *lost, "Storage", "Transmissions"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""The commands of `anyk sim` that rerun a paper's experiment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import click
+
+from anyk.cli.narration import show
+from anyk.cli.options import decoder_option, json_option, mesh_flags_for
+from anyk.cli.terminal import progress
+from anyk.common.decoding import Method
+from anyk.common.errors import InputError
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.experiments.fountain import measure_fountain
+from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
+from anyk.lab.experiments.ltcds import measure_ltcds
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What an experiment's command returns: a job for a sweep, and how to do it here alone."""
+
+    job: Callable[[], Any]
+    alone: Callable[[], None]
+
+
+def measurement(job: Callable[[], Any], as_json: bool) -> Experiment:
+    def alone() -> None:
+        with progress("Simulating"):
+            result = job()
+        show(result, as_json)
+
+    return Experiment(job, alone)
+
+
+@click.command(epilog="Example: anyk sim drain --random 100 --radius 0.3 --scheme uncoded")
+@mesh_flags_for("growth")
+@click.option("--trials", type=click.IntRange(1), help="Sinks that watch the run. [default: 10]")
+@click.option("--disaster-radius", type=click.FloatRange(0), metavar="R", help="From the centre.")
+@click.option("--disaster-round", type=click.IntRange(1), metavar="T")
+@decoder_option
+@json_option
+def drain(
+    blueprint: Blueprint,
+    seed: int,
+    trials: int | None,
+    disaster_radius: float | None,
+    disaster_round: int | None,
+    method: Method,
+    as_json: bool,
+) -> Experiment:
+    """Count the rounds until a sink that gets one codeword a round has the data."""
+    disaster = None
+    if disaster_radius is not None and disaster_round:
+        disaster = Disaster(disaster_radius, disaster_round)
+    elif disaster_radius is not None or disaster_round:
+        raise InputError("give both --disaster-radius and --disaster-round")
+    trials = trials or min(10, len(blueprint.topology.ids))
+    job = partial(measure_drain, blueprint, seed, trials=trials, method=method, disaster=disaster)
+    return measurement(job, as_json)
+
+
+@click.command("at-sink", epilog="Example: anyk sim at-sink --source-count 128")
+@click.option("--source-count", type=click.IntRange(1, 2000), default=128, metavar="K")
+@click.option("--trials", type=click.IntRange(1), default=100)
+@click.option("--seed", type=int, default=1)
+@json_option
+def at_sink(source_count: int, trials: int, seed: int, as_json: bool) -> Experiment:
+    """Compare degree distributions from a perfect encoder, at a sink that peels."""
+    return measurement(partial(measure_at_sink, source_count, seed, trials=trials), as_json)
+
+
+@click.command(epilog="Example: anyk sim ltcds --random 200 --source-count 20 --scheme ltcds2")
+@mesh_flags_for("ltcds1")
+@click.option("--trials", type=click.IntRange(1), default=200, help="Queries of each size.")
+@json_option
+def ltcds(blueprint: Blueprint, seed: int, trials: int, as_json: bool) -> Experiment:
+    """Build an LT code by random walks; report its decoding, degrees and estimates."""
+    return measurement(partial(measure_ltcds, blueprint, seed, trials=trials), as_json)
+
+
+@click.command(epilog="Example: anyk sim fountain --grid 30x30 --source-count 200")
+@mesh_flags_for("fountain")
+@click.option("--trials", type=click.IntRange(1), default=50, help="How many queries.")
+@json_option
+def fountain(blueprint: Blueprint, seed: int, trials: int, as_json: bool) -> Experiment:
+    """Compare the pulled fountain code with its lemma, and with a central encoder."""
+    return measurement(partial(measure_fountain, blueprint, seed, trials=trials), as_json)
+
+
+COMMANDS = drain, at_sink, ltcds, fountain

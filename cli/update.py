@@ -1,0 +1,45 @@
+"""anyk update"""
+
+import asyncio
+
+import click
+
+from anyk.cli.options import encoding_option, mesh_argument
+from anyk.cli.terminal import count, progress, say
+from anyk.common.errors import InputError
+from anyk.common.text import TextFile
+from anyk.deploy.feeding import Sorter
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.update import update_readings
+
+
+@click.command(epilog="Example: anyk update mesh corrected.txt --node 3 --sequence 120 --wait")
+@mesh_argument
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.option("--node", metavar="ID", required=True, help="The readings' source.")
+@click.option(
+    "--sequence",
+    type=click.IntRange(0),
+    required=True,
+    help="Of the first reading to replace, as `collect --format csv` shows it.",
+)
+@click.option("--wait", is_flag=True, help="Return once the update is spread.")
+@encoding_option
+def update(
+    mesh: MeshFolder, file: str, node: str, sequence: int, wait: bool, encoding: str | None
+) -> None:
+    """Replace stored readings with the lines of FILE (or of -), in place.
+
+    The mesh's scheme must be ltcds1 or ltcds2. The readings keep their numbers, times and topics.
+    """
+    with TextFile(file, encoding) as text:
+        data = [line for _, line in Sorter(mesh, node, None, _refuse).rows(text)]
+    for note in text.notes:
+        say(note)
+    with progress("Updating"):
+        asyncio.run(update_readings(mesh, node, sequence, data, wait=wait))
+    say(f"Updated {count(len(data), 'reading')}{', all spread' if wait else ''}.")
+
+
+def _refuse(reason: str) -> None:
+    raise InputError(f"{reason}. Nothing was updated")

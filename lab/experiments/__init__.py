@@ -1,0 +1,1 @@
+"""The papers' experiments, on the protocol's own code."""

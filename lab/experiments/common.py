@@ -1,0 +1,68 @@
+"""What the experiments share."""
+
+from collections.abc import Iterable, Sequence
+from random import Random
+
+from anyk.common.errors import AnykError, InputError
+from anyk.common.keys import KEY_BYTES, Certificate, Identity
+from anyk.common.packets import Body, seal
+from anyk.common.rows import Block
+from anyk.common.samples import Samples
+from anyk.deploy.blueprint import Blueprint
+from anyk.lab.sim.bare import BareWorld
+from anyk.lab.sim.queries import Examiner
+
+_READING_BYTES = 8
+_PATIENCE_S, _QUIET_S = 36_000.0, 2.0
+
+
+def require(blueprint: Blueprint, *schemes: str) -> None:
+    if blueprint.parameters.scheme not in schemes:
+        raise InputError(f"this experiment needs --scheme {' or '.join(schemes)}")
+    if len(blueprint.topology.parts()) > 1:
+        raise InputError("this experiment needs a connected mesh")
+
+
+def sensed_world(blueprint: Blueprint, seed: int) -> tuple[BareWorld, dict[str, bytes]]:
+    """Each source has just sealed one reading."""
+    rng, world = Random(f"readings {seed}"), BareWorld(blueprint, seed)
+    readings = {source: rng.randbytes(_READING_BYTES) for source in blueprint.sources}
+    world.sense(readings)
+    return world, readings
+
+
+def spread_world(
+    blueprint: Blueprint, seed: int, *, with_originals: bool = False
+) -> tuple[BareWorld, Examiner]:
+    """One generation is spread, and the mesh has fallen quiet."""
+    world, readings = sensed_world(blueprint, seed)
+    messages = None
+    while messages != (messages := world.messages) or not world.is_spread():
+        if world.now > _PATIENCE_S:
+            raise AnykError("the generation did not spread")
+        world.run_for(_QUIET_S)
+
+    def rows_of(node: str) -> Iterable[tuple[int, Block]]:
+        return world.rows_of(node).items()
+
+    key, verify = world.mesh_key, world.verify
+    return world, Examiner(rows_of, readings, key, verify, with_originals=with_originals)
+
+
+class CentralEncoder:
+    """What the papers compare with: one place has all the packets, and picks among them evenly."""
+
+    def __init__(self, source_count: int, rng: Random) -> None:
+        key = Identity(rng.randbytes(KEY_BYTES))
+        certificate, self.mesh_key = Certificate.issue(key, "0", key.public_key), key.public_key
+        self._rng = rng
+        self._packets: Sequence[Block] = [
+            Block.plain(seal(Body(certificate, 0, number, 1, 0, Samples([]).pack()), key))
+            for number in range(source_count)
+        ]
+
+    def codeword(self, degree: int) -> Block:
+        codeword, *others = self._rng.sample(self._packets, min(degree, len(self._packets)))
+        for other in others:
+            codeword = codeword.xor(other)
+        return codeword

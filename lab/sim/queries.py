@@ -1,0 +1,71 @@
+"""Asks sets of simulated nodes for a generation, from their coded rows alone."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import cache
+from random import Random
+from typing import Literal
+
+from anyk.collector.decode import System, Verify
+from anyk.common.decoding import Method
+from anyk.common.packets import Packet
+from anyk.common.records import OWN_SLOTS
+from anyk.common.rows import Block
+from anyk.deploy.topology import Topology
+
+Query = Literal["random", "nearest"]
+
+
+class Examiner:
+    def __init__(
+        self,
+        rows_of: Callable[[str], Iterable[tuple[int, Block]]],
+        readings: dict[str, bytes],
+        mesh_key: bytes,
+        verify: Verify,
+        *,
+        with_originals: bool = False,
+    ) -> None:
+        """The papers' sources keep no originals, so by default ours are left out."""
+        self._rows_of = rows_of
+        self._readings = readings
+        self._mesh_key = mesh_key
+        self._verify = verify
+        self._with_originals = with_originals
+        self.blocks_of = cache(self._blocks_of)
+        self._is_right = cache(self._judge)
+
+    def ask(self, nodes: Iterable[str], method: Method = "auto") -> tuple[int, int]:
+        """How many right and wrong readings these nodes give."""
+        systems: dict[int, System] = defaultdict(lambda: System(method=method))
+        for block in (block for node in nodes for block in self.blocks_of(node)):
+            systems[block.generation].add(block)
+        decoded = [system.solve(self._mesh_key, self._verify) for system in systems.values()]
+        verdicts = [self._is_right(packet) for each in decoded for packet in each.packets]
+        return verdicts.count(True), verdicts.count(False)
+
+    def _blocks_of(self, node: str) -> list[Block]:
+        rows = self._rows_of(node)
+        return [block for slot, block in rows if self._with_originals or slot not in OWN_SLOTS]
+
+    def _judge(self, packet: Packet) -> bool:
+        return [each.data for each in packet.readings()] == [self._readings.get(packet.id.source)]
+
+
+def chooser(
+    topology: Topology, nodes: list[str], query: Query, size: int, rng: Random
+) -> Callable[[], list[str]]:
+    if query == "random":
+        return lambda: rng.sample(nodes, size)
+    located = {node: at for node in nodes if (at := topology.positions[node])}
+    if len(located) < len(nodes):
+        return lambda: topology.by_hops(rng.choice(nodes))[:size]
+    spans = [(min(axis), max(axis)) for axis in zip(*located.values(), strict=True)]
+
+    def nearest() -> list[str]:
+        point = [rng.uniform(*span) for span in spans]
+        return heapq.nsmallest(size, nodes, key=lambda node: math.dist(located[node], point))
+
+    return nearest

@@ -1,0 +1,284 @@
+"""A fountain code of constant degree, pulled by the storage nodes (Dimakis 2005, ch. 3).
+
+Each row draws a degree d, and asks for d packets. A request is routed to a random point, and walks
+at random from there until a source traps it. The cost to a node does not grow with the mesh, and
+in return the code recovers most packets, not all.
+
+The thesis has every packet ready at the start. Here the first source to seal a packet announces
+its generation, and a source that is asked early answers later. A row's requests go one by one, and
+pass over the sources that it has already, which draws without replacement.
+
+Sources that crowd together trap few walks, which the thesis hopes will not matter. It costs about
+4% of the packets. So a source that has had more than its share lets walks pass.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+from pydantic import Field
+
+from anyk.common import limits
+from anyk.common.degrees import constant_degree
+from anyk.common.encoding import Count, NodeId
+from anyk.common.errors import DamagedError
+from anyk.common.packets import Packet
+from anyk.common.requests import Path
+from anyk.common.settings import Model, Parameters
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.routing import End, Route, Router, extend_trail
+from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.node.protocol.schemes.lt import LtScheme, nodes_for
+from anyk.node.protocol.shelf import Shelf
+
+_REMEMBERED_GENERATIONS = 256
+_EARLY_REQUESTS = 16_384
+_FAILURES_PER_ROW = 4
+_PATIENCE_S = 10.0
+# Over a fair share. Nearer to 1, the last walks must go far to find a source with room.
+_QUOTA = 1.05
+# A source counts its packet as spread when nobody has asked for it for this long.
+_SETTLING_S = 2.0
+
+
+class FountainOptions(Model):
+    # Smaller needs fewer rows and leaves less unrecovered, for a mean degree of about ln(1 / ε).
+    epsilon: float = Field(default=0.5, ge=0.01, le=4)
+
+
+class Announce(Message, tag=14):
+    generation: Count
+
+
+class Pull(Message, tag=15):
+    generation: Count
+    slot: Count
+    taken: Annotated[list[NodeId], Meta(max_length=1024)]
+    route: Route
+    # None until the route has reached its point.
+    walked: Count | None = None
+
+
+class Trapped(Message, tag=16):
+    generation: Count
+    slot: Count
+    ahead: Path
+    # None if the walk met no source.
+    source: NodeId | None
+
+
+class Supply(Message, tag=17):
+    carries_payload: ClassVar[bool] = True
+    slot: Count
+    ahead: Path
+    behind: Path
+    raw: bytes
+
+
+class Taken(Message, tag=18):
+    generation: Count
+    ahead: Path
+
+
+@dataclass(slots=True)
+class _Row:
+    degree: int
+    taken: list[str]
+    requests: int = 0
+    failures: int = 0
+
+
+@dataclass(slots=True)
+class _Offering:
+    on_outcome: OnOutcome
+    active_at: float
+    holders: int = 0
+
+
+@dataclass(slots=True)
+class _Generation:
+    rows: dict[int, _Row] = field(default_factory=dict)
+    early: list[Pull] = field(default_factory=list)
+    trapped: int = 0
+
+
+class Fountain(LtScheme):
+    Options = FountainOptions
+
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        self._degrees = constant_degree(_epsilon(host.parameters))
+        fair_share = Scheme.overhead(host.parameters) * self._degrees.mean
+        self._quota = _QUOTA * fair_share
+        self._router = Router(host)
+        self._generations: dict[int, _Generation] = {}
+        self._offerings: dict[int, _Offering] = {}
+        host.handle(Announce, lambda neighbor, message: self._join(message.generation, neighbor))
+        host.handle(Pull, lambda _, pull: self._carry(pull))
+        host.handle(Trapped, lambda _, message: self._on_trapped(message))
+        host.handle(Supply, self._on_supply)
+        host.handle(Taken, lambda _, message: self._on_taken(message))
+
+    @staticmethod
+    def guarantee(parameters: Parameters) -> str:
+        epsilon = _epsilon(parameters)
+        nodes = nodes_for((1 + epsilon / 2) * parameters.source_count + 1, parameters)
+        usually = (
+            f"in a large mesh, {nodes:,} random nodes return about "
+            f"{1 - epsilon / 4 / (1 + epsilon):.0%} of the readings or more"
+            if nodes < parameters.storage_count
+            else "to survive more, lower `any`"
+        )
+        return f"a reading outlives any one node, but no smaller set of nodes is sure; {usually}"
+
+    @staticmethod
+    def traffic(parameters: Parameters) -> str:
+        requests = constant_degree(_epsilon(parameters)).mean * parameters.rows_per_node
+        return f"each node fetches about {requests:.1f} packets of a generation, whatever the size"
+
+    def disseminate(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        generation, timers = packet.generation, self.host.timers
+        self._offerings[generation] = _Offering(on_outcome, timers.now)
+        state = self._join(generation, None)
+        early, state.early = state.early, []
+        for pull in early:
+            self._supply(pull, packet)
+        timers.after(_SETTLING_S, partial(self._settle, generation))
+
+    def _join(self, generation: int, informant: str | None) -> _Generation:
+        if state := self._generations.get(generation):
+            return state
+        host = self.host
+        if len(self._generations) >= _REMEMBERED_GENERATIONS:
+            del self._generations[next(iter(self._generations))]
+        state = self._generations[generation] = _Generation()
+        host.send_to_each(
+            (name for name in host.links.up if name != informant), Announce(generation)
+        )
+        for slot in range(host.parameters.rows_per_node):
+            degree = self._degrees.at(self.coin(generation, slot))
+            stored = self.shelf.row(generation, slot)
+            taken = [name.source for name in stored.packets] if stored else []
+            state.rows[slot] = _Row(min(degree, host.parameters.source_count), taken)
+            host.timers.after(0, partial(self._request, generation, slot))
+        return state
+
+    def _row(self, generation: int, slot: int) -> _Row | None:
+        state = self._generations.get(generation)
+        return state.rows.get(slot) if state else None
+
+    def _request(self, generation: int, slot: int) -> None:
+        host, row = self.host, self._row(generation, slot)
+        if row is None:
+            return
+        if len(row.taken) >= row.degree or row.failures >= _FAILURES_PER_ROW:
+            del self._generations[generation].rows[slot]
+            return
+        row.requests += 1
+        host.counters["pulls_made"] += 1
+        check = partial(self._check_on, generation, slot, row.requests)
+        host.timers.after(_PATIENCE_S * 2**row.failures, check)
+        route = self._router.to_random_node(host.rng.getrandbits(48), evenly=False)
+        self._carry(Pull(generation, slot, row.taken, route))
+
+    def _check_on(self, generation: int, slot: int, requests: int) -> None:
+        if (row := self._row(generation, slot)) and row.requests == requests:
+            row.failures += 1
+            self._request(generation, slot)
+
+    def _carry(self, pull: Pull) -> None:
+        host, trail = self.host, pull.route.trail
+        me, parameters = host.profile.id, host.parameters
+        if pull.walked is None:
+            if not isinstance(step := self._router.advance(pull.route), End):
+                host.send(step, pull)
+                return
+            pull.walked = 0
+        # Several times what it takes to meet one of the sources that are left.
+        left = max(1, parameters.source_count - len(pull.taken))
+        longest = 16 * parameters.storage_count / left * math.log(parameters.storage_count + 1)
+        if (
+            host.profile.is_source
+            and me not in pull.taken
+            and (
+                pull.walked > longest / 8 or self._join(pull.generation, None).trapped < self._quota
+            )
+        ):
+            self._trap(pull)
+        elif (
+            pull.walked < longest
+            and len(trail) < limits.ROUTE_HOPS - 1
+            and (neighbor := host.random_neighbor())
+        ):
+            pull.walked += 1
+            extend_trail(trail, me, neighbor)
+            host.send(neighbor, pull)
+        else:
+            self._on_trapped(Trapped(pull.generation, pull.slot, trail, None))
+
+    def _trap(self, pull: Pull) -> None:
+        host, generation = self.host, pull.generation
+        state = self._join(generation, None)
+        state.trapped += 1
+        host.counters["pulls_trapped"] += 1
+        host.counters["pull_steps_walked"] += pull.walked or 0
+        if own := self.shelf.own(generation):
+            self._supply(pull, own[-1])
+        elif sum(len(each.early) for each in self._generations.values()) < _EARLY_REQUESTS:
+            state.early.append(pull)
+        self._on_trapped(Trapped(generation, pull.slot, list(pull.route.trail), host.profile.id))
+
+    def _on_trapped(self, message: Trapped) -> None:
+        generation, slot = message.generation, message.slot
+        if self._has_arrived(message) and (row := self._row(generation, slot)):
+            if message.source is None or message.source in row.taken:
+                row.failures += 1
+            else:
+                row.taken.append(message.source)
+            self.host.timers.after(0, partial(self._request, generation, slot))
+
+    def _supply(self, pull: Pull, packet: Packet) -> None:
+        if offering := self._offerings.get(packet.generation):
+            offering.active_at = self.host.timers.now
+        self._on_supply(None, Supply(pull.slot, list(pull.route.trail), [], packet.raw))
+
+    def _on_supply(self, neighbor: str | None, supply: Supply) -> None:
+        host = self.host
+        if neighbor is not None:
+            supply.behind.append(neighbor)
+        if not self._has_arrived(supply) or supply.slot >= host.parameters.rows_per_node:
+            return
+        try:
+            packet = host.verify(supply.raw)
+        except DamagedError as error:
+            host.warn("packets_rejected", f"a pulled packet was dropped: {error}")
+            return
+        if self.shelf.xor_in(supply.slot, packet) and supply.behind:
+            self._on_taken(Taken(packet.generation, supply.behind))
+
+    def _on_taken(self, message: Taken) -> None:
+        if self._has_arrived(message) and (offering := self._offerings.get(message.generation)):
+            offering.holders += 1
+            offering.active_at = self.host.timers.now
+
+    def _has_arrived(self, message: Trapped | Supply | Taken) -> bool:
+        """If not, it has been passed on, or lost with a link."""
+        if not message.ahead:
+            return True
+        if (neighbor := message.ahead.pop()) in self.host.links.up:
+            self.host.send(neighbor, message)
+        return False
+
+    def _settle(self, generation: int) -> None:
+        offering, timers = self._offerings[generation], self.host.timers
+        if timers.now - offering.active_at < _SETTLING_S:
+            timers.after(_SETTLING_S / 4, partial(self._settle, generation))
+        else:
+            del self._offerings[generation]
+            offering.on_outcome(Outcome(Verdict.DONE, offering.holders))
+
+
+def _epsilon(parameters: Parameters) -> float:
+    return FountainOptions.model_validate(parameters.options).epsilon

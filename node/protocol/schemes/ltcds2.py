@@ -1,0 +1,113 @@
+"""LTCDS-II: LTCDS-I for nodes that know neither n nor k (Aly, Kong and Soljanin 2008, §4.2).
+
+A node first only watches a generation's walkers. The mean time between two visits of one walker
+gives n, and its ratio to the mean time between any two visits gives k. Departures from the paper:
+
+- There are no global rounds, so n is measured on the walkers' step counters, and k on the node's
+  own clock.
+- The return time is n times the mean degree over the node's degree, and the paper takes it for n.
+  A walker's mean of 1 / degree is 1 / the mean degree, so carrying that sum removes the bias.
+- A node never takes k to be less than the number of sources that it has seen.
+"""
+
+from dataclasses import dataclass
+from statistics import fmean
+
+from pydantic import Field
+
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.schemes.ltcds1 import Ltcds1, LtcdsOptions
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.walks import Walker
+
+_REMEMBERED_GENERATIONS = 256
+
+
+class Ltcds2Options(LtcdsOptions):
+    # C3, which includes the steps that nodes spend on watching.
+    walk: float = Field(default=15, gt=0, le=1000)
+    # C2: a node watches until one walker has come this often.
+    visits: int = Field(default=30, ge=2, le=10_000)
+    corrects_bias: bool = True
+
+    def steps(self, node_count: float) -> float:
+        # Watching takes C2 · n steps, which in a small mesh is more than C3 · n ln n.
+        return max(super().steps(node_count), 2.5 * self.visits * node_count)
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    # By the paper's eq. 25, with the bias removed, and by eq. 26.
+    biased_node_count: float
+    node_count: float
+    source_count: float
+
+
+@dataclass(slots=True)
+class _Visits:
+    first: tuple[float, int, float]  # seconds, steps, weight
+    last: tuple[float, int, float]
+    count: int = 0
+
+
+class Census:
+    """What one node makes of one generation's walkers."""
+
+    def __init__(self) -> None:
+        self.estimate: Estimate | None = None
+        self.sources: set[str] = set()
+        self._visits: dict[int, _Visits] = {}
+
+    def observe(self, walker: Walker, now: float, degree: int, enough: int) -> None:
+        self.sources.add(walker.source)
+        if self.estimate is None:
+            mark = now, walker.steps, walker.weight
+            visits = self._visits.setdefault(walker.walk, _Visits(mark, mark))
+            visits.last = mark
+            visits.count += 1
+            if visits.count >= enough:
+                self.estimate, self._visits = self._conclude(degree), {}
+
+    def _conclude(self, degree: int) -> Estimate:
+        everyone = self._visits.values()
+        returned = [each for each in everyone if each.count > 1]
+        seconds, steps, weight = (
+            fmean((each.last[axis] - each.first[axis]) / (each.count - 1) for each in returned)
+            for axis in range(3)
+        )
+        span_s = max(each.last[0] for each in everyone) - min(each.first[0] for each in everyone)
+        visits = sum(each.count for each in everyone)
+        source_count = seconds * (visits - 1) / span_s if span_s else 1
+        return Estimate(max(1, steps), max(1, weight * degree), source_count)
+
+
+class Ltcds2(Ltcds1):
+    Options = Ltcds2Options
+    _options: Ltcds2Options
+
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        self.censuses: dict[int, Census] = {}
+        self._latest: Estimate | None = None
+
+    def walk_length(self, walker: Walker) -> float | None:
+        census = self.censuses.get(walker.generation)
+        if (estimate := (census and census.estimate) or self._latest) is None:
+            return None
+        options = self._options
+        return options.steps(
+            estimate.node_count if options.corrects_bias else estimate.biased_node_count
+        )
+
+    def source_count(self, walker: Walker) -> int | None:
+        host = self.host
+        if (census := self.censuses.get(walker.generation)) is None:
+            if len(self.censuses) >= _REMEMBERED_GENERATIONS:
+                del self.censuses[next(iter(self.censuses))]
+            census = self.censuses[walker.generation] = Census()
+        census.observe(walker, host.timers.now, len(host.links.up), self._options.visits)
+        if census.estimate is None:
+            return None
+        self._latest, seen = census.estimate, len(census.sources)
+        # An estimate far above the count comes from walkers that were held up.
+        return min(max(round(census.estimate.source_count), seen), 2 * seen)

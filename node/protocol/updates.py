@@ -1,0 +1,137 @@
+"""In-place updates (Aly, Kong and Soljanin 2008, §4.3): a source sends old XOR new.
+
+The paper leaves open how a row that missed an update, or got it twice, is told from the others.
+Here each version is a packet of its own, and a patch names both. It applies only to a row that
+names the old version, which then names the new. So every row stays a true equation, whatever the
+order and number of patches.
+"""
+
+import math
+from bisect import bisect_right
+from hashlib import blake2b
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from anyk.common import limits
+from anyk.common.encoding import Codec, encode
+from anyk.common.errors import DamagedError
+from anyk.common.keys import Certificate
+from anyk.common.packets import Packet, check_signature, seal
+from anyk.common.records import OWN_SLOTS, ROWS
+from anyk.common.requests import Refusal, Replace, Replaced, SourceState
+from anyk.common.rows import Block
+from anyk.common.samples import Samples
+from anyk.node.protocol.generations import Generations
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.shelf import Shelf
+
+# A row that missed an update still needs the old version to be of use, so the source keeps some.
+KEPT_VERSIONS = 8
+_PURPOSE = b"anyk patch\0"
+
+
+class _Patch(Struct, array_like=True):
+    certificate: Certificate
+    difference: Block
+    signature: bytes
+
+
+_PATCH: Codec[_Patch] = Codec(_Patch)
+
+
+def make_patch(host: Host, old: Packet, new: Packet) -> bytes:
+    difference = Block.plain(old).xor(Block.plain(new))
+    signature = host.profile.identity.sign(_statement(difference))
+    return encode(_Patch(host.profile.certificate, difference, signature))
+
+
+def apply_patch(host: Host, shelf: Shelf, raw: bytes) -> bool:
+    """Whether a row here has the new version now. Raises DamagedError if the patch is false."""
+    patch = _PATCH.decode(raw)
+    difference, generation = patch.difference, patch.difference.generation
+    if (
+        not difference.is_codeword
+        or [name.source for name in difference.packets] != [patch.certificate.node] * 2
+    ):
+        raise DamagedError("a patch is not the difference of two packets of its source")
+    old, new = difference.packets
+    if shelf.holds(generation, old):
+        mesh_key = host.profile.mesh_key
+        check_signature(patch.certificate, _statement(difference), patch.signature, mesh_key)
+        for slot in shelf.slots(generation):
+            if (
+                slot not in OWN_SLOTS
+                and (row := shelf.row(generation, slot))
+                and old in row.packets
+            ):
+                shelf.put(slot, row.xor(difference))
+    return shelf.holds(generation, new)
+
+
+def _statement(difference: Block) -> bytes:
+    return _PURPOSE + blake2b(encode(difference)).digest()
+
+
+class Updates:
+    """The source's side: it seals the next version, and the scheme spreads that."""
+
+    def __init__(self, host: Host, shelf: Shelf, outbox: Outbox, generations: Generations) -> None:
+        self._host = host
+        self._shelf = shelf
+        self._outbox = outbox
+        self._generations = generations
+
+    def replace(self, request: Replace, source: SourceState) -> Replaced | Refusal:
+        first = request.first_reading
+        if first + len(request.data) > source.readings_acknowledged:
+            return Refusal(
+                f"it has only {source.readings_acknowledged:,} readings, numbered from 0"
+            )
+        old = self._packet_from(first, source.incarnation)
+        body = old.body if old else None
+        samples = Samples.unpack(body.samples) if body else Samples([])
+        start = first - body.first_reading if body else 0
+        data = request.data[: max(0, len(samples) - start)]
+        if old is None or body is None or not data:
+            if first >= source.first_pending_reading:
+                return Refusal(f"reading {first} is not spread yet", temporary=True)
+            return Refusal(f"it no longer keeps the packet with reading {first}")
+        if data == samples.data[start : start + len(data)]:
+            return Replaced(len(data), body.version)
+        if request.version != body.version:
+            return Replaced(0, body.version)
+        if self._outbox.has(old.generation):
+            return Refusal(f"reading {first} is not spread yet", temporary=True)
+        samples.data[start : start + len(data)] = data
+        body = replace(body, samples=samples.pack(), version=body.version + 1)
+        new, largest = seal(body, self._host.profile.identity), self._host.parameters.packet_bytes
+        if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
+            return Refusal(f"the new readings overfill their packet, which holds {largest:,} bytes")
+        if not self._shelf.keep_own(new):
+            return Refusal("the store is full; free space or raise store_bytes", temporary=True)
+        slots = [slot for slot in self._shelf.slots(new.generation) if slot in OWN_SLOTS]
+        for slot in slots[:-KEPT_VERSIONS]:
+            self._shelf.drop(new.generation, slot)
+        self._outbox.add(new, body.first_reading, len(samples))
+        return Replaced(len(data), body.version)
+
+    def _packet_from(self, reading: int, incarnation: int) -> Packet | None:
+        """The last that starts no later than this reading. Readings rise with generations."""
+
+        def start_of_next(generation: int) -> float:
+            packet = self._first_own(generation)
+            if packet is None:
+                return math.inf
+            return packet.body.first_reading if packet.id.incarnation == incarnation else -1
+
+        after = bisect_right(range(self._generations.newest + 1), float(reading), key=start_of_next)
+        packet = self._first_own(after - 1) if after else None
+        return packet if packet and packet.id.incarnation == incarnation else None
+
+    def _first_own(self, start: int) -> Packet | None:
+        for generation, slot in ROWS.keys(self._host.store, (start,)):
+            if slot in OWN_SLOTS and (packets := self._shelf.own(generation)):
+                return packets[-1]
+        return None

@@ -1,0 +1,109 @@
+"""The papers' results, at sizes that take seconds. docs/performance.md has the full ones."""
+
+import json
+from statistics import fmean
+
+import pytest
+
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.topology import grid, random_geometric
+from anyk.lab.experiments.common import spread_world
+from anyk.lab.experiments.fountain import measure_fountain
+from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
+from anyk.lab.experiments.ltcds import measure_ltcds
+from anyk.lab.sim.store import measure_store
+from support.live import anyk
+
+
+def test_growth_drains_in_under_half_the_rounds_and_is_never_far_behind():
+    growth, uncoded = (
+        json.loads(
+            anyk(
+                "sim", "drain", "--random", 80, "--radius", 0.7, "--scheme", scheme, "--json"
+            ).stdout
+        )
+        for scheme in ("growth", "uncoded")
+    )
+    assert 80 < growth["rounds_to"]["1.0"] <= min(160, uncoded["rounds_to"]["1.0"] / 2)
+    for at, share in growth["share_by_round"].items():
+        assert share > uncoded["share_by_round"][at] - 0.03
+
+
+def test_a_sink_gets_all_that_survives_a_disaster():
+    blueprint = draw_up(random_geometric(60, 0.4, 1), scheme="growth")
+    early, late = (
+        measure_drain(blueprint, 1, trials=2, disaster=Disaster(0.35, at)) for at in (1, 40)
+    )
+    assert early["nodes_destroyed"] == late["nodes_destroyed"] > 15
+    assert early["sources_surviving"] < late["sources_surviving"] == 60
+    assert early["rounds_to"]["1.0"]
+    assert late["rounds_to"]["1.0"]
+
+
+def test_at_the_sink_growth_starts_as_uncoded_and_ends_before_the_solitons():
+    rows = {row["codewords"]: row for row in measure_at_sink(128, 1, trials=10)}
+    # The coupon collector's curve.
+    assert rows[32]["growth"] == pytest.approx(1 - (127 / 128) ** 32, abs=0.02)
+    assert rows[32]["growth"] > 2 * max(rows[32]["ideal_soliton"], rows[32]["robust_soliton"])
+    assert max(list(rows[224].items())[1:], key=lambda pair: pair[1])[0] == "growth"
+
+
+@pytest.mark.parametrize("soliton", ["ideal", "robust"])
+def test_ltcds1_decodes_as_an_lt_code_and_has_the_degrees_of_eq_13(soliton):
+    runs = [
+        measure_ltcds(
+            draw_up(
+                random_geometric(200, None, seed),
+                scheme="ltcds1",
+                source_count=20,
+                options={"soliton": soliton},
+            ),
+            seed,
+            trials=60,
+            ratios=[1.4, 2.5],
+        )
+        for seed in range(4)
+    ]
+    if soliton == "ideal":
+        for decoder, expected in (("peeling", 0.34), ("elimination", 0.79)):
+            found = fmean(run[f"success_by_{decoder}"]["1.4"] for run in runs)
+            assert found == pytest.approx(expected, abs=0.12)
+    assert fmean(run["success_by_elimination"]["2.5"] for run in runs) > 0.98
+    totals = [
+        [sum(run[table][degree] for run in runs) for table in ("rows_by_degree", "rows_by_eq_13")]
+        for degree in runs[0]["rows_by_degree"]
+    ]
+    # Chi-squared with 8 degrees of freedom, at 1%.
+    assert sum((seen - due) ** 2 / due for seen, due in totals) < 20.1
+
+
+def test_ltcds2_estimates_k_and_corrects_the_bias_in_n():
+    blueprint = draw_up(random_geometric(100, None, 1), scheme="ltcds2", source_count=10)
+    result = measure_ltcds(blueprint, 1, trials=100, ratios=[2.5])
+    assert result["success_by_elimination"]["2.5"] > 0.95
+    assert result["estimate_of_k"]["median"] == pytest.approx(10, rel=0.2)
+    ours, papers = result["estimate_of_n"], result["estimate_of_n_by_the_paper"]
+    assert 80 < ours["10%"] < ours["90%"] < 120
+    assert papers["90%"] - papers["10%"] > 2 * (ours["90%"] - ours["10%"])
+
+
+def test_the_fountain_is_close_to_a_central_code_at_a_flat_cost():
+    small, large = (
+        measure_fountain(
+            draw_up(grid(side, side), scheme="fountain", source_count=count, any=count),
+            1,
+            trials=20,
+        )
+        for side, count in ((12, 48), (24, 192))
+    )
+    assert large["requests_per_node"] == pytest.approx(small["requests_per_node"], rel=0.2)
+    for decoder, share in large["share_recovered"].items():
+        assert share == pytest.approx(large["share_from_central_code"][decoder], abs=0.03)
+        assert share > large["share_by_the_lemma"]
+
+
+@pytest.mark.parametrize("scheme", ["dec", "ltcds1", "growth", "fountain"])
+def test_the_bare_simulator_counts_as_the_full_one_does(scheme):
+    blueprint = draw_up(grid(4, 4), scheme=scheme)
+    full = measure_store(blueprint, 1, trials=1)["transmissions"]
+    assert spread_world(blueprint, 1)[0].transmissions == pytest.approx(full, rel=0.15)
