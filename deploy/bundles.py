@@ -1,10 +1,13 @@
 """A node's folder, made over for another machine: its own key and config, and nothing else's."""
 
+import json
 import re
 from collections.abc import Mapping
 from hashlib import blake2b
+from importlib import metadata
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import anyk
 from anyk.common.config import NodeConfig, load
@@ -23,9 +26,20 @@ def service_name(node: str) -> str:
 
 
 def source_checkout() -> Path | None:
-    """Where this anyk's source is, if it runs from there."""
-    root = Path(anyk.__file__).resolve().parents[1]
-    return root if (root / "setup.py").is_file() and (root / "Dockerfile").is_file() else None
+    """Where this anyk's source is, if it runs from there or pip installed it from there."""
+    for root in (Path(anyk.__file__).resolve().parents[1], _installed_from()):
+        if root and (root / "setup.py").is_file() and (root / "Dockerfile").is_file():
+            return root
+    return None
+
+
+def _installed_from() -> Path | None:
+    """By PEP 610."""
+    try:
+        origin = json.loads(metadata.distribution("anyk").read_text("direct_url.json") or "{}")
+    except metadata.PackageNotFoundError:
+        return None
+    return Path(unquote(urlsplit(origin["url"]).path)) if "dir_info" in origin else None
 
 
 def write_bundle(
