@@ -1,15 +1,17 @@
 """A mesh, for programs."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 from anyk.collector.collect import Origin, collect_once
+from anyk.common.averages import GossipMethod, Separator
 from anyk.common.errors import AnykError
 from anyk.common.packets import Reading
 from anyk.common.samples import Samples
+from anyk.deploy.average import Average, ask_average, make_question
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.update import update_readings
 from anyk.deploy.upload import Upload
@@ -43,6 +45,34 @@ class Mesh:
     ) -> None:
         """Replaces the data of the readings numbered from `sequence`, in an LTCDS mesh."""
         await update_readings(self._mesh, source, sequence, data, wait=wait)
+
+    async def average(
+        self,
+        via: str,
+        field: str | int,
+        *,
+        weights: Sequence[Mapping[str, float]] = (),
+        topic: str | None = None,
+        separator: Separator | None = None,
+        method: GossipMethod | None = None,
+        tolerance: float = 1e-6,
+        timeout_s: float = 60.0,
+    ) -> Average:
+        """Statistics of a JSON key or column of the sources' latest readings, by gossip.
+
+        Each of `weights` maps sources to their weights, and gives one of `projections`.
+        """
+        question = make_question(
+            self._mesh,
+            field,
+            topic=topic,
+            separator=separator,
+            weights=weights,
+            method=method,
+            tolerance=tolerance,
+            timeout_s=timeout_s,
+        )
+        return await ask_average(self._mesh, via, question)
 
     async def collect(self, via: str, *more: str) -> Collection:
         """All the readings that can be had through these nodes."""

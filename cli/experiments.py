@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from anyk.cli.narration import show
 from anyk.cli.options import decoder_option, json_option, mesh_flags_for
 from anyk.cli.terminal import progress
+from anyk.common.averages import GossipMethod
 from anyk.common.decoding import Method
 from anyk.common.errors import InputError
 from anyk.deploy.blueprint import Blueprint
 from anyk.lab.experiments.fountain import measure_fountain
+from anyk.lab.experiments.gossip import Landscape, measure_average
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.experiments.ltcds import measure_ltcds
 
@@ -90,4 +92,19 @@ def fountain(blueprint: Blueprint, seed: int, trials: int, as_json: bool) -> Exp
     return measurement(partial(measure_fountain, blueprint, seed, trials=trials), as_json)
 
 
-COMMANDS = drain, at_sink, ltcds, fountain
+@click.command(epilog="Example: anyk sim average --random 500 --method geographic --values spike")
+@mesh_flags_for("dec")
+@click.option(
+    "--method",
+    type=click.Choice(get_args(GossipMethod)),
+    help="[default: path where there are positions, else standard]",
+)
+@click.option("--error", type=click.FloatRange(1e-9, 1), default=1e-3, metavar="E")
+@click.option("--values", "kind", type=click.Choice(get_args(Landscape)), default="linear")
+@json_option
+def average(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> Experiment:
+    """Count the transmissions until gossip has ‖x - mean‖ / ‖x(0)‖ below E."""
+    return measurement(partial(measure_average, blueprint, seed, **choices), as_json)
+
+
+COMMANDS = average, drain, at_sink, ltcds, fountain

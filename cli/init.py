@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import click
 
 from anyk.cli.options import broker_flags, log_format_option, mesh_flags
 from anyk.cli.terminal import count, say, some
-from anyk.common.config import Subscription, validate
+from anyk.common.config import Discovery, Subscription, validate
 from anyk.common.errors import InputError
 from anyk.common.settings import Tuning
 from anyk.common.units import parse_duration, parse_size
@@ -22,6 +23,11 @@ from anyk.node.protocol.schemes import find_scheme
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @mesh_flags
 @click.option("--allow-faults", is_flag=True, help="Let `anyk fault` cut links and corrupt rows.")
+@click.option(
+    "--discover",
+    is_flag=True,
+    help="Tell nodes only their own key and position. They find and count one another by beacons.",
+)
 @broker_flags("Each source subscribes to sensors/ID/# at this broker.")
 @click.option(
     "--mqtt-topic", multiple=True, metavar="FILTER", help="Instead; {id} is the source's."
@@ -37,6 +43,7 @@ def init(
     folder: Path,
     blueprint: Blueprint,
     seed: int,
+    discover: bool,
     broker: dict[str, Any] | None,
     mqtt_topic: tuple[str, ...],
     metrics: bool,
@@ -58,10 +65,23 @@ def init(
     )
     if mqtt and blueprint.sources[1:] and any("{id}" not in topic for topic in mqtt.topics):
         say("A topic lacks {id}: sources that share a broker will each store its messages.")
+    if discover:
+        blueprint, settings["discovery"] = _discovering(blueprint)
     provision(folder, blueprint, mqtt=mqtt, with_metrics=metrics, tuning=tuning, **settings)
     for line in _summary(blueprint):
         click.echo(line)
     say(f"Keep the keys in {folder} safe. Next: anyk up {shlex.quote(str(folder))}")
+
+
+def _discovering(blueprint: Blueprint) -> tuple[Blueprint, Discovery]:
+    flags, topology = click.get_current_context().params, blueprint.topology
+    if flags["graph"] or flags["links"]:
+        raise InputError("with --discover, nodes find their links; give positions and a --radius")
+    if len(topology.parts()[0]) < 2:
+        raise InputError("--discover needs two nodes or more within range of each other")
+    reach = flags["radius"] or topology.longest_link
+    parameters = blueprint.parameters.model_copy(update={"any_follows_size": not flags["any"]})
+    return replace(blueprint, parameters=parameters.resized()), Discovery(range=reach)
 
 
 def _summary(blueprint: Blueprint) -> Iterator[str]:

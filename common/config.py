@@ -24,6 +24,7 @@ from anyk.common.text import read_text
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
 DATA_DIR = Path("data")
+DEFAULT_PORT = 7000
 
 
 def check_node_id(text: str) -> str:
@@ -53,7 +54,7 @@ def topic_level(text: str, also: str = "/%") -> str:
     return "".join(c if ok else quote(c, safe="") for c, ok in zip(text, is_plain, strict=True))
 
 
-def _check_topic_filter(text: str) -> str:
+def check_topic_filter(text: str) -> str:
     *inner, last = text.split("/")
     levels = [level for level in inner if level != "+"] + [last] * (last not in ("+", "#"))
     if not 0 < len(text) <= limits.TOPIC_BYTES or any(topic_level(x, "") != x for x in levels):
@@ -103,18 +104,29 @@ class Broker(Model):
 
 
 class Subscription(Broker):
-    topics: list[Annotated[str, AfterValidator(_check_topic_filter)]] = Field(min_length=1)
+    topics: list[Annotated[str, AfterValidator(check_topic_filter)]] = Field(min_length=1)
     # Names the session that the broker keeps. By default it comes from the node's certificate.
     client_id: str | None = None
     # How long a message may wait for others to share its sync.
     commit_every_s: float = Field(default=1.0, ge=0, le=3600)
 
 
+class Discovery(Model):
+    """Finding neighbours by UDP beacons on the local link."""
+
+    # Nodes further apart than this, in the units of their positions, do not link.
+    range: float | None = Field(default=None, gt=0, le=1e12)
+    # By default all that are up, or only loopback for a node that listens there.
+    interfaces: list[str] = Field(default=[])
+    port: int = Field(default=DEFAULT_PORT, ge=1, le=65535)
+    every_s: float = Field(default=5.0, ge=0.1, le=3600)
+
+
 class NodeConfig(Model):
     """node.toml. Its paths are relative to its own folder."""
 
     id: Id
-    listen: Address
+    listen: Address = f"0.0.0.0:{DEFAULT_PORT}"
     position: tuple[Coordinate, Coordinate] | None = None
     source: bool = True
     # Lets the operator cut its links, skew its clock and corrupt its rows.
@@ -125,7 +137,8 @@ class NodeConfig(Model):
     mesh_key: PublicKey
     operator_key: PublicKey
     certificate: str = Field(pattern=f"^[0-9a-f]{{{2 * SIGNATURE_BYTES}}}$")
-    mesh: Parameters
+    mesh: Parameters = Field(default_factory=lambda: Parameters.model_validate({}))
+    discovery: Discovery | None = None
     tuning: Tuning = Field(default_factory=Tuning)
     mqtt: Subscription | None = None
     # Where to serve /metrics and /health.
@@ -137,6 +150,8 @@ class NodeConfig(Model):
     def _can_store_messages(self) -> Self:
         if self.mqtt and not self.source:
             raise ValueError("only a source takes readings; remove [mqtt], or set source = true")
+        if self.discovery and self.discovery.range and not self.position:
+            raise ValueError("discovery.range needs a position; give one, or remove the range")
         return self
 
 
@@ -155,16 +170,21 @@ class MeshConfig(Model):
     # Where the nodes run, which `anyk deploy` sets.
     runs_on: Literal["local", "compose", "ssh"] = "local"
     ssh_config: Path | None = None
+    # If set, nodes find their neighbours, and those listed here are only what is expected.
+    discovery: Discovery | None = None
     mesh: Parameters
     nodes: list[Member] = Field(min_length=1)
 
 
-def load(shape: type[ModelT], path: Path) -> ModelT:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        content = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    return validate(shape, content, f"{path}: ")
+
+
+def load(shape: type[ModelT], path: Path) -> ModelT:
+    return validate(shape, read_toml(path), f"{path}: ")
 
 
 def validate(shape: type[ModelT], content: dict[str, Any], prefix: str = "") -> ModelT:

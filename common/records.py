@@ -4,11 +4,12 @@ import heapq
 from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
 from itertools import groupby
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.encoding import Count, NodeId, encode
+from anyk.common.encoding import Coordinate, Count, NodeId, Point, encode
 from anyk.common.impairments import Impairments
 from anyk.common.packets import Packet, PacketId
 from anyk.common.rows import Block
@@ -41,6 +42,50 @@ class Retained(Struct, array_like=True):
     uptime_s: float = 0.0
     # The highest generation whose rows it has let go.
     evicted_through: Count = 0
+
+
+class Size(Struct, array_like=True, frozen=True):
+    """What a mesh is known to have grown to. Only a later revision can be smaller."""
+
+    revision: Count
+    storage_count: Annotated[int, Meta(ge=1, le=2**31)]
+    source_count: Annotated[int, Meta(ge=1, le=limits.SOURCES)]
+    region: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None
+
+    def merged(self, other: "Size") -> "Size":
+        """The same in any order, so that all nodes come to one size."""
+        if self.revision != other.revision:
+            return self if self.revision > other.revision else other
+        region = self.region or other.region
+        if self.region and other.region:
+            left, bottom, right, top = zip(self.region, other.region, strict=True)
+            region = min(left), min(bottom), max(right), max(top)
+        storage_count = max(self.storage_count, other.storage_count)
+        return Size(
+            self.revision, storage_count, max(self.source_count, other.source_count), region
+        )
+
+
+class Acquaintances(Struct, array_like=True):
+    """Neighbours that were discovered. After a restart they count as absent, not as unknown."""
+
+    positions: dict[NodeId, Point | None]
+
+
+class Spent(Struct, array_like=True):
+    """When the budget for counting the mesh was, or will be, used up."""
+
+    wall_time: float
+    # How far ahead that was, which bounds it if the clock is set back.
+    ahead_s: float
+
+
+class Latest(Struct, array_like=True):
+    """A source's last reading under one topic."""
+
+    sequence: Count
+    topic: str
+    data: bytes
 
 
 class Written(Struct, array_like=True):
@@ -85,8 +130,12 @@ BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
 JOURNAL = Table(b"j", Batch)  # by first reading
+LATEST = Table(b"l", Latest)  # by a hash of the topic
+ACQUAINTANCES = Table(b"n", Acquaintances)
 OUTBOX = Table(b"o", Sealed)  # by generation
+SPENT = Table(b"q", Spent)
 ROWS = Table(b"r", Block)  # by generation and slot
+SIZE = Table(b"s", Size)
 RETENTION = Table(b"t", Retained)
 UPLOADS = Table(b"u", Upload)  # by the client's token
 WRITTEN = Table(b"w", Written)  # by generation

@@ -5,9 +5,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
+from anyk.common.averages import Averaged, Question
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
-from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings
+from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings, Size
 from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
@@ -58,6 +59,13 @@ class Replace(Struct, array_like=True, tag=10):
     first_reading: Count
     data: Annotated[list[bytes], Meta(min_length=1)]
     version: Count
+
+
+class Average(Struct, array_like=True, tag=11):
+    """Starts gossip, or with a `token` that is known, says how it stands. Answered by Averaged."""
+
+    token: Count
+    question: Question
 
 
 class Append(Struct, array_like=True, tag=3):
@@ -117,6 +125,9 @@ class Description(Struct, array_like=True, tag=1):
     counters: dict[str, int]
     # None where fault orders are not allowed.
     impairments: Impairments | None
+    # What it takes the mesh to be, and the M that it stores for.
+    size: Size
+    any: Count
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -146,9 +157,11 @@ class Refusal(Struct, array_like=True, tag=0):
 
 # Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
 Query = Describe | Fetch | Inventory | Seek | Tap
-Order = Append | Replace | Seal | Impair | Corrupt
+Order = Append | Average | Replace | Seal | Impair | Corrupt
 Request = Query | Order
-Reply = Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
+Reply = (
+    Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
+)
 
 
 class Call(Struct, array_like=True):

@@ -11,6 +11,12 @@ from anyk.common.limits import KIB, MIB
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 # What a block spends on naming one packet, at most.
 _NAME_BYTES = limits.NODE_ID_BYTES + 24
+_LEAST_USUAL_ANY = 2
+
+
+def usual_any(source_count: int, storage_count: int) -> int:
+    """The papers' "any k" where few nodes sense, and "any third" where many do."""
+    return min(source_count, math.ceil(storage_count / 3))
 
 
 class Model(BaseModel):
@@ -26,12 +32,17 @@ class Parameters(Model):
     field: Literal["gf256", "gf65536"] = "gf65536"
     # M: this many nodes suffice.
     any: int = Field(ge=1)
+    # Whether M is to stay at its usual value as the mesh grows. So it is if `any` is left out.
+    any_follows_size: bool = False
     # Whether the scheme promises that. If not, a collector asks every node that it can reach.
     any_suffice: bool = True
+    # These and the region are where the nodes' own estimates start from.
     source_count: int = Field(ge=1, le=limits.SOURCES)
     storage_count: int = Field(ge=1)
     # Left, bottom, right, top. Absent where positions are missing or say too little.
     region: tuple[float, float, float, float] | None = None
+    # `anyk add` and `anyk remove` raise it, so that their counts replace the nodes' estimates.
+    revision: int = Field(default=0, ge=0, le=2**31)
     # How many radio neighbourhoods the mesh spans, Σ 1 / (degree + 1). Absent where greedy routes
     # do not reach every node, so that nothing relies on them.
     neighborhoods: float | None = Field(default=None, gt=0)
@@ -46,9 +57,38 @@ class Parameters(Model):
         return math.ceil(self.source_count / self.any)
 
     @property
+    def most_rows(self) -> int:
+        """That fit one block."""
+        room = limits.BLOCK_BYTES - self.source_count * _NAME_BYTES
+        return room // (self.packet_bytes + 2 * self.source_count)
+
+    def design(self) -> dict[str, object]:
+        """Without what the nodes can work out for themselves."""
+        counted = {"source_count", "storage_count", "region", "neighborhoods", "any_follows_size"}
+        return self.model_dump(exclude=counted | ({"any"} if self.any_follows_size else set()))
+
+    def resized(self, **counts: object) -> "Parameters":
+        """With another `storage_count`, `source_count`, `region` or `revision`. Not checked."""
+        resized = self.model_copy(update={**counts, "neighborhoods": None})
+        if not self.any_follows_size:
+            return resized
+        usual = max(_LEAST_USUAL_ANY, usual_any(resized.source_count, resized.storage_count))
+        return resized.model_copy(update={"any": usual})
+
+    @property
     def reading_bytes(self) -> int:
         """The largest reading that fits a packet even if it does not compress."""
         return self.packet_bytes - limits.PACKET_OVERHEAD_BYTES - self.packet_bytes // 128
+
+    @model_validator(mode="before")
+    @classmethod
+    def _assume_a_pair(cls, given: object) -> object:
+        """A node that is told no counts starts from the smallest mesh that outlives it."""
+        if not isinstance(given, dict):
+            return given
+        least = given.get("any", _LEAST_USUAL_ANY)
+        guesses = {"any": least, "source_count": 1, "storage_count": least}
+        return guesses | {"any_follows_size": "any" not in given} | given
 
     @model_validator(mode="after")
     def _is_feasible(self) -> Self:
@@ -56,8 +96,7 @@ class Parameters(Model):
             raise ValueError(
                 f"any = {self.any} is more than the {self.storage_count} connected nodes; lower it"
             )
-        row_bytes = self.packet_bytes + 2 * self.source_count
-        if self.rows_per_node * row_bytes + self.source_count * _NAME_BYTES > limits.BLOCK_BYTES:
+        if self.rows_per_node > self.most_rows:
             raise ValueError(
                 f"any = {self.any} with {self.source_count} sources needs {self.rows_per_node} "
                 f"rows a node, over the limit of {limits.BLOCK_BYTES // MIB} MiB a generation; "
@@ -84,6 +123,10 @@ class Tuning(Model):
     when_full: Literal["refuse", "evict"] = "refuse"
     # Rows are let go after the node has run this long without adding to their generation.
     keep_for_s: Seconds | None = None
+    # In an average, a node rests about this long for each hop of its last exchange.
+    gossip_pause_s: Seconds = 0.05
+    # What counting the mesh may cost the busiest node, in messages a minute. Zero never counts.
+    census_budget: float = Field(default=120, ge=0, le=1e9)
 
     @property
     def backlog_limit(self) -> int:

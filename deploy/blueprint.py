@@ -11,7 +11,7 @@ from anyk.common import limits
 from anyk.common.config import check_node_id, validate
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
-from anyk.common.settings import Parameters
+from anyk.common.settings import Parameters, usual_any
 from anyk.deploy.topology import Topology
 from anyk.node.protocol.geography import Region, Surroundings
 from anyk.node.protocol.schemes import find_scheme
@@ -37,14 +37,14 @@ def draw_up(
     **choices: Any,
 ) -> Blueprint:
     """`choices` are fields of Parameters; those left out or None get their defaults."""
-    _check_nodes(topology)
+    check_nodes(topology)
     rng = random.Random(f"blueprint {seed}")
     parts = topology.parts()
     chosen = _choose_sources(topology, parts[0], sources, source_count, rng)
-    region = _region(topology, parts[0])
+    region = region_of(topology, parts[0])
     is_routable = region is not None and len(parts) == 1 and _greedy_routes_work(topology, rng)
     settings: dict[str, Any] = {
-        "any": min(len(chosen), math.ceil(len(topology.ids) / 3), len(parts[0])),
+        "any": min(usual_any(len(chosen), len(topology.ids)), len(parts[0])),
         "source_count": len(chosen),
         "storage_count": len(parts[0]),
         "region": region,
@@ -59,7 +59,7 @@ def draw_up(
     return Blueprint(topology, chosen, validate(Parameters, settings))
 
 
-def _check_nodes(topology: Topology) -> None:
+def check_nodes(topology: Topology) -> None:
     for node, neighbors in topology.neighbors.items():
         try:
             check_node_id(node)
@@ -95,7 +95,7 @@ def _choose_sources(
     return tuple(node for node in topology.ids if node in wanted)
 
 
-def _region(topology: Topology, nodes: list[str]) -> Region | None:
+def region_of(topology: Topology, nodes: list[str]) -> Region | None:
     """The nodes' bounding box, with a margin that gives those on its edge a whole cell."""
     located = {node: position for node in nodes if (position := topology.positions[node])}
     if len(located) < len(nodes) or len(set(located.values())) <= max(1, len(nodes) // 2):

@@ -32,7 +32,7 @@ async def up(
     mesh: MeshFolder, nodes: Collection[str], on_progress: OnProgress = lambda done, total: None
 ) -> list[str]:
     """Starts those not running and returns them once linked. On failure, none of them is left."""
-    with _turn(mesh):
+    with turn(mesh):
         mesh.reload()
         starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
         try:
@@ -46,7 +46,7 @@ async def up(
 
 def launch(mesh: MeshFolder, nodes: Collection[str]) -> None:
     """Starts those not running, and returns once they listen."""
-    with _turn(mesh):
+    with turn(mesh):
         _launch(mesh, [node for node in nodes if mesh.pid(node) is None])
 
 
@@ -88,7 +88,7 @@ def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals
 
 
 @contextlib.contextmanager
-def _turn(mesh: MeshFolder) -> Iterator[None]:
+def turn(mesh: MeshFolder) -> Iterator[None]:
     """Two `up`s at once would take each other's daemons for strangers on their ports."""
     descriptor = os.open(mesh.path, os.O_RDONLY)
     try:

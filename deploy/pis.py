@@ -13,7 +13,7 @@ from pathlib import Path
 
 import yaml
 
-from anyk.common.config import split_address
+from anyk.common.config import DEFAULT_PORT, split_address
 from anyk.common.errors import InputError
 from anyk.common.files import write_file
 from anyk.common.tables.columns import Column, Row, read_table
@@ -26,7 +26,6 @@ from anyk.deploy.provision import write_config
 
 FOLDER = "pi"
 DATA_DIR = Path("/var/lib/anyk")
-DEFAULT_PORT = 7000
 _COLUMNS = (
     ID_COLUMN,
     Column("host", HOST_HEADERS),

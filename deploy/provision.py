@@ -1,18 +1,27 @@
 """Writes a mesh folder: keys, certificates and configs."""
 
 import shutil
-import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from anyk.common.config import Member, MeshConfig, NodeConfig, Peer, Subscription, topic_level
+from anyk.common.config import (
+    Member,
+    MeshConfig,
+    NodeConfig,
+    Peer,
+    Subscription,
+    read_toml,
+    topic_level,
+)
+from anyk.common.encoding import Point
 from anyk.common.errors import InputError
 from anyk.common.files import write_file
 from anyk.common.keys import Certificate, Identity
-from anyk.common.text import read_text
+from anyk.common.settings import Parameters
 from anyk.deploy import mesh_folder as names
 from anyk.deploy.blueprint import Blueprint
 from anyk.deploy.mesh_folder import MeshFolder, node_folder
@@ -47,21 +56,60 @@ def provision(path: Path, blueprint: Blueprint, **settings: Any) -> MeshFolder:
 
 def move_nodes(mesh: MeshFolder, addresses: Mapping[str, str]) -> None:
     """Gives nodes new addresses, in every file that names them."""
-    affected = {
-        *addresses,
-        *(other for node in addresses for other in mesh.members[node].neighbors),
-    }
-    files = [(mesh.config_file(node), "neighbors", _NODE_HEADING) for node in affected]
-    for file, peers, heading in [*files, (mesh.path / names.MESH_FILE, "nodes", _MESH_HEADING)]:
-        if not file.exists():
-            continue
-        content = tomllib.loads(read_text(file))
-        if content.get("id") in addresses:
-            content["listen"] = addresses[content["id"]]
-        for peer in content.get(peers, []):
+
+    def readdress(peers: list[dict[str, Any]]) -> None:
+        for peer in peers:
             peer["address"] = addresses.get(peer["id"], peer["address"])
-        _write_toml(file, heading, content)
+
+    neighbors = (other for node in addresses for other in mesh.members[node].neighbors)
+    for node in {*addresses, *neighbors}:
+        if mesh.config_file(node).exists():
+            with editing(mesh.config_file(node)) as content:
+                if node in addresses:
+                    content["listen"] = addresses[node]
+                readdress(content.get("neighbors", []))
+    with editing(mesh.path / names.MESH_FILE) as content:
+        readdress(content["nodes"])
     mesh.reload()
+
+
+@contextmanager
+def editing(path: Path) -> Iterator[dict[str, Any]]:
+    """Keeps the settings that the user has changed, though not their comments."""
+    content = read_toml(path)
+    yield content
+    _write_toml(path, _MESH_HEADING if path.name == names.MESH_FILE else _NODE_HEADING, content)
+
+
+def new_peer(mesh: Path, node: str, address: str, position: Point | None) -> Peer:
+    """Makes the node's folder and key."""
+    node_folder(mesh, node).mkdir(exist_ok=True)
+    key = _new_key(node_folder(mesh, node) / "node.key").public_key.hex()
+    return Peer(id=node, address=address, key=key, position=position)
+
+
+def write_node(
+    mesh: Path,
+    authority: Identity,
+    peer: Peer,
+    neighbors: list[Peer],
+    parameters: Parameters,
+    **settings: Any,
+) -> None:
+    """`settings` are further fields of NodeConfig. A node that discovers is told of no other."""
+    discovers = settings.get("discovery") is not None
+    config = NodeConfig(
+        id=peer.id,
+        listen=peer.address,
+        position=peer.position,
+        pid_file=Path(names.PID_FILE),
+        mesh_key=authority.public_key.hex(),
+        certificate=Certificate.issue(authority, peer.id, bytes.fromhex(peer.key)).signature.hex(),
+        mesh=Parameters.model_validate(parameters.design()) if discovers else parameters,
+        neighbors=[] if discovers else neighbors,
+        **settings,
+    )
+    write_config(node_folder(mesh, peer.id) / names.NODE_FILE, config)
 
 
 def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> None:
@@ -70,35 +118,33 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
     operator = _new_key(path / names.OPERATOR_KEY_FILE)
     mqtt, with_metrics = settings.pop("mqtt", None), settings.pop("with_metrics", False)
     addresses = iter(free_addresses(len(topology.ids) * (1 + with_metrics)))
-    peers = {}
-    for node, address in zip(topology.ids, addresses, strict=False):
-        node_folder(path, node).mkdir()
-        key = _new_key(node_folder(path, node) / "node.key").public_key.hex()
-        peers[node] = Peer(id=node, address=address, key=key, position=topology.positions[node])
-
+    peers = {
+        node: new_peer(path, node, next(addresses), topology.positions[node])
+        for node in topology.ids
+    }
     for node, peer in peers.items():
-        config = NodeConfig(
-            id=node,
-            listen=peer.address,
-            position=peer.position,
+        write_node(
+            path,
+            authority,
+            peer,
+            [peers[other] for other in topology.neighbors[node]],
+            blueprint.parameters,
             source=node in sources,
-            pid_file=Path(names.PID_FILE),
-            mesh_key=authority.public_key.hex(),
             operator_key=operator.public_key.hex(),
-            certificate=Certificate.issue(authority, node, bytes.fromhex(peer.key)).signature.hex(),
-            mesh=blueprint.parameters,
-            neighbors=[peers[other] for other in topology.neighbors[node]],
             mqtt=subscription_of(node, mqtt) if mqtt and node in sources else None,
             metrics=next(addresses, None),
             **settings,
         )
-        write_config(node_folder(path, node) / names.NODE_FILE, config)
-
     members = [
         Member(**dict(peer), source=node in sources, neighbors=list(topology.neighbors[node]))
         for node, peer in peers.items()
     ]
-    mesh = MeshConfig(mesh_key=authority.public_key.hex(), mesh=blueprint.parameters, nodes=members)
+    mesh = MeshConfig(
+        mesh_key=authority.public_key.hex(),
+        discovery=settings.get("discovery"),
+        mesh=blueprint.parameters,
+        nodes=members,
+    )
     write_config(path / names.MESH_FILE, mesh)
 
 
@@ -115,7 +161,10 @@ def subscription_of(node: str, template: Subscription) -> Subscription:
 
 def write_config(path: Path, config: NodeConfig | MeshConfig) -> None:
     heading = _NODE_HEADING if isinstance(config, NodeConfig) else _MESH_HEADING
-    _write_toml(path, heading, config.model_dump(mode="json", exclude_none=True))
+    content, design = config.model_dump(mode="json", exclude_none=True), config.mesh.design()
+    if isinstance(config, NodeConfig) and config.discovery and not config.mesh.revision:
+        content["mesh"] = design
+    _write_toml(path, heading, content)
 
 
 def _write_toml(path: Path, heading: str, content: dict[str, Any]) -> None:

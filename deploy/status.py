@@ -6,6 +6,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import asdict
+
 from anyk.common.client import Client, NoAnswerError
 from anyk.common.impairments import Impairments
 from anyk.common.mesh import Mesh
@@ -95,6 +97,7 @@ def _node_status(
         "problems": answer.problems if answer else [],
         "evicted_through": answer.evicted_through if answer else None,
         "faults": _faults(answer.impairments) if answer and answer.impairments else [],
+        "estimates": answer and {"any": answer.any, **asdict(answer.size)},
         "counters": answer.counters if answer else {},
     }
 

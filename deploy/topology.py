@@ -47,6 +47,13 @@ class Topology:
     def link_count(self) -> int:
         return sum(map(len, self.neighbors.values())) // 2
 
+    @property
+    def longest_link(self) -> float | None:
+        """None where no link has a length."""
+        at = self.positions
+        pairs = ((at[one], at[other]) for one, near in self.neighbors.items() for other in near)
+        return max((math.dist(a, b) for a, b in pairs if a and b), default=None) or None
+
     def by_hops(self, start: str) -> list[str]:
         return graphs.by_hops(self.neighbors, start)
 

@@ -204,6 +204,22 @@ class Upload:
             feed.failure = str(error)
 
 
+async def spread_all(mesh: Mesh, source: str, patience_s: float = 60.0) -> None:
+    """Returns once every reading that the source has now is spread."""
+    if not mesh.may_be_up(source):
+        raise AnykError(f"node {source} is not running, and may have readings that are not spread")
+    deadline = _now() + patience_s + mesh.config.mesh.lost_after_s
+    with contextlib.closing(mesh.client(source)) as client:
+        state = (await client.call(Seal(), Description)).source
+        due = state.readings_acknowledged if state else 0
+        while state and state.first_pending_reading < due:
+            if _now() > deadline:
+                cause = state.obstacle or "it makes no progress"
+                raise AnykError(f"node {source} has readings that are not spread: {cause}")
+            await asyncio.sleep(_POLL_S)
+            state = (await client.call(Describe(), Description)).source
+
+
 def _take_batch(queue: deque[Samples]) -> Samples:
     parts: list[Samples] = []
     room = _BATCH_BYTES

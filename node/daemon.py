@@ -12,7 +12,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anyk.common.config import NodeConfig, load, read_identity, validate
+from msgspec.structs import asdict
+
+from anyk.common import limits
+from anyk.common.config import NodeConfig, Peer, load, read_identity, validate
 from anyk.common.database import is_damage
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
@@ -25,6 +28,7 @@ from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.sizing import size_of
 from anyk.node.protocol.timers import Timers
 from anyk.node.store import SqliteStore, open_store, set_aside
 from anyk.node.systemd import announce_ready
@@ -49,6 +53,7 @@ class Daemon:
         validate(self._scheme.Options, self.config.mesh.options, f"{config_path}: mesh.options.")
         self._data_dir = config_path.parent / self.config.data_dir
         self._inner_client = InnerClient(self.config.id, self._on_call)
+        self._discovered: dict[str, Peer] = {}
         self._node: Node | None = None
         self._ingest: Ingest | None = None
         self._store: SqliteStore | None = None
@@ -57,7 +62,7 @@ class Daemon:
         self._tidy: asyncio.TimerHandle | None = None
 
     async def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
-        """Serves until SIGTERM or SIGINT. SIGHUP rereads the neighbours' addresses."""
+        """Serves until SIGTERM or SIGINT. SIGHUP rereads the neighbours and the counts."""
         loop = self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[None] = loop.create_future()
         set_format(self.config.log_format, node=self.config.id)
@@ -97,11 +102,18 @@ class Daemon:
                 lambda _: None if task.cancelled() else self._end(task.exception())
             )
             stack.callback(task.cancel)
+        if config.discovery:
+            from anyk.node.discovery import Beacons
+
+            beacons = Beacons(
+                config.discovery, self._profile, config.listen, self._on_beacon, self._warn
+            )
+            stack.callback(beacons.close)
         if config.metrics:
             from anyk.common.monitoring import Monitor
             from anyk.node.metrics import snapshot_of
 
-            monitor = Monitor(config.metrics, lambda: snapshot_of(config, self._describe()))
+            monitor = Monitor(config.metrics, lambda: snapshot_of(self.config, self._describe()))
             stack.callback(monitor.close)
 
     def _describe(self) -> Description | None:
@@ -228,15 +240,43 @@ class Daemon:
     def _redial(self, next_in_s: float) -> None:
         """Often at first, since neighbours that start together may not have their names yet."""
         linked = self._node.host.links.up if self._node else {}
-        unlinked = [name for name in self._profile.neighbors if name not in linked]
+        unlinked = [peer.id for peer in self._peers() if peer.id not in linked]
         self._transport.redial(unlinked, even_if_unmoved=next_in_s == _REDIAL_S)
         self._loop.call_later(next_in_s, self._redial, min(2 * next_in_s, _REDIAL_S))
 
+    def _peers(self) -> list[Peer]:
+        return [*self._discovered.values(), *self.config.neighbors]
+
+    def _on_beacon(self, peer: Peer) -> bool:
+        node, known = self._node, self._discovered.get(peer.id)
+        is_full = known is None and len(self._peers()) >= limits.NEIGHBORS
+        # A link that works is not moved, whatever a beacon says.
+        if node is None or is_full or peer.id in node.host.links.up:
+            return False
+        if peer != known:
+            self._discovered[peer.id] = peer
+            self._transport.set_peers(self._peers())
+        node.host.timers.now = self._loop.time()
+        self._guarded(node.neighborhood.meet, peer.id, peer.position)
+        self._request_turn()
+        return known is None
+
     def _reload(self) -> None:
         try:
-            self._transport.update_addresses(load(NodeConfig, self._config_path).neighbors)
+            fresh = load(NodeConfig, self._config_path)
+            counts = self.config.mesh.resized(**asdict(size_of(fresh.mesh)))
+            mesh = counts if fresh.mesh.revision > self.config.mesh.revision else self.config.mesh
+            self.config = self.config.model_copy(
+                update={"neighbors": fresh.neighbors, "mesh": mesh}
+            )
+            self._profile = _profile(self.config, self._config_path)
         except AnykError as error:
-            _tell(logging.ERROR, "reload_failed", f"kept the old addresses: {error}")
+            _tell(logging.ERROR, "reload_failed", f"kept the old neighbours: {error}")
+            return
+        self._transport.set_peers(self._peers())
+        if self._node:
+            self._guarded(self._node.reconfigure, self._profile, self._loop.time())
+            self._request_turn()
 
 
 def _tell(level: int, event: str, text: str) -> None:
@@ -263,4 +303,5 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         parameters=config.mesh,
         tuning=config.tuning,
         allows_faults=config.allow_faults,
+        discovers=config.discovery is not None,
     )

@@ -40,6 +40,8 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
     gauges = {
         "neighbors": (len(config.neighbors), "Configured neighbours."),
         "neighbors_linked": (len(state.linked), "Neighbours that are up."),
+        "mesh_nodes": (state.size.storage_count, "The n that it stores for."),
+        "mesh_sources": (state.size.source_count, "The k that it stores for."),
         "newest_generation": (state.newest_generation, "The highest generation seen."),
         "store_bytes": (state.store_bytes, "The size of the store."),
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),

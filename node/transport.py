@@ -8,10 +8,12 @@ known by the key that CURVE proved, never by an address or a routing id.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from functools import lru_cache
 
 import zmq
 
+from anyk.common import limits
 from anyk.common.config import NodeConfig, Peer, split_address
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity, curve_public_key
@@ -39,14 +41,14 @@ class Transport:
         self._on_frame = on_frame
         self._on_call = on_call
         self._on_mishap = on_mishap
-        self._peers = {peer.id: peer for peer in config.neighbors}
-        self._neighbor_of = {_user_id(peer.key): peer.id for peer in config.neighbors}
+        self._peers: dict[str, Peer] = {}
+        self._neighbor_of: dict[str, str] = {}
         self._operator = _user_id(config.operator_key)
         self._dealers: dict[str, Socket] = {}
         self._endpoints: dict[str, str] = {}
         self._dialling: dict[str, asyncio.Task[None]] = {}
         self._context: Context = zmq.Context()
-        self._context.max_sockets = 2 * len(config.neighbors) + 64
+        self._context.max_sockets = 2 * limits.NEIGHBORS + 64
 
         # Without a running authenticator CURVE admits any key, so this comes before the bind.
         self._gate = self._context.socket(zmq.REP)
@@ -58,6 +60,7 @@ class Transport:
         self._router.zap_domain = b"anyk"
         self._router.router_handover = True
         self._reader = Reader(self._router, self._receive)
+        self.set_peers(config.neighbors)
 
     async def listen(self, address: str) -> None:
         try:
@@ -74,16 +77,22 @@ class Transport:
         The others need one now and then too: after some errors ZeroMQ never reconnects.
         """
         for neighbor in neighbors:
-            if neighbor not in self._dialling:
+            if neighbor in self._peers and neighbor not in self._dialling:
                 self._dialling[neighbor] = asyncio.create_task(
                     self._dial(self._peers[neighbor], even_if_unmoved)
                 )
 
-    def update_addresses(self, peers: list[Peer]) -> None:
-        moved = [peer for peer in peers if self._peers.get(peer.id, peer).address != peer.address]
-        for peer in moved:
-            self._peers[peer.id] = self._peers[peer.id].model_copy(update={"address": peer.address})
-        self.redial([peer.id for peer in moved])
+    def set_peers(self, peers: Iterable[Peer]) -> None:
+        """Only these are dialled and admitted from now on."""
+        before, self._peers = self._peers, {peer.id: peer for peer in peers}
+        self._neighbor_of = {_user_id(peer.key): name for name, peer in self._peers.items()}
+        for name in (name for name, peer in before.items() if self._peers.get(name) != peer):
+            if dialling := self._dialling.pop(name, None):
+                dialling.cancel()
+            if dealer := self._dealers.pop(name, None):
+                dealer.close()
+            self._endpoints.pop(name, None)
+        self.redial([name for name in self._peers if name not in self._dealers])
 
     def send(self, frames: list[tuple[str, bytes]], results: list[tuple[bytes, bytes]]) -> None:
         for neighbor, frame in frames:
@@ -107,9 +116,9 @@ class Transport:
             endpoint = await resolve(peer.address)
         except OSError as error:
             self._on_mishap("lookups_failed", f"cannot look up {peer.address}: {error.strerror}")
-            return
-        finally:
             del self._dialling[peer.id]
+            return
+        del self._dialling[peer.id]
         if self._endpoints.get(peer.id) == endpoint and not even_if_unmoved:
             return
         self._endpoints[peer.id] = endpoint
@@ -148,5 +157,6 @@ class Transport:
             self._on_mishap("strangers_refused", "dropped a message that had no known key")
 
 
+@lru_cache(maxsize=2 * limits.NEIGHBORS)
 def _user_id(public_key: str) -> str:
     return curve_public_key(bytes.fromhex(public_key)).hex()

@@ -1,6 +1,5 @@
-"""From lines to rows, and from rows to cells."""
+"""From a file's lines to its rows."""
 
-import csv
 import re
 from collections.abc import Iterator
 from functools import cache
@@ -8,12 +7,9 @@ from functools import cache
 from anyk.common.errors import InputError
 from anyk.common.text import LINE_CHARACTERS, TextFile
 
-# Likeliest first where a row holds several. " " stands for any run of white space.
-SEPARATORS = ("\t", ";", "|", ",", " ")
 # Titles, the header and unit rows are looked for this far into a file.
 PREAMBLE_ROWS = 64
 _LINES_PER_ROW = 1000
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _UNIT = re.compile(r"\s*[(\[].*")
 
 
@@ -47,35 +43,9 @@ class Rows:
 @cache
 def _unclosed(separator: str | None) -> re.Pattern[str]:
     mark = re.escape(separator or "\t;|,")
-    inside = r'(?:[^"]|"")*+'
-    return re.compile(rf'(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*+ *+"{inside}')
-
-
-def split(text: str, separator: str, expected: int = 0) -> list[str]:
-    """`expected` cells tell an empty field between two spaces from mere alignment."""
-    if '"' in text:
-        spaced = text.replace("\t", " ").strip() if separator == " " else text
-        try:
-            return next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            return [text]
-    if separator != " ":
-        return text.split(separator)
-    cells = text.split()
-    if len(cells) < expected and len(exact := text.split(" ")) == expected:
-        return exact
-    return cells
-
-
-def separators_of(text: str) -> list[str]:
-    """Those that could split this row, likeliest first."""
-    found = [separator for separator in SEPARATORS if separator == " " or separator in text]
-    words = text.split()
-    if "," in found and len(words) > 1:
-        has_only_decimal_commas = all(_DECIMAL_COMMA.fullmatch(w) for w in words if "," in w)
-        if has_only_decimal_commas:
-            found.append(found.pop(found.index(",")))
-    return found
+    # Atomic groups, since Debian 12's Python 3.11.2 gets possessive repeats of a group wrong.
+    inside = r'(?>(?:[^"]|"")*)'
+    return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*) *+"{inside}')
 
 
 def plain_name(cell: str) -> str:

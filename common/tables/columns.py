@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from anyk.common.errors import InputError
 from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
-    SEPARATORS,
     Rows,
     plain_name,
-    separators_of,
     skipped_note,
-    split,
 )
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
+from anyk.common.tables.splitting import SEPARATORS, separators_of, split
 from anyk.common.text import TextFile
 
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}

@@ -1,6 +1,5 @@
 """Files of readings. Rows are kept as typed; all that is parsed is which source each names."""
 
-import json
 import re
 from collections.abc import Collection, Iterator
 from itertools import chain
@@ -10,10 +9,10 @@ from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
     Rows,
     plain_name,
-    separators_of,
     skipped_note,
-    split,
 )
+from anyk.common.tables.fields import json_value
+from anyk.common.tables.splitting import separators_of, split
 from anyk.common.text import TextFile
 
 # Line number, text, and the source that it names, known or not.
@@ -165,8 +164,5 @@ class _Table:
 
 
 def _json_object(text: str) -> dict[str, object] | None:
-    try:
-        value = json.loads(text)
-    except (ValueError, RecursionError):
-        return None
+    value = json_value(text)
     return value if isinstance(value, dict) else None

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from anyk.common.errors import InputError
-from anyk.common.tables.cells import Rows, separators_of, split
+from anyk.common.tables.cells import Rows
 from anyk.common.tables.numbers import parse_number
+from anyk.common.tables.splitting import separators_of, split
 from anyk.common.text import TextFile
 
 # Alternately the times at which a host came up and went down, in seconds.

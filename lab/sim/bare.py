@@ -117,15 +117,19 @@ class BareWorld:
         """By slot, in the first generation."""
         return self.nodes[node].scheme.shelf.blocks(1)
 
+    def journal(self, readings: dict[str, bytes]) -> None:
+        for source, data in readings.items():
+            token = self.nodes[source].host.rng.getrandbits(60)
+            if isinstance(
+                reply := self.nodes[source].obey(Append(token, 0, Samples([data]))), Refusal
+            ):
+                raise AnykError(f"node {source} refused: {reply.reason}")
+
     def sense(self, readings: dict[str, bytes]) -> None:
         """Each of these sources seals its reading now."""
-        for source, data in readings.items():
-            for order in (
-                Append(self.nodes[source].host.rng.getrandbits(60), 0, Samples([data])),
-                Seal(),
-            ):
-                if isinstance(reply := self.nodes[source].obey(order), Refusal):
-                    raise AnykError(f"node {source} refused: {reply.reason}")
+        self.journal(readings)
+        for source in readings:
+            self.nodes[source].obey(Seal())
 
     def is_spread(self) -> bool:
         states = (node.describe().source for node in self.nodes.values())

@@ -1,7 +1,9 @@
 """One seed picks a mesh, a workload and faults. Then the mesh is healed, and must converge."""
 
+import asyncio
 import math
 from collections import Counter
+from collections.abc import Awaitable
 from random import Random
 from typing import Any
 
@@ -17,6 +19,7 @@ from anyk.lab.faults.play import Listener, Performance
 from anyk.lab.faults.steps import Step, Verb
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.checkers import BrokenPromiseError, Rows, Trace, Traffic
+from anyk.lab.sim.conservation import SERIAL_COLUMN, Conservation
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.misfortune import Gremlins, random_blueprint, random_links, random_scenario
@@ -53,6 +56,7 @@ def run_chaos(
         "any": blueprint.parameters.any,
         "faults": run.fault_count + run.gremlins.strikes,
         "acknowledged": sum(len(batch.data) for batch in run.ledger.acknowledged),
+        "conservation_checks": run.conservation.checks,
         "trace": str(run.trace),
         "failure": failure,
     }
@@ -70,6 +74,9 @@ class _Run(Listener):
         world.observers += [self.trace, Traffic(world), self._rows, self.gremlins]
         self._rng = rng
         self._mesh = SimulatedMesh(world)
+        self.conservation = Conservation(self._mesh, Random(f"gossip {seed}"))
+        # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
+        self._gossips = seed % 5 in (0, 4)
         self._supervisor = SimulatedSupervisor(world)
         scenario = random_scenario(rng, blueprint)
         self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
@@ -87,7 +94,7 @@ class _Run(Listener):
 
     def play(self) -> None:
         self.world.run_for(3)
-        self._mesh.run(self.gremlins.during(self._performance.play()))
+        self._mesh.run(self.gremlins.during(self._perform()))
         self._mesh.run(self._heal())
         if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
             node, state = next(iter(self._unsettled().items()))
@@ -95,9 +102,23 @@ class _Run(Listener):
         self._check_recovery()
         self._check_spread_packets()
         self._check_report()
+        if self._gossips:
+            self._check_average()
         for node, machine in self.world.machines.items():
             if machine.node and (timers := len(machine.node.host.timers)) > _MOST_TIMERS:
                 raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
+
+    async def _perform(self) -> None:
+        gossip = self.conservation
+        work: list[Awaitable[object]] = [self._performance.play()]
+        if self._gossips:
+            work += [gossip.keep_asking(), gossip.keep_asking(), gossip.keep_checking()]
+        tasks = [asyncio.ensure_future(each) for each in work]
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in tasks:
+            task.cancel()
+        for task in done:
+            task.result()
 
     async def _heal(self) -> None:
         everyone = tuple(self.world.machines)
@@ -165,6 +186,23 @@ class _Run(Listener):
         self._mesh.run(collect_once(self._mesh, Origin([via], all_nodes=True), everything.extend))
         if report.is_complete:
             self._require(_counted(everything), _counted(some), f"a complete report at {via}")
+
+    def _check_average(self) -> None:
+        """Where no source has lost data, it is known what each of them must contribute."""
+        last: dict[str, Reading] = {}
+        readings: list[Reading] = []
+        everyone = Cards(self.world, self.world.machines)
+        self._mesh.run(collect_from(self._mesh, everyone, readings.extend, ask_all=True))
+        for reading in sorted(readings, key=lambda each: each.sequence):
+            last[reading.source] = reading
+        result = self._mesh.run(self.conservation.ask(_CONVERGENCE_S))
+        if not result.converged or result.nodes != len(self.world.machines):
+            raise self._broken("convergence", f"the healed mesh gave {result}")
+        if not any(self.world.machines[node].has_lost_data for node in self._mesh.sources):
+            values = [int(each.data.split()[SERIAL_COLUMN - 1]) for each in last.values()]
+            is_near = math.isclose(result.sum, sum(values), rel_tol=1e-5, abs_tol=1e-5)
+            if result.count != len(values) or not is_near:
+                raise self._broken("gossip conserves mass", f"{values} gave {result}")
 
     def _sure_count(self) -> int:
         """M, and one more node where a fair coin could otherwise fail an honest mesh."""

@@ -33,6 +33,7 @@ class Machine:
         self.is_paused = False
         # For checkers: its disk was wiped or damaged at some time.
         self.has_lost_data = False
+        self.memories_lost = 0
         self.sync_s = 0.002
         # The time of day at the start of the run, and how fast this machine's clocks tick.
         self.wall_start_s = WALL_START_S
@@ -110,6 +111,7 @@ class Machine:
 
     def _drop_protocol(self) -> None:
         self._earlier_counters = self.counters
+        self.memories_lost += self.node is not None
         self.disk.lose_unsynced()
         self.node, self._syncing, self._inbox, self._wake_at = None, None, [], math.inf
 

@@ -23,7 +23,7 @@ class Surroundings:
         self.here = here
         self._names = list(neighbors)
         self._positions = list(neighbors.values())
-        self._cell_area: float | None = None
+        self._cell_areas: dict[Region, float] = {}
 
     def closer_neighbor(self, point: Point) -> str | None:
         """The neighbour nearest the point, if it is nearer than this node: a greedy step."""
@@ -32,6 +32,26 @@ class Surroundings:
         distances = list(map(partial(dist, point), self._positions))
         nearest = min(distances)
         return self._names[distances.index(nearest)] if nearest < dist(point, self.here) else None
+
+    def closer_neighbors(self, point: Point) -> list[str]:
+        if self.here is None:
+            return []
+        own = dist(point, self.here)
+        pairs = zip(self._names, self._positions, strict=True)
+        return [name for name, position in pairs if dist(point, position) < own]
+
+    def closer_in_line(self, point: Point, side: float, axis: int) -> list[str]:
+        """With the plane cut into boxes: those in this row or column, in a box nearer the point."""
+        if self.here is None:
+            return []
+        line, goal = self.here[1 - axis] // side, point[axis] // side
+        own = abs(self.here[axis] // side - goal)
+        pairs = zip(self._names, self._positions, strict=True)
+        return [
+            name
+            for name, at in pairs
+            if at[1 - axis] // side == line and abs(at[axis] // side - goal) < own
+        ]
 
     @cached_property
     def longest_link(self) -> float:
@@ -45,14 +65,15 @@ class Surroundings:
 
     def cell_area(self, region: Region) -> float:
         """The area of the region nearer to this node than to any neighbour: its Voronoi cell."""
-        if self._cell_area is None:
+        if region not in self._cell_areas:
             cell = [point_in(region, *corner) for corner in ((0, 0), (1, 0), (1, 1), (0, 1))]
             for position in self._positions:
                 if self.here and position != self.here:
                     cell = _nearer_part(cell, self.here, position)
             edges = pairwise(cell + cell[:1])
-            self._cell_area = abs(sum(ax * by - ay * bx for (ax, ay), (bx, by) in edges)) / 2
-        return self._cell_area
+            area = abs(sum(ax * by - ay * bx for (ax, ay), (bx, by) in edges)) / 2
+            self._cell_areas = {region: area}
+        return self._cell_areas[region]
 
 
 class Compass:
@@ -65,9 +86,9 @@ class Compass:
     @property
     def view(self) -> Surroundings:
         if self._view is None:
-            profile, up = self._host.profile, self._host.links.up
-            located = {name: at for name, at in profile.neighbors.items() if at and name in up}
-            self._view = Surroundings(profile.position, located)
+            host, up = self._host, self._host.links.up
+            located = {name: at for name, at in host.neighbors.items() if at and name in up}
+            self._view = Surroundings(host.profile.position, located)
         return self._view
 
     def _forget(self, _: str) -> None:

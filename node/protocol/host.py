@@ -41,6 +41,8 @@ class Profile:
     parameters: Parameters
     tuning: Tuning
     allows_faults: bool = False
+    # Its driver brings it further neighbours as they are found.
+    discovers: bool = False
 
 
 class Host:
@@ -54,7 +56,9 @@ class Host:
         make_links: MakeLinks = Links,
     ) -> None:
         self.profile = profile
+        # These two start as the profile has them, and follow the mesh as it changes.
         self.parameters = profile.parameters
+        self.neighbors = dict(profile.neighbors)
         self.store = store
         self.rng = rng
         self.timers = timers
@@ -72,6 +76,18 @@ class Host:
     def handle(self, kind: type[M], handler: Callable[[str, M], object]) -> None:
         """Has `handler(neighbor, message)` called for each message of this kind."""
         self.handlers[kind] = handler
+
+    def add_neighbor(self, name: str, position: Point | None) -> None:
+        """One that has moved is linked afresh, so that nothing keeps its old position."""
+        if self.neighbors.get(name, position) != position:
+            self.remove_neighbor(name)
+        if name not in self.neighbors:
+            self.neighbors[name] = position
+            self.links.add(name)
+
+    def remove_neighbor(self, name: str) -> None:
+        self.links.remove(name)
+        del self.neighbors[name]
 
     def random_neighbor(self) -> str | None:
         """One of those that are up."""

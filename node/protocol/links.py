@@ -108,6 +108,16 @@ class Links:
         self._tick.ring_within(0)
         timers.after(tuning.hello_s * rng.random(), self._keep_alive)
 
+    def add(self, neighbor: str) -> None:
+        self._links[neighbor] = _Link(neighbor, self._new_session(), self._timers.now)
+        self._watch(self._links[neighbor])
+
+    def remove(self, neighbor: str) -> None:
+        if (link := self._links[neighbor]).stream:
+            self._close(link)
+        del self._links[neighbor]
+        self._watched.pop(link, None)
+
     def absent(self) -> dict[str, float]:
         """The neighbours that are down, and for how many seconds."""
         if len(self.up) == len(self._links):
@@ -123,15 +133,15 @@ class Links:
 
     def send(self, neighbor: str, message: Message) -> None:
         """Queues a message. One for a link that is down is dropped: `on_down` has said so."""
-        link = self._links[neighbor]
-        if link.stream:
+        link = self._links.get(neighbor)
+        if link and link.stream:
             link.stream.queue(Raw(encode(message)), message.carries_payload)
             self._to_flush[link] = None
 
     def send_to_each(self, neighbors: Iterable[str], message: Message) -> None:
         to_flush, data, is_payload = self._to_flush, Raw(encode(message)), message.carries_payload
-        for link in map(self._links.__getitem__, neighbors):
-            if link.stream:
+        for link in map(self._links.get, neighbors):
+            if link and link.stream:
                 link.stream.queue(data, is_payload)
                 to_flush[link] = None
 

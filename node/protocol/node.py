@@ -25,6 +25,7 @@ from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
     Append,
+    Average,
     Corrupt,
     Description,
     Fetch,
@@ -34,6 +35,7 @@ from anyk.common.requests import (
     Query,
     Refusal,
     Replace,
+    Replaced,
     Reply,
     Result,
     Seek,
@@ -42,11 +44,15 @@ from anyk.common.requests import (
 )
 from anyk.node.protocol.faults import Faults
 from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.gossip.census import Census
+from anyk.node.protocol.gossip.desk import Desk
+from anyk.node.protocol.host import Host, Message, Profile
+from anyk.node.protocol.neighborhood import Neighborhood
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.queries import Queries
 from anyk.node.protocol.scheme import Scheme
 from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.sizing import Sizing, size_of
 from anyk.node.protocol.source import Source
 from anyk.node.protocol.stream import FRAME
 from anyk.node.protocol.updates import Updates
@@ -65,6 +71,7 @@ class Effects(NamedTuple):
 class Node:
     def __init__(self, host: Host, scheme: type[Scheme], shelf_type: type[Shelf] = Shelf) -> None:
         self.host, profile = host, host.profile
+        self._sizing = Sizing(host)
         self._generations = Generations(host)
         shelf = self._shelf = shelf_type(host, self._generations.observe)
         self.scheme = scheme(host, shelf)
@@ -73,6 +80,12 @@ class Node:
             outbox = Outbox(host, self.scheme)
             self._source = Source(host, self._generations, outbox, shelf.retention)
             self._updates = Updates(host, shelf, outbox, self._generations)
+        self.desk = Desk(host, self._source.latest if self._source else None)
+        census = Census(host, self.desk.runs, self._sizing.learn)
+        self.neighborhood = Neighborhood(host, census.request)
+        self._sizing.on_revision.append(self.neighborhood.forget_absent)
+        if profile.discovers:
+            self._sizing.on_revision.append(census.request)
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
@@ -85,7 +98,8 @@ class Node:
         """A frame from a neighbour whose key the transport has checked."""
         host, handlers = self.host, self.host.handlers
         host.timers.now = now
-        if self._faults and neighbor in self._faults.impairments.cut:
+        is_cut = self._faults and neighbor in self._faults.impairments.cut
+        if is_cut or neighbor not in host.neighbors:
             return
         try:
             frame = FRAME.decode(data)
@@ -122,6 +136,14 @@ class Node:
         else:
             self._deliver(client, call.id, encode(self.obey(call.request)))
 
+    def reconfigure(self, profile: Profile, now: float) -> None:
+        """Takes on the neighbours and the counts of a config that has changed."""
+        self.host.timers.now = now
+        size = size_of(profile.parameters)
+        are_counted = size.revision > self.host.profile.parameters.revision
+        self.neighborhood.configure(profile.neighbors, are_counted=are_counted)
+        self._sizing.learn(size)
+
     def drain(self, now: float) -> Effects:
         host = self.host
         timers = host.timers
@@ -150,12 +172,16 @@ class Node:
             mark=self._shelf.changes.mark,
             counters=dict(self.host.counters),
             impairments=self._faults.impairments if self._faults else None,
+            size=size_of(self.host.parameters),
+            any=self.host.parameters.any,
         )
 
     def _problems(self) -> list[str]:
         host, problems = self.host, self.find_problems()
-        if host.profile.neighbors and not host.links.up:
+        if (host.neighbors or host.profile.discovers) and not host.links.up:
             problems.append("no neighbour is linked")
+        if host.parameters.rows_per_node > host.parameters.most_rows:
+            problems.append("the mesh has too many sources for its `any`; raise that")
         if self._shelf.retention.has_refused_within(_REFUSAL_COUNTS_S + host.parameters.epoch_s):
             problems.append("the store is full, and refuses data")
         if self._source and (problem := self._source.problem()):
@@ -178,6 +204,8 @@ class Node:
     def obey(self, request: Order) -> Reply:
         if isinstance(request, Impair | Corrupt):
             return self._misbehave(request)
+        if isinstance(request, Average):
+            return self.desk.ask(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):
@@ -185,7 +213,10 @@ class Node:
         if isinstance(request, Replace):
             if not self.scheme.updates_in_place:
                 return Refusal(f"scheme {self.host.parameters.scheme} does not update readings")
-            return self._updates.replace(request, self._source.state())
+            reply = self._updates.replace(request, self._source.state())
+            if isinstance(reply, Replaced):
+                self._source.latest.revise(request.first_reading, request.data[: reply.count])
+            return reply
         self._source.seal_all()
         return self.describe()
 

@@ -8,9 +8,11 @@ any node of a connected graph, with or without positions. Nodes keep no routing 
 
 import math
 from enum import Enum, auto
+from functools import partial
 from hashlib import blake2b
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId, Point
@@ -22,10 +24,9 @@ from anyk.node.protocol.host import Host
 _SEARCH_HOPS = 24
 # A point within this share of a node's longest link has no room for a void before it.
 _NEARBY = 0.75
-# Nodes with at least this share of a fair cell are sampled equally; smaller cells fall short in
-# proportion. A sample takes about 1 / this many routes (Dimakis 2008, §4.4).
-_SMALLEST_EQUAL_CELL = 0.2
 _MOST_REJECTIONS = 64
+# How often a random route starts with any link, since geography never picks some.
+_STRAY = 0.1
 
 
 class End(Enum):
@@ -56,6 +57,9 @@ class ToPoint(_Route, tag=2):
     searched: Count = 0
     way_to_nearest: Path = []
     is_settled: bool = False
+    # Nodes with at least this share of a fair cell are sampled equally; smaller cells fall short in
+    # proportion. Well below 1, a sample takes about 1 / this many routes (Dimakis 2008, §4.4).
+    smallest_equal_cell: Annotated[float, Meta(gt=0, le=1e6)] = 0.2
 
 
 class ToNth(_Route, tag=3):
@@ -64,7 +68,25 @@ class ToNth(_Route, tag=3):
     remaining: Count = 0
 
 
-Route = ToNode | ToPoint | ToNth
+class NextDoor(_Route, tag=4):
+    """Ends at a random neighbour."""
+
+
+class Drifting(_Route, tag=5):
+    """Random greedy: each step is to any neighbour nearer the point (Dimakis 2008, §5.3.1)."""
+
+    point: Point = (0, 0)
+
+
+class ByBoxes(_Route, tag=6):
+    """Along a row of boxes, then along a column, or the reverse (Dimakis 2008, §5.3.4)."""
+
+    point: Point = (0, 0)
+    side: Annotated[float, Meta(ge=1e-12, le=1e13)] = 1.0
+    first_axis: Literal[0, 1] = 0
+
+
+Route = ToNode | ToPoint | ToNth | NextDoor | Drifting | ByBoxes
 
 
 def fraction(seed: int, *labels: int) -> float:
@@ -85,6 +107,11 @@ class Router:
             return ToNth(remaining=int(fraction(seed) * parameters.storage_count))
         return ToPoint(point=_draw(parameters.region, seed, 0), seed=seed if evenly else None)
 
+    def by_boxes(self, point: Point) -> ByBoxes:
+        """In boxes this small, every node of one is in reach of every node of the next."""
+        side = min(max(self._compass.view.longest_link / math.sqrt(5), 1e-12), 1e13)
+        return ByBoxes(point=point, side=side, first_axis=self._host.rng.choice((0, 1)))
+
     def advance(self, route: Route) -> str | End:
         """The neighbour to pass this route to, its header updated, or how it ends here."""
         if len(route.trail) + len(route.dead_ends) >= limits.ROUTE_HOPS - 1:
@@ -93,11 +120,29 @@ class Router:
             step = self._towards_point(route)
         elif isinstance(route, ToNode):
             step = self._towards_node(route)
-        else:
+        elif isinstance(route, ToNth):
             step = self._towards_nth(route)
+        else:
+            step = self._at_random(route)
         if isinstance(step, str):
             extend_trail(route.trail, self._host.profile.id, step)
         return step
+
+    def _at_random(self, route: NextDoor | Drifting | ByBoxes) -> str | End:
+        """These need not arrive anywhere. What matters is that every link is used now and then."""
+        host, choices = self._host, []
+        if not route.trail and (isinstance(route, NextDoor) or host.rng.random() < _STRAY):
+            return host.random_neighbor() or End.ARRIVED
+        if isinstance(route, Drifting):
+            choices = self._compass.view.closer_neighbors(route.point)
+        elif isinstance(route, ByBoxes):
+            in_line = partial(self._compass.view.closer_in_line, route.point, route.side)
+            choices = in_line(route.first_axis) or in_line(1 - route.first_axis)
+        if route.trail and route.trail[0] in choices:
+            choices.remove(route.trail[0])
+        if choices:
+            return choices[int(host.rng.random() * len(choices))]
+        return (not route.trail and host.random_neighbor()) or End.ARRIVED
 
     def _towards_node(self, route: ToNode) -> str | End:
         if route.node == self._host.profile.id:
@@ -156,7 +201,7 @@ class Router:
         view = self._compass.view
         area = view.cell_area(region) / (1 + len(view.twins))
         draw = fraction(seed, route.rejections, 2)
-        return draw * area <= _SMALLEST_EQUAL_CELL * fair_area or (
+        return draw * area <= route.smallest_equal_cell * fair_area or (
             route.rejections >= _MOST_REJECTIONS
         )
 
@@ -172,7 +217,7 @@ class Router:
         """One step of a depth-first search: on to a new node if there is one, or else back."""
         host = self._host
         visited = {*route.trail, *route.dead_ends}
-        positions, up = host.profile.neighbors, host.links.up
+        positions, up = host.neighbors, host.links.up
         fresh = [name for name in positions if name in up and name not in visited]
         if fresh and goal:
             return min(fresh, key=lambda name: math.dist(positions[name] or _NOWHERE, goal))

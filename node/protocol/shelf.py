@@ -1,5 +1,6 @@
 """A storage node's rows, by generation and slot. Schemes change them through this alone."""
 
+import math
 from collections.abc import Callable
 
 from anyk.common.limits import MIB
@@ -114,11 +115,15 @@ class Shelf:
     def _fold(self, generation: int, packets: list[Packet]) -> set[PacketId]:
         host = self._host
         blocks = self.blocks(generation)
-        field, row_limit = FIELDS[host.parameters.field], host.parameters.rows_per_node
+        parameters = host.parameters
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
+            block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
+            # More packets than k show the estimate of k to be low. Rows opened now lack the earlier
+            # packets, but any s packets are still in ⌈s/M⌉ rows, which is all that M nodes need.
+            packet_count = max(parameters.source_count, len(block.packets) + len(group))
+            row_limit = min(math.ceil(packet_count / parameters.any), max(1, parameters.most_rows))
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue
-            block = blocks.get(slot) or Block.empty(generation, field)
             blocks[slot] = block.folded(group, row_limit, host.rng)
             self._put(slot, blocks[slot])
             host.counters["packets_folded"] += len(group)

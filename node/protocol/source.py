@@ -8,6 +8,7 @@ from anyk.common.samples import Samples
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.journal import Journal
+from anyk.node.protocol.latest import LatestReadings
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.retention import Retention
 from anyk.node.protocol.timers import Alarm
@@ -34,6 +35,7 @@ class Source:
         self._generations = generations
         self._outbox = outbox
         self._journal = Journal(host)
+        self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
         self._seal_before = 0
@@ -63,6 +65,7 @@ class Source:
                 self._host.warn("batches_refused", refusal.reason)
                 return refusal
             received += len(samples)
+            self.latest.note(progress.readings_journalled, samples)
             journal.append(samples, request.token, received, samples.checksum(checksum))
             pause_s = _PAUSED_EPOCHS * self._host.parameters.epoch_s if request.more else 0
             self._expects_more_until = self._host.timers.now + pause_s
@@ -182,5 +185,6 @@ class Source:
             packed,
         )
         self._journal.mark_sealed(count, generation)
+        self.latest.save()
         self._generations.observe(generation)
         self._outbox.add(seal(body, profile.identity), first_reading, count)

@@ -103,7 +103,7 @@ class Waves:
         self._shelf = shelf
         self._compass = Compass(host)
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
-        self._neighbors = [(name, zlib.crc32(name.encode())) for name in host.profile.neighbors]
+        self._hashed_neighbors: list[tuple[str, int]] = []
         self._active: dict[int, _Wave] = {}
         self._ended: dict[int, None] = {}
         self._held_bytes = 0
@@ -114,6 +114,7 @@ class Waves:
         host.handle(Echo, self._on_echo)
         host.handle(Abandon, self._on_abandon)
         host.links.on_down.append(self._on_link_down)
+        host.links.on_up.append(lambda _: self._hashed_neighbors.clear())
 
     def start(
         self,
@@ -176,9 +177,10 @@ class Waves:
         for point in points:
             if (neighbor := view.closer_neighbor(point)) is not None:
                 branches.setdefault(neighbor, []).append(point)
-        chosen = [
-            name for name in _chosen(self._neighbors, wave.offer) if name in self._host.links.up
-        ]
+        hashed, up = self._hashed_neighbors, self._host.links.up
+        if not hashed:
+            hashed += [(name, zlib.crc32(name.encode())) for name in self._host.neighbors]
+        chosen = [name for name in _chosen(hashed, wave.offer) if name in up]
         for neighbor, onward in branches.items():
             self._offer(wave, [neighbor], replace(wave.offer, points=onward, covered=tuple(chosen)))
         if not wave.has_fanned_out:

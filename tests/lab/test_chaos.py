@@ -10,6 +10,7 @@ from anyk.cli.sim import chaos
 from anyk.common.rows import Block
 from anyk.lab.sim.chaos import run_chaos
 from anyk.lab.sim.machine import Machine
+from anyk.node.protocol.gossip.handovers import Account
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.schemes import BUILT_IN
 from anyk.node.protocol.shelf import Shelf
@@ -83,6 +84,19 @@ def once_each(end_if_done):
 def test_it_catches_a_source_that_never_catches_up(monkeypatch):
     monkeypatch.setattr(Outbox, "_probe", lambda self: None)
     assert first_failure(scheme="dec").startswith("convergence")
+
+
+@pytest.mark.parametrize("mistake", ["drops", "doubles"])
+def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch, mistake):
+    settle = Account.settle
+
+    def guess(self, count):
+        doubtful, lost = list(self.unconfirmed), settle(self, count)
+        return [] if mistake == "drops" else doubtful + lost
+
+    monkeypatch.setattr(Account, "settle", guess)
+    failures = (run_chaos(seed, "dec")["failure"] for seed in range(5, 400, 5))
+    assert next(filter(None, failures), "no checker noticed").startswith("gossip conserves mass")
 
 
 def test_it_catches_a_frame_to_a_stranger():

@@ -9,6 +9,7 @@ from anyk.deploy.blueprint import draw_up
 from anyk.deploy.topology import grid, random_geometric
 from anyk.lab.experiments.common import spread_world
 from anyk.lab.experiments.fountain import measure_fountain
+from anyk.lab.experiments.gossip import measure_average
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.experiments.ltcds import measure_ltcds
 from anyk.lab.sim.store import measure_store
@@ -100,6 +101,26 @@ def test_the_fountain_is_close_to_a_central_code_at_a_flat_cost():
     for decoder, share in large["share_recovered"].items():
         assert share == pytest.approx(large["share_from_central_code"][decoder], abs=0.03)
         assert share > large["share_by_the_lemma"]
+
+
+@pytest.mark.parametrize("kind", ["linear", "diffused", "spike"])
+def test_gossip_keeps_the_order_of_the_thesis(kind):
+    blueprint = draw_up(random_geometric(200, None, 1))
+    standard, geographic, path, box = (
+        measure_average(blueprint, 1, method=method, kind=kind)["transmissions"]
+        for method in ("standard", "geographic", "path", "box")
+    )
+    assert standard > geographic > max(path, box)
+
+
+@pytest.mark.parametrize("layout", [["--ring", 40], ["--grid", "12x12"]])
+def test_path_averaging_beats_standard_gossip_on_rings_and_grids(layout):
+    def cost(method):
+        result = json.loads(anyk("sim", "average", *layout, "--method", method, "--json").stdout)
+        assert list(result["error_by_transmissions"].values())[-1] < 1e-3
+        return result["transmissions"]
+
+    assert cost("standard") > 2 * cost("path")
 
 
 @pytest.mark.parametrize("scheme", ["dec", "ltcds1", "growth", "fountain"])

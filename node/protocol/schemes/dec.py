@@ -101,7 +101,7 @@ class Dec(Scheme):
 
     def _after_sweep(self, on_outcome: OnOutcome, tally: Tally) -> None:
         parameters = self.host.parameters
-        if tally.holders >= parameters.storage_count:
+        if tally.holders == parameters.storage_count:
             # Whoever seemed absent across one broken link was reached over another.
             tally.absent, tally.recently_seen = (), False
         is_held = tally.holders >= self.least_holders(parameters)

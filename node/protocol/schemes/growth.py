@@ -164,7 +164,7 @@ class Growth(Scheme):
             on_outcome(Outcome(Verdict.INTERRUPTED))
         elif epoch.own != packet and not self._sow(epoch, packet):
             on_outcome(Outcome(Verdict.TOO_FEW, met_full_store=True))
-        elif not host.profile.neighbors and host.parameters.storage_count == 1:
+        elif not host.neighbors and host.parameters.storage_count == 1:
             on_outcome(Outcome(Verdict.DONE, 1))
         else:
             epoch.rounds_left, epoch.on_outcome = self._rounds, on_outcome

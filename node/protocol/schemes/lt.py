@@ -59,7 +59,7 @@ class LtScheme(Scheme):
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         if not self.shelf.keep_own(packet):
             on_outcome(Outcome(Verdict.TOO_FEW, met_full_store=True))
-        elif not self.host.profile.neighbors and self.host.parameters.storage_count == 1:
+        elif not self.host.neighbors and self.host.parameters.storage_count == 1:
             on_outcome(Outcome(Verdict.DONE, 1))
         elif not self.host.links.up:
             on_outcome(Outcome(Verdict.TOO_FEW, 1))

@@ -1,0 +1,70 @@
+"""One number out of one reading, which comes without its file's header or other rows."""
+
+import json
+import re
+import sys
+
+from anyk.common.tables.numbers import parse_number
+from anyk.common.tables.splitting import DECIMAL_COMMA, separators_of, split
+
+# "space" is exactly one, so that two enclose an empty cell. "blanks" is any run.
+SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
+SEPARATOR_NAMES["blanks"] = " "
+
+
+def number_in(reading: bytes, field: str, separator: str | None = None) -> float | None:
+    """`field` is a JSON key, with dots for inner ones, or a column from 1. None if not finite."""
+    text = reading.decode(errors="replace").lstrip("\ufeff").rstrip("\r\n")
+    is_numbered = field.isascii() and field.isdigit()
+    if (record := json_value(text)) is not None:
+        value = _member(record, field)
+    else:
+        value = _cell(text, int(field) - 1, separator) if is_numbered else None
+    if isinstance(value, str):
+        return parse_number(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    # A comparison, since a whole number in JSON may be too large to become a float.
+    return float(value) if abs(value) <= sys.float_info.max else None
+
+
+def json_value(text: str) -> dict[str, object] | list[object] | None:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    return value if isinstance(value, dict | list) else None
+
+
+def _member(value: object, path: str) -> object:
+    while isinstance(value, dict | list):
+        members = value if isinstance(value, dict) else {str(n): x for n, x in enumerate(value, 1)}
+        if (found := _by_name(members, path)) is not None:
+            return found
+        first, _, path = path.partition(".")
+        if not path:
+            break
+        value = _by_name(members, first)
+    return None
+
+
+def _by_name(members: dict[str, object], name: str) -> object:
+    loosely = (value for key, value in members.items() if key.casefold() == name.casefold())
+    return members[name] if name in members else next(loosely, None)
+
+
+def _cell(text: str, index: int, separator: str | None) -> str | None:
+    if separator == "space":
+        cells = text.split(" ")
+    elif separator:
+        cells = split(text, SEPARATOR_NAMES[separator])
+    elif index == 0 and DECIMAL_COMMA.fullmatch(text.strip()):
+        cells = [text]
+    else:
+        likeliest, row = separators_of(text)[0], text.strip()
+        # Among single spaces, a wider gap may be alignment or an empty cell. What follows it is
+        # better left out than taken from the wrong column.
+        if likeliest == " " and re.search(r"\S \S", row):
+            text = row.partition("  ")[0]
+        cells = split(text, likeliest)
+    return cells[index] if 0 <= index < len(cells) else None

@@ -1,0 +1,199 @@
+"""Adds nodes to a mesh folder and retires them.
+
+Only the neighbours' configs change. They pass the new counts on to the rest of the mesh.
+"""
+
+import math
+import signal
+from collections.abc import Collection, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from anyk.common.config import (
+    Member,
+    NodeConfig,
+    Peer,
+    Subscription,
+    load,
+    read_identity,
+    topic_level,
+    validate,
+)
+from anyk.common.encoding import Point
+from anyk.common.errors import InputError
+from anyk.common.settings import Parameters
+from anyk.deploy import cluster
+from anyk.deploy.blueprint import check_nodes, region_of
+from anyk.deploy.mesh_folder import AUTHORITY_KEY_FILE, MESH_FILE, MeshFolder
+from anyk.deploy.ports import free_addresses
+from anyk.deploy.provision import editing, new_peer, subscription_of, write_config, write_node
+from anyk.deploy.topology import Topology
+
+RETIRED_FOLDER = "retired"
+_INHERITED = "allow_faults", "operator_key", "tuning", "log_format", "discovery"
+_DIRECTIONS = 12
+
+
+def topology_of(members: Sequence[Member]) -> Topology:
+    known = {member.id: member.position for member in members}
+    links = ((each.id, other) for each in members for other in each.neighbors if other in known)
+    return Topology.of(known, links)
+
+
+def add_node(
+    mesh: MeshFolder,
+    node: str,
+    *,
+    position: Point | None = None,
+    radius: float | None = None,
+    neighbors: Sequence[str] | None = None,
+    is_source: bool = True,
+) -> Member:
+    """With neither position nor neighbours, it is put beside the node that has the fewest links."""
+    with cluster.turn(mesh):
+        mesh.reload()
+        if node in mesh.members or any(mesh.data_dir(node).glob("*")):
+            raise InputError(f"this mesh has a node {node!r} already; choose another id")
+        authority = read_identity(mesh.path / AUTHORITY_KEY_FILE)
+        if authority.public_key != mesh.key:
+            raise InputError(f"{AUTHORITY_KEY_FILE} is not this mesh's; restore it from a backup")
+        position, near = _place(mesh, position, radius, neighbors)
+        draft = Member.model_construct(id=node, position=position, source=is_source, neighbors=near)
+        topology = topology_of([*mesh.config.nodes, draft])
+        check_nodes(topology)
+        parameters = _resized(mesh, topology, len(mesh.sources) + is_source)
+        # Nodes that discover one another also count one another.
+        if mesh.config.discovery:
+            parameters = parameters.model_copy(update={"revision": mesh.config.mesh.revision})
+        settings = _settings_like(mesh, near, node, is_source)
+        taken = {member.address for member in mesh.config.nodes} | {settings["metrics"]}
+        peer = new_peer(mesh.path, node, free_addresses(1, taken)[0], position)
+        peers = [_as_peer(mesh.members[other]) for other in near]
+        write_node(mesh.path, authority, peer, peers, parameters, source=is_source, **settings)
+        member = Member(**dict(peer), source=is_source, neighbors=near)
+        told = () if mesh.config.discovery else near
+        _commit(mesh, [*mesh.config.nodes, member], parameters, told, node)
+    return member
+
+
+def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters:
+    """The parameters of the mesh without it."""
+    member, parameters = mesh.member(node), mesh.config.mesh
+    rest = [each for each in mesh.config.nodes if each is not member]
+    if not any(each.source for each in rest):
+        raise InputError(f"node {node} is the last source; add another first")
+    if len(rest) < parameters.any and not parameters.any_follows_size:
+        raise InputError(f"this mesh needs {parameters.any} nodes; add another first")
+    topology = topology_of(rest)
+    if not may_split and len(topology.parts()) > len(topology_of(mesh.config.nodes).parts()):
+        raise InputError(
+            f"without node {node} the mesh falls apart; add a node in its place first, or --force"
+        )
+    return _resized(mesh, topology, sum(each.source for each in rest))
+
+
+def remove_node(mesh: MeshFolder, node: str) -> Path:
+    """It must be stopped. Returns where its folder, with its data, is now."""
+    with cluster.turn(mesh):
+        mesh.reload()
+        parameters, member = check_removal(mesh, node, may_split=True), mesh.members[node]
+        rest = [each for each in mesh.config.nodes if each is not member]
+        _commit(mesh, rest, parameters, member.neighbors, node)
+        folder, retired = mesh.folder_of(node), mesh.path / RETIRED_FOLDER
+        retired.mkdir(exist_ok=True)
+        places = (retired / (f"{folder.name}-{n}" if n > 1 else folder.name) for n in count(1))
+        place = next(each for each in places if not each.exists())
+        return folder.rename(place) if folder.exists() else place
+
+
+def _place(
+    mesh: MeshFolder, position: Point | None, radius: float | None, neighbors: Sequence[str] | None
+) -> tuple[Point | None, list[str]]:
+    topology, discovery = topology_of(mesh.config.nodes), mesh.config.discovery
+    if discovery and (neighbors is not None or radius):
+        raise InputError("this mesh's nodes find their own neighbours; give only --position")
+    if neighbors is not None:
+        if radius or not neighbors:
+            raise InputError("--neighbors takes one id or more, and no --radius")
+        return position, [mesh.member(other).id for other in dict.fromkeys(neighbors)]
+    if discovery and not discovery.range:
+        return position, list(topology.ids)
+    reach = radius or (discovery.range if discovery else topology.longest_link)
+    located = {node: at for node, at in topology.positions.items() if at}
+    if position is None:
+        by_links = sorted(topology.parts()[0], key=lambda node: len(topology.neighbors[node]))
+        if not reach or by_links[0] not in located:
+            return None, by_links[:2]
+        position = _roomiest_beside(located[by_links[0]], 0.7 * reach, located.values())
+    if not reach:
+        raise InputError("this mesh's links have no lengths; give --radius or --neighbors")
+    near = [node for node, at in located.items() if math.dist(at, position) <= reach * (1 + 1e-9)]
+    if not near:
+        raise InputError(f"no node is within {reach:g} of there; give --radius or --neighbors")
+    return position, near
+
+
+def _roomiest_beside(here: Point, distance: float, others: Collection[Point]) -> Point:
+    angles = (math.tau * index / _DIRECTIONS for index in range(_DIRECTIONS))
+    spots = [(here[0] + distance * math.cos(a), here[1] + distance * math.sin(a)) for a in angles]
+    x, y = max(spots, key=lambda at: sorted(math.dist(at, other) for other in others)[:2])
+    return round(x, 9), round(y, 9)
+
+
+def _resized(mesh: MeshFolder, topology: Topology, source_count: int) -> Parameters:
+    before, connected = mesh.config.mesh, topology.parts()[0]
+    after = before.resized(
+        revision=before.revision + 1,
+        storage_count=len(connected),
+        source_count=source_count,
+        region=region_of(topology, connected),
+    )
+    return validate(Parameters, after.model_dump())
+
+
+def _settings_like(mesh: MeshFolder, near: list[str], node: str, is_source: bool) -> dict[str, Any]:
+    """Those of a neighbour, or else of any source."""
+    model = next((other for other in near if mesh.members[other].source), mesh.sources[0])
+    config = load(NodeConfig, mesh.config_file(model))
+    mqtt = _for_any_id(config.mqtt, model) if config.mqtt and is_source else None
+    return {name: getattr(config, name) for name in _INHERITED} | {
+        "mqtt": mqtt and subscription_of(node, mqtt),
+        "metrics": config.metrics and free_addresses(1)[0],
+    }
+
+
+def _for_any_id(mqtt: Subscription, node: str) -> Subscription:
+    topics = [
+        "/".join("{id}" if level == topic_level(node) else level for level in topic.split("/"))
+        for topic in mqtt.topics
+    ]
+    return mqtt.model_copy(update={"topics": topics, "client_id": None})
+
+
+def _as_peer(member: Member) -> Peer:
+    return Peer(id=member.id, address=member.address, key=member.key, position=member.position)
+
+
+def _commit(
+    mesh: MeshFolder, members: list[Member], parameters: Parameters, told: Sequence[str], node: str
+) -> None:
+    """The map goes last, so a run that is cut short can be repeated."""
+    arrival = [_as_peer(each).model_dump(exclude_none=True) for each in members if each.id == node]
+    counts = parameters.model_dump(
+        include={"revision", "storage_count", "source_count", "region"}, exclude_none=True
+    )
+    for other in told:
+        with editing(mesh.config_file(other)) as content:
+            peers = [each for each in content.get("neighbors", []) if str(each["id"]) != node]
+            content["neighbors"] = peers + arrival
+            kept = content.get("mesh", {}).items()
+            content["mesh"] = {
+                k: v for k, v in kept if k not in ("region", "neighborhoods")
+            } | counts
+    links = topology_of(members).neighbors
+    nodes = [each.model_copy(update={"neighbors": list(links[each.id])}) for each in members]
+    config = mesh.config.model_copy(update={"nodes": nodes, "mesh": parameters})
+    write_config(mesh.path / MESH_FILE, config)
+    mesh.reload()
+    cluster.send_signal(mesh, told, signal.SIGHUP)

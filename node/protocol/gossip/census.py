@@ -1,0 +1,102 @@
+"""Counts the mesh by gossip when it may have grown, within a budget.
+
+Only a new neighbour is cause to count, so a mesh that keeps its shape never does. Any node may
+begin; where several do, one count displaces the others.
+"""
+
+import math
+from collections.abc import Callable
+
+from anyk.common import limits
+from anyk.common.averages import Question
+from anyk.common.records import SPENT, Size, Spent
+from anyk.node.protocol.geography import Region
+from anyk.node.protocol.gossip.agreement import Agreement
+from anyk.node.protocol.gossip.inquiry import Inquiry
+from anyk.node.protocol.gossip.runs import Run, Runs
+from anyk.node.protocol.gossip.sweeps import Ending
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.timers import Alarm
+
+_QUESTION = Question(None, tolerance=0.01, patience_s=20.0)
+# Nodes that start together share one count.
+_SOONEST_S, _LATEST_S = 1.0, 4.0
+# A quiet node saves up its budget for this long.
+_SAVED_MINUTES = 15
+
+
+class Census:
+    def __init__(self, host: Host, runs: Runs, on_size: Callable[[Size], None]) -> None:
+        self._host = host
+        self._runs = runs
+        self._on_size = on_size
+        self._per_s = host.profile.tuning.census_budget / 60
+        # When the budget was, or will be, used up.
+        self._spent_until = -math.inf
+        if spent := SPENT.get(host.store, (), host.discard_damaged):
+            # The driver tells the time of day with the first turn.
+            host.timers.after(0, lambda: self._recall(spent))
+        self._is_due = False
+        self._revision = 0
+        self._alarm = Alarm(host.timers, self._begin)
+        # The count that was under way when the cause arose, and may have missed it.
+        self._stale: Run | None = None
+        runs.on_end.append(self._on_run_end)
+
+    def _recall(self, spent: Spent) -> None:
+        timers = self._host.timers
+        self._spent_until = timers.now + min(spent.ahead_s, spent.wall_time - timers.wall_time)
+
+    def request(self) -> None:
+        if self._per_s:
+            self._is_due, self._stale = True, self._runs.census
+            self._plan()
+
+    def _plan(self) -> None:
+        host = self._host
+        debt_s = max(0, self._spent_until - host.timers.now)
+        self._alarm.ring_within(debt_s + host.rng.uniform(_SOONEST_S, _LATEST_S))
+
+    def _begin(self) -> None:
+        host = self._host
+        if not self._is_due or self._runs.census:
+            return
+        if host.timers.now < self._spent_until:
+            self._plan()
+        else:
+            host.counters["censuses_begun"] += 1
+            self._revision = host.parameters.revision
+            Inquiry(host, self._runs, _QUESTION, self._conclude)
+
+    def _on_run_end(self, run: Run, ending: Ending) -> None:
+        if not (self._per_s and run.question and run.question.field is None):
+            return
+        host, sent = self._host, run.exchanges.messages_sent
+        host.counters["census_messages_sent"] += sent
+        saved_since = host.timers.now - 60 * _SAVED_MINUTES
+        cost_s = max(sent, ending.cost) / self._per_s
+        self._spent_until = max(self._spent_until, saved_since) + cost_s
+        ahead_s = self._spent_until - host.timers.now
+        SPENT.put(host.store, (), Spent(host.timers.wall_time + ahead_s, ahead_s))
+        self._is_due &= run is self._stale or not ending.has_result
+        if self._is_due:
+            self._plan()
+
+    def _conclude(self, inquiry: Inquiry) -> None:
+        if inquiry.audit and not inquiry.is_refused and len(inquiry.audit.columns) == 3:
+            self._on_size(_size(self._revision, inquiry.audit))
+        else:
+            self.request()
+
+
+def _size(revision: int, audit: Agreement) -> Size:
+    """Where gossip has not settled, it takes the highest estimate of k, which stores the most."""
+    heads, (sources, xs, ys) = max(1, round(audit.heads)), audit.columns
+    source_count = min(max(1, round(sources.share.high * heads)), limits.SOURCES)
+    region: Region | None = None
+    is_all_located = xs.share.low > 1 - 1e-9
+    if is_all_located and xs.values and ys.values and (xs.values.width or ys.values.width):
+        margin = max(xs.values.width, ys.values.width) / (2 * math.sqrt(heads))
+        left, bottom = xs.values.low - margin, ys.values.low - margin
+        region = left, bottom, xs.values.high + margin, ys.values.high + margin
+    return Size(revision, heads, source_count, region)

@@ -1,0 +1,49 @@
+"""Takes operators' questions, and says what this node contributes to any question."""
+
+from anyk.common.averages import LARGEST_VALUE, WEIGHTS, Averaged, Question
+from anyk.common.requests import Average, Refusal
+from anyk.node.protocol.gossip.inquiry import Inquiry
+from anyk.node.protocol.gossip.runs import MOST_RUNS, Runs
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.latest import LatestReadings
+
+_OPEN_INQUIRIES = _REMEMBERED_INQUIRIES = 64
+
+
+class Desk:
+    def __init__(self, host: Host, latest: LatestReadings | None) -> None:
+        self.runs = Runs(host, self._contribute)
+        self._host = host
+        self._latest = latest
+        self._inquiries: dict[int, Inquiry] = {}
+
+    def ask(self, request: Average) -> Averaged | Refusal:
+        question, inquiries = request.question, self._inquiries
+        if question.method not in (None, "standard") and self._host.parameters.region is None:
+            return Refusal(f"method {question.method} needs positions; use standard")
+        if question.field and sum(map(len, question.field.projections)) > WEIGHTS:
+            return Refusal(f"a question has at most {WEIGHTS:,} weights")
+        busy = Refusal(f"a node is busy with {MOST_RUNS} other averages", temporary=True)
+        if request.token not in inquiries:
+            answered = [token for token, each in inquiries.items() if each.is_final]
+            if len(inquiries) - len(answered) >= _OPEN_INQUIRIES:
+                return busy
+            for token in answered[:-_REMEMBERED_INQUIRIES]:
+                del inquiries[token]
+            inquiries[request.token] = Inquiry(self._host, self.runs, question)
+        inquiry = inquiries[request.token]
+        return busy if inquiry.is_final and inquiry.is_refused else inquiry.state()
+
+    def _contribute(self, question: Question) -> list[float | None]:
+        profile, field = self._host.profile, question.field
+        as_source = 1.0 if profile.is_source else None
+        if field is None:
+            return [as_source, *(profile.position or (None, None))]
+        # Here, since most daemons never parse a reading.
+        from anyk.common.tables.fields import number_in
+
+        reading = self._latest.find(field.topic) if self._latest else None
+        value = number_in(reading, field.name, field.separator) if reading else None
+        if value is None or abs(value) > LARGEST_VALUE:
+            return [None, as_source, *(None for _ in field.projections)]
+        return [value, as_source, *(value * each.get(profile.id, 0) for each in field.projections)]

@@ -1,0 +1,180 @@
+"""A node's part in one run: its mass, and the exchanges that mix it with others'.
+
+An exchange goes out along a route and collects mass, and comes back the same way, leaving equal
+shares. The four methods differ only in the route, and in whether the nodes on it take part:
+
+    standard     a random neighbour
+    geographic   a random node, by rejection sampling; only the two ends share (ch. 4)
+    path         random greedy steps towards a random point; all share (§5.3.1)
+    box          the same, along a row and a column of boxes (§5.3.4), or of a grid (§5.3.3)
+"""
+
+from collections import defaultdict
+from functools import partial
+
+from anyk.common.averages import GossipMethod
+from anyk.common.encoding import Count
+from anyk.common.requests import Path
+from anyk.node.protocol.geography import point_in
+from anyk.node.protocol.gossip.handovers import Account
+from anyk.node.protocol.gossip.mass import NO_MASS, Mass
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.routing import Drifting, NextDoor, Route, Router, ToPoint
+
+# A node starts another exchange if its last stays away for this long.
+_PATIENCE_S = 5.0
+# Every node starts exchanges, so none starves, and rejection need only tame the largest cells.
+_SMALLEST_EQUAL_CELL = 2.0
+
+
+class Outward(Message, tag=22, gc=False):
+    run: Count
+    received: Count
+    mass: Mass
+    route: Route
+
+
+class Homeward(Message, tag=23, gc=False):
+    run: Count
+    received: Count
+    mass: Mass
+    ahead: Path
+    all_share: bool
+    hops: Count
+
+
+class Doubt(Message, tag=24):
+    """After a break: how many of my messages with mass did you get?"""
+
+    run: Count
+
+
+class Settlement(Message, tag=25):
+    run: Count
+    received: Count
+
+
+class Exchanges:
+    def __init__(self, host: Host, router: Router, run: int) -> None:
+        self.mass = NO_MASS
+        self.contribution = NO_MASS
+        # The last mass that it held, for while all of it is away.
+        self.estimate = NO_MASS
+        self.shares_taken = 0
+        self.messages_sent = 0
+        self.accounts: dict[str, Account] = defaultdict(Account)
+        self._host = host
+        self._router = router
+        self._run = run
+        self._method: GossipMethod | None = None
+        self._turn = 0
+
+    def start(self, contribution: Mass, method: GossipMethod) -> None:
+        self.contribution, self._method = contribution, method
+        self._take(contribution)
+        self._rest(hops=2)
+
+    def stop(self) -> None:
+        self._method = None
+
+    def send(self, neighbor: str, message: Message) -> None:
+        self.messages_sent += 1
+        self._host.send(neighbor, message)
+
+    def on_outward(self, neighbor: str, message: Outward) -> None:
+        self._receive(neighbor, message.received)
+        self._go_out(message.mass, message.route)
+
+    def on_homeward(self, neighbor: str, message: Homeward) -> None:
+        self._receive(neighbor, message.received)
+        ahead = message.ahead
+        sharers = len(ahead) + 1 if message.all_share or not ahead else 0
+        self._go_home(message.mass, ahead, sharers, message.all_share, message.hops)
+
+    def on_link_down(self, neighbor: str) -> None:
+        if (account := self.accounts.get(neighbor)) and account.unconfirmed:
+            account.is_in_doubt = True
+
+    def on_link_up(self, neighbor: str) -> None:
+        if (account := self.accounts.get(neighbor)) and account.is_in_doubt:
+            self.send(neighbor, Doubt(self._run))
+
+    def on_doubt(self, neighbor: str, _: Doubt) -> None:
+        self.send(neighbor, Settlement(self._run, self.accounts[neighbor].received))
+
+    def on_settlement(self, neighbor: str, message: Settlement) -> None:
+        if (account := self.accounts[neighbor]).is_in_doubt:
+            for mass in account.settle(message.received):
+                self._host.counters["gossip_mass_reclaimed"] += 1
+                self._take(mass)
+
+    def _rest(self, hops: int) -> None:
+        """Longer routes pass more nodes, and with all their mass away at once little would mix."""
+        host = self._host
+        self._next_turn_in(host.profile.tuning.gossip_pause_s * hops * (0.5 + host.rng.random()))
+
+    def _next_turn_in(self, delay_s: float) -> None:
+        self._turn += 1
+        self._host.timers.after(delay_s, partial(self._take_turn, self._turn))
+
+    def _take_turn(self, turn: int) -> None:
+        if turn == self._turn and self._method:
+            self._next_turn_in(_PATIENCE_S)
+            self._go_out(NO_MASS, self._new_route())
+
+    def _new_route(self) -> Route:
+        host, region = self._host, self._host.parameters.region
+        if self._method == "standard" or region is None:
+            return NextDoor()
+        point = point_in(region, host.rng.random(), host.rng.random())
+        if self._method == "geographic":
+            seed = host.rng.getrandbits(48)
+            return ToPoint(point=point, seed=seed, smallest_equal_cell=_SMALLEST_EQUAL_CELL)
+        return Drifting(point=point) if self._method == "path" else self._router.by_boxes(point)
+
+    def _go_out(self, mass: Mass, route: Route) -> None:
+        all_share, way_back = not isinstance(route, ToPoint), list(route.trail)
+        step = self._router.advance(route)
+        goes_on = isinstance(step, str) and self._is_open(step)
+        if all_share or not way_back or not goes_on:
+            mass, self.mass = mass.merged(self.mass), NO_MASS
+        if goes_on:
+            assert isinstance(step, str)
+            self.send(step, Outward(self._run, self._hand_over(step, mass), mass, route))
+        else:
+            sharers = len(way_back) + 1 if all_share else 2
+            self._go_home(mass, way_back, sharers, all_share, len(way_back))
+
+    def _go_home(
+        self, mass: Mass, ahead: list[str], sharers: int, all_share: bool, hops: int
+    ) -> None:
+        """This node takes one of `sharers` equal parts, or none if that is zero."""
+        if not ahead:
+            self._take(mass)
+            self._rest(max(hops, 1) if all_share else 1)
+        elif not self._is_open(step := ahead.pop()):
+            self._take(mass)
+        else:
+            if sharers:
+                self._take(mass.scaled(1 / sharers))
+                mass = mass.scaled(1 - 1 / sharers)
+            received = self._hand_over(step, mass)
+            self.send(step, Homeward(self._run, received, mass, ahead, all_share, hops))
+
+    def _is_open(self, neighbor: str) -> bool:
+        return neighbor in self._host.links.up and not self.accounts[neighbor].is_in_doubt
+
+    def _hand_over(self, neighbor: str, mass: Mass) -> int:
+        account = self.accounts[neighbor]
+        account.unconfirmed.append(mass)
+        return account.received
+
+    def _receive(self, neighbor: str, confirmed: int) -> None:
+        account = self.accounts[neighbor]
+        account.received += 1
+        account.confirm(confirmed)
+
+    def _take(self, mass: Mass) -> None:
+        if mass.nodes:
+            self.mass = self.estimate = self.mass.merged(mass)
+            self.shares_taken += 1

@@ -1,0 +1,156 @@
+"""Sees one question through, at the node that was asked.
+
+When its own estimate has stopped moving, it audits the mesh. If all agree and the mass is whole,
+that is the answer. If mass has gone with a dead node, a fresh run asks the survivors.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from anyk.common.averages import Averaged, Question
+from anyk.node.protocol.gossip.agreement import Agreement
+from anyk.node.protocol.gossip.mass import NO_MASS
+from anyk.node.protocol.gossip.runs import GRACE_S, Run, Runs
+from anyk.node.protocol.gossip.sweeps import Ending, Finding
+from anyk.node.protocol.host import Host
+
+# It judges its estimate steady over at least this many exchanges, unless they stay away.
+_SHARES_PER_LOOK, _LONGEST_LOOK_S = 4, 10.0
+# Looks and audits grow rarer with a run's age, which bounds their share of its cost.
+_LOOK_SHARE, _AUDIT_SHARE = 0.1, 0.3
+_FIRST_LOOK_S = 0.1
+_BACK_OFF_S = 5.0
+
+
+class Inquiry:
+    def __init__(
+        self,
+        host: Host,
+        runs: Runs,
+        question: Question,
+        on_end: Callable[["Inquiry"], None] = lambda _: None,
+    ) -> None:
+        self.question = question
+        self.is_final = self.has_converged = self.is_refused = False
+        self._is_out_of_time = False
+        # The latest audit of the present run that reached everyone.
+        self.audit: Agreement | None = None
+        self.run_count = 0
+        self._host = host
+        self._runs = runs
+        self._on_end = on_end
+        self._run: Run | None = None
+        self._estimate = NO_MASS
+        self._started_at = 0.0
+        host.timers.after(question.patience_s, self._give_up)
+        self._start_run()
+
+    def state(self) -> Averaged:
+        estimate = self._run.exchanges.estimate if self._run else self._estimate
+        audit = self.audit if self.audit and self.audit.is_whole(self.question.tolerance) else None
+        nodes = audit.heads if audit else min(estimate.nodes / (estimate.token or 1), 1e9)
+        return Averaged(
+            self.is_final,
+            self.has_converged,
+            self._runs.method_for(self.question),
+            self.run_count,
+            nodes,
+            [each and each.scaled(nodes / estimate.nodes) for each in estimate.columns],
+            [each.mean.width if each.mean else 0 for each in audit.columns] if audit else None,
+        )
+
+    def _stand_back(self) -> None:
+        """Runs that crowd each other out would do so for ever if they came back together."""
+        self.is_refused = True
+        if self.question.field is None:
+            self._finish()
+        else:
+            self._end_run()
+            self._host.timers.after(self._host.rng.uniform(0, _BACK_OFF_S), self._start_run)
+
+    def _start_run(self) -> None:
+        if self._is_out_of_time:
+            return
+        self._end_run()
+        run = self._run = self._runs.begin(self.question)
+        if run is None:
+            self._stand_back()
+            return
+        self.is_refused = False
+        self.audit, self._started_at = None, self._host.timers.now
+        self.run_count += 1
+        self._sweep(run)
+
+    def _end_run(
+        self, on_end: Callable[[Finding], None] = lambda _: None, *, has_result: bool = False
+    ) -> None:
+        if run := self._run:
+            ending = Ending(self.audit.busiest if self.audit else 0, has_result)
+            self._run, self._estimate = None, run.exchanges.estimate
+            self._runs.end(run, ending)
+            run.sweeps.start(self.question, on_end, ending)
+
+    def _sweep(self, run: Run) -> None:
+        run.sweeps.start(self.question, partial(self._on_audit, run))
+
+    def _on_audit(self, run: Run, finding: Finding) -> None:
+        if run is not self._run:
+            return
+        audit, tolerance = finding.agreement, self.question.tolerance
+        if finding.is_refused or run.has_ended:
+            self._stand_back()
+            return
+        if audit and not finding.is_interrupted:
+            has_shrunk = self.audit is not None and audit.heads < self.audit.heads
+            self.audit = audit
+            if audit.is_within(tolerance) and audit.is_whole(tolerance) and not has_shrunk:
+                self.has_converged = True
+                self._finish()
+                return
+            if has_shrunk or audit.is_within(tolerance):
+                self._start_run()
+                return
+        self._look_later(run, _AUDIT_SHARE)
+
+    def _look_later(self, run: Run, share_of_age: float) -> None:
+        timers, exchanges = self._host.timers, run.exchanges
+        before = Agreement.of(exchanges.estimate)
+        look = partial(self._look, run, before, exchanges.shares_taken, timers.now)
+        timers.after(max(_FIRST_LOOK_S, share_of_age * (timers.now - self._started_at)), look)
+
+    def _look(self, run: Run, before: Agreement, shares_taken: int, since: float) -> None:
+        timers, exchanges = self._host.timers, run.exchanges
+        if run is not self._run:
+            return
+        if run.has_ended:
+            self._stand_back()
+        elif (
+            exchanges.shares_taken < shares_taken + _SHARES_PER_LOOK
+            and timers.now < since + _LONGEST_LOOK_S
+        ):
+            timers.after(_FIRST_LOOK_S, partial(self._look, run, before, shares_taken, since))
+        elif before.merged(Agreement.of(exchanges.estimate)).is_within(self.question.tolerance):
+            self._sweep(run)
+        else:
+            self._look_later(run, _LOOK_SHARE)
+
+    def _give_up(self) -> None:
+        """The last sweep also tells how far it has come."""
+
+        def conclude(finding: Finding) -> None:
+            if not (self.is_final or finding.is_interrupted or finding.is_refused):
+                self.audit = finding.agreement
+            self._finish()
+
+        self._is_out_of_time = True
+        if self._run is None:
+            self._finish()
+        else:
+            self._host.timers.after(GRACE_S / 2, self._finish)
+            self._end_run(conclude, has_result=True)
+
+    def _finish(self) -> None:
+        if not self.is_final:
+            self.is_final = True
+            self._end_run(has_result=self.has_converged)
+            self._on_end(self)

@@ -1,0 +1,135 @@
+"""The runs that a node takes part in. They live in memory, and end by themselves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from anyk.common.averages import GossipMethod, Question
+from anyk.node.protocol.gossip.exchanges import Doubt, Exchanges, Homeward, Outward, Settlement
+from anyk.node.protocol.gossip.mass import Mass
+from anyk.node.protocol.gossip.sweeps import Ending, Finding, Sweep, Sweeps
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.routing import Router
+
+MOST_RUNS = 16
+_REMEMBERED_RUNS = 64
+_RUN_ID_BITS = 62
+# How long a run is kept without its question, and beyond its patience.
+GRACE_S = 30.0
+
+Contribute = Callable[[Question], Sequence[float | None]]
+
+
+@dataclass(slots=True)
+class Run:
+    id: int
+    exchanges: Exchanges
+    sweeps: Sweeps
+    # Mass can arrive before the question does.
+    question: Question | None = None
+    has_ended: bool = False
+
+
+class Runs:
+    def __init__(self, host: Host, contribute: Contribute) -> None:
+        self.active: dict[int, Run] = {}
+        self.on_end: list[Callable[[Run, Ending], None]] = []
+        self._host = host
+        self._contribute = contribute
+        self._router = Router(host)
+        # They still answer sweeps, so that the last one can finish.
+        self.ended: dict[int, Run] = {}
+        host.handle(Sweep, self._on_sweep)
+        host.handle(Finding, self._on_finding)
+        host.handle(Outward, partial(self._pass_to, Exchanges.on_outward))
+        host.handle(Homeward, partial(self._pass_to, Exchanges.on_homeward))
+        host.handle(Doubt, partial(self._pass_to, Exchanges.on_doubt))
+        host.handle(Settlement, partial(self._pass_to, Exchanges.on_settlement))
+        host.links.on_up.append(self._on_link_up)
+        host.links.on_down.append(self._on_link_down)
+
+    @property
+    def census(self) -> Run | None:
+        runs = self.active.values()
+        return next((run for run in runs if run.question and run.question.field is None), None)
+
+    def method_for(self, question: Question) -> GossipMethod:
+        return question.method or ("path" if self._host.parameters.region else "standard")
+
+    def begin(self, question: Question) -> Run | None:
+        """None if there is no room."""
+        run = self._find(self._host.rng.getrandbits(_RUN_ID_BITS))
+        return run if run and self._join(run, question, has_token=True) else None
+
+    def end(self, run: Run, ending: Ending | None = None) -> None:
+        if self.active.pop(run.id, None):
+            run.has_ended = True
+            run.exchanges.stop()
+            run.exchanges.accounts.clear()
+            self.ended[run.id] = run
+            if len(self.ended) > _REMEMBERED_RUNS:
+                del self.ended[next(iter(self.ended))]
+            for listener in self.on_end:
+                listener(run, ending or Ending())
+
+    def _find(self, name: int) -> Run | None:
+        host, run = self._host, self.active.get(name) or self.ended.get(name)
+        if run is None and len(self.active) < MOST_RUNS:
+            exchanges = Exchanges(host, self._router, name)
+            run = self.active[name] = Run(name, exchanges, Sweeps(host, exchanges, name))
+            host.timers.after(GRACE_S, partial(self._drop_if_unasked, run))
+        return run
+
+    def _drop_if_unasked(self, run: Run) -> None:
+        if run.question is None:
+            self.end(run)
+
+    def _join(self, run: Run, question: Question, *, has_token: bool = False) -> bool:
+        """Of two counts of the mesh at once, every node prefers the same one."""
+        if question.field is None and (rival := self.census):
+            self.end(min(run, rival, key=lambda each: each.id))
+        if not run.has_ended:
+            run.question = question
+            mass = Mass.of(self._contribute(question), has_token=has_token)
+            run.exchanges.start(mass, self.method_for(question))
+            self._host.timers.after(question.patience_s + GRACE_S, partial(self._expire, run.id))
+        return not run.has_ended
+
+    def _expire(self, name: int) -> None:
+        if run := self.active.get(name):
+            self.end(run)
+
+    def _on_sweep(self, neighbor: str, sweep: Sweep) -> None:
+        run, is_last = self._find(sweep.run), sweep.ending is not None
+        if run and run.question is None and not (run.has_ended or is_last):
+            self._join(run, sweep.question)
+        if run and is_last:
+            self.end(run, sweep.ending)
+        if run and run.question and (is_last or not run.has_ended):
+            run.sweeps.on_sweep(neighbor, sweep)
+        else:
+            self._host.send(neighbor, Finding(sweep.run, sweep.number, is_refused=True))
+
+    def _on_finding(self, neighbor: str, finding: Finding) -> None:
+        self._host.counters["sweep_messages"] += 1
+        if run := self.active.get(finding.run) or self.ended.get(finding.run):
+            run.sweeps.on_finding(neighbor, finding)
+
+    def _pass_to(
+        self,
+        handler: Callable[[Exchanges, str, Any], None],
+        neighbor: str,
+        message: Outward | Homeward | Doubt | Settlement,
+    ) -> None:
+        if (run := self._find(message.run)) and not run.has_ended:
+            handler(run.exchanges, neighbor, message)
+
+    def _on_link_up(self, neighbor: str) -> None:
+        for run in self.active.values():
+            run.exchanges.on_link_up(neighbor)
+
+    def _on_link_down(self, neighbor: str) -> None:
+        for run in [*self.active.values(), *self.ended.values()]:
+            run.exchanges.on_link_down(neighbor)
+            run.sweeps.on_link_down(neighbor)

@@ -1,0 +1,109 @@
+"""Floods with an echo, which start a run, audit it and end it.
+
+No node can tell from its own estimate that gossip is done: behind a narrow bridge, half a mesh
+agrees long before the whole does. So the node that was asked sweeps the mesh, and the echo brings
+back how far all estimates lie apart, and a head count. A failed sweep costs only itself.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, ClassVar
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from anyk.common import limits
+from anyk.common.averages import Question
+from anyk.common.encoding import Count, NodeId
+from anyk.node.protocol.gossip.agreement import Agreement
+from anyk.node.protocol.gossip.exchanges import Exchanges
+from anyk.node.protocol.host import Host, Message
+
+
+class Ending(Struct, array_like=True, frozen=True, gc=False):
+    # The most messages that a node has been heard to send.
+    cost: Count = 0
+    has_result: bool = False
+
+
+class Sweep(Message, tag=26, gc=False):
+    is_read_only: ClassVar[bool] = True
+    run: Count
+    number: Count
+    question: Question
+    # Only on the last sweep.
+    ending: Ending | None = None
+    # The sender's neighbours, which are seen to already.
+    covered: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)] = ()
+
+
+class Finding(Message, tag=27, gc=False):
+    is_read_only: ClassVar[bool] = True
+    run: Count
+    number: Count
+    agreement: Agreement | None = None
+    is_interrupted: bool = False
+    # A node has no room for this run.
+    is_refused: bool = False
+
+
+class Sweeps:
+    """A node's part in one run's sweeps. A later one supersedes the last."""
+
+    def __init__(self, host: Host, exchanges: Exchanges, run: int) -> None:
+        self._host = host
+        self._exchanges = exchanges
+        self._found = Finding(run, 0)
+        self._parent: str | None = None
+        self._awaited: dict[str, None] = {}
+        self._on_end: Callable[[Finding], None] | None = None
+
+    def start(
+        self, question: Question, on_end: Callable[[Finding], None], ending: Ending | None = None
+    ) -> None:
+        self._on_end = on_end
+        self._pass_on(None, Sweep(self._found.run, self._found.number + 1, question, ending))
+
+    def on_sweep(self, neighbor: str, sweep: Sweep) -> None:
+        self._host.counters["sweep_messages"] += 1
+        if sweep.number > self._found.number:
+            self._pass_on(neighbor, sweep)
+        elif sweep.number == self._found.number and neighbor in self._awaited:
+            # Two that cross answer each other.
+            self.on_finding(neighbor, Finding(sweep.run, sweep.number))
+        else:
+            self._exchanges.send(neighbor, Finding(sweep.run, sweep.number))
+
+    def on_finding(self, neighbor: str, finding: Finding) -> None:
+        found = self._found
+        if finding.number != found.number or neighbor not in self._awaited:
+            return
+        del self._awaited[neighbor]
+        ours, theirs = found.agreement, finding.agreement
+        self._found = Finding(
+            found.run,
+            found.number,
+            ours.merged(theirs) if ours and theirs else ours,
+            found.is_interrupted or finding.is_interrupted,
+            found.is_refused or finding.is_refused,
+        )
+        self._end_if_done()
+
+    def on_link_down(self, neighbor: str) -> None:
+        self.on_finding(neighbor, Finding(self._found.run, self._found.number, is_interrupted=True))
+
+    def _pass_on(self, parent: str | None, sweep: Sweep) -> None:
+        exchanges, up, served = self._exchanges, self._host.links.up, {parent, *sweep.covered}
+        own = Agreement.of(exchanges.estimate, exchanges.messages_sent)
+        self._parent, self._found = parent, Finding(sweep.run, sweep.number, own)
+        self._awaited = {name: None for name in up if name not in served}
+        exchanges.messages_sent += len(self._awaited)
+        self._host.send_to_each(self._awaited, replace(sweep, covered=tuple(up)))
+        self._end_if_done()
+
+    def _end_if_done(self) -> None:
+        if self._awaited:
+            return
+        if self._parent is not None:
+            self._exchanges.send(self._parent, self._found)
+        elif self._on_end:
+            self._on_end(self._found)

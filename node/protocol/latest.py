@@ -1,0 +1,67 @@
+"""A source's last reading under each topic, which is what it contributes to an average."""
+
+import zlib
+
+from anyk.common.records import JOURNAL, LATEST, Latest
+from anyk.common.samples import Samples
+from anyk.node.protocol.host import Host
+
+TOPICS = 32
+
+
+class LatestReadings:
+    """Written only when the journal lets go of them, which spares an SD card a page a batch."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        stored = (record for _, record in LATEST.items(host.store, host.discard_damaged))
+        self._by_topic = {each.topic: each for each in sorted(stored, key=lambda x: x.sequence)}
+        self._unsaved: dict[str, None] = {}
+        for (first,), batch in JOURNAL.items(host.store, host.discard_damaged):
+            self.note(first, Samples.unpack(batch.samples))
+
+    def find(self, topic_filter: str | None) -> bytes | None:
+        for topic, latest in reversed(self._by_topic.items()):
+            if topic_filter is None or _matches(topic_filter, topic):
+                return latest.data
+        return None
+
+    def note(self, first: int, samples: Samples) -> None:
+        topics = samples.topics
+        last_of = dict(zip(topics, range(len(topics)), strict=True)) or {"": len(samples) - 1}
+        for topic in sorted(last_of, key=last_of.__getitem__)[-TOPICS:]:
+            self._by_topic.pop(topic, None)
+            self._by_topic[topic] = Latest(
+                first + last_of[topic], topic, samples.data[last_of[topic]]
+            )
+            self._unsaved[topic] = None
+        for topic in list(self._by_topic)[:-TOPICS]:
+            del self._by_topic[topic]
+            self._unsaved.pop(topic, None)
+            LATEST.delete(self._host.store, _key(topic))
+
+    def revise(self, first: int, data: list[bytes]) -> None:
+        for topic, latest in self._by_topic.items():
+            if 0 <= latest.sequence - first < len(data):
+                latest.data, self._unsaved[topic] = data[latest.sequence - first], None
+        self.save()
+
+    def save(self) -> None:
+        for topic in self._unsaved:
+            LATEST.put(self._host.store, _key(topic), self._by_topic[topic])
+        self._unsaved = {}
+
+
+def _key(topic: str) -> tuple[int, int]:
+    return zlib.crc32(topic.encode()), zlib.adler32(topic.encode())
+
+
+def _matches(topic_filter: str, topic: str) -> bool:
+    """By MQTT's rules."""
+    wanted, levels = topic_filter.split("/"), topic.split("/")
+    if wanted[-1] == "#":
+        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
+    return bool(topic) and (
+        len(wanted) == len(levels)
+        and all(each in ("+", level) for each, level in zip(wanted, levels, strict=True))
+    )

@@ -1,0 +1,58 @@
+"""Who a node's neighbours are: those in its config, and those that its driver has discovered."""
+
+from collections.abc import Callable, Mapping
+
+from anyk.common import limits
+from anyk.common.encoding import Point
+from anyk.common.records import ACQUAINTANCES, Acquaintances
+from anyk.node.protocol.host import Host
+
+
+class Neighborhood:
+    def __init__(self, host: Host, on_newcomer: Callable[[], None]) -> None:
+        self._host = host
+        self._on_newcomer = on_newcomer
+        self._configured = dict(host.profile.neighbors)
+        # The counts in the config cover these.
+        self._counted = set(self._configured)
+        stored = host.profile.discovers and ACQUAINTANCES.get(host.store, (), host.discard_damaged)
+        self._discovered = stored.positions if stored else {}
+        self._relink()
+        host.links.on_up.append(self._on_link_up)
+
+    def configure(self, neighbors: Mapping[str, Point | None], *, are_counted: bool) -> None:
+        self._configured = dict(neighbors)
+        if are_counted:
+            self._counted = set(neighbors)
+        self._relink()
+
+    def meet(self, name: str, position: Point | None) -> None:
+        is_known = name in self._discovered
+        if name in self._configured or (is_known and self._discovered[name] == position):
+            return
+        if is_known or len(self._host.neighbors) < limits.NEIGHBORS:
+            self._remember(self._discovered | {name: position})
+
+    def forget_absent(self) -> None:
+        """A retired node says no goodbye. Any that is only away will be discovered again."""
+        up = self._host.links.up
+        if not self._discovered.keys() <= up.keys():
+            self._remember({name: at for name, at in self._discovered.items() if name in up})
+
+    def _remember(self, discovered: dict[str, Point | None]) -> None:
+        self._discovered = discovered
+        ACQUAINTANCES.put(self._host.store, (), Acquaintances(discovered))
+        self._relink()
+
+    def _relink(self) -> None:
+        host, wanted = self._host, self._discovered | self._configured
+        for name in [name for name in host.neighbors if name not in wanted]:
+            host.remove_neighbor(name)
+        for name, position in wanted.items():
+            host.add_neighbor(name, position)
+
+    def _on_link_up(self, neighbor: str) -> None:
+        if neighbor not in self._counted:
+            self._on_newcomer()
+            if neighbor in self._configured:
+                self._counted.add(neighbor)

@@ -1,0 +1,60 @@
+"""Keeps a node's parameters in step with the size of the mesh.
+
+Estimates only ever grow, since a node that has gone quiet may be back, and too high an n or k
+only stores more. They shrink when the operator retires a node, and with it raises the revision.
+"""
+
+from collections.abc import Callable
+
+from msgspec.structs import asdict, replace
+
+from anyk.common.records import SIZE, Size
+from anyk.common.settings import Parameters
+from anyk.node.protocol.host import Host, Message
+
+
+class Grown(Message, tag=28):
+    size: Size
+
+
+def size_of(parameters: Parameters) -> Size:
+    return Size(
+        parameters.revision, parameters.storage_count, parameters.source_count, parameters.region
+    )
+
+
+class Sizing:
+    def __init__(self, host: Host) -> None:
+        self.on_revision: list[Callable[[], None]] = []
+        self.size = size_of(host.parameters)
+        self._host = host
+        self._is_news = self.size.revision > 0
+        if stored := SIZE.get(host.store, (), host.discard_damaged):
+            self._adopt(stored.merged(self.size))
+        host.handle(Grown, lambda neighbor, message: self.learn(message.size, neighbor))
+        host.links.on_up.append(self._tell)
+
+    def learn(self, size: Size, informant: str | None = None) -> None:
+        host, before = self._host, self.size
+        if (merged := before.merged(size)) != before:
+            self._adopt(merged)
+            SIZE.put(host.store, (), merged)
+            others = (name for name in host.links.up if name != informant or merged != size)
+            host.send_to_each(others, Grown(merged))
+            if merged.revision > before.revision:
+                for listener in self.on_revision:
+                    listener()
+
+    def _adopt(self, size: Size) -> None:
+        host, configured = self._host, self._host.profile.parameters
+        self.size, self._is_news = size, True
+        if size == size_of(configured):
+            host.parameters = configured
+            return
+        least = 2 if configured.any_follows_size else configured.any
+        feasible = replace(size, storage_count=max(size.storage_count, least))
+        host.parameters = configured.resized(**asdict(feasible))
+
+    def _tell(self, neighbor: str) -> None:
+        if self._is_news:
+            self._host.send(neighbor, Grown(self.size))
