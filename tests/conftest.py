@@ -47,5 +47,6 @@ def make_mesh(tmp_path):
 
     yield make
     for mesh in made:
+        mesh.reload()
         cluster.kill(mesh, mesh.members)
     wait_for(lambda: not processes_naming(tmp_path))

@@ -47,7 +47,7 @@ def measure_average(
     error: float = 1e-3,
     kind: Landscape = "linear",
 ) -> dict[str, Any]:
-    """Counts every one-hop send, those that announce the question included."""
+    """Counts every one-hop send, from the moment when one node is asked."""
     topology, rng = blueprint.topology, Random(f"gossip {seed}")
     if len(topology.parts()) > 1:
         raise InputError("this experiment needs a connected mesh")

@@ -12,6 +12,7 @@ from anyk.common.samples import Samples
 from anyk.deploy.average import ask_average, make_question
 from anyk.deploy.topology import Topology, grid, random_geometric
 from anyk.lab.sim.conservation import Conservation
+from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import MOST_RUNS
 from support.simulated import Sim
 
@@ -79,6 +80,25 @@ def test_after_30_percent_die_it_reaches_the_survivors_mean(method, after_s):
     result = sim.run(with_deaths())
     assert (result.converged, result.count, result.nodes) == (True, 14, 14)
     assert result.mean == pytest.approx(fmean(values[n] for n in sim.others(victims)), abs=1e-6)
+
+
+def test_a_run_whose_mass_has_all_gone_starts_afresh():
+    sim, values = mesh_with_values(grid(3, 1), LinkModel(delay_s=0.2))
+
+    def lose_all():
+        for machine in sim.machines.values():
+            for run in machine.node.desk.runs.active.values():
+                run.exchanges.stop()
+                run.exchanges.mass = NO_MASS
+
+    async def with_the_loss():
+        for at in (1.5, 2.5):
+            asyncio.get_running_loop().call_later(at, lose_all)
+        return await asking(sim)
+
+    result = sim.run(with_the_loss())
+    assert (result.converged, result.runs) == (True, 2)
+    assert result.mean == pytest.approx(fmean(values.values()), abs=1e-6)
 
 
 def test_mass_under_way_on_a_link_that_breaks_is_taken_back():

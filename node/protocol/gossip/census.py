@@ -66,6 +66,8 @@ class Census:
         else:
             host.counters["censuses_begun"] += 1
             self._revision = host.parameters.revision
+            # In case it restarts before it learns what the count has cost.
+            self._save(self._after(_QUESTION.patience_s / host.profile.tuning.gossip_pause_s))
             Inquiry(host, self._runs, _QUESTION, self._conclude)
 
     def _on_run_end(self, run: Run, ending: Ending) -> None:
@@ -73,14 +75,20 @@ class Census:
             return
         host, sent = self._host, run.exchanges.messages_sent
         host.counters["census_messages_sent"] += sent
-        saved_since = host.timers.now - 60 * _SAVED_MINUTES
-        cost_s = max(sent, ending.cost) / self._per_s
-        self._spent_until = max(self._spent_until, saved_since) + cost_s
-        ahead_s = self._spent_until - host.timers.now
-        SPENT.put(host.store, (), Spent(host.timers.wall_time + ahead_s, ahead_s))
+        self._spent_until = self._after(max(sent, ending.cost))
+        self._save(self._spent_until)
         self._is_due &= run is self._stale or not ending.has_result
         if self._is_due:
             self._plan()
+
+    def _after(self, messages: float) -> float:
+        saved_since = self._host.timers.now - 60 * _SAVED_MINUTES
+        return max(self._spent_until, saved_since) + messages / self._per_s
+
+    def _save(self, spent_until: float) -> None:
+        timers = self._host.timers
+        ahead_s = spent_until - timers.now
+        SPENT.put(self._host.store, (), Spent(timers.wall_time + ahead_s, ahead_s))
 
     def _conclude(self, inquiry: Inquiry) -> None:
         if inquiry.audit and not inquiry.is_refused and len(inquiry.audit.columns) == 3:

@@ -12,7 +12,7 @@ shares. The four methods differ only in the route, and in whether the nodes on i
 from collections import defaultdict
 from functools import partial
 
-from anyk.common.averages import GossipMethod
+from anyk.common.averages import GossipMethod, Question
 from anyk.common.encoding import Count
 from anyk.common.requests import Path
 from anyk.node.protocol.geography import point_in
@@ -32,6 +32,8 @@ class Outward(Message, tag=22, gc=False):
     received: Count
     mass: Mass
     route: Route
+    # With the first exchange on each link, which spreads the question at no message of its own.
+    question: Question | None = None
 
 
 class Homeward(Message, tag=23, gc=False):
@@ -67,10 +69,11 @@ class Exchanges:
         self._router = router
         self._run = run
         self._method: GossipMethod | None = None
+        self._question: Question | None = None
         self._turn = 0
 
-    def start(self, contribution: Mass, method: GossipMethod) -> None:
-        self.contribution, self._method = contribution, method
+    def start(self, question: Question, contribution: Mass, method: GossipMethod) -> None:
+        self._question, self.contribution, self._method = question, contribution, method
         self._take(contribution)
         self._rest(hops=2)
 
@@ -140,7 +143,8 @@ class Exchanges:
             mass, self.mass = mass.merged(self.mass), NO_MASS
         if goes_on:
             assert isinstance(step, str)
-            self.send(step, Outward(self._run, self._hand_over(step, mass), mass, route))
+            question = self._question if self.accounts[step].is_new else None
+            self.send(step, Outward(self._run, self._hand_over(step, mass), mass, route, question))
         else:
             sharers = len(way_back) + 1 if all_share else 2
             self._go_home(mass, way_back, sharers, all_share, len(way_back))

@@ -19,6 +19,10 @@ class Account:
     # The link broke with mass under way. More would make the counts ambiguous.
     is_in_doubt: bool = False
 
+    @property
+    def is_new(self) -> bool:
+        return not (self.received or self.confirmed or self.unconfirmed)
+
     def confirm(self, count: int) -> None:
         while self.confirmed < count and self.unconfirmed:
             self.unconfirmed.popleft()

@@ -7,6 +7,8 @@ that is the answer. If mass has gone with a dead node, a fresh run asks the surv
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import replace
+
 from anyk.common.averages import Averaged, Question
 from anyk.node.protocol.gossip.agreement import Agreement
 from anyk.node.protocol.gossip.mass import NO_MASS
@@ -79,7 +81,10 @@ class Inquiry:
         self.is_refused = False
         self.audit, self._started_at = None, self._host.timers.now
         self.run_count += 1
-        self._sweep(run)
+        if self._host.links.up:
+            self._look_later(run, _LOOK_SHARE)
+        else:
+            self._sweep(run)
 
     def _end_run(
         self, on_end: Callable[[Finding], None] = lambda _: None, *, has_result: bool = False
@@ -102,12 +107,14 @@ class Inquiry:
             return
         if audit and not finding.is_interrupted:
             has_shrunk = self.audit is not None and audit.heads < self.audit.heads
+            # All the mass has gone with dead nodes, and nothing is left to mix.
+            is_frozen = self.audit == replace(audit, busiest=self.audit.busiest if self.audit else 0)
             self.audit = audit
             if audit.is_within(tolerance) and audit.is_whole(tolerance) and not has_shrunk:
                 self.has_converged = True
                 self._finish()
                 return
-            if has_shrunk or audit.is_within(tolerance):
+            if has_shrunk or is_frozen or audit.is_within(tolerance):
                 self._start_run()
                 return
         self._look_later(run, _AUDIT_SHARE)

@@ -42,7 +42,7 @@ class Runs:
         self.ended: dict[int, Run] = {}
         host.handle(Sweep, self._on_sweep)
         host.handle(Finding, self._on_finding)
-        host.handle(Outward, partial(self._pass_to, Exchanges.on_outward))
+        host.handle(Outward, self._on_outward)
         host.handle(Homeward, partial(self._pass_to, Exchanges.on_homeward))
         host.handle(Doubt, partial(self._pass_to, Exchanges.on_doubt))
         host.handle(Settlement, partial(self._pass_to, Exchanges.on_settlement))
@@ -60,7 +60,7 @@ class Runs:
     def begin(self, question: Question) -> Run | None:
         """None if there is no room."""
         run = self._find(self._host.rng.getrandbits(_RUN_ID_BITS))
-        return run if run and self._join(run, question, has_token=True) else None
+        return run if run and self._enter(run, question, has_token=True) else None
 
     def end(self, run: Run, ending: Ending | None = None) -> None:
         if self.active.pop(run.id, None):
@@ -85,16 +85,19 @@ class Runs:
         if run.question is None:
             self.end(run)
 
-    def _join(self, run: Run, question: Question, *, has_token: bool = False) -> bool:
+    def _enter(self, run: Run, question: Question, *, has_token: bool = False) -> bool:
         """Of two counts of the mesh at once, every node prefers the same one."""
         if question.field is None and (rival := self.census):
             self.end(min(run, rival, key=lambda each: each.id))
         if not run.has_ended:
-            run.question = question
-            mass = Mass.of(self._contribute(question), has_token=has_token)
-            run.exchanges.start(mass, self.method_for(question))
-            self._host.timers.after(question.patience_s + GRACE_S, partial(self._expire, run.id))
+            self._contribute_to(run, question, has_token=has_token)
         return not run.has_ended
+
+    def _contribute_to(self, run: Run, question: Question, *, has_token: bool = False) -> None:
+        run.question = question
+        mass = Mass.of(self._contribute(question), has_token=has_token)
+        run.exchanges.start(question, mass, self.method_for(question))
+        self._host.timers.after(question.patience_s + GRACE_S, partial(self._expire, run.id))
 
     def _expire(self, name: int) -> None:
         if run := self.active.get(name):
@@ -102,14 +105,20 @@ class Runs:
 
     def _on_sweep(self, neighbor: str, sweep: Sweep) -> None:
         run, is_last = self._find(sweep.run), sweep.ending is not None
-        if run and run.question is None and not (run.has_ended or is_last):
-            self._join(run, sweep.question)
+        if run and run.question is None and not run.has_ended:
+            (self._contribute_to if is_last else self._enter)(run, sweep.question)
         if run and is_last:
             self.end(run, sweep.ending)
         if run and run.question and (is_last or not run.has_ended):
             run.sweeps.on_sweep(neighbor, sweep)
         else:
             self._host.send(neighbor, Finding(sweep.run, sweep.number, is_refused=True))
+
+    def _on_outward(self, neighbor: str, message: Outward) -> None:
+        if (run := self._find(message.run)) and not run.has_ended:
+            if message.question and run.question is None:
+                self._enter(run, message.question)
+            self._pass_to(Exchanges.on_outward, neighbor, message)
 
     def _on_finding(self, neighbor: str, finding: Finding) -> None:
         self._host.counters["sweep_messages"] += 1

@@ -1,4 +1,4 @@
-"""Floods with an echo, which start a run, audit it and end it.
+"""Floods with an echo, which audit a run and end it.
 
 No node can tell from its own estimate that gossip is done: behind a narrow bridge, half a mesh
 agrees long before the whole does. So the node that was asked sweeps the mesh, and the echo brings
