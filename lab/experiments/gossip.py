@@ -86,7 +86,7 @@ def measure_average(
         "nodes": len(topology.ids),
         "error": error,
         "transmissions": world.messages,
-        "of_them_sweeps": world.total("sweep_messages"),
+        "of_them_audits": world.total("sweep_messages"),
         "seconds": round(world.now, 2),
         "error_by_transmissions": curve | {str(world.messages): left},
     }

@@ -25,6 +25,9 @@ from anyk.node.protocol.routing import Drifting, NextDoor, Route, Router, ToPoin
 _PATIENCE_S = 5.0
 # Every node starts exchanges, so none starves, and rejection need only tame the largest cells.
 _SMALLEST_EQUAL_CELL = 2.0
+# A node whose estimate moves by less than this share of the tolerance takes ever longer rests.
+# That quietens a run whose asker has died.
+_STILL = 1e-4
 
 
 class Outward(Message, tag=22, gc=False):
@@ -71,6 +74,8 @@ class Exchanges:
         self._method: GossipMethod | None = None
         self._question: Question | None = None
         self._turn = 0
+        self._slowness = 1.0
+        self._token_share = 0.0
 
     def start(self, question: Question, contribution: Mass, method: GossipMethod) -> None:
         self._question, self.contribution, self._method = question, contribution, method
@@ -113,8 +118,12 @@ class Exchanges:
 
     def _rest(self, hops: int) -> None:
         """Longer routes pass more nodes, and with all their mass away at once little would mix."""
-        host = self._host
-        self._next_turn_in(host.profile.tuning.gossip_pause_s * hops * (0.5 + host.rng.random()))
+        host, estimate, before = self._host, self.estimate, self._token_share
+        self._token_share = estimate.token / (estimate.nodes or 1)
+        noticed = _STILL * before * (self._question.tolerance if self._question else 0)
+        self._slowness = 2 * self._slowness if abs(self._token_share - before) < noticed else 1
+        pause_s = host.profile.tuning.gossip_pause_s * hops * (0.5 + host.rng.random())
+        self._next_turn_in(min(pause_s * self._slowness, max(pause_s, _PATIENCE_S)))
 
     def _next_turn_in(self, delay_s: float) -> None:
         self._turn += 1

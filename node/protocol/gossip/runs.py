@@ -97,7 +97,12 @@ class Runs:
         run.question = question
         mass = Mass.of(self._contribute(question), has_token=has_token)
         run.exchanges.start(question, mass, self.method_for(question))
+        self._host.timers.after(question.patience_s, partial(self._quieten, run.id))
         self._host.timers.after(question.patience_s + GRACE_S, partial(self._expire, run.id))
+
+    def _quieten(self, name: int) -> None:
+        if run := self.active.get(name):
+            run.exchanges.stop()
 
     def _expire(self, name: int) -> None:
         if run := self.active.get(name):
