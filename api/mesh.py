@@ -1,5 +1,6 @@
 """A mesh, for programs."""
 
+import asyncio
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
@@ -9,9 +10,11 @@ from pathlib import Path
 from anyk.collector.collect import Origin, collect_once
 from anyk.common.averages import GossipMethod, Separator
 from anyk.common.errors import AnykError
+from anyk.common.files import replacing
 from anyk.common.packets import Reading
 from anyk.common.samples import Samples
 from anyk.deploy.average import Average, ask_average, make_question
+from anyk.deploy.files import get_file, put_file
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.update import update_readings
 from anyk.deploy.upload import Upload
@@ -79,3 +82,26 @@ class Mesh:
         readings: list[Reading] = []
         report = await collect_once(self._mesh, Origin([via, *more]), readings.extend)
         return Collection(readings, report.is_complete)
+
+    async def put(
+        self,
+        name: str,
+        file: str | os.PathLike[str],
+        *,
+        n: int | None = None,
+        k: int | None = None,
+        d: int | None = None,
+        code: str = "msr",
+        replace: bool = False,
+    ) -> list[str]:
+        """Stores a file on n nodes, so that any k return it. Gives their ids."""
+        with await asyncio.to_thread(Path(file).open, "rb") as content:
+            record = await put_file(
+                self._mesh, content, name, n=n, k=k, d=d, code=code, may_replace=replace
+            )
+        return [slot.node for slot in record.slots]
+
+    async def get(self, name: str, file: str | os.PathLike[str], *via: str) -> None:
+        """Writes the file whole and checked, or not at all."""
+        with replacing(Path(file)) as output:
+            await get_file(self._mesh, name, output, Origin(via))

@@ -9,8 +9,8 @@ from random import Random
 
 import numpy as np
 
-from anyk.collector.decode import System
 from anyk.common.decoding import Decoder, Method
+from anyk.common.decoding.system import System
 from anyk.common.gf import GF256, GF65536
 from anyk.common.keys import Certificate, Identity
 from anyk.common.packets import Body, Packet, seal

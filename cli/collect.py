@@ -12,7 +12,14 @@ from typing import Any, BinaryIO
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import FILE, broker_flags, decoder_option, log_format_option, mesh_argument
+from anyk.cli.options import (
+    FILE,
+    broker_flags,
+    decoder_option,
+    log_format_option,
+    mesh_argument,
+    origin_flags,
+)
 from anyk.cli.terminal import count, progress, say, some
 from anyk.collector.archive import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
@@ -31,15 +38,7 @@ _TAP_EVERY_S = 0.1
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
 @mesh_argument
-@click.option("--via", metavar="ID", multiple=True, help="A live node to attach to. Repeatable.")
-@click.option(
-    "--from-disk",
-    "disks",
-    metavar="DATA_DIR",
-    multiple=True,
-    type=click.Path(path_type=Path),
-    help="A node's data folder, which is only read. Repeatable.",
-)
+@origin_flags
 @click.option("--max-nodes", type=click.IntRange(1), metavar="N", help="Read no more than N nodes.")
 @click.option("--all-nodes", is_flag=True, help="Read every node in reach, not just enough.")
 @click.option(

@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, get_args
 
 import click
 
 from anyk.cli.narration import show
-from anyk.cli.options import decoder_option, json_option, mesh_flags_for
+from anyk.cli.options import FILE, decoder_option, json_option, mesh_flags_for
 from anyk.cli.terminal import progress
 from anyk.common.averages import GossipMethod
 from anyk.common.decoding import Method
 from anyk.common.errors import InputError
+from anyk.common.regenerating.code import Code
+from anyk.common.units import parse_size
 from anyk.deploy.blueprint import Blueprint
+from anyk.lab.experiments.churn import measure_churn
 from anyk.lab.experiments.fountain import measure_fountain
 from anyk.lab.experiments.gossip import Landscape, measure_average
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.experiments.ltcds import measure_ltcds
+from anyk.lab.faults.traces import read_trace
 
 
 @dataclass(frozen=True)
@@ -107,4 +112,33 @@ def average(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> E
     return measurement(partial(measure_average, blueprint, seed, **choices), as_json)
 
 
-COMMANDS = average, drain, at_sink, ltcds, fountain
+@click.command(
+    epilog="Example: anyk sim churn skype.avt --random 200 --radius 0.3 --repair-after 1d"
+)
+@click.argument("trace", type=FILE)
+@mesh_flags_for("dec")
+@click.option("--n", type=click.IntRange(1), default=14, help="Holders of each file.")
+@click.option("--k", type=click.IntRange(1), default=7, help="How many suffice.")
+@click.option("--code", default="msr", metavar="msr|mbr|POINT")
+@click.option("--files", type=click.IntRange(1, 1000), default=4)
+@click.option("--size", "size_bytes", type=parse_size, default="1MiB", metavar="SIZE")
+@click.option("--days", type=click.FloatRange(0.1), help="[default: the whole trace]")
+@json_option
+def churn(
+    trace: Path,
+    blueprint: Blueprint,
+    seed: int,
+    n: int,
+    k: int,
+    code: str,
+    as_json: bool,
+    **choices: Any,
+) -> Experiment:
+    """Keep files through an availability trace (.avt). Downloads are shares of a file."""
+    if not 0 < choices["size_bytes"] <= 2**30:
+        raise InputError("--size is from 1 byte to 1GiB")
+    hosts, chosen = read_trace(trace), Code.named(n, k, n - 1, code)
+    return measurement(partial(measure_churn, blueprint, seed, hosts, chosen, **choices), as_json)
+
+
+COMMANDS = average, churn, drain, at_sink, ltcds, fountain

@@ -54,6 +54,21 @@ def options(*flags: Callable[[Command], Command]) -> Callable[[Command], Command
     return lambda command: functools.reduce(lambda done, add: add(done), flags[::-1], command)
 
 
+origin_flags = options(
+    click.option(
+        "--via", metavar="ID", multiple=True, help="A live node to attach to. Repeatable."
+    ),
+    click.option(
+        "--from-disk",
+        "disks",
+        metavar="DATA_DIR",
+        multiple=True,
+        type=click.Path(path_type=Path),
+        help="A node's data folder, which is only read. Repeatable.",
+    ),
+)
+
+
 def broker_flags(purpose: str) -> Callable[[Command], Command]:
     """Hands the command `broker`: the fields of a Broker, or None."""
 
@@ -140,6 +155,14 @@ _MESH_FLAGS = (
         help="How long readings stay pending for the sake of a silent node.",
     ),
     click.option(
+        "--repair-after",
+        "repair_after_s",
+        type=parse_duration,
+        default="1h",
+        metavar="TIME",
+        help="How long a file's holder may be out of reach before it is replaced.",
+    ),
+    click.option(
         "--packet-size",
         "packet_bytes",
         type=parse_size,
@@ -156,7 +179,7 @@ _LAYOUT_FLAGS = (
 )
 _DESIGN_FLAGS = (
     *("sources", "source_count", "any", "scheme", "options", "field"),
-    *("epoch_s", "lost_after_s", "packet_bytes"),
+    *("epoch_s", "lost_after_s", "repair_after_s", "packet_bytes"),
 )
 
 

@@ -5,11 +5,10 @@ import json
 from typing import Any
 
 import click
-from rich.cells import cell_len
 
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import count, size
+from anyk.cli.terminal import count, show_table, size
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.status import mesh_status
 
@@ -25,16 +24,20 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
         return
     rows = [("NODE", "STATE", "LINKS", "READINGS", "PENDING", "DISK", "")]
     rows += map(_row, state["nodes"])
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = (
-            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
-        )
-        click.echo("  ".join(cells).rstrip())
+    show_table(rows)
     click.echo(
         f"\n{state['up']} of {count(len(state['nodes']), 'node')} up, "
         f"{count(state['pending'], 'reading')} pending. Once spread, {state['guarantee']}."
     )
+    margins = [_margin(kind, left) for kind, left in state["can_lose"].items() if left is not None]
+    if margins and state["up"]:
+        click.echo(" ".join(margins))
+
+
+def _margin(kind: str, left: int) -> str:
+    if left < 0:
+        return f"Some {kind} may be out of reach until {count(-left, 'more node')} can be reached."
+    return f"The {kind} can take the loss of {count(left, 'more node')}."
 
 
 def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
@@ -42,6 +45,7 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
     notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
+    notes.append(node["gaps_through"] and f"lacks rows up to generation {node['gaps_through']}")
     return (
         node["id"],
         "up" if node["up"] else "silent" if node["pid"] else "down",

@@ -1,8 +1,10 @@
 """Messages and progress bars, on standard error, which leaves standard output to results."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
+import click
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -31,6 +33,16 @@ def progress(label: str, is_hidden: bool = False) -> Iterator[Callable[[int, int
     ) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def show_table(rows: Sequence[Sequence[str]]) -> None:
+    """On standard output, since a table is a result."""
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (
+            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
+        )
+        click.echo("  ".join(cells).rstrip())
 
 
 def count(number: int, noun: str) -> str:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
-from anyk.collector.decode import System
 from anyk.collector.report import Report
+from anyk.common.decoding.system import System
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, InputError
 from anyk.common.packets import Packet, PacketId, Reading

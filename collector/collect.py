@@ -10,10 +10,11 @@ from anyk.collector.disks import Disks
 from anyk.collector.gather import Gathering, OnProgress, ignore_progress
 from anyk.collector.holders import AtMost, Holders
 from anyk.collector.report import Report
-from anyk.collector.survey import Survey
+from anyk.collector.survey import surveying
 from anyk.collector.visit import Visit
 from anyk.common import graphs
 from anyk.common.decoding import Method
+from anyk.common.errors import InputError
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 
@@ -22,7 +23,7 @@ OnReadings = Callable[[list[Reading]], None]
 
 @dataclass(frozen=True)
 class Origin:
-    """Live nodes to attach to, or else data folders."""
+    """Live nodes to attach to, or data folders. With neither, whichever nodes answer."""
 
     via: Sequence[str] = ()
     disks: Sequence[Path] = ()
@@ -36,13 +37,14 @@ class Origin:
 
     @asynccontextmanager
     async def holders(self, mesh: Mesh) -> AsyncIterator[Holders]:
-        if self.via:
-            with closing(Survey([mesh.client(node) for node in dict.fromkeys(self.via)])) as survey:
-                await survey.attach()
-                yield AtMost(survey, self.max_nodes)
-        else:
+        if self.via and self.disks:
+            raise InputError("give --via or --from-disk, but not both")
+        if self.disks:
             with closing(Disks(self.disks, mesh.key)) as disks:
                 yield AtMost(disks, self.max_nodes)
+        else:
+            async with surveying(mesh, self.via) as survey:
+                yield AtMost(survey, self.max_nodes)
 
 
 async def collect_once(

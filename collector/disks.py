@@ -28,7 +28,8 @@ from anyk.common.records import (
     read_sightings,
     stored_generations,
 )
-from anyk.common.requests import Mark
+from anyk.common.regenerating.dossiers import FileQuery, read_files
+from anyk.common.requests import Mark, ReplyT
 from anyk.common.samples import Samples
 from anyk.common.store import ReadableStore
 
@@ -64,6 +65,7 @@ class StoredNode:
         self.newest_generation = newest_generation(database)
         birth = BIRTH.get(database, (), lambda _: None)
         self.born_in_generation = birth.generation if birth else self.newest_generation
+        self.gaps_through = birth.gaps_through if birth else self.newest_generation
         self.evicted_through = (
             RETENTION.get(database, (), lambda _: None) or Retained()
         ).evicted_through
@@ -81,6 +83,11 @@ class StoredNode:
 
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
         return read_sightings(self._database, start, sources, lambda _: None)
+
+    async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
+        reply = read_files(self._database, query, lambda _: None)
+        assert isinstance(reply, expected)
+        return reply
 
     def unsealed_readings(self) -> Iterator[Reading]:
         if progress := self._progress:

@@ -15,13 +15,14 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from anyk.collector.cross_check import overlooked
-from anyk.collector.decode import Decoded, System
-from anyk.collector.holders import Holders, Scroll
+from anyk.collector.holders import Holder, Holders
 from anyk.collector.report import Report
 from anyk.common.decoding import Method
+from anyk.common.decoding.system import Decoded, System
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.packets import Packet, PacketId, Reading
+from anyk.common.scroll import Scroll
 from anyk.common.settings import Parameters
 
 OnProgress = Callable[[int, int], None]
@@ -62,7 +63,7 @@ class Gathering:
         self._report = report
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
         self._new_system = partial(System, method=method)
-        self._scrolls: list[Scroll] = []
+        self._scrolls: list[Scroll[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.
         self._always_asked = 2**31
@@ -136,7 +137,7 @@ class Gathering:
             elif taken:
                 for block in taken:
                     generation.system.add(block)
-                if generation.number > scroll.holder.born_in_generation:
+                if generation.number > scroll.holder.gaps_through:
                     generation.witnesses.add(scroll.holder.node)
         return True
 
@@ -192,7 +193,7 @@ class Gathering:
         self._report.note_packet(packet.generation, packet.id, first, len(readings))
         return readings
 
-    def _salvage(self, scroll: Scroll) -> Iterator[Reading]:
+    def _salvage(self, scroll: Scroll[Holder]) -> Iterator[Reading]:
         """Readings that never left a dead source are still in its journal."""
         try:
             for reading in scroll.holder.unsealed_readings():
@@ -212,7 +213,7 @@ class Gathering:
             report.doubt(
                 f"with scheme {parameters.scheme}, only all nodes together hold everything"
             )
-        elif sum(not each.born_in_generation for each in holders) < parameters.any <= len(holders):
+        elif sum(not each.gaps_through for each in holders) < parameters.any <= len(holders):
             report.doubt("some of the nodes read began with an empty disk after data was spread")
         for scroll in self._scrolls:
             if not scroll.has_failed:

@@ -1,22 +1,21 @@
 """What the collector needs of a place where rows are, be it a live node or a pulled disk."""
 
 import sys
-from collections import deque
 from collections.abc import Iterable
 from typing import Protocol
 
-from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Reading
 from anyk.common.records import Cursor, Listing, Page, Sightings
-from anyk.common.requests import Mark
-from anyk.common.rows import Block
+from anyk.common.regenerating.dossiers import FileQuery
+from anyk.common.requests import Mark, ReplyT
 
 
 class Holder(Protocol):
     node: str
     newest_generation: int
-    # Its rows up to this generation may lack packets that were spread before it was there.
     born_in_generation: int
+    # Its rows up to this generation may lack packets that were spread before it was there.
+    gaps_through: int
     evicted_through: int
     # None where changes cannot be told.
     mark: Mark | None
@@ -30,6 +29,8 @@ class Holder(Protocol):
     async def listing(self, start: int, since: Mark | None) -> Listing: ...
 
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings: ...
+
+    async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT: ...
 
     def unsealed_readings(self) -> Iterable[Reading]: ...
 
@@ -52,51 +53,3 @@ class AtMost:
         found = await self._holders.find(min(count, self._left)) if self._left else []
         self._left -= len(found)
         return found
-
-
-class Scroll:
-    """Reads one holder's rows a page at a time. Going back costs a page again."""
-
-    def __init__(self, holder: Holder) -> None:
-        self.holder = holder
-        self.has_failed = False
-        self.damaged_records = 0
-        self._blocks: deque[Block] = deque()
-        self._taken_through = 0
-        self._next: Cursor | None = (0, 0)
-
-    @property
-    def next_generation(self) -> int | None:
-        """After `take`: the first later generation that it has rows of."""
-        return self._blocks[0].generation if self._blocks else self._next[0] if self._next else None
-
-    async def take(self, generation: int, stop: int | None = None) -> list[Block]:
-        """It reads ahead, but not into generation `stop`."""
-        # Past the end, there may be more by now.
-        is_fresh_look = generation <= self._taken_through or (stop and self.next_generation is None)
-        if is_fresh_look and not self.has_failed:
-            self._blocks.clear()
-            self._next = generation, 0
-        self._taken_through = generation
-        taken: list[Block] = []
-        while True:
-            while self._blocks and self._blocks[0].generation <= generation:
-                if (block := self._blocks.popleft()).generation == generation:
-                    taken.append(block)
-            if self._blocks or self._next is None or self._next[0] > generation:
-                return taken
-            try:
-                await self._turn_page(max(self._next, (generation, 0)), stop)
-            except AnykError:
-                self.has_failed, self._next = True, None
-                raise
-
-    async def _turn_page(self, start: Cursor, stop: int | None) -> None:
-        page = await self.holder.page(start, stop)
-        if page.next is not None and page.next <= start:
-            raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
-        for block in page.blocks:
-            block.check_shape()
-        self.damaged_records += page.damaged
-        self._blocks.extend(page.blocks)
-        self._next = page.next

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from anyk.collector.decode import System, Verify
 from anyk.common.decoding import Method
+from anyk.common.decoding.system import System, Verify
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId

@@ -1,18 +1,23 @@
 """Finds live nodes outward from the attachment points, and keeps a path to each."""
 
 import asyncio
+import contextlib
+import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import pairwise
 
 from anyk.collector.holders import Holder
-from anyk.common.client import Client, NoAnswerError, RefusedError, ReplyT
+from anyk.common.client import Client, NoAnswerError, RefusedError
 from anyk.common.errors import AnykError
+from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 from anyk.common.records import Cursor, Listing, Page, Sightings
-from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query, Seek
+from anyk.common.regenerating.dossiers import FileQuery
+from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query, ReplyT, Seek
 
 _ATTACH_S = 6.0
+_ATTACHMENTS = 64
 # Longer than it takes a relay to notice a dead neighbour, and so to name the broken link.
 _DESCRIBE_S = 20.0
 _FETCH_S = 90.0
@@ -27,6 +32,7 @@ class _LiveNode:
         self.node = node
         self.newest_generation = description.newest_generation
         self.born_in_generation = description.born_in_generation
+        self.gaps_through = description.gaps_through
         self.evicted_through = description.evicted_through
         self.mark: Mark | None = description.mark
         source = description.source
@@ -43,6 +49,10 @@ class _LiveNode:
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
         async with self._survey.fetching:
             return await self._survey.call(self.node, Seek(start, sources), Sightings, _FETCH_S)
+
+    async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
+        async with self._survey.fetching:
+            return await self._survey.call(self.node, query, expected, _FETCH_S)
 
     def unsealed_readings(self) -> Iterable[Reading]:
         return ()
@@ -162,3 +172,15 @@ class Survey:
         while path and (previous := self._routes[path[-1]]) is not None:
             path.append(previous)
         return path[::-1]
+
+
+@contextlib.asynccontextmanager
+async def surveying(mesh: Mesh, via: Sequence[str] = ()) -> AsyncIterator[Survey]:
+    """From these nodes, or else from wherever one answers."""
+    if not via:
+        if not (nodes := [node for node in mesh.members if mesh.may_be_up(node)]):
+            raise AnykError("no node is running; start them with `anyk up`")
+        via = nodes[:: math.ceil(len(nodes) / _ATTACHMENTS)]
+    with contextlib.closing(Survey([mesh.client(node) for node in dict.fromkeys(via)])) as survey:
+        await survey.attach()
+        yield survey

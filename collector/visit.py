@@ -9,11 +9,12 @@ from collections import defaultdict
 
 from anyk.collector.archive import Archive
 from anyk.collector.gather import OnProgress, ignore_progress
-from anyk.collector.holders import Holder, Holders, Scroll
+from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet
 from anyk.common.records import digests_of
 from anyk.common.rows import Block
+from anyk.common.scroll import Scroll
 from anyk.common.settings import Parameters
 
 
@@ -68,7 +69,7 @@ class Visit:
     async def _witnesses(self) -> list[Holder]:
         """The nearest nodes, until M of them have been there for all that the archive lacks."""
         known, holders = self._archive.newest_generation, list[Holder]()
-        while lacking := self._parameters.any - sum(h.born_in_generation <= known for h in holders):
+        while lacking := self._parameters.any - sum(h.gaps_through <= known for h in holders):
             if not (found := await self._holders.find(lacking)):
                 break
             holders += found

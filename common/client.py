@@ -5,7 +5,6 @@ import contextlib
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TypeVar
 
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError
@@ -16,12 +15,10 @@ from anyk.common.requests import (
     Call,
     Describe,
     Refusal,
-    Reply,
+    ReplyT,
     Request,
     version_mismatch,
 )
-
-ReplyT = TypeVar("ReplyT", bound=Reply)
 
 _FIRST_RESEND_S = 3.0
 

@@ -1,5 +1,6 @@
 """MessagePack for the wire and the disk, checked against declared types as it is decoded."""
 
+from hashlib import blake2b
 from typing import Annotated, Any, Generic, TypeVar
 
 from msgspec import DecodeError, Meta, msgpack
@@ -16,6 +17,11 @@ Coordinate = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Point = tuple[Coordinate, Coordinate]
 
 encode = msgpack.Encoder().encode
+
+
+def short_digest(value: object) -> int:
+    """A Count that tells values apart. It is no defence against forgery."""
+    return int.from_bytes(blake2b(encode(value), digest_size=7).digest())
 
 
 class Codec(Generic[T]):

@@ -22,4 +22,8 @@ PAGE_BYTES = 256 * KIB
 
 BATCH_BYTES = 2 * MIB
 
+FILE_NAME_BYTES = 1 * KIB
+# That one node holds fragments of. It remembers as many removals.
+FILES = 16_384
+
 ROUTE_HOPS = 4096

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from anyk.common.client import Client
 from anyk.common.config import Member, MeshConfig
 from anyk.common.errors import InputError
+from anyk.common.keys import Identity
 
 
 class Mesh(ABC):
@@ -27,6 +28,10 @@ class Mesh(ABC):
             examples = ", ".join(list(self.members)[:3])
             raise InputError(f"this mesh has no node {node!r}; its ids are like {examples}")
         return self.members[node]
+
+    @property
+    @abstractmethod
+    def operator(self) -> Identity: ...
 
     @abstractmethod
     def client(self, node: str) -> Client: ...

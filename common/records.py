@@ -2,14 +2,13 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Mapping
-from hashlib import blake2b
 from itertools import groupby
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.encoding import Coordinate, Count, NodeId, Point, encode
+from anyk.common.encoding import Coordinate, Count, NodeId, Point, short_digest
 from anyk.common.impairments import Impairments
 from anyk.common.packets import Packet, PacketId
 from anyk.common.rows import Block
@@ -32,9 +31,11 @@ class Progress(Struct, array_like=True):
 
 
 class Birth(Struct, array_like=True):
-    """How far the mesh had counted when this store began. Its rows up to there may lack packets."""
-
+    # How far the mesh had counted when this store began.
     generation: Count
+    # Its rows up to here may lack packets, apart from those that it has since refilled.
+    gaps_through: Count
+    refilled_through: Count = 0
 
 
 class Retained(Struct, array_like=True):
@@ -78,6 +79,12 @@ class Spent(Struct, array_like=True):
     wall_time: float
     # How far ahead that was, which bounds it if the clock is set back.
     ahead_s: float
+
+
+class Scrubbed(Struct, array_like=True):
+    """When everything was last read. If the clock is wrong, the next time only comes sooner."""
+
+    wall_time: float
 
 
 class Latest(Struct, array_like=True):
@@ -129,6 +136,7 @@ PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
+# "g" and "h" are the dossiers and stripes of files.
 JOURNAL = Table(b"j", Batch)  # by first reading
 LATEST = Table(b"l", Latest)  # by a hash of the topic
 ACQUAINTANCES = Table(b"n", Acquaintances)
@@ -138,6 +146,7 @@ ROWS = Table(b"r", Block)  # by generation and slot
 SIZE = Table(b"s", Size)
 RETENTION = Table(b"t", Retained)
 UPLOADS = Table(b"u", Upload)  # by the client's token
+SCRUBBED = Table(b"v", Scrubbed)
 WRITTEN = Table(b"w", Written)  # by generation
 
 # A generation's slots: coded rows from 0, then whole copies of others' packets, then the originals
@@ -181,11 +190,7 @@ class Codewords(Struct, array_like=True, tag=6):
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
     """Of the packets that they name, and of how they combine them."""
     names = sorted({name for block in blocks for name in block.packets})
-    return _digest(names), _digest([(block.packets, block.coefficients) for block in blocks])
-
-
-def _digest(value: object) -> int:
-    return int.from_bytes(blake2b(encode(value), digest_size=7).digest())
+    return short_digest(names), short_digest([(b.packets, b.coefficients) for b in blocks])
 
 
 def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:

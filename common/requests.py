@@ -1,6 +1,6 @@
 """What a client may ask of a node, and what comes back."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -9,6 +9,16 @@ from anyk.common.averages import Averaged, Question
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
 from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings, Size
+from anyk.common.regenerating.dossiers import Dossier, FileList, FileQuery, Stripe
+from anyk.common.regenerating.requests import (
+    Done,
+    FellowRequest,
+    FileOrder,
+    Here,
+    Holdings,
+    Mend,
+    Mending,
+)
 from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
@@ -115,6 +125,7 @@ class Description(Struct, array_like=True, tag=1):
     linked: Annotated[list[NodeId], Meta(max_length=limits.NEIGHBORS)]
     newest_generation: Count
     born_in_generation: Count
+    gaps_through: Count
     source: SourceState | None
     evicted_through: Count
     store_bytes: Count
@@ -128,6 +139,8 @@ class Description(Struct, array_like=True, tag=1):
     # What it takes the mesh to be, and the M that it stores for.
     size: Size
     any: Count
+    # How many it holds fragments of.
+    files: Count
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -147,6 +160,12 @@ class Replaced(Struct, array_like=True, tag=7):
     version: Count
 
 
+class Found(Struct, array_like=True, tag=16):
+    """How a search for a node ended: with the way there, or with None if it is not to be found."""
+
+    path: Path | None
+
+
 class Refusal(Struct, array_like=True, tag=0):
     reason: str
     # The same request may succeed later.
@@ -155,13 +174,14 @@ class Refusal(Struct, array_like=True, tag=0):
     broken_link: tuple[NodeId, NodeId] | None = None
 
 
-# Queries change nothing, so nodes relay them for one another. The rest needs a direct connection.
-Query = Describe | Fetch | Inventory | Seek | Tap
-Order = Append | Average | Replace | Seal | Impair | Corrupt
+# Nodes relay queries for one another. Orders need a direct connection with the operator's key.
+Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | FellowRequest
+Order = Append | Average | Replace | Seal | Impair | Corrupt | FileOrder | Mend
 Request = Query | Order
 Reply = (
     Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
-)
+) | (Dossier | FileList | Stripe | Done | Here | Holdings | Mending | Found)
+ReplyT = TypeVar("ReplyT", bound=Reply)
 
 
 class Call(Struct, array_like=True):

@@ -51,6 +51,8 @@ class Parameters(Model):
     packet_bytes: int = Field(default=64 * KIB, ge=4 * KIB, le=limits.LARGEST_PACKET_BYTES)
     # A silent node may be dead or only cut off. Packets stay pending this long for its sake.
     lost_after_s: Seconds = 30.0
+    # A file's holder that stays out of reach for this long is replaced.
+    repair_after_s: Seconds = 3600.0
 
     @property
     def rows_per_node(self) -> int:
@@ -127,6 +129,10 @@ class Tuning(Model):
     gossip_pause_s: Seconds = 0.05
     # What counting the mesh may cost the busiest node, in messages a minute. Zero never counts.
     census_budget: float = Field(default=120, ge=0, le=1e9)
+    # What a node downloads to repair, or reads to scrub, unless `anyk repair` asks it to.
+    repair_bytes_per_s: int = Field(default=MIB, ge=KIB)
+    # It reads all that it stores this often, so that damage is found before more joins it.
+    scrub_every_s: Seconds = 86_400.0
 
     @property
     def backlog_limit(self) -> int:

@@ -8,6 +8,8 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from anyk.collector.inventory import Inventory, StoredFile
+from anyk.collector.survey import surveying
 from anyk.common.client import Client, NoAnswerError
 from anyk.common.impairments import Impairments
 from anyk.common.mesh import Mesh
@@ -63,14 +65,27 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     with contextlib.closing(Watch(mesh)) as watch:
         answers = await watch.describe([node for node in pids if mesh.may_be_up(node)])
     nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
+    files = await _files(mesh) if any(each.files for each in answers.values()) else []
+    whole = sum(not each.gaps_through for each in answers.values())
     return {
         "any": parameters.any,
         "scheme": parameters.scheme,
         "guarantee": find_scheme(parameters.scheme).guarantee(parameters),
         "up": len(answers),
         "pending": sum(node["pending"] or 0 for node in nodes),
+        "files": len(files),
+        # How many more nodes may be lost, in the worst case. Below zero, data is out of reach.
+        "can_lose": {
+            "readings": whole - parameters.any if parameters.any_suffice else None,
+            "files": min((each.margin for each in files), default=None),
+        },
         "nodes": nodes,
     }
+
+
+async def _files(mesh: Mesh) -> list[StoredFile]:
+    async with surveying(mesh) as survey:
+        return list((await Inventory(mesh.operator.public_key).take(survey)).files.values())
 
 
 def _node_status(
@@ -96,6 +111,8 @@ def _node_status(
         "obstacle": source.obstacle if source else None,
         "problems": answer.problems if answer else [],
         "evicted_through": answer.evicted_through if answer else None,
+        "gaps_through": answer.gaps_through if answer else None,
+        "files": answer.files if answer else None,
         "faults": _faults(answer.impairments) if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},
         "counters": answer.counters if answer else {},

@@ -297,6 +297,7 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         identity=identity,
         certificate=certificate,
         mesh_key=mesh_key,
+        operator_key=bytes.fromhex(config.operator_key),
         is_source=config.source,
         position=config.position,
         neighbors={peer.id: peer.position for peer in config.neighbors},

@@ -5,9 +5,9 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.collector.decode import System
 from anyk.common import packets
 from anyk.common.decoding import Method
+from anyk.common.decoding.system import System
 from anyk.common.degrees import constant_degree
 from anyk.common.errors import InputError
 from anyk.deploy.blueprint import Blueprint

@@ -9,10 +9,10 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.collector.decode import System
 from anyk.collector.sink import Sink
 from anyk.common import graphs, packets
 from anyk.common.decoding import Method
+from anyk.common.decoding.system import System
 from anyk.common.degrees import growth_transitions, ideal_soliton, robust_soliton
 from anyk.common.errors import InputError
 from anyk.common.records import Codewords

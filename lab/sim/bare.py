@@ -96,7 +96,8 @@ class BareWorld:
         self.messages = self.transmissions = 0
         self.verify = lru_cache(maxsize=16_384)(packets.verify)
         rng, scheme = Random(f"machines {seed}"), find_scheme(blueprint.parameters.scheme)
-        self.mesh_key, profiles = make_profiles(blueprint, Tuning(), rng)
+        self.authority, profiles = make_profiles(blueprint, Tuning(), rng)
+        self.mesh_key = self.authority.public_key
         self.nodes: dict[str, Node] = {}
         for name, profile in profiles.items():
             links, dice = partial(_PerfectLinks, self, name), Random(rng.getrandbits(64))

@@ -77,6 +77,14 @@ class Machine:
         self.is_paused = False
         self._world.wake(self, self._world.now)
 
+    def notice_death_of(self, neighbor: str) -> None:
+        """Without the wait for its silence."""
+        if self.node and neighbor in (links := self.node.host.links).up:
+            self.node.host.timers.now = (self._world.now - self._booted_at) * self.clock_rate
+            links.remove(neighbor)
+            links.add(neighbor)
+            self._world.wake(self, self._world.now)
+
     def take_turn(self, arrivals: list[Arrival]) -> None:
         if not self.is_on:
             return

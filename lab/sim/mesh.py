@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from anyk.common.client import Client
 from anyk.common.config import Member, MeshConfig
+from anyk.common.keys import Identity
 from anyk.common.mesh import Mesh
 from anyk.deploy.supervisor import Supervisor
 from anyk.lab.sim.machine import WALL_START_S, Machine
@@ -42,6 +43,10 @@ class SimulatedMesh(Mesh):
             nodes=list(self.members.values()),
         )
         self._client_ids = itertools.count()
+
+    @property
+    def operator(self) -> Identity:
+        return self.world.authority
 
     def client(self, node: str) -> Client:
         return _Client(self.world, self.member(node), b"%d" % next(self._client_ids))

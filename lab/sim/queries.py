@@ -8,8 +8,8 @@ from functools import cache
 from random import Random
 from typing import Literal
 
-from anyk.collector.decode import System, Verify
 from anyk.common.decoding import Method
+from anyk.common.decoding.system import System, Verify
 from anyk.common.packets import Packet
 from anyk.common.records import OWN_SLOTS
 from anyk.common.rows import Block

@@ -62,7 +62,8 @@ class World:
         self._network_rng = Random(f"network {seed}")
 
         rng = Random(f"machines {seed}")
-        self.mesh_key, profiles = make_profiles(blueprint, tuning or Tuning(), rng)
+        self.authority, profiles = make_profiles(blueprint, tuning or Tuning(), rng)
+        self.mesh_key = self.authority.public_key
         self.machines = {node: machine_type(self, each, rng) for node, each in profiles.items()}
         for machine in self.machines.values():
             machine.boot()
@@ -155,11 +156,11 @@ def rare_garbage_collection() -> Iterator[None]:
 
 def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
-) -> tuple[bytes, dict[str, Profile]]:
-    """The mesh's key, and what each node is told."""
+) -> tuple[Identity, dict[str, Profile]]:
+    """The mesh's authority, which here is its operator too, and what each node is told."""
     authority, ids = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
     profiles = {node: _profile(blueprint, node, authority, tuning, rng) for node in ids}
-    return authority.public_key, profiles
+    return authority, profiles
 
 
 def _profile(
@@ -171,6 +172,7 @@ def _profile(
         identity=identity,
         certificate=Certificate.issue(authority, node, identity.public_key),
         mesh_key=authority.public_key,
+        operator_key=authority.public_key,
         is_source=node in blueprint.sources,
         position=positions[node],
         neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},

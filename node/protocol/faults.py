@@ -9,6 +9,7 @@ from functools import partial
 from anyk.common.impairments import Channel, Impairments
 from anyk.common.limits import MIB
 from anyk.common.records import IMPAIRMENTS, ROWS
+from anyk.common.regenerating.dossiers import STRIPES
 from anyk.common.requests import Corrupt
 from anyk.node.protocol.host import Host
 
@@ -39,9 +40,10 @@ class Faults:
         host.warnings.append(
             ("fault", f"obeying an order to corrupt {order.share:.0%} of the rows")
         )
-        for key in ROWS.keys(host.store):
-            if hash((order.seed, *key)) % 10_007 < order.share * 10_007:
-                ROWS.spoil(host.store, key)
+        for table in (ROWS, STRIPES):
+            for key in table.keys(host.store):
+                if hash((order.seed, *key)) % 10_007 < order.share * 10_007:
+                    table.spoil(host.store, key)
 
     def pass_through(self, frames: Frames) -> Frames:
         """Those of the frames that leave now, and earlier ones whose delay is over."""

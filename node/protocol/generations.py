@@ -7,6 +7,7 @@ by years, still share generations, and a generation still holds packets of about
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from anyk.common.encoding import Count
@@ -16,11 +17,11 @@ from anyk.node.protocol.host import Host, Message
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
 _OPEN_S = 30.0
 # After its first link, a new store goes on learning for this long how much it has missed.
-_JOINING_S = 5.0
+JOINING_S = 5.0
 
 
 class Newest(Message, tag=1):
-    """Tells a neighbour that has just linked how far the mesh has counted."""
+    """Tells a neighbour how far the mesh has counted, when this node may have news for it."""
 
     generation: Count
 
@@ -32,10 +33,34 @@ class Generations:
         self._oldest_open = self.newest
         self._newest_on_joining = self.newest
         birth = BIRTH.get(host.store, (), host.discard_damaged)
-        self.born_in = birth.generation if birth else self.newest
+        self._birth = birth or Birth(self.newest, self.newest)
+        self.on_heard: list[Callable[[str], None]] = []
         self._joined_at = -math.inf if birth else math.inf
         host.handle(Newest, self._on_newest)
         host.links.on_up.append(self._tell)
+
+    @property
+    def born_in(self) -> int:
+        return self._birth.generation
+
+    @property
+    def gaps_through(self) -> int:
+        return self._birth.gaps_through
+
+    @property
+    def refilled_through(self) -> int:
+        return self._birth.refilled_through
+
+    @property
+    def is_joining(self) -> bool:
+        """It has linked, and has learned of gaps so lately that there may be more."""
+        return self.gaps_through > 0 and 0 <= self._host.timers.now - self._joined_at < JOINING_S
+
+    def note_refilled(self, gaps_through: int, refilled_through: int) -> None:
+        self._save(Birth(self.born_in, gaps_through, refilled_through))
+
+    def announce(self) -> None:
+        self._host.send_to_each(self._host.links.up, Newest(self.newest))
 
     def observe(self, generation: int) -> None:
         if generation > self.newest:
@@ -54,16 +79,21 @@ class Generations:
         host = self._host
         if self._joined_at == math.inf:
             self._joined_at = host.timers.now
-            BIRTH.put(host.store, (), Birth(self.born_in))
+            self._save(self._birth)
         if self.newest:
             host.send(neighbor, Newest(self.newest))
 
-    def _on_newest(self, _: str, message: Newest) -> None:
+    def _on_newest(self, neighbor: str, message: Newest) -> None:
         self._newest_on_joining = max(self._newest_on_joining, message.generation)
         host, is_news = self._host, message.generation > self.newest
         self.observe(message.generation)
-        if is_news and host.timers.now < self._joined_at + _JOINING_S:
-            self.born_in = message.generation
-            BIRTH.put(host.store, (), Birth(self.born_in))
+        if is_news and host.timers.now < self._joined_at + JOINING_S:
+            self._save(Birth(message.generation, message.generation))
             # Its neighbours may be new as well, and have no older node to ask.
             host.send_to_each(host.links.up, message)
+        for listener in self.on_heard:
+            listener(neighbor)
+
+    def _save(self, birth: Birth) -> None:
+        self._birth = birth
+        BIRTH.put(self._host.store, (), birth)

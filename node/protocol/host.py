@@ -35,6 +35,7 @@ class Profile:
     identity: Identity
     certificate: Certificate
     mesh_key: bytes
+    operator_key: bytes
     is_source: bool
     position: Point | None
     neighbors: Mapping[str, Point | None]
@@ -67,7 +68,9 @@ class Host:
         self.send, self.send_to_each = self.links.send, self.links.send_to_each
         self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
-        self.on_damage: list[Callable[[], None]] = []
+        self.on_damage: list[Callable[[bytes], None]] = []
+        # What the frame that is being handled spent on other things than its messages.
+        self.header_bytes = 0
         self._verify = verify
         self._linked: list[str] | None = None
         self.links.on_up.append(self._forget_linked)
@@ -113,4 +116,4 @@ class Host:
         self.warn("records_damaged", f"record {stored_key.hex()} is damaged and was dropped")
         self.store.delete(stored_key)
         for listener in self.on_damage:
-            listener()
+            listener(stored_key)

@@ -21,12 +21,14 @@ from typing import NamedTuple
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.records import read_page, read_sightings
+from anyk.common.regenerating.requests import FileOrder, Mend
 from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
     Append,
     Average,
     Corrupt,
+    Describe,
     Description,
     Fetch,
     Impair,
@@ -50,6 +52,7 @@ from anyk.node.protocol.host import Host, Message, Profile
 from anyk.node.protocol.neighborhood import Neighborhood
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.queries import Queries
+from anyk.node.protocol.repair.mender import Mender
 from anyk.node.protocol.scheme import Scheme
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.sizing import Sizing, size_of
@@ -90,6 +93,7 @@ class Node:
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
         self._queries = Queries(host, self.answer, self._deliver)
+        self.mender = Mender(self.scheme, self._generations, self._queries)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
@@ -108,6 +112,8 @@ class Node:
         except DamagedError as error:
             self._drop_malformed(f"node {neighbor!r}", data, error)
             return
+        host.counters["bytes_received"] += len(data)
+        host.header_bytes = len(data) - len(frame.body)
         for body in host.links.receive(neighbor, frame):
             try:
                 messages = self._messages.decode(body)
@@ -166,6 +172,7 @@ class Node:
             newest_generation=self._generations.newest,
             source=self._source.state() if self._source else None,
             born_in_generation=self._generations.born_in,
+            gaps_through=self._generations.gaps_through,
             evicted_through=self._shelf.retention.evicted_through,
             store_bytes=self.host.store.used_bytes,
             problems=self._problems(),
@@ -174,6 +181,7 @@ class Node:
             impairments=self._faults.impairments if self._faults else None,
             size=size_of(self.host.parameters),
             any=self.host.parameters.any,
+            files=len(self.mender.cabinet.cards),
         )
 
     def _problems(self) -> list[str]:
@@ -186,7 +194,7 @@ class Node:
             problems.append("the store is full, and refuses data")
         if self._source and (problem := self._source.problem()):
             problems.append(problem)
-        return problems
+        return problems + self.mender.troubles()
 
     def answer(self, query: Query) -> Reply:
         if isinstance(query, Fetch):
@@ -199,13 +207,17 @@ class Node:
             return self._shelf.changes.list(query)
         if isinstance(query, Tap):
             return self.scheme.tap(query.start)
-        return self.describe()
+        return self.describe() if isinstance(query, Describe) else self.mender.answer(query)
 
     def obey(self, request: Order) -> Reply:
         if isinstance(request, Impair | Corrupt):
             return self._misbehave(request)
         if isinstance(request, Average):
             return self.desk.ask(request)
+        if isinstance(request, Mend):
+            return self.mender.mend(request)
+        if isinstance(request, FileOrder):
+            return self.mender.cabinet.obey(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):

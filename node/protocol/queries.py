@@ -14,6 +14,8 @@ from anyk.common.requests import Path, Query, Refusal, Reply
 from anyk.node.protocol.host import Host, Message
 
 ClientId = Annotated[bytes, Meta(max_length=255)]
+# The node itself. ZeroMQ's own routing ids are five bytes long.
+OWN_CLIENT = b"\0"
 
 
 class Ask(Message, tag=7):
@@ -41,8 +43,10 @@ class Queries:
         self._host = host
         self._answer = answer
         self._deliver = deliver
+        # Told the call, its reply, and how many bytes that arrived in.
+        self.on_own_answer: Callable[[int, bytes, int], None] = lambda *_: None
         host.handle(Ask, self._on_ask)
-        host.handle(Answer, lambda _, message: self._pass_back(message))
+        host.handle(Answer, lambda _, message: self.pass_back(message))
 
     def ask(self, client: bytes, call: int, path: list[str], query: Query) -> None:
         self._pass_on(Ask(client, call, [], path, query))
@@ -60,11 +64,14 @@ class Queries:
         else:
             here, there = self._host.profile.id, ask.ahead[0]
             reply = Refusal(f"node {here} has no link to {there}", broken_link=(here, there))
-        self._pass_back(Answer(ask.client, ask.call, ask.behind, encode(reply)))
+        self.pass_back(Answer(ask.client, ask.call, ask.behind, encode(reply)), is_local=True)
 
-    def _pass_back(self, answer: Answer) -> None:
+    def pass_back(self, answer: Answer, *, is_local: bool = False) -> None:
         links = self._host.links
-        if not answer.ahead:
+        if not answer.ahead and answer.client == OWN_CLIENT:
+            size_bytes = 0 if is_local else len(encode(answer)) + self._host.header_bytes
+            self.on_own_answer(answer.call, answer.reply, size_bytes)
+        elif not answer.ahead:
             self._deliver(answer.client, answer.call, answer.reply)
         elif (neighbor := answer.ahead.pop()) in links.up and not links.is_congested(neighbor):
             self._host.send(neighbor, answer)

@@ -41,6 +41,15 @@ class Retention:
         elif self._has_old_ages:
             WRITTEN.delete(self._host.store, (generation,))
 
+    def note_evicted(self, generation: int) -> None:
+        self._state.evicted_through = max(self._state.evicted_through, generation)
+        self._save()
+
+    def has_room(self, size_bytes: int) -> bool:
+        store = self._host.store
+        is_within_limit = store.used_bytes + size_bytes <= self._tuning.store_bytes
+        return is_within_limit and store.has_room(size_bytes)
+
     def make_room(self, size_bytes: int, spared: int | None = None) -> bool:
         """Whether that much more fits. A disk that others have filled is no cause to evict."""
         host, store = self._host, self._host.store
@@ -50,9 +59,7 @@ class Retention:
                 break
             host.warn("generations_evicted", "the store is full; let the oldest rows go")
             self._evict(oldest)
-        fits = store.used_bytes + size_bytes <= self._tuning.store_bytes and store.has_room(
-            size_bytes
-        )
+        fits = self.has_room(size_bytes)
         self._refused_at = None if fits else host.timers.now
         return fits
 
@@ -82,8 +89,7 @@ class Retention:
         for key in ROWS.keys(store, within=(generation,)):
             ROWS.delete(store, key)
         WRITTEN.delete(store, (generation,))
-        self._state.evicted_through = max(self._state.evicted_through, generation)
-        self._save()
+        self.note_evicted(generation)
         for listener in self.on_evicted:
             listener()
 

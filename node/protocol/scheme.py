@@ -43,6 +43,8 @@ class Scheme(ABC):
     any_m_suffice = True
     # Whether `spread` takes a later version of a packet, and patches the rows that hold the last.
     updates_in_place = False
+    # Whether a node may rebuild its rows as random combinations of whatever it can decode.
+    refills = False
     # What `--option` may set. The scheme finds the values in `parameters.options`.
     Options: ClassVar[type[Model]] = Model
 
@@ -69,6 +71,11 @@ class Scheme(ABC):
     def least_holders(parameters: Parameters) -> float:
         """No packet counts as spread on fewer nodes. The simulator's checkers hold it to that."""
         return 1
+
+    @staticmethod
+    def reaches_every_node(parameters: Parameters) -> bool:
+        """Whether all nodes' rows of a generation are meant to name the same packets."""
+        return False
 
     @abstractmethod
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

@@ -30,7 +30,7 @@ class Shelf:
         self._alarm = Alarm(host.timers, self._fold_waiting)
         # Spares a read of the rows for each offer. The rows themselves have the last word.
         self._index: dict[int, set[PacketId]] = {}
-        host.on_damage.append(self._index.clear)
+        host.on_damage.append(lambda _: self._index.clear())
         self.retention.on_evicted.append(self._index.clear)
 
     def holds(self, generation: int, packet: PacketId) -> bool:
@@ -48,6 +48,11 @@ class Shelf:
         waiting[packet.id][1].append(on_stored)
         is_urgent = self._waiting_bytes >= _WAITING_BYTES
         self._alarm.ring_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
+
+    def fold_now(self, generation: int, packets: list[Packet]) -> bool:
+        """Whether there was room for all."""
+        self._on_generation(generation)
+        return self._fold(generation, packets) >= {packet.id for packet in packets}
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""

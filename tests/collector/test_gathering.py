@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
-from anyk.collector.decode import System
 from anyk.collector.gather import Gathering
 from anyk.collector.report import Report, Spans
+from anyk.common.decoding.system import System
 from anyk.common.errors import AnykError
 from anyk.common.packets import PacketId
 from anyk.common.records import ROWS

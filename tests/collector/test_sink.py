@@ -4,8 +4,8 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from anyk.collector.decode import System
 from anyk.collector.sink import Sink
+from anyk.common.decoding.system import System
 from anyk.common.rows import Block
 from anyk.lab.experiments.common import CentralEncoder
 

@@ -3,8 +3,8 @@ from random import Random
 
 import pytest
 
-from anyk.collector.decode import System
 from anyk.collector.sink import Sink
+from anyk.common.decoding.system import System
 from anyk.common.impairments import LinkModel
 from anyk.common.records import OWN_SLOTS, ROWS, Codewords
 from anyk.common.requests import Tap

@@ -108,7 +108,9 @@ class Inquiry:
         if audit and not finding.is_interrupted:
             has_shrunk = self.audit is not None and audit.heads < self.audit.heads
             # All the mass has gone with dead nodes, and nothing is left to mix.
-            is_frozen = self.audit == replace(audit, busiest=self.audit.busiest if self.audit else 0)
+            is_frozen = self.audit == replace(
+                audit, busiest=self.audit.busiest if self.audit else 0
+            )
             self.audit = audit
             if audit.is_within(tolerance) and audit.is_whole(tolerance) and not has_shrunk:
                 self.has_converged = True

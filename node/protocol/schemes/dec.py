@@ -48,6 +48,8 @@ def holder_chance(parameters: Parameters) -> float:
 
 
 class Dec(Scheme):
+    refills = True
+
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._waves = Waves(host, shelf)
@@ -72,6 +74,10 @@ class Dec(Scheme):
     def least_holders(parameters: Parameters) -> float:
         chance = holder_chance(parameters)
         return parameters.any * (1 if chance == 1 else _LEAST_COVERAGE * chance)
+
+    @staticmethod
+    def reaches_every_node(parameters: Parameters) -> bool:
+        return holder_chance(parameters) == 1
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         parameters = self.host.parameters

@@ -23,6 +23,8 @@ def route_count(parameters: Parameters) -> int:
 
 
 class DecUnicast(Scheme):
+    refills = True
+
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._couriers = Couriers(host, shelf.fold, evenly=False)

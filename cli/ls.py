@@ -1,0 +1,47 @@
+"""anyk ls"""
+
+import asyncio
+import json
+from pathlib import Path
+
+import click
+
+from anyk.cli.main import printable
+from anyk.cli.options import json_option, mesh_argument, origin_flags
+from anyk.cli.terminal import count, say, show_table, size
+from anyk.collector.collect import Origin
+from anyk.collector.inventory import Inventory, StoredFile
+from anyk.deploy.mesh_folder import MeshFolder
+
+
+@click.command(epilog="Example: anyk ls mesh")
+@mesh_argument
+@origin_flags
+@json_option
+def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json: bool) -> None:
+    """List the files that the nodes in reach hold."""
+
+    async def take() -> Inventory:
+        async with Origin(via, disks).holders(mesh) as holders:
+            return await Inventory(mesh.operator.public_key).take(holders)
+
+    inventory = asyncio.run(take())
+    files = inventory.files.values()
+    if as_json:
+        click.echo(json.dumps({"files": [each.summary() for each in files]}, indent=2))
+    elif files:
+        show_table([("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files)])
+    for problem in inventory.problems:
+        say(problem)
+    say(f"{count(len(files), 'file')}; {len(inventory.nodes)} of {len(mesh.members)} nodes read.")
+
+
+def _row(file: StoredFile) -> tuple[str, ...]:
+    entry, code = file.entry, file.entry.code
+    return (
+        printable(entry.name),
+        size(entry.size_bytes),
+        f"({code.n},{code.k},{code.d}) {code.name}",
+        f"{len(file.intact)}/{code.n}",
+        str(file.margin) if file.margin >= 0 else f"needs {-file.margin} more",
+    )

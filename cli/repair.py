@@ -1,0 +1,58 @@
+"""anyk repair"""
+
+import asyncio
+import json
+
+import click
+
+from anyk.cli.main import Exit, printable
+from anyk.cli.options import json_option, mesh_argument
+from anyk.cli.terminal import count, progress, say, size
+from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.repair import Repairs, repair_mesh
+
+
+@click.command(epilog="Example: anyk repair mesh")
+@mesh_argument
+@json_option
+def repair(mesh: MeshFolder, as_json: bool) -> Exit:
+    """Scrub every store, restore what is lost, and wait until that is done.
+
+    Nodes do this by themselves in time. Here they are not throttled, and a holder that is out of
+    reach is replaced at once. Exits with 3 if something could not be restored.
+    """
+    with progress("Repairing") as update:
+        result = asyncio.run(repair_mesh(mesh, update))
+    troubles = _troubles(result)
+    if as_json:
+        click.echo(json.dumps(_as_data(result) | {"troubles": troubles}, indent=2))
+    else:
+        for node, each in result.made:
+            what = repr(each.name) if each.name else f"rows of {count(each.packets, 'packet')}"
+            cost = f"{size(each.downloaded_bytes)} from {count(each.helpers, 'helper')}"
+            click.echo(printable(f"Node {node} restored {what}, with {cost}."))
+    for trouble in troubles:
+        say(trouble)
+    if result.is_complete:
+        say("Everything in reach is whole." if result.made else "Nothing needed repair.")
+    return Exit.DONE if result.is_complete else Exit.INCOMPLETE
+
+
+def _troubles(result: Repairs) -> list[str]:
+    lines = [f"Node {node}: {text}." for node, texts in result.troubles.items() for text in texts]
+    return lines + [
+        f"{each.entry.name!r} has {len(each.intact)} of its {each.entry.code.n} fragments."
+        for each in result.files
+        if len(each.intact) < each.entry.code.n
+    ]
+
+
+def _as_data(result: Repairs) -> dict[str, object]:
+    files, readings = [], []
+    for node, each in result.made:
+        cost = {"node": node, "bytes_downloaded": each.downloaded_bytes, "helpers": each.helpers}
+        if each.name is None:
+            readings.append({"packets": each.packets} | cost)
+        else:
+            files.append({"name": each.name} | cost)
+    return {"repairs": files, "readings": readings}

@@ -1,0 +1,134 @@
+"""Puts a file together from its fragments, a stripe at a time, and proves it by its hash."""
+
+import asyncio
+import hashlib
+from collections import deque
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from functools import lru_cache
+from typing import BinaryIO, NamedTuple
+
+from anyk.collector.gather import OnProgress, ignore_progress
+from anyk.collector.holders import Holder
+from anyk.collector.inventory import Inventory
+from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.regenerating.catalog import Entry
+from anyk.common.regenerating.code import combine, identity
+from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Stripe
+from anyk.common.regenerating.ranks import decoding_plan
+
+_STRIPES_AT_ONCE = 3
+
+
+class _Source(NamedTuple):
+    holder: Holder
+    fragment: int
+    coefficients: bytes
+
+
+async def retrieve(
+    inventory: Inventory, name: str, output: BinaryIO, on_progress: OnProgress = ignore_progress
+) -> Entry:
+    if (stored := inventory.files.get(name)) is None:
+        count = len(inventory.nodes)
+        raise InputError(f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`")
+    retrieval = _Retrieval(stored.entry, inventory.problems)
+    for node, holders in inventory.nodes.items():
+        for holder in holders if node in stored.keepers else ():
+            await retrieval.examine(holder)
+    while not await retrieval.write(output, on_progress):
+        await retrieval.drop_false_fragment()
+    return stored.entry
+
+
+class _Retrieval:
+    def __init__(self, entry: Entry, problems: list[str]) -> None:
+        self._entry = entry
+        self._problems = problems
+        self._sources: list[_Source] = []
+        self._plan = lru_cache(maxsize=16)(lambda each: decoding_plan(entry.code, each))
+
+    async def examine(self, holder: Holder) -> None:
+        """A fragment that has been replaced since is as true as any."""
+        code = self._entry.code
+        try:
+            dossier = await holder.ask(Examine(self._entry.key), Dossier)
+        except AnykError as error:
+            self._problems.append(str(error))
+            return
+        for each in dossier.fragments:
+            if each.is_readable and len(each.coefficients) == 2 * code.rows * code.blocks:
+                self._sources.append(_Source(holder, each.id, each.coefficients))
+
+    async def write(self, output: BinaryIO, on_progress: OnProgress) -> bool:
+        """Whether what it wrote has the signed hash."""
+        entry, digest = self._entry, hashlib.sha256()
+        output.seek(0)
+        async with aclosing(self._stripes()) as stripes:
+            async for data in stripes:
+                unpadded = memoryview(data)[: entry.size_bytes - output.tell()]
+                digest.update(unpadded)
+                output.write(unpadded)
+                on_progress(output.tell(), entry.size_bytes)
+        return digest.digest() == entry.sha256
+
+    async def drop_false_fragment(self) -> None:
+        """Checks the fragments in the order of their use, so the search ends early."""
+        entry, unproven = self._entry, None
+        for source in list(self._sources):
+            found = entry.new_fingerprints()
+            for index in range(entry.stripes):
+                if not (rows := await self._draw(source, index, identity(entry.code.rows))):
+                    unproven = unproven or source
+                    break
+                found.add(index, rows)
+            else:
+                if not entry.vouches_for(source.coefficients, found):
+                    self._drop(source, f"node {source.holder.node} has a false fragment")
+                    return
+        if unproven is None:
+            raise DamagedError(f"the fragments of {entry.name!r} do not give its signed hash")
+        self._drop(unproven, f"node {unproven.holder.node} may have a false fragment")
+
+    async def _stripes(self) -> AsyncGenerator[bytes, None]:
+        ahead: deque[asyncio.Task[bytes]] = deque()
+        try:
+            for index in range(self._entry.stripes):
+                ahead.append(asyncio.create_task(self._decode(index)))
+                if len(ahead) == _STRIPES_AT_ONCE:
+                    yield await ahead.popleft()
+            while ahead:
+                yield await ahead.popleft()
+        finally:
+            for task in ahead:
+                task.cancel()
+            await asyncio.gather(*ahead, return_exceptions=True)
+
+    async def _decode(self, index: int) -> bytes:
+        entry, sources = self._entry, list(self._sources)
+        while plan := self._plan(tuple(each.coefficients for each in sources)):
+            asked = [(each, picks) for each, picks in zip(sources, plan[0], strict=True) if picks]
+            answers = await asyncio.gather(*(self._draw(s, index, picks) for s, picks in asked))
+            if all(answers):
+                return b"".join(combine(plan[1], [row for rows in answers for row in rows]))
+            failed = [each for (each, _), rows in zip(asked, answers, strict=True) if not rows]
+            sources = [each for each in sources if each not in failed]
+        part = f" have stripe {index} and" * (len(sources) < len(self._sources))
+        raise AnykError(
+            f"{entry.name!r} takes {entry.code.k} of its {entry.code.n} holders, and only "
+            f"{len(sources)}{part} are in reach; start more of them, or try another --via"
+        )
+
+    async def _draw(self, source: _Source, index: int, picks: bytes) -> list[bytes]:
+        entry = self._entry
+        try:
+            stripe = await source.holder.ask(Draw(entry.key, source.fragment, index, picks), Stripe)
+        except AnykError as error:
+            self._drop(source, str(error))
+            return []
+        return stripe.rows if entry.fits(stripe.rows, len(picks) // (2 * entry.code.rows)) else []
+
+    def _drop(self, source: _Source, reason: str) -> None:
+        if source in self._sources:
+            self._sources.remove(source)
+            self._problems.append(reason)

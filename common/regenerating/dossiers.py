@@ -1,0 +1,157 @@
+"""What a node stores of files, and the questions about that which its store alone can answer."""
+
+from itertools import islice
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Count, NodeId
+from anyk.common.regenerating.catalog import Entry, FileKey, Rank, Record
+from anyk.common.regenerating.code import MOST_HOLDERS, combine
+from anyk.common.store import OnDamage, ReadableStore, Table
+
+_FILES_PER_LIST = 128
+
+
+class Helping(Struct, array_like=True, frozen=True):
+    node: NodeId
+    fragment: Count
+    # β rows of α.
+    mixing: bytes
+
+
+class Plan(Struct, array_like=True, frozen=True):
+    """All that a repair needs to go on after a crash."""
+
+    replaced: Count
+    helpings: list[Helping]
+    # α rows of d·β.
+    mixing: bytes
+
+
+class Fragment(Struct, array_like=True, frozen=True):
+    id: Count
+    coefficients: bytes
+    stripes: Count
+    is_complete: bool = False
+    # Some stripes are lost. The rest can still be read.
+    has_gaps: bool = False
+    # It has failed its fingerprints, so none of it is passed on.
+    is_false: bool = False
+    plan: Plan | None = None
+
+    @property
+    def is_readable(self) -> bool:
+        return self.is_complete and not self.is_false
+
+    @property
+    def is_intact(self) -> bool:
+        return self.is_readable and not self.has_gaps
+
+
+class Holding(Struct, array_like=True, frozen=True):
+    """A dossier in brief."""
+
+    key: FileKey
+    rank: Rank | None
+    intact: list[Count]
+    has_drafts: bool = False
+    has_gaps: bool = False
+    is_repairing: bool = False
+
+
+class Dossier(Struct, array_like=True, frozen=True, tag=9):
+    # None until the file's put is committed.
+    record: Record | None = None
+    fragments: Annotated[list[Fragment], Meta(max_length=MOST_HOLDERS)] = []
+
+    def fragment(self, number: int) -> Fragment | None:
+        return next((each for each in self.fragments if each.id == number), None)
+
+    def in_brief(self, key: FileKey) -> Holding:
+        intact = [each.id for each in self.fragments if each.is_intact]
+        has_drafts = any(not each.is_complete for each in self.fragments)
+        has_gaps = any(each.is_readable and each.has_gaps for each in self.fragments)
+        return Holding(key, self.record.rank if self.record else None, intact, has_drafts, has_gaps)
+
+
+class Stripe(Struct, array_like=True, tag=10):
+    rows: list[bytes]
+    # What its repair had downloaded by then.
+    downloaded_bytes: Count = 0
+
+
+class Listed(Struct, array_like=True):
+    holding: Holding
+    entry: Entry | None
+    # The record's nodes, each with its fragment.
+    holders: dict[NodeId, Count]
+
+
+class FileList(Struct, array_like=True, tag=11):
+    files: list[Listed]
+    next: FileKey | None
+
+
+class ListFiles(Struct, array_like=True, tag=12):
+    """Answered by a FileList: of all files from `start` on, or only of those with its name."""
+
+    start: FileKey = (0, 0)
+    is_one_name: bool = False
+
+
+class Examine(Struct, array_like=True, tag=13):
+    """Answered by a Dossier."""
+
+    key: FileKey
+
+
+class Draw(Struct, array_like=True, tag=14):
+    """Answered by a Stripe of these combinations of a fragment's rows, with none if it is lost."""
+
+    key: FileKey
+    fragment: Count
+    stripe: Count
+    mixing: Annotated[bytes, Meta(max_length=2 * MOST_HOLDERS**2)]
+
+
+FileQuery = ListFiles | Examine | Draw
+
+DOSSIERS = Table(b"g", Dossier)  # by FileKey
+STRIPES = Table(b"h", Stripe)  # by FileKey, fragment and stripe
+
+
+def read_files(
+    store: ReadableStore, query: FileQuery, on_damage: OnDamage
+) -> FileList | Dossier | Stripe:
+    if isinstance(query, ListFiles):
+        return _read_list(store, query, on_damage)
+    dossier = DOSSIERS.get(store, query.key, on_damage) or Dossier()
+    if isinstance(query, Examine):
+        return dossier
+    fragment, stripe = dossier.fragment(query.fragment), None
+    if fragment and fragment.is_readable:
+        stripe = STRIPES.get(store, (*query.key, query.fragment, query.stripe), on_damage)
+    if stripe is None:
+        return Stripe([])
+    count, rest = divmod(len(query.mixing), 2 * len(stripe.rows))
+    is_sound = not rest and 0 < count <= len(stripe.rows)
+    return Stripe(combine(query.mixing, stripe.rows) if is_sound else [])
+
+
+def _read_list(store: ReadableStore, query: ListFiles, on_damage: OnDamage) -> FileList:
+    found, size_bytes = FileList([], None), 0
+    keys = DOSSIERS.keys(store, query.start, query.start[:1] if query.is_one_name else ())
+    for count, (name, number) in enumerate(islice(keys, _FILES_PER_LIST + 1)):
+        if count == _FILES_PER_LIST or size_bytes > limits.PAGE_BYTES:
+            found.next = name, number
+            break
+        if dossier := DOSSIERS.get(store, (name, number), on_damage):
+            entry, slots = (
+                (record.entry, record.slots) if (record := dossier.record) else (None, [])
+            )
+            holders = {slot.node: slot.fragment for slot in slots}
+            found.files.append(Listed(dossier.in_brief((name, number)), entry, holders))
+            size_bytes += sum(map(len, entry.fingerprints)) + len(entry.name) if entry else 0
+    return found

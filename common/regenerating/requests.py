@@ -1,0 +1,112 @@
+"""The requests that store, watch and repair files. All are safe to repeat."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Count, NodeId
+from anyk.common.regenerating.catalog import FileKey, Record
+from anyk.common.regenerating.code import MOST_HOLDERS
+from anyk.common.regenerating.dossiers import Fragment, Holding
+
+Age = Annotated[float, Meta(ge=0, le=1e12)]
+
+
+class Reserve(Struct, array_like=True, tag=15):
+    """Opens a fragment or, if it `is_complete`, closes it. Answered by Done."""
+
+    key: FileKey
+    fragment: Fragment
+    size_bytes: Count
+
+
+class Deposit(Struct, array_like=True, tag=16):
+    """Answered by Done."""
+
+    key: FileKey
+    fragment: Count
+    stripe: Count
+    rows: Annotated[list[bytes], Meta(min_length=1, max_length=MOST_HOLDERS)]
+
+
+class Withdraw(Struct, array_like=True, tag=17):
+    """Gives up a put that is not committed. Answered by Done."""
+
+    key: FileKey
+
+
+class Adopt(Struct, array_like=True, tag=18):
+    """Commits a put, a repair or a removal. Answered by Done."""
+
+    record: Record
+
+
+class Roll(Struct, array_like=True, tag=19):
+    """One holder's greeting to another, with a digest of the files they share. Answered by Here."""
+
+    caller: NodeId
+    digest: Count
+    missed: Annotated[list[NodeId], Meta(max_length=limits.SOURCES)]
+
+
+class Inspect(Struct, array_like=True, tag=20):
+    """Answered by Holdings."""
+
+    keys: Annotated[list[FileKey], Meta(max_length=limits.FILES)]
+    # A fragment made with its help has turned out false, so it should check its own.
+    is_in_doubt: bool = False
+
+
+class Recruit(Struct, array_like=True, tag=21):
+    """Asks a node to make a fragment in the place of this one. Answered by Done, at once."""
+
+    record: Record
+    replaced: Count
+    is_urgent: bool
+
+
+class Mend(Struct, array_like=True, tag=22):
+    """Has a node scrub, or else repair, without waiting or throttling. Answered by Mending.
+
+    The same `token` again only asks how that stands.
+    """
+
+    token: Count
+    scrubs: bool
+    # How many of its repairs the operator knows of. None leaves out all so far.
+    repairs_known: Count | None
+
+
+class Done(Struct, array_like=True, tag=12):
+    pass
+
+
+class Here(Struct, array_like=True, tag=13):
+    agrees: bool
+    # How long ago those that the caller misses were last known to be up.
+    seen_ago_s: dict[NodeId, Age]
+
+
+class Holdings(Struct, array_like=True, tag=14):
+    holdings: list[Holding]
+
+
+class Repair(Struct, array_like=True, frozen=True):
+    # None for readings.
+    name: str | None
+    downloaded_bytes: Count
+    helpers: Count
+    packets: Count = 0
+
+
+class Mending(Struct, array_like=True, tag=15):
+    is_done: bool
+    repair_count: Count
+    repairs: list[Repair]
+    troubles: list[str]
+
+
+FileOrder = Reserve | Deposit | Withdraw
+# Nodes ask these of one another. Those that change anything carry the operator's signature.
+FellowRequest = Adopt | Roll | Inspect | Recruit

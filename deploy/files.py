@@ -1,0 +1,220 @@
+"""Puts files on a mesh, gets them and removes them.
+
+A put writes all n fragments first, where nothing shows them, and then commits one small record.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import os
+import time
+from collections.abc import Iterable
+from random import Random
+from typing import BinaryIO
+
+from msgspec.structs import replace
+
+from anyk.collector.collect import Origin
+from anyk.collector.gather import OnProgress, ignore_progress
+from anyk.collector.inventory import Inventory, StoredFile
+from anyk.collector.retrieval import retrieve
+from anyk.collector.survey import Survey, surveying
+from anyk.common import limits
+from anyk.common.client import Client
+from anyk.common.errors import AnykError, InputError
+from anyk.common.mesh import Mesh
+from anyk.common.regenerating.catalog import Entry, Record, Slot, removal_of
+from anyk.common.regenerating.code import Code, combine, split
+from anyk.common.regenerating.dossiers import Fragment
+from anyk.common.regenerating.fingerprints import Fingerprints
+from anyk.common.regenerating.ranks import draw_fragments
+from anyk.common.regenerating.requests import Adopt, Deposit, Done, Reserve, Withdraw
+from anyk.common.requests import Request
+
+USUAL_HOLDERS = 10
+_ID_BITS = 60
+_PATIENCE_S, _WITHDRAWAL_S = 90.0, 3.0
+
+
+def check_name(name: str) -> str:
+    try:
+        is_sound = 0 < len(name.encode()) <= limits.FILE_NAME_BYTES
+    except UnicodeEncodeError:
+        is_sound = False
+    if not is_sound:
+        raise InputError(f"a file's name is 1 to {limits.FILE_NAME_BYTES:,} bytes of UTF-8")
+    return name
+
+
+async def put_file(
+    mesh: Mesh,
+    file: BinaryIO,
+    name: str,
+    *,
+    n: int | None = None,
+    k: int | None = None,
+    d: int | None = None,
+    code: str = "msr",
+    may_replace: bool = False,
+    on_progress: OnProgress = ignore_progress,
+    rng: Random | None = None,
+) -> Record:
+    """`file` must be seekable. The same content may be put again, to change its code."""
+    rng, size_bytes = rng or Random(), file.seek(0, os.SEEK_END)
+    check_name(name)
+    _choose_code(len(mesh.members), n, k, d, code)
+    async with surveying(mesh) as survey:
+        inventory = await Inventory(mesh.operator.public_key).take(survey, name)
+        nodes = sorted(node for node in inventory.nodes if node in mesh.members)
+        chosen = _choose_code(len(nodes), n, k, d, code)
+        if (
+            (old := inventory.files.get(name))
+            and not may_replace
+            and _hash(file) != old.entry.sha256
+        ):
+            raise InputError(f"the mesh has another file {name!r}; pass --replace, or a new name")
+        # The time puts it after namesakes whose holders are all out of reach.
+        revision = max([int(time.time()), *(e.entry.revision + 1 for e in inventory.puts.values())])
+        entry = Entry(name, rng.getrandbits(_ID_BITS), revision, size_bytes, b"", chosen, [])
+        rng.shuffle(nodes)
+        record = await _Put(mesh, entry, rng).run(file, nodes, on_progress)
+        await retire(mesh, survey, inventory.puts.values())
+    return record
+
+
+async def get_file(
+    mesh: Mesh,
+    name: str,
+    output: BinaryIO,
+    origin: Origin,
+    on_progress: OnProgress = ignore_progress,
+    problems: list[str] | None = None,
+) -> Entry:
+    """`output` must be seekable, and is to be thrown away if this fails."""
+    inventory = Inventory(mesh.operator.public_key)
+    inventory.problems = [] if problems is None else problems
+    async with origin.holders(mesh) as holders:
+        await inventory.take(holders, check_name(name))
+        return await retrieve(inventory, name, output, on_progress)
+
+
+async def remove_file(mesh: Mesh, name: str) -> StoredFile:
+    async with surveying(mesh) as survey:
+        inventory = await Inventory(mesh.operator.public_key).take(survey, check_name(name))
+        if name not in inventory.files:
+            raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
+        # The latest goes last, or an interruption would bring an earlier one to light.
+        await retire(mesh, survey, sorted(inventory.puts.values(), key=lambda s: s.entry.revision))
+    return inventory.files[name]
+
+
+async def retire(mesh: Mesh, survey: Survey, puts: Iterable[StoredFile]) -> None:
+    """Holders that are away hear of it from the others."""
+    for stored in puts:
+        news = Adopt(removal_of(stored.entry, mesh.operator))
+        nodes = [n for n, has in stored.keepers.items() if has.holding.rank != news.record.rank]
+        calls = (survey.call(node, news, Done, _PATIENCE_S) for node in nodes)
+        outcomes = await asyncio.gather(*calls, return_exceptions=True)
+        if outcomes and Done() not in outcomes and not stored.entry.is_removed:
+            raise AnykError(f"{stored.entry.name!r} could not be removed: {outcomes[0]}")
+
+
+def _choose_code(nodes: int, n: int | None, k: int | None, d: int | None, name: str) -> Code:
+    n = n or max(min(nodes, USUAL_HOLDERS), (d or k or 1) + 1)
+    code = Code.named(n, k or min(n // 2 or 1, d or n), d or n - 1, name)
+    if n > nodes:
+        raise InputError(f"the file needs {n} holders, and there are {nodes} nodes to be had")
+    return code
+
+
+def _hash(file: BinaryIO) -> bytes:
+    digest = hashlib.sha256()
+    file.seek(0)
+    while data := file.read(limits.MIB):
+        digest.update(data)
+    return digest.digest()
+
+
+class _Put:
+    def __init__(self, mesh: Mesh, entry: Entry, rng: Random) -> None:
+        self._mesh = mesh
+        self._entry = entry
+        self._unplaced = [
+            Fragment(rng.getrandbits(_ID_BITS), coefficients, entry.stripes)
+            for coefficients in draw_fragments(entry.code, rng)
+        ]
+        self._placed: dict[Client, Fragment] = {}
+
+    async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Record:
+        with contextlib.ExitStack() as self._connections:
+            try:
+                await self._place(nodes)
+                record = await self._stream(file, on_progress)
+            except BaseException as error:
+                await self._ask_all(Withdraw(self._entry.key), _WITHDRAWAL_S)
+                if isinstance(error, AnykError):
+                    raise type(error)(f"{error}. The file was not stored") from None
+                raise
+            outcomes = await self._ask_all(Adopt(record), _PATIENCE_S)
+        if outcomes.count(Done()) < record.entry.code.k:
+            failure = next(each for each in outcomes if each != Done())
+            raise AnykError(f"{failure}. The file may not be stored; see `anyk ls`")
+        return record
+
+    async def _place(self, nodes: list[str]) -> None:
+        entry, refusal = self._entry, None
+        for node in nodes:
+            client = self._connections.enter_context(contextlib.closing(self._mesh.client(node)))
+            self._placed[client] = self._unplaced[-1]
+            try:
+                await client.call(
+                    Reserve(entry.key, self._unplaced[-1], entry.fragment_bytes), Done
+                )
+            except AnykError as error:
+                refusal = error
+                del self._placed[client]
+                continue
+            self._unplaced.pop()
+            if not self._unplaced:
+                return
+        raise AnykError(f"{len(self._placed)} of {entry.code.n} nodes took a fragment: {refusal}")
+
+    async def _stream(self, file: BinaryIO, on_progress: OnProgress) -> Record:
+        entry, code, digest = self._entry, self._entry.code, hashlib.sha256()
+        fingerprints = Fingerprints(entry.id, code.blocks, entry.block_bytes)
+        stripe_bytes = code.blocks * entry.block_bytes
+        file.seek(0)
+        for index in range(entry.stripes):
+            data = file.read(due := max(0, min(stripe_bytes, entry.size_bytes - file.tell())))
+            if len(data) < due:
+                raise AnykError("the file shrank while it was read")
+            digest.update(data)
+            blocks = split(data.ljust(stripe_bytes, b"\0"), code.blocks)
+            fingerprints.add(index, blocks)
+            await self._order_each(
+                Deposit(entry.key, each.id, index, combine(each.coefficients, blocks))
+                for each in self._placed.values()
+            )
+            on_progress(file.tell(), entry.size_bytes)
+        await self._order_each(
+            Reserve(entry.key, replace(each, is_complete=True), 0) for each in self._placed.values()
+        )
+        entry = replace(entry, sha256=digest.digest(), fingerprints=fingerprints.result())
+        slots = [
+            Slot(client.node, self._mesh.members[client.node].position, each.id, each.coefficients)
+            for client, each in self._placed.items()
+        ]
+        return Record(entry.signed(self._mesh.operator), 0, slots)
+
+    async def _order_each(self, orders: Iterable[Request]) -> None:
+        calls = (
+            client.call(order, Done, patience_s=_PATIENCE_S)
+            for client, order in zip(self._placed, orders, strict=True)
+        )
+        for outcome in await asyncio.gather(*calls, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
+
+    async def _ask_all(self, request: Request, patience_s: float) -> list[Done | BaseException]:
+        calls = (client.call(request, Done, patience_s=patience_s) for client in self._placed)
+        return await asyncio.gather(*calls, return_exceptions=True)

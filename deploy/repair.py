@@ -1,0 +1,115 @@
+"""Has the nodes do now what they would do in time, and waits for it."""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass, field
+from random import Random
+
+from anyk.collector.gather import OnProgress, ignore_progress
+from anyk.collector.inventory import Inventory, StoredFile
+from anyk.collector.survey import Survey, surveying
+from anyk.common.errors import AnykError
+from anyk.common.mesh import Mesh
+from anyk.common.regenerating.dossiers import Dossier, Examine
+from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending, Repair
+from anyk.deploy.files import retire
+
+_FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0
+_PATIENCE_S = 30.0
+_CONNECTIONS = 128
+# A round can bring damage to light, or give a neighbour something to pass on.
+_MOST_ROUNDS = 1000
+
+
+@dataclass
+class Repairs:
+    made: list[tuple[str, Repair]] = field(default_factory=list)
+    # What is still wrong, by node.
+    troubles: dict[str, list[str]] = field(default_factory=dict)
+    files: list[StoredFile] = field(default_factory=list)
+
+    @property
+    def is_complete(self) -> bool:
+        is_each_whole = all(len(each.intact) == each.entry.code.n for each in self.files)
+        return is_each_whole and not any(self.troubles.values())
+
+
+async def repair_mesh(
+    mesh: Mesh, on_progress: OnProgress = ignore_progress, rng: Random | None = None
+) -> Repairs:
+    """A holder that is out of reach now counts as lost, however briefly it has been."""
+    async with surveying(mesh) as survey:
+        inventory = await Inventory(mesh.operator.public_key).take(survey)
+        await _settle_records(mesh, survey, inventory)
+    rounds = _Rounds(mesh, [n for n in inventory.nodes if n in mesh.members], rng or Random())
+    await rounds.run(on_progress, scrubs=True)
+    result, quiet_rounds = rounds.result, 0
+    for _ in range(_MOST_ROUNDS):
+        before = len(result.made)
+        await rounds.run(on_progress, scrubs=False)
+        # A node that had finished may have been recruited since.
+        await rounds.hear_again()
+        quiet_rounds = quiet_rounds + 1 if len(result.made) == before else 0
+        # A failed repair makes helpers check themselves, so it is worth trying again.
+        if quiet_rounds > (2 if any(result.troubles.values()) else 0):
+            break
+    async with surveying(mesh) as survey:
+        inventory = await Inventory(mesh.operator.public_key).take(survey)
+    result.files = list(inventory.files.values())
+    return result
+
+
+async def _settle_records(mesh: Mesh, survey: Survey, inventory: Inventory) -> None:
+    """Holders talk only to those in their own record, so after a long partition some never meet."""
+    files = inventory.files
+    await retire(
+        mesh, survey, (s for s in inventory.puts.values() if s is not files.get(s.entry.name))
+    )
+    for stored in files.values():
+        ranks = {node: listed.holding.rank for node, listed in stored.keepers.items()}
+        if behind := [node for node, rank in ranks.items() if rank != stored.rank]:
+            with contextlib.suppress(AnykError):
+                ahead = next(node for node in ranks if node not in behind)
+                dossier = await survey.call(ahead, Examine(stored.entry.key), Dossier, _PATIENCE_S)
+                for node in behind:
+                    if dossier.record:
+                        await survey.call(node, Adopt(dossier.record), Done, _PATIENCE_S)
+
+
+class _Rounds:
+    def __init__(self, mesh: Mesh, nodes: list[str], rng: Random) -> None:
+        self.result = Repairs()
+        self._mesh = mesh
+        self._rng = rng
+        self._known: dict[str, int | None] = dict.fromkeys(nodes)
+        self._turns = asyncio.Semaphore(_CONNECTIONS)
+        self._order = Mend(0, False, None)
+
+    async def run(self, on_progress: OnProgress, *, scrubs: bool) -> None:
+        self._order = Mend(self._rng.getrandbits(60), scrubs, None)
+        busy, wait_s = list(self._known), _FIRST_POLL_S
+        while True:
+            are_done = await asyncio.gather(*map(self._ask, busy))
+            busy = [node for node, is_done in zip(busy, are_done, strict=True) if not is_done]
+            on_progress(len(self._known) - len(busy), len(self._known))
+            if not busy:
+                return
+            await asyncio.sleep(wait_s := min(1.5 * wait_s, _LAST_POLL_S))
+
+    async def hear_again(self) -> None:
+        await asyncio.gather(*map(self._ask, list(self._known)))
+
+    async def _ask(self, node: str) -> bool:
+        order = Mend(self._order.token, self._order.scrubs, self._known[node])
+        try:
+            async with self._turns:
+                with contextlib.closing(self._mesh.client(node)) as client:
+                    state = await client.call(order, Mending, patience_s=_PATIENCE_S)
+        except AnykError as error:
+            self.result.troubles[node] = [str(error)]
+            del self._known[node]
+            return True
+        self._known[node] = state.repair_count
+        self.result.made += ((node, repair) for repair in state.repairs)
+        self.result.troubles[node] = state.troubles
+        return state.is_done

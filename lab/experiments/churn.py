@@ -1,0 +1,142 @@
+"""Files on nodes that come and go as a trace says, beside the model of Dimakis (2008, §3.4)."""
+
+import contextlib
+import io
+from random import Random
+from statistics import fmean
+from typing import Any
+
+from anyk.collector.collect import Origin
+from anyk.common import graphs
+from anyk.common.errors import AnykError, InputError
+from anyk.common.regenerating.code import Code
+from anyk.common.settings import Tuning
+from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.files import get_file, put_file
+from anyk.lab.faults.traces import Changes
+from anyk.lab.planning import DAY_S, estimate_churn, unavailability
+from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.world import World
+
+# A month of hellos would be all that a run computes. Neighbours are told of a death instead.
+_TUNING = Tuning(hello_s=4 * 3600, dead_after_s=12 * 3600)
+_LOOK_EVERY_S = 600.0
+_SETTLING_S = 5.0
+
+
+def measure_churn(
+    blueprint: Blueprint,
+    seed: int,
+    hosts: list[Changes],
+    code: Code,
+    *,
+    files: int = 4,
+    size_bytes: int = 2**20,
+    days: float | None = None,
+) -> dict[str, Any]:
+    """Each node plays a random host of the trace. Its disk outlasts its absences."""
+    nodes, rng = blueprint.topology.ids, Random(f"churn {seed}")
+    if len(hosts) < len(nodes):
+        raise InputError(f"the trace has {len(hosts):,} hosts; use no more nodes than that")
+    model = estimate_churn(hosts, blueprint.parameters.repair_after_s)
+    start_s = min(each[0] for each in hosts if each)
+    end_s = min(max(each[-1] for each in hosts if each), start_s + (days or 1e9) * DAY_S)
+    changes = [
+        (at - start_s, index % 2 == 0, node)
+        for node, times in zip(nodes, rng.sample(hosts, len(nodes)), strict=True)
+        for index, at in enumerate(times)
+        if at < end_s
+    ]
+    replay = _Replay(World(blueprint, seed, tuning=_TUNING), sorted(changes, key=lambda c: c[0]))
+    contents = {str(index): rng.randbytes(size_bytes) for index in range(files)}
+    replay.put(contents, code, rng)
+    replay.watch(end_s - start_s, code)
+    file_days = files * (end_s - start_s) / DAY_S
+    repairs, downloaded = map(
+        replay.world.total, ("fragments_regenerated", "repair_bytes_downloaded")
+    )
+    return {
+        "code": f"({code.n},{code.k},{code.d}) {code.name}",
+        "files": files,
+        "days": round(file_days / files, 1),
+        "files_returned_at_the_end": replay.count_returned(contents),
+        "holder_availability": _pair(fmean(replay.holders_up), model.availability),
+        "unavailability": _pair(
+            fmean(replay.are_unavailable), unavailability(code.n, code.k, model.availability)
+        ),
+        "repairs_per_holder_and_day": _pair(repairs / code.n / file_days, model.failures_per_day),
+        "download_per_repair": _pair(
+            downloaded / size_bytes / (repairs or 1), code.d / code.blocks
+        ),
+        "download_per_day": _pair(
+            downloaded / size_bytes / file_days,
+            model.failures_per_day * code.n * code.d / code.blocks,
+        ),
+    }
+
+
+def _pair(measured: float, model: float) -> dict[str, float]:
+    return {"measured": float(f"{measured:.4g}"), "model": float(f"{model:.4g}")}
+
+
+class _Replay:
+    def __init__(self, world: World, changes: list[tuple[float, bool, str]]) -> None:
+        self.world = world
+        # For each file at each look.
+        self.holders_up: list[float] = []
+        self.are_unavailable: list[bool] = []
+        self._mesh = SimulatedMesh(world)
+        self._changes = changes[::-1]
+        self._names: list[str] = []
+        for machine in world.machines.values():
+            machine.cut_power()
+
+    def put(self, contents: dict[str, bytes], code: Code, rng: Random) -> None:
+        self._play_until(_SETTLING_S)
+        shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d}
+        for name, content in contents.items():
+            file = io.BytesIO(content)
+            self._mesh.run(put_file(self._mesh, file, name, code=code.name, rng=rng, **shape))
+        self._names = list(contents)
+
+    def watch(self, until_s: float, code: Code) -> None:
+        while self.world.now + _LOOK_EVERY_S < until_s:
+            self._play_until(self.world.now + _LOOK_EVERY_S)
+            reached = self._largest_part()
+            running = (self.world.machines[node].node for node in reached)
+            cards = [
+                card for each in running if each for card in each.mender.cabinet.cards.values()
+            ]
+            for name in self._names:
+                kept = [card for card in cards if card.name == name]
+                self.are_unavailable.append(sum(len(c.holding.intact) for c in kept) < code.k)
+                seats = max(kept, key=lambda card: card.holding.rank or ()).seats if kept else {}
+                self.holders_up.append(len(seats.keys() & set(reached)) / code.n)
+
+    def count_returned(self, contents: dict[str, bytes]) -> int:
+        returned, origin = 0, Origin(self._largest_part()[:1])
+        for name, content in contents.items():
+            with contextlib.suppress(AnykError):
+                self._mesh.run(get_file(self._mesh, name, output := io.BytesIO(), origin))
+                returned += output.getvalue() == content
+        return returned
+
+    def _largest_part(self) -> list[str]:
+        running = {name: each.node for name, each in self.world.machines.items() if each.node}
+        links = {
+            name: [n for n in node.host.links.up if n in running] for name, node in running.items()
+        }
+        return max(graphs.parts(links), key=len, default=[])
+
+    def _play_until(self, until_s: float) -> None:
+        world = self.world
+        while self._changes and self._changes[-1][0] <= until_s:
+            at_s, comes_up, node = self._changes.pop()
+            world.run_for(max(0, at_s - world.now))
+            if comes_up:
+                world.machines[node].boot()
+            else:
+                world.machines[node].cut_power()
+                for neighbor in world.machines[node].profile.neighbors:
+                    world.machines[neighbor].notice_death_of(node)
+        world.run_for(max(0, until_s - world.now))

@@ -1,0 +1,206 @@
+"""A node's fragments of files, and the orders that put and remove them.
+
+A fragment counts for nothing until a record names it, so a put or a repair that is cut short shows
+nowhere. What it leaves is cleared away in time.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from anyk.common import limits
+from anyk.common.encoding import Point
+from anyk.common.regenerating.catalog import Entry, FileKey, Record
+from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
+from anyk.common.regenerating.requests import Deposit, Done, FileOrder, Reserve
+from anyk.common.requests import Refusal
+from anyk.node.protocol.errands import Chore, sleep
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.retention import Retention
+
+# A whole fragment waits longer, since its put may have been committed at a node that is now away.
+_UNFINISHED_S, _UNCOMMITTED_S = 3600.0, 7 * 86_400.0
+_DELETED_AT_ONCE = 16
+NO_ROOM = "its store has no room for the fragment; free space or raise store_bytes"
+
+
+class Seat(NamedTuple):
+    fragment: int
+    position: Point | None
+
+
+class Card(NamedTuple):
+    """What stays in memory of a dossier."""
+
+    holding: Holding
+    name: str
+    k: int
+    # In the order of the record's slots. None before a put is committed, or after a removal.
+    seats: dict[str, Seat]
+
+
+class Cabinet:
+    def __init__(self, host: Host, retention: Retention) -> None:
+        self.on_change: list[Callable[[], None]] = []
+        self._host = host
+        self._retention = retention
+        # When each fragment that no record names was last written to.
+        self._touched_at: dict[tuple[FileKey, int], float] = {}
+        self._removed: dict[FileKey, None] = {}
+        self._clearing = Chore(host.timers, self._clear_away)
+        host.on_damage.append(self._on_damage)
+        if STRIPES.last_key(host.store):
+            self._clearing.within(0)
+
+    @cached_property
+    def cards(self) -> dict[FileKey, Card]:
+        """Without removed files."""
+        cards, host = {}, self._host
+        for (name, number), dossier in DOSSIERS.items(host.store, host.discard_damaged):
+            if dossier.record and dossier.record.entry.is_removed:
+                self._removed[name, number] = None
+            else:
+                cards[name, number] = _card((name, number), dossier)
+        return cards
+
+    def dossier(self, key: FileKey) -> Dossier:
+        return DOSSIERS.get(self._host.store, key, self._host.discard_damaged) or Dossier()
+
+    def holding(self, key: FileKey) -> Holding:
+        return card.holding if (card := self.cards.get(key)) else self.dossier(key).in_brief(key)
+
+    def has_room(self, size_bytes: int) -> bool:
+        return len(self.cards) < limits.FILES and self._retention.has_room(size_bytes)
+
+    def obey(self, order: FileOrder) -> Done | Refusal:
+        dossier = self.dossier(order.key)
+        if dossier.record:
+            return Refusal("that put is committed already")
+        if isinstance(order, Reserve):
+            return self._reserve(order, dossier)
+        if not isinstance(order, Deposit):
+            self.forget(order.key)
+        elif not (fragment := dossier.fragment(order.fragment)):
+            return Refusal("it has lost the fragment that was begun; put the file again")
+        elif not fragment.is_complete and order.stripe < fragment.stripes:
+            is_written = self.write(order.key, fragment.id, order.stripe, Stripe(order.rows))
+            return Done() if is_written else Refusal(NO_ROOM)
+        return Done()
+
+    def adopt(self, record: Record, *, even_if_unknown: bool = False) -> bool:
+        """Whether it is genuine. It is kept if it is news of a file that this node holds."""
+        entry, dossier = record.entry, self.dossier(record.entry.key)
+        is_known = dossier.record is not None and dossier.record.entry == entry
+        if not (is_known or entry.is_signed_by(self._host.profile.operator_key)):
+            self._host.warn("records_rejected", "a file's record lacks the operator's signature")
+            return False
+        is_news = dossier.record is None or dossier.record.rank < record.rank
+        if is_news and (dossier != Dossier() or entry.is_removed or even_if_unknown):
+            self.save(entry.key, Dossier(record, [] if entry.is_removed else dossier.fragments))
+        return True
+
+    def put_fragment(self, key: FileKey, fragment: Fragment) -> None:
+        dossier = self.dossier(key)
+        others = [each for each in dossier.fragments if each.id != fragment.id]
+        self.save(key, Dossier(dossier.record, [*others, fragment]))
+
+    def mark(self, key: FileKey, number: int, **flags: bool) -> None:
+        if fragment := self.dossier(key).fragment(number):
+            self.put_fragment(key, replace(fragment, **flags))
+
+    def drop_fragment(self, key: FileKey, number: int) -> None:
+        dossier = self.dossier(key)
+        self.save(key, replace(dossier, fragments=[f for f in dossier.fragments if f.id != number]))
+
+    def forget(self, key: FileKey) -> None:
+        self.save(key, Dossier())
+
+    def save(self, key: FileKey, dossier: Dossier) -> None:
+        store, cards = self._host.store, self.cards
+        if any(not dossier.fragment(each.id) for each in self.dossier(key).fragments):
+            self._clearing.within(0)
+        cards.pop(key, None)
+        if dossier == Dossier():
+            DOSSIERS.delete(store, key)
+            return
+        DOSSIERS.put(store, key, dossier)
+        if dossier.record and dossier.record.entry.is_removed:
+            self._removed[key] = None
+            if len(self._removed) > limits.FILES:
+                DOSSIERS.delete(store, oldest := next(iter(self._removed)))
+                del self._removed[oldest]
+        else:
+            cards[key] = _card(key, dossier)
+            for listener in self.on_change:
+                listener()
+
+    def write(self, key: FileKey, fragment: int, index: int, stripe: Stripe) -> bool:
+        """Whether there was room. Files never push readings out."""
+        if has_room := self._retention.has_room(sum(map(len, stripe.rows))):
+            STRIPES.put(self._host.store, (*key, fragment, index), stripe)
+            self._touched_at[key, fragment] = self._host.timers.now
+        return has_room
+
+    def read(self, entry: Entry, fragment: int, index: int) -> Stripe | None:
+        host = self._host
+        stripe = STRIPES.get(host.store, (*entry.key, fragment, index), host.discard_damaged)
+        return stripe if stripe and entry.fits(stripe.rows, entry.code.rows) else None
+
+    def stripes_held(self, key: FileKey, fragment: int) -> Iterator[int]:
+        return (each[-1] for each in STRIPES.keys(self._host.store, within=(*key, fragment)))
+
+    def expire_drafts(self) -> None:
+        now, touched_at, self._touched_at = self._host.timers.now, self._touched_at, {}
+        for key, card in list(self.cards.items()):
+            if card.seats and not card.holding.has_drafts:
+                continue
+            for draft in self.dossier(key).fragments:
+                if card.seats and draft.is_complete:
+                    continue
+                since = self._touched_at[key, draft.id] = touched_at.get((key, draft.id), now)
+                if now - since > (_UNCOMMITTED_S if draft.is_complete else _UNFINISHED_S):
+                    self.drop_fragment(key, draft.id)
+
+    def _reserve(self, order: Reserve, dossier: Dossier) -> Done | Refusal:
+        key, fragment = order.key, order.fragment
+        if fragment.is_complete:
+            if sum(1 for _ in self.stripes_held(key, fragment.id)) != fragment.stripes:
+                return Refusal("it has lost part of the fragment; put the file again")
+        elif dossier.fragments:
+            return Done()
+        elif len(self.cards) >= limits.FILES:
+            return Refusal(f"it holds {limits.FILES:,} files, which is the limit; remove some")
+        elif not self.has_room(order.size_bytes):
+            return Refusal(NO_ROOM)
+        self.save(key, Dossier(None, [fragment]))
+        return Done()
+
+    def _on_damage(self, stored_key: bytes) -> None:
+        for name, number, fragment, _ in STRIPES.keys_among([stored_key]):
+            self.mark((name, number), fragment, has_gaps=True)
+        for name, number in DOSSIERS.keys_among([stored_key]):
+            # The cards may be what is being read just now.
+            self.__dict__.get("cards", {}).pop((name, number), None)
+            self._clearing.within(0)
+
+    async def _clear_away(self) -> None:
+        """Deletes the stripes of fragments that no dossier has, a few in each commit."""
+        store, start = self._host.store, (0, 0, 0)
+        while found := next(STRIPES.keys(store, start), None):
+            name, number, fragment, _ = found
+            if self.dossier((name, number)).fragment(fragment):
+                start = name, number, fragment + 1
+            else:
+                for key in list(islice(STRIPES.keys(store, within=found[:3]), _DELETED_AT_ONCE)):
+                    STRIPES.delete(store, key)
+            await sleep(self._host.timers)
+
+
+def _card(key: FileKey, dossier: Dossier) -> Card:
+    if (record := dossier.record) is None:
+        return Card(dossier.in_brief(key), "", 0, {})
+    seats = {slot.node: Seat(slot.fragment, slot.position) for slot in record.slots}
+    return Card(dossier.in_brief(key), record.entry.name, record.entry.code.k, seats)

@@ -1,0 +1,135 @@
+"""A node's own questions to other nodes. They travel as a collector's do."""
+
+from collections.abc import Callable
+from functools import partial
+
+from anyk.common.encoding import Point
+from anyk.common.errors import AnykError, DamagedError
+from anyk.common.requests import REPLY, Found, Query, Refusal, ReplyT
+from anyk.node.protocol.errands import Pending, sleep
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.queries import OWN_CLIENT, Queries
+from anyk.node.protocol.repair.scouts import Scouts
+
+_CALL_ID_BITS = 48
+# Each waits twice as long as the last. Together they outlast the noticing of a dead link.
+_ATTEMPTS = 4
+# A large answer gets this much longer, since asking again would only load a slow link more.
+_SLOWEST_BYTES_PER_S = 10_000
+
+
+class UnreachedError(AnykError):
+    """A search has ended without finding the node. Other errors leave its fate open."""
+
+
+class Switchboard:
+    def __init__(self, host: Host, queries: Queries, has_room: Callable[[int], bool]) -> None:
+        self.host = host
+        self.queries = queries
+        self.scouts = Scouts(host, queries, has_room)
+        self._open: dict[int, Pending[tuple[bytes, int] | None]] = {}
+        queries.on_own_answer = self._on_answer
+
+    async def exchange(
+        self, send: Callable[[int], None], answer_bytes: int
+    ) -> tuple[bytes, int] | None:
+        """The reply, and how many bytes it arrived in."""
+        host = self.host
+        call = host.rng.getrandbits(_CALL_ID_BITS)
+        wait_s = host.profile.tuning.dead_after_s / 4
+        for attempt in range(_ATTEMPTS):
+            answer = self._open[call] = Pending()
+            send(call)
+            if not answer.is_done:
+                patience_s = wait_s * 2**attempt + answer_bytes / _SLOWEST_BYTES_PER_S
+                host.timers.after(patience_s, partial(self._time_out, call))
+            if outcome := await answer:
+                return outcome
+        return None
+
+    def _on_answer(self, call: int, reply: bytes, size_bytes: int) -> None:
+        if answer := self._open.pop(call, None):
+            answer.settle((reply, size_bytes))
+
+    def _time_out(self, call: int) -> None:
+        if answer := self._open.pop(call, None):
+            answer.settle(None)
+
+
+class Caller:
+    """The calls of one piece of work. It remembers their ways, and counts what they download."""
+
+    def __init__(self, switchboard: Switchboard, is_urgent: Callable[[], bool]) -> None:
+        self.downloaded_bytes = 0
+        self.me = switchboard.host.profile.id
+        self.paths: dict[str, list[str]] = {self.me: []}
+        self._switchboard = switchboard
+        self._host = switchboard.host
+        self._is_urgent = is_urgent
+        self._paced_bytes = 0
+        self._paced_at = self._host.timers.now
+
+    async def find(self, node: str, position: Point | None) -> None:
+        if node in self._host.links.up:
+            self.paths[node] = [node]
+        elif node not in self.paths:
+            seek = partial(self._switchboard.scouts.seek_node, node, position)
+            if (path := (await self._exchange(seek, Found, node)).path) is None:
+                raise UnreachedError(f"node {node} is out of reach")
+            self.paths[node] = self._shortened(path)
+
+    async def find_room(self, seed: int, avoided: list[str], room_bytes: int) -> str:
+        seek = partial(self._switchboard.scouts.seek_room, seed, avoided, room_bytes)
+        if not (path := (await self._exchange(seek, Found, "with room")).path):
+            raise UnreachedError("no other node in reach has room for a fragment; add one")
+        self.paths[path[-1]] = self._shortened(path)
+        return path[-1]
+
+    async def ask(
+        self, node: str, query: Query, expected: type[ReplyT], answer_bytes: int = 0
+    ) -> ReplyT:
+        """A way that fails is forgotten."""
+        if (path := self.paths.get(node)) is None:
+            raise AnykError(f"the way to node {node} is lost")
+
+        def send(call: int) -> None:
+            self._switchboard.queries.ask(OWN_CLIENT, call, list(path), query)
+
+        try:
+            return await self._exchange(send, expected, node, answer_bytes)
+        except AnykError:
+            if path:
+                self.paths.pop(node, None)
+            raise
+
+    def count_earlier(self, size_bytes: int) -> None:
+        """Downloaded before a restart."""
+        self.downloaded_bytes += size_bytes
+        self._paced_bytes += size_bytes
+
+    async def pace(self, read_bytes: int = 0) -> None:
+        """Waits out what was downloaded since the last time, and `read_bytes` more."""
+        timers, tuning = self._host.timers, self._host.profile.tuning
+        spent = self.downloaded_bytes - self._paced_bytes + read_bytes
+        due = self._paced_at + spent / tuning.repair_bytes_per_s
+        await sleep(timers)
+        while timers.now < due and not self._is_urgent():
+            await sleep(timers, min(due - timers.now, 1.0))
+        self._paced_bytes, self._paced_at = self.downloaded_bytes, timers.now
+
+    async def _exchange(
+        self, send: Callable[[int], None], expected: type[ReplyT], node: str, answer_bytes: int = 0
+    ) -> ReplyT:
+        if (outcome := await self._switchboard.exchange(send, answer_bytes)) is None:
+            raise AnykError(f"node {node} does not answer")
+        self.downloaded_bytes += outcome[1]
+        reply = REPLY.decode(outcome[0])
+        if isinstance(reply, Refusal):
+            raise AnykError(f"node {node} refused: {reply.reason}")
+        if not isinstance(reply, expected):
+            raise DamagedError(f"node {node} sent a {type(reply).__name__} out of turn")
+        return reply
+
+    def _shortened(self, path: list[str]) -> list[str]:
+        up = self._host.links.up
+        return path[max((at for at, node in enumerate(path) if node in up), default=0) :]

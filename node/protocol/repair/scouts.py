@@ -1,0 +1,78 @@
+"""Finds the way to a distant node, or to any node that has room for a fragment."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+from msgspec import Meta
+
+from anyk.common.encoding import Count, NodeId, Point, encode
+from anyk.common.regenerating.code import MOST_HOLDERS
+from anyk.common.requests import Found
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.queries import OWN_CLIENT, Answer, Queries
+from anyk.node.protocol.routing import Route, Router, ToNode
+
+# A search for a dead node would cover the whole mesh. It is called off once this many of the node's
+# neighbours have said that it is silent, or this many hops after the first did.
+_WITNESSES, _HOPS_AFTER_WITNESS = 3, 24
+# No id has a control character.
+_NOBODY = "\0"
+
+
+class Scout(Message, tag=29):
+    call: Count
+    route: Route
+    # If given, it seeks the first node beyond its route's end that is none of these, and has room.
+    avoided: Annotated[list[NodeId], Meta(max_length=MOST_HOLDERS)] | None = None
+    room_bytes: Count = 0
+    witnesses: Count = 0
+    hops_since_witness: Count = 0
+
+
+class Scouts:
+    def __init__(self, host: Host, queries: Queries, has_room: Callable[[int], bool]) -> None:
+        self._host = host
+        self._queries = queries
+        self._has_room = has_room
+        self._router = Router(host)
+        host.handle(Scout, lambda _, scout: self._carry(scout))
+
+    def seek_node(self, node: str, position: Point | None, call: int) -> None:
+        self._carry(Scout(call, ToNode(node=node, position=position)))
+
+    def seek_room(self, seed: int, avoided: list[str], room_bytes: int, call: int) -> None:
+        """The same seed finds the same node, whoever asks, as far as positions allow."""
+        route = self._router.to_random_node(seed, evenly=True)
+        self._carry(Scout(call, route, avoided, room_bytes))
+
+    def _carry(self, scout: Scout) -> None:
+        host, route = self._host, scout.route
+        me, trail = host.profile.id, list(route.trail)
+        if isinstance(route, ToNode):
+            is_wanted = route.node == me or self._is_roomy(scout)
+            if is_wanted or self._is_hopeless(scout, route):
+                self._report(scout, trail, is_found=is_wanted)
+                return
+        if isinstance(step := self._router.advance(route), str):
+            host.send(step, scout)
+        elif isinstance(route, ToNode):
+            self._report(scout, trail, is_found=False)
+        else:
+            scout.route = ToNode(trail=trail, node=_NOBODY, position=host.profile.position)
+            self._carry(scout)
+
+    def _is_roomy(self, scout: Scout) -> bool:
+        is_free = scout.avoided is not None and self._host.profile.id not in scout.avoided
+        return is_free and self._has_room(scout.room_bytes)
+
+    def _is_hopeless(self, scout: Scout, route: ToNode) -> bool:
+        host = self._host
+        if route.node in host.links.up:
+            return False
+        scout.witnesses += route.node in host.neighbors
+        scout.hops_since_witness += scout.witnesses > 0
+        return scout.witnesses >= _WITNESSES or scout.hops_since_witness > _HOPS_AFTER_WITNESS
+
+    def _report(self, scout: Scout, trail: list[str], *, is_found: bool) -> None:
+        found = Found([*trail, self._host.profile.id][1:] if is_found else None)
+        self._queries.pass_back(Answer(OWN_CLIENT, scout.call, trail, encode(found)))

@@ -1,0 +1,124 @@
+"""Reads everything now and then, so that damage is found while it can still be repaired."""
+
+from collections.abc import Callable
+
+from anyk.common.errors import AnykError
+from anyk.common.records import ROWS, SCRUBBED, Scrubbed
+from anyk.common.regenerating.catalog import Entry, FileKey
+from anyk.common.regenerating.code import combine
+from anyk.common.regenerating.dossiers import Draw, Fragment, Stripe
+from anyk.node.protocol.errands import Chore, gather
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.repair.cabinet import Cabinet
+from anyk.node.protocol.repair.calls import Caller
+from anyk.node.protocol.repair.fellows import Fellows, Views
+
+_BYTES_PER_TURN = 256 * 1024
+# A node that is due does not start at once, so that one that keeps restarting is not kept busy.
+_SOONEST_S = 600.0
+
+
+class Scrub:
+    def __init__(self, host: Host, cabinet: Cabinet, new_caller: Callable[[], Caller]) -> None:
+        self.chore = Chore(host.timers, self._read_everything)
+        self._host = host
+        self._cabinet = cabinet
+        self._new_caller = new_caller
+        self._doubted: dict[FileKey, None] = {}
+        self.doubts = Chore(host.timers, self._check_doubted)
+        host.timers.after(min(_SOONEST_S, host.profile.tuning.scrub_every_s), self._plan_first)
+
+    def doubt(self, key: FileKey) -> None:
+        if key in self._cabinet.cards:
+            self._doubted[key] = None
+            self.doubts.within(0)
+
+    async def is_true(self, entry: Entry, fragment: Fragment, caller: Caller) -> bool | None:
+        """Whether it passes its fingerprints. None if it lacks stripes."""
+        found, is_whole = entry.new_fingerprints(), True
+        for index in range(entry.stripes):
+            if stripe := self._cabinet.read(entry, fragment.id, index):
+                found.add(index, stripe.rows)
+            is_whole &= stripe is not None
+            await caller.pace(entry.fragment_bytes // entry.stripes)
+        return entry.vouches_for(fragment.coefficients, found) if is_whole else None
+
+    async def mend(self, fellows: Fellows, fragment: Fragment) -> bool:
+        """Fills its gaps by decoding just those stripes, if that is cheaper than regenerating it.
+
+        It is also the only way when more than n - k holders have gaps, each in other stripes.
+        """
+        cabinet, views = self._cabinet, await fellows.look()
+        entry = fellows.record.entry
+        gaps = sorted({*range(entry.stripes)} - {*cabinet.stripes_held(entry.key, fragment.id)})
+        if (available := len(fellows.helpers(views))) >= entry.code.k:
+            count, share = entry.code.repair_with(available)
+            if len(gaps) * entry.code.blocks > entry.stripes * count * share:
+                return False
+        for index in gaps:
+            blocks = await self._decode_stripe(fellows, views, index)
+            cabinet.write(
+                entry.key, fragment.id, index, Stripe(combine(fragment.coefficients, blocks))
+            )
+            await fellows.caller.pace()
+        return await self._check(entry, fragment, fellows.caller)
+
+    async def _decode_stripe(self, fellows: Fellows, views: Views, index: int) -> list[bytes]:
+        # Here, since it needs numpy, and most daemons never repair.
+        from anyk.common.regenerating.ranks import decoding_plan
+
+        record, me = fellows.record, self._host.profile.id
+        slots = [slot for slot in record.slots if slot.node in views and slot.node != me]
+        while plan := decoding_plan(record.entry.code, [slot.coefficients for slot in slots]):
+            asked = [(slot, picks) for slot, picks in zip(slots, plan[0], strict=True) if picks]
+            answers = await gather(
+                fellows.draw(record, slot.node, Draw(record.entry.key, slot.fragment, index, picks))
+                for slot, picks in asked
+            )
+            failed = [
+                s for (s, _), a in zip(asked, answers, strict=True) if not isinstance(a, list)
+            ]
+            if not failed:
+                return combine(plan[1], [r for a in answers if isinstance(a, list) for r in a])
+            slots = [slot for slot in slots if slot not in failed]
+        raise AnykError(f"too few holders in reach have stripe {index}")
+
+    def _plan_first(self) -> None:
+        host, every_s = self._host, self._host.profile.tuning.scrub_every_s
+        last = SCRUBBED.get(host.store, (), host.discard_damaged)
+        age_s = host.timers.wall_time - last.wall_time if last else every_s
+        self.chore.within(every_s - age_s if 0 <= age_s < every_s else 0)
+
+    async def _read_everything(self) -> None:
+        host, caller, unpaced_bytes = self._host, self._new_caller(), 0
+        for key in ROWS.keys(host.store):
+            block = ROWS.get(host.store, key, host.discard_damaged)
+            unpaced_bytes += block.size_bytes if block else 0
+            if unpaced_bytes >= _BYTES_PER_TURN:
+                await caller.pace(unpaced_bytes)
+                unpaced_bytes = 0
+        for file in list(self._cabinet.cards):
+            await self._check_file(file, caller)
+        host.counters["scrubs"] += 1
+        SCRUBBED.put(host.store, (), Scrubbed(host.timers.wall_time))
+        self.chore.within(host.profile.tuning.scrub_every_s)
+
+    async def _check_doubted(self) -> None:
+        while self._doubted:
+            del self._doubted[key := next(iter(self._doubted))]
+            await self._check_file(key, self._new_caller())
+
+    async def _check_file(self, key: FileKey, caller: Caller) -> None:
+        dossier = self._cabinet.dossier(key)
+        for fragment in dossier.fragments:
+            if dossier.record and fragment.is_readable:
+                await self._check(dossier.record.entry, fragment, caller)
+
+    async def _check(self, entry: Entry, fragment: Fragment, caller: Caller) -> bool:
+        verdict = await self.is_true(entry, fragment, caller)
+        if verdict is False:
+            self._host.warn("fragments_false", f"the fragment of {entry.name!r} is false")
+        if not verdict or fragment.has_gaps:
+            flags = {"has_gaps": verdict is None, "is_false": verdict is False}
+            self._cabinet.mark(entry.key, fragment.id, **flags)
+        return bool(verdict)
