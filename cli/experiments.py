@@ -119,6 +119,7 @@ def average(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> E
 @mesh_flags_for("dec")
 @click.option("--n", type=click.IntRange(1), default=14, help="Holders of each file.")
 @click.option("--k", type=click.IntRange(1), default=7, help="How many suffice.")
+@click.option("--d", type=click.IntRange(1), help="How many help in a repair. [default: n - 1]")
 @click.option("--code", default="msr", metavar="msr|mbr|POINT")
 @click.option("--files", type=click.IntRange(1, 1000), default=4)
 @click.option("--size", "size_bytes", type=parse_size, default="1MiB", metavar="SIZE")
@@ -130,6 +131,7 @@ def churn(
     seed: int,
     n: int,
     k: int,
+    d: int | None,
     code: str,
     as_json: bool,
     **choices: Any,
@@ -137,7 +139,7 @@ def churn(
     """Keep files through an availability trace (.avt). Downloads are shares of a file."""
     if not 0 < choices["size_bytes"] <= 2**30:
         raise InputError("--size is from 1 byte to 1GiB")
-    hosts, chosen = read_trace(trace), Code.named(n, k, n - 1, code)
+    hosts, chosen = read_trace(trace), Code.named(n, k, d or n - 1, code)
     return measurement(partial(measure_churn, blueprint, seed, hosts, chosen, **choices), as_json)
 
 

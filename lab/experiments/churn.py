@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from itertools import accumulate
 from random import Random
 from statistics import fmean
 from typing import Any
@@ -39,7 +40,7 @@ def measure_churn(
     if len(hosts) < len(nodes):
         raise InputError(f"the trace has {len(hosts):,} hosts; use no more nodes than that")
     model = estimate_churn(hosts, blueprint.parameters.repair_after_s)
-    start_s = min(each[0] for each in hosts if each)
+    start_s = _warmed_up_at(hosts)
     end_s = min(max(each[-1] for each in hosts if each), start_s + (days or 1e9) * DAY_S)
     changes = [
         (at - start_s, index % 2 == 0, node)
@@ -73,6 +74,14 @@ def measure_churn(
             model.failures_per_day * code.n * code.d / code.blocks,
         ),
     }
+
+
+def _warmed_up_at(hosts: list[Changes]) -> float:
+    """When as many hosts are up as on average. A trace takes a while to find them."""
+    steps = sorted((at, -1 if index % 2 else 1) for each in hosts for index, at in enumerate(each))
+    mean_up = -sum(at * step for at, step in steps) / (steps[-1][0] - steps[0][0])
+    counts = accumulate(step for _, step in steps)
+    return next(at for (at, _), up in zip(steps, counts, strict=True) if up >= mean_up * (1 - 1e-9))
 
 
 def _pair(measured: float, model: float) -> dict[str, float]:

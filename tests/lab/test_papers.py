@@ -5,13 +5,25 @@ from statistics import fmean
 
 import pytest
 
+from anyk.common.regenerating.code import Code
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.topology import grid, random_geometric
+from anyk.lab.experiments.churn import measure_churn
 from anyk.lab.experiments.common import spread_world
 from anyk.lab.experiments.fountain import measure_fountain
 from anyk.lab.experiments.gossip import measure_average
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.experiments.ltcds import measure_ltcds
+from anyk.lab.planning import (
+    PRESETS,
+    Churn,
+    compare,
+    estimate_churn,
+    evaluate,
+    recommend_any,
+    recommend_file_code,
+    unavailability,
+)
 from anyk.lab.sim.store import measure_store
 from support.live import anyk
 
@@ -128,3 +140,45 @@ def test_the_bare_simulator_counts_as_the_full_one_does(scheme):
     blueprint = draw_up(grid(4, 4), scheme=scheme)
     full = measure_store(blueprint, 1, trials=1)["transmissions"]
     assert spread_world(blueprint, 1)[0].transmissions == pytest.approx(full, rel=0.15)
+
+
+def test_the_plan_gives_the_thesis_s_example():
+    options = compare(100, 7, PRESETS["microsoft"], 1e-4, nearest=True)
+    hybrid, msr, mbr = options[2:]
+    assert msr.traffic / hybrid.traffic == pytest.approx(1.44, abs=0.005)
+    assert msr.storage / hybrid.storage == pytest.approx(1 - 0.28, abs=0.005)
+    assert mbr.traffic / hybrid.traffic == pytest.approx(1 - 0.037, abs=0.0005)
+    # The table rounds the availability to 0.91.
+    unrounded = compare(100, 7, Churn(0.9077, 0.038), 1e-4, nearest=True)
+    assert [f"{each.unavailability:.2g}" for each in unrounded[2:4]] == ["0.00018", "5.9e-05"]
+    cheapest = min(range(8, 30), key=lambda n: evaluate("msr", n, 7, PRESETS["skype"]).traffic)
+    assert abs(cheapest - (7 + 42**0.5)) < 1
+
+
+def test_churn_is_estimated_as_the_thesis_does():
+    # Up for 6 days of the 7.5 before its timeouts, of which there is one.
+    day = 86_400
+    host = [0, 2 * day, 2.5 * day, 4.5 * day, 8 * day, 10 * day]
+    assert estimate_churn([host], day) == Churn(6 / 7.5, 1 / 7.5)
+
+
+def test_recommendations_meet_the_target_and_no_larger_m_does():
+    churn = PRESETS["skype"]
+    most = recommend_any(54, churn, 1e-4)
+    assert unavailability(54, most, 0.65) <= 1e-4 < unavailability(54, most + 1, 0.65)
+    code = recommend_file_code(54, churn, 1e-4)
+    assert Code.named(code.n, code.k, code.n - 1, code.strategy).n <= 54
+    assert code.unavailability <= 1e-4
+    assert recommend_any(2, churn, 1e-4) is recommend_file_code(2, churn, 1e-4) is None
+
+
+def test_files_outlast_a_trace_in_which_every_first_holder_leaves():
+    day = 86_400
+    hosts = [[max(0, start - 5) * day, (start + 1) * day] for start in range(14)]
+    blueprint = draw_up(random_geometric(14, 2, 1), source_count=1, repair_after_s=day / 4)
+    result = measure_churn(
+        blueprint, 1, hosts, Code(3, 2, 2, 0), files=1, size_bytes=99_999, days=11
+    )
+    assert result["files_returned_at_the_end"] == 1
+    assert result["unavailability"]["measured"] == 0
+    assert result["download_per_repair"]["measured"] == pytest.approx(1, rel=0.05)

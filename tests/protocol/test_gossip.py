@@ -109,8 +109,8 @@ def test_mass_under_way_on_a_link_that_breaks_is_taken_back():
 
     async def with_a_break():
         loop = asyncio.get_running_loop()
-        loop.call_later(0.7, cut, "1")
-        loop.call_later(12.5, cut)
+        loop.call_later(1.5, cut, "1")
+        loop.call_later(13.3, cut)
         return await asking(sim)
 
     result = sim.run(checked(sim, with_a_break()))

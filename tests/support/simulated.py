@@ -2,13 +2,18 @@
 
 from collections import Counter
 from contextlib import closing
+from io import BytesIO
 from itertools import count
 from random import Random
 
 from anyk.collector.collect import Origin, collect_from, collect_once
+from anyk.collector.inventory import Inventory
+from anyk.collector.survey import surveying
 from anyk.common.records import ROWS
 from anyk.common.samples import Samples
 from anyk.deploy.blueprint import Blueprint, draw_up
+from anyk.deploy.files import get_file, put_file
+from anyk.deploy.repair import repair_mesh
 from anyk.deploy.upload import Upload
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.mesh import SimulatedMesh
@@ -60,6 +65,39 @@ class Sim(SimulatedMesh):
         readings = []
         report = self.run(collection(readings.extend))
         return Counter((reading.source, reading.data) for reading in readings), report
+
+    def put(self, name, content, **choices):
+        """Returns the holders."""
+        record = self.run(put_file(self, BytesIO(content), name, rng=self.rng, **choices))
+        return [slot.node for slot in record.slots]
+
+    def get(self, name, *via, problems=None):
+        self.run(get_file(self, name, output := BytesIO(), Origin(via), problems=problems))
+        return output.getvalue()
+
+    def files(self):
+        async def take():
+            async with surveying(self) as survey:
+                return await Inventory(self.operator.public_key).take(survey)
+
+        return self.run(take()).files
+
+    def repair(self):
+        return self.run(repair_mesh(self, rng=self.rng))
+
+    def renew(self, nodes):
+        """Wipes nodes and starts them again."""
+        self.wipe(nodes)
+        self.start(nodes)
+
+    def start(self, nodes):
+        for node in nodes:
+            self.machines[node].boot()
+        self.world.run_for(0.5)
+
+    def stop(self, nodes):
+        for node in nodes:
+            self.machines[node].cut_power()
 
     def source(self, node):
         return self.machines[node].node.describe().source

@@ -92,9 +92,9 @@ class Newcomer:
             return
         helpers = fellows.helpers(await fellows.look())
         helpers = [slot for slot in helpers if slot.fragment != replaced]
-        draft = self._resumable(entry.key, replaced, helpers)
+        draft, checked = self._resumable(entry.key, replaced, helpers), None
         if draft is None:
-            draft = await self._draw_up(fellows.record, replaced, helpers)
+            draft = await self._draw_up(checked := fellows.record, replaced, helpers)
             cabinet.put_fragment(entry.key, draft)
         assert draft.plan
         await self._download(fellows, draft, draft.plan)
@@ -103,7 +103,7 @@ class Newcomer:
             self._false_results[entry.key] += 1
             await gather(fellows.inspect(slot, is_in_doubt=True) for slot in helpers)
             raise DamagedError("a helper gave false data, so the helpers are checking theirs")
-        others = await self._commit(fellows, draft, replaced)
+        others = await self._commit(fellows, draft, replaced, checked)
         self._false_results.pop(entry.key, None)
         self._host.counters["fragments_regenerated"] += 1
         helper_count = len(draft.plan.helpings)
@@ -178,9 +178,11 @@ class Newcomer:
                 raise AnykError(NO_ROOM)
             await caller.pace()
 
-    async def _commit(self, fellows: Fellows, draft: Fragment, replaced: int) -> list[str]:
+    async def _commit(
+        self, fellows: Fellows, draft: Fragment, replaced: int, checked: Record | None
+    ) -> list[str]:
         """Checks again, against what other repairs have done meanwhile. Returns whom to tell."""
-        views, checked = await fellows.look(), None
+        views = await fellows.look()
         while (record := fellows.record) != checked:
             if not await self._keeps_ranks(record, replaced, draft.coefficients):
                 self._cabinet.drop_fragment(record.entry.key, draft.id)

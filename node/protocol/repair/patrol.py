@@ -129,7 +129,11 @@ class Patrol:
             return
         fellows = Fellows(cabinet, caller, key)
         await fellows.catch_up(views)
-        if fellows.record.rank != card.holding.rank:
+        if card.holding.has_gaps:
+            # It needs no intact holder for that, and there may be none.
+            for own in (slot for slot in fellows.record.slots if slot.node == me):
+                await self._recruit(fellows, own, views)
+        if card.holding.has_gaps or fellows.record.rank != card.holding.rank:
             views = await fellows.look()
         for _ in card.seats:
             record, helpers = fellows.record, fellows.helpers(views)

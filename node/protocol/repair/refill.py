@@ -209,7 +209,8 @@ class Refill:
             for scroll, blocks in zip(batch, taken, strict=True):
                 if isinstance(blocks, list) and not scroll.has_failed:
                     about = scroll.holder.description
-                    evicted += generation <= about.evicted_through and not blocks
+                    if generation <= about.evicted_through and not blocks:
+                        evicted = max(evicted, about.evicted_through)
                     witnesses += generation > about.gaps_through and bool(blocks)
                     blanks += generation > about.gaps_through and not blocks
                     self._helpers.add(about.node)
@@ -217,9 +218,9 @@ class Refill:
                         system.add(block)
         await around.caller.pace()
         if not system.packets:
-            if evicted:
-                self._shelf.retention.note_evicted(generation)
             later = min((each.next_generation or stop for each in asked), default=stop)
+            if evicted:
+                self._shelf.retention.note_evicted(min(evicted, max(later - 1, generation)))
             return max(later, generation + 1) if blanks else 0
         is_whole = system.packets <= held or self._fold(generation, system, held)
         if evicted and not is_whole:
