@@ -20,6 +20,7 @@ from anyk.lab.faults.steps import Step, Verb
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.checkers import BrokenPromiseError, Rows, Trace, Traffic
 from anyk.lab.sim.conservation import SERIAL_COLUMN, Conservation
+from anyk.lab.sim.keepsake import Keepsake
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.misfortune import Gremlins, random_blueprint, random_links, random_scenario
@@ -77,6 +78,8 @@ class _Run(Listener):
         self.conservation = Conservation(self._mesh, Random(f"gossip {seed}"))
         # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
         self._gossips = seed % 5 in (0, 4)
+        # The other seeds show what holds without an order to repair.
+        self._keepsake = Keepsake(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
         self._supervisor = SimulatedSupervisor(world)
         scenario = random_scenario(rng, blueprint)
         self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
@@ -94,12 +97,19 @@ class _Run(Listener):
 
     def play(self) -> None:
         self.world.run_for(3)
+        if self._keepsake and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
+            self._mesh.run(self._keepsake.put())
         self._mesh.run(self.gremlins.during(self._perform()))
         self._mesh.run(self._heal())
         if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
             node, state = next(iter(self._unsettled().items()))
             raise self._broken("convergence", f"node {node} is still at {state}")
-        self._check_recovery()
+        machines = self.world.machines
+        self._check_recovery([node for node in machines if not machines[node].has_lost_data])
+        if self._keepsake:
+            whole = self._mesh.run(self._keepsake.repair())
+            if self.world.blueprint.parameters.scheme == "dec":
+                self._check_recovery(whole)
         self._check_spread_packets()
         self._check_report()
         if self._gossips:
@@ -141,14 +151,13 @@ class _Run(Listener):
             if not state or state.readings_pending or state.packets_pending or state.packets_owed
         }
 
-    def _check_recovery(self) -> None:
-        """What a source acknowledged onto a disk that lasted is now on any M such disks."""
+    def _check_recovery(self, intact: list[str]) -> None:
+        """What a source acknowledged onto a disk that lasted is now on any M intact nodes."""
         machines, rng = self.world.machines, self._rng
-        intact = [node for node, machine in machines.items() if not machine.has_lost_data]
         due = Counter(
             (batch.source, data)
             for batch in self.ledger.acknowledged
-            if batch.source in intact
+            if not machines[batch.source].has_lost_data
             for data in batch.data
         )
         size = self._sure_count()

@@ -46,6 +46,7 @@ def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
         field=rng.choice(["gf256", "gf65536", "gf65536"]),
         epoch_s=rng.choice([3, 5, 8]),
         lost_after_s=rng.choice([5, 30]),
+        repair_after_s=24,
         packet_bytes=4096,
     )
 
