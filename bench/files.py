@@ -50,9 +50,8 @@ def main() -> None:
             asyncio.run(cluster.up(mesh, mesh.members))
             output, seconds, peak = run(name, mesh.path, *words)
             daemons = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
-            print(
-                f"{name:<7}{seconds:6.1f} s  command {peak / 1e6:.0f} MB  daemon {daemons / 1e6:.0f} MB"
-            )
+            memory = f"command {peak / 1e6:.0f} MB, largest daemon {daemons / 1e6:.0f} MB"
+            print(f"{name:<7}{seconds:6.1f} s, {memory}")
             return output
 
         try:
