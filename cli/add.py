@@ -42,6 +42,7 @@ def next_step(mesh: MeshFolder) -> str:
 )
 @click.option("--neighbors", type=id_list, metavar="ID,ID,...", help="Name them instead.")
 @click.option("--source/--no-source", "is_source", default=True, help="Whether it takes readings.")
+@click.option("--storage/--no-storage", "is_storage", default=True, help="Whether it keeps rows.")
 @click.option("--start/--no-start", default=True, help="Start it, if the mesh is running here.")
 def add(
     mesh: MeshFolder,
@@ -50,6 +51,7 @@ def add(
     radius: float | None,
     neighbors: list[str] | None,
     is_source: bool,
+    is_storage: bool,
     start: bool,
 ) -> None:
     """Make a new node, and join it to the mesh without restarting the others.
@@ -57,7 +59,13 @@ def add(
     With neither --position nor --neighbors, it is put beside the node that has the fewest links.
     """
     member = add_node(
-        mesh, node, position=position, radius=radius, neighbors=neighbors, is_source=is_source
+        mesh,
+        node,
+        position=position,
+        radius=radius,
+        neighbors=neighbors,
+        is_source=is_source,
+        is_storage=is_storage,
     )
     place = " at {:g},{:g}".format(*member.position) if member.position else ""
     links = f"{count(len(member.neighbors), 'neighbour')} ({some(member.neighbors)})"

@@ -14,6 +14,7 @@ from anyk.common.config import Discovery, Subscription, validate
 from anyk.common.errors import InputError
 from anyk.common.settings import Tuning
 from anyk.common.units import parse_duration, parse_size
+from anyk.deploy.advice import mix_saving
 from anyk.deploy.blueprint import Blueprint
 from anyk.deploy.provision import SENSOR_TOPIC, provision
 from anyk.node.protocol.schemes import find_scheme
@@ -87,9 +88,10 @@ def _discovering(blueprint: Blueprint) -> tuple[Blueprint, Discovery]:
 def _summary(blueprint: Blueprint) -> Iterator[str]:
     topology, parameters = blueprint.topology, blueprint.parameters
     scheme = find_scheme(parameters.scheme)
+    storing = f", {parameters.storage_count:,} that store" if blueprint.bare else ""
     yield (
         f"Mesh      {count(len(topology.ids), 'node')}, {count(topology.link_count, 'link')}, "
-        f"{count(parameters.source_count, 'source')}; scheme {parameters.scheme}"
+        f"{count(parameters.source_count, 'source')}{storing}; scheme {parameters.scheme}"
     )
     yield f"Survives  {scheme.guarantee(parameters)}"
     yield (
@@ -97,10 +99,12 @@ def _summary(blueprint: Blueprint) -> Iterator[str]:
         "if all sources send alike"
     )
     yield f"Traffic   {scheme.traffic(parameters)}"
+    if parameters.scheme == "dec" and (saving := mix_saving(blueprint)):
+        yield f"Consider  --scheme mix: the same promise for 1/{saving:.0f} of the transmissions"
     for part in topology.parts()[1:]:
         fate = (
             "what it senses will never count as spread"
-            if len(part) < parameters.any
+            if len(set(part) - blueprint.bare) < parameters.any
             else "it will work as a mesh of its own"
         )
         yield f"Cut off   {count(len(part), 'node')} ({some(part)}): {fate}"

@@ -124,6 +124,12 @@ _MESH_FLAGS = (
     click.option("--sources", type=id_list, metavar="ID,ID,...", help="[default: every node]"),
     click.option("--source-count", type=int, metavar="K", help="Pick K sources at random."),
     click.option(
+        "--storage",
+        type=id_list,
+        metavar="perimeter|ID,ID,...",
+        help="The nodes that store. The rest only sense or relay. [default: every node]",
+    ),
+    click.option(
         "--any",
         type=click.IntRange(1),
         metavar="M",
@@ -178,12 +184,12 @@ _LAYOUT_FLAGS = (
     *("radius", "links", "min_quality", "encoding"),
 )
 _DESIGN_FLAGS = (
-    *("sources", "source_count", "any", "scheme", "options", "field"),
+    *("sources", "source_count", "storage", "any", "scheme", "options", "field"),
     *("epoch_s", "lost_after_s", "repair_after_s", "packet_bytes"),
 )
 
 
-def mesh_flags_for(scheme: str) -> Callable[[Command], Command]:
+def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
     """Adds the flags that describe a mesh, and hands the command a `blueprint` and the `seed`."""
 
     def decorate(command: Command) -> Command:
@@ -193,15 +199,16 @@ def mesh_flags_for(scheme: str) -> Callable[[Command], Command]:
             design = {name: flags.pop(name) for name in _DESIGN_FLAGS}
             return command(blueprint=draw_up(topology, seed=seed, **design), seed=seed, **flags)
 
+        usual = "" if scheme else " [default: dec, or mix with --storage]"
         scheme_flag = click.option(
-            "--scheme", default=scheme, metavar="NAME", help=f"{', '.join(BUILT_IN)}."
+            "--scheme", default=scheme, metavar="NAME", help=f"{', '.join(BUILT_IN)}.{usual}"
         )
         return options(scheme_flag, *_MESH_FLAGS)(with_blueprint)
 
     return decorate
 
 
-mesh_flags = mesh_flags_for("dec")
+mesh_flags = mesh_flags_for(None)
 
 
 def _topology(

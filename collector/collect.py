@@ -97,5 +97,6 @@ async def collect_into(
 
 def _note_other_parts(mesh: Mesh, report: Report) -> None:
     for part in graphs.parts({node: member.neighbors for node, member in mesh.members.items()}):
-        if len(part) >= mesh.config.mesh.any and report.nodes_read.keys().isdisjoint(part):
+        storage_count = sum(mesh.members[node].storage for node in part)
+        if storage_count >= mesh.config.mesh.any and report.nodes_read.keys().isdisjoint(part):
             report.out_of_reach += [node for node in part if mesh.members[node].source]

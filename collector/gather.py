@@ -22,6 +22,7 @@ from anyk.common.decoding.system import Decoded, System
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.packets import Packet, PacketId, Reading
+from anyk.common.records import FOREVER
 from anyk.common.scroll import Scroll
 from anyk.common.settings import Parameters
 
@@ -165,7 +166,8 @@ class Gathering:
         return map(self._unpack, decoded.packets)
 
     def _nodes_with_rows(self) -> int:
-        return len({s.holder.node for s in self._scrolls if s.holder.newest_generation})
+        holders = (scroll.holder for scroll in self._scrolls)
+        return len({h.node for h in holders if h.newest_generation and h.gaps_through != FOREVER})
 
     async def _recruit(self, count: int) -> bool:
         found = await self._holders.find(count)
@@ -209,6 +211,7 @@ class Gathering:
         report = self._report
         report.problems[:0] = self._holders.problems
         parameters, holders = self._parameters, [scroll.holder for scroll in self._scrolls]
+        holders = [each for each in holders if each.gaps_through != FOREVER]
         if not parameters.any_suffice and len(holders) < parameters.storage_count:
             report.doubt(
                 f"with scheme {parameters.scheme}, only all nodes together hold everything"
@@ -216,7 +219,7 @@ class Gathering:
         elif sum(not each.gaps_through for each in holders) < parameters.any <= len(holders):
             report.doubt("some of the nodes read began with an empty disk after data was spread")
         for scroll in self._scrolls:
-            if not scroll.has_failed:
+            if not scroll.has_failed and scroll.holder.gaps_through != FOREVER:
                 report.nodes_read[scroll.holder.node] = None
             if scroll.damaged_records:
                 report.problems.append(

@@ -12,7 +12,7 @@ from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet
-from anyk.common.records import digests_of
+from anyk.common.records import FOREVER, digests_of
 from anyk.common.rows import Block
 from anyk.common.scroll import Scroll
 from anyk.common.settings import Parameters
@@ -59,7 +59,7 @@ class Visit:
                 others += found
             await self._read(others, on_progress)
         with self._archive.transaction():
-            nodes = {holder.node for holder in self.holders_read}
+            nodes = {each.node for each in self.holders_read if each.gaps_through != FOREVER}
             self._archive.note_witnesses(nodes, self._parameters.any)
         gone = min((holder.evicted_through for holder in self.holders_read), default=0)
         if 0 < known < gone:

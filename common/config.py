@@ -129,6 +129,8 @@ class NodeConfig(Model):
     listen: Address = f"0.0.0.0:{DEFAULT_PORT}"
     position: tuple[Coordinate, Coordinate] | None = None
     source: bool = True
+    # A node that is neither is a relay.
+    storage: bool = True
     # Lets the operator cut its links, skew its clock and corrupt its rows.
     allow_faults: bool = False
     key_file: Path = Path("node.key")
@@ -157,6 +159,7 @@ class NodeConfig(Model):
 
 class Member(Peer):
     source: bool = True
+    storage: bool = True
     neighbors: list[Id] = Field(default=[])
     # For a node on a machine of its own: how ssh reaches that.
     ssh_user: str | None = None

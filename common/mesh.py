@@ -23,6 +23,10 @@ class Mesh(ABC):
     def sources(self) -> list[str]:
         return [node for node, member in self.members.items() if member.source]
 
+    @property
+    def storage(self) -> list[str]:
+        return [node for node, member in self.members.items() if member.storage]
+
     def member(self, node: str) -> Member:
         if node not in self.members:
             examples = ", ".join(list(self.members)[:3])

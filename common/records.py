@@ -30,6 +30,10 @@ class Progress(Struct, array_like=True):
     last_generation: Count = 0
 
 
+# The `gaps_through` of a node that stores no rows.
+FOREVER = 2**62
+
+
 class Birth(Struct, array_like=True):
     # How far the mesh had counted when this store began.
     generation: Count

@@ -70,6 +70,35 @@ class Block(Struct, array_like=True, frozen=True):
         GF256.fold([payload], b"\1", [shorter])
         return Block(self.generation, 1, names, [b"\1" * len(names)], [bytes(payload)])
 
+    def plus(self, other: Block) -> Block:
+        """Row by row, in one field. A row that only one of them has stays as it is."""
+        width = self.symbol_bytes
+        columns = {
+            name: at * width for at, name in enumerate(dict.fromkeys(self.packets + other.packets))
+        }
+        length = max(map(len, self.payloads + other.payloads))
+        count = max(len(self.payloads), len(other.payloads))
+        coefficients = [bytearray(len(columns) * width) for _ in range(count)]
+        payloads = [bytearray(length) for _ in range(count)]
+        for block in (self, other):
+            for index, (terms, payload) in enumerate(
+                zip(block.coefficients, block.payloads, strict=True)
+            ):
+                placed = bytearray(len(columns) * width)
+                for at, name in enumerate(block.packets):
+                    placed[columns[name] : columns[name] + width] = terms[
+                        at * width : (at + 1) * width
+                    ]
+                GF256.fold([coefficients[index]], b"\1", [placed])
+                GF256.fold([payloads[index]], b"\1", [payload])
+        return Block(
+            self.generation,
+            width,
+            list(columns),
+            list(map(bytes, coefficients)),
+            list(map(bytes, payloads)),
+        )
+
     def check_shape(self) -> None:
         width = len(self.packets) * self.symbol_bytes
         if (

@@ -39,6 +39,8 @@ class Parameters(Model):
     # These and the region are where the nodes' own estimates start from.
     source_count: int = Field(ge=1, le=limits.SOURCES)
     storage_count: int = Field(ge=1)
+    # Whether only the nodes along the edge of the region store.
+    is_perimetric: bool = False
     # Left, bottom, right, top. Absent where positions are missing or say too little.
     region: tuple[float, float, float, float] | None = None
     # `anyk add` and `anyk remove` raise it, so that their counts replace the nodes' estimates.
@@ -96,7 +98,8 @@ class Parameters(Model):
     def _is_feasible(self) -> Self:
         if self.any > self.storage_count:
             raise ValueError(
-                f"any = {self.any} is more than the {self.storage_count} connected nodes; lower it"
+                f"any = {self.any} is more than the {self.storage_count} connected nodes "
+                "that store; lower it"
             )
         if self.rows_per_node > self.most_rows:
             raise ValueError(

@@ -13,9 +13,10 @@ from anyk.common.encoding import Point
 from anyk.common.errors import InputError
 from anyk.common.settings import Parameters, usual_any
 from anyk.deploy.topology import Topology
-from anyk.node.protocol.geography import Region, Surroundings
-from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.geography import Region, Surroundings, point_on_edge
+from anyk.node.protocol.schemes import find_scheme, require_roles
 
+PERIMETER = "perimeter"
 # Greedy routes count as working if each node is approached from one of this many random others.
 _ROUTE_TRIES = 4
 _LEAST_FIRST_TRY_SUCCESS = 0.95
@@ -26,6 +27,8 @@ class Blueprint:
     topology: Topology
     sources: tuple[str, ...]
     parameters: Parameters
+    # The nodes that do not store.
+    bare: frozenset[str] = frozenset()
 
 
 def draw_up(
@@ -33,30 +36,49 @@ def draw_up(
     *,
     sources: Sequence[str] | None = None,
     source_count: int | None = None,
+    storage: Sequence[str] | None = None,
     seed: int = 1,
     **choices: Any,
 ) -> Blueprint:
-    """`choices` are fields of Parameters; those left out or None get their defaults."""
+    """`choices` are fields of Parameters; those left out or None get their defaults.
+
+    `storage` is ids, or the one word "perimeter".
+    """
     check_nodes(topology)
     rng = random.Random(f"blueprint {seed}")
     parts = topology.parts()
-    chosen = _choose_sources(topology, parts[0], sources, source_count, rng)
     region = region_of(topology, parts[0])
-    is_routable = region is not None and len(parts) == 1 and _greedy_routes_work(topology, rng)
+    is_perimetric = list(storage or ()) == [PERIMETER]
+    storing = _perimeter(topology, parts[0], region) if is_perimetric else storage
+    bare = frozenset(
+        () if storing is None else set(topology.ids) - _known("--storage", topology, storing)
+    )
+    # As in the paper, sources are drawn from the nodes that do not store, if those are enough.
+    inner = [node for node in parts[0] if node in bare]
+    candidates = inner if len(inner) >= (source_count or 1) else parts[0]
+    chosen = _choose_sources(topology, candidates, sources, source_count, rng)
+    is_routable = region and len(parts) == 1 and not bare and _greedy_routes_work(topology, rng)
+    storage_count = len(parts[0]) - len(inner)
+    if not storage_count:
+        raise InputError("--storage names no node of the mesh's largest part")
     settings: dict[str, Any] = {
-        "any": min(usual_any(len(chosen), len(topology.ids)), len(parts[0])),
+        "any": min(usual_any(len(chosen), len(topology.ids) - len(bare)), storage_count),
+        "scheme": "mix" if bare else "dec",
         "source_count": len(chosen),
-        "storage_count": len(parts[0]),
+        "storage_count": storage_count,
+        "is_perimetric": is_perimetric,
         "region": region,
         "neighborhoods": _neighborhoods(topology) if is_routable else None,
     }
     settings.update({name: value for name, value in choices.items() if value is not None})
-    name = choices.get("scheme") or "dec"
+    name = settings["scheme"]
+    if bare:
+        require_roles(name)
     scheme = find_scheme(name)
     options = validate(scheme.Options, dict(choices.get("options") or ()), f"{name}'s option ")
     settings["options"] = options.model_dump(exclude_unset=True, exclude_none=True)
     settings["any_suffice"] = scheme.any_m_suffice
-    return Blueprint(topology, chosen, validate(Parameters, settings))
+    return Blueprint(topology, chosen, validate(Parameters, settings), bare)
 
 
 def check_nodes(topology: Topology) -> None:
@@ -87,12 +109,30 @@ def _choose_sources(
         named = rng.sample(connected if count <= len(connected) else list(topology.ids), count)
     if named is None:
         return tuple(topology.ids)
-    wanted = set(named)
-    if unknown := sorted(wanted - set(topology.ids)):
-        raise InputError(f"--sources names {unknown[0]!r}, which is not a node of this mesh")
-    if not wanted:
-        raise InputError("--sources names no node; give ids separated by commas")
+    wanted = _known("--sources", topology, named)
     return tuple(node for node in topology.ids if node in wanted)
+
+
+def _known(flag: str, topology: Topology, named: Sequence[str]) -> set[str]:
+    if unknown := sorted(set(named) - set(topology.ids)):
+        raise InputError(f"{flag} names {unknown[0]!r}, which is not a node of this mesh")
+    if not named:
+        raise InputError(f"{flag} names no node; give ids separated by commas")
+    return set(named)
+
+
+def _perimeter(topology: Topology, nodes: list[str], region: Region | None) -> list[str]:
+    """The nodes that are nearest to some point on the edge of the region."""
+    import numpy as np
+
+    if region is None:
+        raise InputError(
+            "--storage perimeter needs positions for all nodes; list their ids instead"
+        )
+    positions = np.array([topology.positions[node] for node in nodes])
+    steps = min(8 * len(nodes), 64 * math.isqrt(len(nodes)))
+    points = (point_on_edge(region, (step + 0.5) / steps) for step in range(steps))
+    return [nodes[((positions - point) ** 2).sum(axis=1).argmin()] for point in points]
 
 
 def region_of(topology: Topology, nodes: list[str]) -> Region | None:

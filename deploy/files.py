@@ -62,10 +62,10 @@ async def put_file(
     """`file` must be seekable. The same content may be put again, to change its code."""
     rng, size_bytes = rng or Random(), file.seek(0, os.SEEK_END)
     check_name(name)
-    _choose_code(len(mesh.members), n, k, d, code)
+    _choose_code(len(mesh.storage), n, k, d, code)
     async with surveying(mesh) as survey:
         inventory = await Inventory(mesh.operator.public_key).take(survey, name)
-        nodes = sorted(node for node in inventory.nodes if node in mesh.members)
+        nodes = [node for node in mesh.storage if node in inventory.nodes]
         chosen = _choose_code(len(nodes), n, k, d, code)
         if (
             (old := inventory.files.get(name))

@@ -29,6 +29,7 @@ from anyk.deploy.mesh_folder import AUTHORITY_KEY_FILE, MESH_FILE, MeshFolder
 from anyk.deploy.ports import free_addresses
 from anyk.deploy.provision import editing, new_peer, subscription_of, write_config, write_node
 from anyk.deploy.topology import Topology
+from anyk.node.protocol.schemes import require_roles
 
 RETIRED_FOLDER = "retired"
 _INHERITED = "allow_faults", "operator_key", "tuning", "log_format", "discovery"
@@ -49,6 +50,7 @@ def add_node(
     radius: float | None = None,
     neighbors: Sequence[str] | None = None,
     is_source: bool = True,
+    is_storage: bool = True,
 ) -> Member:
     """With neither position nor neighbours, it is put beside the node that has the fewest links."""
     with cluster.turn(mesh):
@@ -58,11 +60,14 @@ def add_node(
         authority = read_identity(mesh.path / AUTHORITY_KEY_FILE)
         if authority.public_key != mesh.key:
             raise InputError(f"{AUTHORITY_KEY_FILE} is not this mesh's; restore it from a backup")
+        if not is_storage:
+            require_roles(mesh.config.mesh.scheme)
         position, near = _place(mesh, position, radius, neighbors)
-        draft = Member.model_construct(id=node, position=position, source=is_source, neighbors=near)
+        roles: dict[str, Any] = {"source": is_source, "storage": is_storage}
+        draft = Member.model_construct(id=node, position=position, **roles, neighbors=near)
         topology = topology_of([*mesh.config.nodes, draft])
         check_nodes(topology)
-        parameters = _resized(mesh, topology, len(mesh.sources) + is_source)
+        parameters = _resized(mesh, [*mesh.config.nodes, draft])
         # Nodes that discover one another also count one another.
         if mesh.config.discovery:
             parameters = parameters.model_copy(update={"revision": mesh.config.mesh.revision})
@@ -70,8 +75,8 @@ def add_node(
         taken = {member.address for member in mesh.config.nodes} | {settings["metrics"]}
         peer = new_peer(mesh.path, node, free_addresses(1, taken)[0], position)
         peers = [_as_peer(mesh.members[other]) for other in near]
-        write_node(mesh.path, authority, peer, peers, parameters, source=is_source, **settings)
-        member = Member(**dict(peer), source=is_source, neighbors=near)
+        write_node(mesh.path, authority, peer, peers, parameters, **roles, **settings)
+        member = Member(**dict(peer), **roles, neighbors=near)
         told = () if mesh.config.discovery else near
         _commit(mesh, [*mesh.config.nodes, member], parameters, told, node)
     return member
@@ -83,14 +88,14 @@ def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters
     rest = [each for each in mesh.config.nodes if each is not member]
     if not any(each.source for each in rest):
         raise InputError(f"node {node} is the last source; add another first")
-    if len(rest) < parameters.any and not parameters.any_follows_size:
+    if sum(each.storage for each in rest) < parameters.any and not parameters.any_follows_size:
         raise InputError(f"this mesh needs {parameters.any} nodes; add another first")
     topology = topology_of(rest)
     if not may_split and len(topology.parts()) > len(topology_of(mesh.config.nodes).parts()):
         raise InputError(
             f"without node {node} the mesh falls apart; add a node in its place first, or --force"
         )
-    return _resized(mesh, topology, sum(each.source for each in rest))
+    return _resized(mesh, rest)
 
 
 def remove_node(mesh: MeshFolder, node: str) -> Path:
@@ -141,12 +146,13 @@ def _roomiest_beside(here: Point, distance: float, others: Collection[Point]) ->
     return round(x, 9), round(y, 9)
 
 
-def _resized(mesh: MeshFolder, topology: Topology, source_count: int) -> Parameters:
+def _resized(mesh: MeshFolder, members: list[Member]) -> Parameters:
+    topology = topology_of(members)
     before, connected = mesh.config.mesh, topology.parts()[0]
     after = before.resized(
         revision=before.revision + 1,
-        storage_count=len(connected),
-        source_count=source_count,
+        storage_count=len({each.id for each in members if each.storage}.intersection(connected)),
+        source_count=sum(each.source for each in members),
         region=region_of(topology, connected),
     )
     return validate(Parameters, after.model_dump())

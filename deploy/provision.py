@@ -130,13 +130,19 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
             [peers[other] for other in topology.neighbors[node]],
             blueprint.parameters,
             source=node in sources,
+            storage=node not in blueprint.bare,
             operator_key=operator.public_key.hex(),
             mqtt=subscription_of(node, mqtt) if mqtt and node in sources else None,
             metrics=next(addresses, None),
             **settings,
         )
     members = [
-        Member(**dict(peer), source=node in sources, neighbors=list(topology.neighbors[node]))
+        Member(
+            **dict(peer),
+            source=node in sources,
+            storage=node not in blueprint.bare,
+            neighbors=list(topology.neighbors[node]),
+        )
         for node, peer in peers.items()
     ]
     mesh = MeshConfig(

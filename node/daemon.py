@@ -27,7 +27,7 @@ from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Node
-from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.schemes import find_scheme, require_roles
 from anyk.node.protocol.sizing import size_of
 from anyk.node.protocol.timers import Timers
 from anyk.node.store import SqliteStore, open_store, set_aside
@@ -51,6 +51,8 @@ class Daemon:
         self._profile = _profile(self.config, config_path)
         self._scheme = find_scheme(self.config.mesh.scheme)
         validate(self._scheme.Options, self.config.mesh.options, f"{config_path}: mesh.options.")
+        if not self.config.storage:
+            require_roles(self.config.mesh.scheme)
         self._data_dir = config_path.parent / self.config.data_dir
         self._inner_client = InnerClient(self.config.id, self._on_call)
         self._discovered: dict[str, Peer] = {}
@@ -303,6 +305,7 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         neighbors={peer.id: peer.position for peer in config.neighbors},
         parameters=config.mesh,
         tuning=config.tuning,
+        is_storage=config.storage,
         allows_faults=config.allow_faults,
         discovers=config.discovery is not None,
     )

@@ -29,6 +29,7 @@ from anyk.node.protocol.schemes.lt import LtScheme
 
 _CONVERGENCE_S = 900.0
 _SUBSETS = 3
+_ANY_M = "dec", "mix"
 # Timers at rest: hellos, expiries, and the closing of recent generations.
 _MOST_TIMERS = 1000
 
@@ -108,7 +109,7 @@ class _Run(Listener):
         self._check_recovery([node for node in machines if not machines[node].has_lost_data])
         if self._keepsake:
             whole = self._mesh.run(self._keepsake.repair())
-            if self.world.blueprint.parameters.scheme == "dec":
+            if self.world.blueprint.parameters.scheme in _ANY_M:
                 self._check_recovery(whole)
         self._check_spread_packets()
         self._check_report()
@@ -218,7 +219,7 @@ class _Run(Listener):
         parameters = self.world.blueprint.parameters
         if issubclass(self.world.scheme, LtScheme):
             return parameters.storage_count - 1
-        if parameters.scheme != "dec":
+        if parameters.scheme not in _ANY_M:
             return parameters.storage_count
         spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
         needed = 3 if parameters.field == "gf256" else 1

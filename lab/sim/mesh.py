@@ -33,6 +33,7 @@ class SimulatedMesh(Mesh):
                 key=machine.profile.identity.public_key.hex(),
                 position=machine.profile.position,
                 source=machine.profile.is_source,
+                storage=machine.profile.is_storage,
                 neighbors=list(machine.profile.neighbors),
             )
             for node, machine in world.machines.items()

@@ -33,7 +33,7 @@ def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
     if rng.random() < 0.25:
         places = [None, (0.0, 0.0), (1.0, 0.0)]
         topology = Topology({node: rng.choice(places) for node in topology.ids}, topology.neighbors)
-    drawn = rng.choice([*BUILT_IN, *["dec"] * (len(BUILT_IN) // 2)])
+    drawn = rng.choice([*BUILT_IN, *["dec"] * 3])
     scheme = scheme or drawn
     count = len(topology.ids)
     return draw_up(
@@ -41,7 +41,7 @@ def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
         seed=rng.getrandbits(32),
         scheme=scheme,
         options=_LIGHT_OPTIONS.get(scheme),
-        source_count=rng.randint(1, count if scheme in ("dec", "fountain") else 3),
+        source_count=rng.randint(1, count if scheme in ("dec", "mix", "fountain") else 3),
         any=rng.randint(1, count // 2 + 1),
         field=rng.choice(["gf256", "gf65536", "gf65536"]),
         epoch_s=rng.choice([3, 5, 8]),

@@ -61,7 +61,8 @@ def chooser(
         return lambda: rng.sample(nodes, size)
     located = {node: at for node in nodes if (at := topology.positions[node])}
     if len(located) < len(nodes):
-        return lambda: topology.by_hops(rng.choice(nodes))[:size]
+        eligible = set(nodes)
+        return lambda: [n for n in topology.by_hops(rng.choice(nodes)) if n in eligible][:size]
     spans = [(min(axis), max(axis)) for axis in zip(*located.values(), strict=True)]
 
     def nearest() -> list[str]:

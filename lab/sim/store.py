@@ -39,12 +39,13 @@ def measure_store(
 ) -> dict[str, Any]:
     """Sources and queries are those of the mesh's largest connected part."""
     parameters, topology = blueprint.parameters, blueprint.topology
-    nodes, size = topology.parts()[0], query_size or parameters.any
+    connected, size = set(topology.parts()[0]), query_size or parameters.any
+    nodes = [node for node in topology.parts()[0] if node not in blueprint.bare]
     if size > len(nodes):
-        raise InputError(f"a query cannot have {size} nodes of the {len(nodes)} connected ones")
+        raise InputError(f"a query cannot have {size} nodes of the {len(nodes)} that store")
     if reading_bytes > parameters.reading_bytes:
         raise InputError(f"a reading has at most {parameters.reading_bytes:,} bytes")
-    rng, connected = Random(f"store {seed}"), set(nodes)
+    rng = Random(f"store {seed}")
     readings = {
         node: rng.randbytes(reading_bytes) for node in blueprint.sources if node in connected
     }
@@ -62,7 +63,8 @@ def measure_store(
     answers = [examiner.ask(choose(), method) for _ in range(trials)]
     return {
         "scheme": parameters.scheme,
-        "nodes": len(nodes),
+        "nodes": len(connected),
+        "storage_nodes": len(nodes),
         "sources": len(readings),
         "any": parameters.any,
         "query": query,
@@ -72,6 +74,7 @@ def measure_store(
         "share_recovered": sum(right for right, _ in answers) / trials / max(1, len(readings)),
         "wrong_readings": sum(wrong for _, wrong in answers),
         **costs,
+        "transmissions_per_node": round(costs["transmissions"] / len(connected), 2),
     }
 
 

@@ -178,5 +178,6 @@ def _profile(
         neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
         parameters=blueprint.parameters,
         tuning=tuning,
+        is_storage=node not in blueprint.bare,
         allows_faults=True,
     )

@@ -10,7 +10,7 @@ from anyk.common.errors import DamagedError
 from anyk.common.packets import Packet
 from anyk.common.requests import Path
 from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.routing import End, Route, Router
+from anyk.node.protocol.routing import End, Route, Router, ToNode
 from anyk.node.protocol.shelf import OnStored
 from anyk.node.protocol.tally import Tally
 
@@ -92,7 +92,12 @@ class Couriers:
     def _carry(self, parcel: Parcel) -> None:
         # A silent neighbour of any node on the way may have turned the route from its goal.
         parcel.tally.note_silent_neighbors(self._host)
-        step = self._router.advance(parcel.route)
+        is_storage = self._host.profile.is_storage
+        is_found = is_storage and isinstance(parcel.route, ToNode)
+        step = End.ARRIVED if is_found else self._router.advance(parcel.route)
+        if step is End.ARRIVED and not is_storage:
+            parcel.route = self._router.onward(parcel.route.trail)
+            step = self._router.advance(parcel.route)
         if isinstance(step, str):
             self._host.send(step, parcel)
         elif step is End.UNREACHABLE:

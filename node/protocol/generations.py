@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 from anyk.common.encoding import Count
-from anyk.common.records import BIRTH, Birth, newest_generation
+from anyk.common.records import BIRTH, FOREVER, Birth, newest_generation
 from anyk.node.protocol.host import Host, Message
 
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
@@ -33,7 +33,10 @@ class Generations:
         self._oldest_open = self.newest
         self._newest_on_joining = self.newest
         birth = BIRTH.get(host.store, (), host.discard_damaged)
-        self._birth = birth or Birth(self.newest, self.newest)
+        if birth and (birth.gaps_through == FOREVER) == host.profile.is_storage:
+            # Its role has changed, so it starts as a new node does.
+            birth = None
+        self._birth = birth or self._born_in(self.newest)
         self.on_heard: list[Callable[[str], None]] = []
         self._joined_at = -math.inf if birth else math.inf
         host.handle(Newest, self._on_newest)
@@ -88,11 +91,14 @@ class Generations:
         host, is_news = self._host, message.generation > self.newest
         self.observe(message.generation)
         if is_news and host.timers.now < self._joined_at + JOINING_S:
-            self._save(Birth(message.generation, message.generation))
+            self._save(self._born_in(message.generation))
             # Its neighbours may be new as well, and have no older node to ask.
             host.send_to_each(host.links.up, message)
         for listener in self.on_heard:
             listener(neighbor)
+
+    def _born_in(self, generation: int) -> Birth:
+        return Birth(generation, generation if self._host.profile.is_storage else FOREVER)
 
     def _save(self, birth: Birth) -> None:
         self._birth = birth

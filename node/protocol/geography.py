@@ -108,3 +108,12 @@ def _nearer_part(polygon: list[Point], here: Point, other: Point) -> list[Point]
             along = a_beyond / (a_beyond - b_beyond)
             part.append((ax + along * (bx - ax), ay + along * (by - ay)))
     return part
+
+
+def point_on_edge(region: Region, share: float) -> Point:
+    """That share of the way round it."""
+    left, bottom, right, top = region
+    width, height = right - left, top - bottom
+    is_far_half, along = divmod(2 * share * (width + height), width + height)
+    across, up = min(along, width), max(0, along - width)
+    return (right - across, top - up) if is_far_half else (left + across, bottom + up)

@@ -42,6 +42,8 @@ class Profile:
     parameters: Parameters
     tuning: Tuning
     allows_faults: bool = False
+    # If not, it keeps nothing of others', and only passes it on.
+    is_storage: bool = True
     # Its driver brings it further neighbours as they are found.
     discovers: bool = False
 

@@ -17,7 +17,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.requests import Path
-from anyk.node.protocol.geography import Compass, Region, point_in
+from anyk.node.protocol.geography import Compass, Region, point_in, point_on_edge
 from anyk.node.protocol.host import Host
 
 # Nobody can rule out a nearer node short of asking all, so the search for one is cut off.
@@ -25,6 +25,8 @@ _SEARCH_HOPS = 24
 # A point within this share of a node's longest link has no room for a void before it.
 _NEARBY = 0.75
 _MOST_REJECTIONS = 64
+# No id has a control character.
+_NOBODY = "\0"
 # How often a random route starts with any link, since geography never picks some.
 _STRAY = 0.1
 
@@ -105,7 +107,13 @@ class Router:
         parameters = self._host.parameters
         if parameters.region is None:
             return ToNth(remaining=int(fraction(seed) * parameters.storage_count))
+        if parameters.is_perimetric:
+            return ToPoint(point=point_on_edge(parameters.region, fraction(seed)))
         return ToPoint(point=_draw(parameters.region, seed, 0), seed=seed if evenly else None)
+
+    def onward(self, trail: list[str]) -> ToNode:
+        """A search from here, nearest first, that the caller ends where it finds what it seeks."""
+        return ToNode(trail=trail, node=_NOBODY, position=self._host.profile.position)
 
     def by_boxes(self, point: Point) -> ByBoxes:
         """In boxes this small, every node of one is in reach of every node of the next."""

@@ -45,6 +45,8 @@ class Scheme(ABC):
     updates_in_place = False
     # Whether a node may rebuild its rows as random combinations of whatever it can decode.
     refills = False
+    # Whether it leaves out nodes that do not store.
+    has_roles = False
     # What `--option` may set. The scheme finds the values in `parameters.options`.
     Options: ClassVar[type[Model]] = Model
 

@@ -24,7 +24,7 @@ class Shelf:
         self.changes = Changes(host)
         self.retention = Retention(host)
         self._host = host
-        self._on_generation = on_generation
+        self.observe = on_generation
         self._waiting: dict[int, dict[PacketId, tuple[Packet, list[OnStored]]]] = {}
         self._waiting_bytes = 0
         self._alarm = Alarm(host.timers, self._fold_waiting)
@@ -34,13 +34,22 @@ class Shelf:
         self.retention.on_evicted.append(self._index.clear)
 
     def holds(self, generation: int, packet: PacketId) -> bool:
-        if generation not in self._index:
-            self._remember(generation, self.blocks(generation))
-        return packet in self._index[generation]
+        return packet in self._held(generation)
+
+    def lacking(self, generation: int, packets: list[PacketId]) -> set[PacketId]:
+        return set(packets) - self._held(generation)
+
+    def rows_for(self, generation: int, new_packets: int) -> int:
+        return self._row_limit(len(self._held(generation)) + new_packets)
+
+    def add(self, block: Block) -> bool:
+        """Adds combinations that another node has made to the rows. Whether there was room."""
+        held = self.row(block.generation, 0)
+        return self.put(0, held.plus(block) if held else block)
 
     def fold(self, packet: Packet, on_stored: OnStored) -> None:
         """Adds a packet to the rows, unless it is in them already."""
-        self._on_generation(packet.generation)
+        self.observe(packet.generation)
         waiting = self._waiting.setdefault(packet.generation, {})
         if packet.id not in waiting:
             waiting[packet.id] = (packet, [])
@@ -51,7 +60,7 @@ class Shelf:
 
     def fold_now(self, generation: int, packets: list[Packet]) -> bool:
         """Whether there was room for all."""
-        self._on_generation(generation)
+        self.observe(generation)
         return self._fold(generation, packets) >= {packet.id for packet in packets}
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
@@ -77,7 +86,7 @@ class Shelf:
     def put(self, slot: int, block: Block) -> bool:
         """Whether there was room. If not, the slot keeps what it had."""
         generation = block.generation
-        self._on_generation(generation)
+        self.observe(generation)
         if has_room := self._has_room(sum(map(len, block.payloads)), generation):
             self._put(slot, block)
             self._index.pop(generation, None)
@@ -123,16 +132,25 @@ class Shelf:
         parameters = host.parameters
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
-            # More packets than k show the estimate of k to be low. Rows opened now lack the earlier
-            # packets, but any s packets are still in ⌈s/M⌉ rows, which is all that M nodes need.
-            packet_count = max(parameters.source_count, len(block.packets) + len(group))
-            row_limit = min(math.ceil(packet_count / parameters.any), max(1, parameters.most_rows))
+            row_limit = self._row_limit(len(block.packets) + len(group))
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue
             blocks[slot] = block.folded(group, row_limit, host.rng)
             self._put(slot, blocks[slot])
             host.counters["packets_folded"] += len(group)
         return self._remember(generation, blocks)
+
+    def _row_limit(self, packet_count: int) -> int:
+        """More packets than k show the estimate of k to be low. Rows opened then lack the earlier
+        packets, but any s packets are still in ⌈s/M⌉ rows, which is all that M nodes need."""
+        parameters = self._host.parameters
+        rows = math.ceil(max(parameters.source_count, packet_count) / parameters.any)
+        return min(rows, max(1, parameters.most_rows))
+
+    def _held(self, generation: int) -> set[PacketId]:
+        if generation not in self._index:
+            self._remember(generation, self.blocks(generation))
+        return self._index[generation]
 
     @staticmethod
     def _unseen(packets: list[Packet], blocks: dict[int, Block]) -> list[Packet]:

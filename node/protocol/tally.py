@@ -37,6 +37,11 @@ class Tally(Struct, array_like=True, gc=False):
             self.name_absent(tuple(silent))
             self.recently_seen |= min(silent.values()) < host.parameters.lost_after_s
 
+    def excuse_absentees(self, storage_count: int) -> None:
+        """If all hold it, whoever seemed absent across one broken link was reached over another."""
+        if self.holders == storage_count:
+            self.absent, self.recently_seen = (), False
+
     def outcome(self, is_enough: bool) -> Outcome:
         if self.interrupted:
             return Outcome(Verdict.INTERRUPTED)

@@ -156,7 +156,9 @@ class Waves:
     def _take_part(self, wave: _Wave) -> None:
         host, offer = self._host, wave.offer
         is_chosen = offer.chance == CERTAIN or bool(_chosen(self._me, offer))
-        if offer.wave not in self._ended:
+        if not host.profile.is_storage:
+            self._shelf.observe(offer.generation)
+        elif offer.wave not in self._ended:
             wave.tally.counted += is_chosen or offer.points is None
             if self._shelf.holds(offer.generation, offer.packet):
                 wave.tally.holders += 1
@@ -231,7 +233,7 @@ class Waves:
         self._held_bytes += len(packet.raw)
         if wave.wanting:
             host.send_to_each(wave.wanting, give)
-        if self._shelf.holds(packet.generation, packet.id):
+        if not host.profile.is_storage or self._shelf.holds(packet.generation, packet.id):
             self._end_if_done(wave)
         else:
             self._store(wave, packet)

@@ -91,7 +91,7 @@ class Census:
         SPENT.put(self._host.store, (), Spent(timers.wall_time + ahead_s, ahead_s))
 
     def _conclude(self, inquiry: Inquiry) -> None:
-        if inquiry.audit and not inquiry.is_refused and len(inquiry.audit.columns) == 3:
+        if inquiry.audit and not inquiry.is_refused and len(inquiry.audit.columns) == 4:
             self._on_size(_size(self._revision, inquiry.audit))
         else:
             self.request()
@@ -99,7 +99,7 @@ class Census:
 
 def _size(revision: int, audit: Agreement) -> Size:
     """Where gossip has not settled, it takes the highest estimate of k, which stores the most."""
-    heads, (sources, xs, ys) = max(1, round(audit.heads)), audit.columns
+    heads, (sources, storage, xs, ys) = max(1, round(audit.heads)), audit.columns
     source_count = min(max(1, round(sources.share.high * heads)), limits.SOURCES)
     region: Region | None = None
     is_all_located = xs.share.low > 1 - 1e-9
@@ -107,4 +107,4 @@ def _size(revision: int, audit: Agreement) -> Size:
         margin = max(xs.values.width, ys.values.width) / (2 * math.sqrt(heads))
         left, bottom = xs.values.low - margin, ys.values.low - margin
         region = left, bottom, xs.values.high + margin, ys.values.high + margin
-    return Size(revision, heads, source_count, region)
+    return Size(revision, max(1, round(storage.share.high * heads)), source_count, region)

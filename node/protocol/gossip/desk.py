@@ -38,7 +38,11 @@ class Desk:
         profile, field = self._host.profile, question.field
         as_source = 1.0 if profile.is_source else None
         if field is None:
-            return [as_source, *(profile.position or (None, None))]
+            return [
+                as_source,
+                1.0 if profile.is_storage else None,
+                *(profile.position or (None, None)),
+            ]
         # Here, since most daemons never parse a reading.
         from anyk.common.tables.fields import number_in
 

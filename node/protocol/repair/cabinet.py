@@ -73,7 +73,8 @@ class Cabinet:
         return card.holding if (card := self.cards.get(key)) else self.dossier(key).in_brief(key)
 
     def has_room(self, size_bytes: int) -> bool:
-        return len(self.cards) < limits.FILES and self._retention.has_room(size_bytes)
+        has_place = self._host.profile.is_storage and len(self.cards) < limits.FILES
+        return has_place and self._retention.has_room(size_bytes)
 
     def obey(self, order: FileOrder) -> Done | Refusal:
         dossier = self.dossier(order.key)

@@ -48,7 +48,7 @@ class Mender:
         self._newcomer = Newcomer(self._switchboard, cabinet, self._scrub, self._note)
         self._patrol = Patrol(host, cabinet, self._new_caller, self._is_urgent, self._newcomer.jobs)
         self._refill: Refill | None = None
-        if scheme.refills:
+        if scheme.refills and host.profile.is_storage:
             self._refill = Refill(scheme, generations, self._new_caller, self._note)
 
     def troubles(self) -> list[str]:

@@ -15,8 +15,6 @@ from anyk.node.protocol.routing import Route, Router, ToNode
 # A search for a dead node would cover the whole mesh. It is called off once this many of the node's
 # neighbours have said that it is silent, or this many hops after the first did.
 _WITNESSES, _HOPS_AFTER_WITNESS = 3, 24
-# No id has a control character.
-_NOBODY = "\0"
 
 
 class Scout(Message, tag=29):
@@ -58,7 +56,7 @@ class Scouts:
         elif isinstance(route, ToNode):
             self._report(scout, trail, is_found=False)
         else:
-            scout.route = ToNode(trail=trail, node=_NOBODY, position=host.profile.position)
+            scout.route = self._router.onward(trail)
             self._carry(scout)
 
     def _is_roomy(self, scout: Scout) -> bool:

@@ -15,6 +15,7 @@ BUILT_IN = {
     "growth": f"{__name__}.growth:Growth",
     "uncoded": f"{__name__}.growth:Uncoded",
     "replicate": f"{__name__}.replicate:Replicate",
+    "mix": f"{__name__}.mix:Mix",
 }
 
 
@@ -24,6 +25,11 @@ def find_scheme(name: str) -> type[Scheme]:
         raise InputError(f"there is no scheme {name!r}; choose from {', '.join(known)}")
     scheme: type[Scheme] = resolve_name(known[name])
     return scheme
+
+
+def require_roles(name: str) -> None:
+    if not find_scheme(name).has_roles:
+        raise InputError(f"with scheme {name} every node stores; use mix, dec or dec-unicast")
 
 
 def _installed() -> dict[str, str]:

@@ -48,7 +48,7 @@ def holder_chance(parameters: Parameters) -> float:
 
 
 class Dec(Scheme):
-    refills = True
+    refills = has_roles = True
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
@@ -107,9 +107,7 @@ class Dec(Scheme):
 
     def _after_sweep(self, on_outcome: OnOutcome, tally: Tally) -> None:
         parameters = self.host.parameters
-        if tally.holders == parameters.storage_count:
-            # Whoever seemed absent across one broken link was reached over another.
-            tally.absent, tally.recently_seen = (), False
+        tally.excuse_absentees(parameters.storage_count)
         is_held = tally.holders >= self.least_holders(parameters)
         on_outcome(tally.outcome(is_held and tally.counted >= parameters.any))
 

@@ -23,7 +23,7 @@ def route_count(parameters: Parameters) -> int:
 
 
 class DecUnicast(Scheme):
-    refills = True
+    refills = has_roles = True
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)

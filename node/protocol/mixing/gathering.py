@@ -1,0 +1,158 @@
+"""Carries packets to the root of the tree, which deals each generation's together.
+
+Every node on the way remembers where a packet came from, and answers there when the outcome returns
+or the link onward breaks. So no source has to guess how long to wait.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar
+
+from msgspec.structs import replace
+
+from anyk.common import limits
+from anyk.common.encoding import Count
+from anyk.common.errors import DamagedError
+from anyk.common.limits import MIB
+from anyk.common.packets import Packet, PacketId
+from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.mixing.deals import BATCH_BYTES, Deals
+from anyk.node.protocol.mixing.tree import Tree
+from anyk.node.protocol.tally import Tally
+from anyk.node.protocol.timers import Alarm
+
+OnTally = Callable[[Tally], None]
+
+_PASSING = 16_384
+_WAITING_BYTES = 64 * MIB
+_DEALS_AT_ONCE = 32
+_REMEMBERED_GENERATIONS = 64
+# A batch that keeps growing is dealt after this many times the usual wait.
+_LONGEST_WAIT = 5
+_ID_BITS = 62
+
+
+class Submit(Message, tag=31, gc=False):
+    carries_payload: ClassVar[bool] = True
+    id: Count
+    hops: Count
+    raw: bytes
+
+
+class Settle(Message, tag=32, gc=False):
+    id: Count
+    tally: Tally
+
+
+@dataclass(slots=True)
+class _Batch:
+    generation: int
+    opened_at: float
+    due_at: float = 0.0
+    size_bytes: int = 0
+    packets: dict[PacketId, Packet] = field(default_factory=dict)
+    listeners: list[OnTally] = field(default_factory=list)
+
+
+class Gathering:
+    def __init__(self, host: Host, tree: Tree, deals: Deals, wait_s: float) -> None:
+        self._host = host
+        self._tree = tree
+        self._deals = deals
+        self._wait_s = wait_s
+        # Each with the parent that it went to.
+        self._passing: dict[int, tuple[str, OnTally]] = {}
+        self._open: dict[int, _Batch] = {}
+        self._closed: deque[_Batch] = deque()
+        self._waiting_bytes = self._dealing_bytes = self._dealing = 0
+        self._sources_in: dict[int, set[str]] = {}
+        self._alarm = Alarm(host.timers, self._deal_due)
+        host.handle(Submit, self._on_submit)
+        host.handle(Settle, self._on_settle)
+        host.links.on_down.append(self._on_link_down)
+
+    def submit(self, raw: bytes, on_tally: OnTally, hops: int = 0) -> None:
+        host, parent = self._host, self._tree.place.parent
+        if len(self._passing) >= _PASSING or self._waiting_bytes > _WAITING_BYTES:
+            host.warn("waves_refused", "too many packets are in flight")
+            on_tally(Tally(interrupted=True))
+        elif parent is None:
+            self._admit(raw, on_tally)
+        elif hops < limits.ROUTE_HOPS:
+            number = host.rng.getrandbits(_ID_BITS)
+            self._passing[number] = parent, on_tally
+            host.send(parent, Submit(number, hops + 1, raw))
+        else:
+            on_tally(Tally(interrupted=True))
+
+    def _on_submit(self, child: str, submit: Submit) -> None:
+        self.submit(submit.raw, partial(self._answer, child, submit.id), submit.hops)
+
+    def _answer(self, child: str, number: int, tally: Tally) -> None:
+        self._host.send(child, Settle(number, tally))
+
+    def _on_settle(self, _: str, settle: Settle) -> None:
+        if passing := self._passing.pop(settle.id, None):
+            passing[1](settle.tally)
+
+    def _on_link_down(self, neighbor: str) -> None:
+        for number in [n for n, (parent, _) in self._passing.items() if parent == neighbor]:
+            self._passing.pop(number)[1](Tally(interrupted=True))
+
+    def _admit(self, raw: bytes, on_tally: OnTally) -> None:
+        host, now = self._host, self._host.timers.now
+        try:
+            packet = host.verify(raw)
+        except DamagedError as error:
+            host.warn("packets_rejected", f"a gathered packet was dropped: {error}")
+            on_tally(Tally(interrupted=True))
+            return
+        generation = packet.generation
+        batch = self._open.setdefault(generation, _Batch(generation, now))
+        batch.listeners.append(on_tally)
+        if batch.packets.setdefault(packet.id, packet) is packet:
+            batch.size_bytes += len(raw)
+            self._waiting_bytes += len(raw)
+        batch.due_at = min(now + self._wait_s, batch.opened_at + _LONGEST_WAIT * self._wait_s)
+        if self._is_complete(batch):
+            self._closed.append(self._open.pop(generation))
+            batch.due_at = now
+        self._alarm.ring_within(batch.due_at - now)
+
+    def _is_complete(self, batch: _Batch) -> bool:
+        """The sources of the generation before are those to expect, until it has a late one."""
+        generation, seen = batch.generation, self._sources_in
+        sources = seen.setdefault(generation, set())
+        sources.add(next(reversed(batch.packets)).source)
+        if len(seen) > _REMEMBERED_GENERATIONS:
+            del seen[next(iter(seen))]
+        is_first = len(sources) == len(batch.packets)
+        return (
+            len(batch.packets) >= min(self._host.parameters.source_count, limits.SOURCES)
+            or batch.size_bytes >= BATCH_BYTES
+            or (is_first and generation - 1 in seen and sources >= seen[generation - 1])
+        )
+
+    def _deal_due(self) -> None:
+        now = self._host.timers.now
+        for batch in list(self._open.values()):
+            if batch.due_at <= now:
+                self._closed.append(self._open.pop(batch.generation))
+            else:
+                self._alarm.ring_within(max(batch.due_at - now, 1e-3))
+        while self._closed and self._dealing < _DEALS_AT_ONCE and self._dealing_bytes < BATCH_BYTES:
+            batch = self._closed.popleft()
+            self._waiting_bytes -= batch.size_bytes
+            self._dealing_bytes += batch.size_bytes
+            self._dealing += 1
+            self._deals.start(list(batch.packets.values()), partial(self._on_dealt, batch))
+
+    def _on_dealt(self, batch: _Batch, tally: Tally) -> None:
+        self._dealing_bytes -= batch.size_bytes
+        self._dealing -= 1
+        for listener in batch.listeners:
+            listener(replace(tally))
+        if self._closed:
+            self._alarm.ring_within(0)

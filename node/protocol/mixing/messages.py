@@ -1,0 +1,73 @@
+"""What nodes say to one another in a deal."""
+
+import zlib
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+
+from anyk.common import limits
+from anyk.common.encoding import Count
+from anyk.common.packets import PacketId
+from anyk.node.protocol.host import Message
+from anyk.node.protocol.tally import Tally
+
+# One bit for each of a deal's names, lowest first.
+Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]
+
+
+class Announce(Message, tag=33):
+    is_read_only: ClassVar[bool] = True
+    deal: Count
+    generation: Count
+    names: Annotated[list[PacketId], Meta(min_length=1, max_length=limits.SOURCES)]
+
+
+class Need(Message, tag=34):
+    """It ends the branch's part, unless there are `rows`."""
+
+    deal: Count
+    lacking: Mask
+    rows: Count
+    links_digest: Count
+    tally: Tally
+
+
+class Whole(Message, tag=35, gc=False):
+    carries_payload: ClassVar[bool] = True
+    deal: Count
+    raw: bytes
+
+
+class Mixed(Message, tag=36, gc=False):
+    carries_payload: ClassVar[bool] = True
+    deal: Count
+    # The packets that it combines. Empty if they are those of the row before.
+    mask: Mask
+    seed: Count
+    checksum: Count
+    payload: bytes
+
+
+class Dealt(Message, tag=37):
+    deal: Count
+    tally: Tally
+
+
+class CallOff(Message, tag=38):
+    deal: Count
+
+
+def bits_of(mask: bytes) -> int:
+    return int.from_bytes(mask, "little")
+
+
+def mask_of(bits: int) -> bytes:
+    return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
+
+
+def places_in(bits: int) -> list[int]:
+    return [at for at, digit in enumerate(reversed(f"{bits:b}")) if digit == "1"]
+
+
+def row_checksum(mask: bytes, seed: int, payload: bytes | bytearray) -> int:
+    return zlib.crc32(payload, zlib.crc32(mask + seed.to_bytes(8)))

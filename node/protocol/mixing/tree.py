@@ -1,0 +1,83 @@
+"""A spanning tree that any node may found, and that costs nothing while links stay as they are.
+
+A node tells its neighbours its place whenever that changes. It joins the highest term that it hears
+of. If it loses its parent, it takes another neighbour that is nearer the root; only if there is
+none does it found a higher term. Depths are fixed within a term, so parents never form a loop.
+"""
+
+from collections.abc import Callable
+
+from anyk.common.encoding import Count, NodeId, short_digest
+from anyk.node.protocol.host import Host, Message
+
+_LOT_BITS = 32
+Term = tuple[Count, Count]
+_NO_TERM = (0, 0)
+
+
+class Place(Message, tag=30, gc=False):
+    term: Term
+    depth: Count
+    parent: NodeId | None
+
+
+class Tree:
+    def __init__(self, host: Host) -> None:
+        self.place = Place(_NO_TERM, 0, None)
+        self.on_new_term: list[Callable[[], None]] = []
+        self._host = host
+        self._places: dict[str, Place] = {}
+        self._links_digest: int | None = None
+        host.handle(Place, self._on_place)
+        host.links.on_up.append(self._on_link_up)
+        host.links.on_down.append(self._on_link_down)
+
+    @property
+    def exists(self) -> bool:
+        return self.place.term != _NO_TERM
+
+    @property
+    def children(self) -> list[str]:
+        me, term = self._host.profile.id, self.place.term
+        return [name for name, at in self._places.items() if at.parent == me and at.term == term]
+
+    @property
+    def links_digest(self) -> int:
+        """Over a set of nodes these cancel by XOR exactly if no link leads out of the set."""
+        if self._links_digest is None:
+            self._links_digest = 0
+            for neighbor in self._host.links.up:
+                self._links_digest ^= short_digest(sorted((self._host.profile.id, neighbor)))
+        return self._links_digest
+
+    def found(self, lot: float) -> None:
+        """Of the trees that are founded at once, the one with the highest `lot`, below 1, wins."""
+        self._move(Place((self.place.term[0] + 1, int(lot * 2**_LOT_BITS)), 0, None))
+
+    def _move(self, place: Place) -> None:
+        is_new_term, self.place = place.term != self.place.term, place
+        self._host.send_to_each(self._host.links.up, place)
+        if is_new_term:
+            for listener in self.on_new_term:
+                listener()
+
+    def _on_place(self, neighbor: str, place: Place) -> None:
+        self._places[neighbor] = place
+        if place.term > self.place.term:
+            self._move(Place(place.term, place.depth + 1, neighbor))
+
+    def _on_link_up(self, neighbor: str) -> None:
+        self._links_digest = None
+        if self.exists:
+            self._host.send(neighbor, self.place)
+
+    def _on_link_down(self, neighbor: str) -> None:
+        self._links_digest, mine = None, self.place
+        self._places.pop(neighbor, None)
+        if neighbor == mine.parent:
+            places = self._places.items()
+            nearer = (name for name, at in places if at.term == mine.term and at.depth < mine.depth)
+            if parent := next(nearer, None):
+                self._move(Place(mine.term, mine.depth, parent))
+            else:
+                self.found(self._host.rng.random())

@@ -1,0 +1,92 @@
+"""Rows that are mixed on their way, so that a link carries combinations instead of every packet.
+
+Walkers that recode with each node's row do that too, but no node can tell when they have mixed
+enough, and a bottleneck starves them. Here a generation is gathered and swept down a tree, where
+counting replaces that guess: a branch that keeps s rows needs s combinations, and never more than
+all the packets. `bench/mixing.py` compares the two.
+"""
+
+import math
+from functools import partial
+
+from pydantic import Field
+
+from anyk.common.packets import Packet
+from anyk.common.settings import Model, Parameters
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.mixing.deals import Deals
+from anyk.node.protocol.mixing.gathering import Gathering
+from anyk.node.protocol.mixing.tree import Tree
+from anyk.node.protocol.scheme import OnOutcome, Scheme
+from anyk.node.protocol.schemes.dec import Dec
+from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.tally import Tally
+from anyk.node.protocol.timers import Alarm
+
+# Sources wait up to this long to found a tree, so that few do. A new one gets this long to grow.
+_FOUNDING_S = _GROWING_S = 0.5
+
+
+class MixOptions(Model):
+    # The root deals a generation once no further packet of it has come for this long.
+    gather_s: float = Field(default=1.0, ge=0, le=600)
+
+
+class Mix(Scheme):
+    refills = has_roles = True
+    Options = MixOptions
+    guarantee = staticmethod(Dec.guarantee)
+
+    def __init__(self, host: Host, shelf: Shelf) -> None:
+        super().__init__(host, shelf)
+        tree = self.tree = Tree(host)
+        wait_s = MixOptions.model_validate(host.parameters.options).gather_s
+        self._gathering = Gathering(host, tree, Deals(host, shelf, tree), wait_s)
+        self._held_back: list[tuple[Packet, OnOutcome]] = []
+        self._grown_at = math.inf
+        self._alarm = Alarm(host.timers, self._submit_held_back)
+        tree.on_new_term.append(self._on_new_term)
+
+    @staticmethod
+    def traffic(parameters: Parameters) -> str:
+        return (
+            "each generation is gathered, and a link then carries no more rows than lie beyond it"
+        )
+
+    @staticmethod
+    def least_holders(parameters: Parameters) -> float:
+        return parameters.any
+
+    @staticmethod
+    def reaches_every_node(parameters: Parameters) -> bool:
+        return True
+
+    def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
+        if not (self.tree.exists or self._held_back):
+            lot = self.host.rng.random()
+            # The earliest has the highest lot, so later ones give way to it.
+            self.host.timers.after((1 - lot) * _FOUNDING_S, partial(self._found_tree, lot))
+        self._held_back.append((packet, on_outcome))
+        self._submit_held_back()
+
+    def _found_tree(self, lot: float) -> None:
+        if not self.tree.exists:
+            self.tree.found(lot)
+
+    def _on_new_term(self) -> None:
+        self._grown_at = self.host.timers.now + _GROWING_S
+        if self._held_back:
+            self._alarm.ring_within(_GROWING_S)
+
+    def _submit_held_back(self) -> None:
+        if (left_s := self._grown_at - self.host.timers.now) > 1e-6:
+            self._alarm.ring_within(left_s)
+            return
+        held_back, self._held_back = self._held_back, []
+        for packet, on_outcome in held_back:
+            self._gathering.submit(packet.raw, partial(self._report, on_outcome))
+
+    def _report(self, on_outcome: OnOutcome, tally: Tally) -> None:
+        parameters = self.host.parameters
+        tally.excuse_absentees(parameters.storage_count)
+        on_outcome(tally.outcome(tally.holders >= parameters.any))
