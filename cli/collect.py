@@ -207,6 +207,8 @@ def _summary(report: Report) -> Iterator[str]:
         yield f"Sources that were read have {count(report.pending_readings, 'reading')} pending."
     if report.unverified_packets:
         yield f"{count(report.unverified_packets, 'packet')} failed the signature check."
+    for node, generations in report.liars.items():
+        yield f"Node {node} gave false rows of {count(generations, 'generation')}; wipe it."
     if report.out_of_reach:
         yield f"Incomplete: sources {some(report.out_of_reach)} are in a part that was not read."
     if report.sources_with_gaps:

@@ -14,6 +14,7 @@ import click
 from anyk.cli.options import mesh_argument, origin_flags
 from anyk.cli.terminal import progress, say, size
 from anyk.collector.collect import Origin
+from anyk.common.errors import InputError
 from anyk.common.files import replacing
 from anyk.deploy.files import get_file
 from anyk.deploy.mesh_folder import MeshFolder
@@ -46,7 +47,8 @@ def get(
 
 @contextmanager
 def _draft_of(output: str) -> Iterator[BinaryIO]:
-    path = Path(output)
+    if (path := Path(output)).is_dir():
+        raise InputError("-o names a file, or - for standard output")
     if output != "-" and (path.is_file() or not path.exists()):
         with replacing(path) as file:
             yield file

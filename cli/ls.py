@@ -26,20 +26,24 @@ def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json:
             return await Inventory(mesh.operator.public_key).take(holders)
 
     inventory = asyncio.run(take())
-    files = inventory.files.values()
+    files = inventory.files
     if as_json:
-        click.echo(json.dumps({"files": [each.summary() for each in files]}, indent=2))
+        click.echo(
+            json.dumps({"files": [{"name": n} | f.summary() for n, f in files.items()]}, indent=2)
+        )
     elif files:
-        show_table([("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files)])
+        show_table(
+            [("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files, files.values())]
+        )
     for problem in inventory.problems:
         say(problem)
     say(f"{count(len(files), 'file')}; {len(inventory.nodes)} of {len(mesh.members)} nodes read.")
 
 
-def _row(file: StoredFile) -> tuple[str, ...]:
+def _row(name: str, file: StoredFile) -> tuple[str, ...]:
     entry, code = file.entry, file.entry.code
     return (
-        printable(entry.name),
+        printable(name),
         size(entry.size_bytes),
         f"({code.n},{code.k},{code.d}) {code.name}",
         f"{len(file.intact)}/{code.n}",

@@ -24,6 +24,7 @@ _COMMANDS = (
     "collect",
     "update",
     "average",
+    "discus",
     "put",
     "get",
     "ls",

@@ -1,6 +1,7 @@
 """anyk plan"""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from anyk.lab.planning import DAY_S, PRESETS, Churn, Option
 
 @click.command(epilog="Example: anyk plan --nodes 54 --rate 50MB --keep 90d --preset planetlab")
 @click.option("--nodes", type=click.IntRange(2, 100_000), default=50, help="The size of the mesh.")
+@click.option("--sources", type=click.IntRange(1), help="[default: every node]")
 @click.option("--rate", type=parse_size, default="100MB", metavar="SIZE", help="New data a day.")
 @click.option("--keep", type=parse_duration, default="30d", metavar="TIME", help="For how long.")
 @click.option("--preset", type=click.Choice(list(PRESETS), case_sensitive=False))
@@ -37,8 +39,8 @@ from anyk.lab.planning import DAY_S, PRESETS, Churn, Option
 )
 @click.option(
     "--target",
-    type=click.FloatRange(1e-30, 0.5),
-    default=1e-4,
+    type=parse_share,
+    default="1e-4",
     metavar="SHARE",
     help="Of the time, data may be out of reach.",
 )
@@ -47,6 +49,7 @@ from anyk.lab.planning import DAY_S, PRESETS, Churn, Option
 @json_option
 def plan(
     nodes: int,
+    sources: int | None,
     rate: int,
     keep: float,
     target: float,
@@ -56,10 +59,13 @@ def plan(
     **about_churn: Any,
 ) -> None:
     """Compare ways of keeping data on nodes that come and go, and recommend settings."""
+    if not 0 < target <= 0.5:
+        raise InputError("--target is above 0 and at most 0.5, as in 1e-4 or 0.01%")
+    sources = min(sources or nodes, nodes)
     churn, kept = _churn(**about_churn), rate * keep / DAY_S
     options = planning.compare(nodes, min(k, nodes - 1), churn, target, nearest=nearest)
     code = planning.recommend_file_code(nodes, churn, target)
-    most = planning.recommend_any(nodes, churn, target)
+    most = planning.recommend_any(nodes, sources, churn, target)
 
     def figures(option: Option) -> dict[str, Any]:
         totals = {"storage_bytes": option.storage, "traffic_bytes_per_day": option.traffic}
@@ -78,13 +84,15 @@ def plan(
     show_table([heading, *(_row(each, kept, target) for each in options)])
     click.echo(f"\nTo be out of reach at most {target:g} of the time:")
     if most:
-        click.echo(f"  Readings: anyk init --any {most}, which stores {size(kept / most)} a node.")
+        each = size(kept * math.ceil(sources / most) / sources)
+        click.echo(f"  Readings: anyk init --any {most}, which stores {each} a node.")
     else:
         click.echo("  Readings: this mesh is too small.")
     if code:
         click.echo(
-            f"  Files: anyk put --n {code.n} --k {code.k} --code {code.strategy}, which stores "
-            f"{size(kept * code.storage)} and repairs {size(kept * code.traffic)} a day."
+            f"  Files: anyk put --n {code.n} --k {code.k} --d {code.d} --code {code.strategy}, "
+            f"which stores {size(kept * code.storage)} and repairs "
+            f"{size(kept * code.traffic)} a day."
         )
     else:
         click.echo("  Files: no code on these nodes is enough.")
@@ -107,6 +115,8 @@ def _churn(
         raise InputError("give --availability and --failure-rate, a --trace, or a --preset")
     if not 0 < availability <= 1:
         raise InputError("--availability is above 0 and at most 1, as in 0.9 or 90%")
+    if failure_rate > 1:
+        raise InputError("--failure-rate is a share of at most 1, as in 0.005 or 0.5%")
     return Churn(availability, failure_rate)
 
 

@@ -10,6 +10,7 @@ from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import count, progress, say, size
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.repair import Repairs, repair_mesh
+from anyk.node.protocol.schemes import find_scheme
 
 
 @click.command(epilog="Example: anyk repair mesh")
@@ -34,7 +35,10 @@ def repair(mesh: MeshFolder, as_json: bool) -> Exit:
     for trouble in troubles:
         say(trouble)
     if result.is_complete:
-        say("Everything in reach is whole." if result.made else "Nothing needed repair.")
+        nodes = f"{result.nodes_reached:,} of {count(len(mesh.members), 'node')}"
+        say(f"{'All is whole' if result.made else 'Nothing needed repair'} on {nodes}.")
+    if not find_scheme(scheme := mesh.config.mesh.scheme).refills:
+        say(f"With scheme {scheme}, lost rows of readings are not rebuilt.")
     return Exit.DONE if result.is_complete else Exit.INCOMPLETE
 
 

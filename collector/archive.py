@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
+from anyk.collector import references
 from anyk.collector.report import Report
 from anyk.common.decoding.system import System
 from anyk.common.encoding import Codec, encode
@@ -33,7 +34,8 @@ CREATE TABLE packets (
     version INTEGER, first_reading INTEGER NOT NULL, reading_count INTEGER NOT NULL,
     raw BLOB NOT NULL, PRIMARY KEY (generation, source, incarnation, sequence, digest, version));
 CREATE TABLE kept_rows (
-    generation INTEGER, hash BLOB, block BLOB NOT NULL, PRIMARY KEY (generation, hash));
+    generation INTEGER, hash BLOB, block BLOB NOT NULL, node TEXT NOT NULL,
+    PRIMARY KEY (generation, hash));
 -- Digests that need no fetching: of sets of packets that are all decoded, and of kept rows.
 CREATE TABLE fetched (
     generation INTEGER, digest INTEGER, PRIMARY KEY (generation, digest)) WITHOUT ROWID;
@@ -58,6 +60,7 @@ class Archive:
             raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
         self._connection = sqlite3.connect(path)
         self._run = self._connection.execute
+        self._references = references.References(self._connection)
         try:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -123,24 +126,39 @@ class Archive:
         """All that is known of a generation, and the packets among it that are decoded."""
         found = self._run(f"SELECT raw, {_NAME} FROM packets WHERE generation = ?", (generation,))
         packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
-        kept = self._run("SELECT block FROM kept_rows WHERE generation = ?", (generation,))
-        blocks = [*map(Block.plain, packets), *(_BLOCK.decode(block) for (block,) in kept)]
-        return System(blocks), {packet.id for packet in packets}
+        system = System(map(Block.plain, packets))
+        query = "SELECT block, node FROM kept_rows WHERE generation = ?"
+        for block, node in self._run(query, (generation,)):
+            system.add(_BLOCK.decode(block), node)
+        return system, {packet.id for packet in packets}
 
-    def keep_rows(self, blocks: Iterable[Block]) -> None:
-        for block in blocks:
+    def keep_rows(self, blocks: Iterable[tuple[Block, str]]) -> None:
+        """Each with the node that gave it."""
+        for block, node in blocks:
             data = encode(block)
-            values = block.generation, blake2b(data, digest_size=16).digest(), data
-            self._run("INSERT OR IGNORE INTO kept_rows VALUES (?, ?, ?)", values)
+            values = block.generation, blake2b(data, digest_size=16).digest(), data, node
+            self._run("INSERT OR IGNORE INTO kept_rows VALUES (?, ?, ?, ?)", values)
 
     def drop_rows(self, generation: int) -> None:
         self._run("DELETE FROM kept_rows WHERE generation = ?", (generation,))
 
-    def add_packet(self, packet: Packet, readings: list[Reading]) -> None:
+    def add_packet(self, packet: Packet) -> None:
+        """Raises DamagedError if it does not unpack, but keeps it as an equation even so."""
+        readings = None
+        try:
+            readings = self._references.unpack(packet)
+        finally:
+            self._put_packet(packet, readings or [])
+        if packet.body.note:
+            for decoded, its_readings in self._references.decode_waiting():
+                self._put_packet(decoded, its_readings)
+
+    def _put_packet(self, packet: Packet, readings: list[Reading]) -> None:
         """A later version replaces the readings that it changes, which then count as new."""
         span = readings[0].sequence if readings else 0, len(readings)
         values = packet.generation, *astuple(packet.id), *span, packet.raw
-        self._run("INSERT OR IGNORE INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
+        verb = "REPLACE" if readings else "INSERT OR IGNORE"
+        self._run(f"{verb} INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
         if packet.id.version:
             self._connection.executemany(
                 "UPDATE readings SET data = ?1, id = (SELECT max(id) + 1 FROM readings) WHERE "
@@ -181,8 +199,14 @@ class Archive:
             WHERE NOT EXISTS (SELECT 1 FROM packets WHERE version > p.version AND
                 (generation, source, incarnation, sequence)
                 = (p.generation, p.source, p.incarnation, p.sequence))"""
+        waiting = set()
+        for generation, packet, problem in self._references.undecoded():
+            waiting.add(packet)
+            report.note_undecoded(generation, packet)
+            report.problems.append(problem)
         for generation, *name, first, count in self._run(query):
-            report.note_packet(generation, PacketId(*name), first, count)
+            if PacketId(*name) not in waiting:
+                report.note_packet(generation, PacketId(*name), first, count)
         for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
             system, decoded = self.equations(generation)
             for undecoded in sorted(system.packets - decoded):
@@ -201,7 +225,8 @@ class Archive:
     def _open(self, mesh_key: bytes) -> None:
         if not self._number("PRAGMA schema_version"):
             self._connection.executescript(
-                f"BEGIN; {_SCHEMA} INSERT INTO mesh VALUES (x'{mesh_key.hex()}');"
+                f"BEGIN; {_SCHEMA} {references.SCHEMA}"
+                f"INSERT INTO mesh VALUES (x'{mesh_key.hex()}');"
                 f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
                 "COMMIT"
             )

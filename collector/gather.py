@@ -11,11 +11,14 @@ import os
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import starmap
 
 from anyk.collector.cross_check import overlooked
 from anyk.collector.holders import Holder, Holders
+from anyk.collector.references import References
 from anyk.collector.report import Report
 from anyk.common.decoding import Method
 from anyk.common.decoding.system import Decoded, System
@@ -64,6 +67,7 @@ class Gathering:
         self._report = report
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
         self._new_system = partial(System, method=method)
+        self._references = References.temporary()
         self._scrolls: list[Scroll[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.
@@ -79,8 +83,16 @@ class Gathering:
             for readings in self._account(generation.number, await self._finish(generation)):
                 yield readings
             on_progress(generation.number, self._newest)
-        async for readings in self._second_look():
-            yield readings
+        with closing(self._references):
+            for readings in self._correlated():
+                yield readings
+            async for readings in self._second_look():
+                yield readings
+            for readings in self._correlated():
+                yield readings
+            for number, name, problem in self._references.undecoded():
+                self._report.note_undecoded(number, name)
+                self._report.problems.append(problem)
         for scroll in self._scrolls:
             for reading in self._salvage(scroll):
                 yield [reading]
@@ -117,7 +129,13 @@ class Gathering:
             # Each round costs a look at all the rows, so rounds that do not help grow larger.
             if not await self._ask_more(generation, max(lacking, (generation.asked - asked) // 2)):
                 break
-        return decoded if decoded and asked == generation.asked else system.solve(self._mesh_key)
+        if not decoded or asked != generation.asked:
+            decoded = system.solve(self._mesh_key)
+        # Some row is false, and spare ones will tell which.
+        spare = 2
+        while decoded.unverified and await self._ask_more(generation, spare):
+            decoded, spare = system.solve(self._mesh_key), 2 * spare
+        return decoded
 
     async def _ask_more(self, generation: _Generation, count: int, stop: int | None = None) -> bool:
         """Whether there was any node to ask."""
@@ -137,7 +155,7 @@ class Gathering:
                 raise taken
             elif taken:
                 for block in taken:
-                    generation.system.add(block)
+                    generation.system.add(block, scroll.holder.node)
                 if generation.number > scroll.holder.gaps_through:
                     generation.witnesses.add(scroll.holder.node)
         return True
@@ -159,6 +177,7 @@ class Gathering:
                 yield readings
 
     def _account(self, generation: int, decoded: Decoded) -> Iterator[list[Reading]]:
+        self._report.liars.update(sorted(decoded.liars))
         if decoded.unverified:
             self._report.unverified_in[generation] = len(decoded.unverified)
         for name in decoded.undetermined + decoded.unverified:
@@ -186,11 +205,17 @@ class Gathering:
 
     def _unpack(self, packet: Packet) -> list[Reading]:
         try:
-            readings = packet.readings()
+            readings = self._references.unpack(packet)
         except DamagedError as error:
             self._report.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
             self._report.note_undecoded(packet.generation, packet.id)
             return []
+        return [] if readings is None else self._noted(packet, readings)
+
+    def _correlated(self) -> Iterator[list[Reading]]:
+        return starmap(self._noted, self._references.decode_waiting())
+
+    def _noted(self, packet: Packet, readings: list[Reading]) -> list[Reading]:
         first = readings[0].sequence if readings else 0
         self._report.note_packet(packet.generation, packet.id, first, len(readings))
         return readings

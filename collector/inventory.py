@@ -1,6 +1,7 @@
 """Which files the nodes in reach hold. Each knows only of its own, so all are asked."""
 
 import asyncio
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -8,6 +9,8 @@ from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.regenerating.catalog import Entry, FileKey, Rank, name_hash
 from anyk.common.regenerating.dossiers import FileList, Listed, ListFiles
+
+_NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 
 
 @dataclass
@@ -30,13 +33,12 @@ class StoredFile:
 
     @property
     def margin(self) -> int:
-        """How many more holders it can lose. Below zero, too few are in reach."""
-        return len(self.intact) - self.entry.code.k
+        """How many more nodes it can lose, replaced holders included."""
+        return sum(bool(each.holding.intact) for each in self.keepers.values()) - self.entry.code.k
 
     def summary(self) -> dict[str, object]:
         entry, code = self.entry, self.entry.code
         return {
-            "name": entry.name,
             "size": entry.size_bytes,
             "sha256": entry.sha256.hex(),
             "n": code.n,
@@ -58,40 +60,46 @@ class Inventory:
         self._keepers: dict[FileKey, dict[str, Listed]] = defaultdict(dict)
 
     @property
-    def latest(self) -> dict[str, StoredFile]:
-        """By name. Removals are among them."""
-        by_age = sorted(self.puts.values(), key=lambda each: (each.entry.revision, each.entry.id))
-        return dict(sorted({each.entry.name: each for each in by_age}.items()))
-
-    @property
     def files(self) -> dict[str, StoredFile]:
-        return {name: each for name, each in self.latest.items() if not each.entry.is_removed}
+        """By name. Two puts that did not know of each other both stay, the older as NAME~ID."""
+        replaced = {(key[0], old) for key, each in self.puts.items() for old in each.entry.replaces}
+        kept = (s for key, s in self.puts.items() if not (s.entry.is_removed or key in replaced))
+        files: dict[str, StoredFile] = {}
+        for each in sorted(kept, key=lambda s: (s.entry.put_at_s, s.entry.id), reverse=True):
+            name = each.entry.name
+            files[f"{name}~{each.entry.id:015x}" if name in files else name] = each
+        return dict(sorted(files.items()))
 
     async def take(self, holders: Holders, name: str | None = None) -> "Inventory":
         """Of all files, or of those with one name."""
-        first = ListFiles((name_hash(name), 0), is_one_name=True) if name else ListFiles()
+        names = dict.fromkeys([name, name and _NAMESAKE.sub("", name)])
         async with asyncio.TaskGroup() as asking:
             while found := await holders.find(1024):
                 for holder in found:
-                    asking.create_task(self._read(holder, first, name))
+                    asking.create_task(self._read(holder, list(names)))
         self.problems[:0] = holders.problems
         return self
 
-    async def _read(self, holder: Holder, query: ListFiles, name: str | None) -> None:
+    async def _read(self, holder: Holder, names: list[str | None]) -> None:
         try:
-            while True:
-                page = await holder.ask(query, FileList)
-                for listed in page.files:
-                    if name is None or listed.entry is None or listed.entry.name == name:
-                        self._note(holder.node, listed)
-                if page.next is None:
-                    break
-                if page.next <= query.start:
-                    raise DamagedError("it lists the same files again and again")
-                query = ListFiles(page.next, query.is_one_name)
+            for name in names:
+                await self._read_list(holder, name)
             self.nodes[holder.node].append(holder)
         except AnykError as error:
             self.problems.append(f"stopped reading node {holder.node}: {error}")
+
+    async def _read_list(self, holder: Holder, name: str | None) -> None:
+        query = ListFiles((name_hash(name), 0), is_one_name=True) if name else ListFiles()
+        while True:
+            page = await holder.ask(query, FileList)
+            for listed in page.files:
+                if name is None or listed.entry is None or listed.entry.name == name:
+                    self._note(holder.node, listed)
+            if page.next is None:
+                return
+            if page.next <= query.start:
+                raise DamagedError("it lists the same files again and again")
+            query = ListFiles(page.next, query.is_one_name)
 
     def _note(self, node: str, listed: Listed) -> None:
         key, rank, entry = listed.holding.key, listed.holding.rank, listed.entry

@@ -66,6 +66,8 @@ class Report:
         self.readings = 0
         self.packets = 0
         self.unverified_in: Counter[int] = Counter()
+        # For each node that gave false rows, in how many generations.
+        self.liars: Counter[str] = Counter()
         self.missing_generations: list[Span] = []
         # Too few nodes still keep the generations up to this one, so what they lack is not missing.
         self.evicted_through = 0
@@ -221,6 +223,7 @@ class Report:
             "nodes_read": list(self.nodes_read),
             "undecoded_packets": self.undecoded_packets,
             "unverified_packets": self.unverified_packets,
+            "nodes_with_false_rows": dict(self.liars),
             "missing_generations": self.missing_generations,
             "evicted_through": self.evicted_through,
             "out_of_reach": self.out_of_reach,

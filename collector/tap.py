@@ -52,5 +52,5 @@ class Tapper(Follower):
             for block in (block for block in news.blocks if block.is_codeword):
                 for packet in self._sink.absorb(block):
                     with contextlib.suppress(DamagedError):
-                        self.archive.add_packet(packet, packet.readings())
+                        self.archive.add_packet(packet)
         return None

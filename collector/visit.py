@@ -43,6 +43,7 @@ class Visit:
         self.problems: list[str] = []
         self.blocks_fetched = 0
         self._has_kept_rows = False
+        self._unverified: dict[int, int] = {}
         self._archive = archive
         self._holders = holders
         self._parameters = parameters
@@ -61,6 +62,11 @@ class Visit:
         with self._archive.transaction():
             nodes = {each.node for each in self.holders_read if each.gaps_through != FOREVER}
             self._archive.note_witnesses(nodes, self._parameters.any)
+        for generation, count in self._unverified.items():
+            if count:
+                self.problems.append(
+                    f"{count} packets of generation {generation} fail their signature"
+                )
         gone = min((holder.evicted_through for holder in self.holders_read), default=0)
         if 0 < known < gone:
             self.problems.append(f"generations {known + 1} to {gone} were let go before this visit")
@@ -120,7 +126,7 @@ class Visit:
             batch, leads = leads[:enough], leads[enough:]
             taken = await asyncio.gather(*(self._rows_of(lead, generation) for lead in batch))
             with archive.transaction():
-                self._absorb(generation, taken)
+                self._absorb(generation, [lead.holder.node for lead in batch], taken)
 
     async def _rows_of(self, lead: _Lead, generation: int) -> list[Block]:
         try:
@@ -129,23 +135,26 @@ class Visit:
             self._give_up(lead, error)
             return []
 
-    def _absorb(self, generation: int, taken: list[list[Block]]) -> None:
-        archive, blocks = self._archive, [block for each in taken for block in each]
+    def _absorb(self, generation: int, nodes: list[str], taken: list[list[Block]]) -> None:
+        archive = self._archive
+        blocks = [(block, node) for node, each in zip(nodes, taken, strict=True) for block in each]
         self.blocks_fetched += len(blocks)
         system, decoded = archive.equations(generation)
-        for block in blocks:
-            system.add(block)
+        for block, node in blocks:
+            system.add(block, node)
         solved = system.solve(self._mesh_key, known=decoded)
-        if count := len(solved.unverified):
-            self.problems.append(f"{count} packets of generation {generation} fail their signature")
+        self._unverified[generation] = len(solved.unverified)
+        self.problems += (
+            f"node {n} gave false rows of generation {generation}" for n in solved.liars
+        )
         for packet in solved.packets:
             self._add(packet)
             decoded.add(packet.id)
-        if system.packets <= decoded:
+        if not (solved.undetermined or solved.unverified):
             archive.drop_rows(generation)
         else:
             self._has_kept_rows = True
-            archive.keep_rows(block for block in blocks if not decoded.issuperset(block.packets))
+            archive.keep_rows(each for each in blocks if not decoded.issuperset(each[0].packets))
         for its_blocks in taken:
             names, rows = digests_of(its_blocks)
             is_decoded = all(decoded.issuperset(block.packets) for block in its_blocks)
@@ -153,11 +162,9 @@ class Visit:
 
     def _add(self, packet: Packet) -> None:
         try:
-            readings = packet.readings()
+            self._archive.add_packet(packet)
         except DamagedError as error:
             self.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
-            readings = []
-        self._archive.add_packet(packet, readings)
 
     def _give_up(self, lead: _Lead, error: AnykError) -> None:
         lead.has_failed = True

@@ -59,6 +59,8 @@ class Body(Struct, array_like=True, frozen=True):
     first_reading: Count
     samples: bytes
     version: Count = 0
+    # For DISCUS.
+    note: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +76,11 @@ class Packet:
         return _BODY.decode(_split(self.raw)[1])
 
     def readings(self) -> list[Reading]:
+        if self.body.note:
+            raise DamagedError("its readings are coded against another source's")
+        return self.readings_as_stored()
+
+    def readings_as_stored(self) -> list[Reading]:
         body = self.body
         samples = Samples.unpack(body.samples)
         return number(samples, self.id.source, body.incarnation, body.first_reading)

@@ -8,6 +8,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
+from anyk.common.discus.coding import Coding
 from anyk.common.encoding import Coordinate, Count, NodeId, Point, short_digest
 from anyk.common.impairments import Impairments
 from anyk.common.packets import Packet, PacketId
@@ -89,6 +90,8 @@ class Scrubbed(Struct, array_like=True):
     """When everything was last read. If the clock is wrong, the next time only comes sooner."""
 
     wall_time: float
+    # While a scrub is under way: the generation, and then the hash of a file's name.
+    has_come_to: tuple[Count, Count] | None = None
 
 
 class Latest(Struct, array_like=True):
@@ -142,6 +145,7 @@ DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
 # "g" and "h" are the dossiers and stripes of files.
 JOURNAL = Table(b"j", Batch)  # by first reading
+CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic
 ACQUAINTANCES = Table(b"n", Acquaintances)
 OUTBOX = Table(b"o", Sealed)  # by generation

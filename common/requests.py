@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.averages import Averaged, Question
+from anyk.common.discus.coding import Coding
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
 from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings, Size
@@ -76,6 +77,12 @@ class Average(Struct, array_like=True, tag=11):
 
     token: Count
     question: Question
+
+
+class Correlate(Struct, array_like=True, tag=23):
+    """How the source is to code the packets that it seals from now on. Answered by Done."""
+
+    coding: Coding | None
 
 
 class Append(Struct, array_like=True, tag=3):
@@ -176,7 +183,7 @@ class Refusal(Struct, array_like=True, tag=0):
 
 # Nodes relay queries for one another. Orders need a direct connection with the operator's key.
 Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | FellowRequest
-Order = Append | Average | Replace | Seal | Impair | Corrupt | FileOrder | Mend
+Order = Append | Average | Correlate | Replace | Seal | Impair | Corrupt | FileOrder | Mend
 Request = Query | Order
 Reply = (
     Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal

@@ -59,6 +59,8 @@ def make_question(
     name = str(field).strip()
     if not name or (name.lstrip("-").isdecimal() and not 1 <= int(name[:9]) <= 100_000):
         raise InputError(f"the field is a JSON key or a column number from 1, not {name!r}")
+    if not 0 < timeout_s <= averages.LONGEST_PATIENCE_S:
+        raise InputError(f"the timeout is above 0 and at most {averages.LONGEST_PATIENCE_S:g} s")
     if len(weights) > averages.PROJECTIONS or sum(map(len, weights)) > averages.WEIGHTS:
         raise InputError(
             f"give at most {averages.PROJECTIONS} sets of weights, and {averages.WEIGHTS:,} in all"

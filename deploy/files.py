@@ -67,18 +67,16 @@ async def put_file(
         inventory = await Inventory(mesh.operator.public_key).take(survey, name)
         nodes = [node for node in mesh.storage if node in inventory.nodes]
         chosen = _choose_code(len(nodes), n, k, d, code)
-        if (
-            (old := inventory.files.get(name))
-            and not may_replace
-            and _hash(file) != old.entry.sha256
-        ):
+        namesakes = [each for each in inventory.puts.values() if each.entry.name == name]
+        hashes = {each.entry.sha256 for each in inventory.files.values() if each in namesakes}
+        if hashes and not may_replace and hashes != {_hash(file)}:
             raise InputError(f"the mesh has another file {name!r}; pass --replace, or a new name")
-        # The time puts it after namesakes whose holders are all out of reach.
-        revision = max([int(time.time()), *(e.entry.revision + 1 for e in inventory.puts.values())])
-        entry = Entry(name, rng.getrandbits(_ID_BITS), revision, size_bytes, b"", chosen, [])
+        replaces = [each.entry.id for each in namesakes if not each.entry.is_removed]
+        number, now_s = rng.getrandbits(_ID_BITS), int(time.time())
+        entry = Entry(name, number, now_s, replaces, size_bytes, b"", chosen, [])
         rng.shuffle(nodes)
         record = await _Put(mesh, entry, rng).run(file, nodes, on_progress)
-        await retire(mesh, survey, inventory.puts.values())
+        await retire(mesh, survey, namesakes)
     return record
 
 
@@ -103,9 +101,19 @@ async def remove_file(mesh: Mesh, name: str) -> StoredFile:
         inventory = await Inventory(mesh.operator.public_key).take(survey, check_name(name))
         if name not in inventory.files:
             raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
-        # The latest goes last, or an interruption would bring an earlier one to light.
-        await retire(mesh, survey, sorted(inventory.puts.values(), key=lambda s: s.entry.revision))
+        await retire(mesh, survey, [inventory.files[name], *superseded(inventory)])
     return inventory.files[name]
+
+
+async def files_kept_by(mesh: Mesh, node: str) -> list[StoredFile]:
+    async with surveying(mesh) as survey:
+        inventory = await Inventory(mesh.operator.public_key).take(survey)
+    return [each for each in inventory.files.values() if node in each.holders]
+
+
+def superseded(inventory: Inventory) -> list[StoredFile]:
+    current = {each.entry.key for each in inventory.files.values()}
+    return [each for key, each in inventory.puts.items() if key not in current]
 
 
 async def retire(mesh: Mesh, survey: Survey, puts: Iterable[StoredFile]) -> None:

@@ -12,7 +12,7 @@ from anyk.common.errors import AnykError
 from anyk.common.mesh import Mesh
 from anyk.common.regenerating.dossiers import Dossier, Examine
 from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending, Repair
-from anyk.deploy.files import retire
+from anyk.deploy.files import retire, superseded
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0
 _PATIENCE_S = 30.0
@@ -27,6 +27,7 @@ class Repairs:
     # What is still wrong, by node.
     troubles: dict[str, list[str]] = field(default_factory=dict)
     files: list[StoredFile] = field(default_factory=list)
+    nodes_reached: int = 0
 
     @property
     def is_complete(self) -> bool:
@@ -55,16 +56,14 @@ async def repair_mesh(
             break
     async with surveying(mesh) as survey:
         inventory = await Inventory(mesh.operator.public_key).take(survey)
-    result.files = list(inventory.files.values())
+    result.files, result.nodes_reached = list(inventory.files.values()), len(inventory.nodes)
     return result
 
 
 async def _settle_records(mesh: Mesh, survey: Survey, inventory: Inventory) -> None:
     """Holders talk only to those in their own record, so after a long partition some never meet."""
     files = inventory.files
-    await retire(
-        mesh, survey, (s for s in inventory.puts.values() if s is not files.get(s.entry.name))
-    )
+    await retire(mesh, survey, superseded(inventory))
     for stored in files.values():
         ranks = {node: listed.holding.rank for node, listed in stored.keepers.items()}
         if behind := [node for node, rank in ranks.items() if rank != stored.rank]:

@@ -43,6 +43,7 @@ class Option:
     strategy: str
     n: int
     k: int
+    d: int | None
     storage: float
     traffic: float
     unavailability: float
@@ -85,8 +86,8 @@ def unavailability(n: int, k: int, availability: float) -> float:
     )
 
 
-def evaluate(strategy: str, n: int, k: int, churn: Churn) -> Option:
-    """A hybrid has a whole copy beside its n fragments. Regenerating codes use d = n - 1."""
+def evaluate(strategy: str, n: int, k: int, churn: Churn, d: int | None = None) -> Option:
+    """A hybrid has a whole copy beside its n fragments. By default all other holders help."""
     k = 1 if strategy == "replication" else k
     missing = unavailability(n, k, churn.availability)
     stored = downloaded = n / k
@@ -94,12 +95,12 @@ def evaluate(strategy: str, n: int, k: int, churn: Churn) -> Option:
         stored = downloaded = n / k + 1
         missing *= 1 - churn.availability
     elif strategy in ("msr", "mbr"):
-        d = n - 1
-        share = (
-            Fraction(d, k * (n - k)) if strategy == "msr" else Fraction(2 * d, k * (2 * n - k - 1))
-        )
+        d = d or n - 1
+        share = Fraction(d, k * (d - k + 1))
+        if strategy == "mbr":
+            share = Fraction(2 * d, k * (2 * d - k + 1))
         stored, downloaded = float(n * (threshold(k, d, share) or 0)), float(n * share)
-    return Option(strategy, n, k, stored, downloaded * churn.failures_per_day, missing)
+    return Option(strategy, n, k, d, stored, downloaded * churn.failures_per_day, missing)
 
 
 def compare(node_count: int, k: int, churn: Churn, target: float, *, nearest: bool) -> list[Option]:
@@ -124,7 +125,8 @@ def compare(node_count: int, k: int, churn: Churn, target: float, *, nearest: bo
 def recommend_file_code(node_count: int, churn: Churn, target: float) -> Option | None:
     """Among the codes that `anyk put` takes: the least traffic, and then the least storage."""
     options = [
-        evaluate(strategy, n, k, churn)
+        # With as many helpers as are usually up, since falling back to fewer is dear.
+        evaluate(strategy, n, k, churn, max(k, math.floor((n - 1) * churn.availability)))
         for n in range(2, min(node_count, MOST_HOLDERS) + 1)
         for k in range(1, n)
         for strategy in ("msr", "mbr")
@@ -134,13 +136,13 @@ def recommend_file_code(node_count: int, churn: Churn, target: float) -> Option 
     return min(good, key=lambda each: (round(each.traffic, 9), each.storage), default=None)
 
 
-def recommend_any(node_count: int, churn: Churn, target: float) -> int | None:
-    """The largest M, and so the least storage, that leaves M nodes up often enough."""
+def recommend_any(node_count: int, source_count: int, churn: Churn, target: float) -> int | None:
+    """The fewest rows a node that leave M nodes up often enough, and the least M that has them."""
     counts = range(1, node_count + 1)
     most = bisect_right(
         counts, target, key=lambda m: unavailability(node_count, m, churn.availability)
     )
-    return most or None
+    return math.ceil(source_count / math.ceil(source_count / most)) if most else None
 
 
 def _growing(strategy: str, node_count: int, k: int, churn: Churn) -> Iterator[Option]:

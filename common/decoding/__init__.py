@@ -5,12 +5,13 @@ and every way gives each unknown that the equations determine, even if others st
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, Protocol
 
 from anyk.common.decoding.dense import Dense
 from anyk.common.decoding.equations import Array, Equations
 from anyk.common.decoding.sparse import Sparse
+from anyk.common.decoding.suspects import T, suspects
 from anyk.common.decoding.wiedemann import Wiedemann
 from anyk.common.gf import Field
 
@@ -52,6 +53,10 @@ class Decoder:
     def solve(self) -> dict[int, bytes]:
         unknowns, values = self._planned().solve(self._payloads)
         return {unknown: value.tobytes() for unknown, value in zip(unknowns, values, strict=True)}
+
+    def suspects(self, origins: Sequence[T]) -> Iterator[set[T]]:
+        """Given the origin of each equation."""
+        return suspects(self._equations.matrix(), self._payloads, origins)
 
     def _planned(self) -> _Plan:
         self._plan = self._plan or self._choose()

@@ -1,7 +1,11 @@
 """Solves one generation's rows for every packet that they determine, and proves each genuine."""
 
-from collections.abc import Callable, Iterable, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Set
+from dataclasses import dataclass, field
+from hashlib import shake_128
+from itertools import islice
+
+import numpy as np
 
 from anyk.common.decoding import Decoder, Method
 from anyk.common.errors import DamagedError
@@ -12,6 +16,9 @@ from anyk.common.rows import Block
 
 Verify = Callable[[bytes, bytes], Packet]
 
+# Each costs a decode.
+_TRIED_SUSPICIONS = 8
+
 
 @dataclass(frozen=True)
 class Decoded:
@@ -20,6 +27,8 @@ class Decoded:
     undetermined: list[PacketId]
     # The rows gave an answer that the source never signed, so one of them is false.
     unverified: list[PacketId]
+    # The origins of rows that the signed packets prove false.
+    liars: set[str] = field(default_factory=set)
 
 
 class System:
@@ -28,7 +37,8 @@ class System:
     def __init__(self, blocks: Iterable[Block] = (), method: Method = "auto") -> None:
         self.payload_bytes = 0
         self._method = method
-        self._blocks: list[Block] = []
+        self._blocks: list[tuple[Block, str]] = []
+        self._origins: list[str] = []
         self._columns: dict[PacketId, int] = {}
         self._decoder = Decoder(GF256, method)
         for block in blocks:
@@ -44,14 +54,15 @@ class System:
         """About what solving it takes, if it is dense."""
         return 2 * self.payload_bytes + 6 * len(self._columns) ** 2
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, origin: str = "") -> None:
         if block.field is GF65536 and self._decoder.field is GF256:
             self._decoder = Decoder(GF65536, self._method)
+            self._origins = []
             for earlier in self._blocks:
-                self._enter(earlier)
-        self._blocks.append(block)
+                self._enter(*earlier)
+        self._blocks.append((block, origin))
         self.payload_bytes += sum(map(len, block.payloads))
-        self._enter(block)
+        self._enter(block, origin)
 
     def shortfall(self) -> int:
         """How many more independent rows it takes to determine every packet named so far."""
@@ -60,30 +71,119 @@ class System:
     def solve(
         self, mesh_key: bytes, verify: Verify = verify_packet, known: Set[PacketId] = frozenset()
     ) -> Decoded:
-        """`known` packets are left out of the answer."""
+        """`known` packets are left out of the answer. With spare rows, so are false ones."""
+        decoded = self._solve(mesh_key, verify, known, self._blocks)
+        if not decoded.unverified:
+            return decoded
+        for suspected in islice(self._suspicions(decoded), _TRIED_SUSPICIONS):
+            rest = System(method=self._method)
+            for block, origin in self._blocks:
+                if origin not in suspected:
+                    rest.add(block, origin)
+            cleared = rest._solve(mesh_key, verify, known, self._blocks)
+            if not cleared.unverified and cleared.liars and not cleared.undetermined:
+                honest = (block for block, origin in self._blocks if origin not in cleared.liars)
+                left_out = {name for block in honest for name in block.packets} - {*rest._columns}
+                cleared.undetermined.extend(sorted(left_out & self.packets - known))
+                return cleared
+        return decoded
+
+    def _suspicions(self, decoded: Decoded) -> Iterator[set[str]]:
+        # A node can also invent a packet, and then no other row contradicts its own.
+        namers: dict[PacketId, set[str]] = {name: set() for name in decoded.unverified}
+        for block, origin in self._blocks:
+            for name in namers.keys() & block.packets:
+                namers[name].add(origin)
+        inventors = {origin for each in namers.values() if len(each) == 1 for origin in each}
+        for suspected in self._decoder.suspects(self._origins):
+            yield suspected
+            if inventors - suspected:
+                yield suspected | inventors
+        if inventors:
+            yield inventors
+
+    def _solve(
+        self, mesh_key: bytes, verify: Verify, known: Set[PacketId], judged: list[tuple[Block, str]]
+    ) -> Decoded:
         decoded, solutions = Decoded([], [], []), self._decoder.solve()
+        values = {name: solutions[at] for name, at in self._columns.items() if at in solutions}
         for name in sorted(self.packets - known):
-            if (raw := solutions.pop(self._columns[name], None)) is None:
+            if name not in values:
                 decoded.undetermined.append(name)
-                continue
-            try:
-                packet = verify(raw, mesh_key)
-            except DamagedError:
-                packet = None
-            if packet and packet.id == name:
+            elif packet := _proven(name, values[name], mesh_key, verify):
                 decoded.packets.append(packet)
             else:
                 decoded.unverified.append(name)
+        has_spare_rows = len(self._origins) > self._decoder.rank or judged is not self._blocks
+        if has_spare_rows and not decoded.unverified:
+            decoded.liars.update(self._false_origins(judged, values))
         return decoded
 
-    def _enter(self, block: Block) -> None:
+    def _false_origins(
+        self, judged: list[tuple[Block, str]], values: dict[PacketId, bytes]
+    ) -> Iterator[str]:
+        own = {origin for _, origin in self._blocks}
+        checkable = []
+        for block, origin in judged:
+            if (
+                origin
+                and block.payloads
+                and block.packets
+                and all(map(values.__contains__, block.packets))
+            ):
+                checkable.append((block, origin))
+            elif origin not in own and not values.keys().isdisjoint(block.packets):
+                # Left out on suspicion, and with it the failed signatures went.
+                yield origin
+        if not self._agree([block for block, _ in checkable], values):
+            yield from (origin for block, origin in checkable if not _holds(block, values))
+
+    def _agree(self, blocks: list[Block], values: dict[PacketId, bytes]) -> bool:
+        """One random sum of all their rows stands in for each, at a fraction of the cost."""
+        field, terms = self._decoder.field, np.zeros(len(self._columns), self._decoder.field.dtype)
+        payloads = [payload for block in blocks for payload in block.payloads]
+        if not (payloads and values):
+            return True
+        noise = shake_128(b"audit").digest(len(payloads) * field.symbol_bytes)
+        weights, at = np.frombuffer(noise, field.dtype) | 1, 0
+        for block in blocks:
+            rows = np.frombuffer(b"".join(block.coefficients), block.field.dtype).astype(
+                field.dtype
+            )
+            its = weights[None, at : (at := at + len(block.payloads))]
+            columns = [self._columns[name] for name in block.packets]
+            terms[columns] ^= field.matmul(its, rows.reshape(len(block.payloads), len(columns)))[0]
+        total = bytearray(max(map(len, [*payloads, *values.values()])))
+        field.fold([total], weights, payloads)
+        field.fold([total], terms[[self._columns[name] for name in values]], [*values.values()])
+        return not any(total)
+
+    def _enter(self, block: Block, origin: str) -> None:
         columns = self._columns
         unknowns = [columns.setdefault(name, len(columns)) for name in block.packets]
         for coefficients, payload in zip(block.coefficients, block.payloads, strict=True):
             if block.field is self._decoder.field:
                 self._decoder.add(unknowns, coefficients, payload)
+                self._origins.append(origin)
             elif max(coefficients, default=0) <= 1:
                 # Zero and one are all that the two fields have in common.
                 widened = bytearray(2 * len(coefficients))
                 widened[::2] = coefficients
                 self._decoder.add(unknowns, bytes(widened), payload)
+                self._origins.append(origin)
+
+
+def _proven(name: PacketId, raw: bytes, mesh_key: bytes, verify: Verify) -> Packet | None:
+    try:
+        packet = verify(raw, mesh_key)
+    except DamagedError:
+        return None
+    return packet if packet.id == name else None
+
+
+def _holds(block: Block, values: dict[PacketId, bytes]) -> bool:
+    sources = [values[name] for name in block.packets]
+    length = max(map(len, sources + block.payloads), default=0)
+    rest = [bytearray(payload.ljust(length, b"\0")) for payload in block.payloads]
+    block.field.fold(rest, b"".join(block.coefficients), sources)
+    return not any(map(any, rest))

@@ -40,8 +40,10 @@ def stripe_shape(code: Code, size_bytes: int) -> tuple[int, int]:
 class Entry(Struct, array_like=True, frozen=True):
     name: Annotated[str, Meta(min_length=1, max_length=limits.FILE_NAME_BYTES)]
     id: Count
-    # Of several files with one name, the highest counts.
-    revision: Count
+    # By the operator's clock. It only decides which of two namesakes is listed under the bare name.
+    put_at_s: Count
+    # The ids of the namesakes that its put knew of, and so replaces.
+    replaces: list[Count]
     size_bytes: Count
     sha256: bytes
     code: Code

@@ -66,6 +66,12 @@ class Recruit(Struct, array_like=True, tag=21):
     is_urgent: bool
 
 
+class Recheck(Struct, array_like=True, tag=24):
+    """Tells a node that its rows of a generation seem false. Answered by Done."""
+
+    generation: Count
+
+
 class Mend(Struct, array_like=True, tag=22):
     """Has a node scrub, or else repair, without waiting or throttling. Answered by Mending.
 
@@ -109,4 +115,4 @@ class Mending(Struct, array_like=True, tag=15):
 
 FileOrder = Reserve | Deposit | Withdraw
 # Nodes ask these of one another. Those that change anything carry the operator's signature.
-FellowRequest = Adopt | Roll | Inspect | Recruit
+FellowRequest = Adopt | Roll | Inspect | Recruit | Recheck

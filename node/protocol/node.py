@@ -21,12 +21,13 @@ from typing import NamedTuple
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.records import read_page, read_sightings
-from anyk.common.regenerating.requests import FileOrder, Mend
+from anyk.common.regenerating.requests import Done, FileOrder, Mend
 from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
     Append,
     Average,
+    Correlate,
     Corrupt,
     Describe,
     Description,
@@ -222,6 +223,11 @@ class Node:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):
             return self._source.append(request)
+        if isinstance(request, Correlate):
+            if self.scheme.updates_in_place:
+                return Refusal("DISCUS does not go with a scheme that updates readings")
+            self._source.correlate(request.coding)
+            return Done()
         if isinstance(request, Replace):
             if not self.scheme.updates_in_place:
                 return Refusal(f"scheme {self.host.parameters.scheme} does not update readings")

@@ -1,8 +1,11 @@
 """A source: takes readings in, and each epoch seals them into packets for the outbox."""
 
+from dataclasses import dataclass
+
 from anyk.common import limits
+from anyk.common.discus.coding import Coding
 from anyk.common.packets import Body, seal
-from anyk.common.records import DELIVERIES
+from anyk.common.records import CODING, DELIVERIES
 from anyk.common.requests import Append, Refusal, SourceState, Stored
 from anyk.common.samples import Samples
 from anyk.node.protocol.generations import Generations
@@ -26,6 +29,15 @@ _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
 _BREATH_S = 0.001
 
 
+@dataclass(frozen=True, slots=True)
+class _Packed:
+    samples: bytes = b""
+    note: bytes = b""
+
+    def __len__(self) -> int:
+        return len(self.samples) + len(self.note)
+
+
 class Source:
     def __init__(
         self, host: Host, generations: Generations, outbox: Outbox, retention: Retention
@@ -38,6 +50,7 @@ class Source:
         self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
+        self._coding = CODING.get(host.store, (), host.discard_damaged)
         self._seal_before = 0
         self._expects_more_until = 0.0
         self._postponed = 0
@@ -77,6 +90,13 @@ class Source:
         self._seal_before = self._journal.progress.readings_journalled
         self._postponed = 0
         self._sealing.ring_within(0)
+
+    def correlate(self, coding: Coding | None) -> None:
+        self._coding = coding
+        if coding:
+            CODING.put(self._host.store, (), coding)
+        else:
+            CODING.delete(self._host.store, ())
 
     def problem(self) -> str | None:
         stalled_s, parameters = self._outbox.stalled_s, self._host.parameters
@@ -153,24 +173,34 @@ class Source:
     def _unpacked_room(self) -> int:
         return min(int(_AIM * self._room * self._compression_ratio), limits.UNPACKED_BYTES)
 
-    def _fit(self) -> tuple[int, bytes]:
+    def _fit(self) -> tuple[int, _Packed]:
         """The oldest readings, packed: enough to fill a packet, or all there are."""
-        samples, packed = Samples([]), b""
+        samples, packed = Samples([]), _Packed()
         for _ in range(_FITTING_ATTEMPTS):
             attempt = self._journal.oldest(self._unpacked_room())
             if len(attempt) == len(samples):
                 break
-            samples, packed = attempt, attempt.pack()
+            samples, packed = attempt, self._pack(attempt)
             if len(packed) > self._room / 8 or len(samples) < self._journal.unsealed:
                 self._compression_ratio = samples.size_bytes / len(packed)
             if _FULL * self._room <= len(packed) <= self._room:
                 break
         while len(packed) > self._room and len(samples) > 1:
             samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
-            packed = samples.pack()
-        return len(samples), packed
+            packed = self._pack(samples)
+        # The largest reading leaves no room for a note.
+        return len(samples), packed if len(packed) <= self._room else _Packed(samples.pack())
 
-    def _seal(self, count: int, packed: bytes) -> None:
+    def _pack(self, samples: Samples) -> _Packed:
+        if self._coding is None:
+            return _Packed(samples.pack())
+        # Here, since most daemons never parse a reading.
+        from anyk.common.discus.packing import pack
+
+        holed, note = pack(samples, self._coding)
+        return _Packed(holed.pack(), note)
+
+    def _seal(self, count: int, packed: _Packed) -> None:
         profile, progress = self._host.profile, self._journal.progress
         # The outbox has the last word if the record of progress was lost.
         last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
@@ -182,7 +212,8 @@ class Source:
             progress.packets_sealed,
             generation,
             first_reading,
-            packed,
+            packed.samples,
+            note=packed.note,
         )
         self._journal.mark_sealed(count, generation)
         self.latest.save()

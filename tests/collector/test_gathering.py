@@ -17,6 +17,7 @@ from anyk.common.records import ROWS
 from anyk.common.requests import Append, Stored
 from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
+from anyk.deploy.blueprint import draw_up
 from anyk.deploy.topology import Topology, grid
 from support.simulated import Sim
 
@@ -175,7 +176,7 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
 
     async def collect_with_a_pause():
         async with Origin(["1"]).holders(sim) as holders:
-            report = Report(sim.sources, 3)
+            report = Report(sim.sources, sim.config.mesh)
             async for _ in Gathering(holders, sim.config.mesh, sim.world.mesh_key, report).readings(
                 lambda *_: None
             ):
@@ -191,6 +192,6 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
 
 
 def test_a_packet_that_was_sighted_and_did_not_come_is_missing():
-    report = Report(["1"], 0)
+    report = Report(["1"], draw_up(grid(1, 1)).parameters)
     report.note_sighting(1, PacketId("1", 5, 0, 0))
     assert report.sources_with_gaps == ["1"]

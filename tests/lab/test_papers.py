@@ -162,14 +162,15 @@ def test_churn_is_estimated_as_the_thesis_does():
     assert estimate_churn([host], day) == Churn(6 / 7.5, 1 / 7.5)
 
 
-def test_recommendations_meet_the_target_and_no_larger_m_does():
+def test_recommendations_meet_the_target_with_the_least_storage():
     churn = PRESETS["skype"]
-    most = recommend_any(54, churn, 1e-4)
-    assert unavailability(54, most, 0.65) <= 1e-4 < unavailability(54, most + 1, 0.65)
+    # 18 nodes suffice with three rows each, and 27 with two.
+    assert recommend_any(54, 54, churn, 1e-4) == 18
+    assert unavailability(54, 18, 0.65) <= 1e-4 < unavailability(54, 27, 0.65)
     code = recommend_file_code(54, churn, 1e-4)
-    assert Code.named(code.n, code.k, code.n - 1, code.strategy).n <= 54
+    assert Code.named(code.n, code.k, code.d, code.strategy).n <= 54
     assert code.unavailability <= 1e-4
-    assert recommend_any(2, churn, 1e-4) is recommend_file_code(2, churn, 1e-4) is None
+    assert recommend_any(2, 2, churn, 1e-4) is recommend_file_code(2, churn, 1e-4) is None
 
 
 def test_files_outlast_a_trace_in_which_every_first_holder_leaves():

@@ -9,7 +9,7 @@ import pytest
 from anyk import Mesh
 from anyk.deploy import cluster
 from anyk.deploy.membership import add_node
-from anyk.deploy.topology import grid
+from anyk.deploy.topology import grid, ring
 from support.live import lines_for, running, wait_for
 
 
@@ -111,3 +111,10 @@ def test_an_interrupted_put_shows_nothing(make_mesh, tmp_path, number):
     assert mesh.run("get", "large", "--via", 1, "-o", "-").stdout == b"the old one"
     if number == signal.SIGINT:
         wait_for(lambda: mesh.describe("1").store_bytes < 2**20)
+
+
+def test_a_node_that_a_file_cannot_do_without_is_not_retired(make_mesh):
+    mesh = make_mesh(ring(4), any=1).up()
+    put(mesh, b"x", "f", "--k", 3)
+    assert b"anyk repair" in mesh.run("remove", "1").stderr
+    assert b"cannot do without" in mesh.run("remove", "2", status=1).stderr

@@ -79,3 +79,21 @@ def test_updates_from_the_command_line_and_from_python(make_mesh):
     assert b"serves no sink" in mesh.run("collect", "--via", 1, "--sink", status=2).stderr
     mesh.run("fault", "destroy", "1")
     assert [each.data for each in asyncio.run(api.collect("6")).readings] == [b"a", b"B", b"C"]
+
+
+def test_a_perimeter_of_daemons_keeps_readings_that_are_coded_by_discus(tmp_path, make_mesh):
+    mesh = make_mesh(grid(3, 3), storage=["perimeter"], sources=["1", "5"], any=2).up()
+
+    def lines(start):
+        samples = [(at, at * 7919 % 1000) for at in range(start, start + 200)]
+        return [b"%d %d %d.5" % (n, at, value + n) for n in (1, 5) for at, value in samples]
+
+    mesh.send(lines(0), "--wait")
+    flags = "--field", 3, "--key", 2, "--step", 1, "--reference", 1
+    assert b"1 now store" in mesh.run("discus", *flags, "--learn-via", 9).stderr
+    mesh.send(lines(200), "--wait")
+    mesh.run("discus", *flags, status=2)
+    mesh.run("discus", "--off")
+    assert [node["id"] for node in mesh.status()["nodes"] if not node["storage"]] == ["5"]
+    mesh.keep_only("8", "9")
+    assert mesh.collect("9") == sorted(lines(0) + lines(200))

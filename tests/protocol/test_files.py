@@ -18,7 +18,7 @@ from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending
 from anyk.common.requests import Description, Impair
 from anyk.common.settings import Tuning
 from anyk.deploy.files import put_file, remove_file
-from anyk.deploy.topology import Topology, grid, random_geometric
+from anyk.deploy.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.cards import Cards
 from support.simulated import Sim
 
@@ -27,10 +27,29 @@ SLOW_HELLOS = Tuning(hello_s=10, dead_after_s=30)
 LARGE = 700_000
 
 
-def holding(topology=None, size=5000, tuning=SLOW_HELLOS, links=None, repair_after_s=600, **code):
-    sim = Sim(topology or grid(3, 2), tuning=tuning, links=links, repair_after_s=repair_after_s)
+def holding(
+    topology=None,
+    size=5000,
+    tuning=SLOW_HELLOS,
+    links=None,
+    repair_after_s=600,
+    storage=None,
+    **code,
+):
+    sim = Sim(
+        topology or grid(3, 2),
+        tuning=tuning,
+        links=links,
+        repair_after_s=repair_after_s,
+        storage=storage,
+    )
     content = sim.rng.randbytes(size)
     return sim, content, sim.put("f", content, **{"n": 4, "k": 2, **code})
+
+
+def complete(count):
+    nodes = [str(number + 1) for number in range(count)]
+    return Topology.of(dict.fromkeys(nodes), combinations(nodes, 2))
 
 
 def from_disks(sim, nodes):
@@ -327,3 +346,45 @@ def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
         sim.put(name, name.encode())
     assert list(sim.files()) == sorted([*names, "f"])
     assert idle_bytes() < 1.2 * for_one
+
+
+def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it(monkeypatch):
+    sim, content, holders = holding(complete(6), n=2, k=1)
+    sim.stop(holders)
+    monkeypatch.setattr("time.time", lambda: 1e9)
+    sim.put("f", b"with a clock that is behind", n=2)
+    sim.start(holders)
+    assert sim.repair().is_complete
+    first, second = sim.files()
+    assert (sim.get(first), sim.get(second)) == (content, b"with a clock that is behind")
+    sim.run(remove_file(sim, first))
+    assert sim.repair().is_complete
+    assert (list(sim.files()), sim.get("f")) == (["f"], b"with a clock that is behind")
+
+
+def test_replaced_holders_that_return_make_up_for_later_losses():
+    sim, content, holders = holding(complete(9))
+    sim.stop(holders[:2])
+    assert sim.repair().is_complete
+    sim.wipe(sim.files()["f"].intact[1:])
+    sim.start(holders[:2])
+    assert sim.files()["f"].margin == 1
+    sim.until(lambda: len(sim.files()["f"].intact) == 4, 3000, 100)
+    assert set(holders[:2]) < set(assert_whole(sim, content))
+
+
+@pytest.mark.parametrize("harm", [falsify, lambda sim, node: spoil(sim, node, 0)])
+def test_a_holder_needs_no_room_for_a_second_fragment(harm):
+    sim, content, holders = holding(grid(2, 2), LARGE, Tuning(store_bytes=500_000))
+    harm(sim, holders[1])
+    assert sim.repair().is_complete
+    assert_whole(sim, content)
+
+
+def test_a_holder_that_is_a_long_way_round_is_not_lost():
+    sim, content, holders = holding(ring(40), n=3, k=2, storage=["1", "2", "3"])
+    sim.call("1", Impair(Impairments(cut=["2"])), Description)
+    sim.renew("3")
+    sim.world.run_for(60)
+    assert sim.repair().is_complete
+    assert assert_whole(sim, content) == holders

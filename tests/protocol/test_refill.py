@@ -85,15 +85,16 @@ def test_rot_is_found_by_the_scrub_and_rebuilt():
     assert_any(sim, 2)
 
 
-def test_a_false_row_with_a_true_checksum_does_not_spread():
+def test_a_false_row_with_a_true_checksum_is_mended_and_does_not_spread():
     sim = filled(grid(6, 1), 1, any=2, source_count=4)
     disk = sim.machines["2"].disk
     ((key, block),) = ROWS.items(disk, None)
     ROWS.put(disk, key, replace(block, payloads=[row[::-1] for row in block.payloads]))
     sim.renew("1")
-    sim.world.run_for(60)
-    assert sim.total("rows_false")
-    assert sim.from_disks("16")[0] == (sim.sent if not gaps(sim, "1") else {})
+    sim.until(lambda: sim.total("packets_refilled") == 2 * 4, 60, 1)
+    assert sim.total("rows_false") == 1
+    sim.world.run_for(1)
+    assert_any(sim, 2)
 
 
 def test_the_halves_of_a_partition_merge_though_the_sources_have_died():
@@ -119,3 +120,15 @@ def test_what_the_others_have_let_go_is_not_waited_for():
     sim.until(lambda: not gaps(sim, "3"), 30, 1)
     assert sim.machines["3"].node.describe().evicted_through == 3
     assert sim.from_disks("13")[0] == sim.sent
+
+
+def test_a_scrub_goes_on_after_each_restart():
+    tuning = Tuning(hello_s=20, dead_after_s=60, repair_bytes_per_s=1024)
+    sim = Sim(grid(1, 1), tuning=tuning)
+    for _ in range(20):
+        sim.send(size=20_000)
+    for _ in range(5):
+        sim.world.run_for(1200)
+        sim.stop("1")
+        sim.start("1")
+    assert sim.total("scrubs") == 1

@@ -69,11 +69,11 @@ class Caller:
         self._paced_bytes = 0
         self._paced_at = self._host.timers.now
 
-    async def find(self, node: str, position: Point | None) -> None:
+    async def find(self, node: str, position: Point | None, *, is_thorough: bool = False) -> None:
         if node in self._host.links.up:
             self.paths[node] = [node]
         elif node not in self.paths:
-            seek = partial(self._switchboard.scouts.seek_node, node, position)
+            seek = partial(self._switchboard.scouts.seek_node, node, position, is_thorough)
             if (path := (await self._exchange(seek, Found, node)).path) is None:
                 raise UnreachedError(f"node {node} is out of reach")
             self.paths[node] = self._shortened(path)

@@ -37,7 +37,7 @@ class Fellows:
                 return views
 
     async def inspect(self, slot: Slot, *, is_in_doubt: bool = False) -> Holding:
-        await self.caller.find(slot.node, slot.position)
+        await self.caller.find(slot.node, slot.position, is_thorough=True)
         reply = await self.caller.ask(slot.node, Inspect([self._key], is_in_doubt), Holdings)
         return reply.holdings[0] if reply.holdings else Dossier().in_brief(self._key)
 

@@ -15,6 +15,7 @@ from anyk.common.regenerating.requests import (
     Inspect,
     Mend,
     Mending,
+    Recheck,
     Recruit,
     Repair,
     Roll,
@@ -65,6 +66,10 @@ class Mender:
             return Done() if is_genuine else Refusal("the record lacks the operator's signature")
         if isinstance(request, Recruit):
             return self._newcomer.recruit(request, len(encode(request)) + host.header_bytes)
+        if isinstance(request, Recheck):
+            if self._refill:
+                self._refill.doubt(request.generation)
+            return Done()
         if isinstance(request, Inspect):
             for key in request.keys if request.is_in_doubt else ():
                 self._scrub.doubt(key)
@@ -88,7 +93,7 @@ class Mender:
         self._urgent_orders += 1
         await sleep(self._host.timers)
         if scrubs:
-            await self._scrub.chore.now()
+            await self._scrub.read_all_now()
         else:
             await self._scrub.doubts.now()
             await self._patrol.chore.now()

@@ -60,7 +60,9 @@ class Newcomer:
 
     def recruit(self, order: Recruit, size_bytes: int) -> Done | Refusal:
         entry = order.record.entry
-        if entry.key not in self.jobs and not self._cabinet.has_room(entry.fragment_bytes):
+        # What it has of the file already may be all the room that it needs.
+        has_some = self._cabinet.dossier(entry.key).fragments
+        if not (has_some or self._cabinet.has_room(entry.fragment_bytes)):
             return Refusal(NO_ROOM)
         if not self._cabinet.adopt(order.record, even_if_unknown=True):
             return Refusal("the file's record lacks the operator's signature")
@@ -87,8 +89,17 @@ class Newcomer:
     async def _repair(self, fellows: Fellows, replaced: int) -> None:
         cabinet, entry = self._cabinet, fellows.record.entry
         held = cabinet.dossier(entry.key).fragment(replaced)
+        if held and held.is_false:
+            cabinet.drop_fragment(entry.key, held.id)
         if held and held.is_readable and await self._scrub.mend(fellows, held):
             self._on_repair(Repair(entry.name, fellows.caller.downloaded_bytes, entry.code.k))
+            return
+        spare = next(
+            (each for each in cabinet.dossier(entry.key).fragments if each.is_intact), None
+        )
+        if spare and await self._keeps_ranks(known := fellows.record, replaced, spare.coefficients):
+            await fellows.tell(await self._commit(fellows, spare, replaced, known))
+            self._on_repair(Repair(entry.name, fellows.caller.downloaded_bytes, 0))
             return
         helpers = fellows.helpers(await fellows.look())
         helpers = [slot for slot in helpers if slot.fragment != replaced]
@@ -185,7 +196,8 @@ class Newcomer:
         views = await fellows.look()
         while (record := fellows.record) != checked:
             if not await self._keeps_ranks(record, replaced, draft.coefficients):
-                self._cabinet.drop_fragment(record.entry.key, draft.id)
+                if not draft.is_complete:
+                    self._cabinet.drop_fragment(record.entry.key, draft.id)
                 raise AnykError("its coefficients clash with those of another repair")
             checked = record
         profile, whole = self._host.profile, replace(draft, is_complete=True, plan=None)

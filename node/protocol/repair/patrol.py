@@ -90,6 +90,9 @@ class Patrol:
         }
         searches = await gather(caller.find(node, at) for node, at in positions.items())
         missed = [n for n, e in zip(shared, searches, strict=True) if isinstance(e, UnreachedError)]
+        # Before it gives a node up, it searches everywhere.
+        await gather(caller.find(n, positions[n], is_thorough=True) for n in self._overdue(missed))
+        missed = [node for node in missed if node not in caller.paths]
         views: dict[FileKey, Views] = {key: {} for key, card in cards.items() if card.seats}
 
         async def greet(node: str) -> None:
@@ -112,9 +115,12 @@ class Patrol:
         now = self._host.timers.now
         self._seen_at = {node: at for node, at in self._seen_at.items() if node in shared}
         self._missed_since = {node: self._missed_since.get(node, now) for node in missed}
+        return views, set(self._overdue(missed))
+
+    def _overdue(self, missed: list[str]) -> list[str]:
+        now, since = self._host.timers.now, self._missed_since | self._seen_at
         timeout_s = 0 if self._is_urgent() else self._host.parameters.repair_after_s
-        since = self._missed_since | self._seen_at
-        return views, {node for node in missed if now - since[node] >= timeout_s}
+        return [node for node in missed if now - since.get(node, now) >= timeout_s]
 
     async def _tend(self, key: FileKey, caller: Caller, views: Views, lost: set[str]) -> None:
         cabinet, me, card = self._cabinet, self._host.profile.id, self._cabinet.cards[key]
@@ -132,7 +138,7 @@ class Patrol:
         if card.holding.has_gaps:
             # It needs no intact holder for that, and there may be none.
             for own in (slot for slot in fellows.record.slots if slot.node == me):
-                await self._recruit(fellows, own, views)
+                await self._recruit(fellows, own)
         if card.holding.has_gaps or fellows.record.rank != card.holding.rank:
             views = await fellows.look()
         for _ in card.seats:
@@ -146,26 +152,36 @@ class Patrol:
             if not vacant:
                 self._step_down(record, len(helpers))
                 return
+            if me not in (slot.node for slot in record.slots) and cabinet.holding(key).intact:
+                # Its old fragment is as good as a new one, and may be what makes up k.
+                free = [s for s in vacant if s.node not in views or len(helpers) < card.k]
+                if free:
+                    await self._recruit(fellows, replace(free[-1], node=me))
+                return
             if me != next((slot.node for slot in record.slots if slot in helpers), me):
                 return
             if len(helpers) < card.k:
+                helpers = fellows.helpers(views := await fellows.look())
+            if len(helpers) < card.k:
                 raise AnykError(f"{len(helpers)} fragments are in reach, and it takes {card.k}")
             # Those in reach first, since they need no spare node.
-            await self._recruit(fellows, min(vacant, key=lambda s: s.node not in views), views)
+            await self._recruit(fellows, min(vacant, key=lambda s: s.node not in views))
             views = await fellows.look()
             if fellows.record.rank == record.rank and len(fellows.helpers(views)) <= len(helpers):
                 raise AnykError("the newcomer gave up; see its log")
 
-    async def _recruit(self, fellows: Fellows, slot: Slot, views: Views) -> None:
+    async def _recruit(self, fellows: Fellows, slot: Slot) -> None:
         caller, record, node = fellows.caller, fellows.record, slot.node
         order = Recruit(record, slot.fragment, self._is_urgent())
         try:
-            if node not in views:
-                raise UnreachedError
+            await caller.find(node, slot.position, is_thorough=True)
             await caller.ask(node, order, Done)
-        except AnykError:
+        except AnykError as refusal:
             taken = [each.node for each in record.slots]
-            node = await caller.find_room(slot.fragment, taken, record.entry.fragment_bytes)
+            try:
+                node = await caller.find_room(slot.fragment, taken, record.entry.fragment_bytes)
+            except UnreachedError as error:
+                raise AnykError(f"{refusal}, and {error}") from None
             await caller.ask(node, order, Done)
         wait_s = _FIRST_POLL_S
         while (holding := await fellows.inspect(replace(slot, node=node))).is_repairing:

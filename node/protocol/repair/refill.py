@@ -9,66 +9,28 @@ rows unseen would download less, but would pass on a false one, and no fingerpri
 
 from __future__ import annotations
 
-import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import TYPE_CHECKING
 
 from anyk.common import limits
 from anyk.common.errors import AnykError
 from anyk.common.packets import PacketId
-from anyk.common.records import ROWS, Cursor, Listing, Page, digests_of
-from anyk.common.regenerating.requests import Repair
-from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark
-from anyk.common.scroll import Scroll
+from anyk.common.records import ROWS, Listing, digests_of
+from anyk.common.regenerating.requests import Done, Recheck, Repair
+from anyk.common.requests import Describe, Description, Inventory, Mark
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.generations import JOINING_S, Generations
 from anyk.node.protocol.repair.calls import Caller
+from anyk.node.protocol.repair.evidence import Evidence, Surroundings
 from anyk.node.protocol.repair.patrol import PATROLS_PER_TIMEOUT
 from anyk.node.protocol.scheme import Scheme
 
 if TYPE_CHECKING:
-    from anyk.common.decoding.system import System
+    from anyk.common.decoding.system import Decoded
 
 _LAST_RETRY_S = 86_400.0
 # What a neighbour reads for one listing, at most.
 _LISTING_BYTES = limits.MIB
-
-
-class _Helper:
-    def __init__(self, caller: Caller, description: Description) -> None:
-        self.node = description.node
-        self.description = description
-        self._caller = caller
-
-    async def page(self, start: Cursor, stop: int | None) -> Page:
-        return await self._caller.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
-
-
-class _Surroundings:
-    """The nodes in reach, found nearest first and only as they are needed."""
-
-    def __init__(self, caller: Caller, neighbors: list[str]) -> None:
-        self.caller = caller
-        self._scrolls: list[Scroll[_Helper]] = []
-        self._unasked = deque(neighbors)
-        self._known = {caller.me, *neighbors}
-        caller.paths |= {node: [node] for node in neighbors}
-
-    async def nearest(self, start: int, count: int) -> list[Scroll[_Helper]]:
-        while self._unasked and (lacking := start + count - len(self._scrolls)) > 0:
-            nodes = [self._unasked.popleft() for _ in range(min(lacking, len(self._unasked)))]
-            await gather(map(self._meet, nodes))
-        return self._scrolls[start : start + count]
-
-    async def _meet(self, node: str) -> None:
-        description = await self.caller.ask(node, Describe(), Description)
-        self._scrolls.append(Scroll(_Helper(self.caller, description)))
-        for other in description.linked:
-            if other not in self._known and node in self.caller.paths:
-                self._known.add(other)
-                self.caller.paths[other] = [*self.caller.paths[node], other]
-                self._unasked.append(other)
 
 
 class Refill:
@@ -100,6 +62,11 @@ class Refill:
     def doubt_neighbors(self) -> None:
         self._to_compare |= self._host.links.up
 
+    def doubt(self, generation: int) -> None:
+        if self._shelf.slots(generation):
+            self._damaged.add(generation)
+            self.chore.within(0)
+
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
         # Living sources bring what a node has missed for less, so they get time to.
@@ -115,17 +82,18 @@ class Refill:
         host, caller = self._host, self._new_caller()
         while self._generations.is_joining:
             await sleep(host.timers, JOINING_S / 10)
-        around, self._packets_folded = _Surroundings(caller, list(host.links.up)), 0
+        around, self._packets_folded = Surroundings(caller, list(host.links.up)), 0
         self._helpers.clear()
         was_whole = not self._generations.gaps_through
         try:
-            unfinished = await self._fill_gaps(around)
-            damaged, self._damaged = sorted(self._damaged), set()
-            self._damaged.update([g for g in damaged if not await self._rebuild(g, around, g + 1)])
+            unfinished = set(await self._fill_gaps(around))
+            for generation in sorted(self._damaged):
+                if await self._rebuild(generation, around, generation + 1, is_doubted=True):
+                    self._damaged.discard(generation)
             for neighbor in [node for node in self._to_compare if node in host.links.up]:
-                unfinished += await self._compare(neighbor, caller)
-            unfinished += len(self._damaged)
-            self.trouble = _too_few(unfinished) if unfinished else None
+                unfinished.update(await self._compare(neighbor, caller))
+            unfinished |= self._damaged
+            self.trouble = _too_few(len(unfinished)) if unfinished else None
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
         if self._packets_folded:
@@ -134,15 +102,15 @@ class Refill:
             if was_whole:
                 # Its other neighbours may lack the same.
                 self._generations.announce()
-        if self.trouble:
+        if self.trouble or not self._to_compare.keys().isdisjoint(host.links.up):
             first_s = host.parameters.repair_after_s / PATROLS_PER_TIMEOUT
             self._retry_s = min(max(2 * self._retry_s, first_s), _LAST_RETRY_S)
             self.chore.within(self._retry_s)
         else:
             self._retry_s = 0
 
-    async def _fill_gaps(self, around: _Surroundings) -> int:
-        """Returns how many generations it could not."""
+    async def _fill_gaps(self, around: Surroundings) -> list[int]:
+        """Returns the generations that it could not."""
         generations, failed = self._generations, list[int]()
         generation, last = generations.refilled_through + 1, generations.gaps_through
         while generation <= last:
@@ -154,27 +122,28 @@ class Refill:
             generation = following or generation + 1
         if last and generations.gaps_through == last:
             generations.note_refilled(max(failed, default=0), min(failed, default=1) - 1)
-        return len(failed)
+        return failed
 
-    async def _compare(self, neighbor: str, caller: Caller) -> int:
-        """Returns how many of the neighbour's generations it still lacks something of."""
+    async def _compare(self, neighbor: str, caller: Caller) -> list[int]:
+        """Returns those of the neighbour's generations that it still lacks something of."""
         del self._to_compare[neighbor]
         others = [node for node in self._host.links.up if node != neighbor]
-        around, unfinished = _Surroundings(caller, [neighbor, *others]), 0
+        around, unfinished = Surroundings(caller, [neighbor, *others]), []
         try:
-            mark = (await caller.ask(neighbor, Describe(), Description)).mark
+            mark: Mark | None = (await caller.ask(neighbor, Describe(), Description)).mark
             start: int | None = self._shelf.retention.evicted_through + 1
             while start is not None:
                 query = Inventory(start, self._marks.get(neighbor))
                 listing = await caller.ask(neighbor, query, Listing)
                 for generation, names, _ in listing.digests:
-                    if self._may_lack(generation, names):
-                        unfinished += not await self._rebuild(generation, around, generation + 1)
+                    may_lack = self._may_lack(generation, names)
+                    if may_lack and not await self._rebuild(generation, around, generation + 1):
+                        unfinished.append(generation)
                 start = listing.next if listing.next and listing.next > start else None
                 await caller.pace(_LISTING_BYTES if start else 0)
         except AnykError:
-            unfinished += 1
-        if unfinished:
+            mark = None
+        if unfinished or mark is None:
             self._to_compare[neighbor] = None
         else:
             self._marks[neighbor] = mark
@@ -185,62 +154,52 @@ class Refill:
             return not self._shelf.slots(generation)
         return digests_of(list(self._shelf.blocks(generation).values()))[0] != names
 
-    async def _rebuild(self, generation: int, around: _Surroundings, stop: int) -> int:
+    async def _rebuild(
+        self, generation: int, around: Surroundings, stop: int, *, is_doubted: bool = False
+    ) -> int:
         """Returns the next generation that the helpers have rows of, or 0 if it fell short."""
-        # Here, since it needs numpy, and most daemons never repair.
-        from anyk.common.decoding.system import System
-
-        parameters = self._host.parameters
+        parameters, retention = self._host.parameters, self._shelf.retention
         own = list(self._shelf.blocks(generation).values())
-        held = {name for block in own for name in block.packets}
-        system, asked = System(own), list[Scroll[_Helper]]()
+        held = set() if is_doubted else {name for block in own for name in block.packets}
         # Where every node gets every packet, one that was there can name them all.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
-        witnesses = blanks = evicted = 0
-        while True:
-            shortfall = system.shortfall() if system.packets - held else 0
-            lacking = max(needed - witnesses, math.ceil(shortfall / parameters.rows_per_node))
-            if (not system.packets and blanks >= parameters.any) or lacking <= 0:
-                break
-            if not (batch := await around.nearest(len(asked), lacking)):
-                break
-            asked += batch
-            taken = await gather(scroll.take(generation, stop) for scroll in batch)
-            for scroll, blocks in zip(batch, taken, strict=True):
-                if isinstance(blocks, list) and not scroll.has_failed:
-                    about = scroll.holder.description
-                    if generation <= about.evicted_through and not blocks:
-                        evicted = max(evicted, about.evicted_through)
-                    witnesses += generation > about.gaps_through and bool(blocks)
-                    blanks += generation > about.gaps_through and not blocks
-                    self._helpers.add(about.node)
-                    for block in blocks:
-                        system.add(block)
+        evidence = Evidence(self._host, around, generation, stop, [] if is_doubted else own)
+        decoded = await evidence.gather(needed, held)
+        self._helpers.update(evidence.helpers)
         await around.caller.pace()
-        if not system.packets:
-            later = min((each.next_generation or stop for each in asked), default=stop)
-            if evicted:
-                self._shelf.retention.note_evicted(min(evicted, max(later - 1, generation)))
-            return max(later, generation + 1) if blanks else 0
-        is_whole = system.packets <= held or self._fold(generation, system, held)
-        if evicted and not is_whole:
-            self._shelf.retention.note_evicted(generation)
+        if not evidence.system.packets:
+            later = max(evidence.next_generation, generation + 1)
+            if evidence.evicted_through:
+                retention.note_evicted(min(evidence.evicted_through, later - 1))
+            return later if evidence.blanks else 0
+        is_whole = not (decoded.undetermined or decoded.unverified)
+        if is_doubted and is_whole:
+            self._drop_covered(generation, evidence.system.packets)
+        await self._fold(generation, decoded, around.caller)
+        if evidence.evicted_through and not is_whole:
+            retention.note_evicted(generation)
+            return generation + 1
         # What M nodes that were there do not determine was never spread.
-        is_settled = is_whole or evicted or (witnesses >= parameters.any and system.shortfall())
-        return generation + 1 if is_settled and (evicted or witnesses >= needed) else 0
+        is_settled = is_whole or (evidence.witnesses >= parameters.any and not decoded.unverified)
+        is_witnessed = evidence.evicted_through or evidence.witnesses >= needed
+        return generation + 1 if is_settled and is_witnessed else 0
 
-    def _fold(self, generation: int, system: System, held: set[PacketId]) -> bool:
-        """Whether that was every packet that the rows name."""
+    def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
+        """Rows that may be false give way to fresh ones, in the same commit."""
+        for slot, block in self._shelf.blocks(generation).items():
+            if decoded >= set(block.packets):
+                self._shelf.drop(generation, slot)
+
+    async def _fold(self, generation: int, decoded: Decoded, caller: Caller) -> None:
         host = self._host
-        decoded = system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
-        if decoded.unverified:
-            host.warn("rows_false", f"some helper's rows of generation {generation} are false")
         packets = [packet for packet in decoded.packets if packet.generation == generation]
         if packets and not self._shelf.fold_now(generation, packets):
             raise AnykError("the store is full")
         self._packets_folded += len(packets)
         host.counters["packets_refilled"] += len(packets)
-        return not (decoded.undetermined or decoded.unverified)
+        for node in sorted(decoded.liars):
+            host.warn("rows_false", f"node {node} gave false rows of generation {generation}")
+        await gather(caller.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))
 
 
 def _too_few(count: int) -> str:

@@ -12,8 +12,8 @@ from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.queries import OWN_CLIENT, Answer, Queries
 from anyk.node.protocol.routing import Route, Router, ToNode
 
-# A search for a dead node would cover the whole mesh. It is called off once this many of the node's
-# neighbours have said that it is silent, or this many hops after the first did.
+# A search for a dead node covers the whole mesh. Unless it is thorough, it is called off once this
+# many of the node's neighbours have said that it is silent, or this many hops after the first did.
 _WITNESSES, _HOPS_AFTER_WITNESS = 3, 24
 
 
@@ -23,6 +23,7 @@ class Scout(Message, tag=29):
     # If given, it seeks the first node beyond its route's end that is none of these, and has room.
     avoided: Annotated[list[NodeId], Meta(max_length=MOST_HOLDERS)] | None = None
     room_bytes: Count = 0
+    is_thorough: bool = True
     witnesses: Count = 0
     hops_since_witness: Count = 0
 
@@ -35,8 +36,8 @@ class Scouts:
         self._router = Router(host)
         host.handle(Scout, lambda _, scout: self._carry(scout))
 
-    def seek_node(self, node: str, position: Point | None, call: int) -> None:
-        self._carry(Scout(call, ToNode(node=node, position=position)))
+    def seek_node(self, node: str, position: Point | None, is_thorough: bool, call: int) -> None:
+        self._carry(Scout(call, ToNode(node=node, position=position), is_thorough=is_thorough))
 
     def seek_room(self, seed: int, avoided: list[str], room_bytes: int, call: int) -> None:
         """The same seed finds the same node, whoever asks, as far as positions allow."""
@@ -65,7 +66,7 @@ class Scouts:
 
     def _is_hopeless(self, scout: Scout, route: ToNode) -> bool:
         host = self._host
-        if route.node in host.links.up:
+        if scout.is_thorough or route.node in host.links.up:
             return False
         scout.witnesses += route.node in host.neighbors
         scout.hops_since_witness += scout.witnesses > 0

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from anyk.common.errors import AnykError
-from anyk.common.records import ROWS, SCRUBBED, Scrubbed
+from anyk.common.records import FOREVER, ROWS, SCRUBBED, Scrubbed
 from anyk.common.regenerating.catalog import Entry, FileKey
 from anyk.common.regenerating.code import combine
 from anyk.common.regenerating.dossiers import Draw, Fragment, Stripe
@@ -16,6 +16,7 @@ from anyk.node.protocol.repair.fellows import Fellows, Views
 _BYTES_PER_TURN = 256 * 1024
 # A node that is due does not start at once, so that one that keeps restarting is not kept busy.
 _SOONEST_S = 600.0
+_SAVE_EVERY_S = 60.0
 
 
 class Scrub:
@@ -25,6 +26,7 @@ class Scrub:
         self._cabinet = cabinet
         self._new_caller = new_caller
         self._doubted: dict[FileKey, None] = {}
+        self._starts_over, self._saved_at = False, 0.0
         self.doubts = Chore(host.timers, self._check_doubted)
         host.timers.after(min(_SOONEST_S, host.profile.tuning.scrub_every_s), self._plan_first)
 
@@ -53,7 +55,8 @@ class Scrub:
         gaps = sorted({*range(entry.stripes)} - {*cabinet.stripes_held(entry.key, fragment.id)})
         if (available := len(fellows.helpers(views))) >= entry.code.k:
             count, share = entry.code.repair_with(available)
-            if len(gaps) * entry.code.blocks > entry.stripes * count * share:
+            is_dearer = len(gaps) * entry.code.blocks > entry.stripes * count * share
+            if is_dearer and cabinet.has_room(entry.fragment_bytes):
                 return False
         for index in gaps:
             blocks = await self._decode_stripe(fellows, views, index)
@@ -83,25 +86,40 @@ class Scrub:
             slots = [slot for slot in slots if slot not in failed]
         raise AnykError(f"too few holders in reach have stripe {index}")
 
+    async def read_all_now(self) -> None:
+        self._starts_over = True
+        await self.chore.now()
+
     def _plan_first(self) -> None:
         host, every_s = self._host, self._host.profile.tuning.scrub_every_s
         last = SCRUBBED.get(host.store, (), host.discard_damaged)
-        age_s = host.timers.wall_time - last.wall_time if last else every_s
+        age_s = host.timers.wall_time - last.wall_time if last and not last.has_come_to else every_s
         self.chore.within(every_s - age_s if 0 <= age_s < every_s else 0)
 
     async def _read_everything(self) -> None:
         host, caller, unpaced_bytes = self._host, self._new_caller(), 0
-        for key in ROWS.keys(host.store):
+        last = None if self._starts_over else SCRUBBED.get(host.store, (), host.discard_damaged)
+        generation, first_file = (last and last.has_come_to) or (0, 0)
+        self._starts_over, self._saved_at = False, host.timers.now
+        for key in ROWS.keys(host.store, (generation,)):
             block = ROWS.get(host.store, key, host.discard_damaged)
             unpaced_bytes += block.size_bytes if block else 0
             if unpaced_bytes >= _BYTES_PER_TURN:
                 await caller.pace(unpaced_bytes)
                 unpaced_bytes = 0
-        for file in list(self._cabinet.cards):
+                self._save_now_and_then(key[0], 0)
+        for file in sorted(key for key in self._cabinet.cards if key[0] >= first_file):
+            self._save_now_and_then(FOREVER, file[0])
             await self._check_file(file, caller)
         host.counters["scrubs"] += 1
         SCRUBBED.put(host.store, (), Scrubbed(host.timers.wall_time))
         self.chore.within(host.profile.tuning.scrub_every_s)
+
+    def _save_now_and_then(self, generation: int, file: int) -> None:
+        timers = self._host.timers
+        if timers.now - self._saved_at >= _SAVE_EVERY_S:
+            self._saved_at = timers.now
+            SCRUBBED.put(self._host.store, (), Scrubbed(timers.wall_time, (generation, file)))
 
     async def _check_doubted(self) -> None:
         while self._doubted:

@@ -1,0 +1,104 @@
+"""The samples of DISCUS's reference sources, and the packets that wait for them."""
+
+import math
+import sqlite3
+from collections.abc import Iterator
+
+from anyk.common.discus.packing import Noted, Series
+from anyk.common.encoding import Codec, encode
+from anyk.common.packets import Packet, PacketId, Reading
+
+SCHEMA = """
+CREATE TABLE reference_samples (
+    source TEXT, field TEXT, key REAL, value REAL, PRIMARY KEY (source, field, key, value))
+    WITHOUT ROWID;
+CREATE TABLE waiting_packets (
+    name BLOB PRIMARY KEY, generation INTEGER NOT NULL, raw BLOB NOT NULL,
+    reference TEXT NOT NULL, last_key REAL NOT NULL, is_due INTEGER NOT NULL);
+CREATE INDEX waiting_by_reference ON waiting_packets (reference, last_key);
+"""
+_NAME: Codec[PacketId] = Codec(PacketId)
+
+
+class References:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self._run = connection.execute
+
+    @classmethod
+    def temporary(cls) -> "References":
+        """SQLite moves it to a file if it grows, and deletes that."""
+        connection = sqlite3.connect("")
+        connection.executescript(SCHEMA)
+        return cls(connection)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def unpack(self, packet: Packet) -> list[Reading] | None:
+        """None if it has to wait for `decode_waiting`. Raises DamagedError."""
+        if not packet.body.note:
+            return packet.readings()
+        noted = Noted(packet)
+        if noted.reference is None:
+            self._learn(noted)
+            return noted.readings(())
+        last_key = max(noted.keys())
+        values = encode(packet.id), packet.generation, packet.raw, noted.reference, last_key
+        self._run("REPLACE INTO waiting_packets VALUES (?, ?, ?, ?, ?, 1)", values)
+        return None
+
+    def decode_waiting(self) -> Iterator[tuple[Packet, list[Reading]]]:
+        """Those that are new, or whose reference has given more since they were last tried."""
+        for (name,) in self._run("SELECT name FROM waiting_packets WHERE is_due").fetchall():
+            query = "SELECT generation, raw FROM waiting_packets WHERE name = ?"
+            noted = Noted(Packet(_NAME.decode(name), *self._run(query, (name,)).fetchone()))
+            if readings := noted.readings(self._series_for(noted)):
+                self._run("DELETE FROM waiting_packets WHERE name = ?", (name,))
+                yield noted.packet, readings
+            else:
+                self._run("UPDATE waiting_packets SET is_due = 0 WHERE name = ?", (name,))
+
+    def undecoded(self) -> Iterator[tuple[int, PacketId, str]]:
+        """Each with its generation, and what to tell the user."""
+        query = "SELECT generation, name, reference FROM waiting_packets"
+        for generation, encoded, reference in self._run(query).fetchall():
+            name = _NAME.decode(encoded)
+            yield (
+                generation,
+                name,
+                f"packet {name.sequence} of node {name.source} does not decode against the "
+                f"readings of node {reference}, which are missing or too unlike its own",
+            )
+
+    def _learn(self, noted: Noted) -> None:
+        if not (series := noted.series()):
+            return
+        where = noted.packet.id.source, _meaning(noted)
+        since = self._key_before(*where, series[0][0])
+        rows = ((*where, key, value) for key, value in series)
+        self._connection.executemany("REPLACE INTO reference_samples VALUES (?, ?, ?, ?)", rows)
+        query = "UPDATE waiting_packets SET is_due = 1 WHERE reference = ? AND last_key >= ?"
+        self._run(query, (where[0], since))
+
+    def _series_for(self, noted: Noted) -> Series:
+        """With one sample beyond each end."""
+        assert noted.reference
+        keys, where = noted.keys(), (noted.reference, _meaning(noted))
+        query = """SELECT key, value FROM reference_samples WHERE source = ? AND field = ?
+            AND key >= ? ORDER BY key, value"""
+        series, last_key = [], max(keys)
+        for pair in self._run(query, (*where, self._key_before(*where, min(keys)))):
+            series.append(pair)
+            if pair[0] > last_key:
+                break
+        return series
+
+    def _key_before(self, source: str, field: str, key: float) -> float:
+        query = "SELECT max(key) FROM reference_samples WHERE source = ? AND field = ? AND key < ?"
+        (found,) = self._run(query, (source, field, key)).fetchone()
+        return -math.inf if found is None else float(found)
+
+
+def _meaning(noted: Noted) -> str:
+    return repr((noted.coding.field, noted.coding.key))

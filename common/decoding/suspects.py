@@ -1,0 +1,68 @@
+"""Finds which nodes' rows are false, from how the spare rows contradict the others.
+
+Spare rows give parity checks H with H · Y = 0 for true payloads Y. So S = H · Y depends on the
+errors alone, and lies in the span of the false rows' columns of H. Where the errors are
+independent, it is that span, and one elimination shows them all (Metzner and Kapturowski).
+Errors that coincide hide from that, and leave only a bounded search.
+"""
+
+from collections.abc import Iterator, Sequence
+from hashlib import shake_128
+from itertools import chain, combinations, compress, islice
+from typing import TypeVar
+
+import numpy as np
+
+from anyk.common.decoding.equations import Array, Matrix, symbol_count
+from anyk.common.gf import Field
+
+T = TypeVar("T")
+
+_LARGEST_MATRIX = 2**26
+# All sets of three among 100 nodes.
+_MOST_SETS = 170_000
+_SPARE_PROJECTIONS = 8
+
+
+def suspects(matrix: Matrix, payloads: list[bytes], origins: Sequence[T]) -> Iterator[set[T]]:
+    """Sets of origins without which the rows would agree, likeliest first."""
+    field, height, width = matrix.field, matrix.height, matrix.width
+    if height * (width + 2 * height) > _LARGEST_MATRIX:
+        return
+    checks = _beyond(field, matrix.dense(), np.eye(height, dtype=field.dtype))
+    if not len(checks):
+        return
+    syndromes = _projected(field, checks, payloads)
+    if not syndromes.any():
+        return
+    is_checked = checks.any(axis=0)
+    passed = _beyond(field, syndromes, checks)
+    if not len(passed):
+        return
+    if found := set(compress(origins, is_checked & ~passed.any(axis=0))):
+        yield found
+    rows_of: dict[T, list[int]] = {}
+    for row in np.flatnonzero(is_checked).tolist():
+        rows_of.setdefault(origins[row], []).append(row)
+    sets = chain.from_iterable(combinations(rows_of, size) for size in range(1, len(checks)))
+    for each in islice(sets, _MOST_SETS):
+        left = _beyond(field, checks[:, [r for one in each for r in rows_of[one]]], syndromes)
+        if len(left) and not left.any():
+            yield set(each)
+
+
+def _beyond(field: Field, first: Array, second: Array) -> Array:
+    """The combinations of the rows of `second` that come to zero in `first`."""
+    both = np.ascontiguousarray(np.hstack([first, second]))
+    rank = len(field.eliminate(both, first.shape[1]))
+    return np.ascontiguousarray(both[rank:, first.shape[1] :])
+
+
+def _projected(field: Field, checks: Array, payloads: list[bytes]) -> Array:
+    """H · Y, cut down to a few random combinations of its columns, which span the same."""
+    length, count = symbol_count(field, payloads), len(checks) + _SPARE_PROJECTIONS
+    products = np.zeros((len(checks), length), field.dtype)
+    field.fold(products, checks, payloads)
+    noise = shake_128(b"suspects").digest(count * length * field.symbol_bytes)
+    weights = np.frombuffer(noise, field.dtype).reshape(count, length)
+    return np.ascontiguousarray(field.matmul(weights, products.T).T)

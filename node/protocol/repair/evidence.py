@@ -1,0 +1,119 @@
+"""Reads one generation from the nearest nodes, until their rows determine it."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Set
+from typing import TYPE_CHECKING
+
+from anyk.common import limits
+from anyk.common.packets import PacketId
+from anyk.common.records import Cursor, Page
+from anyk.common.requests import Describe, Description, Fetch
+from anyk.common.rows import Block
+from anyk.common.scroll import Scroll
+from anyk.node.protocol.errands import gather
+from anyk.node.protocol.host import Host
+from anyk.node.protocol.repair.calls import Caller
+
+if TYPE_CHECKING:
+    from anyk.common.decoding.system import Decoded
+
+
+class _Helper:
+    def __init__(self, caller: Caller, description: Description) -> None:
+        self.node = description.node
+        self.description = description
+        self._caller = caller
+
+    async def page(self, start: Cursor, stop: int | None) -> Page:
+        return await self._caller.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
+
+
+class Surroundings:
+    """The nodes in reach, found nearest first and only as they are needed."""
+
+    def __init__(self, caller: Caller, neighbors: list[str]) -> None:
+        self.caller = caller
+        self._scrolls: list[Scroll[_Helper]] = []
+        self._unasked = deque(neighbors)
+        self._known = {caller.me, *neighbors}
+        caller.paths |= {node: [node] for node in neighbors}
+
+    async def nearest(self, start: int, count: int) -> list[Scroll[_Helper]]:
+        while self._unasked and (lacking := start + count - len(self._scrolls)) > 0:
+            nodes = [self._unasked.popleft() for _ in range(min(lacking, len(self._unasked)))]
+            await gather(map(self._meet, nodes))
+        return self._scrolls[start : start + count]
+
+    async def _meet(self, node: str) -> None:
+        description = await self.caller.ask(node, Describe(), Description)
+        self._scrolls.append(Scroll(_Helper(self.caller, description)))
+        for other in description.linked:
+            if other not in self._known and node in self.caller.paths:
+                self._known.add(other)
+                self.caller.paths[other] = [*self.caller.paths[node], other]
+                self._unasked.append(other)
+
+
+class Evidence:
+    def __init__(
+        self, host: Host, around: Surroundings, generation: int, stop: int, own: list[Block]
+    ) -> None:
+        # Here, since it needs numpy, and most daemons never repair.
+        from anyk.common.decoding.system import System
+
+        self.system = System()
+        self.helpers: list[str] = []
+        # Nodes that were there for this generation, with rows of it and without.
+        self.witnesses = self.blanks = 0
+        # As far as any helper has let go that has no rows of it.
+        self.evicted_through = 0
+        self._host = host
+        self._around = around
+        self._generation = generation
+        self._stop = stop
+        self._asked: list[Scroll[_Helper]] = []
+        for block in own:
+            self.system.add(block, host.profile.id)
+
+    @property
+    def next_generation(self) -> int:
+        return min((each.next_generation or self._stop for each in self._asked), default=self._stop)
+
+    async def gather(self, witnesses: int, held: Set[PacketId]) -> Decoded:
+        """The packets that are not `held`."""
+        from anyk.common.decoding.system import Decoded
+
+        host, system, spare = self._host, self.system, 2
+        while system.packets or self.blanks < host.parameters.any:
+            shortfall = system.shortfall() if system.packets - held else 0
+            rows = math.ceil(shortfall / host.parameters.rows_per_node)
+            if not await self._ask(max(witnesses - self.witnesses, rows)):
+                break
+        while system.packets - held:
+            decoded = system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
+            # If some row is false, spare ones will tell which.
+            if not (decoded.unverified and await self._ask(spare)):
+                return decoded
+            spare *= 2
+        return Decoded([], [], [])
+
+    async def _ask(self, count: int) -> bool:
+        """Whether there was any node to ask."""
+        generation = self._generation
+        batch = await self._around.nearest(len(self._asked), count) if count > 0 else []
+        self._asked += batch
+        taken = await gather(scroll.take(generation, self._stop) for scroll in batch)
+        for scroll, blocks in zip(batch, taken, strict=True):
+            if isinstance(blocks, list) and not scroll.has_failed:
+                about = scroll.holder.description
+                if generation <= about.evicted_through and not blocks:
+                    self.evicted_through = max(self.evicted_through, about.evicted_through)
+                self.witnesses += generation > about.gaps_through and bool(blocks)
+                self.blanks += generation > about.gaps_through and not blocks
+                self.helpers.append(about.node)
+                for block in blocks:
+                    self.system.add(block, about.node)
+        return bool(batch)

@@ -1,0 +1,73 @@
+from contextlib import closing
+
+import pytest
+from msgspec.structs import replace
+
+from anyk.collector.archive import Archive
+from anyk.collector.collect import Origin, collect_into
+from anyk.common.packets import PacketId
+from anyk.common.records import ROWS
+from anyk.deploy.topology import grid
+from support.simulated import Sim
+
+
+def noise(block, rng):
+    return replace(block, payloads=[rng.randbytes(len(row)) for row in block.payloads])
+
+
+def one_bit(block, rng):
+    """The same bit on every liar, so that their errors coincide."""
+    first, *rest = block.payloads
+    return replace(block, payloads=[first[:99] + bytes([first[99] ^ 1]) + first[100:], *rest])
+
+
+def coefficients(block, rng):
+    return replace(block, coefficients=[rng.randbytes(len(row)) for row in block.coefficients])
+
+
+def invention(block, rng):
+    fake = PacketId("1", rng.getrandbits(30), 0, 0)
+    terms = [row + rng.randbytes(block.symbol_bytes) for row in block.coefficients]
+    return replace(noise(block, rng), packets=[*block.packets, fake], coefficients=terms)
+
+
+def lying(sim, liars, lie):
+    for node in liars:
+        disk = sim.machines[node].disk
+        for key, block in list(ROWS.items(disk, None)):
+            ROWS.put(disk, key, lie(block, sim.rng))
+        disk.sync()
+
+
+@pytest.mark.parametrize("lie", [noise, one_bit, coefficients, invention])
+@pytest.mark.parametrize(("count", "field"), [(6, "gf65536"), (18, "gf65536"), (18, "gf256")])
+@pytest.mark.parametrize("liars_first", [True, False])
+def test_three_liars_among_m_plus_6_are_named_and_overruled(lie, count, field, liars_first):
+    sim = Sim(grid(6, 3), any=6, source_count=count, field=field)
+    sim.send()
+    sim.send()
+    nodes = sim.rng.sample(list(sim.members), 12)
+    lying(sim, liars := nodes[:3] if liars_first else nodes[-3:], lie)
+    found, report = sim.from_disks(nodes)
+    assert (found, report.liars) == (sim.sent, dict.fromkeys(liars, 2))
+    assert report.is_complete
+
+
+def test_a_collector_asks_further_nodes_until_it_can_tell(tmp_path):
+    sim = Sim(grid(4, 3), any=4)
+    sim.send()
+    lying(sim, "12", noise)
+    found, report = sim.collect("1")
+    assert (found, set(report.liars), report.is_complete) == (sim.sent, set("12"), True)
+    with closing(Archive(tmp_path / "archive", sim.key)) as archive:
+        report = sim.run(collect_into(archive, sim, Origin(["1"])))
+    assert (report.readings, report.is_complete) == (sim.sent.total(), True)
+    assert sorted(report.problems) == [f"node {n} gave false rows of generation 1" for n in "12"]
+
+
+def test_with_too_few_spare_rows_nobody_is_blamed():
+    sim = Sim(grid(4, 3), any=4)
+    sim.send()
+    lying(sim, "12", noise)
+    found, report = sim.from_disks("12345")
+    assert (found, report.liars, report.is_complete) == ({}, {}, False)
