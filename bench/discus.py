@@ -16,7 +16,7 @@ from anyk.common.discus.numerals import HOLE, cut_numbers
 from anyk.common.discus.packing import Noted, pack, series_of
 from anyk.common.discus.syndromes import steps_of
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, Reading, seal
+from anyk.common.packets import Body, Contents, Reading, seal
 from anyk.common.samples import Samples
 from anyk.deploy.discus import make_coding
 from anyk.lab.parallel import run_all
@@ -26,6 +26,7 @@ from bench.harness import print_table
 CODING = make_coding("5", "3", "0.0098")
 REFERENCES = "1", "10", "21", "31", "44"
 _RAW_BITS = 16
+_ENVELOPE = seal(Body(Certificate("x", b"", b""), 0, 0, 0, 0, b""), Identity(bytes(32)))
 
 
 def load(folder: Path, every: int) -> dict[str, list[Reading]]:
@@ -55,8 +56,7 @@ def code_packet(readings, coding, series) -> tuple[int, bool]:
     whole = sum(len(each.split()[4]) for each in holed.data if HOLE not in each)
     if not note:
         return 8 * whole, True
-    body = Body(Certificate("x", b"", b""), 0, 0, 0, 0, holed.pack(), note=note)
-    noted = Noted(seal(body, Identity(bytes(32))))
+    noted = Noted(_ENVELOPE, Contents(holed.pack(), note))
     decoded = noted.readings(series)
     if decoded and [each.data for each in decoded] != data:
         raise AssertionError("a packet came back wrong")

@@ -114,7 +114,7 @@ def collect(
         write = files.enter_context(writing(form, stream, continues=quiet))
         with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
             if archive:
-                kept = Archive(archive, mesh.key, only_reads=not (via or disks))
+                kept = Archive(archive, mesh, only_reads=not (via or disks))
                 files.callback(kept.close)
                 report = asyncio.run(collect_into(kept, mesh, origin, update))
                 for _, readings in () if quiet else kept.batches():
@@ -152,7 +152,7 @@ def _follow(
     start_logging()
     set_format(log_format)
     with ExitStack() as files:
-        kept = files.enter_context(closing(Archive(archive, mesh.key)))
+        kept = files.enter_context(closing(Archive(archive, mesh)))
         stream = None
         if output:
             is_file = str(output) != "-" and (output.is_file() or not output.exists())

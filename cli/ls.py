@@ -23,14 +23,16 @@ def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json:
 
     async def take() -> Inventory:
         async with Origin(via, disks).holders(mesh) as holders:
-            return await Inventory(mesh.operator.public_key).take(holders)
+            return await Inventory(mesh).take(holders)
+
+    def about(name: str, file: StoredFile) -> dict[str, object]:
+        sha256 = inventory.secret_of(file.entry).sha256.hex()
+        return {"name": name, "sha256": sha256, **file.summary()}
 
     inventory = asyncio.run(take())
     files = inventory.files
     if as_json:
-        click.echo(
-            json.dumps({"files": [{"name": n} | f.summary() for n, f in files.items()]}, indent=2)
-        )
+        click.echo(json.dumps({"files": [about(n, f) for n, f in files.items()]}, indent=2))
     elif files:
         show_table(
             [("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files, files.values())]

@@ -33,6 +33,7 @@ _COMMANDS = (
     "plan",
     "add",
     "remove",
+    "revoke",
     "fault",
     "sim",
     "deploy",

@@ -16,7 +16,7 @@ import click
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import progress, say, size, some
 from anyk.common.errors import InputError
-from anyk.deploy.files import USUAL_HOLDERS, put_file
+from anyk.deploy.files import USUAL_HOLDERS, hash_of, put_file
 from anyk.deploy.mesh_folder import MeshFolder
 
 _COUNT = click.IntRange(1)
@@ -49,7 +49,7 @@ def put(mesh: MeshFolder, file: str, name: str | None, as_json: bool, **choices:
     entry, code, holders = record.entry, record.entry.code, [slot.node for slot in record.slots]
     if as_json:
         shape = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
-        about = {"name": name, "size": entry.size_bytes, "sha256": entry.sha256.hex()}
+        about = {"name": name, "size": entry.size_bytes, "sha256": hash_of(mesh, entry).hex()}
         click.echo(json.dumps(about | shape | {"holders": holders}, indent=2))
     say(
         f"Stored {name!r} ({size(entry.size_bytes)}) on nodes {some(holders, code.n)}, "

@@ -15,6 +15,7 @@ from anyk.collector.report import Report
 from anyk.common.decoding.system import System
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, InputError
+from anyk.common.mesh import Mesh
 from anyk.common.packets import Packet, PacketId, Reading
 from anyk.common.requests import Mark
 from anyk.common.rows import Block
@@ -52,19 +53,19 @@ _READINGS_PER_BATCH = 500
 class Archive:
     """One process at a time writes it. Others may read it meanwhile."""
 
-    def __init__(self, path: Path, mesh_key: bytes, *, only_reads: bool = False) -> None:
-        self.path = path
+    def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
+        self.path, collector = path, mesh.collector
         try:
             self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
         self._connection = sqlite3.connect(path)
         self._run = self._connection.execute
-        self._references = references.References(self._connection)
+        self._references = references.References(self._connection, collector)
         try:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._open(mesh_key)
+            self._open(mesh.key)
             if only_reads:
                 self._run("BEGIN")  # for one snapshot, while a follower goes on writing
         except BaseException as error:
@@ -149,9 +150,8 @@ class Archive:
             readings = self._references.unpack(packet)
         finally:
             self._put_packet(packet, readings or [])
-        if packet.body.note:
-            for decoded, its_readings in self._references.decode_waiting():
-                self._put_packet(decoded, its_readings)
+        for decoded, its_readings in self._references.decode_waiting():
+            self._put_packet(decoded, its_readings)
 
     def _put_packet(self, packet: Packet, readings: list[Reading]) -> None:
         """A later version replaces the readings that it changes, which then count as new."""

@@ -69,9 +69,8 @@ async def collect_from(
     ask_all: bool = False,
     method: Method = "auto",
 ) -> Report:
-    parameters = mesh.config.mesh
-    report = Report(mesh.sources, parameters)
-    gathering = Gathering(holders, parameters, mesh.key, report, ask_all=ask_all, method=method)
+    report = Report(mesh.sources, mesh.config.mesh)
+    gathering = Gathering(holders, mesh, report, ask_all=ask_all, method=method)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)
     _note_other_parts(mesh, report)

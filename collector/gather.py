@@ -24,10 +24,10 @@ from anyk.common.decoding import Method
 from anyk.common.decoding.system import Decoded, System
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
+from anyk.common.mesh import Mesh
 from anyk.common.packets import Packet, PacketId, Reading
 from anyk.common.records import FOREVER
 from anyk.common.scroll import Scroll
-from anyk.common.settings import Parameters
 
 OnProgress = Callable[[int, int], None]
 
@@ -54,20 +54,19 @@ class Gathering:
     def __init__(
         self,
         holders: Holders,
-        parameters: Parameters,
-        mesh_key: bytes,
+        mesh: Mesh,
         report: Report,
         *,
         ask_all: bool = False,
         method: Method = "auto",
     ) -> None:
         self._holders = holders
-        self._parameters = parameters
-        self._mesh_key = mesh_key
+        parameters = self._parameters = mesh.config.mesh
+        self._mesh_key = mesh.key
         self._report = report
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
         self._new_system = partial(System, method=method)
-        self._references = References.temporary()
+        self._references = References.temporary(mesh.collector)
         self._scrolls: list[Scroll[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
+from anyk.common.mesh import Mesh
 from anyk.common.regenerating.catalog import Entry, FileKey, Rank, name_hash
 from anyk.common.regenerating.dossiers import FileList, Listed, ListFiles
+from anyk.common.regenerating.encryption import FileSecret
 
 _NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 
@@ -40,7 +42,6 @@ class StoredFile:
         entry, code = self.entry, self.entry.code
         return {
             "size": entry.size_bytes,
-            "sha256": entry.sha256.hex(),
             "n": code.n,
             "k": code.k,
             "d": code.d,
@@ -52,11 +53,11 @@ class StoredFile:
 
 
 class Inventory:
-    def __init__(self, operator_key: bytes) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self.problems: list[str] = []
         self.nodes: dict[str, list[Holder]] = defaultdict(list)
         self.puts: dict[FileKey, StoredFile] = {}
-        self._operator_key = operator_key
+        self._mesh = mesh
         self._keepers: dict[FileKey, dict[str, Listed]] = defaultdict(dict)
 
     @property
@@ -69,6 +70,9 @@ class Inventory:
             name = each.entry.name
             files[f"{name}~{each.entry.id:015x}" if name in files else name] = each
         return dict(sorted(files.items()))
+
+    def secret_of(self, entry: Entry) -> FileSecret:
+        return FileSecret.opened(entry.secret, self._mesh.collector, self._mesh.operator_key)
 
     async def take(self, holders: Holders, name: str | None = None) -> "Inventory":
         """Of all files, or of those with one name."""
@@ -108,7 +112,7 @@ class Inventory:
         if entry is None or rank is None or (known and known.rank >= rank):
             return
         is_as_claimed = (entry.key, entry.is_removed) == (key, rank[0])
-        if is_as_claimed and entry.is_signed_by(self._operator_key):
+        if is_as_claimed and entry.is_signed_by(self._mesh.operator_key):
             self.puts[key] = StoredFile(entry, rank, listed.holders, self._keepers[key])
         else:
             self.problems.append(f"node {node} lists a file that the operator did not sign")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from anyk.common.discus.packing import Noted, Series
 from anyk.common.encoding import Codec, encode
+from anyk.common.keys import Identity
 from anyk.common.packets import Packet, PacketId, Reading
 
 SCHEMA = """
@@ -15,31 +16,34 @@ CREATE TABLE reference_samples (
 CREATE TABLE waiting_packets (
     name BLOB PRIMARY KEY, generation INTEGER NOT NULL, raw BLOB NOT NULL,
     reference TEXT NOT NULL, last_key REAL NOT NULL, is_due INTEGER NOT NULL);
+CREATE INDEX waiting_due ON waiting_packets (is_due);
 CREATE INDEX waiting_by_reference ON waiting_packets (reference, last_key);
 """
 _NAME: Codec[PacketId] = Codec(PacketId)
 
 
 class References:
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: sqlite3.Connection, collector: Identity) -> None:
+        self._collector = collector
         self._connection = connection
         self._run = connection.execute
 
     @classmethod
-    def temporary(cls) -> "References":
+    def temporary(cls, collector: Identity) -> "References":
         """SQLite moves it to a file if it grows, and deletes that."""
         connection = sqlite3.connect("")
         connection.executescript(SCHEMA)
-        return cls(connection)
+        return cls(connection, collector)
 
     def close(self) -> None:
         self._connection.close()
 
     def unpack(self, packet: Packet) -> list[Reading] | None:
         """None if it has to wait for `decode_waiting`. Raises DamagedError."""
-        if not packet.body.note:
-            return packet.readings()
-        noted = Noted(packet)
+        contents = packet.contents(self._collector)
+        if not contents.note:
+            return packet.readings_in(contents)
+        noted = Noted(packet, contents)
         if noted.reference is None:
             self._learn(noted)
             return noted.readings(())
@@ -50,9 +54,10 @@ class References:
 
     def decode_waiting(self) -> Iterator[tuple[Packet, list[Reading]]]:
         """Those that are new, or whose reference has given more since they were last tried."""
-        for (name,) in self._run("SELECT name FROM waiting_packets WHERE is_due").fetchall():
+        for (name,) in self._run("SELECT name FROM waiting_packets WHERE is_due = 1").fetchall():
             query = "SELECT generation, raw FROM waiting_packets WHERE name = ?"
-            noted = Noted(Packet(_NAME.decode(name), *self._run(query, (name,)).fetchone()))
+            packet = Packet(_NAME.decode(name), *self._run(query, (name,)).fetchone())
+            noted = Noted(packet, packet.contents(self._collector))
             if readings := noted.readings(self._series_for(noted)):
                 self._run("DELETE FROM waiting_packets WHERE name = ?", (name,))
                 yield noted.packet, readings

@@ -15,6 +15,7 @@ from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.regenerating.catalog import Entry
 from anyk.common.regenerating.code import combine, identity
 from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Stripe
+from anyk.common.regenerating.encryption import FileSecret
 from anyk.common.regenerating.ranks import decoding_plan
 
 _STRIPES_AT_ONCE = 3
@@ -32,7 +33,7 @@ async def retrieve(
     if (stored := inventory.files.get(name)) is None:
         count = len(inventory.nodes)
         raise InputError(f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`")
-    retrieval = _Retrieval(stored.entry, inventory.problems)
+    retrieval = _Retrieval(stored.entry, inventory.secret_of(stored.entry), inventory.problems)
     for node, holders in inventory.nodes.items():
         for holder in holders if node in stored.keepers else ():
             await retrieval.examine(holder)
@@ -42,7 +43,8 @@ async def retrieve(
 
 
 class _Retrieval:
-    def __init__(self, entry: Entry, problems: list[str]) -> None:
+    def __init__(self, entry: Entry, secret: FileSecret, problems: list[str]) -> None:
+        self._secret = secret
         self._entry = entry
         self._problems = problems
         self._sources: list[_Source] = []
@@ -66,11 +68,13 @@ class _Retrieval:
         output.seek(0)
         async with aclosing(self._stripes()) as stripes:
             async for data in stripes:
+                if data is None:
+                    return False
                 unpadded = memoryview(data)[: entry.size_bytes - output.tell()]
                 digest.update(unpadded)
                 output.write(unpadded)
                 on_progress(output.tell(), entry.size_bytes)
-        return digest.digest() == entry.sha256
+        return digest.digest() == self._secret.sha256
 
     async def drop_false_fragment(self) -> None:
         """Checks the fragments in the order of their use, so the search ends early."""
@@ -90,8 +94,8 @@ class _Retrieval:
             raise DamagedError(f"the fragments of {entry.name!r} do not give its signed hash")
         self._drop(unproven, f"node {unproven.holder.node} may have a false fragment")
 
-    async def _stripes(self) -> AsyncGenerator[bytes, None]:
-        ahead: deque[asyncio.Task[bytes]] = deque()
+    async def _stripes(self) -> AsyncGenerator[bytes | None, None]:
+        ahead: deque[asyncio.Task[bytes | None]] = deque()
         try:
             for index in range(self._entry.stripes):
                 ahead.append(asyncio.create_task(self._decode(index)))
@@ -104,13 +108,14 @@ class _Retrieval:
                 task.cancel()
             await asyncio.gather(*ahead, return_exceptions=True)
 
-    async def _decode(self, index: int) -> bytes:
+    async def _decode(self, index: int) -> bytes | None:
         entry, sources = self._entry, list(self._sources)
         while plan := self._plan(tuple(each.coefficients for each in sources)):
             asked = [(each, picks) for each, picks in zip(sources, plan[0], strict=True) if picks]
             answers = await asyncio.gather(*(self._draw(s, index, picks) for s, picks in asked))
             if all(answers):
-                return b"".join(combine(plan[1], [row for rows in answers for row in rows]))
+                blocks = combine(plan[1], [row for rows in answers for row in rows])
+                return self._secret.decrypt(index, b"".join(blocks))
             failed = [each for (each, _), rows in zip(asked, answers, strict=True) if not rows]
             sources = [each for each in sources if each not in failed]
         part = f" have stripe {index} and" * (len(sources) < len(self._sources))

@@ -6,6 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from anyk.common import limits
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.requests import (
@@ -15,12 +16,14 @@ from anyk.common.requests import (
     Call,
     Describe,
     Refusal,
+    Reply,
     ReplyT,
     Request,
     version_mismatch,
 )
 
 _FIRST_RESEND_S = 3.0
+_FIRST_BACK_OFF_S = 0.025
 
 
 class NoAnswerError(AnykError):
@@ -54,19 +57,18 @@ class Client(ABC):
         patience_s: float = 30.0,
     ) -> ReplyT:
         node = path[-1] if path else self.node
-        call_id = next(self._call_ids)
-        frame = encode(Call(WIRE_VERSION, call_id, list(path), request))
-        answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        self._calls[call_id] = frame, answer
+        reply: Reply | None = None
         try:
             async with asyncio.timeout(patience_s):
-                await self._repeat(frame, answer, is_cheap=isinstance(request, Describe))
+                wait_s = _FIRST_BACK_OFF_S
+                while isinstance(reply := await self._ask(request, path), Refusal):
+                    if not reply.is_too_soon:
+                        break
+                    await asyncio.sleep(wait_s := min(2 * wait_s, _FIRST_RESEND_S))
         except TimeoutError:
-            place = f"through node {self.node}" if path else f"at {self.address}"
-            raise NoAnswerError(f"node {node} does not answer {place}") from None
-        finally:
-            del self._calls[call_id]
-        reply = REPLY.decode(answer.result())
+            if reply is None:
+                place = f"through node {self.node}" if path else f"at {self.address}"
+                raise NoAnswerError(f"node {node} does not answer {place}") from None
         if isinstance(reply, Refusal):
             raise RefusedError(node, reply)
         if not isinstance(reply, expected):
@@ -82,6 +84,21 @@ class Client(ABC):
 
     @abstractmethod
     def _send(self, frame: bytes) -> None: ...
+
+    async def _ask(self, request: Request, path: Sequence[str]) -> Reply:
+        call_id = next(self._call_ids)
+        frame = encode(Call(WIRE_VERSION, call_id, list(path), request))
+        if len(frame) > limits.FRAME_BYTES or len(path) > limits.ROUTE_HOPS:
+            raise AnykError(
+                f"a request has at most {limits.FRAME_BYTES:,} bytes and {limits.ROUTE_HOPS:,} hops"
+            )
+        answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._calls[call_id] = frame, answer
+        try:
+            await self._repeat(frame, answer, is_cheap=isinstance(request, Describe))
+        finally:
+            del self._calls[call_id]
+        return REPLY.decode(answer.result())
 
     async def _repeat(self, frame: bytes, answer: asyncio.Future[bytes], is_cheap: bool) -> None:
         wait_s = _FIRST_RESEND_S

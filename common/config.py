@@ -122,10 +122,19 @@ class Discovery(Model):
     every_s: float = Field(default=5.0, ge=0.1, le=3600)
 
 
-class NodeConfig(Model):
+class ClientKeys(Model):
+    """Whom nodes serve. docs/security.md says what each may do."""
+
+    operator_key: PublicKey
+    collector_key: PublicKey
+    sender_key: PublicKey
+
+
+class NodeConfig(ClientKeys):
     """node.toml. Its paths are relative to its own folder."""
 
     id: Id
+    mesh_key: PublicKey
     listen: Address = f"0.0.0.0:{DEFAULT_PORT}"
     position: tuple[Coordinate, Coordinate] | None = None
     source: bool = True
@@ -136,8 +145,6 @@ class NodeConfig(Model):
     key_file: Path = Path("node.key")
     data_dir: Path = DATA_DIR
     pid_file: Path | None = None
-    mesh_key: PublicKey
-    operator_key: PublicKey
     certificate: str = Field(pattern=f"^[0-9a-f]{{{2 * SIGNATURE_BYTES}}}$")
     mesh: Parameters = Field(default_factory=lambda: Parameters.model_validate({}))
     discovery: Discovery | None = None
@@ -166,10 +173,12 @@ class Member(Peer):
     ssh_port: int | None = Field(default=None, ge=1, le=65535)
 
 
-class MeshConfig(Model):
+class MeshConfig(ClientKeys):
     """mesh.toml: the operator's map. No node ever sees it."""
 
     mesh_key: PublicKey
+    # Each key that has been revoked, with its successor or nothing.
+    revoked: dict[PublicKey, PublicKey | Literal[""]] = Field(default={})
     # Where the nodes run, which `anyk deploy` sets.
     runs_on: Literal["local", "compose", "ssh"] = "local"
     ssh_config: Path | None = None
@@ -181,9 +190,25 @@ class MeshConfig(Model):
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return _lower_keys(tomllib.loads(read_text(path)), path)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a config") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _lower_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    def lowered(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(lowered, value))
+        return _lower_keys(value, path) if isinstance(value, dict) else value
+
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() in result:
+            raise InputError(f"{path} sets {key.lower()} twice, in different case; remove one")
+        result[key.lower()] = lowered(value)
+    return result
 
 
 def load(shape: type[ModelT], path: Path) -> ModelT:

@@ -87,6 +87,6 @@ class CurveClient(Client):
         self._failed_dials += 1
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             self._fail_all(
-                f"node {self.node} does not know this operator key; "
-                "use the mesh folder that it was made from"
+                f"node {self.node} does not know this key; "
+                "it has been revoked, or is from another mesh's folder"
             )

@@ -5,15 +5,22 @@ libsodium derives from it. The mesh's authority key certifies which key belongs 
 whoever knows the authority's public key can check any packet without a member list.
 """
 
+from functools import lru_cache
+from hashlib import blake2b
+
 from msgspec import Struct
 from nacl.exceptions import CryptoError
+from nacl.public import Box
 from nacl.signing import SigningKey, VerifyKey
+
+from anyk.common.errors import DamagedError
 
 KEY_BYTES = 32
 SIGNATURE_BYTES = 64
 
 # Signed bytes start with their purpose, so that one kind of signature never passes for another.
 _CERTIFICATE_PURPOSE = b"anyk certificate\0"
+_REVOCATION_PURPOSE = b"anyk revocation\0"
 
 
 class Identity:
@@ -37,6 +44,26 @@ class Identity:
 
     def sign(self, message: bytes) -> bytes:
         return self._key.sign(message).signature
+
+    def encrypt(self, message: bytes, other_key: bytes) -> bytes:
+        """For the two of them alone.
+
+        The nonce is a keyed hash of the message, so neither a board without entropy nor a disk
+        restored from a backup can make one serve two messages.
+        """
+        nonce = blake2b(message, digest_size=Box.NONCE_SIZE, key=self.seed, person=b"anyk nonce")
+        return bytes(_box(self._key, other_key).encrypt(message, nonce.digest()))
+
+    def decrypt(self, data: bytes, other_key: bytes) -> bytes:
+        try:
+            return _box(self._key, other_key).decrypt(data)
+        except CryptoError:
+            raise DamagedError("it is not encrypted to this key") from None
+
+
+@lru_cache(maxsize=4096)
+def _box(own: SigningKey, other_key: bytes) -> Box:
+    return Box(own.to_curve25519_private_key(), VerifyKey(other_key).to_curve25519_public_key())
 
 
 def curve_public_key(public_key: bytes) -> bytes:
@@ -78,3 +105,21 @@ class Certificate(Struct, array_like=True, frozen=True):
 
 def _claim(node: str, public_key: bytes) -> bytes:
     return _CERTIFICATE_PURPOSE + public_key + node.encode()
+
+
+class Revocation(Struct, array_like=True, frozen=True):
+    """The authority's word that a key is to be refused. The sender's key has a successor."""
+
+    public_key: bytes
+    successor: bytes
+    signature: bytes
+
+    @classmethod
+    def issue(cls, authority: Identity, public_key: bytes, successor: bytes = b"") -> "Revocation":
+        signature = authority.sign(_REVOCATION_PURPOSE + public_key + successor)
+        return cls(public_key, successor, signature)
+
+    def is_issued_by(self, mesh_key: bytes) -> bool:
+        statement = _REVOCATION_PURPOSE + self.public_key + self.successor
+        is_sound = len(self.public_key) == KEY_BYTES
+        return is_sound and is_signed_by(mesh_key, statement, self.signature)

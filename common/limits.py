@@ -7,6 +7,7 @@ NODE_ID_BYTES = 64
 TOPIC_BYTES = 1 * KIB
 NEIGHBORS = 1024
 SOURCES = 65_536
+REVOCATIONS = 4096
 
 # What a packet spends on its header, signature and topic, whatever its one reading needs.
 PACKET_OVERHEAD_BYTES = 2 * KIB

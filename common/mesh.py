@@ -20,6 +20,10 @@ class Mesh(ABC):
         return bytes.fromhex(self.config.mesh_key)
 
     @property
+    def operator_key(self) -> bytes:
+        return bytes.fromhex(self.config.operator_key)
+
+    @property
     def sources(self) -> list[str]:
         return [node for node, member in self.members.items() if member.source]
 
@@ -37,8 +41,13 @@ class Mesh(ABC):
     @abstractmethod
     def operator(self) -> Identity: ...
 
+    @property
     @abstractmethod
-    def client(self, node: str) -> Client: ...
+    def collector(self) -> Identity:
+        """What readings and files are encrypted to."""
+
+    @abstractmethod
+    def client(self, node: str, *, only_sends: bool = False) -> Client: ...
 
     @abstractmethod
     def may_be_up(self, node: str) -> bool:

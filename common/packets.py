@@ -51,16 +51,27 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
         return self.source, self.incarnation, self.sequence
 
 
+class Contents(Struct, array_like=True, frozen=True):
+    samples: bytes
+    # For DISCUS.
+    note: bytes = b""
+
+    def __len__(self) -> int:
+        return len(self.samples) + len(self.note)
+
+    def encrypted(self, source: Identity, collector_key: bytes) -> bytes:
+        return source.encrypt(encode(self), collector_key)
+
+
 class Body(Struct, array_like=True, frozen=True):
     certificate: Certificate
     incarnation: Count
     sequence: Count
     generation: Count
     first_reading: Count
-    samples: bytes
+    # Encrypted, so that only the source and the collector can read them.
+    contents: bytes
     version: Count = 0
-    # For DISCUS.
-    note: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,18 +86,26 @@ class Packet:
     def body(self) -> Body:
         return _BODY.decode(_split(self.raw)[1])
 
-    def readings(self) -> list[Reading]:
-        if self.body.note:
-            raise DamagedError("its readings are coded against another source's")
-        return self.readings_as_stored()
-
-    def readings_as_stored(self) -> list[Reading]:
+    def contents(self, own: Identity, other_key: bytes | None = None) -> Contents:
+        """For the collector, or else for its source, given the collector's key."""
         body = self.body
-        samples = Samples.unpack(body.samples)
-        return number(samples, self.id.source, body.incarnation, body.first_reading)
+        return _CONTENTS.decode(
+            own.decrypt(body.contents, other_key or body.certificate.public_key)
+        )
+
+    def readings(self, collector: Identity) -> list[Reading]:
+        contents = self.contents(collector)
+        if contents.note:
+            raise DamagedError("its readings are coded against another source's")
+        return self.readings_in(contents)
+
+    def readings_in(self, contents: Contents) -> list[Reading]:
+        samples, first = Samples.unpack(contents.samples), self.body.first_reading
+        return number(samples, self.id.source, self.id.incarnation, first)
 
 
 _BODY: Codec[Body] = Codec(Body)
+_CONTENTS: Codec[Contents] = Codec(Contents)
 
 
 def number(samples: Samples, source: str, incarnation: int, first: int) -> list[Reading]:

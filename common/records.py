@@ -11,6 +11,7 @@ from anyk.common import limits
 from anyk.common.discus.coding import Coding
 from anyk.common.encoding import Coordinate, Count, NodeId, Point, short_digest
 from anyk.common.impairments import Impairments
+from anyk.common.keys import Revocation
 from anyk.common.packets import Packet, PacketId
 from anyk.common.rows import Block
 from anyk.common.store import OnDamage, ReadableStore, Table
@@ -156,6 +157,7 @@ RETENTION = Table(b"t", Retained)
 UPLOADS = Table(b"u", Upload)  # by the client's token
 SCRUBBED = Table(b"v", Scrubbed)
 WRITTEN = Table(b"w", Written)  # by generation
+REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
 
 # A generation's slots: coded rows from 0, then whole copies of others' packets, then the originals
 # that some schemes keep at the source, then a source's packet that is still in its outbox.

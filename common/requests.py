@@ -9,6 +9,7 @@ from anyk.common.averages import Averaged, Question
 from anyk.common.discus.coding import Coding
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
+from anyk.common.keys import Revocation
 from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings, Size
 from anyk.common.regenerating.dossiers import Dossier, FileList, FileQuery, Stripe
 from anyk.common.regenerating.requests import (
@@ -85,6 +86,12 @@ class Correlate(Struct, array_like=True, tag=23):
     coding: Coding | None
 
 
+class Revoke(Struct, array_like=True, tag=25):
+    """The node passes these on to the whole mesh. Answered by Done."""
+
+    revocations: Annotated[list[Revocation], Meta(max_length=limits.REVOCATIONS)]
+
+
 class Append(Struct, array_like=True, tag=3):
     """Readings `offset` onward of the upload named `token`. Safe to repeat. Answered by Stored."""
 
@@ -148,6 +155,7 @@ class Description(Struct, array_like=True, tag=1):
     any: Count
     # How many it holds fragments of.
     files: Count
+    revocations: Count
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -179,11 +187,13 @@ class Refusal(Struct, array_like=True, tag=0):
     temporary: bool = False
     # The step of the path that could not be taken, if that is the reason.
     broken_link: tuple[NodeId, NodeId] | None = None
+    # The request was not looked at, because too many came.
+    is_too_soon: bool = False
 
 
-# Nodes relay queries for one another. Orders need a direct connection with the operator's key.
+# Nodes relay queries for one another. Orders need a direct connection.
 Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | FellowRequest
-Order = Append | Average | Correlate | Replace | Seal | Impair | Corrupt | FileOrder | Mend
+Order = Append | Average | Correlate | Replace | Revoke | Seal | Impair | Corrupt | FileOrder | Mend
 Request = Query | Order
 Reply = (
     Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal

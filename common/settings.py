@@ -132,6 +132,8 @@ class Tuning(Model):
     gossip_pause_s: Seconds = 0.05
     # What counting the mesh may cost the busiest node, in messages a minute. Zero never counts.
     census_budget: float = Field(default=120, ge=0, le=1e9)
+    # From each kind of client, and through each neighbour. More are told to come again.
+    requests_per_s: float = Field(default=2000, ge=1, le=1e9)
     # What a node downloads to repair, or reads to scrub, unless `anyk repair` asks it to.
     repair_bytes_per_s: int = Field(default=MIB, ge=KIB)
     # It reads all that it stores this often, so that damage is found before more joins it.

@@ -1,7 +1,7 @@
 """A mesh as a Docker Compose project.
 
 One short-lived container, `keys`, sees the whole mesh folder. It gives each node's volume that
-node's key and config, and the collector's volume the operator's key.
+node's key and config, and the collector's volume the collector's key.
 """
 
 import os
@@ -17,7 +17,7 @@ from anyk.common.files import write_file
 from anyk.common.text import read_text
 from anyk.deploy.blueprint import Blueprint, draw_up
 from anyk.deploy.bundles import service_name, write_bundle
-from anyk.deploy.mesh_folder import MESH_FILE, OPERATOR_KEY_FILE, MeshFolder
+from anyk.deploy.mesh_folder import COLLECTOR_KEY_FILE, MESH_FILE, MeshFolder
 from anyk.deploy.ports import LOOPBACK, free_addresses
 from anyk.deploy.provision import SENSOR_TOPIC, provision, subscription_of, write_config
 from anyk.deploy.topology import grid
@@ -99,7 +99,7 @@ def hand_out_keys(folder: Path, volumes: Path) -> None:
         each.model_copy(update={"address": addresses[each.id]}) for each in mesh.config.nodes
     ]
     write_config(collector / MESH_FILE, mesh.config.model_copy(update={"nodes": members}))
-    write_file(collector / OPERATOR_KEY_FILE, read_text(folder / OPERATOR_KEY_FILE), mode=0o600)
+    write_file(collector / COLLECTOR_KEY_FILE, read_text(folder / COLLECTOR_KEY_FILE), mode=0o600)
     if os.geteuid() == 0:
         for path in volumes.rglob("*"):
             os.chown(path, _UID, _UID)

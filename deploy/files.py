@@ -8,8 +8,8 @@ import contextlib
 import hashlib
 import os
 import time
-from collections.abc import Iterable
-from random import Random
+from collections.abc import Callable, Iterable
+from random import Random, SystemRandom
 from typing import BinaryIO
 
 from msgspec.structs import replace
@@ -22,10 +22,12 @@ from anyk.collector.survey import Survey, surveying
 from anyk.common import limits
 from anyk.common.client import Client
 from anyk.common.errors import AnykError, InputError
+from anyk.common.keys import KEY_BYTES, Identity
 from anyk.common.mesh import Mesh
-from anyk.common.regenerating.catalog import Entry, Record, Slot, removal_of
+from anyk.common.regenerating.catalog import TAG_BYTES, Entry, Record, Slot, removal_of
 from anyk.common.regenerating.code import Code, combine, split
 from anyk.common.regenerating.dossiers import Fragment
+from anyk.common.regenerating.encryption import FileSecret
 from anyk.common.regenerating.fingerprints import Fingerprints
 from anyk.common.regenerating.ranks import draw_fragments
 from anyk.common.regenerating.requests import Adopt, Deposit, Done, Reserve, Withdraw
@@ -58,24 +60,31 @@ async def put_file(
     may_replace: bool = False,
     on_progress: OnProgress = ignore_progress,
     rng: Random | None = None,
+    clock: Callable[[], float] = time.time,
 ) -> Record:
-    """`file` must be seekable. The same content may be put again, to change its code."""
-    rng, size_bytes = rng or Random(), file.seek(0, os.SEEK_END)
+    """`file` must be seekable. The same content may be put again, to change its code.
+
+    `rng` also draws the file's key, so only a simulation passes one.
+    """
+    rng, size_bytes = rng or SystemRandom(), file.seek(0, os.SEEK_END)
     check_name(name)
+    operator = mesh.operator
     _choose_code(len(mesh.storage), n, k, d, code)
     async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh.operator.public_key).take(survey, name)
+        inventory = await Inventory(mesh).take(survey, name)
         nodes = [node for node in mesh.storage if node in inventory.nodes]
         chosen = _choose_code(len(nodes), n, k, d, code)
         namesakes = [each for each in inventory.puts.values() if each.entry.name == name]
-        hashes = {each.entry.sha256 for each in inventory.files.values() if each in namesakes}
+        hashes = {
+            hash_of(mesh, each.entry) for each in inventory.files.values() if each in namesakes
+        }
         if hashes and not may_replace and hashes != {_hash(file)}:
             raise InputError(f"the mesh has another file {name!r}; pass --replace, or a new name")
         replaces = [each.entry.id for each in namesakes if not each.entry.is_removed]
-        number, now_s = rng.getrandbits(_ID_BITS), int(time.time())
+        number, now_s = rng.getrandbits(_ID_BITS), max(0, int(clock()))
         entry = Entry(name, number, now_s, replaces, size_bytes, b"", chosen, [])
         rng.shuffle(nodes)
-        record = await _Put(mesh, entry, rng).run(file, nodes, on_progress)
+        record = await _Put(mesh, operator, entry, rng).run(file, nodes, on_progress)
         await retire(mesh, survey, namesakes)
     return record
 
@@ -89,7 +98,7 @@ async def get_file(
     problems: list[str] | None = None,
 ) -> Entry:
     """`output` must be seekable, and is to be thrown away if this fails."""
-    inventory = Inventory(mesh.operator.public_key)
+    inventory = Inventory(mesh)
     inventory.problems = [] if problems is None else problems
     async with origin.holders(mesh) as holders:
         await inventory.take(holders, check_name(name))
@@ -98,7 +107,7 @@ async def get_file(
 
 async def remove_file(mesh: Mesh, name: str) -> StoredFile:
     async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh.operator.public_key).take(survey, check_name(name))
+        inventory = await Inventory(mesh).take(survey, check_name(name))
         if name not in inventory.files:
             raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
         await retire(mesh, survey, [inventory.files[name], *superseded(inventory)])
@@ -107,8 +116,17 @@ async def remove_file(mesh: Mesh, name: str) -> StoredFile:
 
 async def files_kept_by(mesh: Mesh, node: str) -> list[StoredFile]:
     async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh.operator.public_key).take(survey)
+        inventory = await Inventory(mesh).take(survey)
     return [each for each in inventory.files.values() if node in each.holders]
+
+
+def hash_of(mesh: Mesh, entry: Entry) -> bytes:
+    """As the operator reads it."""
+    return FileSecret.opened(entry.secret, mesh.operator, _collector_key(mesh)).sha256
+
+
+def _collector_key(mesh: Mesh) -> bytes:
+    return bytes.fromhex(mesh.config.collector_key)
 
 
 def superseded(inventory: Inventory) -> list[StoredFile]:
@@ -144,13 +162,15 @@ def _hash(file: BinaryIO) -> bytes:
 
 
 class _Put:
-    def __init__(self, mesh: Mesh, entry: Entry, rng: Random) -> None:
+    def __init__(self, mesh: Mesh, operator: Identity, entry: Entry, rng: Random) -> None:
+        self._operator = operator
         self._mesh = mesh
         self._entry = entry
         self._unplaced = [
             Fragment(rng.getrandbits(_ID_BITS), coefficients, entry.stripes)
             for coefficients in draw_fragments(entry.code, rng)
         ]
+        self._secret = FileSecret(rng.randbytes(KEY_BYTES))
         self._placed: dict[Client, Fragment] = {}
 
     async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Record:
@@ -190,14 +210,16 @@ class _Put:
     async def _stream(self, file: BinaryIO, on_progress: OnProgress) -> Record:
         entry, code, digest = self._entry, self._entry.code, hashlib.sha256()
         fingerprints = Fingerprints(entry.id, code.blocks, entry.block_bytes)
-        stripe_bytes = code.blocks * entry.block_bytes
+        stripe_bytes = code.blocks * entry.block_bytes - TAG_BYTES
         file.seek(0)
         for index in range(entry.stripes):
             data = file.read(due := max(0, min(stripe_bytes, entry.size_bytes - file.tell())))
             if len(data) < due:
                 raise AnykError("the file shrank while it was read")
             digest.update(data)
-            blocks = split(data.ljust(stripe_bytes, b"\0"), code.blocks)
+            blocks = split(
+                self._secret.encrypt(index, data.ljust(stripe_bytes, b"\0")), code.blocks
+            )
             fingerprints.add(index, blocks)
             await self._order_each(
                 Deposit(entry.key, each.id, index, combine(each.coefficients, blocks))
@@ -207,12 +229,14 @@ class _Put:
         await self._order_each(
             Reserve(entry.key, replace(each, is_complete=True), 0) for each in self._placed.values()
         )
-        entry = replace(entry, sha256=digest.digest(), fingerprints=fingerprints.result())
+        secret = FileSecret(self._secret.key, digest.digest())
+        locked = secret.locked(self._operator, _collector_key(self._mesh))
+        entry = replace(entry, secret=locked, fingerprints=fingerprints.result())
         slots = [
             Slot(client.node, self._mesh.members[client.node].position, each.id, each.coefficients)
             for client, each in self._placed.items()
         ]
-        return Record(entry.signed(self._mesh.operator), 0, slots)
+        return Record(entry.signed(self._operator), 0, slots)
 
     async def _order_each(self, orders: Iterable[Request]) -> None:
         calls = (

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from anyk.common.config import (
+    ClientKeys,
     Member,
     NodeConfig,
     Peer,
     Subscription,
     load,
-    read_identity,
     topic_level,
     validate,
 )
@@ -25,14 +25,14 @@ from anyk.common.errors import InputError
 from anyk.common.settings import Parameters
 from anyk.deploy import cluster
 from anyk.deploy.blueprint import check_nodes, region_of
-from anyk.deploy.mesh_folder import AUTHORITY_KEY_FILE, MESH_FILE, MeshFolder
+from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
 from anyk.deploy.ports import free_addresses
 from anyk.deploy.provision import editing, new_peer, subscription_of, write_config, write_node
 from anyk.deploy.topology import Topology
 from anyk.node.protocol.schemes import require_roles
 
 RETIRED_FOLDER = "retired"
-_INHERITED = "allow_faults", "operator_key", "tuning", "log_format", "discovery"
+_INHERITED = "allow_faults", "tuning", "log_format", "discovery"
 _DIRECTIONS = 12
 
 
@@ -57,9 +57,7 @@ def add_node(
         mesh.reload()
         if node in mesh.members or any(mesh.data_dir(node).glob("*")):
             raise InputError(f"this mesh has a node {node!r} already; choose another id")
-        authority = read_identity(mesh.path / AUTHORITY_KEY_FILE)
-        if authority.public_key != mesh.key:
-            raise InputError(f"{AUTHORITY_KEY_FILE} is not this mesh's; restore it from a backup")
+        authority = mesh.authority
         if not is_storage:
             require_roles(mesh.config.mesh.scheme)
         position, near = _place(mesh, position, radius, neighbors)
@@ -164,6 +162,7 @@ def _settings_like(mesh: MeshFolder, near: list[str], node: str, is_source: bool
     config = load(NodeConfig, mesh.config_file(model))
     mqtt = _for_any_id(config.mqtt, model) if config.mqtt and is_source else None
     return {name: getattr(config, name) for name in _INHERITED} | {
+        **mesh.config.model_dump(include=set(ClientKeys.model_fields)),
         "mqtt": mqtt and subscription_of(node, mqtt),
         "metrics": config.metrics and free_addresses(1)[0],
     }

@@ -23,6 +23,9 @@ from anyk.node import pid_file
 MESH_FILE = "mesh.toml"
 AUTHORITY_KEY_FILE = "authority.key"
 OPERATOR_KEY_FILE = "operator.key"
+COLLECTOR_KEY_FILE = "collector.key"
+SENDER_KEY_FILE = "sender.key"
+KEY_FILES = AUTHORITY_KEY_FILE, OPERATOR_KEY_FILE, COLLECTOR_KEY_FILE, SENDER_KEY_FILE
 NODE_FILE = "node.toml"
 PID_FILE = "node.pid"
 LOG_FILE = "node.log"
@@ -45,12 +48,32 @@ class MeshFolder(Mesh):
         self.config = load(MeshConfig, self.path / MESH_FILE)
         self.members = {member.id: member for member in self.config.nodes}
 
+    @property
+    def authority(self) -> Identity:
+        return self._identity(AUTHORITY_KEY_FILE, self.config.mesh_key)
+
     @cached_property
     def operator(self) -> Identity:
-        return read_identity(self.path / OPERATOR_KEY_FILE)
+        return self._identity(OPERATOR_KEY_FILE, self.config.operator_key)
 
-    def client(self, node: str) -> Client:
-        return CurveClient(self.member(node), self.operator)
+    @cached_property
+    def collector(self) -> Identity:
+        return self._identity(COLLECTOR_KEY_FILE, self.config.collector_key)
+
+    def client(self, node: str, *, only_sends: bool = False) -> Client:
+        """With the most rights that this folder has a key for."""
+        lesser = (SENDER_KEY_FILE,) * only_sends + (COLLECTOR_KEY_FILE, SENDER_KEY_FILE)
+        name = next((n for n in (OPERATOR_KEY_FILE, *lesser) if (self.path / n).exists()), None)
+        identity = read_identity(self.path / name) if name and name in lesser else self.operator
+        return CurveClient(self.member(node), identity)
+
+    def _identity(self, name: str, public_key: str) -> Identity:
+        if not (self.path / name).exists():
+            raise InputError(f"this needs {name}, which is not in {self.path}; copy it there")
+        identity = read_identity(self.path / name)
+        if identity.public_key.hex() != public_key:
+            raise InputError(f"{name} is not this mesh's; restore it from a backup")
+        return identity
 
     def folder_of(self, node: str) -> Path:
         return node_folder(self.path, node)

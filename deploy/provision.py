@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 
 from anyk.common.config import (
+    ClientKeys,
     Member,
     MeshConfig,
     NodeConfig,
@@ -48,7 +49,7 @@ def provision(path: Path, blueprint: Blueprint, **settings: Any) -> MeshFolder:
         _write_mesh(path, blueprint, settings)
     except BaseException:
         shutil.rmtree(path / "nodes")
-        for name in (names.AUTHORITY_KEY_FILE, names.OPERATOR_KEY_FILE, names.MESH_FILE):
+        for name in (*names.KEY_FILES, names.MESH_FILE):
             (path / name).unlink(missing_ok=True)
         raise
     return MeshFolder(path)
@@ -84,7 +85,7 @@ def editing(path: Path) -> Iterator[dict[str, Any]]:
 def new_peer(mesh: Path, node: str, address: str, position: Point | None) -> Peer:
     """Makes the node's folder and key."""
     node_folder(mesh, node).mkdir(exist_ok=True)
-    key = _new_key(node_folder(mesh, node) / "node.key").public_key.hex()
+    key = new_key(node_folder(mesh, node) / "node.key").public_key.hex()
     return Peer(id=node, address=address, key=key, position=position)
 
 
@@ -114,8 +115,9 @@ def write_node(
 
 def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> None:
     topology, sources = blueprint.topology, set(blueprint.sources)
-    authority = _new_key(path / names.AUTHORITY_KEY_FILE)
-    operator = _new_key(path / names.OPERATOR_KEY_FILE)
+    authority, *clients = (new_key(path / name) for name in names.KEY_FILES)
+    public_keys = (each.public_key.hex() for each in clients)
+    client_keys: dict[str, Any] = dict(zip(ClientKeys.model_fields, public_keys, strict=True))
     mqtt, with_metrics = settings.pop("mqtt", None), settings.pop("with_metrics", False)
     addresses = iter(free_addresses(len(topology.ids) * (1 + with_metrics)))
     peers = {
@@ -131,7 +133,7 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
             blueprint.parameters,
             source=node in sources,
             storage=node not in blueprint.bare,
-            operator_key=operator.public_key.hex(),
+            **client_keys,
             mqtt=subscription_of(node, mqtt) if mqtt and node in sources else None,
             metrics=next(addresses, None),
             **settings,
@@ -147,6 +149,7 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
     ]
     mesh = MeshConfig(
         mesh_key=authority.public_key.hex(),
+        **client_keys,
         discovery=settings.get("discovery"),
         mesh=blueprint.parameters,
         nodes=members,
@@ -154,7 +157,7 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
     write_config(path / names.MESH_FILE, mesh)
 
 
-def _new_key(path: Path) -> Identity:
+def new_key(path: Path) -> Identity:
     identity = Identity.generate()
     write_file(path, identity.seed.hex() + "\n", mode=0o600)
     return identity

@@ -40,7 +40,7 @@ async def repair_mesh(
 ) -> Repairs:
     """A holder that is out of reach now counts as lost, however briefly it has been."""
     async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh.operator.public_key).take(survey)
+        inventory = await Inventory(mesh).take(survey)
         await _settle_records(mesh, survey, inventory)
     rounds = _Rounds(mesh, [n for n in inventory.nodes if n in mesh.members], rng or Random())
     await rounds.run(on_progress, scrubs=True)
@@ -55,7 +55,7 @@ async def repair_mesh(
         if quiet_rounds > (2 if any(result.troubles.values()) else 0):
             break
     async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh.operator.public_key).take(survey)
+        inventory = await Inventory(mesh).take(survey)
     result.files, result.nodes_reached = list(inventory.files.values()), len(inventory.nodes)
     return result
 

@@ -85,7 +85,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
 
 async def _files(mesh: Mesh) -> list[StoredFile]:
     async with surveying(mesh) as survey:
-        return list((await Inventory(mesh.operator.public_key).take(survey)).files.values())
+        return list((await Inventory(mesh).take(survey)).files.values())
 
 
 def _node_status(

@@ -33,7 +33,7 @@ async def update_readings(
     if max(map(len, data), default=0) > (limit := mesh.config.mesh.reading_bytes):
         raise InputError(f"a reading is over the limit of {limit:,} bytes")
     done, version = 0, 0
-    with closing(mesh.client(source)) as client:
+    with closing(mesh.client(source, only_sends=True)) as client:
         state = await _state(client, Seal())
         if not 0 <= first <= state.readings_acknowledged - len(data):
             raise InputError(

@@ -127,7 +127,7 @@ class Upload:
     def _open(self, source: str) -> _Feed:
         if not self._mesh.member(source).source:
             raise InputError(f"node {source} is not a source; `anyk status` shows which are")
-        feed = self._feeds[source] = _Feed(self._mesh.client(source))
+        feed = self._feeds[source] = _Feed(self._mesh.client(source, only_sends=True))
         return feed
 
     async def _drain(self, feed: _Feed) -> None:
@@ -209,7 +209,7 @@ async def spread_all(mesh: Mesh, source: str, patience_s: float = 60.0) -> None:
     if not mesh.may_be_up(source):
         raise AnykError(f"node {source} is not running, and may have readings that are not spread")
     deadline = _now() + patience_s + mesh.config.mesh.lost_after_s
-    with contextlib.closing(mesh.client(source)) as client:
+    with contextlib.closing(mesh.client(source, only_sends=True)) as client:
         state = (await client.call(Seal(), Description)).source
         due = state.readings_acknowledged if state else 0
         while state and state.first_pending_reading < due:

@@ -27,6 +27,7 @@ from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Node
+from anyk.node.protocol.rights import Role
 from anyk.node.protocol.schemes import find_scheme, require_roles
 from anyk.node.protocol.sizing import size_of
 from anyk.node.protocol.timers import Timers
@@ -75,9 +76,10 @@ class Daemon:
             if self.config.pid_file:
                 pid_file.hold(self._config_path.parent / self.config.pid_file)
             self._transport = Transport(
-                self.config, self._profile.identity, self._on_frame, self._on_call, self._warn
+                self._profile.identity, self._on_frame, self._on_call, self._warn
             )
             stack.callback(self._transport.close)
+            self._admit()
             await self._transport.listen(self.config.listen)
             stack.callback(self._stop_protocol)
             self._start_protocol()
@@ -148,6 +150,9 @@ class Daemon:
         host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
         node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems
+        # Later, since the news may have come over the very link that is to go.
+        node.revocations.on_news.append(lambda: host.timers.after(0, self._admit))
+        self._admit()
         links = node.host.links
         links.on_up.append(lambda name: _tell(logging.INFO, "link_up", f"linked to {name}"))
         links.on_down.append(lambda name: _tell(logging.WARNING, "link_down", f"lost {name}"))
@@ -187,9 +192,9 @@ class Daemon:
             self._guarded(self._node.on_frame, neighbor, data, self._loop.time())
             self._request_turn()
 
-    def _on_call(self, client: bytes, data: bytes) -> None:
+    def _on_call(self, client: bytes, data: bytes, role: Role = Role.OPERATOR) -> None:
         if self._node:
-            self._guarded(self._node.on_call, client, data, self._read_clocks(self._node))
+            self._guarded(self._node.on_call, client, data, self._read_clocks(self._node), role)
             self._request_turn()
 
     def _warn(self, counter: str, text: str) -> None:
@@ -247,17 +252,33 @@ class Daemon:
         self._loop.call_later(next_in_s, self._redial, min(2 * next_in_s, _REDIAL_S))
 
     def _peers(self) -> list[Peer]:
-        return [*self._discovered.values(), *self.config.neighbors]
+        peers = *self._discovered.values(), *self.config.neighbors
+        return [peer for peer in peers if not self._is_revoked(peer)]
+
+    def _is_revoked(self, peer: Peer) -> bool:
+        return self._node is not None and bytes.fromhex(peer.key) in self._node.revocations.by_key
+
+    def _admit(self) -> None:
+        """Those of its clients and neighbours whose keys stand."""
+        config, node = self.config, self._node
+        keys = {Role.OPERATOR: config.operator_key, Role.COLLECTOR: config.collector_key}
+        sender = bytes.fromhex(config.sender_key)
+        sender = node.revocations.successor_of(sender) if node else sender
+        self._transport.set_clients(keys | ({Role.SENDER: sender.hex()} if sender else {}))
+        self._transport.set_peers(self._peers())
+        known = *self._discovered.values(), *config.neighbors
+        if node:
+            node.neighborhood.shun({peer.id for peer in known if self._is_revoked(peer)})
 
     def _on_beacon(self, peer: Peer) -> bool:
         node, known = self._node, self._discovered.get(peer.id)
         is_full = known is None and len(self._peers()) >= limits.NEIGHBORS
         # A link that works is not moved, whatever a beacon says.
-        if node is None or is_full or peer.id in node.host.links.up:
+        if node is None or is_full or self._is_revoked(peer) or peer.id in node.host.links.up:
             return False
         if peer != known:
             self._discovered[peer.id] = peer
-            self._transport.set_peers(self._peers())
+            self._guarded(self._admit)
         node.host.timers.now = self._loop.time()
         self._guarded(node.neighborhood.meet, peer.id, peer.position)
         self._request_turn()
@@ -275,9 +296,9 @@ class Daemon:
         except AnykError as error:
             _tell(logging.ERROR, "reload_failed", f"kept the old neighbours: {error}")
             return
-        self._transport.set_peers(self._peers())
         if self._node:
             self._guarded(self._node.reconfigure, self._profile, self._loop.time())
+            self._guarded(self._admit)
             self._request_turn()
 
 
@@ -300,6 +321,7 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         certificate=certificate,
         mesh_key=mesh_key,
         operator_key=bytes.fromhex(config.operator_key),
+        collector_key=bytes.fromhex(config.collector_key),
         is_source=config.source,
         position=config.position,
         neighbors={peer.id: peer.position for peer in config.neighbors},

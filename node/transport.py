@@ -8,16 +8,17 @@ known by the key that CURVE proved, never by an address or a routing id.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 
 import zmq
 
 from anyk.common import limits
-from anyk.common.config import NodeConfig, Peer, split_address
+from anyk.common.config import Peer, split_address
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity, curve_public_key
 from anyk.common.sockets import Context, Reader, Socket, new_dealer, new_socket, resolve
+from anyk.node.protocol.rights import Role
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +32,9 @@ class AddressInUseError(AnykError):
 class Transport:
     def __init__(
         self,
-        config: NodeConfig,
         identity: Identity,
         on_frame: Callable[[str, bytes], None],
-        on_call: Callable[[bytes, bytes], None],
+        on_call: Callable[[bytes, bytes, Role], None],
         on_mishap: Callable[[str, str], None],
     ) -> None:
         self._identity = identity
@@ -43,7 +43,7 @@ class Transport:
         self._on_mishap = on_mishap
         self._peers: dict[str, Peer] = {}
         self._neighbor_of: dict[str, str] = {}
-        self._operator = _user_id(config.operator_key)
+        self._role_of: dict[str, Role] = {}
         self._dealers: dict[str, Socket] = {}
         self._endpoints: dict[str, str] = {}
         self._dialling: dict[str, asyncio.Task[None]] = {}
@@ -60,7 +60,6 @@ class Transport:
         self._router.zap_domain = b"anyk"
         self._router.router_handover = True
         self._reader = Reader(self._router, self._receive)
-        self.set_peers(config.neighbors)
 
     async def listen(self, address: str) -> None:
         try:
@@ -81,6 +80,9 @@ class Transport:
                 self._dialling[neighbor] = asyncio.create_task(
                     self._dial(self._peers[neighbor], even_if_unmoved)
                 )
+
+    def set_clients(self, keys: Mapping[Role, str]) -> None:
+        self._role_of = {_user_id(key): role for role, key in keys.items()}
 
     def set_peers(self, peers: Iterable[Peer]) -> None:
         """Only these are dialled and admitted from now on."""
@@ -135,7 +137,7 @@ class Transport:
         """Answers ZeroMQ's question about a new connection (RFC 27, ZAP)."""
         version, request, _, address, _, mechanism, *credentials = (part.bytes for part in parts)
         user_id = credentials[0].hex() if mechanism == b"CURVE" and credentials else ""
-        is_known = user_id == self._operator or user_id in self._neighbor_of
+        is_known = user_id in self._role_of or user_id in self._neighbor_of
         status = b"200" if is_known else b"400"
         self._gate.send_multipart([version, request, status, b"", user_id.encode(), b""])
         if not is_known:
@@ -151,8 +153,8 @@ class Transport:
             self._on_mishap("malformed_messages", "dropped a message of several frames")
         elif neighbor := self._neighbor_of.get(user_id):
             self._on_frame(neighbor, parts[1].bytes)
-        elif user_id == self._operator:
-            self._on_call(parts[0].bytes, parts[1].bytes)
+        elif role := self._role_of.get(user_id):
+            self._on_call(parts[0].bytes, parts[1].bytes, role)
         else:
             self._on_mishap("strangers_refused", "dropped a message that had no known key")
 

@@ -35,11 +35,11 @@ def suspects(matrix: Matrix, payloads: list[bytes], origins: Sequence[T]) -> Ite
     syndromes = _projected(field, checks, payloads)
     if not syndromes.any():
         return
-    is_checked = checks.any(axis=0)
+    is_checked = np.count_nonzero(checks, axis=0) > 0
     passed = _beyond(field, syndromes, checks)
     if not len(passed):
         return
-    if found := set(compress(origins, is_checked & ~passed.any(axis=0))):
+    if found := set(compress(origins, list(is_checked & (np.count_nonzero(passed, axis=0) == 0)))):
         yield found
     rows_of: dict[T, list[int]] = {}
     for row in np.flatnonzero(is_checked).tolist():

@@ -12,7 +12,7 @@ from anyk.common.discus.numerals import HOLE, Style, cut_numbers
 from anyk.common.discus.syndromes import Syndromes, decode_samples, make_syndromes, reach
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.packets import Packet, Reading
+from anyk.common.packets import Contents, Packet, Reading
 from anyk.common.samples import Samples
 from anyk.common.tables.fields import number_in
 
@@ -52,12 +52,12 @@ def pack(samples: Samples, coding: Coding) -> tuple[Samples, bytes]:
 class Noted:
     """A packet that has a note."""
 
-    def __init__(self, packet: Packet) -> None:
+    def __init__(self, packet: Packet, contents: Contents) -> None:
         self.packet = packet
-        self.note = _NOTE.decode(packet.body.note)
+        self.note = _NOTE.decode(contents.note)
         self.coding = self.note.coding
         self.reference = self.coding.rate.reference if self.coding.rate else None
-        self._readings = packet.readings_as_stored()
+        self._readings = packet.readings_in(contents)
         has_holes = any(HOLE in each.data for each in self._readings)
         if self.reference and not (has_holes and self.note.style and self.note.syndromes):
             raise DamagedError("its syndromes do not fit its readings")

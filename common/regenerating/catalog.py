@@ -21,6 +21,9 @@ _LARGEST_BLOCK_BYTES = 64 * limits.KIB
 # A holder's share of one stripe: one record on its disk, and one message.
 _SHARE_BYTES = 256 * limits.KIB
 
+# What encryption adds to each stripe.
+TAG_BYTES = 16
+
 # A hash of the name, and a random number for each time that a file is put.
 FileKey = tuple[Count, Count]
 
@@ -32,9 +35,10 @@ def name_hash(name: str) -> int:
 def stripe_shape(code: Code, size_bytes: int) -> tuple[int, int]:
     """How many stripes, and how long a block. All are alike, so that little is padding."""
     longest = min(_LARGEST_BLOCK_BYTES, _SHARE_BYTES // code.rows) // FINGERPRINT_BYTES
-    lanes = max(1, math.ceil(size_bytes / (code.blocks * FINGERPRINT_BYTES)))
-    stripes = math.ceil(lanes / longest)
-    return stripes, math.ceil(lanes / stripes) * FINGERPRINT_BYTES
+    lane_bytes = code.blocks * FINGERPRINT_BYTES
+    stripes = max(1, math.ceil(size_bytes / (longest * lane_bytes - TAG_BYTES)))
+    stripe_bytes = math.ceil(size_bytes / stripes) + TAG_BYTES
+    return stripes, math.ceil(stripe_bytes / lane_bytes) * FINGERPRINT_BYTES
 
 
 class Entry(Struct, array_like=True, frozen=True):
@@ -45,7 +49,8 @@ class Entry(Struct, array_like=True, frozen=True):
     # The ids of the namesakes that its put knew of, and so replaces.
     replaces: list[Count]
     size_bytes: Count
-    sha256: bytes
+    # The file's key and its SHA-256, which only the operator and the collector can read.
+    secret: bytes
     code: Code
     # Of the B blocks. A removed file has none.
     fingerprints: list[bytes]

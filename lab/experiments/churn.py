@@ -102,7 +102,7 @@ class _Replay:
 
     def put(self, contents: dict[str, bytes], code: Code, rng: Random) -> None:
         self._play_until(_SETTLING_S)
-        shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d}
+        shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d, "clock": float}
         for name, content in contents.items():
             file = io.BytesIO(content)
             self._mesh.run(put_file(self._mesh, file, name, code=code.name, rng=rng, **shape))

@@ -45,7 +45,7 @@ def spread_world(
     def rows_of(node: str) -> Iterable[tuple[int, Block]]:
         return world.rows_of(node).items()
 
-    key, verify = world.mesh_key, world.verify
+    key, verify = world.authority, world.verify
     return world, Examiner(rows_of, readings, key, verify, with_originals=with_originals)
 
 

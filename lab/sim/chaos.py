@@ -181,7 +181,9 @@ class _Run(Listener):
             if len(intact) >= size:
                 nodes = self._rng.sample(intact, size)
                 due = _counted(
-                    packets.verify(self._rows.packets[name], self.world.mesh_key).readings()
+                    packets.verify(self._rows.packets[name], self.world.mesh_key).readings(
+                        self._mesh.collector
+                    )
                 )
                 self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
 

@@ -27,7 +27,7 @@ class Keepsake:
         n = rng.randint(2, min(6, len(self._mesh.members)))
         k = rng.randint(1, n // 2)
         file, d, point = BytesIO(self._content), rng.randint(k, n - 1), str(rng.randrange(k))
-        await put_file(self._mesh, file, _NAME, n=n, k=k, d=d, code=point, rng=rng)
+        await put_file(self._mesh, file, _NAME, n=n, k=k, d=d, code=point, rng=rng, clock=float)
 
     async def repair(self) -> list[str]:
         """Returns the nodes that claim to be whole afterwards."""
@@ -45,7 +45,7 @@ class Keepsake:
         return [each.node for each in states if not (each.gaps_through or each.problems)]
 
     async def _check_on(self, nodes: list[str]) -> None:
-        inventory, output = Inventory(self._mesh.operator.public_key), BytesIO()
+        inventory, output = Inventory(self._mesh), BytesIO()
         try:
             await retrieve(await inventory.take(Cards(self._mesh.world, nodes)), _NAME, output)
         except AnykError as error:

@@ -40,6 +40,8 @@ class SimulatedMesh(Mesh):
         }
         self.config = MeshConfig.model_construct(
             mesh_key=world.mesh_key.hex(),
+            operator_key=world.mesh_key.hex(),
+            collector_key=world.mesh_key.hex(),
             mesh=world.blueprint.parameters,
             nodes=list(self.members.values()),
         )
@@ -49,7 +51,11 @@ class SimulatedMesh(Mesh):
     def operator(self) -> Identity:
         return self.world.authority
 
-    def client(self, node: str) -> Client:
+    @property
+    def collector(self) -> Identity:
+        return self.world.authority
+
+    def client(self, node: str, *, only_sends: bool = False) -> Client:
         return _Client(self.world, self.member(node), b"%d" % next(self._client_ids))
 
     def may_be_up(self, node: str) -> bool:

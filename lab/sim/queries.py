@@ -10,6 +10,7 @@ from typing import Literal
 
 from anyk.common.decoding import Method
 from anyk.common.decoding.system import System, Verify
+from anyk.common.keys import Identity
 from anyk.common.packets import Packet
 from anyk.common.records import OWN_SLOTS
 from anyk.common.rows import Block
@@ -23,7 +24,7 @@ class Examiner:
         self,
         rows_of: Callable[[str], Iterable[tuple[int, Block]]],
         readings: dict[str, bytes],
-        mesh_key: bytes,
+        authority: Identity,
         verify: Verify,
         *,
         with_originals: bool = False,
@@ -31,7 +32,7 @@ class Examiner:
         """The papers' sources keep no originals, so by default ours are left out."""
         self._rows_of = rows_of
         self._readings = readings
-        self._mesh_key = mesh_key
+        self._authority = authority
         self._verify = verify
         self._with_originals = with_originals
         self.blocks_of = cache(self._blocks_of)
@@ -42,7 +43,8 @@ class Examiner:
         systems: dict[int, System] = defaultdict(lambda: System(method=method))
         for block in (block for node in nodes for block in self.blocks_of(node)):
             systems[block.generation].add(block)
-        decoded = [system.solve(self._mesh_key, self._verify) for system in systems.values()]
+        mesh_key = self._authority.public_key
+        decoded = [system.solve(mesh_key, self._verify) for system in systems.values()]
         verdicts = [self._is_right(packet) for each in decoded for packet in each.packets]
         return verdicts.count(True), verdicts.count(False)
 
@@ -51,7 +53,8 @@ class Examiner:
         return [block for slot, block in rows if self._with_originals or slot not in OWN_SLOTS]
 
     def _judge(self, packet: Packet) -> bool:
-        return [each.data for each in packet.readings()] == [self._readings.get(packet.id.source)]
+        found = [each.data for each in packet.readings(self._authority)]
+        return found == [self._readings.get(packet.id.source)]
 
 
 def chooser(

@@ -57,7 +57,7 @@ def measure_store(
         return [(key[-1], block) for key, block in rows]
 
     examiner = Examiner(
-        rows_of, readings, world.mesh_key, world.verify, with_originals=with_originals
+        rows_of, readings, world.authority, world.verify, with_originals=with_originals
     )
     choose = chooser(topology, nodes, query, size, rng)
     answers = [examiner.ask(choose(), method) for _ in range(trials)]

@@ -157,7 +157,7 @@ def rare_garbage_collection() -> Iterator[None]:
 def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
 ) -> tuple[Identity, dict[str, Profile]]:
-    """The mesh's authority, which here is its operator too, and what each node is told."""
+    """The mesh's authority, which here holds all rights, and what each node is told."""
     authority, ids = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
     profiles = {node: _profile(blueprint, node, authority, tuning, rng) for node in ids}
     return authority, profiles
@@ -173,6 +173,7 @@ def _profile(
         certificate=Certificate.issue(authority, node, identity.public_key),
         mesh_key=authority.public_key,
         operator_key=authority.public_key,
+        collector_key=authority.public_key,
         is_source=node in blueprint.sources,
         position=positions[node],
         neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},

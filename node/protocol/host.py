@@ -36,6 +36,7 @@ class Profile:
     certificate: Certificate
     mesh_key: bytes
     operator_key: bytes
+    collector_key: bytes
     is_source: bool
     position: Point | None
     neighbors: Mapping[str, Point | None]

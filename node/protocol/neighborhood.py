@@ -1,6 +1,6 @@
 """Who a node's neighbours are: those in its config, and those that its driver has discovered."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 
 from anyk.common import limits
 from anyk.common.encoding import Point
@@ -17,6 +17,7 @@ class Neighborhood:
         self._counted = set(self._configured)
         stored = host.profile.discovers and ACQUAINTANCES.get(host.store, (), host.discard_damaged)
         self._discovered = stored.positions if stored else {}
+        self._shunned: Set[str] = set()
         self._relink()
         host.links.on_up.append(self._on_link_up)
 
@@ -33,6 +34,11 @@ class Neighborhood:
         if is_known or len(self._host.neighbors) < limits.NEIGHBORS:
             self._remember(self._discovered | {name: position})
 
+    def shun(self, names: Set[str]) -> None:
+        """Their keys are revoked, so nothing waits for them."""
+        self._shunned = names
+        self._relink()
+
     def forget_absent(self) -> None:
         """A retired node says no goodbye. Any that is only away will be discovered again."""
         up = self._host.links.up
@@ -45,7 +51,8 @@ class Neighborhood:
         self._relink()
 
     def _relink(self) -> None:
-        host, wanted = self._host, self._discovered | self._configured
+        host, known = self._host, self._discovered | self._configured
+        wanted = {name: at for name, at in known.items() if name not in self._shunned}
         for name in [name for name in host.neighbors if name not in wanted]:
             host.remove_neighbor(name)
         for name, position in wanted.items():

@@ -41,6 +41,7 @@ from anyk.common.requests import (
     Replaced,
     Reply,
     Result,
+    Revoke,
     Seek,
     Tap,
     version_mismatch,
@@ -54,6 +55,8 @@ from anyk.node.protocol.neighborhood import Neighborhood
 from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.queries import Queries
 from anyk.node.protocol.repair.mender import Mender
+from anyk.node.protocol.revocations import Revocations
+from anyk.node.protocol.rights import Role, Turnstile, forbid
 from anyk.node.protocol.scheme import Scheme
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.sizing import Sizing, size_of
@@ -93,7 +96,9 @@ class Node:
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
-        self._queries = Queries(host, self.answer, self._deliver)
+        self.revocations = Revocations(host)
+        self._turnstile = Turnstile(host)
+        self._queries = Queries(host, self.answer, self._turnstile, self._deliver)
         self.mender = Mender(self.scheme, self._generations, self._queries)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
@@ -125,7 +130,7 @@ class Node:
             for message in messages:
                 handlers[type(message)](neighbor, message)
 
-    def on_call(self, client: bytes, data: bytes, now: float) -> None:
+    def on_call(self, client: bytes, data: bytes, now: float, role: Role = Role.OPERATOR) -> None:
         """A frame from a client whose key the transport has checked."""
         self.host.timers.now = now
         try:
@@ -136,7 +141,11 @@ class Node:
             reason = self._drop_malformed("a client", data, error)
             self._deliver(client, 0, encode(Refusal(reason)))
             return
-        if isinstance(call.request, Query):
+        if refusal := forbid(role, call.request, bool(call.path)) or self._turnstile.hold_back(
+            (role,)
+        ):
+            self._deliver(client, call.id, encode(refusal))
+        elif isinstance(call.request, Query):
             self._queries.ask(client, call.id, call.path, call.request)
         elif call.path:
             self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
@@ -183,6 +192,7 @@ class Node:
             size=size_of(self.host.parameters),
             any=self.host.parameters.any,
             files=len(self.mender.cabinet.cards),
+            revocations=len(self.revocations.by_key),
         )
 
     def _problems(self) -> list[str]:
@@ -215,6 +225,9 @@ class Node:
             return self._misbehave(request)
         if isinstance(request, Average):
             return self.desk.ask(request)
+        if isinstance(request, Revoke):
+            is_genuine = self.revocations.learn(request.revocations)
+            return Done() if is_genuine else Refusal("that lacks the authority's signature")
         if isinstance(request, Mend):
             return self.mender.mend(request)
         if isinstance(request, FileOrder):

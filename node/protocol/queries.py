@@ -12,6 +12,7 @@ from msgspec import Meta
 from anyk.common.encoding import Count, encode
 from anyk.common.requests import Path, Query, Refusal, Reply
 from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.rights import Turnstile
 
 ClientId = Annotated[bytes, Meta(max_length=255)]
 # The node itself. ZeroMQ's own routing ids are five bytes long.
@@ -38,10 +39,12 @@ class Queries:
         self,
         host: Host,
         answer: Callable[[Query], Reply],
+        turnstile: Turnstile,
         deliver: Callable[[bytes, int, bytes], None],
     ) -> None:
         self._host = host
         self._answer = answer
+        self._turnstile = turnstile
         self._deliver = deliver
         # Told the call, its reply, and how many bytes that arrived in.
         self.on_own_answer: Callable[[int, bytes, int], None] = lambda *_: None
@@ -57,7 +60,8 @@ class Queries:
 
     def _pass_on(self, ask: Ask) -> None:
         if not ask.ahead:
-            reply = self._answer(ask.query)
+            refusal = self._turnstile.hold_back(ask.behind[-1]) if ask.behind else None
+            reply = refusal or self._answer(ask.query)
         elif ask.ahead[0] in self._host.links.up:
             self._host.send(ask.ahead.pop(0), ask)
             return

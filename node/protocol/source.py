@@ -1,10 +1,8 @@
 """A source: takes readings in, and each epoch seals them into packets for the outbox."""
 
-from dataclasses import dataclass
-
 from anyk.common import limits
 from anyk.common.discus.coding import Coding
-from anyk.common.packets import Body, seal
+from anyk.common.packets import Body, Contents, seal
 from anyk.common.records import CODING, DELIVERIES
 from anyk.common.requests import Append, Refusal, SourceState, Stored
 from anyk.common.samples import Samples
@@ -27,15 +25,6 @@ _STUCK_PACKETS = 64
 _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
 # Lets other events in between the packets of a long journal.
 _BREATH_S = 0.001
-
-
-@dataclass(frozen=True, slots=True)
-class _Packed:
-    samples: bytes = b""
-    note: bytes = b""
-
-    def __len__(self) -> int:
-        return len(self.samples) + len(self.note)
 
 
 class Source:
@@ -173,9 +162,9 @@ class Source:
     def _unpacked_room(self) -> int:
         return min(int(_AIM * self._room * self._compression_ratio), limits.UNPACKED_BYTES)
 
-    def _fit(self) -> tuple[int, _Packed]:
+    def _fit(self) -> tuple[int, Contents]:
         """The oldest readings, packed: enough to fill a packet, or all there are."""
-        samples, packed = Samples([]), _Packed()
+        samples, packed = Samples([]), Contents(b"")
         for _ in range(_FITTING_ATTEMPTS):
             attempt = self._journal.oldest(self._unpacked_room())
             if len(attempt) == len(samples):
@@ -189,18 +178,18 @@ class Source:
             samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
             packed = self._pack(samples)
         # The largest reading leaves no room for a note.
-        return len(samples), packed if len(packed) <= self._room else _Packed(samples.pack())
+        return len(samples), packed if len(packed) <= self._room else Contents(samples.pack())
 
-    def _pack(self, samples: Samples) -> _Packed:
+    def _pack(self, samples: Samples) -> Contents:
         if self._coding is None:
-            return _Packed(samples.pack())
+            return Contents(samples.pack())
         # Here, since most daemons never parse a reading.
         from anyk.common.discus.packing import pack
 
         holed, note = pack(samples, self._coding)
-        return _Packed(holed.pack(), note)
+        return Contents(holed.pack(), note)
 
-    def _seal(self, count: int, packed: _Packed) -> None:
+    def _seal(self, count: int, packed: Contents) -> None:
         profile, progress = self._host.profile, self._journal.progress
         # The outbox has the last word if the record of progress was lost.
         last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
@@ -212,8 +201,7 @@ class Source:
             progress.packets_sealed,
             generation,
             first_reading,
-            packed.samples,
-            note=packed.note,
+            packed.encrypted(profile.identity, profile.collector_key),
         )
         self._journal.mark_sealed(count, generation)
         self.latest.save()

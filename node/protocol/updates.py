@@ -17,7 +17,7 @@ from anyk.common import limits
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate
-from anyk.common.packets import Packet, check_signature, seal
+from anyk.common.packets import Contents, Packet, check_signature, seal
 from anyk.common.records import OWN_SLOTS, ROWS
 from anyk.common.requests import Refusal, Replace, Replaced, SourceState
 from anyk.common.rows import Block
@@ -91,7 +91,11 @@ class Updates:
             )
         old = self._packet_from(first, source.incarnation)
         body = old.body if old else None
-        samples = Samples.unpack(body.samples) if body else Samples([])
+        keys = self._host.profile.identity, self._host.profile.collector_key
+        try:
+            samples = Samples.unpack(old.contents(*keys).samples) if old else Samples([])
+        except DamagedError as error:
+            return Refusal(f"it cannot open the packet with reading {first}: {error}")
         start = first - body.first_reading if body else 0
         data = request.data[: max(0, len(samples) - start)]
         if old is None or body is None or not data:
@@ -105,7 +109,9 @@ class Updates:
         if self._outbox.has(old.generation):
             return Refusal(f"reading {first} is not spread yet", temporary=True)
         samples.data[start : start + len(data)] = data
-        body = replace(body, samples=samples.pack(), version=body.version + 1)
+        body = replace(
+            body, contents=Contents(samples.pack()).encrypted(*keys), version=body.version + 1
+        )
         new, largest = seal(body, self._host.profile.identity), self._host.parameters.packet_bytes
         if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
             return Refusal(f"the new readings overfill their packet, which holds {largest:,} bytes")

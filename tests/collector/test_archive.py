@@ -21,7 +21,7 @@ def sim():
 
 @pytest.fixture
 def archive(sim, tmp_path):
-    with closing(Archive(tmp_path / "archive", sim.world.mesh_key)) as archive:
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
         yield archive
 
 
@@ -82,20 +82,20 @@ def test_a_reading_salvaged_from_a_journal_is_not_added_again(sim, archive):
 def test_a_long_history_is_listed_in_pages(archive, tmp_path):
     sim = Sim(grid(2, 1), packet_bytes=4096)
     sim.send("1", readings=300, size=2000)
-    with closing(Archive(tmp_path / "long", sim.world.mesh_key)) as long:
+    with closing(Archive(tmp_path / "long", sim)) as long:
         assert sim.run(collect_into(long, sim, Origin(["2"]))).packets > 256
         assert held(long) == sim.sent
 
 
-def test_a_file_that_is_not_this_meshs_archive_is_left_alone(archive, tmp_path):
+def test_a_file_that_is_not_this_meshs_archive_is_left_alone(sim, tmp_path):
     (tmp_path / "text").write_text("notes " * 100)
     with closing(sqlite3.connect(tmp_path / "other")) as other:
         other.execute("CREATE TABLE mine (x)")
-    Archive(tmp_path / "theirs", bytes(32)).close()
+    Archive(tmp_path / "theirs", Sim(grid(1, 1), seed=2)).close()
     for name in ("text", "other", "theirs"):
         before = (tmp_path / name).read_bytes()
         with pytest.raises(InputError):
-            Archive(tmp_path / name, b"ours")
+            Archive(tmp_path / name, sim)
         assert (tmp_path / name).read_bytes() == before
 
 

@@ -177,9 +177,7 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
     async def collect_with_a_pause():
         async with Origin(["1"]).holders(sim) as holders:
             report = Report(sim.sources, sim.config.mesh)
-            async for _ in Gathering(holders, sim.config.mesh, sim.world.mesh_key, report).readings(
-                lambda *_: None
-            ):
+            async for _ in Gathering(holders, sim, report).readings(lambda *_: None):
                 if report.packets == 1:
                     for node in sim.members:
                         with closing(sim.client(node)) as client:

@@ -59,7 +59,7 @@ def test_a_collector_asks_further_nodes_until_it_can_tell(tmp_path):
     lying(sim, "12", noise)
     found, report = sim.collect("1")
     assert (found, set(report.liars), report.is_complete) == (sim.sent, set("12"), True)
-    with closing(Archive(tmp_path / "archive", sim.key)) as archive:
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
         report = sim.run(collect_into(archive, sim, Origin(["1"])))
     assert (report.readings, report.is_complete) == (sim.sent.total(), True)
     assert sorted(report.problems) == [f"node {n} gave false rows of generation 1" for n in "12"]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from anyk.common import limits
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, seal, verify
+from anyk.common.packets import Body, Contents, seal, verify
 from anyk.common.samples import Samples
 
 AUTHORITY, SOURCE, OTHER = (Identity(bytes([byte]) * 32) for byte in range(3))
@@ -16,15 +16,25 @@ SAMPLES = st.tuples(st.binary(), st.integers(-(10**16), 10**17), st.text())
 def packet_of(samples, signer=SOURCE, authority=AUTHORITY):
     certificate = Certificate.issue(authority, "7", SOURCE.public_key)
     columns = Samples(*([sample[index] for sample in samples] for index in range(3)))
-    return seal(Body(certificate, 1, 2, 3, 40, columns.pack()), signer)
+    return seal(
+        Body(
+            certificate,
+            1,
+            2,
+            3,
+            40,
+            Contents(columns.pack()).encrypted(SOURCE, AUTHORITY.public_key),
+        ),
+        signer,
+    )
 
 
 @given(st.lists(SAMPLES, max_size=5), st.integers(0, 9))
 def test_readings_come_back_from_a_padded_packet(samples, padding):
     packet = verify(packet_of(samples).raw + bytes(2 * padding), AUTHORITY.public_key)
     assert packet == packet_of(samples)
-    assert [(r.data, r.time_us, r.topic or "") for r in packet.readings()] == samples
-    assert [r.sequence for r in packet.readings()] == list(range(40, 40 + len(samples)))
+    assert [(r.data, r.time_us, r.topic or "") for r in packet.readings(AUTHORITY)] == samples
+    assert [r.sequence for r in packet.readings(AUTHORITY)] == list(range(40, 40 + len(samples)))
 
 
 def test_every_flipped_bit_is_caught():

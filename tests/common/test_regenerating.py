@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from anyk.common.errors import InputError
 from anyk.common.gf import GF65536
-from anyk.common.regenerating.catalog import stripe_shape
+from anyk.common.regenerating.catalog import TAG_BYTES, stripe_shape
 from anyk.common.regenerating.code import Code, combine, split, threshold
 from anyk.common.regenerating.fingerprints import Fingerprints
 from anyk.common.regenerating.ranks import as_matrix, check_sets, draw_fragments
@@ -150,4 +150,5 @@ def test_fingerprints_combine_as_the_blocks_do_and_show_any_one_flipped_bit(rng)
 def test_stripes_fit_the_file_with_little_padding(shape, size):
     code = Code(*shape, 0)
     stripes, block_bytes = stripe_shape(code, size)
-    assert 0 <= stripes * code.blocks * block_bytes - size <= max(size / 1000, 32 * code.blocks)
+    spare = stripes * (code.blocks * block_bytes - TAG_BYTES) - size
+    assert 0 <= spare <= max(size / 1000, 32 * code.blocks)

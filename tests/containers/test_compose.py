@@ -83,7 +83,7 @@ def test_the_cluster_survives_losing_two_thirds(project):
         == ""
     )
     assert run(*node, "ls", "/config").split() == ["node.key", "node.toml"]
-    assert run(*collector, "ls", "/config").split() == ["mesh.toml", "operator.key"]
+    assert run(*collector, "ls", "/config").split() == ["collector.key", "mesh.toml"]
 
     broker = ["-h", "127.0.0.1", "-p", os.environ["ANYK_MQTT_PORT"], "-q", "1"]
     assert '"generated": true' in run(

@@ -84,7 +84,7 @@ def test_an_archive_keeps_a_packet_until_its_reference_comes(tmp_path):
     whole, coded = shaking(sim)
     for source, lines, count in (("2", coded, 0), ("1", whole, 1000)):
         send(sim, source, lines)
-        with closing(Archive(tmp_path / "archive", sim.key)) as archive:
+        with closing(Archive(tmp_path / "archive", sim)) as archive:
             report = sim.run(collect_into(archive, sim, Origin(["3"])))
             found = Counter((r.source, r.data) for _, batch in archive.batches() for r in batch)
         assert (report.readings, report.is_complete) == (count, bool(count))

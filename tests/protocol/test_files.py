@@ -54,7 +54,7 @@ def complete(count):
 
 def from_disks(sim, nodes):
     async def read():
-        inventory = await Inventory(sim.operator.public_key).take(Cards(sim.world, nodes))
+        inventory = await Inventory(sim).take(Cards(sim.world, nodes))
         await retrieve(inventory, "f", output := BytesIO())
         return output.getvalue()
 
@@ -348,11 +348,10 @@ def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
     assert idle_bytes() < 1.2 * for_one
 
 
-def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it(monkeypatch):
+def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it():
     sim, content, holders = holding(complete(6), n=2, k=1)
     sim.stop(holders)
-    monkeypatch.setattr("time.time", lambda: 1e9)
-    sim.put("f", b"with a clock that is behind", n=2)
+    sim.put("f", b"with a clock that is behind", n=2, clock=float)
     sim.start(holders)
     assert sim.repair().is_complete
     first, second = sim.files()

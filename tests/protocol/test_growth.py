@@ -109,7 +109,11 @@ def test_a_sink_decodes_several_epochs_in_flight():
         start = news.next
         most_in_flight = max(most_in_flight, len({block.generation for block in news.blocks}))
         packets = [packet for block in news.blocks for packet in sink.absorb(block)]
-        found.update((each.source, each.data) for packet in packets for each in packet.readings())
+        found.update(
+            (each.source, each.data)
+            for packet in packets
+            for each in packet.readings(sim.collector)
+        )
         if found == sim.sent:
             break
     assert found == sim.sent

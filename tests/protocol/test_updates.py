@@ -128,7 +128,7 @@ def test_a_forged_patch_is_refused():
 
 def test_an_archive_delivers_only_the_changed_reading_again(tmp_path):
     sim = mesh()
-    with closing(Archive(tmp_path / "archive", sim.key)) as archive:
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
         sim.run(collect_into(archive, sim, Origin(["16"])))
         last = archive.last_reading
         update(sim, 1, b"new")

@@ -78,7 +78,7 @@ class Sim(SimulatedMesh):
     def files(self):
         async def take():
             async with surveying(self) as survey:
-                return await Inventory(self.operator.public_key).take(survey)
+                return await Inventory(self).take(survey)
 
         return self.run(take()).files
 

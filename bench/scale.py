@@ -1,0 +1,51 @@
+"""The main job at the Intel lab's size and at ten times that: time, and every process's peak."""
+
+import argparse
+import asyncio
+import gzip
+import sys
+import tempfile
+from pathlib import Path
+
+from anyk.deploy import cluster
+from anyk.deploy.blueprint import draw_up
+from anyk.deploy.provision import provision
+from bench.files import peak_bytes, run
+from bench.harness import print_table
+from bench.layouts import LAYOUTS
+
+
+def measure(data: Path, copies: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as scratch:
+        sent, found = Path(scratch, "sent.txt"), Path(scratch, "found.txt")
+        with sent.open("wb") as file:
+            for year in range(2004, 2004 + copies):
+                with gzip.open(data / "intel-lab/data.txt.gz") as original:
+                    file.writelines(b"%d%s\n" % (year, line[4:].rstrip()) for line in original)
+        blueprint = draw_up(LAYOUTS["Intel lab, 10 m"](data.joinpath), any=18)
+        mesh = provision(Path(scratch, "mesh"), blueprint)
+        try:
+            asyncio.run(cluster.up(mesh, mesh.members))
+            _, send_s, sender = run("send", mesh.path, sent, "--by", 4, "--wait")
+            _, collect_s, collector = run("collect", mesh.path, "--via", 1, "-o", found)
+            daemon = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
+        finally:
+            cluster.kill(mesh, mesh.members)
+        with sent.open("rb") as one, found.open("rb") as other:
+            if sum(map(hash, one)) != sum(map(hash, other)):
+                sys.exit("the readings came back changed")
+    return [send_s, collect_s, sender / 1e6, collector / 1e6, daemon / 1e6]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="The folder with intel-lab/.")
+    data = parser.parse_args().data
+    names = "Send, s", "Collect, s", "Sender, MB", "Collector, MB", "Largest daemon, MB"
+    columns = zip(names, measure(data, 1), measure(data, 10), strict=True)
+    rows = [[name, f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}"] for name, one, ten in columns]
+    print_table(["", "Once", "Ten times", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Keeps the authority's revocations, and passes them to every neighbour that may lack them."""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated
+
+from msgspec import Meta
+
+from anyk.common import limits
+from anyk.common.encoding import short_digest
+from anyk.common.keys import Revocation
+from anyk.common.records import REVOCATIONS
+from anyk.node.protocol.host import Host, Message
+
+
+class Revoked(Message, tag=39):
+    revocations: Annotated[list[Revocation], Meta(max_length=limits.REVOCATIONS)]
+
+
+class Revocations:
+    def __init__(self, host: Host) -> None:
+        self.on_news: list[Callable[[], None]] = []
+        self._host = host
+        stored = REVOCATIONS.items(host.store, host.discard_damaged)
+        self.by_key = {each.public_key: each for _, each in stored}
+        host.handle(Revoked, lambda _, message: self.learn(message.revocations))
+        host.links.on_up.append(self._tell)
+
+    def learn(self, revocations: Iterable[Revocation]) -> bool:
+        """Whether all are genuine."""
+        host, news, are_genuine = self._host, [], True
+        for each in (each for each in revocations if each.public_key not in self.by_key):
+            if not (are_genuine := each.is_issued_by(host.profile.mesh_key)):
+                host.warn("revocations_rejected", "a revocation lacks the authority's signature")
+                break
+            self.by_key[each.public_key] = each
+            REVOCATIONS.put(host.store, (short_digest(each.public_key),), each)
+            news.append(each)
+        if news:
+            host.send_to_each(host.links.up, Revoked(news))
+            for listener in self.on_news:
+                listener()
+        return are_genuine
+
+    def successor_of(self, key: bytes) -> bytes:
+        """The key itself while it stands, and nothing if none has taken its place."""
+        for _ in self.by_key:
+            key = self.by_key[key].successor if key in self.by_key else key
+        return key
+
+    def _tell(self, neighbor: str) -> None:
+        if self.by_key:
+            self._host.send(neighbor, Revoked(list(self.by_key.values())))

@@ -1,0 +1,63 @@
+"""Who may ask what of a node, and how often."""
+
+import math
+from enum import StrEnum
+from typing import get_args
+
+from anyk.common.regenerating.dossiers import FileQuery
+from anyk.common.requests import (
+    Append,
+    Average,
+    Describe,
+    Fetch,
+    Inventory,
+    Refusal,
+    Replace,
+    Request,
+    Seal,
+    Seek,
+    Tap,
+)
+from anyk.node.protocol.host import Host
+
+
+class Role(StrEnum):
+    SENDER = "sender"
+    COLLECTOR = "collector"
+    OPERATOR = "operator"
+
+
+_ALLOWED = {
+    Role.SENDER: (Describe, Append, Seal, Replace),
+    Role.COLLECTOR: (Describe, Fetch, Inventory, Seek, Tap, Average, *get_args(FileQuery)),
+}
+# Requests may come this many seconds' worth at once.
+_BURST_S = 2.0
+
+
+def forbid(role: Role, request: Request, is_relayed: bool) -> Refusal | None:
+    if role is Role.OPERATOR:
+        return None
+    if not isinstance(request, _ALLOWED[role]) or (is_relayed and role is Role.SENDER):
+        able = [each for each, kinds in _ALLOWED.items() if isinstance(request, kinds)]
+        needed = " or ".join(f"{each}.key" for each in (*able, Role.OPERATOR) if each is not role)
+        return Refusal(f"the {role}'s key does not allow that; it needs {needed}")
+    return None
+
+
+class Turnstile:
+    """Each role and each neighbour has a rate of its own, so that none can starve another."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._booked_until: dict[object, float] = {}
+
+    def hold_back(self, asker: object) -> Refusal | None:
+        host, per_s = self._host, self._host.profile.tuning.requests_per_s
+        booked_until = max(self._booked_until.get(asker, -math.inf), host.timers.now)
+        if booked_until - host.timers.now < _BURST_S:
+            self._booked_until[asker] = booked_until + 1 / per_s
+            return None
+        host.warn("requests_refused", "requests come faster than requests_per_s")
+        reason = f"it takes at most {per_s:g} requests a second (requests_per_s)"
+        return Refusal(reason, temporary=True, is_too_soon=True)
