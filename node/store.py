@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 # Left free on the disk, because sealing, checkpoints and deleting all need space of their own.
 RESERVE_BYTES = 8 * MIB
+_TIDYING = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
 
 
 class SqliteStore(Database):
@@ -73,9 +74,12 @@ class SqliteStore(Database):
         """Gives free pages and the log back to the file system."""
         if not self._is_tidy and not self._connection.in_transaction:
             self._is_tidy = True
-            self._connection.executescript(
-                "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
-            )
+            try:
+                self._connection.executescript(_TIDYING)
+            except sqlite3.Error as error:
+                # All is committed, and the log keeps it until there is room.
+                if error.sqlite_errorcode != sqlite3.SQLITE_FULL:
+                    raise
 
     def _write(self, statement: str, *values: bytes) -> None:
         if not self._connection.in_transaction:

@@ -23,31 +23,48 @@ def test_sigkill_at_random_moments_under_load_loses_nothing(make_mesh, rng, sche
         assert asyncio.run(recovered_from(mesh, nodes)) == acknowledged
 
 
-def test_a_full_disk_stops_acknowledgements_and_nothing_else(make_mesh, rng):
+@pytest.fixture
+def on_small_disk(make_mesh):
+    """Two nodes, of which the first has a disk of 12 MiB."""
     mesh = make_mesh(grid(2, 1), any=1)
     (disk := mesh.data_dir("1")).mkdir()
     mount = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=12m", "tmpfs", disk])
     require(mount.returncode == 0, "the right to mount a tmpfs")
-    try:
-        first, second = lines_for("1", 50, rng), lines_for("1", 50, rng)
-        mesh.up().send(first, "--wait")
-        mesh.run("put", "-", "--name", "f", stdin=rng.randbytes(2_000_000))
-        with (disk / "other").open("wb", buffering=0) as other:
-            other.write(bytes(12 * 2**20))
-        assert os.statvfs(disk).f_bavail == 0
-        refused = mesh.send(second, "--timeout", "2s", status=(1, 3))
-        assert b"the store is full" in refused.stderr
-        assert "the store is full" in mesh.describe("1").problems[0]
+    yield mesh.up()
+    cluster.kill(mesh, mesh.members)
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_a_full_disk_stops_acknowledgements_and_nothing_else(on_small_disk, rng):
+    mesh, stored = on_small_disk, []
+    mesh.run("put", "-", "--name", "f", stdin=rng.randbytes(1_500_000))
+    while not (
+        done := mesh.send(
+            lines := lines_for("1", 10, rng, 30_000), "--timeout", "5s", status=(0, 1, 3)
+        )
+    ).returncode:
+        stored += lines
+    assert b"the store is full" in done.stderr
+    assert "the store is full" in mesh.describe("1").problems[0]
+    assert set(stored) <= set(mesh.collect("1", status=(0, 3))) <= {*stored, *lines}
+    mesh.run("rm", "f")
+    mesh.send(lines_for("1", 1, rng), "--wait")
+
+
+def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
+    mesh, first, second = on_small_disk, lines_for("1", 9, rng, 9999), lines_for("1", 9, rng)
+    mesh.send(first, "--wait")
+    with (other := mesh.data_dir("1") / "other").open("wb", buffering=0) as file:
+        file.write(bytes(12 * 2**20))
+    assert os.statvfs(other).f_bavail == 0
+    for _ in ("as it runs", "after a restart"):
+        assert b"the store is full" in mesh.send(second, "--timeout", "5s", status=(1, 3)).stderr
         assert mesh.collect("1") == first
-        os.truncate(disk / "other", (disk / "other").stat().st_size - 2**20)
-        mesh.run("rm", "f")
-        wait_for(lambda: mesh.describe("1").store_bytes < 2**20)
-        (disk / "other").unlink()
-        mesh.send(second, "--wait")
-        assert mesh.collect("2") == sorted(first + second)
-    finally:
-        cluster.kill(mesh, mesh.members)
-        subprocess.run(["umount", "--lazy", disk], check=True)
+        cluster.kill(mesh, "1")
+        mesh.up()
+    other.unlink()
+    mesh.send(second, "--wait")
+    assert mesh.collect("2") == sorted(first + second)
 
 
 @pytest.mark.parametrize("start", [0, 4096])

@@ -4,12 +4,13 @@ import subprocess
 
 import pyarrow.parquet as pq
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from anyk.common.requests import Append, Stored
 from anyk.common.samples import Samples
 from anyk.deploy import cluster
 from anyk.deploy.ports import free_addresses
-from anyk.deploy.topology import grid
+from anyk.deploy.topology import Topology, grid
 from support import require
 from support.live import fetch, lines_for, running, wait_for
 
@@ -121,3 +122,12 @@ def test_what_a_broker_refuses_or_misses_is_published_later(make_mesh, start_bro
 def test_a_bad_address_is_bad_input(make_mesh, flags):
     said = make_mesh(grid(1, 1)).run("collect", "--follow", "--via", 1, *flags, status=2).stderr
     assert b"is not HOST:PORT" in said
+
+
+def test_an_odd_id_stays_text_in_metrics_and_on_the_terminal(make_mesh):
+    node = '../a: "b"} [red]\\'
+    mesh = make_mesh(Topology.of({node: None}, []), settings={"with_metrics": True}).up()
+    _, text = fetch(mesh.config_of(node).metrics, "/metrics")
+    samples = (each for family in text_string_to_metric_families(text) for each in family.samples)
+    assert {each.labels["node"] for each in samples if "node" in each.labels} == {node}
+    assert node in mesh.run("status").stdout.decode()

@@ -1,19 +1,21 @@
 import asyncio
 import signal
+import socket
 from contextlib import closing, contextmanager
 
+import psutil
 import pytest
 import zmq
 
 from anyk.common import limits
-from anyk.common.config import read_identity
+from anyk.common.config import read_identity, split_address
 from anyk.common.curve_client import CurveClient
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity
 from anyk.common.records import Page
 from anyk.common.requests import WIRE_VERSION, Call, Fetch
-from anyk.common.sockets import new_dealer
+from anyk.common.sockets import new_dealer, new_socket
 from anyk.deploy import cluster
 from anyk.deploy.topology import grid
 from support.live import lines_for, wait_for
@@ -92,3 +94,30 @@ def test_a_restart_while_the_old_connection_is_open(make_mesh, rng):
         cluster.kill(mesh, "2")
         mesh.up("2")
         mesh.send(lines_for("12", 3, rng), "--wait")
+
+
+def test_strangers_of_any_kind_leave_the_gate_working(make_mesh, rng):
+    mesh = make_mesh(grid(1, 1)).up()
+    with socket.create_connection(split_address(mesh.member("1").address)) as raw:
+        raw.sendall(rng.randbytes(1000))
+    with zmq.Context() as context:
+        for name in (None, b"\xff"):
+            with new_socket(context, zmq.DEALER) as dealer:
+                if name:
+                    dealer.plain_username = dealer.plain_password = name
+                with dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
+                    dealer.connect(f"tcp://{mesh.member('1').address}")
+                    assert monitor.poll(60_000)
+    with dialled(mesh, "1", Identity(bytes(32))):
+        wait_for(lambda: counter(mesh, "1", "strangers_refused"))
+    mesh.send(lines_for("1", 3, rng), "--wait")
+
+
+def test_dead_connections_do_not_pile_up(make_mesh):
+    mesh = make_mesh(grid(2, 1)).up()
+    daemon = psutil.Process(mesh.pid("1"))
+    before = daemon.num_fds()
+    for _ in range(6):
+        cluster.kill(mesh, "2")
+        mesh.up("2")
+    wait_for(lambda: daemon.num_fds() <= before)
