@@ -6,6 +6,7 @@ The tests run these targets under Hypothesis. With atheris installed, this runs 
 """
 
 import contextlib
+import math
 import sys
 import tempfile
 from functools import cache
@@ -154,7 +155,9 @@ def rows_seeds() -> list[bytes]:
 def packet(data: bytes) -> None:
     """Raw bytes, and then what a member that signs anything could send."""
     world = _world()
-    profile, (columns, _, note) = world.machines["1"].profile, data.partition(b"\xc1\xc1")
+    profile, columns, note = world.machines["1"].profile, data, b""
+    with contextlib.suppress(ValueError, RecursionError):
+        columns, note = map(bytes, msgpack.decode(data, type=tuple[Raw, Raw]))
     with contextlib.suppress(DamagedError):
         packets.verify(data, world.mesh_key)
     for samples in (columns, zstandard.compress(columns, 1)):
@@ -172,7 +175,7 @@ def packet_seeds() -> list[bytes]:
     coding = make_coding("2", "1", "0.5")
     samples = Samples([b"%d %d.5" % (at, at * at) for at in range(12)], [*range(12)], ["t"] * 12)
     packed = [pack(samples, each) for each in (coding, replace(coding, rate=Rate("1", 3, 2, 9)))]
-    seeds = [zstandard.decompress(each.pack()) + b"\xc1\xc1" + note for each, note in packed]
+    seeds = [b"\x92" + zstandard.decompress(each.pack()) + note for each, note in packed]
     body = packets.Body(_world().machines["1"].profile.certificate, 1, 2, 3, 4, b"")
     return [*seeds, samples.pack(), packets.seal(body, _world().authority).raw]
 
@@ -231,17 +234,62 @@ TARGETS = {
 }
 
 
+_ODD = (
+    None,
+    True,
+    0,
+    -1,
+    1,
+    2,
+    255,
+    2**31,
+    2**62,
+    2**64 - 1,
+    1e308,
+    math.nan,
+    "",
+    "1",
+    "3",
+    b"",
+    [],
+)
+
+
+def _altered(value: object, rng: Random) -> object:
+    if not (isinstance(value, list) and value) or rng.random() < 0.1:
+        is_sized = isinstance(value, bytes | list)
+        return rng.choice([*_ODD, *([value[1:], value[::-1], value * 2] * 4 if is_sized else [])])
+    at = rng.randrange(len(value))
+    return [*value[:at], _altered(value[at], rng), *value[at + 1 :]]
+
+
+def mutated(target: str, data: bytes, rng: Random) -> bytes:
+    """Mostly with one value changed, since changed bytes seldom get past the decoder."""
+    prefix = 2 if target == "wire" else 0
+    if rng.random() < 0.7:
+        with contextlib.suppress(ValueError, TypeError, RecursionError, OverflowError):
+            return data[:prefix] + encode(_altered(msgpack.decode(data[prefix:]), rng))
+    at = rng.randrange(len(data) + 1)
+    return data[:at] + rng.randbytes(rng.randrange(3)) + data[at + rng.randrange(3) :]
+
+
 def main() -> None:
     if atheris is None or len(sys.argv) < 2 or sys.argv[1] not in TARGETS:
         sys.exit(
             f"Install atheris, and name one of {', '.join(TARGETS)}. libFuzzer's flags follow."
         )
     target, seeds = TARGETS[sys.argv[1]]
+
+    def mutate(data: bytes, most_bytes: int, seed: int) -> bytes:
+        if seed % 2 or sys.argv[1] == "kernel":
+            return atheris.Mutate(data, most_bytes)
+        return mutated(sys.argv[1], data, Random(seed))[:most_bytes]
+
     with tempfile.TemporaryDirectory() as corpus:
         for index, seed in enumerate(seeds()):
             Path(corpus, str(index)).write_bytes(seed)
         limits = "-timeout=20", "-rss_limit_mb=1500", "-malloc_limit_mb=256", "-max_len=4096"
-        atheris.Setup([sys.argv[0], corpus, *limits, *sys.argv[2:]], target)
+        atheris.Setup([sys.argv[0], corpus, *limits, *sys.argv[2:]], target, custom_mutator=mutate)
         atheris.Fuzz()
 
 
