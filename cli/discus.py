@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import id_list, mesh_argument
-from anyk.cli.terminal import count, progress, say, show_table
+from anyk.cli.terminal import count, progress, say, show_table, some
 from anyk.common.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
 from anyk.common.errors import InputError
 from anyk.deploy.discus import learn_rates, make_coding, tell_sources
@@ -17,7 +17,11 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.command(epilog="Example: anyk discus mesh --field 2 --step 0.01 --reference 1 --learn-via 3")
 @mesh_argument
 @click.option("--field", metavar="NAME|NUMBER", help="A JSON key, or a column from 1.")
-@click.option("--step", metavar="NUMBER", help="How far apart its values lie, as in 0.01.")
+@click.option(
+    "--step",
+    metavar="NUMBER",
+    help="How far apart its values lie, with all their decimals: 0.01, or 1.0 for 2.5 and 3.5.",
+)
 @click.option(
     "--key", metavar="NAME|NUMBER", help="A field that pairs samples. [default: their times]"
 )
@@ -81,4 +85,6 @@ def _learn(mesh: MeshFolder, via: str, coding: Coding, references: list[str]) ->
         rate, names = each.rate, (printable(source), printable(each.rate.reference))
         rows.append((*names, str(rate.bits), str(rate.corrections), f"{each.bits_per_sample:.1f}"))
     show_table(rows)
+    if left_out := [each for each in mesh.sources if each not in (*learned, *references)]:
+        say(f"Nodes {some(left_out)} have sent no number on the grid of --step, and stay whole.")
     return {source: each.rate for source, each in learned.items()}

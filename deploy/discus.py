@@ -27,7 +27,7 @@ _PATIENCE_S = 10.0
 def make_coding(field: str, key: str | None, step: str) -> Coding:
     try:
         size = Decimal(step.replace(",", "."))
-        decimals = max(0, -int(size.normalize().as_tuple().exponent))
+        decimals = max(0, -int(size.as_tuple().exponent))
         coding = Coding(field.strip(), key and key.strip(), int(size.scaleb(decimals)), decimals)
         return msgspec.convert(msgspec.to_builtins(coding), Coding)
     except (ArithmeticError, ValueError, msgspec.ValidationError):

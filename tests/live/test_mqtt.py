@@ -43,7 +43,7 @@ def commit_at_once(mesh):
     """Kills node 1, and starts it without its long wait for company."""
     cluster.kill(mesh, "1")
     file = mesh.config_file("1")
-    file.write_text(file.read_text().replace("3600.0", "0.0"))
+    file.write_text(file.read_text().replace("commit_every_s = 3600.0", "commit_every_s = 0.0"))
     mesh.up()
 
 

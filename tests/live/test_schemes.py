@@ -89,7 +89,7 @@ def test_a_perimeter_of_daemons_keeps_readings_that_are_coded_by_discus(tmp_path
         return [b"%d %d %d.5" % (n, at, value + n) for n in (1, 5) for at, value in samples]
 
     mesh.send(lines(0), "--wait")
-    flags = "--field", 3, "--key", 2, "--step", 1, "--reference", 1
+    flags = "--field", 3, "--key", 2, "--step", "1.0", "--reference", 1
     assert b"1 now store" in mesh.run("discus", *flags, "--learn-via", 9).stderr
     mesh.send(lines(200), "--wait")
     mesh.run("discus", *flags, status=2)

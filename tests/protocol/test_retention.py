@@ -1,5 +1,5 @@
 from anyk.collector.report import Report
-from anyk.common.settings import Tuning
+from anyk.common.settings import Parameters, Tuning
 from anyk.deploy.topology import grid
 from support.simulated import Sim
 
@@ -83,6 +83,6 @@ def test_packets_kept_for_an_absent_node_do_not_wedge_a_small_store():
 
 
 def test_one_nodes_eviction_excuses_no_loss_that_enough_others_should_cover():
-    report = Report([], nodes_needed=2)
+    report = Report([], Parameters(any=2, source_count=4, storage_count=4))
     report.note_evictions([20, 3, 6, 9])
     assert report.evicted_through == 6

@@ -4,7 +4,7 @@ import pytest
 
 from anyk.common.impairments import LinkModel
 from anyk.common.packets import Packet
-from anyk.common.records import OUTBOX
+from anyk.common.records import LATEST, OUTBOX
 from anyk.common.settings import Parameters
 from anyk.deploy.topology import Topology, grid, random_geometric, ring
 from anyk.node.protocol.schemes.dec import holder_chance
@@ -53,6 +53,9 @@ def test_a_packet_enters_each_node_once_and_no_copy_is_kept():
     sim.send(size=1000, readings=1)
     assert sim.total("payloads_sent") == 30 * 29
     for machine in sim.machines.values():
+        # A source keeps its own latest reading, for averages.
+        (latest,) = LATEST.keys(machine.disk)
+        LATEST.delete(machine.disk, latest)
         assert machine.disk.used_bytes < 3 * 1400 + 30 * 30
         assert not any(
             line in machine.disk.get(key)
