@@ -20,6 +20,7 @@ COORDINATE_COLUMNS = (
     Column("y", ("ym", "north", "northing", *LATITUDES), is_number=True),
     Column("z", ("zm", "alt", "altitude", "height"), is_number=True, is_required=False),
 )
+_SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean"}
 _METRES_PER_DEGREE = 111_195
 _LARGEST_COORDINATE = 1e10
 
@@ -31,6 +32,8 @@ def read_positions(file: TextFile) -> Positions:
     positions: Positions = {}
     for row in table.rows:
         node, at = row.texts["id"], row.numbers
+        if row is table.rows[-1] and node.casefold() in _SUMMARIES:
+            raise InputError(f"{row.place}: {node!r} looks like a sum; remove it, or move it up")
         if node in positions:
             raise InputError(f"{row.place}: node {node!r} is listed twice")
         if ("x" in at) != ("y" in at):

@@ -3,6 +3,7 @@ from collections import Counter
 import pytest
 
 from anyk.common.errors import InputError
+from anyk.common.tables.fields import number_in
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.readings import read_readings
 from anyk.common.text import TextFile
@@ -144,3 +145,24 @@ def test_bad_positions(opened, content, message):
 )
 def test_numbers(text, value):
     assert parse_number(text) == value
+
+
+def test_a_row_of_totals_is_no_node(opened):
+    with opened("id,x,y\na,1,2\nb,3,4\nTotal,4,6") as file, pytest.raises(InputError, match="a sum"):
+        read_positions(file)
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "first_row", "field", "value"),
+    [
+        ("campbell-toa5.dat", 61, 4, "3", 13.04),
+        ("hobo-logger.csv", 500, 2, "3", 18.771),
+        ("uci-air-quality.csv", 9472, 1, "13", 13.6),
+    ],
+)
+def test_real_files_of_one_logger(name, lines, first_row, field, value):
+    path = shared_data(f"readings/{name}")
+    with TextFile(path) as file:
+        found = [text for _, text, _ in read_readings(file, None, IDS)]
+    assert found == path.read_text(encoding="utf-8-sig").splitlines()
+    assert (len(found), number_in(found[first_row].encode(), field)) == (lines, value)
