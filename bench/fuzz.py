@@ -165,7 +165,7 @@ def packet(data: bytes) -> None:
         sealed = packets.seal(
             packets.Body(profile.certificate, 1, 2, 3, 4, contents), profile.identity
         )
-        with contextlib.closing(References.temporary(world.authority)) as references:
+        with contextlib.closing(References.temporary(SimulatedMesh(world))) as references:
             with contextlib.suppress(DamagedError):
                 references.unpack(sealed)
             list(references.decode_waiting())

@@ -10,7 +10,7 @@ from anyk.cli.options import id_list, mesh_argument
 from anyk.cli.terminal import count, progress, say, show_table, some
 from anyk.common.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
 from anyk.common.errors import InputError
-from anyk.deploy.discus import learn_rates, make_coding, tell_sources
+from anyk.deploy.discus import learn_rates, list_references, make_coding, tell_sources
 from anyk.deploy.mesh_folder import MeshFolder
 
 
@@ -69,6 +69,7 @@ def discus(
             rates = _learn(mesh, learn_via or "", coding, references)
         codings |= {source: replace(coding, rate=rate) for source, rate in rates.items()}
         codings |= dict.fromkeys(references, coding)
+        list_references(mesh, references, coding)
     failures = asyncio.run(tell_sources(mesh, codings))
     for failure in failures.values():
         say(failure)

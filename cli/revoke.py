@@ -23,7 +23,9 @@ def revoke(mesh: MeshFolder, nodes: tuple[str, ...], sender: bool) -> Exit:
     """
     for node in [mesh.member(each).id for each in dict.fromkeys(nodes)]:
         revoke_node(mesh, node)
-        kept = " The mesh needs it, so add another and then remove it." * (node in mesh.members)
+        kept = " The mesh needs it, so add another, then remove it with --force." * (
+            node in mesh.members
+        )
         say(f"Revoked the key of node {node}.{kept}")
     if sender:
         replace_sender_key(mesh)

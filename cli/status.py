@@ -42,13 +42,15 @@ def _margin(kind: str, left: int) -> str:
 
 def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     owed = node["packets_owed"]
+    state = "up" if node["up"] else "silent" if node["pid"] else "down"
+    state = "revoked" if node["revoked"] else state
     notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
     notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
     notes.append(node["gaps_through"] and f"lacks rows up to generation {node['gaps_through']}")
     return (
         node["id"],
-        "up" if node["up"] else "silent" if node["pid"] else "down",
+        state,
         f"{len(node['linked'])}/{len(node['neighbors'])}",
         "-" if node["acknowledged"] is None else f"{node['acknowledged']:,}",
         "-" if node["pending"] is None else f"{node['pending']:,}",

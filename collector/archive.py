@@ -54,14 +54,17 @@ class Archive:
     """One process at a time writes it. Others may read it meanwhile."""
 
     def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
-        self.path, collector = path, mesh.collector
+        self.path = path
+        # Before the file is made, since it may lack the key.
+        _ = mesh.collector
+        self._has_versions = mesh.config.mesh.has_versions
         try:
             self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
         self._connection = sqlite3.connect(path)
         self._run = self._connection.execute
-        self._references = references.References(self._connection, collector)
+        self._references = references.References(self._connection, mesh)
         try:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -127,7 +130,7 @@ class Archive:
         """All that is known of a generation, and the packets among it that are decoded."""
         found = self._run(f"SELECT raw, {_NAME} FROM packets WHERE generation = ?", (generation,))
         packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
-        system = System(map(Block.plain, packets))
+        system = System(map(Block.plain, packets), has_versions=self._has_versions)
         query = "SELECT block, node FROM kept_rows WHERE generation = ?"
         for block, node in self._run(query, (generation,)):
             system.add(_BLOCK.decode(block), node)

@@ -65,8 +65,8 @@ class Gathering:
         self._mesh_key = mesh.key
         self._report = report
         self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
-        self._new_system = partial(System, method=method)
-        self._references = References.temporary(mesh.collector)
+        self._new_system = partial(System, method=method, has_versions=parameters.has_versions)
+        self._references = References.temporary(mesh)
         self._scrolls: list[Scroll[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.

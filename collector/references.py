@@ -4,9 +4,10 @@ import math
 import sqlite3
 from collections.abc import Iterator
 
-from anyk.common.discus.packing import Noted, Series
+from anyk.common.discus.coding import Coding
+from anyk.common.discus.packing import Noted, Series, series_of
 from anyk.common.encoding import Codec, encode
-from anyk.common.keys import Identity
+from anyk.common.mesh import Mesh
 from anyk.common.packets import Packet, PacketId, Reading
 
 SCHEMA = """
@@ -23,17 +24,18 @@ _NAME: Codec[PacketId] = Codec(PacketId)
 
 
 class References:
-    def __init__(self, connection: sqlite3.Connection, collector: Identity) -> None:
-        self._collector = collector
+    def __init__(self, connection: sqlite3.Connection, mesh: Mesh) -> None:
+        self._collector = mesh.collector
+        self._listed = mesh.config.references
         self._connection = connection
         self._run = connection.execute
 
     @classmethod
-    def temporary(cls, collector: Identity) -> "References":
+    def temporary(cls, mesh: Mesh) -> "References":
         """SQLite moves it to a file if it grows, and deletes that."""
         connection = sqlite3.connect("")
         connection.executescript(SCHEMA)
-        return cls(connection, collector)
+        return cls(connection, mesh)
 
     def close(self) -> None:
         self._connection.close()
@@ -41,12 +43,15 @@ class References:
     def unpack(self, packet: Packet) -> list[Reading] | None:
         """None if it has to wait for `decode_waiting`. Raises DamagedError."""
         contents = packet.contents(self._collector)
-        if not contents.note:
-            return packet.readings_in(contents)
-        noted = Noted(packet, contents)
-        if noted.reference is None:
-            self._learn(noted)
-            return noted.readings(())
+        noted = Noted(packet, contents) if contents.note else None
+        if noted is None or noted.reference is None:
+            readings, source = packet.readings_in(contents), packet.id.source
+            meanings = {(each.field, each.key) for each in self._listed if each.id == source}
+            for field, key in meanings | (
+                {(noted.coding.field, noted.coding.key)} if noted else set()
+            ):
+                self._learn(source, Coding(field, key, 1, 0), readings)
+            return readings
         last_key = max(noted.keys())
         values = encode(packet.id), packet.generation, packet.raw, noted.reference, last_key
         self._run("REPLACE INTO waiting_packets VALUES (?, ?, ?, ?, ?, 1)", values)
@@ -76,10 +81,10 @@ class References:
                 f"readings of node {reference}, which are missing or too unlike its own",
             )
 
-    def _learn(self, noted: Noted) -> None:
-        if not (series := noted.series()):
+    def _learn(self, source: str, coding: Coding, readings: list[Reading]) -> None:
+        if not (series := series_of(readings, coding)):
             return
-        where = noted.packet.id.source, _meaning(noted)
+        where = source, _meaning(coding)
         since = self._key_before(*where, series[0][0])
         rows = ((*where, key, value) for key, value in series)
         self._connection.executemany("REPLACE INTO reference_samples VALUES (?, ?, ?, ?)", rows)
@@ -89,7 +94,7 @@ class References:
     def _series_for(self, noted: Noted) -> Series:
         """With one sample beyond each end."""
         assert noted.reference
-        keys, where = noted.keys(), (noted.reference, _meaning(noted))
+        keys, where = noted.keys(), (noted.reference, _meaning(noted.coding))
         query = """SELECT key, value FROM reference_samples WHERE source = ? AND field = ?
             AND key >= ? ORDER BY key, value"""
         series, last_key = [], max(keys)
@@ -105,5 +110,5 @@ class References:
         return -math.inf if found is None else float(found)
 
 
-def _meaning(noted: Noted) -> str:
-    return repr((noted.coding.field, noted.coding.key))
+def _meaning(coding: Coding) -> str:
+    return repr((coding.field, coding.key))

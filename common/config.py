@@ -173,12 +173,22 @@ class Member(Peer):
     ssh_port: int | None = Field(default=None, ge=1, le=65535)
 
 
+class Reference(Model):
+    """A source that others' readings are, or once were, coded against."""
+
+    id: Id
+    field: str
+    key: str | None = None
+
+
 class MeshConfig(ClientKeys):
     """mesh.toml: the operator's map. No node ever sees it."""
 
     mesh_key: PublicKey
     # Each key that has been revoked, with its successor or nothing.
     revoked: dict[PublicKey, PublicKey | Literal[""]] = Field(default={})
+    # A reference says so in its packets, but forgets to if it loses its disk.
+    references: list[Reference] = Field(default=[])
     # Where the nodes run, which `anyk deploy` sets.
     runs_on: Literal["local", "compose", "ssh"] = "local"
     ssh_config: Path | None = None

@@ -36,6 +36,8 @@ class Parameters(Model):
     any_follows_size: bool = False
     # Whether the scheme promises that. If not, a collector asks every node that it can reach.
     any_suffice: bool = True
+    # Whether the scheme updates packets in place.
+    has_versions: bool = False
     # These and the region are where the nodes' own estimates start from.
     source_count: int = Field(ge=1, le=limits.SOURCES)
     storage_count: int = Field(ge=1)

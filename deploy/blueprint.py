@@ -78,6 +78,7 @@ def draw_up(
     options = validate(scheme.Options, dict(choices.get("options") or ()), f"{name}'s option ")
     settings["options"] = options.model_dump(exclude_unset=True, exclude_none=True)
     settings["any_suffice"] = scheme.any_m_suffice
+    settings["has_versions"] = scheme.updates_in_place
     return Blueprint(topology, chosen, validate(Parameters, settings), bare)
 
 

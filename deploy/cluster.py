@@ -35,6 +35,7 @@ async def up(
     with turn(mesh):
         mesh.reload()
         starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
+        starting = [node for node in starting if not mesh.is_revoked(node)]
         try:
             _launch(mesh, starting)
             await await_links(mesh, starting, on_progress)

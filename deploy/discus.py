@@ -10,6 +10,7 @@ import msgspec
 
 from anyk.collector.collect import Origin, collect_once
 from anyk.collector.rates import Learned, learn_rate
+from anyk.common.config import Reference
 from anyk.common.discus.coding import MOST_DECIMALS, Coding
 from anyk.common.discus.packing import series_of
 from anyk.common.errors import AnykError, InputError
@@ -17,6 +18,9 @@ from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
 from anyk.common.regenerating.requests import Done
 from anyk.common.requests import Correlate
+from anyk.deploy import cluster
+from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
+from anyk.deploy.provision import editing
 
 # Of each source, the latest.
 LEARNED_READINGS = 20_000
@@ -59,6 +63,15 @@ async def learn_rates(
         if source not in references and source in mesh.members
     }
     return {source: each for source, each in learned.items() if each}
+
+
+def list_references(mesh: MeshFolder, sources: Sequence[str], coding: Coding) -> None:
+    """For good, since packets that were coded against them stay."""
+    new = [Reference(id=each, field=coding.field, key=coding.key) for each in sources]
+    listed = dict.fromkeys([*mesh.config.references, *new])
+    with cluster.turn(mesh), editing(mesh.path / MESH_FILE) as content:
+        content["references"] = [each.model_dump(exclude_none=True) for each in listed]
+    mesh.reload()
 
 
 async def tell_sources(mesh: Mesh, codings: Mapping[str, Coding | None]) -> dict[str, str]:

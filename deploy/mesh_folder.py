@@ -62,6 +62,8 @@ class MeshFolder(Mesh):
 
     def client(self, node: str, *, only_sends: bool = False) -> Client:
         """With the most rights that this folder has a key for."""
+        if self.is_revoked(node):
+            raise InputError(f"the key of node {node} is revoked; use another node")
         lesser = (SENDER_KEY_FILE,) * only_sends + (COLLECTOR_KEY_FILE, SENDER_KEY_FILE)
         name = next((n for n in (OPERATOR_KEY_FILE, *lesser) if (self.path / n).exists()), None)
         identity = read_identity(self.path / name) if name and name in lesser else self.operator
@@ -91,6 +93,11 @@ class MeshFolder(Mesh):
         """The process of a node that runs on this machine."""
         return pid_file.holder(self.folder_of(node) / PID_FILE)
 
+    def is_revoked(self, node: str) -> bool:
+        return self.member(node).key in self.config.revoked
+
     def may_be_up(self, node: str) -> bool:
+        if self.is_revoked(node):
+            return False
         is_local = split_address(self.members[node].address)[0] == LOOPBACK
         return self.config.runs_on != "local" or not is_local or self.pid(node) is not None

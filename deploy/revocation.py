@@ -9,7 +9,7 @@ from anyk.common.keys import Revocation
 from anyk.common.regenerating.requests import Done
 from anyk.common.requests import Revoke
 from anyk.deploy import cluster
-from anyk.deploy.membership import check_removal, remove_node
+from anyk.deploy.membership import remove_node
 from anyk.deploy.mesh_folder import MESH_FILE, SENDER_KEY_FILE, MeshFolder
 from anyk.deploy.provision import editing, new_key
 from anyk.deploy.status import Watch
@@ -21,9 +21,8 @@ _PATIENCE_S, _SPREADING_S = 5.0, 10.0
 def revoke_node(mesh: MeshFolder, node: str) -> None:
     """It is also retired, unless the mesh cannot do with one node less."""
     _note(mesh, mesh.member(node).key, "")
+    cluster.down(mesh, [node])
     with suppress(InputError):
-        check_removal(mesh, node, may_split=True)
-        cluster.down(mesh, [node])
         remove_node(mesh, node)
 
 
@@ -38,7 +37,7 @@ async def announce(mesh: MeshFolder) -> list[str]:
     order = Revoke(
         [Revocation.issue(authority, *map(bytes.fromhex, pair)) for pair in revoked.items()]
     )
-    members = [node for node, member in mesh.members.items() if member.key not in revoked]
+    members = [node for node in mesh.members if not mesh.is_revoked(node)]
     waiting = [node for node in members if mesh.may_be_up(node)]
     unconfirmed, loop = set(members), asyncio.get_running_loop()
 

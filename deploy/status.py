@@ -98,6 +98,7 @@ def _node_status(
         "id": node,
         "up": answer is not None,
         "pid": pid,
+        "revoked": mesh.is_revoked(node),
         "source": member.source,
         "storage": member.storage,
         "neighbors": member.neighbors,

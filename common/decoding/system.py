@@ -34,8 +34,12 @@ class Decoded:
 class System:
     """The equations gathered so far for one generation."""
 
-    def __init__(self, blocks: Iterable[Block] = (), method: Method = "auto") -> None:
+    def __init__(
+        self, blocks: Iterable[Block] = (), method: Method = "auto", *, has_versions: bool = True
+    ) -> None:
+        """Names are not signed. So where nothing is ever updated, no name supersedes another."""
         self.payload_bytes = 0
+        self._has_versions = has_versions
         self._method = method
         self._blocks: list[tuple[Block, str]] = []
         self._origins: list[str] = []
@@ -47,7 +51,7 @@ class System:
     @property
     def packets(self) -> Set[PacketId]:
         """Those that some row names, in the latest version that any row does."""
-        return set(latest(self._columns))
+        return set(latest(self._columns) if self._has_versions else self._columns)
 
     @property
     def working_bytes(self) -> int:
@@ -75,18 +79,40 @@ class System:
         decoded = self._solve(mesh_key, verify, known, self._blocks)
         if not decoded.unverified:
             return decoded
-        for suspected in islice(self._suspicions(decoded), _TRIED_SUSPICIONS):
-            rest = System(method=self._method)
+
+        def without(origins: set[str]) -> Decoded:
+            rest = System(method=self._method, has_versions=self._has_versions)
             for block, origin in self._blocks:
-                if origin not in suspected:
+                if origin not in origins:
                     rest.add(block, origin)
-            cleared = rest._solve(mesh_key, verify, known, self._blocks)
-            if not cleared.unverified and cleared.liars and not cleared.undetermined:
-                honest = (block for block, origin in self._blocks if origin not in cleared.liars)
-                left_out = {name for block in honest for name in block.packets} - {*rest._columns}
-                cleared.undetermined.extend(sorted(left_out & self.packets - known))
+            return rest._solve(mesh_key, verify, known, self._blocks)
+
+        for suspected in islice(self._suspicions(decoded), _TRIED_SUSPICIONS):
+            if cleared := self._try(suspected, without, known):
                 return cleared
         return decoded
+
+    def _try(
+        self, left_out: set[str], without: Callable[[set[str]], Decoded], known: Set[PacketId]
+    ) -> Decoded | None:
+        cleared = without(left_out)
+        if cleared.unverified or (cleared.undetermined and not cleared.packets):
+            return None
+        # Rows that the signed packets do not disprove may be all that is left of another packet.
+        for origin in sorted(left_out - cleared.liars):
+            if not (trial := without(left_out - {origin})).unverified:
+                left_out, cleared = left_out - {origin}, trial
+        if not cleared.undetermined:
+            # All the others' rows are proven, so only these can be to blame.
+            cleared.liars.update(left_out - {""})
+        named = {
+            n
+            for block, origin in self._blocks
+            if origin not in cleared.liars
+            for n in block.packets
+        }
+        lacking = (named & self.packets) - known - {packet.id for packet in cleared.packets}
+        return Decoded(cleared.packets, sorted(lacking), [], cleared.liars)
 
     def _suspicions(self, decoded: Decoded) -> Iterator[set[str]]:
         # A node can also invent a packet, and then no other row contradicts its own.
@@ -122,19 +148,11 @@ class System:
     def _false_origins(
         self, judged: list[tuple[Block, str]], values: dict[PacketId, bytes]
     ) -> Iterator[str]:
-        own = {origin for _, origin in self._blocks}
-        checkable = []
-        for block, origin in judged:
-            if (
-                origin
-                and block.payloads
-                and block.packets
-                and all(map(values.__contains__, block.packets))
-            ):
-                checkable.append((block, origin))
-            elif origin not in own and not values.keys().isdisjoint(block.packets):
-                # Left out on suspicion, and with it the failed signatures went.
-                yield origin
+        checkable = [
+            (block, origin)
+            for block, origin in judged
+            if origin and block.payloads and block.packets and values.keys() >= set(block.packets)
+        ]
         if not self._agree([block for block, _ in checkable], values):
             yield from (origin for block, origin in checkable if not _holds(block, values))
 

@@ -62,10 +62,6 @@ class Noted:
         if self.reference and not (has_holes and self.note.style and self.note.syndromes):
             raise DamagedError("its syndromes do not fit its readings")
 
-    def series(self) -> Series:
-        """Of a reference's packet."""
-        return series_of(self._readings, self.coding)
-
     def keys(self) -> list[float]:
         """Of the samples that are coded."""
         return keys_of([each for each in self._readings if HOLE in each.data], self.coding)

@@ -1,8 +1,11 @@
 """Syndromes of a Reed-Solomon code over GF(2^16). 2t of them correct t wrong symbols."""
 
+import struct
 from collections.abc import Sequence
-from itertools import accumulate, zip_longest
+from functools import cache
+from itertools import accumulate, repeat, zip_longest
 
+from anyk.common.discus.coding import BLOCK_SAMPLES
 from anyk.common.gf import GF65536
 
 _mul, _inverse = GF65536.mul, GF65536.inverse
@@ -10,12 +13,16 @@ _mul, _inverse = GF65536.mul, GF65536.inverse
 
 def syndromes(symbols: Sequence[int], count: int) -> list[int]:
     """The j-th is Σ symbol · locator^j, where a symbol's locator is its position from 1."""
-    sums = [0] * count
-    for position, term in enumerate(symbols):
-        for power in range(count if term else 0):
-            sums[power] ^= term
-            term = _mul(term, position + 1)
-    return sums
+    sums, powers = bytearray(2 * count), _powers(1 << count.bit_length())
+    rows = [row[: 2 * count] for row in powers[: len(symbols)]]
+    GF65536.fold([sums], struct.pack(f"<{len(symbols)}H", *symbols), rows)
+    return list(struct.unpack(f"<{count}H", sums))
+
+
+@cache
+def _powers(count: int) -> list[bytes]:
+    rows = (accumulate(repeat(at + 1, count - 1), _mul, initial=1) for at in range(BLOCK_SAMPLES))
+    return [struct.pack(f"<{count}H", *row) for row in rows]
 
 
 def corrected(guess: Sequence[int], expected: Sequence[int]) -> list[int] | None:

@@ -17,6 +17,7 @@ from anyk.node.protocol.rights import Turnstile
 ClientId = Annotated[bytes, Meta(max_length=255)]
 # The node itself. ZeroMQ's own routing ids are five bytes long.
 OWN_CLIENT = b"\0"
+_AWAITED = 16_384
 
 
 class Ask(Message, tag=7):
@@ -46,12 +47,18 @@ class Queries:
         self._answer = answer
         self._turnstile = turnstile
         self._deliver = deliver
+        # So that no neighbour can answer an order in this node's stead.
+        self._awaited: dict[tuple[bytes, int], None] = {}
         # Told the call, its reply, and how many bytes that arrived in.
         self.on_own_answer: Callable[[int, bytes, int], None] = lambda *_: None
         host.handle(Ask, self._on_ask)
         host.handle(Answer, lambda _, message: self.pass_back(message))
 
     def ask(self, client: bytes, call: int, path: list[str], query: Query) -> None:
+        if client != OWN_CLIENT:
+            self._awaited[client, call] = None
+            if len(self._awaited) > _AWAITED:
+                del self._awaited[next(iter(self._awaited))]
         self._pass_on(Ask(client, call, [], path, query))
 
     def _on_ask(self, neighbor: str, ask: Ask) -> None:
@@ -76,7 +83,8 @@ class Queries:
             size_bytes = 0 if is_local else len(encode(answer)) + self._host.header_bytes
             self.on_own_answer(answer.call, answer.reply, size_bytes)
         elif not answer.ahead:
-            self._deliver(answer.client, answer.call, answer.reply)
+            if self._awaited.pop((answer.client, answer.call), False) is None:
+                self._deliver(answer.client, answer.call, answer.reply)
         elif (neighbor := answer.ahead.pop()) in links.up and not links.is_congested(neighbor):
             self._host.send(neighbor, answer)
         else:

@@ -71,3 +71,22 @@ def test_with_too_few_spare_rows_nobody_is_blamed():
     lying(sim, "12", noise)
     found, report = sim.from_disks("12345")
     assert (found, report.liars, report.is_complete) == ({}, {}, False)
+
+
+def test_an_invented_version_hides_nothing():
+    sim = Sim(grid(4, 3), any=4)
+    sim.send()
+    lying(sim, "1", lambda b, _: replace(b, packets=[replace(p, version=1) for p in b.packets]))
+    assert sim.collect("1")[0] == sim.sent
+
+
+def test_the_only_honest_holder_of_a_packet_is_not_blamed_with_the_liar():
+    sim = Sim(grid(4, 3), any=8, sources=list("12345678"), lost_after_s=1e6)
+    sim.send("2345678")
+    sim.stop(sim.others("125"))
+    sim.send("1", wait=False)
+    sim.until(lambda: len(sim.blocks("5")[0].packets) == len(sim.blocks("2")[0].packets) == 8)
+    sim.world.run_for(1)
+    lying(sim, "2", noise)
+    found, report = sim.from_disks(sim.others(["1"]))
+    assert (found, set(report.liars)) == (sim.sent, {"2"})

@@ -148,7 +148,10 @@ def test_numbers(text, value):
 
 
 def test_a_row_of_totals_is_no_node(opened):
-    with opened("id,x,y\na,1,2\nb,3,4\nTotal,4,6") as file, pytest.raises(InputError, match="a sum"):
+    with (
+        opened("id,x,y\na,1,2\nb,3,4\nTotal,4,6") as file,
+        pytest.raises(InputError, match="a sum"),
+    ):
         read_positions(file)
 
 

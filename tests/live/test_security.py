@@ -114,3 +114,11 @@ def test_secrets_are_private_and_in_no_log_or_config(make_mesh, rng):
     for identity in map(read_identity, keys):
         assert identity.seed not in everything
         assert identity.seed.hex().encode() not in everything
+
+
+def test_a_revoked_node_that_cannot_be_retired_gets_nothing(make_mesh):
+    mesh = make_mesh(grid(3, 1), any=3).up()
+    mesh.run("revoke", "3")
+    mesh.up()
+    assert b"revoked" in mesh.send([b"3 secret"], status=2).stderr
+    assert [node["revoked"] for node in mesh.status()["nodes"]] == [False, False, True]

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from anyk.collector.archive import Archive
 from anyk.collector.collect import Origin, collect_into
+from anyk.common.config import Reference
 from anyk.common.discus.coding import Rate
 from anyk.common.samples import Samples
 from anyk.deploy.discus import learn_rates, make_coding, tell_sources
@@ -114,3 +115,14 @@ def test_the_intel_temperatures_round_trip_exactly():
         send(sim, node, each)
     found, report = sim.collect("5")
     assert (found, report.is_complete) == (sim.sent, True)
+
+
+def test_a_reference_that_has_lost_its_disk_still_serves():
+    sim = correlated()
+    sim.config = sim.config.model_copy(
+        update={"references": [Reference(id="1", field="2", key="1")]}
+    )
+    sim.renew("1")
+    for source, lines in zip("12", shaking(sim), strict=True):
+        send(sim, source, lines)
+    assert sim.collect("3")[0] == sim.sent

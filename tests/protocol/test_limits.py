@@ -17,6 +17,7 @@ from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
 from anyk.common.tables.fields import number_in
 from anyk.deploy.topology import grid
+from anyk.node.protocol.queries import Answer
 from anyk.node.protocol.rights import Role
 from support.simulated import Sim
 
@@ -83,3 +84,12 @@ def test_a_config_s_keys_may_be_in_any_case(tmp_path):
     config.write_text('ID = "Barn"\nid = "Shed"')
     with pytest.raises(InputError, match="sets id twice"):
         read_toml(config)
+
+
+def test_a_neighbour_cannot_answer_a_client_unasked():
+    sim, heard = Sim(grid(2, 1)), []
+    sim.world.clients[b""] = heard.append
+    sim.machines["2"].node.host.send("1", Answer(b"", 1, [], encode(Stored(1, 1, 1))))
+    sim.world.run_for(5)
+    assert sim.total("messages_received")
+    assert not heard

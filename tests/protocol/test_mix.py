@@ -1,16 +1,18 @@
 import math
+from dataclasses import replace
 from itertools import combinations
 
 import pytest
 
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
+from anyk.common.packets import PacketId
 from anyk.common.requests import Description, Impair
 from anyk.deploy.advice import mix_saving, mix_transmissions
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.store import measure_store
-from anyk.node.protocol.mixing.messages import Mixed
+from anyk.node.protocol.mixing.messages import Announce, Mixed, row_checksum
 from support.layouts import REAL_LAYOUTS
 from support.simulated import Sim
 
@@ -187,3 +189,28 @@ def test_perimetric_cost_grows_no_faster_than_ln_n():
 
     for scheme in ("dec-unicast", "mix"):
         assert per_node(20, scheme) < 1.2 * per_node(10, scheme)
+
+
+def test_any_m_suffice_even_while_k_is_underestimated():
+    blueprint = draw_up(grid(4, 3), scheme="mix", any=6, source_count=11)
+    sim = Sim(replace(blueprint, parameters=blueprint.parameters.resized(source_count=6)))
+    sim.send()
+    for _ in range(20):
+        assert sim.from_disks(sim.rng.sample(sim.storage, 7))[0] == sim.sent
+
+
+def test_not_even_the_root_can_spoil_an_old_generation():
+    sim = Sim(grid(3, 2), scheme="mix", any=3, source_count=5)
+    sim.send()
+    sim.world.run_for(61)
+    (root,) = (m.node for m in sim.machines.values() if m.node.scheme.tree.place.parent is None)
+    children = root.scheme.tree.children
+    root.host.send_to_each(children, Announce(7, 1, [PacketId("1", 1, 1, 1)]))
+    sim.world.run_for(1)
+    for _ in range(12):
+        root.host.send_to_each(
+            children, Mixed(7, b"\1", 1, row_checksum(b"\1", 1, b"junk"), b"junk")
+        )
+    sim.world.run_for(1)
+    assert sim.total("packets_rejected") == len(children)
+    assert_any(sim, 3)

@@ -42,6 +42,11 @@ BATCH_BYTES = 16 * MIB
 _ACTIVE_DEALS = 256
 _HELD_BYTES = 64 * MIB
 _LIFETIME_S = 600.0
+# Nobody can check a combination. So a generation takes them only for this long after its first
+# rows, and a member that lies cannot spoil older ones.
+_OPEN_S = 60.0
+# As a count of rows: so many that whole packets are always the fewer.
+_ONLY_WHOLE = limits.SOURCES
 _ID_BITS = 62
 
 
@@ -87,6 +92,7 @@ class Deals:
         self._field = FIELDS[host.parameters.field]
         self._active: dict[int, _Deal] = {}
         self._held_bytes = 0
+        self._opened_at: dict[int, float] = {}
         self._expiry = Alarm(host.timers, self._expire)
         host.handle(Announce, self._on_announce)
         host.handle(Need, self._on_need)
@@ -105,6 +111,7 @@ class Deals:
 
     def _on_announce(self, neighbor: str, announce: Announce) -> None:
         is_sound = len(set(announce.names)) == len(announce.names)
+        is_sound &= neighbor == self._tree.place.parent
         if announce.deal in self._active or len(self._active) >= _ACTIVE_DEALS or not is_sound:
             self._host.send(neighbor, Need(announce.deal, b"", 0, 0, Tally(interrupted=True)))
         else:
@@ -116,7 +123,9 @@ class Deals:
         if host.profile.is_storage:
             lacking = self._shelf.lacking(generation, announce.names)
             own.lacking = sum(1 << at for at, name in enumerate(announce.names) if name in lacking)
-            own.rows = self._shelf.rows_for(generation, len(lacking)) if lacking else 0
+            if lacking:
+                rows = self._shelf.rows_for(generation, len(lacking))
+                own.rows = rows if self._is_open(generation) else _ONLY_WHOLE
         deal = _Deal(announce, parent, host.timers.now, own, self._tree.links_digest)
         self._active[announce.deal] = deal
         self._expiry.ring_within(_LIFETIME_S)
@@ -126,6 +135,14 @@ class Deals:
         deal.awaited.update(children)
         host.send_to_each(children, announce)
         return deal
+
+    def _is_open(self, generation: int) -> bool:
+        now, opened_at = self._host.timers.now, self._opened_at
+        while opened_at and now - opened_at[oldest := next(iter(opened_at))] > _OPEN_S:
+            del opened_at[oldest]
+        if not self._shelf.slots(generation):
+            opened_at.setdefault(generation, now)
+        return generation in opened_at
 
     def _on_need(self, neighbor: str, need: Need) -> None:
         deal = self._active.get(need.deal)
@@ -145,7 +162,7 @@ class Deals:
         for branch in deal.branches.values():
             total.lacking, total.rows = total.lacking | branch.lacking, total.rows + branch.rows
         # More than this makes no difference, and a count must stay a Count.
-        total.rows = min(total.rows, limits.SOURCES)
+        total.rows = min(total.rows, _ONLY_WHOLE)
         deal.awaited, deal.unserved = set(deal.branches), deque(deal.branches)
         if deal.parent is None:
             # A node that has just moved in the tree may have been passed by.
@@ -225,6 +242,7 @@ class Deals:
         combined, wanted = bits_of(deal.mask), deal.total.lacking
         if (
             row.checksum != row_checksum(deal.mask, row.seed, row.payload)
+            or deal.total.rows == _ONLY_WHOLE
             or combined & wanted != wanted
             or combined >> len(deal.announce.names)
             or len(row.payload) % 2
@@ -242,7 +260,19 @@ class Deals:
             if branch.rows_sent == branch.rows:
                 deal.unserved.popleft()
         if len(deal.rows) == deal.own.rows and not deal.unserved:
-            self._finish_own(deal, bool(deal.rows) and self._shelf.add(self._block_of(deal)))
+            self._add_own(deal)
+
+    def _add_own(self, deal: _Deal) -> None:
+        if not deal.rows:
+            self._finish_own(deal, is_stored=False)
+            return
+        shelf, block = self._shelf, self._block_of(deal)
+        lacking = shelf.lacking(block.generation, block.packets)
+        # Another deal has come between, and together they need more rows. The next try gets them.
+        is_outgrown = shelf.rows_for(block.generation, len(lacking)) > len(deal.rows)
+        if is_outgrown or not self._is_open(block.generation):
+            deal.tally.interrupted, deal.own.rows = True, 0
+        self._finish_own(deal, bool(deal.own.rows) and shelf.add(block))
 
     def _block_of(self, deal: _Deal) -> Block:
         names = [deal.announce.names[at] for at in places_in(bits_of(deal.mask))]

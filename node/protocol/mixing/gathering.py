@@ -51,9 +51,14 @@ class _Batch:
     generation: int
     opened_at: float
     due_at: float = 0.0
-    size_bytes: int = 0
+    longest: int = 0
     packets: dict[PacketId, Packet] = field(default_factory=dict)
     listeners: list[OnTally] = field(default_factory=list)
+
+    @property
+    def size_bytes(self) -> int:
+        """As rows, each of which is as long as the longest packet."""
+        return len(self.packets) * self.longest
 
 
 class Gathering:
@@ -110,11 +115,13 @@ class Gathering:
             on_tally(Tally(interrupted=True))
             return
         generation = packet.generation
+        if (old := self._open.get(generation)) and (len(old.packets) + 1) * len(raw) > BATCH_BYTES:
+            self._closed.append(self._open.pop(generation))
         batch = self._open.setdefault(generation, _Batch(generation, now))
         batch.listeners.append(on_tally)
-        if batch.packets.setdefault(packet.id, packet) is packet:
-            batch.size_bytes += len(raw)
-            self._waiting_bytes += len(raw)
+        self._waiting_bytes -= batch.size_bytes
+        batch.packets[packet.id], batch.longest = packet, max(batch.longest, len(raw))
+        self._waiting_bytes += batch.size_bytes
         batch.due_at = min(now + self._wait_s, batch.opened_at + _LONGEST_WAIT * self._wait_s)
         if self._is_complete(batch):
             self._closed.append(self._open.pop(generation))
@@ -130,7 +137,7 @@ class Gathering:
             del seen[next(iter(seen))]
         is_first = len(sources) == len(batch.packets)
         return (
-            len(batch.packets) >= min(self._host.parameters.source_count, limits.SOURCES)
+            len(batch.packets) >= self._host.parameters.source_count
             or batch.size_bytes >= BATCH_BYTES
             or (is_first and generation - 1 in seen and sources >= seen[generation - 1])
         )

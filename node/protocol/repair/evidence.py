@@ -64,7 +64,7 @@ class Evidence:
         # Here, since it needs numpy, and most daemons never repair.
         from anyk.common.decoding.system import System
 
-        self.system = System()
+        self.system = System(has_versions=False)
         self.helpers: list[str] = []
         # Nodes that were there for this generation, with rows of it and without.
         self.witnesses = self.blanks = 0
