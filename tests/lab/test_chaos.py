@@ -18,7 +18,7 @@ from anyk.node.protocol.waves import Waves
 from support.live import ANYK
 
 # Each of these once found a bug.
-HARD = [(56, "dec-unicast"), (442, "dec-unicast"), (473, "dec"), (507, "dec")]
+HARD = [(56, "dec-unicast"), (442, "dec-unicast"), (473, "dec"), (507, "dec"), (139, "mix")]
 RUNS = [(seed, "dec") for seed in range(1, 21)] + [
     (4 * index + seed, scheme) for index, scheme in enumerate(BUILT_IN) for seed in range(21, 25)
 ]
