@@ -6,6 +6,7 @@ import subprocess
 import pytest
 from msgspec.structs import replace
 
+from anyk.common.config import ClientKeys
 from anyk.common.errors import DamagedError
 from anyk.deploy.provision import editing
 from anyk.deploy.topology import grid
@@ -15,7 +16,15 @@ from support.live import ANYK, LiveMesh, anyk, lines_for, wait_for
 from support.namespaces import Link
 from support.simulated import Sim
 
-OWN = ("id", "position", "certificate", "mesh_key", "operator_key", "pid_file", "discovery")
+OWN = (
+    "id",
+    "position",
+    "certificate",
+    "mesh_key",
+    "pid_file",
+    "discovery",
+    *ClientKeys.model_fields,
+)
 
 
 @pytest.fixture
