@@ -21,11 +21,11 @@ from anyk.collector.holders import Holder, Holders
 from anyk.collector.references import References
 from anyk.collector.report import Report
 from anyk.common.decoding import Method
-from anyk.common.decoding.system import Decoded, System
+from anyk.common.decoding.system import System
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.mesh import Mesh
-from anyk.common.packets import Packet, PacketId, Reading
+from anyk.common.packets import Decoded, Packet, PacketId, Reading
 from anyk.common.records import FOREVER
 from anyk.common.scroll import Scroll
 

@@ -7,7 +7,7 @@ source's certificate, so a packet proves itself to anyone who knows the mesh's k
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
 from itertools import count, repeat
@@ -102,6 +102,19 @@ class Packet:
     def readings_in(self, contents: Contents) -> list[Reading]:
         samples, first = Samples.unpack(contents.samples), self.body.first_reading
         return number(samples, self.id.source, self.id.incarnation, first)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """What came of solving one generation's rows."""
+
+    packets: list[Packet]
+    # Named by some row, but the rows are too few.
+    undetermined: list[PacketId]
+    # The rows gave an answer that the source never signed, so one of them is false.
+    unverified: list[PacketId]
+    # The origins of rows that the signed packets prove false.
+    liars: set[str] = field(default_factory=set)
 
 
 _BODY: Codec[Body] = Codec(Body)

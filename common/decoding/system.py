@@ -1,7 +1,6 @@
 """Solves one generation's rows for every packet that they determine, and proves each genuine."""
 
 from collections.abc import Callable, Iterable, Iterator, Set
-from dataclasses import dataclass, field
 from hashlib import shake_128
 from itertools import islice
 
@@ -10,7 +9,7 @@ import numpy as np
 from anyk.common.decoding import Decoder, Method
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
-from anyk.common.packets import Packet, PacketId, latest
+from anyk.common.packets import Decoded, Packet, PacketId, latest
 from anyk.common.packets import verify as verify_packet
 from anyk.common.rows import Block
 
@@ -18,17 +17,6 @@ Verify = Callable[[bytes, bytes], Packet]
 
 # Each costs a decode.
 _TRIED_SUSPICIONS = 8
-
-
-@dataclass(frozen=True)
-class Decoded:
-    packets: list[Packet]
-    # Named by some row, but the rows are too few.
-    undetermined: list[PacketId]
-    # The rows gave an answer that the source never signed, so one of them is false.
-    unverified: list[PacketId]
-    # The origins of rows that the signed packets prove false.
-    liars: set[str] = field(default_factory=set)
 
 
 class System:

@@ -8,7 +8,7 @@ from collections.abc import Set
 from typing import TYPE_CHECKING
 
 from anyk.common import limits
-from anyk.common.packets import PacketId
+from anyk.common.packets import Decoded, PacketId
 from anyk.common.records import Cursor, Page
 from anyk.common.requests import Describe, Description, Fetch
 from anyk.common.rows import Block
@@ -18,7 +18,7 @@ from anyk.node.protocol.host import Host
 from anyk.node.protocol.repair.calls import Caller
 
 if TYPE_CHECKING:
-    from anyk.common.decoding.system import Decoded
+    from anyk.common.decoding.system import System
 
 
 class _Helper:
@@ -61,10 +61,8 @@ class Evidence:
     def __init__(
         self, host: Host, around: Surroundings, generation: int, stop: int, own: list[Block]
     ) -> None:
-        # Here, since it needs numpy, and most daemons never repair.
-        from anyk.common.decoding.system import System
-
-        self.system = System(has_versions=False)
+        # All that the rows so far name.
+        self.packets: set[PacketId] = set()
         self.helpers: list[str] = []
         # Nodes that were there for this generation, with rows of it and without.
         self.witnesses = self.blanks = 0
@@ -75,8 +73,9 @@ class Evidence:
         self._generation = generation
         self._stop = stop
         self._asked: list[Scroll[_Helper]] = []
-        for block in own:
-            self.system.add(block, host.profile.id)
+        self._unentered: list[tuple[Block, str]] = []
+        self._system: System | None = None
+        self._add(own, host.profile.id)
 
     @property
     def next_generation(self) -> int:
@@ -84,21 +83,34 @@ class Evidence:
 
     async def gather(self, witnesses: int, held: Set[PacketId]) -> Decoded:
         """The packets that are not `held`."""
-        from anyk.common.decoding.system import Decoded
-
-        host, system, spare = self._host, self.system, 2
-        while system.packets or self.blanks < host.parameters.any:
-            shortfall = system.shortfall() if system.packets - held else 0
+        host, spare = self._host, 2
+        while self.packets or self.blanks < host.parameters.any:
+            shortfall = self._equations().shortfall() if self.packets - held else 0
             rows = math.ceil(shortfall / host.parameters.rows_per_node)
             if not await self._ask(max(witnesses - self.witnesses, rows)):
                 break
-        while system.packets - held:
+        while self.packets - held:
+            system = self._equations()
             decoded = system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
             # If some row is false, spare ones will tell which.
             if not (decoded.unverified and await self._ask(spare)):
                 return decoded
             spare *= 2
         return Decoded([], [], [])
+
+    def _add(self, blocks: list[Block], origin: str) -> None:
+        self.packets.update(name for block in blocks for name in block.packets)
+        self._unentered += [(block, origin) for block in blocks]
+
+    def _equations(self) -> System:
+        # Only now, since numpy takes 15 MB, and most comparisons find nothing lacking.
+        from anyk.common.decoding.system import System
+
+        self._system = self._system or System(has_versions=False)
+        for block, origin in self._unentered:
+            self._system.add(block, origin)
+        self._unentered.clear()
+        return self._system
 
     async def _ask(self, count: int) -> bool:
         """Whether there was any node to ask."""
@@ -114,6 +126,5 @@ class Evidence:
                 self.witnesses += generation > about.gaps_through and bool(blocks)
                 self.blanks += generation > about.gaps_through and not blocks
                 self.helpers.append(about.node)
-                for block in blocks:
-                    self.system.add(block, about.node)
+                self._add(blocks, about.node)
         return bool(batch)

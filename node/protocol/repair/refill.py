@@ -10,11 +10,10 @@ rows unseen would download less, but would pass on a false one, and no fingerpri
 from __future__ import annotations
 
 from collections.abc import Callable, Set
-from typing import TYPE_CHECKING
 
 from anyk.common import limits
 from anyk.common.errors import AnykError
-from anyk.common.packets import PacketId
+from anyk.common.packets import Decoded, PacketId
 from anyk.common.records import ROWS, Listing, digests_of
 from anyk.common.regenerating.requests import Done, Recheck, Repair
 from anyk.common.requests import Describe, Description, Inventory, Mark
@@ -24,9 +23,6 @@ from anyk.node.protocol.repair.calls import Caller
 from anyk.node.protocol.repair.evidence import Evidence, Surroundings
 from anyk.node.protocol.repair.patrol import PATROLS_PER_TIMEOUT
 from anyk.node.protocol.scheme import Scheme
-
-if TYPE_CHECKING:
-    from anyk.common.decoding.system import Decoded
 
 _LAST_RETRY_S = 86_400.0
 # What a neighbour reads for one listing, at most.
@@ -167,14 +163,14 @@ class Refill:
         decoded = await evidence.gather(needed, held)
         self._helpers.update(evidence.helpers)
         await around.caller.pace()
-        if not evidence.system.packets:
+        if not evidence.packets:
             later = max(evidence.next_generation, generation + 1)
             if evidence.evicted_through:
                 retention.note_evicted(min(evidence.evicted_through, later - 1))
             return later if evidence.blanks else 0
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
-            self._drop_covered(generation, evidence.system.packets)
+            self._drop_covered(generation, evidence.packets)
         await self._fold(generation, decoded, around.caller)
         if evidence.evicted_through and not is_whole:
             retention.note_evicted(generation)
