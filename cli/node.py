@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from anyk.common.logs import start_logging
-from anyk.node.daemon import Daemon
+from anyk.node.process import run_daemon
 
 
 @click.command(epilog="Example: anyk node mesh/nodes/1/node.toml")
@@ -14,4 +14,4 @@ from anyk.node.daemon import Daemon
 def node(config: Path) -> None:
     """Run one daemon in the foreground."""
     start_logging()
-    asyncio.run(Daemon(config).run())
+    asyncio.run(run_daemon(config))

@@ -156,6 +156,8 @@ class Description(Struct, array_like=True, tag=1):
     # How many it holds fragments of.
     files: Count
     revocations: Count
+    # For each of `linked`, since the boot.
+    bytes_sent_to: Annotated[list[Count], Meta(max_length=limits.NEIGHBORS)]
 
 
 class Stored(Struct, array_like=True, tag=3):

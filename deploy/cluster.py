@@ -81,7 +81,8 @@ def destroy(mesh: MeshFolder, nodes: Collection[str]) -> None:
 def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals) -> list[str]:
     signalled = []
     for node in nodes:
-        if pid := mesh.pid(node):
+        # A program that runs a node inside itself stops that one itself.
+        if (pid := mesh.pid(node)) and pid != os.getpid():
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, number)
                 signalled.append(node)

@@ -19,7 +19,7 @@ from anyk.common.config import NodeConfig
 from anyk.common.errors import AnykError
 from anyk.common.logs import start_logging
 from anyk.deploy.mesh_folder import LOG_FILE
-from anyk.node.daemon import Daemon
+from anyk.node.process import run_daemon
 from anyk.node.transport import AddressInUseError
 
 
@@ -49,7 +49,7 @@ def _serve(config_file: Path) -> NoReturn:
             os.dup2(log.fileno(), sys.stderr.fileno())
         start_logging(log_file)
         setproctitle(f"anyk node {config_file}")
-        asyncio.run(Daemon(config_file).run(on_ready=answer))
+        asyncio.run(run_daemon(config_file, on_ready=answer))
         status = 0
     except BaseException as error:
         logging.error("%s", error, exc_info=not isinstance(error, AnykError))

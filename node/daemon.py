@@ -2,13 +2,11 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import random
-import signal
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,12 +17,10 @@ from anyk.common.config import NodeConfig, Peer, load, read_identity, validate
 from anyk.common.database import is_damage
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
-from anyk.common.logs import set_format
 from anyk.common.records import Owner
 from anyk.common.requests import Description
 from anyk.node import pid_file
 from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
-from anyk.node.memory import release_free_memory, reuse_freed_memory
 from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.rights import Role
@@ -32,7 +28,6 @@ from anyk.node.protocol.schemes import find_scheme, require_roles
 from anyk.node.protocol.sizing import size_of
 from anyk.node.protocol.timers import Timers
 from anyk.node.store import SqliteStore, open_store, set_aside
-from anyk.node.systemd import announce_ready
 from anyk.node.transport import Transport
 
 if TYPE_CHECKING:
@@ -55,7 +50,7 @@ class Daemon:
         if not self.config.storage:
             require_roles(self.config.mesh.scheme)
         self._data_dir = config_path.parent / self.config.data_dir
-        self._inner_client = InnerClient(self.config.id, self._on_call)
+        self.inner_client = InnerClient(self.config.id, self._on_call)
         self._discovered: dict[str, Peer] = {}
         self._node: Node | None = None
         self._ingest: Ingest | None = None
@@ -63,36 +58,42 @@ class Daemon:
         self._turn: asyncio.Handle | None = None
         self._wake: asyncio.TimerHandle | None = None
         self._tidy: asyncio.TimerHandle | None = None
+        self._redialling: asyncio.TimerHandle | None = None
+        self._recovery: asyncio.TimerHandle | None = None
+        # Called when nothing has been written for a while.
+        self.on_quiet: Callable[[], None] = lambda: None
 
-    async def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
-        """Serves until SIGTERM or SIGINT. SIGHUP rereads the neighbours and the counts."""
-        loop = self._loop = asyncio.get_running_loop()
-        self._ended: asyncio.Future[None] = loop.create_future()
-        set_format(self.config.log_format, node=self.config.id)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._end, None)
-        loop.add_signal_handler(signal.SIGHUP, self._reload)
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        """On leaving, it raises the error that ended the node, if one did."""
+        self._loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[None] = self._loop.create_future()
         with contextlib.ExitStack() as stack:
             if self.config.pid_file:
-                pid_file.hold(self._config_path.parent / self.config.pid_file)
+                stack.enter_context(
+                    pid_file.holding(self._config_path.parent / self.config.pid_file)
+                )
             self._transport = Transport(
                 self._profile.identity, self._on_frame, self._on_call, self._warn
             )
             stack.callback(self._transport.close)
             self._admit()
             await self._transport.listen(self.config.listen)
+            stack.callback(self._cancel_timers)
             stack.callback(self._stop_protocol)
             self._start_protocol()
             self._redial(_FIRST_REDIAL_S)
             self._start_extras(stack)
             _tell(logging.INFO, "started", f"node {self.config.id} listens on {self.config.listen}")
-            # What exists by now lives for good, so the collector need never walk it again.
-            gc.freeze()
-            reuse_freed_memory()
-            on_ready()
-            announce_ready()
-            await self._ended
+            yield
             self._guarded(self._tidy_store)
+            self.end()
+            await self.ended
+
+    def _cancel_timers(self) -> None:
+        for timer in (self._turn, self._wake, self._tidy, self._redialling, self._recovery):
+            if timer:
+                timer.cancel()
 
     def _start_extras(self, stack: contextlib.ExitStack) -> None:
         """Their libraries are imported only by a daemon that uses them."""
@@ -100,10 +101,10 @@ class Daemon:
         if config.mqtt:
             from anyk.node.ingest import Ingest
 
-            self._ingest = Ingest(config, config.mqtt, folder, self._inner_client, self._warn)
+            self._ingest = Ingest(config, config.mqtt, folder, self.inner_client, self._warn)
             task = asyncio.create_task(self._ingest.run())
             task.add_done_callback(
-                lambda _: None if task.cancelled() else self._end(task.exception())
+                lambda _: None if task.cancelled() else self.end(task.exception())
             )
             stack.callback(task.cancel)
         if config.discovery:
@@ -132,14 +133,14 @@ class Daemon:
             [f"MQTT broker {broker.address}: {broker.trouble}"] if broker and broker.trouble else []
         )
 
-    def _end(self, error: BaseException | None) -> None:
+    def end(self, error: BaseException | None = None) -> None:
         """After an error that nothing expected, the state in memory is not to be trusted."""
-        if self._ended.done():
+        if self.ended.done():
             return
         if error:
-            self._ended.set_exception(error)
+            self.ended.set_exception(error)
         else:
-            self._ended.set_result(None)
+            self.ended.set_result(None)
 
     def _start_protocol(self) -> None:
         owner = Owner(self._profile.mesh_key, self._profile.id)
@@ -175,17 +176,17 @@ class Daemon:
             else:
                 text = f"the store failed ({error}); nothing is acknowledged until it works"
                 _tell(logging.ERROR, "store_failed", text)
-            self._loop.call_later(_RECOVERY_PAUSE_S, self._recover)
+            self._recovery = self._loop.call_later(_RECOVERY_PAUSE_S, self._recover)
         except Exception as error:
             self._stop_protocol()
-            self._end(error)
+            self.end(error)
 
     def _recover(self) -> None:
         try:
             self._start_protocol()
         except (AnykError, OSError) as error:
             _tell(logging.ERROR, "store_failed", str(error))
-            self._loop.call_later(5 * _RECOVERY_PAUSE_S, self._recover)
+            self._recovery = self._loop.call_later(5 * _RECOVERY_PAUSE_S, self._recover)
 
     def _on_frame(self, neighbor: str, data: bytes) -> None:
         if self._node:
@@ -227,7 +228,7 @@ class Daemon:
         )
         for client, result in effects.results:
             if client == INNER_CLIENT_ID:
-                self._inner_client.deliver(result)
+                self.inner_client.deliver(result)
         for event, text in effects.warnings:
             _tell(logging.WARNING, event, text)
         if self._wake is None or self._wake.when() != effects.wake_at:
@@ -242,14 +243,15 @@ class Daemon:
     def _tidy_store(self) -> None:
         if self._store:
             self._store.tidy()
-        release_free_memory()
+        self.on_quiet()
 
     def _redial(self, next_in_s: float) -> None:
         """Often at first, since neighbours that start together may not have their names yet."""
         linked = self._node.host.links.up if self._node else {}
         unlinked = [peer.id for peer in self._peers() if peer.id not in linked]
         self._transport.redial(unlinked, even_if_unmoved=next_in_s == _REDIAL_S)
-        self._loop.call_later(next_in_s, self._redial, min(2 * next_in_s, _REDIAL_S))
+        later_s = min(2 * next_in_s, _REDIAL_S)
+        self._redialling = self._loop.call_later(next_in_s, self._redial, later_s)
 
     def _peers(self) -> list[Peer]:
         peers = *self._discovered.values(), *self.config.neighbors
@@ -284,7 +286,8 @@ class Daemon:
         self._request_turn()
         return known is None
 
-    def _reload(self) -> None:
+    def reload(self) -> None:
+        """Rereads the neighbours and the counts."""
         try:
             fresh = load(NodeConfig, self._config_path)
             counts = self.config.mesh.resized(**asdict(size_of(fresh.mesh)))

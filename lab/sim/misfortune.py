@@ -33,7 +33,7 @@ def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
     if rng.random() < 0.25:
         places = [None, (0.0, 0.0), (1.0, 0.0)]
         topology = Topology({node: rng.choice(places) for node in topology.ids}, topology.neighbors)
-    drawn = rng.choice([*BUILT_IN, *["dec"] * 3])
+    drawn = rng.choice([*BUILT_IN, *["dec"] * 2])
     scheme = scheme or drawn
     count = len(topology.ids)
     return draw_up(

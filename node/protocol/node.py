@@ -14,6 +14,7 @@ If a commit fails, this object is ahead of its store: drop it and its effects, a
 from __future__ import annotations
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache, reduce
 from typing import NamedTuple
@@ -103,6 +104,7 @@ class Node:
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
+        self._bytes_sent_to: dict[str, int] = defaultdict(int)
 
     def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
         """A frame from a neighbour whose key the transport has checked."""
@@ -168,7 +170,11 @@ class Node:
         frames = host.links.drain()
         if frames:
             host.counters["frames_sent"] += len(frames)
-            host.counters["bytes_sent"] += sum([len(frame) for _, frame in frames])
+            sent_to, total = self._bytes_sent_to, 0
+            for neighbor, frame in frames:
+                sent_to[neighbor] += len(frame)
+                total += len(frame)
+            host.counters["bytes_sent"] += total
         if self._faults:
             frames = self._faults.pass_through(frames)
         effects = Effects(frames, self._results, host.warnings, timers.deadline)
@@ -193,6 +199,7 @@ class Node:
             any=self.host.parameters.any,
             files=len(self.mender.cabinet.cards),
             revocations=len(self.revocations.by_key),
+            bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
         )
 
     def _problems(self) -> list[str]:

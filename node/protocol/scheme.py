@@ -54,28 +54,28 @@ class Scheme(ABC):
         self.host = host
         self.shelf = shelf
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def guarantee(parameters: Parameters) -> str:
+    def guarantee(cls, parameters: Parameters) -> str:
         """What a mesh with this scheme survives, in a sentence."""
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def traffic(parameters: Parameters) -> str:
+    def traffic(cls, parameters: Parameters) -> str:
         """What it takes to spread one packet, in a sentence."""
 
-    @staticmethod
-    def overhead(parameters: Parameters) -> float:
+    @classmethod
+    def overhead(cls, parameters: Parameters) -> float:
         """The mesh's storage over the size of the packets, if all sources send alike."""
         return parameters.storage_count * parameters.rows_per_node / parameters.source_count
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         """No packet counts as spread on fewer nodes. The simulator's checkers hold it to that."""
         return 1
 
-    @staticmethod
-    def reaches_every_node(parameters: Parameters) -> bool:
+    @classmethod
+    def reaches_every_node(cls, parameters: Parameters) -> bool:
         """Whether all nodes' rows of a generation are meant to name the same packets."""
         return False
 

@@ -105,7 +105,8 @@ class Waves:
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
         self._active: dict[int, _Wave] = {}
-        self._ended: dict[int, None] = {}
+        # When each ended here. Its source gives up within a lifetime, so no offer comes later.
+        self._ended: dict[int, float] = {}
         self._held_bytes = 0
         self._expiry = Alarm(host.timers, self._expire)
         host.handle(Offer, self._on_offer)
@@ -279,11 +280,13 @@ class Waves:
                 self._end_if_done(wave)
 
     def _expire(self) -> None:
+        begun_by = self._host.timers.now - _LIFETIME_S
         for wave in list(self._active.values()):
-            if self._host.timers.now - wave.started_at >= _LIFETIME_S:
+            if wave.started_at <= begun_by:
                 self._host.warn("waves_expired", "a neighbour never answered an offer")
                 self._interrupt(wave)
-        if self._active:
+        self._ended = {wave_id: at for wave_id, at in self._ended.items() if at > begun_by}
+        if self._active or self._ended:
             self._expiry.ring_within(_LIFETIME_S / 10)
 
     def _interrupt(self, wave: _Wave) -> None:
@@ -300,9 +303,9 @@ class Waves:
     def _end(self, wave: _Wave) -> None:
         wave_id = wave.offer.wave
         del self._active[wave_id]
-        self._ended[wave_id] = None
+        self._ended[wave_id] = self._host.timers.now
         if len(self._ended) > _REMEMBERED_WAVES:
-            self._ended = dict.fromkeys(list(self._ended)[_REMEMBERED_WAVES // 2 :])
+            self._ended = dict(list(self._ended.items())[_REMEMBERED_WAVES // 2 :])
         if wave.packet:
             self._held_bytes -= len(wave.packet.raw)
         if wave.on_end:

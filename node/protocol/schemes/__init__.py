@@ -16,6 +16,7 @@ BUILT_IN = {
     "uncoded": f"{__name__}.growth:Uncoded",
     "replicate": f"{__name__}.replicate:Replicate",
     "mix": f"{__name__}.mix:Mix",
+    "flood": f"{__name__}.dec:Flood",
 }
 
 

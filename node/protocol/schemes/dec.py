@@ -49,13 +49,14 @@ def holder_chance(parameters: Parameters) -> float:
 
 class Dec(Scheme):
     refills = has_roles = True
+    chance = staticmethod(holder_chance)
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._waves = Waves(host, shelf)
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         sentence = f"any {parameters.any} of {parameters.storage_count} nodes return every reading"
         spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
         if spare_rows or parameters.source_count == 1:
@@ -63,25 +64,25 @@ class Dec(Scheme):
         odds = FIELDS[parameters.field].order - 1
         return f"{sentence}; about one generation in {odds:,} needs one node more"
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
-        chance, nodes = holder_chance(parameters), parameters.storage_count
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
+        chance, nodes = cls.chance(parameters), parameters.storage_count
         if chance == 1:
             return f"each packet is sent {nodes - 1:,} times, once to every other node"
         return f"each packet is sent once to about {chance * nodes:,.0f} nodes and those on the way"
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
-        chance = holder_chance(parameters)
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
+        chance = cls.chance(parameters)
         return parameters.any * (1 if chance == 1 else _LEAST_COVERAGE * chance)
 
-    @staticmethod
-    def reaches_every_node(parameters: Parameters) -> bool:
-        return holder_chance(parameters) == 1
+    @classmethod
+    def reaches_every_node(cls, parameters: Parameters) -> bool:
+        return cls.chance(parameters) == 1
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         parameters = self.host.parameters
-        chance = holder_chance(parameters)
+        chance = self.chance(parameters)
         if chance == 1 or parameters.region is None or parameters.neighborhoods is None:
             self._sweep(packet, on_outcome)
             return
@@ -92,7 +93,7 @@ class Dec(Scheme):
 
     def _after_routes(self, packet: Packet, on_outcome: OnOutcome, tally: Tally) -> None:
         parameters = self.host.parameters
-        nodes_in_reach = tally.counted / holder_chance(parameters)
+        nodes_in_reach = tally.counted / self.chance(parameters)
         needed = _LEAST_COVERAGE * parameters.storage_count
         if tally.absent:
             needed = max(needed, parameters.any / _LEAST_COVERAGE)
@@ -102,7 +103,7 @@ class Dec(Scheme):
             self._sweep(packet, on_outcome)
 
     def _sweep(self, packet: Packet, on_outcome: OnOutcome) -> None:
-        chance = math.ceil(holder_chance(self.host.parameters) * CERTAIN)
+        chance = math.ceil(self.chance(self.host.parameters) * CERTAIN)
         self._waves.start(packet, chance, None, partial(self._after_sweep, on_outcome))
 
     def _after_sweep(self, on_outcome: OnOutcome, tally: Tally) -> None:
@@ -110,6 +111,14 @@ class Dec(Scheme):
         tally.excuse_absentees(parameters.storage_count)
         is_held = tally.holders >= self.least_holders(parameters)
         on_outcome(tally.outcome(is_held and tally.counted >= parameters.any))
+
+
+class Flood(Dec):
+    """The baseline: every node is sent every packet once, along a spanning tree, and folds it."""
+
+    @staticmethod
+    def chance(parameters: Parameters) -> float:
+        return 1.0
 
 
 def _scatter(count: int, region: Region, seed: int) -> list[Point]:

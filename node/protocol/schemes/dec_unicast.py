@@ -9,39 +9,48 @@ and k = 1 would send nothing.
 
 import math
 
+from pydantic import Field
+
 from anyk.common.packets import Packet
-from anyk.common.settings import Parameters
+from anyk.common.settings import Model, Parameters
 from anyk.node.protocol.couriers import Couriers
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.scheme import OnOutcome, Scheme
 from anyk.node.protocol.shelf import Shelf
 
 
+class DecUnicastOptions(Model):
+    # A packet takes this many times (n / k) ln k routes. The paper's proof needs 5.
+    degree: float = Field(default=5, gt=0, le=100)
+
+
 def route_count(parameters: Parameters) -> int:
     ratio = parameters.storage_count / min(parameters.any, parameters.source_count)
-    return math.ceil(5 * ratio * math.log(max(parameters.source_count, 8)))
+    degree = DecUnicastOptions.model_validate(parameters.options).degree
+    return math.ceil(degree * ratio * math.log(max(parameters.source_count, 8)))
 
 
 class DecUnicast(Scheme):
+    Options = DecUnicastOptions
     refills = has_roles = True
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._couriers = Couriers(host, shelf.fold, evenly=False)
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         return (
             f"most sets of {parameters.any} of {parameters.storage_count} nodes return every "
             "reading; a set with nodes that crowd together may need a few more"
         )
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
         return f"each packet travels {route_count(parameters):,} separate routes"
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         routes, nodes = route_count(parameters), parameters.storage_count
         # Half of the distinct nodes that even cells would give allows for uneven ones.
         return min(parameters.any, nodes * (1 - math.exp(-routes / nodes)) / 2)

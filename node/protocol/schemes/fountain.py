@@ -121,8 +121,8 @@ class Fountain(LtScheme):
         host.handle(Supply, self._on_supply)
         host.handle(Taken, lambda _, message: self._on_taken(message))
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         epsilon = _epsilon(parameters)
         nodes = nodes_for((1 + epsilon / 2) * parameters.source_count + 1, parameters)
         usually = (
@@ -133,8 +133,8 @@ class Fountain(LtScheme):
         )
         return f"a reading outlives any one node, but no smaller set of nodes is sure; {usually}"
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
         requests = constant_degree(_epsilon(parameters)).mean * parameters.rows_per_node
         return f"each node fetches about {requests:.1f} packets of a generation, whatever the size"
 

@@ -138,24 +138,24 @@ class Growth(Scheme):
         host.handle(Release, self._on_release)
         host.links.on_down.append(self._abandon_swaps)
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         return (
             f"a reading is in {_options(parameters).slots} or more wandering codewords; no set of "
             "nodes is sure, and what comes back shrinks gradually with the survivors"
         )
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
         rounds = _options(parameters).round_count(parameters.source_count)
         return f"each node swaps {rounds:,} codewords of a generation with its neighbours"
 
-    @staticmethod
-    def overhead(parameters: Parameters) -> float:
+    @classmethod
+    def overhead(cls, parameters: Parameters) -> float:
         return _options(parameters).slots + 1
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         return min(2, parameters.storage_count)
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

@@ -48,12 +48,12 @@ class LtScheme(Scheme):
         host.handle(Copied, self._on_copied)
         host.links.on_down.append(self._abandon_copies)
 
-    @staticmethod
-    def overhead(parameters: Parameters) -> float:
+    @classmethod
+    def overhead(cls, parameters: Parameters) -> float:
         return Scheme.overhead(parameters) + 1
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         return min(2, parameters.storage_count)
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

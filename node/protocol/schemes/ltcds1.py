@@ -51,8 +51,8 @@ class Ltcds1(LtScheme):
         self._options = self.Options.model_validate(host.parameters.options)
         self._walks = Walks(host, self._decide, self.walk_length)
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         nodes = nodes_for(2 * parameters.source_count + 8, parameters)
         usually = (
             f"about {nodes:,} random nodes usually return everything"

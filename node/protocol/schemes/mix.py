@@ -47,18 +47,18 @@ class Mix(Scheme):
         self._alarm = Alarm(host.timers, self._submit_held_back)
         tree.on_new_term.append(self._on_new_term)
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
         return (
             "each generation is gathered, and a link then carries no more rows than lie beyond it"
         )
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         return parameters.any
 
-    @staticmethod
-    def reaches_every_node(parameters: Parameters) -> bool:
+    @classmethod
+    def reaches_every_node(cls, parameters: Parameters) -> bool:
         return True
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

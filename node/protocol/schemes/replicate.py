@@ -26,17 +26,17 @@ class Replicate(Scheme):
         super().__init__(host, shelf)
         self._couriers = Couriers(host, shelf.keep, evenly=True)
 
-    @staticmethod
-    def guarantee(parameters: Parameters) -> str:
+    @classmethod
+    def guarantee(cls, parameters: Parameters) -> str:
         copies = copy_count(parameters)
         return f"a reading lasts while one of its {copies} copies does; no set of nodes is sure"
 
-    @staticmethod
-    def traffic(parameters: Parameters) -> str:
+    @classmethod
+    def traffic(cls, parameters: Parameters) -> str:
         return f"each packet is routed to {copy_count(parameters):,} random nodes"
 
-    @staticmethod
-    def least_holders(parameters: Parameters) -> float:
+    @classmethod
+    def least_holders(cls, parameters: Parameters) -> float:
         return min(copy_count(parameters), parameters.any)
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
