@@ -21,12 +21,12 @@ RUN apt-get update && apt-get install -y --no-install-recommends gcc python3-dev
 RUN python3 -m venv --without-pip /opt/anyk
 # The dependencies come first, so that a change to the code does not fetch them again.
 COPY pyproject.toml /source/
-RUN python3 -c 'import tomllib; print(*tomllib.load(open("/source/pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > /requirements.txt \
+RUN python3 -c 'import tomllib; p = tomllib.load(open("/source/pyproject.toml", "rb"))["project"]; print(*p["dependencies"], *p["optional-dependencies"]["dashboard"], sep="\n")' > /requirements.txt \
     && pip --python /opt/anyk/bin/python install --no-cache-dir -r /requirements.txt \
     && find /opt/anyk -name tests -type d -prune -exec rm -r {} +
 COPY . /source
 RUN pip --python /opt/anyk/bin/python install --no-cache-dir --no-deps /source \
-    && /opt/anyk/bin/python -c 'import anyk.cli.collect, anyk.cli.node, anyk.collector.daemon, anyk.node.ingest'
+    && /opt/anyk/bin/python -c 'import anyk.cli.collect, anyk.cli.node, anyk.collector.daemon, anyk.collector.dashboard.server, anyk.node.ingest'
 
 FROM python AS anyk
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin anyk \

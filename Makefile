@@ -7,7 +7,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
 
 .PHONY: demo test bench lint format install clean
 
-demo: install
+demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
@@ -26,7 +26,7 @@ format: $(VENV)/.has-lint
 	$(BIN)/ruff check --quiet --fix --exit-zero . >/dev/null
 	$(BIN)/ruff format .
 
-install: $(VENV)/.has-anyk
+install: $(VENV)/.has-all
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -45,7 +45,7 @@ $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
 	@rm -rf $@ && mkdir -p $@/anyk
 	@for path in $(PACKAGES) $^; do ln -s ../../$$path $@/anyk/; done
 
-docker-compose.yml: deploy/compose.py | install
+docker-compose.yml: deploy/compose.py | $(VENV)/.has-anyk
 	$(BIN)/python -c 'from anyk.deploy.compose import sample_file; print(sample_file(), end="")' > $@
 
 clean:

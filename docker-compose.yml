@@ -81,8 +81,9 @@ services:
   collector:
     <<: *daemon
     command: [anyk, collect, /config, --follow, --quiet, --archive, /data/archive.sqlite,
-      --mqtt, 'broker:1883', --metrics, '0.0.0.0:9100', --via=1, --via=4, --via=7,
-      --via=10]
+      --mqtt, 'broker:1883', --metrics, '0.0.0.0:9100', --dashboard, '0.0.0.0:8040',
+      --via=1, --via=4, --via=7, --via=10]
+    ports: ['127.0.0.1:${ANYK_DASHBOARD_PORT:-8040}:8040']
     volumes: ['collector-config:/config:ro', 'collector-data:/data']
   sensors:
     image: anyk-broker:${ANYK_TAG:-local}

@@ -1,20 +1,54 @@
-"""Storage daemons that keep sensor data alive when most of the network dies."""
+"""Storage daemons that keep sensor data alive when most of the network dies.
+
+The public API is what this module, `anyk.blocking`, `anyk.scheme` and `anyk.testing` name in
+`__all__`. Everything else may change. docs/api.md describes it.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from anyk.common.errors import AnykError
-    from anyk.mesh import Mesh
+    from anyk.blocking import Simulation, simulate
+    from anyk.collector.average import Average
+    from anyk.common.errors import AnykError, InputError
+    from anyk.common.packets import Reading
+    from anyk.deploy.design import Design
+    from anyk.embedded import Node
+    from anyk.mesh import Collection, Mesh, Status
 
-__all__ = ["AnykError", "Mesh"]
+__all__ = [
+    "AnykError",
+    "Average",
+    "Collection",
+    "Design",
+    "InputError",
+    "Mesh",
+    "Node",
+    "Reading",
+    "Simulation",
+    "Status",
+    "simulate",
+]
 __version__ = "0.1.0"
 
-_HOMES = {"AnykError": "anyk.common.errors", "Mesh": "anyk.mesh"}
+_HOMES = {
+    "anyk.blocking": ("Simulation", "simulate"),
+    "anyk.collector.average": ("Average",),
+    "anyk.common.errors": ("AnykError", "InputError"),
+    "anyk.common.packets": ("Reading",),
+    "anyk.deploy.design": ("Design",),
+    "anyk.embedded": ("Node",),
+    "anyk.mesh": ("Collection", "Mesh", "Status"),
+}
 
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> object:
-    """On first use, since every daemon imports this package and needs none of it."""
-    if name not in _HOMES:
+    def __getattr__(name: str) -> object:
+        """On first use, since every daemon imports this package and needs none of it."""
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(home), name)
         raise AttributeError(f"module 'anyk' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

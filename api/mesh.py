@@ -1,23 +1,30 @@
 """A mesh, for programs."""
 
-import asyncio
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from random import Random
+from typing import Self
 
+from anyk._readings import Data, as_bytes, as_samples
+from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
+from anyk.collector.margins import margins
+from anyk.common import mesh as common
 from anyk.common.averages import GossipMethod, Separator
-from anyk.common.errors import AnykError
 from anyk.common.files import replacing
 from anyk.common.packets import Reading
-from anyk.common.samples import Samples
-from anyk.deploy.average import Average, ask_average, make_question
+from anyk.deploy.design import Design, blueprint_of
 from anyk.deploy.files import get_file, put_file
 from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.provision import provision
+from anyk.deploy.status import Watch
+from anyk.deploy.supervisor import Supervisor, bring_up, supervisor_of
 from anyk.deploy.update import update_readings
-from anyk.deploy.upload import Upload
+from anyk.deploy.upload import send_all
 
 
 @dataclass(frozen=True)
@@ -27,27 +34,97 @@ class Collection:
     is_complete: bool
 
 
+@dataclass(frozen=True)
+class Status:
+    # The nodes that answer.
+    up: list[str]
+    # Their readings that are not yet spread.
+    pending: int
+    # How many more nodes the spread readings can lose. None if the scheme promises no number.
+    can_lose: int | None
+
+
 class Mesh:
-    """The mesh in a folder that `anyk init` made. Failures raise AnykError."""
+    """The mesh in a folder. `async with` starts its nodes, and stops those that it started."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._mesh = MeshFolder(Path(folder))
+        mesh = MeshFolder(Path(folder))
+        self._attach(mesh, supervisor_of(mesh), None, time.time)
 
-    async def send(self, source: str, data: Iterable[bytes], *, wait: bool = False) -> None:
-        """Returns once the readings are on their source's disk or, with `wait`, spread."""
-        with closing(Upload(self._mesh)) as upload:
-            await upload.add(source, Samples(list(data)))
-            await upload.finish()
-            if wait:
-                await upload.wait_until_spread()
-        if upload.failures:
-            raise AnykError(upload.failures[0])
+    @classmethod
+    def create(
+        cls, folder: str | os.PathLike[str], design: Design, *, allow_faults: bool = False
+    ) -> Self:
+        """As `anyk init`: makes the keys and configs in a new or empty folder."""
+        return cls(provision(Path(folder), blueprint_of(design), allow_faults=allow_faults).path)
 
-    async def update(
-        self, source: str, sequence: int, data: Sequence[bytes], *, wait: bool = False
+    def _attach(
+        self,
+        mesh: common.Mesh,
+        supervisor: Supervisor,
+        rng: Random | None,
+        clock: Callable[[], float],
     ) -> None:
+        self._mesh, self._supervisor, self._rng, self._clock = mesh, supervisor, rng, clock
+        self._started: list[str] = []
+
+    async def __aenter__(self) -> Self:
+        self._started = await self._bring_up(self.nodes)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._supervisor.stop(self._started)
+
+    @property
+    def nodes(self) -> list[str]:
+        return list(self._mesh.members)
+
+    @property
+    def sources(self) -> list[str]:
+        return self._mesh.sources
+
+    async def up(self, *nodes: str) -> None:
+        """Starts these nodes, or all, and returns once they are linked."""
+        await self._bring_up(self._mesh.named(nodes))
+
+    async def _bring_up(self, nodes: list[str]) -> list[str]:
+        assert isinstance(self._mesh, MeshFolder)
+        return await bring_up(self._mesh, nodes)
+
+    async def down(self, *nodes: str) -> None:
+        """Stops these nodes, or all. Their data stays."""
+        await self._supervisor.stop(self._mesh.named(nodes))
+
+    async def destroy(self, *nodes: str) -> None:
+        """Kills these nodes and wipes their disks. With none named, it does nothing."""
+        if nodes:
+            await self._supervisor.destroy(self._mesh.named(nodes))
+
+    async def status(self) -> Status:
+        mesh = self._mesh
+        with closing(Watch(mesh)) as watch:
+            answers = await watch.describe(list(filter(mesh.may_be_up, mesh.members)))
+        pending = sum(each.source.readings_pending for each in answers.values() if each.source)
+        can_lose = margins(mesh.config.mesh, answers.values(), ())["readings"]
+        return Status(list(answers), pending, can_lose)
+
+    async def send(
+        self, source: str, data: Data, *, topic: str | None = None, wait: bool = False
+    ) -> None:
+        """Returns once the readings are on their source's disk or, with `wait`, spread."""
+        await self.send_each({source: data}, topic=topic, wait=wait)
+
+    async def send_each(
+        self, data: Mapping[str, Data], *, topic: str | None = None, wait: bool = False
+    ) -> None:
+        """As `send`, for several sources at once. One that fails stops no other."""
+        batches = {source: as_samples(data[source], topic) for source in data}
+        token = self._rng.getrandbits(60) if self._rng else None
+        await send_all(self._mesh, batches, wait=wait, token=token)
+
+    async def update(self, source: str, sequence: int, data: Data, *, wait: bool = False) -> None:
         """Replaces the data of the readings numbered from `sequence`, in an LTCDS mesh."""
-        await update_readings(self._mesh, source, sequence, data, wait=wait)
+        await update_readings(self._mesh, source, sequence, as_bytes(data), wait=wait)
 
     async def average(
         self,
@@ -77,10 +154,10 @@ class Mesh:
         )
         return await ask_average(self._mesh, via, question)
 
-    async def collect(self, via: str, *more: str) -> Collection:
-        """All the readings that can be had through these nodes."""
+    async def collect(self, *via: str) -> Collection:
+        """All the readings that can be had through these nodes, or through any that answer."""
         readings: list[Reading] = []
-        report = await collect_once(self._mesh, Origin([via, *more]), readings.extend)
+        report = await collect_once(self._mesh, Origin(via), readings.extend)
         return Collection(readings, report.is_complete)
 
     async def put(
@@ -95,9 +172,18 @@ class Mesh:
         replace: bool = False,
     ) -> list[str]:
         """Stores a file on n nodes, so that any k return it. Gives their ids."""
-        with await asyncio.to_thread(Path(file).open, "rb") as content:
+        with Path(file).open("rb") as content:  # noqa: ASYNC230 (it is read in small pieces)
             record = await put_file(
-                self._mesh, content, name, n=n, k=k, d=d, code=code, may_replace=replace
+                self._mesh,
+                content,
+                name,
+                n=n,
+                k=k,
+                d=d,
+                code=code,
+                may_replace=replace,
+                rng=self._rng,
+                clock=self._clock,
             )
         return [slot.node for slot in record.slots]
 

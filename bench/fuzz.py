@@ -27,6 +27,7 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from msgspec import Raw, msgpack
     from msgspec.structs import replace
 
+    from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
     from anyk.collector.references import References
     from anyk.common import packets
@@ -39,7 +40,6 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from anyk.common.records import Page, read_page
     from anyk.common.requests import REPLY
     from anyk.common.samples import Samples
-    from anyk.deploy.average import ask_average, make_question
     from anyk.deploy.blueprint import draw_up
     from anyk.deploy.discus import make_coding
     from anyk.deploy.files import put_file

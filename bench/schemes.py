@@ -2,34 +2,23 @@
 
 import argparse
 from functools import partial
-from random import Random
 from statistics import fmean
 
 from anyk.deploy.blueprint import draw_up
 from anyk.deploy.topology import random_geometric
-from anyk.lab.experiments.common import spread_world
+from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.parallel import run_all
 from anyk.node.protocol.schemes import BUILT_IN
 from bench.harness import print_table
 
 LOST = (0.25, 0.5, 0.6, 2 / 3, 0.75, 0.85, 0.95)
-_QUERIES = 100
 
 
 def measure(scheme: str, node_count: int, seed: int) -> list[float]:
     blueprint = draw_up(random_geometric(node_count, None, seed), scheme=scheme, seed=seed)
-    world, examiner = spread_world(blueprint, seed, with_originals=True)
-    nodes, rng = blueprint.topology.ids, Random(seed)
-    shares = [
-        fmean(
-            examiner.ask(rng.sample(nodes, round((1 - lost) * node_count)))[0]
-            for _ in range(_QUERIES)
-        )
-        / node_count
-        for lost in LOST
-    ]
-    rows = sum(len(block.payloads) for node in nodes for block in examiner.blocks_of(node))
-    return [*shares, rows / node_count, world.transmissions]
+    sizes = [round((1 - lost) * node_count) for lost in LOST]
+    found = measure_survival(blueprint, seed, sizes=sizes, with_originals=True)
+    return [*found["shares_recovered"], found["storage"], found["transmissions"]]
 
 
 def main() -> None:

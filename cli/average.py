@@ -11,9 +11,9 @@ import click
 from anyk.cli.main import Exit
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import count, progress, say
+from anyk.collector.average import Average, ask_average, make_question
 from anyk.common.averages import GossipMethod, Separator
 from anyk.common.units import parse_duration
-from anyk.deploy.average import Average, ask_average, make_question
 from anyk.deploy.mesh_folder import MeshFolder
 
 

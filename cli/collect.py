@@ -2,15 +2,14 @@
 
 import asyncio
 import json
-import os
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import click
 
+from anyk.cli.following import dashboard_flags, page_settings, run_follower
 from anyk.cli.main import Exit
 from anyk.cli.options import (
     FILE,
@@ -20,20 +19,17 @@ from anyk.cli.options import (
     mesh_argument,
     origin_flags,
 )
+from anyk.cli.output import output_to
 from anyk.cli.terminal import count, progress, say, some
 from anyk.collector.archive import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.export import FORMATS, writing
 from anyk.collector.report import Report
-from anyk.common.config import Broker, check_address, topic_level, validate
+from anyk.common.config import check_address
 from anyk.common.decoding import Method
 from anyk.common.errors import InputError
-from anyk.common.files import cut_torn_line, replacing
-from anyk.common.logs import LogFormat, set_format, start_logging
 from anyk.common.units import parse_duration
 from anyk.deploy.mesh_folder import MeshFolder
-
-_TAP_EVERY_S = 0.1
 
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
@@ -61,6 +57,8 @@ _TAP_EVERY_S = 0.1
 @click.option(
     "--metrics", type=check_address, metavar="HOST:PORT", help="Serve /metrics and /health here."
 )
+@click.option("--dashboard", type=check_address, metavar="HOST:PORT", help="Serve the page here.")
+@dashboard_flags
 @log_format_option
 @decoder_option
 def collect(
@@ -77,6 +75,9 @@ def collect(
     sink: bool,
     quiet: bool,
     method: Method,
+    dashboard: str | None,
+    token_file: Path | None,
+    read_only: bool,
     **following: Any,
 ) -> Exit:
     """Get the readings back from surviving nodes, or from their disks.
@@ -94,23 +95,26 @@ def collect(
         raise InputError(f"{output} is named twice; give each its own file")
     if method != "auto" and (follow or archive):
         raise InputError("an archive chooses its own decoder; leave --decoder out")
+    if (token_file or read_only) and not dashboard:
+        raise InputError("--token-file and --read-only go with --dashboard; add it")
     if follow:
         if not via or max_nodes or all_nodes or report_file or form == "parquet":
             raise InputError(
                 "--follow needs --via, and takes no --max-nodes, --all-nodes, --report or Parquet; "
                 "get those from its archive with --archive"
             )
-        archive = archive or mesh.path / "archive.sqlite"
-        _follow(mesh, via, archive, None if quiet else output or Path("-"), form, sink, **following)
+        page = page_settings(mesh, dashboard, token_file, read_only) if dashboard else None
+        written = None if quiet else output or Path("-")
+        run_follower(mesh, via, archive, page, written, form, is_sink=sink, **following)
         return Exit.DONE
-    if following["every"] or following["broker"] or following["metrics"]:
-        raise InputError("--every, --mqtt and --metrics go with --follow; add it")
+    if following["every"] or following["broker"] or following["metrics"] or dashboard:
+        raise InputError("--every, --mqtt, --metrics and --dashboard go with --follow; add it")
     if quiet and not archive:
         raise InputError("--quiet goes with --archive or --follow")
     origin = Origin(via, disks, max_nodes, all_nodes)
     with ExitStack() as files:
-        stream = files.enter_context(_output(output))
-        report_stream = files.enter_context(_output(report_file)) if report_file else None
+        stream = files.enter_context(output_to(output))
+        report_stream = files.enter_context(output_to(report_file)) if report_file else None
         write = files.enter_context(writing(form, stream, continues=quiet))
         with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
             if archive:
@@ -126,75 +130,6 @@ def collect(
     for line in _summary(report):
         say(line)
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
-
-
-def _follow(
-    mesh: MeshFolder,
-    via: tuple[str, ...],
-    archive: Path,
-    output: Path | None,
-    form: str,
-    is_sink: bool,
-    every: float | None,
-    broker: dict[str, Any] | None,
-    mqtt_prefix: str,
-    metrics: str | None,
-    log_format: LogFormat,
-) -> None:
-    from anyk.collector.daemon import Stream, serve
-    from anyk.collector.follow import Follower
-    from anyk.collector.tap import Tapper
-    from anyk.common.mqtt import Connection
-
-    if not mqtt_prefix or topic_level(mqtt_prefix, also="") != mqtt_prefix:
-        raise InputError("--mqtt-prefix must be a topic without wildcards")
-    connection = Connection(validate(Broker, broker), Path()) if broker else None
-    start_logging()
-    set_format(log_format)
-    with ExitStack() as files:
-        kept = files.enter_context(closing(Archive(archive, mesh)))
-        stream = None
-        if output:
-            is_file = str(output) != "-" and (output.is_file() or not output.exists())
-            name = f"{form} {output.resolve() if is_file else output}"
-            file = (
-                sys.stdout.buffer if str(output) == "-" else files.enter_context(output.open("ab"))
-            )
-            if is_file and kept.delivered_to(name):
-                cut_torn_line(output)
-                file.seek(0, os.SEEK_END)
-            continues = is_file and file.tell() > 0
-            if is_file and not continues:
-                kept.note_delivery(name, 0)
-
-            def flush() -> None:
-                file.flush()
-                if is_file:
-                    os.fsync(file.fileno())
-
-            stream = Stream(
-                name, files.enter_context(writing(form, file, continues=continues)), flush
-            )
-        follower = (
-            Tapper(mesh, via, kept, every or _TAP_EVERY_S)
-            if is_sink
-            else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
-        )
-        asyncio.run(serve(follower, stream, connection, mqtt_prefix, metrics))
-
-
-@contextmanager
-def _output(path: Path | None) -> Iterator[BinaryIO]:
-    """A file is replaced only at the end, so a failed run does not cost an earlier export."""
-    if path is None or str(path) == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-    elif path.exists() and not path.is_file():
-        with path.open("wb") as stream:
-            yield stream
-    else:
-        with replacing(path) as stream:
-            yield stream
 
 
 def _summary(report: Report) -> Iterator[str]:

@@ -5,7 +5,6 @@ import random
 import tempfile
 import time
 from collections import Counter
-from contextlib import closing
 from pathlib import Path
 
 import click
@@ -19,7 +18,7 @@ from anyk.deploy.blueprint import draw_up
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.provision import provision
 from anyk.deploy.topology import Topology, grid
-from anyk.deploy.upload import Upload
+from anyk.deploy.upload import send_all
 from anyk.lab.demo import draw_grid, generate_readings, spared_patch
 
 _READINGS_PER_NODE = 2880
@@ -49,7 +48,9 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
 
     readings = {node: generate_readings(node, _READINGS_PER_NODE, rng) for node in nodes}
     sent = Counter((node, line) for node, lines in readings.items() for line in lines)
-    await _spread(mesh, readings)
+    with progress("Spreading") as update:
+        batches = {node: Samples(lines) for node, lines in readings.items()}
+        await send_all(mesh, batches, wait=True, on_progress=update)
     click.echo(
         f"2. Fed them {sent.total():,} generated readings "
         f"({size(sum(len(line) for _, line in sent.elements()))}), such as:\n"
@@ -76,18 +77,6 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
         missing, wrong = (sent - found).total(), (found - sent).total()
         raise AnykError(f"{missing:,} readings are missing and {wrong:,} are wrong")
     click.echo(f"   All {found.total():,} readings came back, byte for byte.\n")
-
-
-async def _spread(mesh: MeshFolder, readings: dict[str, list[bytes]]) -> None:
-    with closing(Upload(mesh)) as upload, progress("Spreading") as update:
-        for node, lines in readings.items():
-            await upload.add(node, Samples(lines))
-        await upload.finish()
-        await upload.wait_until_spread(
-            lambda: update(upload.stored - upload.unspread, upload.given)
-        )
-    if upload.failures:
-        raise AnykError(upload.failures[0])
 
 
 def _show(topology: Topology, alive: list[str]) -> None:

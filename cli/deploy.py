@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
-from anyk.cli.options import FILE, encoding_option, mesh_argument, reading
+from anyk.cli.options import FILE, encoding_option, mesh_argument
 from anyk.cli.terminal import count, say
 from anyk.common.errors import InputError
 from anyk.deploy import compose as composing
 from anyk.deploy.bundles import source_checkout
+from anyk.deploy.design import reading
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.pis import read_inventory, write_playbook
 
@@ -32,8 +33,9 @@ def compose(mesh: MeshFolder, source: Path | None, sample_sensors: bool) -> None
     source = source or source_checkout()
     if source is None or not (source / "Dockerfile").is_file():
         raise InputError("the images are built from anyk's source; name a checkout with --source")
-    broker = composing.write_project(mesh, source, with_sensors=sample_sensors)
-    say(f"Wrote {mesh.path / composing.FILE_NAME}. Its MQTT broker will be at {broker}.")
+    broker, page = composing.write_project(mesh, source, with_sensors=sample_sensors)
+    say(f"Wrote {mesh.path / composing.FILE_NAME}.")
+    say(f"Its MQTT broker will be at {broker}, and its dashboard at http://{page}/.")
     say(f"Next: anyk up {shlex.quote(str(mesh.path))}")
 
 
@@ -57,7 +59,7 @@ def pi(
     package = package or source_checkout()
     if package is None:
         raise InputError("name what to install on the hosts with --package")
-    with reading(inventory, encoding) as file:
+    with reading(inventory, encoding, say) as file:
         hosts = read_inventory(file, mesh)
     folder = write_playbook(mesh, hosts, package, ssh_config or mesh.config.ssh_config)
     say(f"Wrote {count(len(hosts), 'bundle')} and a playbook to {folder}.")

@@ -16,7 +16,7 @@ from anyk.deploy.supervisor import supervisor_of
 @click.argument("nodes", metavar="[ID]...", nargs=-1)
 def down(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
     """Stop daemons. Their data stays."""
-    stopped = [mesh.member(node).id for node in dict.fromkeys(nodes or mesh.members)]
+    stopped = mesh.named(nodes)
     if mesh.config.runs_on == "local":
         stopped = cluster.down(mesh, stopped)
     else:

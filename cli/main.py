@@ -22,6 +22,7 @@ _COMMANDS = (
     "status",
     "send",
     "collect",
+    "dashboard",
     "update",
     "average",
     "discus",
@@ -36,6 +37,7 @@ _COMMANDS = (
     "revoke",
     "fault",
     "sim",
+    "reproduce",
     "deploy",
     "node",
 )

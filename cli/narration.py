@@ -19,7 +19,7 @@ from anyk.lab.faults.scenario import Scenario, Trace
 from anyk.lab.faults.steps import Step
 
 # Results with such names are too long for anything but JSON.
-_CURVE = "_by_round", "_by_transmissions"
+_CURVE = "_by_node", "_by_round", "_by_transmissions"
 
 
 class Narrator(Listener):

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,9 @@ import click
 from anyk.cli.terminal import say
 from anyk.common.errors import InputError
 from anyk.common.rows import FIELDS
-from anyk.common.text import TextFile
 from anyk.common.units import parse_duration, parse_size
-from anyk.deploy import topology as layouts
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.graph_files import read_graph, read_links
+from anyk.deploy.design import Design, blueprint_of
 from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.position_files import read_positions
-from anyk.deploy.topology import Topology
 from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]
@@ -54,10 +49,11 @@ def options(*flags: Callable[[Command], Command]) -> Callable[[Command], Command
     return lambda command: functools.reduce(lambda done, add: add(done), flags[::-1], command)
 
 
+via_option = click.option(
+    "--via", metavar="ID", multiple=True, help="A live node to attach to. Repeatable."
+)
 origin_flags = options(
-    click.option(
-        "--via", metavar="ID", multiple=True, help="A live node to attach to. Repeatable."
-    ),
+    via_option,
     click.option(
         "--from-disk",
         "disks",
@@ -66,6 +62,12 @@ origin_flags = options(
         type=click.Path(path_type=Path),
         help="A node's data folder, which is only read. Repeatable.",
     ),
+)
+
+
+pool_flags = options(
+    click.option("--jobs", type=click.IntRange(1), help="Local processes. [default: one a core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
 )
 
 
@@ -179,14 +181,6 @@ _MESH_FLAGS = (
     click.option("--seed", type=int, default=1, help="Fixes every random choice."),
     encoding_option,
 )
-_LAYOUT_FLAGS = (
-    *("grid", "ring", "random", "graph", "positions"),
-    *("radius", "links", "min_quality", "encoding"),
-)
-_DESIGN_FLAGS = (
-    *("sources", "source_count", "storage", "any", "scheme", "options", "field"),
-    *("epoch_s", "lost_after_s", "repair_after_s", "packet_bytes"),
-)
 
 
 def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
@@ -194,10 +188,10 @@ def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def with_blueprint(seed: int, **flags: Any) -> Any:
-            topology = _topology(seed, **{name: flags.pop(name) for name in _LAYOUT_FLAGS})
-            design = {name: flags.pop(name) for name in _DESIGN_FLAGS}
-            return command(blueprint=draw_up(topology, seed=seed, **design), seed=seed, **flags)
+        def with_blueprint(**flags: Any) -> Any:
+            flags["options"] = dict(flags["options"])
+            design = Design(**{each.name: flags.pop(each.name) for each in fields(Design)})
+            return command(blueprint=blueprint_of(design, say), seed=design.seed, **flags)
 
         usual = "" if scheme else " [default: dec, or mix with --storage]"
         scheme_flag = click.option(
@@ -209,49 +203,3 @@ def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
 
 
 mesh_flags = mesh_flags_for(None)
-
-
-def _topology(
-    seed: int,
-    grid: tuple[int, int] | None,
-    ring: int | None,
-    random: int | None,
-    graph: Path | None,
-    positions: Path | None,
-    radius: float | None,
-    links: Path | None,
-    min_quality: float | None,
-    encoding: str | None,
-) -> Topology:
-    if sum(each is not None for each in (grid, ring, random, graph, positions)) != 1:
-        raise InputError("give one layout: --grid, --ring, --random, --graph or --positions")
-    for flag, value, partner, is_paired in (
-        ("--radius", radius, "--random or --positions", random is not None or positions),
-        ("--links", links, "--positions", positions),
-        ("--min-quality", min_quality, "--links", links),
-    ):
-        if value is not None and not is_paired:
-            raise InputError(f"{flag} goes with {partner}; leave it out")
-    if random is not None:
-        return layouts.random_geometric(random, radius, seed)
-    if graph is not None:
-        with reading(graph, encoding) as file:
-            return read_graph(file)
-    if positions is None:
-        return layouts.grid(*grid) if grid else layouts.ring(ring or 0)
-    with reading(positions, encoding) as file:
-        places = read_positions(file)
-    if radius is not None and links is None:
-        return layouts.within_radius(places, radius)
-    if radius is not None or links is None:
-        raise InputError("--positions needs either --radius, in the file's units, or --links")
-    with reading(links, encoding) as file:
-        return read_links(file, places, min_quality)
-
-
-@contextmanager
-def reading(path: Path, encoding: str | None) -> Iterator[TextFile]:
-    with TextFile(path, encoding) as file:
-        yield file
-    for note in file.notes:
-        say(note)

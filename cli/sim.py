@@ -25,6 +25,7 @@ from anyk.cli.options import (
     json_option,
     mesh_flags,
     options,
+    pool_flags,
 )
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import InputError
@@ -47,12 +48,6 @@ def _seeds(text: str) -> range:
     if not 0 < len(seeds) <= _MOST_RUNS:
         raise ValueError(f"{text!r} is not a range such as 1..100, of at most {_MOST_RUNS:,} seeds")
     return seeds
-
-
-_pool_flags = options(
-    click.option("--jobs", type=click.IntRange(1), help="Local processes. [default: one a core]"),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
-)
 
 
 def _link_flags(command: Command) -> Command:
@@ -150,7 +145,7 @@ def run(
 @sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
 @click.option("--seeds", type=_seeds, default="1..20", metavar="A..B")
 @click.option("--scheme", metavar="NAME", help="[default: each seed picks one]")
-@_pool_flags
+@pool_flags
 @json_option
 def chaos(
     seeds: range, scheme: str | None, jobs: int | None, scheduler: str | None, as_json: bool
@@ -199,7 +194,7 @@ def _variation(text: str) -> tuple[str, list[str]]:
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
 @click.option("--vary", type=_variation, multiple=True, metavar="FLAG=A,B,...", help="Repeatable.")
 @click.option("--seeds", type=_seeds, default="1", metavar="A..B")
-@_pool_flags
+@pool_flags
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
 def sweep(
     experiment: str,

@@ -50,6 +50,10 @@ _BLOCK: Codec[Block] = Codec(Block)
 _READINGS_PER_BATCH = 500
 
 
+class ArchiveBusyError(AnykError):
+    pass
+
+
 class Archive:
     """One process at a time writes it. Others may read it meanwhile."""
 
@@ -74,7 +78,9 @@ class Archive:
         except BaseException as error:
             self.close()
             if isinstance(error, BlockingIOError):
-                raise AnykError(f"another collector is using {path}; stop it first") from None
+                raise ArchiveBusyError(
+                    f"another collector is using {path}; stop it first"
+                ) from None
             if isinstance(error, sqlite3.Error):
                 raise InputError(f"{path} is not an archive that can be used: {error}") from None
             raise
@@ -135,6 +141,10 @@ class Archive:
         for block, node in self._run(query, (generation,)):
             system.add(_BLOCK.decode(block), node)
         return system, {packet.id for packet in packets}
+
+    def named_by_kept_rows(self, generation: int) -> set[PacketId]:
+        found = self._run("SELECT block FROM kept_rows WHERE generation = ?", (generation,))
+        return {name for (block,) in found for name in _BLOCK.decode(block).packets}
 
     def keep_rows(self, blocks: Iterable[tuple[Block, str]]) -> None:
         """Each with the node that gave it."""
@@ -220,6 +230,9 @@ class Archive:
             report.note_absent_generations(expected, generation - 1)
             expected = generation + 1
         report.readings = self._number("SELECT count(*) FROM readings")
+
+    def select(self, query: str, *values: object) -> sqlite3.Cursor:
+        return self._run(query, values)
 
     def _number(self, query: str, *values: object) -> int:
         found = self._run(query, values).fetchone()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from anyk.collector.archive import Archive
 from anyk.collector.disks import Disks
-from anyk.collector.gather import Gathering, OnProgress, ignore_progress
+from anyk.collector.gather import Gathering
 from anyk.collector.holders import AtMost, Holders
 from anyk.collector.report import Report
 from anyk.collector.survey import surveying
@@ -17,6 +17,7 @@ from anyk.common.decoding import Method
 from anyk.common.errors import InputError
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
+from anyk.common.progress import OnProgress, ignore_progress
 
 OnReadings = Callable[[list[Reading]], None]
 
@@ -68,8 +69,10 @@ async def collect_from(
     *,
     ask_all: bool = False,
     method: Method = "auto",
+    report: Report | None = None,
 ) -> Report:
-    report = Report(mesh.sources, mesh.config.mesh)
+    """A new `report` may be passed in, to be watched as it fills."""
+    report = report or Report(mesh.sources, mesh.config.mesh)
     gathering = Gathering(holders, mesh, report, ask_all=ask_all, method=method)
     async for readings in gathering.readings(on_progress):
         on_readings(readings)

@@ -37,6 +37,7 @@ async def serve(
     broker: Connection | None,
     prefix: str,
     metrics_address: str | None,
+    dashboard: Callable[[Follower], Coroutine[Any, Any, object]] | None,
 ) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -47,6 +48,7 @@ async def serve(
         jobs: list[Coroutine[Any, Any, object]] = [stop.wait(), follower.run()]
         jobs += [_write(follower, stream)] if stream else []
         jobs += [republish(follower, broker, prefix)] if broker else []
+        jobs += [dashboard(follower)] if dashboard else []
         tasks = list(map(asyncio.create_task, jobs))
         ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in tasks:

@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 from msgspec import json
 
-from anyk.common.errors import InputError
+from anyk.common.extras import require_extra
 from anyk.common.packets import Reading
 
 Write = Callable[[list[Reading]], None]
@@ -30,10 +30,9 @@ def writing(
 ) -> AbstractContextManager[Write]:
     """`continues` says that the output has its header already."""
     if form == "parquet":
-        try:
-            from anyk.collector.parquet import parquet_writer
-        except ImportError:
-            raise InputError("Parquet needs pyarrow: pip install 'anyk[parquet]'") from None
+        require_extra("pyarrow", "parquet", "Parquet")
+        from anyk.collector.parquet import parquet_writer
+
         return parquet_writer(output)
     if form == "csv" and not continues:
         output.write(_csv([_COLUMNS]))

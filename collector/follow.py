@@ -4,11 +4,10 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
-from contextlib import closing
 from typing import NoReturn
 
 from anyk.collector.archive import Archive
-from anyk.collector.survey import Survey
+from anyk.collector.survey import surveying
 from anyk.collector.visit import Visit
 from anyk.common.errors import AnykError
 from anyk.common.mesh import Mesh
@@ -30,6 +29,9 @@ class Follower:
         self.nodes_read = 0
         self._mesh = mesh
         self._via = [mesh.member(node).id for node in dict.fromkeys(via)]
+        for node in self._via:
+            # So that a missing or revoked key stops it now.
+            mesh.client(node).close()
         self._every_s = every_s
         self._trouble: str | None = "no visit has ended yet"
         self._reported: list[str] = []
@@ -68,19 +70,21 @@ class Follower:
         """Adds to the archive. Returns what went wrong on the way, and why it fell short if so."""
         parameters = self._mesh.config.mesh
         is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
-        with closing(Survey([self._mesh.client(node) for node in self._via])) as survey:
-            visit = Visit(self.archive, survey, parameters, self._mesh.key)
-            try:
-                await survey.attach(_GRACE_S)
+        problems, trouble, nodes_read = list[str](), None, 0
+        try:
+            self._mesh.refresh()
+            async with surveying(self._mesh, self._via, _GRACE_S) as survey:
+                visit = Visit(self.archive, survey, parameters, self._mesh.key)
+                problems = visit.problems
                 await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
-                trouble = None
-            except AnykError as error:
-                trouble = str(error)
-        self.nodes_read = len(visit.holders_read)
-        self.counters["blocks_fetched"] += visit.blocks_fetched
+            nodes_read = len(visit.holders_read)
+            self.counters["blocks_fetched"] += visit.blocks_fetched
+        except AnykError as error:
+            trouble = str(error)
+        self.nodes_read = nodes_read
         if trouble is None and self.nodes_read < parameters.any:
             trouble = f"it reaches only {self.nodes_read} of the {parameters.any} nodes it needs"
-        return visit.problems, trouble
+        return problems, trouble
 
     async def feed(self, destination: str) -> AsyncIterator[list[Reading]]:
         """Readings that this destination lacks. A batch counts as delivered when the next is asked

@@ -9,7 +9,7 @@ import asyncio
 import math
 import os
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterator, Set
+from collections.abc import AsyncIterator, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -26,18 +26,13 @@ from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Decoded, Packet, PacketId, Reading
+from anyk.common.progress import OnProgress
 from anyk.common.records import FOREVER
 from anyk.common.scroll import Scroll
-
-OnProgress = Callable[[int, int], None]
 
 # The kernel, the hashes and the signatures all release the GIL, so threads use every core.
 _WORTH_A_THREAD_BYTES = 256 * KIB
 _DECODING_BYTES = 256 * MIB
-
-
-def ignore_progress(done: int, total: int) -> None:
-    pass
 
 
 @dataclass

@@ -8,10 +8,10 @@ from contextlib import aclosing
 from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
-from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.holders import Holder
 from anyk.collector.inventory import Inventory
 from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.regenerating.catalog import Entry
 from anyk.common.regenerating.code import combine, identity
 from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Stripe

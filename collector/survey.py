@@ -62,6 +62,7 @@ class Survey:
     def __init__(self, attachments: Sequence[Client], *, explores: bool = True) -> None:
         self._explores = explores
         self.problems: list[str] = []
+        self.descriptions: dict[str, Description] = {}
         self.fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._clients = {client.node: client for client in attachments}
         self._attached: dict[str, None] = {}
@@ -99,9 +100,13 @@ class Survey:
             hint = "; start it, or attach to another node with --via" if is_silent else ""
             raise AnykError(self.problems[0] + hint)
 
-    def close(self) -> None:
+    def stop(self) -> None:
+        """Leaves the connections open."""
         for probe in self._probes.values():
             probe.cancel()
+
+    def close(self) -> None:
+        self.stop()
         for client in self._clients.values():
             client.close()
 
@@ -148,6 +153,7 @@ class Survey:
             del self._probes[node]
 
     def _meet(self, node: str, description: Description) -> None:
+        self.descriptions[node] = description
         self._links[node] = list(description.linked)
         self._routes = None
         if self._explores:
@@ -174,13 +180,20 @@ class Survey:
         return path[::-1]
 
 
+def attachment_points(mesh: Mesh, via: Sequence[str]) -> list[str]:
+    """These nodes, or else some of those that may answer."""
+    if via:
+        return list(dict.fromkeys(via))
+    if not (nodes := [node for node in mesh.members if mesh.may_be_up(node)]):
+        raise AnykError("no node is running; start them with `anyk up`")
+    return nodes[:: math.ceil(len(nodes) / _ATTACHMENTS)]
+
+
 @contextlib.asynccontextmanager
-async def surveying(mesh: Mesh, via: Sequence[str] = ()) -> AsyncIterator[Survey]:
-    """From these nodes, or else from wherever one answers."""
-    if not via:
-        if not (nodes := [node for node in mesh.members if mesh.may_be_up(node)]):
-            raise AnykError("no node is running; start them with `anyk up`")
-        via = nodes[:: math.ceil(len(nodes) / _ATTACHMENTS)]
-    with contextlib.closing(Survey([mesh.client(node) for node in dict.fromkeys(via)])) as survey:
-        await survey.attach()
+async def surveying(
+    mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S
+) -> AsyncIterator[Survey]:
+    clients = list(map(mesh.client, attachment_points(mesh, via)))
+    with contextlib.closing(Survey(clients)) as survey:
+        await survey.attach(grace_s)
         yield survey

@@ -8,10 +8,10 @@ import asyncio
 from collections import defaultdict
 
 from anyk.collector.archive import Archive
-from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.records import FOREVER, digests_of
 from anyk.common.rows import Block
 from anyk.common.scroll import Scroll

@@ -38,6 +38,14 @@ class Impairments(Struct, array_like=True, frozen=True):
     links: Annotated[dict[NodeId, LinkModel], Meta(max_length=limits.NEIGHBORS)] = {}
     clock_error_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
 
+    def in_words(self) -> list[str]:
+        described = {
+            f"cut off from {', '.join(self.cut)}": self.cut,
+            f"bad links to {', '.join(self.links)}": self.links,
+            f"clock off by {self.clock_error_s:+g} s": self.clock_error_s,
+        }
+        return [text for text, applies in described.items() if applies]
+
 
 class Channel:
     """One direction of a link."""

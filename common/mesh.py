@@ -2,7 +2,7 @@
 run unchanged on daemons and in the simulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from anyk.common.client import Client
 from anyk.common.config import Member, MeshConfig
@@ -36,6 +36,13 @@ class Mesh(ABC):
             examples = ", ".join(list(self.members)[:3])
             raise InputError(f"this mesh has no node {node!r}; its ids are like {examples}")
         return self.members[node]
+
+    def named(self, nodes: Sequence[str]) -> list[str]:
+        """These members, each once, or all if none is named."""
+        return [self.member(node).id for node in dict.fromkeys(nodes or self.members)]
+
+    def refresh(self) -> None:  # noqa: B027
+        """For those who run long: takes on any change of members or addresses."""
 
     @property
     @abstractmethod

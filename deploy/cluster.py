@@ -10,11 +10,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 from anyk.common.config import split_address
 from anyk.common.database import FILE_NAME
 from anyk.common.errors import AnykError
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.deploy import ports
 from anyk.deploy.mesh_folder import LOG_FILE, MeshFolder
 from anyk.deploy.provision import move_nodes
@@ -25,11 +26,9 @@ _LINK_PATIENCE_S = 30.0
 _STOP_PATIENCE_S = 15.0
 _POLL_S = 0.05
 
-OnProgress = Callable[[int, int], None]
-
 
 async def up(
-    mesh: MeshFolder, nodes: Collection[str], on_progress: OnProgress = lambda done, total: None
+    mesh: MeshFolder, nodes: Collection[str], on_progress: OnProgress = ignore_progress
 ) -> list[str]:
     """Starts those not running and returns them once linked. On failure, none of them is left."""
     with turn(mesh):

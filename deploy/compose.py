@@ -26,6 +26,7 @@ FILE_NAME = "docker-compose.yml"
 _HEADING = "# Written by `anyk deploy compose`. See docs/compose.md.\n"
 _NODE_PORT, _METRICS = 7000, "0.0.0.0:9100"
 _BROKER = "broker:1883"
+_DASHBOARD_PORT = 8040
 # The user of the image.
 _UID = 10001
 _ATTACHMENTS = 4
@@ -56,23 +57,27 @@ def sample_file() -> str:
     return _compose_file(nodes, blueprint.sources, Path(), "mesh:/mesh", with_sensors=True)
 
 
-def write_project(mesh: MeshFolder, source: Path, *, with_sensors: bool) -> str:
-    """Returns the address of the broker on this machine."""
+def write_project(mesh: MeshFolder, source: Path, *, with_sensors: bool) -> tuple[str, str]:
+    """Returns the addresses of the broker and the dashboard on this machine."""
     if mesh.config.runs_on == "ssh":
         raise InputError(f"{mesh.path} runs on hosts of its own; make another mesh for Compose")
     ports = {node: split_address(member.address)[1] for node, member in mesh.members.items()}
     file, settings = mesh.path / FILE_NAME, mesh.path / ".env"
     if not settings.exists():
-        (broker,) = free_addresses(1, [member.address for member in mesh.members.values()])
-        port = split_address(broker)[1]
-        write_file(settings, f"COMPOSE_PROJECT_NAME={project_name(mesh)}\nANYK_MQTT_PORT={port}\n")
+        free = free_addresses(2, [member.address for member in mesh.members.values()])
+        mqtt, page = (split_address(address)[1] for address in free)
+        name = f"COMPOSE_PROJECT_NAME={project_name(mesh)}"
+        write_file(settings, f"{name}\nANYK_MQTT_PORT={mqtt}\nANYK_DASHBOARD_PORT={page}\n")
     write_file(
         file, _compose_file(ports, mesh.sources, source, ".:/mesh:ro", with_sensors=with_sensors)
     )
     write_config(mesh.path / MESH_FILE, mesh.config.model_copy(update={"runs_on": "compose"}))
     mesh.reload()
     known = dict(line.partition("=")[::2] for line in read_text(settings).splitlines())
-    return f"{LOOPBACK}:{known.get('ANYK_MQTT_PORT', 1883)}"
+    return (
+        f"{LOOPBACK}:{known.get('ANYK_MQTT_PORT', 1883)}",
+        f"{LOOPBACK}:{known.get('ANYK_DASHBOARD_PORT', _DASHBOARD_PORT)}",
+    )
 
 
 def hand_out_keys(folder: Path, volumes: Path) -> None:
@@ -142,10 +147,12 @@ def _compose_file(
 
     attachments = list(names)[:: -(-len(names) // _ATTACHMENTS)]
     following = ["--follow", "--quiet", "--archive", "/data/archive.sqlite", "--mqtt", _BROKER]
+    serving = ["--metrics", _METRICS, "--dashboard", f"0.0.0.0:{_DASHBOARD_PORT}"]
     via = [f"--via={_literal(node)}" for node in attachments]
     services["collector"] = {
         "<<": common,
-        "command": ["anyk", "collect", "/config", *following, "--metrics", _METRICS, *via],
+        "command": ["anyk", "collect", "/config", *following, *serving, *via],
+        "ports": [f"{LOOPBACK}:${{ANYK_DASHBOARD_PORT:-{_DASHBOARD_PORT}}}:{_DASHBOARD_PORT}"],
         "volumes": _volumes_of("collector"),
     }
     if with_sensors:

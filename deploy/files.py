@@ -15,7 +15,6 @@ from typing import BinaryIO
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
-from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.inventory import Inventory, StoredFile
 from anyk.collector.retrieval import retrieve
 from anyk.collector.survey import Survey, surveying
@@ -24,6 +23,7 @@ from anyk.common.client import Client
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import KEY_BYTES, Identity
 from anyk.common.mesh import Mesh
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.regenerating.catalog import TAG_BYTES, Entry, Record, Slot, removal_of
 from anyk.common.regenerating.code import Code, combine, split
 from anyk.common.regenerating.dossiers import Fragment

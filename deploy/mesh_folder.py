@@ -26,6 +26,7 @@ OPERATOR_KEY_FILE = "operator.key"
 COLLECTOR_KEY_FILE = "collector.key"
 SENDER_KEY_FILE = "sender.key"
 KEY_FILES = AUTHORITY_KEY_FILE, OPERATOR_KEY_FILE, COLLECTOR_KEY_FILE, SENDER_KEY_FILE
+ARCHIVE_FILE = "archive.sqlite"
 NODE_FILE = "node.toml"
 PID_FILE = "node.pid"
 LOG_FILE = "node.log"
@@ -44,9 +45,21 @@ class MeshFolder(Mesh):
             raise InputError(f"{path} has no {MESH_FILE}; make a mesh there with `anyk init`")
         self.reload()
 
+    def refresh(self) -> None:
+        if self._stamp != self._stamp_now():
+            self.reload()
+
+    def _stamp_now(self) -> int | None:
+        try:
+            return (self.path / MESH_FILE).stat().st_mtime_ns
+        except OSError:
+            return None
+
     def reload(self) -> None:
+        stamp = self._stamp_now()
         self.config = load(MeshConfig, self.path / MESH_FILE)
         self.members = {member.id: member for member in self.config.nodes}
+        self._stamp = stamp
 
     @property
     def authority(self) -> Identity:
@@ -88,6 +101,10 @@ class MeshFolder(Mesh):
             return self.folder_of(node) / load(NodeConfig, self.config_file(node)).data_dir
         except InputError:
             return self.folder_of(node) / DATA_DIR
+
+    def allows_faults(self, node: str) -> bool:
+        file = self.config_file(node)
+        return file.exists() and load(NodeConfig, file).allow_faults
 
     def pid(self, node: str) -> int | None:
         """The process of a node that runs on this machine."""

@@ -5,11 +5,11 @@ import contextlib
 from dataclasses import dataclass, field
 from random import Random
 
-from anyk.collector.gather import OnProgress, ignore_progress
 from anyk.collector.inventory import Inventory, StoredFile
 from anyk.collector.survey import Survey, surveying
 from anyk.common.errors import AnykError
 from anyk.common.mesh import Mesh
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.regenerating.dossiers import Dossier, Examine
 from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending, Repair
 from anyk.deploy.files import retire, superseded

@@ -9,9 +9,9 @@ from typing import Any
 from msgspec.structs import asdict
 
 from anyk.collector.inventory import Inventory, StoredFile
+from anyk.collector.margins import margins
 from anyk.collector.survey import surveying
 from anyk.common.client import Client, NoAnswerError
-from anyk.common.impairments import Impairments
 from anyk.common.mesh import Mesh
 from anyk.common.requests import Describe, Description
 from anyk.deploy.mesh_folder import MeshFolder
@@ -66,7 +66,6 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
         answers = await watch.describe([node for node in pids if mesh.may_be_up(node)])
     nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
     files = await _files(mesh) if any(each.files for each in answers.values()) else []
-    whole = sum(not each.gaps_through for each in answers.values())
     return {
         "any": parameters.any,
         "scheme": parameters.scheme,
@@ -74,11 +73,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
         "up": len(answers),
         "pending": sum(node["pending"] or 0 for node in nodes),
         "files": len(files),
-        # How many more nodes may be lost, in the worst case. Below zero, data is out of reach.
-        "can_lose": {
-            "readings": whole - parameters.any if parameters.any_suffice else None,
-            "files": min((each.margin for each in files), default=None),
-        },
+        "can_lose": margins(parameters, answers.values(), files),
         "nodes": nodes,
     }
 
@@ -115,19 +110,10 @@ def _node_status(
         "evicted_through": answer.evicted_through if answer else None,
         "gaps_through": answer.gaps_through if answer and member.storage else None,
         "files": answer.files if answer else None,
-        "faults": _faults(answer.impairments) if answer and answer.impairments else [],
+        "faults": answer.impairments.in_words() if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},
         "counters": answer.counters if answer else {},
     }
-
-
-def _faults(impairments: Impairments) -> list[str]:
-    described = {
-        f"cut off from {', '.join(impairments.cut)}": impairments.cut,
-        f"bad links to {', '.join(impairments.links)}": impairments.links,
-        f"clock off by {impairments.clock_error_s:+g} s": impairments.clock_error_s,
-    }
-    return [text for text, applies in described.items() if applies]
 
 
 def folder_bytes(folder: Path) -> int:

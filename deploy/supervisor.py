@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from anyk.common.database import FILE_NAME as STORE_FILE
 from anyk.common.errors import AnykError
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.deploy import cluster, compose
 from anyk.deploy.bundles import service_name
 from anyk.deploy.mesh_folder import MeshFolder
@@ -48,6 +49,17 @@ def supervisor_of(mesh: MeshFolder) -> Supervisor:
     if mesh.config.runs_on == "local":
         return _Local(mesh)
     return _Compose(mesh) if mesh.config.runs_on == "compose" else _Systemd(mesh)
+
+
+async def bring_up(
+    mesh: MeshFolder, nodes: Sequence[str], on_progress: OnProgress = ignore_progress
+) -> list[str]:
+    """Returns, once they are linked, those that it may have started."""
+    if mesh.config.runs_on == "local":
+        return await cluster.up(mesh, nodes, on_progress)
+    await supervisor_of(mesh).start(nodes)
+    await cluster.await_links(mesh, list(nodes), on_progress)
+    return list(nodes)
 
 
 class _OfFolder(Supervisor):

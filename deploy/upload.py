@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import secrets
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from anyk.common import limits
 from anyk.common.client import Client, NoAnswerError, RefusedError
 from anyk.common.errors import AnykError, InputError
 from anyk.common.mesh import Mesh
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.requests import Append, Describe, Description, Seal, Stored
 from anyk.common.samples import Samples
 
@@ -202,6 +203,31 @@ class Upload:
                 await asyncio.sleep(_POLL_S if feed.unspread else 0)
         except AnykError as error:
             feed.failure = str(error)
+
+
+async def send_all(
+    mesh: Mesh,
+    batches: Mapping[str, Samples],
+    *,
+    wait: bool,
+    token: int | None = None,
+    patience_s: float = 60.0,
+    on_progress: OnProgress = ignore_progress,
+) -> None:
+    """For readings that are all at hand. With `wait`, it returns once they are spread."""
+    if strangers := [node for node in batches if not mesh.member(node).source]:
+        raise InputError(f"node {strangers[0]} is not a source; `anyk status` shows which are")
+    with contextlib.closing(Upload(mesh, token, patience_s)) as upload:
+        for source, samples in batches.items():
+            await upload.add(source, samples)
+        await upload.finish()
+        if wait:
+            await upload.wait_until_spread(
+                lambda: on_progress(upload.stored - upload.unspread, upload.given)
+            )
+    if upload.failures:
+        stored = f"{upload.stored:,} of the {upload.given:,} readings were stored"
+        raise AnykError(f"{upload.failures[0]} ({stored})")
 
 
 async def spread_all(mesh: Mesh, source: str, patience_s: float = 60.0) -> None:

@@ -7,31 +7,47 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
-from anyk.common.errors import AnykError, InputError
+from anyk.common.errors import AnykError
+from anyk.common.extras import require_extra
 
 T = TypeVar("T")
 
 _CONNECT_S = 15
 
 
+# Gives the results, in the order of the jobs. Jobs must pickle.
+Run = Callable[[Sequence[Callable[[], Any]]], Iterator[Any]]
+
+
 def run_all(
     jobs: Sequence[Callable[[], T]], workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[T]:
-    """The results, in the order of the jobs. Jobs must pickle."""
+    with pool(min(workers or _cores(), len(jobs)), scheduler) as run:
+        yield from run(jobs)
+
+
+def pool(workers: int | None, scheduler: str | None) -> AbstractContextManager[Run]:
     if scheduler:
-        return _on_dask(jobs, scheduler)
-    workers = min(workers or len(os.sched_getaffinity(0)), len(jobs))
-    return _on_processes(jobs, workers) if workers > 1 else map(operator.call, jobs)
+        return _on_dask(scheduler)
+    workers = workers or _cores()
+    return _on_processes(workers) if workers > 1 else nullcontext(partial(map, operator.call))
 
 
-def _on_processes(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
+def _cores() -> int:
+    return len(os.sched_getaffinity(0))
+
+
+@contextmanager
+def _on_processes(count: int) -> Iterator[Run]:
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, _leave_interrupts_to_the_parent) as pool:
+    with ProcessPoolExecutor(count, context, _leave_interrupts_to_the_parent) as workers:
         try:
-            yield from pool.map(operator.call, jobs)
+            yield partial(workers.map, operator.call)
         except BrokenProcessPool:
             raise AnykError("a worker died, perhaps for lack of memory; lower --jobs") from None
         except BaseException:
@@ -45,16 +61,15 @@ def _leave_interrupts_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _on_dask(jobs: Sequence[Callable[[], T]], scheduler: str) -> Iterator[T]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'anyk[dask]'") from None
+@contextmanager
+def _on_dask(scheduler: str) -> Iterator[Run]:
+    require_extra("distributed", "dask", "--scheduler")
+    import distributed
+
     connect: Any = distributed.Client
     try:
         client = connect(scheduler, timeout=_CONNECT_S)
     except (OSError, ValueError):
         raise AnykError(f"no Dask scheduler answers at {scheduler}; check the address") from None
     with client:
-        for future in client.map(operator.call, jobs, pure=False):
-            yield future.result()
+        yield lambda jobs: (each.result() for each in client.map(operator.call, jobs, pure=False))

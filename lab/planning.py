@@ -111,7 +111,7 @@ def compare(node_count: int, k: int, churn: Churn, target: float, *, nearest: bo
     options = []
     for strategy in STRATEGIES:
         earlier = None
-        for option in _growing(strategy, node_count, k, churn):
+        for option in growing(strategy, node_count, k, churn):
             if option.unavailability <= target:
                 overshoot = target / option.unavailability if option.unavailability else math.inf
                 if not (nearest and earlier and earlier.unavailability / target < overshoot):
@@ -145,7 +145,8 @@ def recommend_any(node_count: int, source_count: int, churn: Churn, target: floa
     return math.ceil(source_count / math.ceil(source_count / most)) if most else None
 
 
-def _growing(strategy: str, node_count: int, k: int, churn: Churn) -> Iterator[Option]:
+def growing(strategy: str, node_count: int, k: int, churn: Churn) -> Iterator[Option]:
+    """The strategy with ever more holders."""
     least = {"replication": 1, "ideal": k, "hybrid": k}.get(strategy, k + 1)
     most = min(node_count - (strategy == "hybrid"), k + _MOST_SEARCHED)
     return (evaluate(strategy, n, k, churn) for n in range(least, most + 1))

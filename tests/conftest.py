@@ -1,3 +1,4 @@
+import os
 from contextlib import ExitStack, closing
 from random import Random
 
@@ -13,6 +14,14 @@ from support.live import LiveMesh, processes_naming, wait_for
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# The tests start thousands of processes, and each would compile all of anyk again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_collection_modifyitems(items):
+    if not os.environ.get("ANYK_TEST_ALL"):
+        for item in (each for each in items if each.get_closest_marker("slow")):
+            item.add_marker(pytest.mark.skip("takes a minute or more; ANYK_TEST_ALL=1 runs it"))
 
 
 @pytest.fixture

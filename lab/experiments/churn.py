@@ -15,7 +15,7 @@ from anyk.common.settings import Tuning
 from anyk.deploy.blueprint import Blueprint
 from anyk.deploy.files import get_file, put_file
 from anyk.lab.faults.traces import Changes
-from anyk.lab.planning import DAY_S, estimate_churn, unavailability
+from anyk.lab.planning import DAY_S, Churn, estimate_churn, unavailability
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import World
 
@@ -23,6 +23,8 @@ from anyk.lab.sim.world import World
 _TUNING = Tuning(hello_s=4 * 3600, dead_after_s=12 * 3600)
 _LOOK_EVERY_S = 600.0
 _SETTLING_S = 5.0
+# The mean length of an absence that is no failure.
+_BRIEF_DAYS = 0.25
 
 
 def measure_churn(
@@ -74,6 +76,22 @@ def measure_churn(
             model.failures_per_day * code.n * code.d / code.blocks,
         ),
     }
+
+
+def generate_trace(churn: Churn, hosts: int, days: float, rng: Random) -> list[Changes]:
+    """Hosts that are all alike, and have these figures if a day's absence counts as failure."""
+    brief_share = 1 - churn.availability - churn.failures_per_day
+    cycle_days = _BRIEF_DAYS / (brief_share + churn.failures_per_day * _BRIEF_DAYS)
+    trace = []
+    for _ in range(hosts):
+        now, changes = 0.0, list[float]()
+        while now < days:
+            down_at = min(days, now + rng.expovariate(1 / (churn.availability * cycle_days)))
+            changes += [now * DAY_S, down_at * DAY_S]
+            has_failed = rng.random() < churn.failures_per_day * cycle_days
+            now = down_at + has_failed + rng.uniform(0, 2 * _BRIEF_DAYS)
+        trace.append(changes)
+    return trace
 
 
 def _warmed_up_at(hosts: list[Changes]) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from random import Random
 
+from anyk.common.decoding import Method
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import KEY_BYTES, Certificate, Identity
 from anyk.common.packets import Body, seal
@@ -12,6 +13,8 @@ from anyk.deploy.blueprint import Blueprint
 from anyk.lab.sim.bare import BareWorld
 from anyk.lab.sim.queries import Examiner
 
+# The papers only peel.
+DECODERS: dict[str, Method] = {"peeling": "peeling", "elimination": "auto"}
 _READING_BYTES = 8
 _PATIENCE_S, _QUIET_S = 36_000.0, 2.0
 

@@ -6,16 +6,13 @@ from statistics import fmean
 from typing import Any
 
 from anyk.common import packets
-from anyk.common.decoding import Method
 from anyk.common.decoding.system import System
 from anyk.common.degrees import constant_degree
 from anyk.common.errors import InputError
 from anyk.deploy.blueprint import Blueprint
-from anyk.lab.experiments.common import CentralEncoder, require, spread_world
+from anyk.lab.experiments.common import DECODERS, CentralEncoder, require, spread_world
 from anyk.node.protocol.schemes.fountain import FountainOptions
 from anyk.node.protocol.schemes.lt import nodes_for
-
-_DECODERS: dict[str, Method] = {"peeling": "peeling", "elimination": "auto"}
 
 
 def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> dict[str, Any]:
@@ -40,7 +37,7 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
         "trials": trials,
         "share_recovered": {
             name: round(fmean(examiner.ask(query, method)[0] for query in queries) / count, 4)
-            for name, method in _DECODERS.items()
+            for name, method in DECODERS.items()
         },
         "share_from_central_code": {
             name: round(
@@ -51,7 +48,7 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
                 / count,
                 4,
             )
-            for name, method in _DECODERS.items()
+            for name, method in DECODERS.items()
         },
         "share_by_the_lemma": round(1 - epsilon / 4 / (1 + epsilon), 4),
         "requests_per_node": round(world.total("pulls_made") / len(nodes), 3),

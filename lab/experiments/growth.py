@@ -104,6 +104,7 @@ def measure_drain(
         "trials": trials,
         "nodes_destroyed": parameters.storage_count - len(world.nodes),
         "sources_surviving": len(surviving),
+        "rounds": rounds,
         "rounds_to": {share: rounds_to(share) for share in SHARES},
         "share_by_round": {
             str(at): round(fmean(bisect_right(each.rounds, at) for each in watchers) / count, 4)

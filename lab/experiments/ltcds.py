@@ -7,22 +7,25 @@ from random import Random
 from statistics import median, quantiles
 from typing import Any
 
-from anyk.common.decoding import Method
 from anyk.common.degrees import Degrees
 from anyk.deploy.blueprint import Blueprint
-from anyk.lab.experiments.common import require, spread_world
+from anyk.lab.experiments.common import DECODERS, require, spread_world
 from anyk.lab.sim.bare import BareWorld
 from anyk.node.protocol.schemes.lt import nodes_for
 from anyk.node.protocol.schemes.ltcds1 import LtcdsOptions
 from anyk.node.protocol.schemes.ltcds2 import Ltcds2
 
 RATIOS = (1.4, 1.7, 2.0, 2.5)
-_DECODERS: dict[str, Method] = {"peeling": "peeling", "elimination": "auto"}
 _DEGREES_SHOWN = 8
 
 
 def measure_ltcds(
-    blueprint: Blueprint, seed: int, *, trials: int = 200, ratios: Sequence[float] = RATIOS
+    blueprint: Blueprint,
+    seed: int,
+    *,
+    trials: int = 200,
+    ratios: Sequence[float] = RATIOS,
+    decoders: Sequence[str] = tuple(DECODERS),
 ) -> dict[str, Any]:
     """`ratios` are values of η: the rows asked for, over k."""
     require(blueprint, "ltcds1", "ltcds2")
@@ -39,8 +42,8 @@ def measure_ltcds(
     for ratio in ratios:
         if (size := nodes_for(round(ratio * count), parameters)) <= len(nodes):
             queries = [rng.sample(nodes, size) for _ in range(trials)]
-            for name, method in _DECODERS.items():
-                wins = sum(examiner.ask(query, method) == (count, 0) for query in queries)
+            for name in decoders:
+                wins = sum(examiner.ask(query, DECODERS[name]) == (count, 0) for query in queries)
                 result.setdefault(f"success_by_{name}", {})[f"{ratio:g}"] = wins / trials
 
     degrees = Counter(len(block.packets) for node in nodes for block in examiner.blocks_of(node))
@@ -92,4 +95,9 @@ def _estimates(world: BareWorld) -> dict[str, Any]:
         "estimate_of_k": summary([each.source_count for each in found]),
         "estimate_of_n": summary([each.node_count for each in found]),
         "estimate_of_n_by_the_paper": summary([each.biased_node_count for each in found]),
+        "estimates_by_node": {
+            "k": [each.source_count for each in found],
+            "n": [each.node_count for each in found],
+            "n_by_the_paper": [each.biased_node_count for each in found],
+        },
     }

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from random import Random
 from typing import get_args
 
+from anyk.collector.average import Average, ask_average
 from anyk.common.averages import Field, GossipMethod, Question
 from anyk.common.errors import AnykError
-from anyk.deploy.average import Average, ask_average
 from anyk.lab.sim.checkers import BrokenPromiseError
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.node.protocol.gossip.mass import Mass

@@ -1,19 +1,18 @@
 """The papers' experiment: spread one generation, then ask sets of nodes for it."""
 
 import math
-from contextlib import closing
 from random import Random
 from typing import Any
 
 from anyk.common.decoding import Method
-from anyk.common.errors import AnykError, InputError
+from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
 from anyk.common.records import ROWS
 from anyk.common.rows import Block
 from anyk.common.samples import Samples
 from anyk.common.settings import Tuning
 from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.upload import Upload
+from anyk.deploy.upload import send_all
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.queries import Examiner, Query, chooser
 from anyk.lab.sim.world import GOOD_LINKS, World
@@ -91,17 +90,8 @@ def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
     counters = "payloads_sent", "bytes_sent", "messages_received"
     before = [world.total(name) for name in counters]
     mesh = SimulatedMesh(world)
-
-    async def upload_all() -> list[str]:
-        with closing(Upload(mesh, token=1, patience_s=_PATIENCE_S)) as upload:
-            for source, data in readings.items():
-                await upload.add(source, Samples([data]))
-            await upload.finish()
-            await upload.wait_until_spread()
-            return upload.failures
-
-    if failures := mesh.run(upload_all()):
-        raise AnykError(f"the generation did not spread: {failures[0]}")
+    batches = {source: Samples([data]) for source, data in readings.items()}
+    mesh.run(send_all(mesh, batches, wait=True, token=1, patience_s=_PATIENCE_S))
     # Some schemes go on for a while after the sources are content.
     sent = None
     while sent != (sent := world.total("payloads_sent")):

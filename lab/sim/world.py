@@ -92,9 +92,15 @@ class World:
         return False
 
     def is_linked(self) -> bool:
+        """Whether every machine that is on sees each of its neighbours that is."""
+        machines = self.machines
         return all(
-            each.node and len(each.node.host.links.up) == len(each.profile.neighbors)
-            for each in self.machines.values()
+            each.node
+            and all(
+                n in each.node.host.links.up for n in each.profile.neighbors if machines[n].is_on
+            )
+            for each in machines.values()
+            if each.is_on
         )
 
     def total(self, counter: str) -> int:

@@ -4,12 +4,12 @@ from statistics import fmean, pvariance
 
 import pytest
 
+from anyk.collector.average import ask_average, make_question
 from anyk.common.client import RefusedError
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.requests import Append, Description, Impair, Seal, Stored
 from anyk.common.samples import Samples
-from anyk.deploy.average import ask_average, make_question
 from anyk.deploy.topology import Topology, grid, random_geometric
 from anyk.lab.sim.conservation import Conservation
 from anyk.node.protocol.gossip.mass import NO_MASS

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -74,7 +74,12 @@ def make_question(
         raise InputError(f"the question cannot be asked: {error}") from None
 
 
-async def ask_average(mesh: Mesh, via: str, question: Question) -> Average:
+async def ask_average(
+    mesh: Mesh,
+    via: str,
+    question: Question,
+    on_progress: Callable[[Average], None] = lambda _: None,
+) -> Average:
     order, loop = AverageOrder(secrets.randbits(60), question), asyncio.get_running_loop()
     deadline = loop.time() + question.patience_s
     with closing(mesh.client(via)) as client:
@@ -83,8 +88,9 @@ async def ask_average(mesh: Mesh, via: str, question: Question) -> Average:
         while loop.time() < deadline + _SPARE_S:
             try:
                 answer = await client.call(order, Averaged, patience_s=_SPARE_S)
+                on_progress(so_far := summarize(answer))
                 if answer.is_final:
-                    return summarize(answer)
+                    return so_far
             except RefusedError as error:
                 if not error.refusal.temporary or loop.time() > deadline:
                     raise

@@ -1,0 +1,201 @@
+"""The API without `async`, and the simulator."""
+
+import asyncio
+import os
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
+from random import Random
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from anyk import embedded
+from anyk import mesh as asynchronous
+from anyk._readings import Data
+from anyk.common.errors import AnykError, InputError
+from anyk.common.impairments import LinkModel
+from anyk.deploy.design import Design, blueprint_of
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+from anyk.lab.sim.world import GOOD_LINKS, World
+
+__all__ = ["Mesh", "Node", "Simulation", "simulate"]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_LINKING_S, _LINKING_STEP_S = 60.0, 0.25
+
+
+def _blocking(
+    verb: Callable[Concatenate[asynchronous.Mesh, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["_Verbs", P], T]:
+    def run(self: "_Verbs", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return self._run(verb(self._mesh, *arguments, **keywords))
+
+    wraps(verb)(run)
+    return run
+
+
+class _Verbs:
+    _mesh: asynchronous.Mesh
+
+    up = _blocking(asynchronous.Mesh.up)
+    down = _blocking(asynchronous.Mesh.down)
+    destroy = _blocking(asynchronous.Mesh.destroy)
+    status = _blocking(asynchronous.Mesh.status)
+    send = _blocking(asynchronous.Mesh.send)
+    send_each = _blocking(asynchronous.Mesh.send_each)
+    update = _blocking(asynchronous.Mesh.update)
+    average = _blocking(asynchronous.Mesh.average)
+    collect = _blocking(asynchronous.Mesh.collect)
+    put = _blocking(asynchronous.Mesh.put)
+    get = _blocking(asynchronous.Mesh.get)
+
+    @property
+    def nodes(self) -> list[str]:
+        return self._mesh.nodes
+
+    @property
+    def sources(self) -> list[str]:
+        return self._mesh.sources
+
+    def _run(self, work: Coroutine[Any, Any, T]) -> T:
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            pass
+        else:
+            # A notebook's thread has a loop already.
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(self._run_on_new_loop, work).result()
+        return self._run_on_new_loop(work)
+
+    def _run_on_new_loop(self, work: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run(work)
+
+
+class Mesh(_Verbs):
+    """As `anyk.Mesh`. `with` starts its nodes, and stops those that it started."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._mesh = asynchronous.Mesh(folder)
+
+    @classmethod
+    def create(
+        cls, folder: str | os.PathLike[str], design: Design, *, allow_faults: bool = False
+    ) -> Self:
+        asynchronous.Mesh.create(folder, design, allow_faults=allow_faults)
+        return cls(folder)
+
+    def __enter__(self) -> Self:
+        self._run(self._mesh.__aenter__())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._run(self._mesh.__aexit__())
+
+
+class Node:
+    """As `anyk.Node`, on a thread of its own."""
+
+    def __init__(self, config: str | os.PathLike[str]) -> None:
+        self._node = embedded.Node(config)
+        self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
+
+    @property
+    def id(self) -> str:
+        return self._node.id
+
+    def __enter__(self) -> Self:
+        if self._running:
+            raise AnykError(f"node {self.id} is already running")
+        loop = asyncio.new_event_loop()
+        thread = threading.Thread(target=_serve, args=[loop], name="anyk node", daemon=True)
+        self._running = loop, thread
+        thread.start()
+        try:
+            self._run(self._node.__aenter__())
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._running:
+            loop, thread = self._running
+            try:
+                self._run(self._node.__aexit__())
+            finally:
+                self._running = None
+                loop.call_soon_threadsafe(loop.stop)
+                thread.join()
+
+    def send(self, data: Data, *, topic: str | None = None, wait: bool = False) -> None:
+        """Returns once the readings are on this node's disk or, with `wait`, spread."""
+        self._run(self._node.send(data, topic=topic, wait=wait))
+
+    def _run(self, work: Coroutine[Any, Any, T]) -> T:
+        if self._running is None:
+            work.close()
+            raise AnykError(f"node {self.id} runs only inside its `with` block")
+        return asyncio.run_coroutine_threadsafe(work, self._running[0]).result()
+
+
+def _serve(loop: asyncio.AbstractEventLoop) -> None:
+    # The runner cancels what is left, and closes the loop.
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        runner.get_loop().run_forever()
+
+
+class _Simulated(asynchronous.Mesh):
+    def __init__(self, world: World, seed: int) -> None:
+        self.simulated = SimulatedMesh(world)
+        supervisor = SimulatedSupervisor(world)
+        self._attach(self.simulated, supervisor, Random(f"api {seed}"), supervisor.time_of_day)
+
+    async def _bring_up(self, nodes: list[str]) -> list[str]:
+        await self._supervisor.start(nodes)
+        for _ in range(round(_LINKING_S / _LINKING_STEP_S)):
+            await asyncio.sleep(_LINKING_STEP_S)
+            if self.simulated.world.is_linked():
+                break
+        return nodes
+
+
+class Simulation(_Verbs):
+    """The verbs of a mesh, on simulated machines in virtual time. `simulate` makes one."""
+
+    _mesh: _Simulated
+
+    def __init__(self, design: Design, links: LinkModel) -> None:
+        self._world = World(blueprint_of(design), design.seed, links)
+        self._mesh = _Simulated(self._world, design.seed)
+        self.up()
+
+    @property
+    def now(self) -> float:
+        """Virtual seconds since the start."""
+        return self._world.now
+
+    @property
+    def transmissions(self) -> int:
+        """One-hop sends so far that carried a packet or a row."""
+        return self._world.total("payloads_sent")
+
+    @property
+    def bytes_sent(self) -> int:
+        """Between nodes, of every kind."""
+        return self._world.total("bytes_sent")
+
+    def sleep(self, seconds: float) -> None:
+        self._world.run_for(max(0, seconds))
+
+    def _run_on_new_loop(self, work: Coroutine[Any, Any, T]) -> T:
+        return self._mesh.simulated.run(work)
+
+
+def simulate(design: Design, *, loss: float = 0, delay_s: float = GOOD_LINKS.delay_s) -> Simulation:
+    """A running mesh whose links lose this share of frames. The same seed gives the same run."""
+    if not (0 <= loss < 1 and 0 <= delay_s <= 3600):
+        raise InputError("loss is from 0 to below 1, and delay_s from 0 to 3600")
+    return Simulation(design, LinkModel(delay_s, loss=loss))

@@ -1,0 +1,68 @@
+"""A node that runs inside another program."""
+
+import os
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import NoReturn, Self
+
+from anyk._readings import Data, as_samples
+from anyk.common.client import Client
+from anyk.common.config import Member, MeshConfig
+from anyk.common.errors import AnykError
+from anyk.common.mesh import Mesh
+from anyk.deploy.upload import send_all
+from anyk.node.daemon import Daemon
+
+
+class Node:
+    """The daemon of a node.toml, for as long as `async with` lasts. It needs no other key."""
+
+    def __init__(self, config: str | os.PathLike[str]) -> None:
+        self._config = Path(config).absolute()
+        self._daemon = Daemon(self._config)
+        self._running: AsyncExitStack | None = None
+
+    @property
+    def id(self) -> str:
+        return self._daemon.config.id
+
+    async def __aenter__(self) -> Self:
+        running, daemon = AsyncExitStack(), Daemon(self._config)
+        await running.enter_async_context(daemon.serving())
+        self._running, self._daemon = running, daemon
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        running, self._running = self._running, None
+        if running:
+            await running.aclose()
+
+    async def send(self, data: Data, *, topic: str | None = None, wait: bool = False) -> None:
+        """Returns once the readings are on this node's disk or, with `wait`, spread."""
+        if self._running is None:
+            raise AnykError(f"node {self.id} runs only inside its `with` block")
+        if self._daemon.ended.done():
+            raise AnykError(f"node {self.id} has failed") from self._daemon.ended.exception()
+        await send_all(_Alone(self._daemon), {self.id: as_samples(data, topic)}, wait=wait)
+
+
+class _Alone(Mesh):
+    """As much of a mesh as it takes to send to one's own node."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        node = daemon.config
+        self.config = MeshConfig.model_construct(mesh=node.mesh)
+        self.members = {node.id: Member.model_construct(id=node.id, source=node.source)}
+        self._daemon = daemon
+
+    @property
+    def operator(self) -> NoReturn:
+        raise AnykError("a node has no key but its own")
+
+    collector = operator
+
+    def client(self, node: str, *, only_sends: bool = False) -> Client:
+        return self._daemon.inner_client
+
+    def may_be_up(self, node: str) -> bool:
+        return not self._daemon.ended.done()

@@ -1,0 +1,125 @@
+"""The JSON API's handlers. Each takes the request's fields and returns what to answer."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, Literal
+
+from pydantic import Field
+
+from anyk.collector.dashboard.drill import Drill
+from anyk.collector.dashboard.gossip import WatchedAverage
+from anyk.collector.dashboard.lookout import Lookout
+from anyk.collector.dashboard.recovery import Recovery
+from anyk.collector.dashboard.series import latest_readings, numeric_series
+from anyk.collector.dashboard.settings import Settings
+from anyk.collector.follow import Follower
+from anyk.common import limits
+from anyk.common.config import Id, validate
+from anyk.common.errors import AnykError, InputError
+from anyk.common.mesh import Mesh
+from anyk.common.settings import Model
+
+Json = dict[str, Any]
+Handler = Callable[[Json], Awaitable[object]]
+
+
+class ForbiddenError(AnykError):
+    pass
+
+
+class _Chart(Model):
+    field: str = Field(min_length=1, max_length=limits.TOPIC_BYTES)
+
+
+class _Question(_Chart):
+    via: Id | None = None
+
+
+class _Fault(Model):
+    do: Literal["kill", "destroy", "restart"]
+    nodes: list[Id] = Field(min_length=1)
+
+
+class Api:
+    def __init__(self, mesh: Mesh, via: Sequence[str], follower: Follower, settings: Settings):
+        self.lookout = Lookout(mesh, via)
+        self.routes: dict[tuple[str, str], Handler] = {
+            ("GET", "mesh"): self._mesh_state,
+            ("GET", "recovery"): self._recovery_state,
+            ("GET", "readings"): self._readings,
+            ("GET", "series"): self._series,
+            ("GET", "average"): self._average_state,
+            ("POST", "average"): self._start_average,
+            ("POST", "drill"): self._start_drill,
+            ("POST", "faults"): self._inject,
+        }
+        self._mesh = mesh
+        self._via = via
+        self._follower = follower
+        self._settings = settings
+        self._recovery = Recovery(mesh, follower.archive)
+        self._drill: Drill | None = None
+        self._average: WatchedAverage | None = None
+        self._injecting = asyncio.Lock()
+
+    async def close(self) -> None:
+        await _cancel(self._drill)
+        await _cancel(self._average)
+
+    async def _mesh_state(self, _: Json) -> Json:
+        await self.lookout.freshen()
+        state = self.lookout.as_json()
+        for node in state["nodes"]:
+            node["allows_faults"] = node["id"] in self._settings.breakable
+        return {
+            "guarantee": self._settings.guarantee,
+            "archived": self._recovery.readings_by_source().total(),
+            "problems": self._follower.problems(),
+            **state,
+        }
+
+    async def _recovery_state(self, _: Json) -> Json:
+        return self._recovery.as_json(self._drill)
+
+    async def _readings(self, _: Json) -> Json:
+        return latest_readings(self._follower.archive)
+
+    async def _series(self, fields: Json) -> Json:
+        field, sources = validate(_Chart, fields).field, list(self._recovery.readings_by_source())
+        return {"field": field, "series": numeric_series(self._follower.archive, sources, field)}
+
+    async def _average_state(self, _: Json) -> Json | None:
+        return self._average.as_json() if self._average else None
+
+    async def _start_average(self, fields: Json) -> Json:
+        question = validate(_Question, fields)
+        await self.lookout.freshen()
+        if question.via and self._via and question.via not in self._via:
+            raise InputError(f"this collector dials only nodes {', '.join(self._via)}")
+        usable = (node for node in self._via or self._mesh.members if node in self.lookout.answers)
+        if (via := question.via or next(usable, None)) is None:
+            raise AnykError("no node is in reach")
+        earlier, self._average = self._average, WatchedAverage(self._mesh, via, question.field)
+        await _cancel(earlier)
+        return self._average.as_json()
+
+    async def _start_drill(self, _: Json) -> Json:
+        earlier, self._drill = self._drill, Drill(self._mesh, self._via, self._follower.archive)
+        await _cancel(earlier)
+        return self._drill.as_json()
+
+    async def _inject(self, fields: Json) -> Json:
+        fault, power = validate(_Fault, fields), self._settings.power
+        nodes = [self._mesh.member(node).id for node in dict.fromkeys(fault.nodes)]
+        if spared := [node for node in nodes if node not in self._settings.breakable]:
+            raise ForbiddenError(f"node {spared[0]} does not allow faults from this page")
+        async with self._injecting:
+            await (power.destroy if fault.do == "destroy" else power.kill)(nodes)
+            if fault.do == "restart":
+                await power.start(nodes)
+        return {"do": fault.do, "nodes": nodes}
+
+
+async def _cancel(work: Drill | WatchedAverage | None) -> None:
+    if work and work.task.cancel():
+        await asyncio.wait([work.task])

@@ -1,0 +1,81 @@
+"""The archive's latest readings, as text and as numbers."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from anyk.collector.archive import Archive
+from anyk.common.tables.fields import json_value, number_in
+
+# Over all sources. Each is parsed on the event loop.
+_POINTS, _LEAST_POINTS, _MOST_POINTS = 6000, 10, 500
+_LONGEST_PARSED_BYTES = 4096
+_SHOWN, _SHOWN_BYTES = 12, 300
+_SAMPLED, _FIELDS, _DEPTH = 40, 32, 3
+
+
+def latest_readings(archive: Archive) -> dict[str, Any]:
+    """With the fields that hold a number in some of them, the commonest first."""
+    query = f"""SELECT source, sequence, time_us, topic, substr(data, 1, {_LONGEST_PARSED_BYTES}),
+        length(data) FROM readings ORDER BY id DESC LIMIT {_SAMPLED}"""
+    rows = archive.select(query).fetchall()
+    fields = Counter(field for row in rows for field in _numeric_fields(row[4] or b"", row[0]))
+    return {
+        "fields": [field for field, _ in fields.most_common(_FIELDS)],
+        "readings": [
+            {
+                "source": source,
+                "sequence": sequence,
+                "time_us": time_us,
+                "topic": topic,
+                "text": (data or b"")[:_SHOWN_BYTES].decode(errors="replace"),
+                "size_bytes": size_bytes,
+            }
+            for source, sequence, time_us, topic, data, size_bytes in rows[:_SHOWN]
+        ],
+    }
+
+
+def numeric_series(archive: Archive, sources: Sequence[str], field: str) -> list[dict[str, Any]]:
+    """Of each source's present incarnation, oldest first."""
+    count = max(_LEAST_POINTS, min(_MOST_POINTS, _POINTS // max(1, len(sources))))
+    query = f"""SELECT sequence, time_us, iif(length(data) > {_LONGEST_PARSED_BYTES}, x'', data)
+        FROM readings WHERE source = ? AND incarnation = ? ORDER BY sequence DESC LIMIT {count}"""
+    series = []
+    for source in sources:
+        rows = archive.select(query, source, _latest_incarnation(archive, source)).fetchall()
+        points = [
+            [sequence, time_us, value]
+            for sequence, time_us, data in reversed(rows)
+            if (value := number_in(data, field)) is not None
+        ]
+        series += [{"source": source, "points": points}] if points else []
+    return series
+
+
+def _latest_incarnation(archive: Archive, source: str) -> int:
+    """By hopping through the index, since a source may have millions of readings."""
+    query = """SELECT incarnation, id FROM readings WHERE source = ? AND incarnation < ?
+        ORDER BY incarnation DESC, sequence DESC LIMIT 1"""
+    last_ids, below = dict[int, int](), float("inf")
+    while found := archive.select(query, source, below).fetchone():
+        below, last_ids[found[0]] = found
+    return max(last_ids, key=last_ids.__getitem__, default=0)
+
+
+def _numeric_fields(data: bytes, source: str) -> list[str]:
+    record = json_value(data.decode(errors="replace"))
+    names = _keys(record, _DEPTH) if record is not None else map(str, range(1, _FIELDS + 1))
+    numbers = {name: number_in(data, name) for name in islice(names, _FIELDS)}
+    found = [name for name, number in numbers.items() if number is not None]
+    # The column that only names the source makes a dull chart.
+    return [name for name in found if f"{numbers[name]:g}" != source] or found
+
+
+def _keys(value: object, depth: int) -> Iterator[str]:
+    if isinstance(value, list):
+        value = {str(number): each for number, each in enumerate(value, 1)}
+    for key, member in value.items() if isinstance(value, dict) and depth else ():
+        yield key
+        yield from (f"{key}.{inner}" for inner in _keys(member, depth - 1))

@@ -1,0 +1,32 @@
+"""How the page is served, and what it may do to the mesh."""
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+
+class Power(Protocol):
+    async def start(self, nodes: Sequence[str]) -> None: ...
+
+    async def kill(self, nodes: Sequence[str]) -> None: ...
+
+    async def destroy(self, nodes: Sequence[str]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Settings:
+    # By default the usual port of loopback, or else a free one.
+    address: str | None
+    # By default none on loopback, and elsewhere a file beside the archive.
+    token_file: Path | None
+    guarantee: str
+    power: Power
+    # The nodes that it may be used on.
+    breakable: Set[str]
+    opens_browser: bool = False
+
+
+def address_file(archive: Path) -> Path:
+    """Where the daemon that holds this archive says at what URL it serves."""
+    return archive.with_name(f"{archive.name}.url")

@@ -1,0 +1,41 @@
+"""What a holder of a file stores, and what its replacement downloads (Dimakis 2008, §3.3)."""
+
+from io import BytesIO
+from random import Random
+from typing import Any
+
+from anyk.collector.collect import Origin
+from anyk.common.errors import AnykError
+from anyk.common.regenerating.code import Code
+from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.files import get_file, put_file
+from anyk.deploy.repair import repair_mesh
+from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.store import linked_world
+
+_LINKING_S = 60.0
+
+
+def measure_repair(
+    blueprint: Blueprint, seed: int, *, code: Code, size_bytes: int
+) -> dict[str, float]:
+    """Both as shares of the file, with all headers and coefficients."""
+    world, rng = linked_world(blueprint, seed), Random(f"repair {seed}")
+    mesh, content = SimulatedMesh(world), rng.randbytes(size_bytes)
+    shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
+    record = mesh.run(put_file(mesh, BytesIO(content), "file", rng=rng, clock=float, **shape))
+    lost, *others = rng.sample([slot.node for slot in record.slots], code.n)
+    machine = world.machines[lost]
+    machine.wipe()
+    machine.boot()
+    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    mesh.run(repair_mesh(mesh, rng=rng))
+    downloaded = world.total("repair_bytes_downloaded")
+
+    # The newcomer must be as good as any other, so the file is read from it and k - 1 more.
+    for node in others[code.k - 1 :]:
+        world.machines[node].cut_power()
+    mesh.run(get_file(mesh, "file", output := BytesIO(), Origin()))
+    if output.getvalue() != content:
+        raise AnykError("the file did not come back after its repair")
+    return {"stored": machine.disk.used_bytes / size_bytes, "downloaded": downloaded / size_bytes}

@@ -1,0 +1,1 @@
+"""The papers' figures and claims, rerun on the protocol's own code."""

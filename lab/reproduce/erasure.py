@@ -1,0 +1,126 @@
+"""Decentralized erasure codes: Dimakis, Prabhakaran and Ramchandran (2006)."""
+
+import math
+from collections.abc import Iterator
+
+from anyk.common.rows import FIELDS
+from anyk.deploy.design import Design
+from anyk.lab.experiments.survival import measure_survival
+from anyk.lab.reproduce.estimates import Estimate, chance, cost, ratio
+from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula
+from anyk.lab.reproduce.runs import Runs, case, column
+
+_DEGREES = 0.5, 1, 1.5, 2, 3, 5
+_FIELD_NAMES = {"gf256": "GF(2⁸)", "gf65536": "GF(2¹⁶)"}
+
+
+def any_k(runs: Runs) -> Iterator[Figure]:
+    side, k, seeds, trials = runs.sized((6, 12, 6, 60), (20, 100, 20, 500))
+    many = runs.sized(600, 5000)
+
+    def mesh(field: str, degree: float) -> Design:
+        options = {"degree": degree}
+        return Design(
+            grid=(side, side), source_count=k, scheme="dec-unicast", field=field, options=options
+        )
+
+    def failure(field: str) -> Estimate:
+        return chance((1 - each for each in column(found[field, 5], "success_rates", 0)), many)
+
+    counts = {degree: many if degree == 5 else trials for degree in _DEGREES}
+    cases = {
+        (field, degree): case(measure_survival, mesh(field, degree), trials=counts[degree])
+        for degree in _DEGREES
+        for field in FIELDS
+    }
+    found = runs.measure(cases, seeds)
+    success = {key: chance(column(found[key], "success_rates", 0), counts[key[1]]) for key in cases}
+    orders = {field: FIELDS[field].order for field in FIELDS}
+    by_degree = [
+        Series(name, {degree: success[field, degree] for degree in _DEGREES})
+        for field, name in _FIELD_NAMES.items()
+    ]
+    by_field = [
+        Series("Measured", {math.log2(q): failure(field) for field, q in orders.items()}, "apart"),
+        formula("The bound, k / q", {bits: k / 2**bits for bits in range(8, 17)}),
+        formula("A dense matrix, 1 / (q − 1)", {bits: 1 / (2**bits - 1) for bits in range(8, 17)}),
+    ]
+    claims = [
+        Claim(
+            "Theorem 1: with 5 (n/k) ln k routes a packet, k nodes fail with chance k/q + o(1).",
+            f"Chance of failure in {name}",
+            failure(field),
+            most=k / orders[field],
+        )
+        for field, name in _FIELD_NAMES.items()
+    ]
+    claims.append(
+        Claim(
+            "Theorem 2: much fewer routes than that cannot be enough.",
+            "Chance of success with 0.5 (n/k) ln k routes",
+            success["gf65536", 0.5],
+            most=0.5,
+        )
+    )
+    yield Figure(
+        "any-k",
+        "Any k nodes, by degree and field size",
+        f"dec-unicast on a grid of {side**2} nodes with k = {k}. {seeds} codes, and {trials} "
+        f"random sets of exactly k nodes from each; {many} at degree 5.",
+        [
+            Plot("By degree", "Routes a packet, over (n/k) ln k", "Chance of success", by_degree),
+            Plot("By field, at degree 5", "Bits a symbol", "Chance of failure", by_field, "y"),
+        ],
+        claims,
+    )
+
+
+def perimeter(runs: Runs) -> Iterator[Figure]:
+    sides, seeds = runs.sized(((8, 12, 16, 22), 3), ((10, 20, 30, 50, 70, 100), 10))
+    schemes, shares = ("dec-unicast", "mix"), {"10%": 0.1, "33%": 1 / 3}
+
+    def mesh(scheme: str, share: float, side: int) -> Design:
+        count = int(share * 4 * (side - 1))
+        return Design(grid=(side, side), storage="perimeter", source_count=count, scheme=scheme)
+
+    cases = {
+        (scheme, name, side): case(measure_survival, mesh(scheme, share, side), trials=1)
+        for side in sides
+        for scheme in schemes
+        for name, share in shares.items()
+    }
+    found = runs.measure(cases, seeds)
+
+    def sends(scheme: str, name: str, side: int, over: float = 1) -> list[float]:
+        return [each / over for each in column(found[scheme, name, side], "transmissions")]
+
+    def plot(title: str, power: int) -> Plot:
+        series = [
+            Series(
+                f"{scheme}, k/n = {name}",
+                {side**2: cost(sends(scheme, name, side, side**power)) for side in sides},
+            )
+            for scheme in schemes
+            for name in shares
+        ]
+        return Plot(title, "Nodes, N", "Transmissions", series, "y")
+
+    def per_log(name: str, side: int) -> list[float]:
+        return sends("dec-unicast", name, side, side**2 * math.log(side**2))
+
+    yield Figure(
+        "perimeter",
+        "Figure 4: perimetric storage",
+        f"Grids whose rim of n nodes stores, with k sources inside. {seeds} runs for each point.",
+        [plot("In all", 0), plot("For each node", 2)],
+        [
+            Claim(
+                "The cost to a node grows no faster than ln N.",
+                f"Cost a node over ln N at N = {sides[-1] ** 2:,}, relative to N = "
+                f"{sides[0] ** 2}, with k/n = {name}",
+                ratio(per_log(name, sides[-1]), per_log(name, sides[0])),
+                most=1.25,
+            )
+            for name in shares
+        ],
+    )

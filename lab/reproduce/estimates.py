@@ -1,0 +1,77 @@
+"""Means with their 95% confidence intervals, over independent runs."""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import fmean, linear_regression, stdev
+from typing import NamedTuple
+
+_Z = 1.959964
+# Student's t, by degrees of freedom from 1.
+_T = 12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def exact(value: float) -> Estimate:
+    return Estimate(value, value, value)
+
+
+def mean(runs: Iterable[float], least: float = -math.inf, most: float = math.inf) -> Estimate:
+    """The bounds are what the quantity cannot pass."""
+    values = list(runs)
+    middle, freedom = fmean(values), len(values) - 1
+    if not freedom:
+        return Estimate(middle, least, most)
+    # The series is within 0.2% from where the table ends.
+    t = _T[freedom - 1] if freedom <= len(_T) else _Z + 2.4 / freedom + 3 / freedom**2
+    reach = t * stdev(values) / math.sqrt(len(values))
+    return Estimate(middle, max(least, middle - reach), min(most, middle + reach))
+
+
+def share(runs: Iterable[float]) -> Estimate:
+    return mean(runs, 0, 1)
+
+
+def chance(rates: Iterable[float], trials: int) -> Estimate:
+    """Each rate is one mesh's, over `trials` queries.
+
+    Queries of one mesh share its luck, so the meshes' spread sets the interval. Where they happen
+    to agree, it is still no narrower than Wilson's for all the queries.
+    """
+    values = list(rates)
+    rate, low, high = share(values)
+    weight = _Z**2 / (trials * len(values))
+    middle = (rate + weight / 2) / (1 + weight)
+    reach = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
+    return Estimate(rate, max(0, min(low, middle - reach)), min(1, max(high, middle + reach)))
+
+
+def cost(runs: Iterable[float]) -> Estimate:
+    """The geometric mean, for what is above zero and varies by factors."""
+    return Estimate(*map(math.exp, mean(map(math.log, runs))))
+
+
+def ratio(above: Iterable[float], below: Iterable[float]) -> Estimate:
+    """Runs are paired by their seeds."""
+    return cost(one / other for one, other in zip(above, below, strict=True))
+
+
+def difference(one: Estimate, other: Estimate) -> Estimate:
+    """Of two independent estimates, by Newcombe's method."""
+    gap = one.value - other.value
+    return Estimate(
+        gap,
+        gap - math.hypot(one.value - one.low, other.high - other.value),
+        gap + math.hypot(one.high - one.value, other.value - other.low),
+    )
+
+
+def exponent(sizes: Sequence[float], costs: Sequence[Sequence[float]]) -> Estimate:
+    """The power of the size that a cost grows with. `costs` has each size's runs, by seed."""
+    logs = list(map(math.log, sizes))
+    curves = (list(map(math.log, curve)) for curve in zip(*costs, strict=True))
+    return mean(linear_regression(logs, curve).slope for curve in curves)

@@ -1,0 +1,64 @@
+"""What a study hands in: plots as data, and the papers' claims beside our measurements."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal
+
+from anyk.lab.reproduce.estimates import Estimate, exact
+
+
+class Verdict(StrEnum):
+    AGREES = "agrees"
+    DISAGREES = "disagrees"
+    UNDECIDED = "undecided"
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    points: Mapping[float, Estimate]
+    # Points with error bars, joined or not; a curve with a band; or a formula's dashed line.
+    style: Literal["joined", "apart", "band", "formula"] = "joined"
+
+
+def formula(label: str, values: Mapping[float, float]) -> Series:
+    return Series(label, {x: exact(y) for x, y in values.items()}, "formula")
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    log_axes: Literal["", "x", "y", "xy"] = ""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A paper's statement, taken to mean that a quantity lies from `least` to `most`."""
+
+    statement: str
+    quantity: str
+    measured: Estimate
+    least: float = -math.inf
+    most: float = math.inf
+
+    @property
+    def verdict(self) -> Verdict:
+        _, low, high = self.measured
+        if self.least <= low and high <= self.most:
+            return Verdict.AGREES
+        return Verdict.DISAGREES if high < self.least or low > self.most else Verdict.UNDECIDED
+
+
+@dataclass(frozen=True)
+class Figure:
+    # Of its files.
+    name: str
+    title: str
+    method: str
+    plots: Sequence[Plot]
+    claims: Sequence[Claim]

@@ -1,0 +1,91 @@
+"""Geographic gossip and path averaging: Dimakis (2008), chapters 4 and 5."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from anyk.deploy.design import Design
+from anyk.lab.experiments.gossip import Landscape, measure_average
+from anyk.lab.reproduce.estimates import cost, exponent, ratio
+from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series
+from anyk.lab.reproduce.runs import Case, Result, Runs, case, column
+
+_METHODS = "standard", "geographic", "path"
+_ERROR = 1e-3
+_ERRORS = [10 ** (-step / 4) for step in range(3, 13)]
+
+
+def gossip(runs: Runs) -> Iterator[Figure]:
+    counts, seeds = runs.sized(((40, 80, 160), 4), ((250, 500, 1000, 2000), 10))
+    yield _error_curves(runs, runs.sized(160, 500), seeds)
+    yield _scaling(runs, counts, seeds)
+
+
+def _averaging(method: str, count: int, kind: str = "linear") -> Case:
+    return case(measure_average, Design(random=count), method=method, error=_ERROR, kind=kind)
+
+
+def _sends_until(result: Result, error: float) -> int:
+    curve = result["error_by_transmissions"]
+    return max(1, min(int(sends) for sends, left in curve.items() if left <= error))
+
+
+def _error_curves(runs: Runs, count: int, seeds: int) -> Figure:
+    kinds = get_args(Landscape)
+    cases = {(m, kind): _averaging(m, count, kind) for m in reversed(_METHODS) for kind in kinds}
+    found = runs.measure(cases, seeds)
+
+    def curve(method: str, kind: str) -> Series:
+        results = found[method, kind]
+        return Series(
+            method, {e: cost(_sends_until(r, e) for r in results) for e in _ERRORS}, "band"
+        )
+
+    plots = [
+        Plot(
+            f"{kind.title()} field",
+            "Error",
+            "Transmissions",
+            [curve(m, kind) for m in _METHODS],
+            "xy",
+        )
+        for kind in kinds
+    ]
+    claims = [
+        Claim(
+            f"On a {kind} field, geographic gossip costs less than standard gossip.",
+            "Its transmissions over standard gossip's, until an error of 0.001",
+            ratio(*(column(found[m, kind], "transmissions") for m in ("geographic", "standard"))),
+            most=1,
+        )
+        for kind in kinds
+    ]
+    method = (
+        f"{seeds} random meshes of {count} nodes, at radius √(2 ln n / n). The error is "
+        "‖x − mean‖ / ‖x(0)‖. Every one-hop send counts, the audits included."
+    )
+    return Figure("gossip-error", "Figures 4.2 to 4.4: cost by error", method, plots, claims)
+
+
+def _scaling(runs: Runs, counts: tuple[int, ...], seeds: int) -> Figure:
+    found = runs.measure({(m, n): _averaging(m, n) for n in counts for m in _METHODS}, seeds)
+    sends = {m: [column(found[m, n], "transmissions") for n in counts] for m in _METHODS}
+    series = [Series(m, dict(zip(counts, map(cost, sends[m]), strict=True))) for m in _METHODS]
+    claims = [
+        Claim(statement, "Power of n that it grows with", exponent(counts, sends[m]), *bounds)
+        for m, statement, bounds in (
+            ("standard", "Standard gossip takes about n² / ln n messages.", (1.55, 2.05)),
+            ("geographic", "Geographic gossip takes about n^1.5 / √(ln n).", (1.15, 1.65)),
+            ("path", "Path averaging takes about n.", (0.75, 1.25)),
+        )
+    ]
+    claims.append(
+        Claim(
+            "Path averaging is much cheaper than geographic gossip.",
+            f"Its transmissions over geographic gossip's, at n = {counts[-1]:,}",
+            ratio(sends["path"][-1], sends["geographic"][-1]),
+            most=0.75,
+        )
+    )
+    method = f"A linear field, until an error of 0.001. {seeds} meshes of each size."
+    plots = [Plot("Scaling", "Nodes, n", "Transmissions", series, "xy")]
+    return Figure("gossip-scaling", "Figure 5.2: cost by size", method, plots, claims)

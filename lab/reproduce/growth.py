@@ -1,0 +1,202 @@
+"""Growth codes: Kamra, Misra, Feldman and Rubenstein, figures 3 to 8."""
+
+import math
+from collections.abc import Iterator
+
+from anyk.deploy.design import Design
+from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
+from anyk.lab.reproduce.estimates import Estimate, cost, exponent, mean, ratio, share
+from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula
+from anyk.lab.reproduce.runs import Case, Result, Runs, case, column
+
+_SCHEMES = "growth", "uncoded"
+_RADIUS = 0.3
+_SINKS = 3
+_RECEIVED, _RECOVERED = "Codewords received", "Share recovered"
+
+
+def growth(runs: Runs) -> Iterator[Figure]:
+    count, seeds = runs.sized((80, 4), (500, 10))
+    yield _at_sink(runs)
+    yield _densities(runs, count, seeds)
+    yield _sizes(runs, count, seeds)
+    yield from _disasters(runs, runs.sized(50, count), seeds)
+
+
+def _drain(
+    scheme: str, count: int, radius: float = _RADIUS, disaster: Disaster | None = None
+) -> Case:
+    design = Design(random=count, radius=radius, scheme=scheme)
+    trials = 1 if disaster else _SINKS
+    return case(measure_drain, design, trials=trials, method="peeling", disaster=disaster)
+
+
+def _rounds(results: list[Result], part: str = "1.0") -> list[float]:
+    """A sink that never got there counts with the rounds that it was given."""
+    return [each["rounds_to"][part] or each["rounds"] for each in results]
+
+
+def _curve(label: str, results: list[Result], count: int) -> Series:
+    curves = [
+        {int(at): value for at, value in each.items()} for each in column(results, "share_by_round")
+    ]
+    step = min(curves[0])
+    points = {
+        float(at): share(each[min(at, max(each))] for each in curves)
+        for at in range(step, 5 * count + 1, step)
+    }
+    return Series(label, points, "band")
+
+
+def _at_sink(runs: Runs) -> Figure:
+    count, (seeds, trials) = 128, runs.sized((4, 4), (10, 10))
+    cases = {"": case(measure_at_sink, None, source_count=count, trials=trials)}
+    tables = runs.measure(cases, seeds)[""]
+    rows = {row["codewords"]: column(tables, index) for index, row in enumerate(tables[0])}
+    names = [name for name in tables[0][0] if name != "codewords"]
+    series = [
+        Series(name.replace("_", " "), {at: share(column(rows[at], name)) for at in rows}, "band")
+        for name in names
+    ]
+    claims = []
+    for rival in names[1:]:
+        leads = {at: mean(row["growth"] - row[rival] for row in rows[at]) for at in rows}
+        worst = min(leads, key=leads.__getitem__)
+        statement = "At any number of codewords, growth codes have recovered the most."
+        quantity = f"Lead over {rival.replace('_', ' ')} where it is least, at {worst} codewords"
+        claims.append(Claim(statement, quantity, leads[worst], least=-0.05))
+    method = (
+        f"One encoder that has all {count} packets, and a sink that peels. {seeds * trials} runs."
+    )
+    plots = [Plot("At the sink", _RECEIVED, _RECOVERED, series)]
+    return Figure("growth-3", "Figure 3: a perfect source", method, plots, claims)
+
+
+def _densities(runs: Runs, count: int, seeds: int) -> Figure:
+    radii = _RADIUS, 0.2
+    cases = {(scheme, r): _drain(scheme, count, r) for scheme in _SCHEMES for r in radii}
+    found = runs.measure(cases, seeds)
+    plots = [
+        Plot(
+            f"Radius {r}", _RECEIVED, _RECOVERED, [_curve(s, found[s, r], count) for s in _SCHEMES]
+        )
+        for r in radii
+    ]
+    rounds = {key: _rounds(results) for key, results in found.items()}
+    claims = [
+        Claim(
+            "With growth codes, the sink has everything much sooner.",
+            f"Rounds until all, over those without coding, at radius {_RADIUS}",
+            ratio(rounds["growth", _RADIUS], rounds["uncoded", _RADIUS]),
+            most=0.75,
+        ),
+        Claim(
+            "A much sparser mesh is not much slower.",
+            f"Rounds until 75% at radius 0.2, over those at {_RADIUS}",
+            ratio(*(_rounds(found["growth", r], "0.75") for r in reversed(radii))),
+            most=1.25,
+        ),
+    ]
+    method = (
+        f"{seeds} random meshes of {count} nodes with 10 slots each, and {_SINKS} sinks in each."
+    )
+    return Figure("growth-4", "Figure 4: dense and sparse meshes", method, plots, claims)
+
+
+def _sizes(runs: Runs, count: int, seeds: int) -> Figure:
+    counts = runs.sized([30, 50, count], [100, 200, 300, 400, count])
+    found = runs.measure({(s, n): _drain(s, n) for n in counts for s in _SCHEMES}, seeds)
+
+    def plot(title: str, part: str) -> Plot:
+        series = [
+            Series(scheme, {n: cost(_rounds(found[scheme, n], part)) for n in counts})
+            for scheme in _SCHEMES
+        ]
+        return Plot(title, "Nodes", "Rounds", series)
+
+    def power(scheme: str) -> tuple[str, Estimate]:
+        rounds = [_rounds(found[scheme, n]) for n in counts]
+        return f"Power of N that the rounds grow with, for {scheme}", exponent(counts, rounds)
+
+    claims = [
+        Claim(
+            "Growth codes reach three quarters of the data sooner.",
+            f"Rounds until 75%, over those without coding, at N = {count}",
+            ratio(*(_rounds(found[scheme, count], "0.75") for scheme in _SCHEMES)),
+            most=1,
+        ),
+        Claim("With them, the time for everything is linear.", *power("growth"), most=1.15),
+        Claim("Without coding it grows faster, as N ln N.", *power("uncoded"), least=1),
+    ]
+    plots = [plot("Until three quarters", "0.75"), plot("Until everything", "1.0")]
+    method = f"Radius {_RADIUS}. {seeds} meshes of each size, and {_SINKS} sinks in each."
+    return Figure("growth-5", "Figure 5: time by size", method, plots, claims)
+
+
+def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
+    radii = runs.sized((0.1, 0.3, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4, 0.5))
+    early = {(s, r): Disaster(r, count // 10) for r in radii for s in _SCHEMES}
+    late = {(s, 0): Disaster(0.2, count // 2) for s in _SCHEMES}
+    cases = {key: _drain(key[0], count, disaster=each) for key, each in (early | late).items()}
+    found = runs.measure(cases | {("calm", 0): _drain("growth", count)}, seeds)
+    method = f"{seeds} meshes of {count} nodes at radius {_RADIUS}, with the sink at the top left."
+
+    def of_all(scheme: str, key: str) -> dict[float, Estimate]:
+        return {r: share(each / count for each in column(found[scheme, r], key)) for r in radii}
+
+    destroyed = of_all("growth", "nodes_destroyed")
+    series = [
+        Series("Measured", destroyed, "apart"),
+        formula("π r²", {r / 50: math.pi * (r / 50) ** 2 for r in range(26)}),
+    ]
+    yield Figure(
+        "growth-6",
+        "Figure 6: what a disaster destroys",
+        f"A disc at the centre of the unit square. {method}",
+        [Plot("By radius", "Radius of the disaster", "Share of the nodes destroyed", series)],
+        [Claim("A radius of 0.4 takes about half.", "Share destroyed", destroyed[0.4], 0.35, 0.65)],
+    )
+
+    curves = [_curve(scheme, found[scheme, 0], count) for scheme in _SCHEMES]
+    curves.append(_curve("growth, no disaster", found["calm", 0], count))
+    yield Figure(
+        "growth-7",
+        "Figure 7: a disaster half way",
+        method,
+        [Plot(f"Radius 0.2, at round {count // 2}", _RECEIVED, _RECOVERED, curves)],
+        [
+            Claim(
+                "The disaster does not slow growth codes severely.",
+                "Rounds until 90% of what survives, over those without a disaster",
+                ratio(_rounds(found["growth", 0], "0.9"), _rounds(found["calm", 0], "0.9")),
+                most=1.5,
+            )
+        ],
+    )
+
+    times = [Series(s, {r: cost(_rounds(found[s, r])) for r in radii}) for s in _SCHEMES]
+    left = [Series(scheme, of_all(scheme, "sources_surviving")) for scheme in _SCHEMES]
+    yield Figure(
+        "growth-8",
+        "Figure 8: early disasters",
+        f"They strike at round {count // 10}. {method} A sink that never has all that survives "
+        "counts with the rounds that it was given, about 4 N (ln N + 12).",
+        [
+            Plot("Until all that survives", "Radius of the disaster", "Rounds", times, "y"),
+            Plot("What survives", "Radius of the disaster", "Share of the data", left),
+        ],
+        [
+            Claim(
+                "Below a radius of 0.4, most of the data survives.",
+                "Share that survives a radius of 0.3",
+                left[0].points[0.3],
+                least=0.75,
+            ),
+            Claim(
+                "Growth codes recover what survives sooner.",
+                "Rounds until all of it, over those without coding, at a radius of 0.3",
+                ratio(*(_rounds(found[scheme, 0.3]) for scheme in _SCHEMES)),
+                most=1,
+            ),
+        ],
+    )
