@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -18,6 +19,7 @@ _LOOK_EVERY_S, _WATCHED_FOR_S = 1.0, 10.0
 # A node that has just died must not hold up the news of it.
 _GRACE_S, _PATIENCE_S, _PATIENCE_PER_NODE_S = 1.0, 2.0, 0.02
 _FILES_EVERY_S = 30.0
+_LEAST_SMOOTHING_S = 3.0
 
 
 class Lookout:
@@ -95,13 +97,17 @@ class Lookout:
         return list(self._clients.values())
 
     def _note(self, answers: dict[str, Description]) -> None:
-        elapsed_s, self._bytes_per_s = _now() - self._looked_at, {}
+        elapsed_s, rates, self._bytes_per_s = _now() - self._looked_at, self._bytes_per_s, {}
+        # Traffic comes in a burst each epoch, so a rate is smoothed over about two.
+        kept = math.exp(-elapsed_s / max(_LEAST_SMOOTHING_S, 2 * self._mesh.config.mesh.epoch_s))
         for node, answer in answers.items():
             earlier = self.answers.get(node)
             if earlier and earlier.mark[0] == answer.mark[0]:
                 before = dict(zip(earlier.linked, earlier.bytes_sent_to, strict=False))
                 for other, total in zip(answer.linked, answer.bytes_sent_to, strict=False):
-                    self._bytes_per_s[node, other] = (total - before.get(other, total)) / elapsed_s
+                    latest = (total - before.get(other, total)) / elapsed_s
+                    usual = rates.get((node, other), latest)
+                    self._bytes_per_s[node, other] = kept * usual + (1 - kept) * latest
         if answers.keys() != self.answers.keys():
             self._files_at = -_FILES_EVERY_S
         self.answers, self._looked_at = answers, _now()

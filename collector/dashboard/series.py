@@ -11,7 +11,7 @@ from anyk.common.tables.fields import json_value, number_in
 # Over all sources. Each is parsed on the event loop.
 _POINTS, _LEAST_POINTS, _MOST_POINTS = 6000, 10, 500
 _LONGEST_PARSED_BYTES = 4096
-_SHOWN, _SHOWN_BYTES = 12, 300
+_SHOWN, _SHOWN_BYTES = 8, 300
 _SAMPLED, _FIELDS, _DEPTH = 40, 32, 3
 
 

@@ -40,6 +40,7 @@ function showControls() {
   const node = nodeOf(map.selected);
   say("node-text", node ? inWords(node) : "Click a node, or tab to the map and use the arrow keys.");
   byId("kill").hidden = byId("restart").hidden = !node?.allows_faults;
+  byId("kill").disabled = node?.state === "down";
   byId("faults").hidden = !mesh.nodes.some((each) => each.allows_faults);
   byId("strike").disabled = !victims().length;
   say("strike", `Destroy ${count(victims().length, "node")} and wipe their disks`);
@@ -135,7 +136,11 @@ on("strike", "click", () => {
   byId("aim").focus();
   return inject("destroy", nodes);
 });
-on("kill", "click", () => inject("kill", [map.selected]));
+on("kill", "click", () => {
+  // This button is about to be disabled, and would lose the focus.
+  byId("restart").focus();
+  return inject("kill", [map.selected]);
+});
 on("restart", "click", () => inject("restart", [map.selected]));
 on("revive", "click", () => inject("restart", fallen()));
 on("drill", "click", () => post("drill"));

@@ -6,8 +6,8 @@ import { HEIGHT, WIDTH, layOut } from "./layout.js";
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const MOST_LABELS = 64;
 const DISC_STEP = 25;
-// Hellos and the dashboard's own questions stay below this.
-const BUSY_BYTES_PER_S = 1500;
+// An idle link's hellos stay below this.
+const BUSY_BYTES_PER_S = 100;
 
 export class MeshMap {
   selected = null;
@@ -69,7 +69,7 @@ export class MeshMap {
 
   #draw(nodes, links) {
     const places = layOut(nodes, links);
-    const radius = Math.max(4, Math.min(15, 100 / Math.sqrt(nodes.length)));
+    const radius = Math.max(4, Math.min(15, 72 / Math.sqrt(nodes.length)));
     this.#nodes = new Map(
       nodes.map(({ id }, at) => [id, { id, ...places[at], element: mark(id, places[at], radius) }]),
     );
@@ -101,7 +101,7 @@ export class MeshMap {
       const load = Math.log10(Math.max(1, link.bytes_per_s / BUSY_BYTES_PER_S));
       const state = link.up ? `${size(link.bytes_per_s)}/s` : "down";
       line.setAttribute("class", `link ${!link.up ? "broken" : load > 0 ? "busy" : ""}`);
-      line.setAttribute("stroke-width", (thinnest * (load > 0 ? 2 + 2 * load : 1)).toFixed(1));
+      line.setAttribute("stroke-width", (thinnest * (1 + 2 * load)).toFixed(1));
       line.firstChild.textContent = `${link.nodes.join(" and ")}: ${state}`;
     }
     for (const key of stale) {
