@@ -135,7 +135,7 @@ class Mesh:
         topic: str | None = None,
         separator: Separator | None = None,
         method: GossipMethod | None = None,
-        tolerance: float = 1e-6,
+        error: float = 1e-6,
         timeout_s: float = 60.0,
     ) -> Average:
         """Statistics of a JSON key or column of the sources' latest readings, by gossip.
@@ -149,7 +149,7 @@ class Mesh:
             separator=separator,
             weights=weights,
             method=method,
-            tolerance=tolerance,
+            tolerance=error,
             timeout_s=timeout_s,
         )
         return await ask_average(self._mesh, via, question)

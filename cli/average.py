@@ -9,7 +9,7 @@ from typing import Any, get_args
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import json_option, mesh_argument
+from anyk.cli.options import json_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.common.averages import GossipMethod, Separator
@@ -19,7 +19,7 @@ from anyk.deploy.mesh_folder import MeshFolder
 
 @click.command(epilog="Example: anyk average mesh --via 3 --field celsius")
 @mesh_argument
-@click.option("--via", metavar="ID", required=True, help="The node to ask.")
+@node_option("--via", required=True, help="The node to ask.")
 @click.option(
     "--field",
     metavar="NAME|NUMBER",

@@ -9,7 +9,7 @@ from anyk.cli.options import FILE, mesh_argument, via_option
 from anyk.cli.terminal import say
 from anyk.collector.archive import ArchiveBusyError
 from anyk.collector.dashboard.browser import open_page
-from anyk.collector.dashboard.settings import address_file
+from anyk.collector.dashboard.settings import USUAL_PORT, address_file
 from anyk.common.config import check_address
 from anyk.common.errors import AnykError
 from anyk.deploy.mesh_folder import ARCHIVE_FILE, MeshFolder
@@ -24,7 +24,7 @@ _LONGEST_PAUSE_S = 2.0
     "--listen",
     type=check_address,
     metavar="HOST:PORT",
-    help="[default: 127.0.0.1:8040, or a free port]",
+    help=f"[default: 127.0.0.1:{USUAL_PORT}, or a free port]",
 )
 @click.option("--archive", type=FILE, help=f"[default: DIR/{ARCHIVE_FILE}]")
 @dashboard_flags

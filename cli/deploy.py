@@ -18,7 +18,7 @@ _EXISTING = click.Path(exists=True, resolve_path=True, path_type=Path)
 _GENTLE_EPOCH_S = 60
 
 
-@click.group()
+@click.group(epilog="Example: anyk deploy compose mesh")
 def deploy() -> None:
     """Run a mesh in containers, or on machines of its own."""
 

@@ -6,7 +6,7 @@ import click
 from msgspec.structs import replace
 
 from anyk.cli.main import Exit, printable
-from anyk.cli.options import id_list, mesh_argument
+from anyk.cli.options import id_list, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say, show_table, some
 from anyk.common.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
 from anyk.common.errors import InputError
@@ -28,7 +28,7 @@ from anyk.deploy.mesh_folder import MeshFolder
 @click.option(
     "--reference", "references", type=id_list, metavar="ID,ID,...", help="Sources that stay whole."
 )
-@click.option("--learn-via", metavar="ID", help="Collect through this node, and learn the rates.")
+@node_option("--learn-via", help="Collect through this node, and learn the rates.")
 @click.option("--bits", type=click.IntRange(1, MOST_BITS), help="Or keep this many a sample.")
 @click.option(
     "--corrections",

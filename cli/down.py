@@ -4,7 +4,7 @@ import asyncio
 
 import click
 
-from anyk.cli.options import mesh_argument
+from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, say
 from anyk.deploy import cluster
 from anyk.deploy.mesh_folder import MeshFolder
@@ -13,7 +13,7 @@ from anyk.deploy.supervisor import supervisor_of
 
 @click.command(epilog="Example: anyk down mesh")
 @mesh_argument
-@click.argument("nodes", metavar="[ID]...", nargs=-1)
+@nodes_argument
 def down(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
     """Stop daemons. Their data stays."""
     stopped = mesh.named(nodes)

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import click
 
 from anyk.cli.narration import Narrator, load_scenario, save_report
-from anyk.cli.options import FILE, json_option
+from anyk.cli.options import FILE, complete_node, json_option
 from anyk.cli.terminal import say
 from anyk.common.config import validate
 from anyk.common.files import check_writable
@@ -22,6 +22,23 @@ from anyk.lab.sim.replay import simulate
 
 # Given without a flag, before the ids.
 _POSITIONAL = ("rate", "file")
+_EXAMPLES = {
+    "kill": "3 4 --for 10s",
+    "destroy": "--share 50%",
+    "restart": "",
+    "pause": "3 --for 30s",
+    "resume": "3",
+    "partition": "--count 4",
+    "heal": "",
+    "loss": "20% --for 1m",
+    "slow": "3 --delay 200ms",
+    "clock": "3 --by 5y",
+    "corrupt": "3 --rows 10%",
+    "disaster": "--radius 30%",
+    "fire": "--from 1 --every 2s",
+    "churn": "--up 60s --down 10s --for 5m",
+    "trace": "skype.avt --speed 3600",
+}
 
 
 class _Faults(click.Group):
@@ -35,7 +52,7 @@ class _Faults(click.Group):
 @click.group(
     cls=_Faults,
     subcommand_metavar="(FAULT [ARGS]... | SCENARIO.toml)",
-    epilog="Examples: anyk fault mesh kill 3 4 --for 10s; anyk fault mesh fire.toml",
+    epilog="Example: anyk fault mesh kill 3 4 --for 10s",
 )
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @click.pass_context
@@ -44,7 +61,7 @@ def fault(context: click.Context, folder: Path) -> None:
     context.obj = folder
 
 
-@fault.command()
+@fault.command(epilog="Example: anyk fault mesh run fire.toml --report fire.csv")
 @click.argument("file", type=FILE)
 @click.option("--simulate", "is_simulated", is_flag=True, help="Play it on a simulated twin.")
 @click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
@@ -86,7 +103,9 @@ def _command_for(kind: Any) -> click.Command:
             text = field.description + default.replace("'", "")
             flags.append(click.Option([f"--{key}"], required=field.is_required(), help=text))
     if "nodes" in kind.model_fields:
-        leading.append(click.Argument(["nodes"], nargs=-1, metavar="[ID]..."))
+        leading.append(
+            click.Argument(["nodes"], nargs=-1, metavar="[ID]...", shell_complete=complete_node)
+        )
     flags.append(click.Option(["--seed"], type=int, help="Fixes the random choices."))
 
     @click.pass_obj
@@ -97,7 +116,8 @@ def _command_for(kind: Any) -> click.Command:
         seed = secrets.randbits(32) if seed is None else seed
         asyncio.run(inject(mesh, supervisor_of(mesh), chosen, seed, Narrator()))
 
-    return click.Command(name, callback=act, params=leading + flags, help=kind.__doc__)
+    example = f"Example: anyk fault mesh {name} {_EXAMPLES[name]}".rstrip()
+    return click.Command(name, None, act, leading + flags, kind.__doc__, example)
 
 
 for _kind in get_args(AnyFault):

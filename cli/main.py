@@ -40,6 +40,7 @@ _COMMANDS = (
     "reproduce",
     "deploy",
     "node",
+    "completion",
 )
 
 
@@ -71,7 +72,9 @@ def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) ->
 
 
 @click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+    cls=_Commands,
+    epilog="Example: anyk init mesh --grid 5x4 && anyk up mesh",
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.option(
     "--version",

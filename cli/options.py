@@ -2,12 +2,14 @@
 
 import functools
 import re
+import shlex
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
 from anyk.cli.terminal import say
 from anyk.common.errors import InputError
@@ -21,10 +23,28 @@ Command = Callable[..., Any]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
+
+def complete_node(context: click.Context, _: click.Parameter, begun: str) -> list[str]:
+    """Only ids that need no quotes, since the shell would paste them as they are."""
+    given = context.params.get("mesh") or (context.parent and context.parent.params.get("folder"))
+    try:
+        mesh = MeshFolder(given) if isinstance(given, Path) else given
+    except InputError:
+        return []
+    members = mesh.members if isinstance(mesh, MeshFolder) else ()
+    return [node for node in members if node.startswith(begun) and shlex.quote(node) == node]
+
+
+def node_option(*names: str, **settings: Any) -> Callable[[Command], Command]:
+    return click.option(*names, metavar="ID", shell_complete=complete_node, **settings)
+
+
+nodes_argument = click.argument("nodes", metavar="[ID]...", nargs=-1, shell_complete=complete_node)
 mesh_argument = click.argument(
     "mesh",
     metavar="DIR",
     type=click.Path(path_type=Path),
+    shell_complete=lambda _, __, begun: [CompletionItem(begun, type="dir")],
     callback=lambda _, __, path: MeshFolder(path),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON.")
@@ -49,9 +69,7 @@ def options(*flags: Callable[[Command], Command]) -> Callable[[Command], Command
     return lambda command: functools.reduce(lambda done, add: add(done), flags[::-1], command)
 
 
-via_option = click.option(
-    "--via", metavar="ID", multiple=True, help="A live node to attach to. Repeatable."
-)
+via_option = node_option("--via", multiple=True, help="A live node to attach to. Repeatable.")
 origin_flags = options(
     via_option,
     click.option(
@@ -195,7 +213,13 @@ def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
 
         usual = "" if scheme else " [default: dec, or mix with --storage]"
         scheme_flag = click.option(
-            "--scheme", default=scheme, metavar="NAME", help=f"{', '.join(BUILT_IN)}.{usual}"
+            "--scheme",
+            default=scheme,
+            metavar="NAME",
+            help=f"{', '.join(BUILT_IN)}.{usual}",
+            shell_complete=lambda _, __, begun: [
+                name for name in BUILT_IN if name.startswith(begun)
+            ],
         )
         return options(scheme_flag, *_MESH_FLAGS)(with_blueprint)
 

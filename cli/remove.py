@@ -5,7 +5,7 @@ import asyncio
 import click
 
 from anyk.cli.add import next_step
-from anyk.cli.options import mesh_argument
+from anyk.cli.options import complete_node, mesh_argument
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import AnykError
 from anyk.deploy.files import files_kept_by
@@ -17,7 +17,7 @@ from anyk.deploy.upload import spread_all
 
 @click.command(epilog="Example: anyk remove mesh shed")
 @mesh_argument
-@click.argument("node", metavar="ID")
+@click.argument("node", metavar="ID", shell_complete=complete_node)
 @click.option(
     "--force",
     is_flag=True,

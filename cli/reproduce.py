@@ -26,6 +26,7 @@ from anyk.lab.reproduce.studies import STUDIES
 @click.option(
     "-o",
     "--out",
+    "--output",
     "folder",
     required=True,
     metavar="FOLDER",

@@ -5,7 +5,7 @@ import asyncio
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import mesh_argument
+from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, progress, say, some
 from anyk.deploy.mesh_folder import SENDER_KEY_FILE, MeshFolder
 from anyk.deploy.revocation import announce, replace_sender_key, revoke_node
@@ -13,7 +13,7 @@ from anyk.deploy.revocation import announce, replace_sender_key, revoke_node
 
 @click.command(epilog="Example: anyk revoke mesh shed")
 @mesh_argument
-@click.argument("nodes", metavar="[ID]...", nargs=-1)
+@nodes_argument
 @click.option("--sender", is_flag=True, help=f"Revoke {SENDER_KEY_FILE}, and make a new one.")
 def revoke(mesh: MeshFolder, nodes: tuple[str, ...], sender: bool) -> Exit:
     """Shut stolen nodes out of a running mesh. What they spread before stays.

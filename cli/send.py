@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import encoding_option, mesh_argument
+from anyk.cli.options import encoding_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import InputError
 from anyk.common.text import TextFile
@@ -29,7 +29,7 @@ def _token(text: str) -> int:
 @click.command(epilog="Example: anyk send mesh readings.csv --by mote --wait")
 @mesh_argument
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
-@click.option("--node", metavar="ID", help="The source of every line.")
+@node_option("--node", help="The source of every line.")
 @click.option(
     "--by", metavar="COLUMN", help="The column of source ids: a name, or a number from 1."
 )

@@ -79,7 +79,7 @@ def _link_flags(command: Command) -> Command:
     )(with_links)
 
 
-@click.group(commands=COMMANDS)
+@click.group(commands=COMMANDS, epilog="Example: anyk sim store --grid 6x5")
 def sim() -> None:
     """Run the daemons' own protocol in virtual time. The same seed gives the same run."""
 

@@ -4,7 +4,7 @@ import asyncio
 
 import click
 
-from anyk.cli.options import mesh_argument
+from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, progress, say
 from anyk.deploy.mesh_folder import MeshFolder
 from anyk.deploy.supervisor import bring_up
@@ -12,7 +12,7 @@ from anyk.deploy.supervisor import bring_up
 
 @click.command(epilog="Example: anyk up mesh")
 @mesh_argument
-@click.argument("nodes", metavar="[ID]...", nargs=-1)
+@nodes_argument
 def up(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
     """Start daemons, and wait until they are linked."""
     with progress("Linking") as update:

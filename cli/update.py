@@ -4,7 +4,7 @@ import asyncio
 
 import click
 
-from anyk.cli.options import encoding_option, mesh_argument
+from anyk.cli.options import encoding_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
 from anyk.common.errors import InputError
 from anyk.common.text import TextFile
@@ -16,7 +16,7 @@ from anyk.deploy.update import update_readings
 @click.command(epilog="Example: anyk update mesh corrected.txt --node 3 --sequence 120 --wait")
 @mesh_argument
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
-@click.option("--node", metavar="ID", required=True, help="The readings' source.")
+@node_option("--node", required=True, help="The readings' source.")
 @click.option(
     "--sequence",
     type=click.IntRange(0),

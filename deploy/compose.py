@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from anyk.collector.dashboard.settings import USUAL_PORT
 from anyk.common.config import NodeConfig, Subscription, load, split_address, topic_level
 from anyk.common.errors import InputError
 from anyk.common.files import write_file
@@ -26,7 +27,6 @@ FILE_NAME = "docker-compose.yml"
 _HEADING = "# Written by `anyk deploy compose`. See docs/compose.md.\n"
 _NODE_PORT, _METRICS = 7000, "0.0.0.0:9100"
 _BROKER = "broker:1883"
-_DASHBOARD_PORT = 8040
 # The user of the image.
 _UID = 10001
 _ATTACHMENTS = 4
@@ -76,7 +76,7 @@ def write_project(mesh: MeshFolder, source: Path, *, with_sensors: bool) -> tupl
     known = dict(line.partition("=")[::2] for line in read_text(settings).splitlines())
     return (
         f"{LOOPBACK}:{known.get('ANYK_MQTT_PORT', 1883)}",
-        f"{LOOPBACK}:{known.get('ANYK_DASHBOARD_PORT', _DASHBOARD_PORT)}",
+        f"{LOOPBACK}:{known.get('ANYK_DASHBOARD_PORT', USUAL_PORT)}",
     )
 
 
@@ -147,12 +147,12 @@ def _compose_file(
 
     attachments = list(names)[:: -(-len(names) // _ATTACHMENTS)]
     following = ["--follow", "--quiet", "--archive", "/data/archive.sqlite", "--mqtt", _BROKER]
-    serving = ["--metrics", _METRICS, "--dashboard", f"0.0.0.0:{_DASHBOARD_PORT}"]
+    serving = ["--metrics", _METRICS, "--dashboard", f"0.0.0.0:{USUAL_PORT}"]
     via = [f"--via={_literal(node)}" for node in attachments]
     services["collector"] = {
         "<<": common,
         "command": ["anyk", "collect", "/config", *following, *serving, *via],
-        "ports": [f"{LOOPBACK}:${{ANYK_DASHBOARD_PORT:-{_DASHBOARD_PORT}}}:{_DASHBOARD_PORT}"],
+        "ports": [f"{LOOPBACK}:${{ANYK_DASHBOARD_PORT:-{USUAL_PORT}}}:{USUAL_PORT}"],
         "volumes": _volumes_of("collector"),
     }
     if with_sensors:

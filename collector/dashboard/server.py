@@ -16,7 +16,7 @@ from aiohttp import web
 from anyk.collector.dashboard import guard
 from anyk.collector.dashboard.api import Api, ForbiddenError, Handler
 from anyk.collector.dashboard.browser import open_page
-from anyk.collector.dashboard.settings import Settings, address_file
+from anyk.collector.dashboard.settings import USUAL_PORT, Settings, address_file
 from anyk.collector.follow import Follower
 from anyk.common.config import split_address
 from anyk.common.errors import AnykError, InputError
@@ -26,7 +26,6 @@ from anyk.common.mesh import Mesh
 
 log = logging.getLogger(__name__)
 
-USUAL_PORT = 8040
 _REQUEST_BYTES = MIB
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+USUAL_PORT = 8040
+
 
 class Power(Protocol):
     async def start(self, nodes: Sequence[str]) -> None: ...

@@ -1,4 +1,4 @@
-"""Growth codes: Kamra, Misra, Feldman and Rubenstein, figures 3 to 8."""
+"""Growth codes: Kamra, Feldman, Misra and Rubenstein, figures 3 to 8."""
 
 import math
 from collections.abc import Iterator

@@ -28,7 +28,7 @@ STUDIES = {
     "perimeter": Study("Perimetric storage", _ERASURE, perimeter),
     "fountain": Study("The distributed fountain", "Dimakis, 2005", fountain),
     "ltcds": Study("LT codes by random walks", "Aly, Kong and Soljanin, 2008", ltcds),
-    "growth": Study("Growth codes", "Kamra, Misra, Feldman and Rubenstein", growth),
+    "growth": Study("Growth codes", "Kamra, Feldman, Misra and Rubenstein", growth),
     "tradeoff": Study("Regenerating codes", _THESIS, tradeoff),
     "availability": Study("Availability and traffic", _THESIS, availability),
     "gossip": Study("Gossip", _THESIS, gossip),

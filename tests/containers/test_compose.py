@@ -13,8 +13,9 @@ from anyk.deploy.compose import project_name, sample_file
 from anyk.deploy.ports import free_addresses
 from anyk.deploy.topology import Topology, grid
 from support import ROOT
+from support.browser import Dashboard
 from support.containers import address_of, base_image, compose_program, run
-from support.live import lines_for, wait_for
+from support.live import fetch, lines_for, wait_for
 
 pytestmark = [pytest.mark.timeout(1800), pytest.mark.xdist_group("containers")]
 
@@ -42,7 +43,8 @@ class Project:
 def project(monkeypatch):
     monkeypatch.setenv("ANYK_BASE_IMAGE", base_image())
     monkeypatch.setenv("ANYK_TAG", "test")
-    monkeypatch.setenv("ANYK_MQTT_PORT", str(split_address(free_addresses(1)[0])[1]))
+    for name, address in zip(("MQTT", "DASHBOARD"), free_addresses(2), strict=True):
+        monkeypatch.setenv(f"ANYK_{name}_PORT", str(split_address(address)[1]))
     made = []
 
     def open_project(name, file):
@@ -108,6 +110,18 @@ def test_the_cluster_survives_losing_two_thirds(project):
     run("docker", "rm", "--force", *map(compose.container, lost))
     run("docker", "volume", "rm", *(f"{compose.name}_{name}-data" for name in lost))
     assert sent <= collected("12", status=0)
+
+    dashboard = Dashboard(f"127.0.0.1:{os.environ['ANYK_DASHBOARD_PORT']}")
+    assert "<h1>anyk</h1>" in fetch(dashboard.address, "/")[1]
+    assert dashboard.request("GET", "mesh")[0] == 401
+    token = run(*collector, "cat", "/data/dashboard.token")
+    assert token not in run("sh", "-c", f"docker logs {collector[-1]} 2>&1")
+
+    def nodes_up():
+        nodes = dashboard.request("GET", "mesh", Authorization=f"Bearer {token}")[1]["nodes"]
+        return [node["id"] for node in nodes if node["state"] != "down"]
+
+    wait_for(lambda: nodes_up() == ["7", "8", "11", "12"], every_s=1)
 
 
 def test_faults_drive_a_generated_project_and_a_moved_container_relinks(project, make_mesh, rng):

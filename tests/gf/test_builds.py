@@ -31,6 +31,7 @@ def test_sanitizers_find_nothing_in_the_kernel(tmp_path):
     assert passing_tiers(tmp_path, "gcc", *SANITIZE) == gf.tiers()
 
 
+@pytest.mark.slow
 def test_sanitizers_find_nothing_in_the_binding(tmp_path):
     require(shutil.which("gcc"), "gcc")
     headers, sources = sysconfig.get_path("include"), KERNEL.parent.rglob("*.c")

@@ -8,6 +8,8 @@ import pytest
 
 from support import ROOT
 
+_ASK_FOR_THE_PAGE = "venv/bin/anyk init m --ring 3 && ! venv/bin/anyk dashboard m 2>&1"
+
 
 def run(*command, cwd):
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
@@ -30,6 +32,7 @@ def repository(tmp_path):
     return copy
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_the_demo_runs_from_an_installed_copy(repository, tmp_path, way):
@@ -42,7 +45,10 @@ def test_the_demo_runs_from_an_installed_copy(repository, tmp_path, way):
     run("venv/bin/pip", "install", requirement, cwd=tmp_path)
     shutil.rmtree(repository)
     assert "came back, byte for byte" in run("venv/bin/anyk", "demo", cwd=tmp_path)
+    assert "pip install '.[dashboard]'" in run("sh", "-c", _ASK_FOR_THE_PAGE, cwd=tmp_path)
     (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    assert (packages / "anyk/collector/dashboard/page/main.js").exists()
+    assert (packages / "anyk/lab/reproduce/report.html").exists()
     assert not {"common", "node", "cli", "tests", "bench"} & {
         path.name for path in packages.iterdir()
     }
