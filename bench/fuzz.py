@@ -37,7 +37,7 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from anyk.common.encoding import encode
     from anyk.common.errors import DamagedError
     from anyk.common.gf import GF256, GF65536, tiers, use_tier
-    from anyk.common.records import Page, read_page
+    from anyk.common.pages import Page, read_page
     from anyk.common.requests import REPLY
     from anyk.common.samples import Samples
     from anyk.deploy.blueprint import draw_up

@@ -12,15 +12,10 @@ from anyk.collector.holders import Holder
 from anyk.common.database import FILE_NAME, Database
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.packets import Reading, number
-from anyk.common.records import (
-    BIRTH,
-    JOURNAL,
-    PROGRESS,
-    RETENTION,
+from anyk.common.pages import (
     Cursor,
     Listing,
     Page,
-    Retained,
     Sightings,
     newest_generation,
     read_listing,
@@ -28,6 +23,7 @@ from anyk.common.records import (
     read_sightings,
     stored_generations,
 )
+from anyk.common.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
 from anyk.common.regenerating.dossiers import FileQuery, read_files
 from anyk.common.requests import Mark, ReplyT
 from anyk.common.samples import Samples

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Listing, Page, Sightings
+from anyk.common.pages import Cursor, Listing, Page, Sightings
 from anyk.common.regenerating.dossiers import FileQuery
 from anyk.common.requests import Mark, ReplyT
 

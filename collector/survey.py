@@ -12,7 +12,7 @@ from anyk.common.client import Client, NoAnswerError, RefusedError
 from anyk.common.errors import AnykError
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
-from anyk.common.records import Cursor, Listing, Page, Sightings
+from anyk.common.pages import Cursor, Listing, Page, Sightings
 from anyk.common.regenerating.dossiers import FileQuery
 from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query, ReplyT, Seek
 

@@ -11,7 +11,7 @@ from anyk.collector.sink import Sink
 from anyk.common.client import NoAnswerError, RefusedError
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.mesh import Mesh
-from anyk.common.records import Codewords
+from anyk.common.pages import Codewords
 from anyk.common.requests import Tap
 
 _PATIENCE_S = 1.0

@@ -11,8 +11,9 @@ from anyk.collector.archive import Archive
 from anyk.collector.holders import Holder, Holders
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.packets import Packet
+from anyk.common.pages import digests_of
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.records import FOREVER, digests_of
+from anyk.common.records import FOREVER
 from anyk.common.rows import Block
 from anyk.common.scroll import Scroll
 from anyk.common.settings import Parameters

@@ -10,7 +10,8 @@ from anyk.common.discus.coding import Coding
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
 from anyk.common.keys import Revocation
-from anyk.common.records import Codewords, Cursor, Listing, Page, Sightings, Size
+from anyk.common.pages import Codewords, Cursor, Listing, Page, Sightings
+from anyk.common.records import Size
 from anyk.common.regenerating.dossiers import Dossier, FileList, FileQuery, Stripe
 from anyk.common.regenerating.requests import (
     Done,

@@ -4,7 +4,7 @@ from collections import deque
 from typing import Generic, Protocol, TypeVar
 
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.records import Cursor, Page
+from anyk.common.pages import Cursor, Page
 from anyk.common.rows import Block
 
 

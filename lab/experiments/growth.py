@@ -15,7 +15,7 @@ from anyk.common.decoding import Method
 from anyk.common.decoding.system import System
 from anyk.common.degrees import growth_transitions, ideal_soliton, robust_soliton
 from anyk.common.errors import InputError
-from anyk.common.records import Codewords
+from anyk.common.pages import Codewords
 from anyk.common.requests import Tap
 from anyk.deploy.blueprint import Blueprint
 from anyk.lab.experiments.common import CentralEncoder, require, sensed_world

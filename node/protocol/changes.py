@@ -4,7 +4,7 @@ It is kept in memory, which costs an SD card nothing. After a restart the collec
 digests of all generations once.
 """
 
-from anyk.common.records import Listing, read_listing, stored_generations
+from anyk.common.pages import Listing, read_listing, stored_generations
 from anyk.common.requests import Inventory, Mark
 from anyk.node.protocol.host import Host
 

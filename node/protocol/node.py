@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.records import read_page, read_sightings
+from anyk.common.pages import read_page, read_sightings
 from anyk.common.regenerating.requests import Done, FileOrder, Mend
 from anyk.common.requests import (
     CALL,

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import ClassVar
 
 from anyk.common.packets import Packet
-from anyk.common.records import Codewords
+from anyk.common.pages import Codewords
 from anyk.common.requests import Refusal
 from anyk.common.settings import Model, Parameters
 from anyk.node.protocol.host import Host

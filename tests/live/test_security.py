@@ -8,7 +8,7 @@ from anyk.common.config import read_identity
 from anyk.common.decoding.system import System
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Revocation
-from anyk.common.records import Page
+from anyk.common.pages import Page
 from anyk.common.regenerating.requests import Done
 from anyk.common.requests import Fetch, Revoke
 from anyk.deploy import cluster

@@ -13,7 +13,7 @@ from anyk.common.curve_client import CurveClient
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity
-from anyk.common.records import Page
+from anyk.common.pages import Page
 from anyk.common.requests import WIRE_VERSION, Call, Fetch
 from anyk.common.sockets import new_dealer, new_socket
 from anyk.deploy import cluster

@@ -6,7 +6,8 @@ import pytest
 from anyk.collector.sink import Sink
 from anyk.common.decoding.system import System
 from anyk.common.impairments import LinkModel
-from anyk.common.records import OWN_SLOTS, ROWS, Codewords
+from anyk.common.pages import Codewords
+from anyk.common.records import OWN_SLOTS, ROWS
 from anyk.common.requests import Tap
 from anyk.deploy.topology import grid, random_geometric
 from anyk.lab.sim.world import Observer

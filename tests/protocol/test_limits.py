@@ -10,7 +10,7 @@ from anyk.common.config import read_toml
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.packets import PacketId
-from anyk.common.records import Page
+from anyk.common.pages import Page
 from anyk.common.requests import REPLY, RESULT, WIRE_VERSION, Append, Describe, Description, Stored
 from anyk.common.rows import Block
 from anyk.common.samples import Samples

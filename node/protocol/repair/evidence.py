@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from anyk.common import limits
 from anyk.common.packets import Decoded, PacketId
-from anyk.common.records import Cursor, Page
+from anyk.common.pages import Cursor, Page
 from anyk.common.requests import Describe, Description, Fetch
 from anyk.common.rows import Block
 from anyk.common.scroll import Scroll

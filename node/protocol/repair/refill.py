@@ -14,7 +14,8 @@ from collections.abc import Callable, Set
 from anyk.common import limits
 from anyk.common.errors import AnykError
 from anyk.common.packets import Decoded, PacketId
-from anyk.common.records import ROWS, Listing, digests_of
+from anyk.common.pages import Listing, digests_of
+from anyk.common.records import ROWS
 from anyk.common.regenerating.requests import Done, Recheck, Repair
 from anyk.common.requests import Describe, Description, Inventory, Mark
 from anyk.node.protocol.errands import Chore, gather, sleep

@@ -28,7 +28,8 @@ from anyk.common.degrees import growth_transitions
 from anyk.common.encoding import Count
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
-from anyk.common.records import COPY_SLOTS, Codewords
+from anyk.common.pages import Codewords
+from anyk.common.records import COPY_SLOTS
 from anyk.common.rows import Block
 from anyk.common.settings import Model, Parameters
 from anyk.node.protocol.host import Host, Message
