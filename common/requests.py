@@ -14,7 +14,6 @@ from anyk.common.pages import Codewords, Cursor, Listing, Page, Sightings
 from anyk.common.records import Size
 from anyk.common.regenerating.dossiers import Dossier, FileList, FileQuery, Stripe
 from anyk.common.regenerating.requests import (
-    Done,
     FellowRequest,
     FileOrder,
     Here,
@@ -182,6 +181,10 @@ class Found(Struct, array_like=True, tag=16):
     """How a search for a node ended: with the way there, or with None if it is not to be found."""
 
     path: Path | None
+
+
+class Done(Struct, array_like=True, tag=12):
+    pass
 
 
 class Refusal(Struct, array_like=True, tag=0):

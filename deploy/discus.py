@@ -16,8 +16,7 @@ from anyk.common.discus.packing import series_of
 from anyk.common.errors import AnykError, InputError
 from anyk.common.mesh import Mesh
 from anyk.common.packets import Reading
-from anyk.common.regenerating.requests import Done
-from anyk.common.requests import Correlate
+from anyk.common.requests import Correlate, Done
 from anyk.deploy import cluster
 from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
 from anyk.deploy.provision import editing

@@ -30,8 +30,8 @@ from anyk.common.regenerating.dossiers import Fragment
 from anyk.common.regenerating.encryption import FileSecret
 from anyk.common.regenerating.fingerprints import Fingerprints
 from anyk.common.regenerating.ranks import draw_fragments
-from anyk.common.regenerating.requests import Adopt, Deposit, Done, Reserve, Withdraw
-from anyk.common.requests import Request
+from anyk.common.regenerating.requests import Adopt, Deposit, Reserve, Withdraw
+from anyk.common.requests import Done, Request
 
 USUAL_HOLDERS = 10
 _ID_BITS = 60

@@ -11,7 +11,8 @@ from anyk.common.errors import AnykError
 from anyk.common.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.regenerating.dossiers import Dossier, Examine
-from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending, Repair
+from anyk.common.regenerating.requests import Adopt, Mend, Mending, Repair
+from anyk.common.requests import Done
 from anyk.deploy.files import retire, superseded
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0

@@ -6,8 +6,7 @@ from contextlib import closing, suppress
 from anyk.common import limits
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Revocation
-from anyk.common.regenerating.requests import Done
-from anyk.common.requests import Revoke
+from anyk.common.requests import Done, Revoke
 from anyk.deploy import cluster
 from anyk.deploy.membership import remove_node
 from anyk.deploy.mesh_folder import MESH_FILE, SENDER_KEY_FILE, MeshFolder

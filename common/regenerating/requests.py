@@ -84,10 +84,6 @@ class Mend(Struct, array_like=True, tag=22):
     repairs_known: Count | None
 
 
-class Done(Struct, array_like=True, tag=12):
-    pass
-
-
 class Here(Struct, array_like=True, tag=13):
     agrees: bool
     # How long ago those that the caller misses were last known to be up.

@@ -22,7 +22,7 @@ from typing import NamedTuple
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.pages import read_page, read_sightings
-from anyk.common.regenerating.requests import Done, FileOrder, Mend
+from anyk.common.regenerating.requests import FileOrder, Mend
 from anyk.common.requests import (
     CALL,
     WIRE_VERSION,
@@ -32,6 +32,7 @@ from anyk.common.requests import (
     Corrupt,
     Describe,
     Description,
+    Done,
     Fetch,
     Impair,
     Inventory,

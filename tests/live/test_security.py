@@ -9,8 +9,7 @@ from anyk.common.decoding.system import System
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Revocation
 from anyk.common.pages import Page
-from anyk.common.regenerating.requests import Done
-from anyk.common.requests import Fetch, Revoke
+from anyk.common.requests import Done, Fetch, Revoke
 from anyk.deploy import cluster
 from anyk.deploy.topology import grid, ring
 from support.live import LiveMesh, lines_for, running, wait_for

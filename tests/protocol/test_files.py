@@ -14,8 +14,8 @@ from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.keys import Identity
 from anyk.common.regenerating.catalog import removal_of
 from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Stripe
-from anyk.common.regenerating.requests import Adopt, Done, Mend, Mending
-from anyk.common.requests import Description, Impair
+from anyk.common.regenerating.requests import Adopt, Mend, Mending
+from anyk.common.requests import Description, Done, Impair
 from anyk.common.settings import Tuning
 from anyk.deploy.files import put_file, remove_file
 from anyk.deploy.topology import Topology, grid, random_geometric, ring

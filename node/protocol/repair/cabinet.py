@@ -15,8 +15,8 @@ from anyk.common import limits
 from anyk.common.encoding import Point
 from anyk.common.regenerating.catalog import Entry, FileKey, Record
 from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
-from anyk.common.regenerating.requests import Deposit, Done, FileOrder, Reserve
-from anyk.common.requests import Refusal
+from anyk.common.regenerating.requests import Deposit, FileOrder, Reserve
+from anyk.common.requests import Done, Refusal
 from anyk.node.protocol.errands import Chore, sleep
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.retention import Retention

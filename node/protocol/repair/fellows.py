@@ -3,7 +3,8 @@
 from anyk.common.errors import AnykError
 from anyk.common.regenerating.catalog import FileKey, Record, Slot
 from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Holding, Stripe
-from anyk.common.regenerating.requests import Adopt, Done, Holdings, Inspect
+from anyk.common.regenerating.requests import Adopt, Holdings, Inspect
+from anyk.common.requests import Done
 from anyk.node.protocol.errands import gather
 from anyk.node.protocol.repair.cabinet import Cabinet
 from anyk.node.protocol.repair.calls import Caller

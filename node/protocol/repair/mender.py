@@ -9,7 +9,6 @@ from anyk.common.encoding import encode
 from anyk.common.regenerating.dossiers import FileQuery, read_files
 from anyk.common.regenerating.requests import (
     Adopt,
-    Done,
     FellowRequest,
     Holdings,
     Inspect,
@@ -20,7 +19,7 @@ from anyk.common.regenerating.requests import (
     Repair,
     Roll,
 )
-from anyk.common.requests import Refusal, Reply
+from anyk.common.requests import Done, Refusal, Reply
 from anyk.node.protocol.errands import Pending, sleep, start
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.queries import Queries

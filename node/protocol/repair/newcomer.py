@@ -14,8 +14,8 @@ from anyk.common.errors import AnykError, DamagedError
 from anyk.common.regenerating.catalog import FileKey, Record, Slot
 from anyk.common.regenerating.code import combine, split
 from anyk.common.regenerating.dossiers import Dossier, Draw, Fragment, Helping, Plan, Stripe
-from anyk.common.regenerating.requests import Done, Recruit, Repair
-from anyk.common.requests import Refusal
+from anyk.common.regenerating.requests import Recruit, Repair
+from anyk.common.requests import Done, Refusal
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.repair.cabinet import NO_ROOM, Cabinet
 from anyk.node.protocol.repair.calls import Caller, Switchboard

@@ -15,7 +15,8 @@ from anyk.common.encoding import Point, short_digest
 from anyk.common.errors import AnykError
 from anyk.common.regenerating.catalog import FileKey, Record, Slot
 from anyk.common.regenerating.dossiers import Holding
-from anyk.common.regenerating.requests import Done, Here, Holdings, Inspect, Recruit, Roll
+from anyk.common.regenerating.requests import Here, Holdings, Inspect, Recruit, Roll
+from anyk.common.requests import Done
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.repair.cabinet import Cabinet, Card

@@ -16,8 +16,8 @@ from anyk.common.errors import AnykError
 from anyk.common.packets import Decoded, PacketId
 from anyk.common.pages import Listing, digests_of
 from anyk.common.records import ROWS
-from anyk.common.regenerating.requests import Done, Recheck, Repair
-from anyk.common.requests import Describe, Description, Inventory, Mark
+from anyk.common.regenerating.requests import Recheck, Repair
+from anyk.common.requests import Describe, Description, Done, Inventory, Mark
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.generations import JOINING_S, Generations
 from anyk.node.protocol.repair.calls import Caller
