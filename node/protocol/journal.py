@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from anyk.common import limits
 from anyk.common.records import JOURNAL, PROGRESS, UPLOADS, Batch, Progress, Upload
 from anyk.common.samples import Samples
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host
 
 REMEMBERED_UPLOADS = 1024
@@ -46,9 +47,7 @@ class Journal:
         self._uploads.pop(token, None)
         self._uploads[token] = Upload(received, progress.readings_journalled, checksum)
         UPLOADS.put(store, (token,), self._uploads[token])
-        if len(self._uploads) > REMEMBERED_UPLOADS:
-            oldest = next(iter(self._uploads))
-            del self._uploads[oldest]
+        for oldest in forget_oldest(self._uploads, REMEMBERED_UPLOADS):
             UPLOADS.delete(store, (oldest,))
 
     def oldest(self, size_bytes: int) -> Samples:

@@ -4,6 +4,7 @@ import zlib
 
 from anyk.common.records import JOURNAL, LATEST, Latest
 from anyk.common.samples import Samples
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host
 
 TOPICS = 32
@@ -35,8 +36,7 @@ class LatestReadings:
                 first + last_of[topic], topic, samples.data[last_of[topic]]
             )
             self._unsaved[topic] = None
-        for topic in list(self._by_topic)[:-TOPICS]:
-            del self._by_topic[topic]
+        for topic in forget_oldest(self._by_topic, TOPICS):
             self._unsaved.pop(topic, None)
             LATEST.delete(self._host.store, _key(topic))
 

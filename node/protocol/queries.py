@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from anyk.common.encoding import Count, encode
 from anyk.common.requests import Path, Query, Refusal, Reply
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.rights import Turnstile
 
@@ -57,8 +58,7 @@ class Queries:
     def ask(self, client: bytes, call: int, path: list[str], query: Query) -> None:
         if client != OWN_CLIENT:
             self._awaited[client, call] = None
-            if len(self._awaited) > _AWAITED:
-                del self._awaited[next(iter(self._awaited))]
+            forget_oldest(self._awaited, _AWAITED)
         self._pass_on(Ask(client, call, [], path, query))
 
     def _on_ask(self, neighbor: str, ask: Ask) -> None:
@@ -83,7 +83,8 @@ class Queries:
             size_bytes = 0 if is_local else len(encode(answer)) + self._host.header_bytes
             self.on_own_answer(answer.call, answer.reply, size_bytes)
         elif not answer.ahead:
-            if self._awaited.pop((answer.client, answer.call), False) is None:
+            if (answer.client, answer.call) in self._awaited:
+                del self._awaited[answer.client, answer.call]
                 self._deliver(answer.client, answer.call, answer.reply)
         elif (neighbor := answer.ahead.pop()) in links.up and not links.is_congested(neighbor):
             self._host.send(neighbor, answer)

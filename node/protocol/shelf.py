@@ -7,6 +7,7 @@ from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
 from anyk.common.records import COPY_SLOTS, OWN_SLOTS, ROWS
 from anyk.common.rows import FIELDS, Block
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.changes import Changes
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.retention import Retention
@@ -179,9 +180,8 @@ class Shelf:
 
     def _remember(self, generation: int, blocks: dict[int, Block]) -> set[PacketId]:
         self._index.pop(generation, None)
-        if len(self._index) >= _INDEXED_GENERATIONS:
-            del self._index[next(iter(self._index))]
         held = self._index[generation] = {
             name for block in blocks.values() for name in block.packets
         }
+        forget_oldest(self._index, _INDEXED_GENERATIONS)
         return held

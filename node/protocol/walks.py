@@ -14,6 +14,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from anyk.common.encoding import Count, NodeId
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.scheme import OnOutcome, Outcome, Verdict
 
@@ -92,8 +93,8 @@ class Walks:
     def _meet(self, walker: Walker) -> None:
         if walker.walk not in self._is_decided:
             walker.met += 1
-            if len(self._is_decided) >= _REMEMBERED_WALKS:
-                del self._is_decided[next(iter(self._is_decided))]
+            self._is_decided[walker.walk] = False
+            forget_oldest(self._is_decided, _REMEMBERED_WALKS)
         holds = self._decide(walker)
         self._is_decided[walker.walk] = holds is not None
         walker.holders += bool(holds) and walker.source != self._me

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from anyk.common.averages import GossipMethod, Question
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.gossip.exchanges import Doubt, Exchanges, Homeward, Outward, Settlement
 from anyk.node.protocol.gossip.mass import Mass
 from anyk.node.protocol.gossip.sweeps import Ending, Finding, Sweep, Sweeps
@@ -68,8 +69,7 @@ class Runs:
             run.exchanges.stop()
             run.exchanges.accounts.clear()
             self.ended[run.id] = run
-            if len(self.ended) > _REMEMBERED_RUNS:
-                del self.ended[next(iter(self.ended))]
+            forget_oldest(self.ended, _REMEMBERED_RUNS)
             for listener in self.on_end:
                 listener(run, ending or Ending())
 

@@ -17,6 +17,7 @@ from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.mixing.deals import BATCH_BYTES, Deals
 from anyk.node.protocol.mixing.tree import Tree
@@ -133,8 +134,7 @@ class Gathering:
         generation, seen = batch.generation, self._sources_in
         sources = seen.setdefault(generation, set())
         sources.add(next(reversed(batch.packets)).source)
-        if len(seen) > _REMEMBERED_GENERATIONS:
-            del seen[next(iter(seen))]
+        forget_oldest(seen, _REMEMBERED_GENERATIONS)
         is_first = len(sources) == len(batch.packets)
         return (
             len(batch.packets) >= self._host.parameters.source_count

@@ -17,6 +17,7 @@ from anyk.common.regenerating.catalog import Entry, FileKey, Record
 from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
 from anyk.common.regenerating.requests import Deposit, FileOrder, Reserve
 from anyk.common.requests import Done, Refusal
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.errands import Chore, sleep
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.retention import Retention
@@ -130,9 +131,8 @@ class Cabinet:
         DOSSIERS.put(store, key, dossier)
         if dossier.record and dossier.record.entry.is_removed:
             self._removed[key] = None
-            if len(self._removed) > limits.FILES:
-                DOSSIERS.delete(store, oldest := next(iter(self._removed)))
-                del self._removed[oldest]
+            for oldest in forget_oldest(self._removed, limits.FILES):
+                DOSSIERS.delete(store, oldest)
         else:
             cards[key] = _card(key, dossier)
             for listener in self.on_change:

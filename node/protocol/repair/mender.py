@@ -20,6 +20,7 @@ from anyk.common.regenerating.requests import (
     Roll,
 )
 from anyk.common.requests import Done, Refusal, Reply
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.errands import Pending, sleep, start
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.queries import Queries
@@ -79,9 +80,8 @@ class Mender:
     def mend(self, order: Mend) -> Mending:
         orders, count = self._orders, self._host.counters["repairs"]
         if order.token not in orders:
-            if len(orders) == _REMEMBERED_ORDERS:
-                del orders[next(iter(orders))]
             orders[order.token] = start(self._mend_now(order.scrubs))
+            forget_oldest(orders, _REMEMBERED_ORDERS)
         known = count if order.repairs_known is None else order.repairs_known
         # Fewer than are known means that this node has restarted.
         news = count - known if known <= count else count

@@ -27,6 +27,7 @@ from anyk.common.errors import DamagedError
 from anyk.common.packets import Packet
 from anyk.common.requests import Path
 from anyk.common.settings import Model, Parameters
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.routing import End, Route, Router, extend_trail
 from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
@@ -151,9 +152,8 @@ class Fountain(LtScheme):
         if state := self._generations.get(generation):
             return state
         host = self.host
-        if len(self._generations) >= _REMEMBERED_GENERATIONS:
-            del self._generations[next(iter(self._generations))]
         state = self._generations[generation] = _Generation()
+        forget_oldest(self._generations, _REMEMBERED_GENERATIONS)
         host.send_to_each(
             (name for name in host.links.up if name != informant), Announce(generation)
         )

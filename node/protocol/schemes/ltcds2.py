@@ -15,6 +15,7 @@ from statistics import fmean
 
 from pydantic import Field
 
+from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.schemes.ltcds1 import Ltcds1, LtcdsOptions
 from anyk.node.protocol.shelf import Shelf
@@ -102,9 +103,8 @@ class Ltcds2(Ltcds1):
     def source_count(self, walker: Walker) -> int | None:
         host = self.host
         if (census := self.censuses.get(walker.generation)) is None:
-            if len(self.censuses) >= _REMEMBERED_GENERATIONS:
-                del self.censuses[next(iter(self.censuses))]
             census = self.censuses[walker.generation] = Census()
+            forget_oldest(self.censuses, _REMEMBERED_GENERATIONS)
         census.observe(walker, host.timers.now, len(host.links.up), self._options.visits)
         if census.estimate is None:
             return None
