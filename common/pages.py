@@ -13,7 +13,7 @@ from anyk.common import limits
 from anyk.common.encoding import Count, short_digest
 from anyk.common.packets import Packet, PacketId
 from anyk.common.records import OUTBOX, OUTBOX_SLOT, ROWS
-from anyk.common.rows import Block
+from anyk.common.rows import Block, names_in
 from anyk.common.store import OnDamage, ReadableStore
 
 # So that one listing holds a node up for milliseconds only.
@@ -53,7 +53,7 @@ class Codewords(Struct, array_like=True, tag=6):
 
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
     """Of the packets that they name, and of how they combine them."""
-    names = sorted({name for block in blocks for name in block.packets})
+    names = sorted(names_in(blocks))
     return short_digest(names), short_digest([(b.packets, b.coefficients) for b in blocks])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -141,3 +141,7 @@ class Block(Struct, array_like=True, frozen=True):
             [old + new for old, new in zip(earlier, added, strict=True)],
             list(map(bytes, payloads)),
         )
+
+
+def names_in(blocks: Iterable[Block]) -> set[PacketId]:
+    return {name for block in blocks for name in block.packets}

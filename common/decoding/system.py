@@ -11,7 +11,7 @@ from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
 from anyk.common.packets import Decoded, Packet, PacketId, latest
 from anyk.common.packets import verify as verify_packet
-from anyk.common.rows import Block
+from anyk.common.rows import Block, names_in
 
 Verify = Callable[[bytes, bytes], Packet]
 
@@ -93,12 +93,7 @@ class System:
         if not cleared.undetermined:
             # All the others' rows are proven, so only these can be to blame.
             cleared.liars.update(left_out - {""})
-        named = {
-            n
-            for block, origin in self._blocks
-            if origin not in cleared.liars
-            for n in block.packets
-        }
+        named = names_in(block for block, origin in self._blocks if origin not in cleared.liars)
         lacking = (named & self.packets) - known - {packet.id for packet in cleared.packets}
         return Decoded(cleared.packets, sorted(lacking), [], cleared.liars)
 

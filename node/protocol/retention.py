@@ -14,6 +14,7 @@ from anyk.node.protocol.host import Host
 # Rows outlast `keep_for_s` by about this share of it.
 _SLACK = 0.05
 _GENERATIONS_PER_TURN = 256
+STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
 class Retention:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
 from anyk.common.records import COPY_SLOTS, OWN_SLOTS, ROWS
-from anyk.common.rows import FIELDS, Block
+from anyk.common.rows import FIELDS, Block, names_in
 from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.changes import Changes
 from anyk.node.protocol.host import Host
-from anyk.node.protocol.retention import Retention
+from anyk.node.protocol.retention import STORE_FULL, Retention
 from anyk.node.protocol.timers import Alarm
 
 # Told whether the packet is now in the rows. It is durable before anything sent then leaves.
@@ -116,7 +116,7 @@ class Shelf:
 
     def _has_room(self, size_bytes: int, generation: int) -> bool:
         if not (has_room := self.retention.make_room(size_bytes, spared=generation)):
-            self._host.warn("packets_refused", "the store is full; free space or raise store_bytes")
+            self._host.warn("packets_refused", STORE_FULL)
         return has_room
 
     def _fold_waiting(self) -> None:
@@ -155,7 +155,7 @@ class Shelf:
 
     @staticmethod
     def _unseen(packets: list[Packet], blocks: dict[int, Block]) -> list[Packet]:
-        held = {name for block in blocks.values() for name in block.packets}
+        held = names_in(blocks.values())
         return [packet for packet in packets if packet.id not in held]
 
     @staticmethod
@@ -180,8 +180,6 @@ class Shelf:
 
     def _remember(self, generation: int, blocks: dict[int, Block]) -> set[PacketId]:
         self._index.pop(generation, None)
-        held = self._index[generation] = {
-            name for block in blocks.values() for name in block.packets
-        }
+        held = self._index[generation] = names_in(blocks.values())
         forget_oldest(self._index, _INDEXED_GENERATIONS)
         return held

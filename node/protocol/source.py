@@ -11,7 +11,7 @@ from anyk.node.protocol.host import Host
 from anyk.node.protocol.journal import Journal
 from anyk.node.protocol.latest import LatestReadings
 from anyk.node.protocol.outbox import Outbox
-from anyk.node.protocol.retention import Retention
+from anyk.node.protocol.retention import STORE_FULL, Retention
 from anyk.node.protocol.timers import Alarm
 
 _HEADER_BYTES = 512
@@ -127,7 +127,7 @@ class Source:
             cause = self._outbox.obstacle or "readings come faster than they spread"
             return Refusal(f"the backlog is full (backlog_bytes): {cause}", temporary=True)
         if not self._retention.make_room(size_bytes):
-            return Refusal("the store is full; free space or raise store_bytes", temporary=True)
+            return Refusal(STORE_FULL, temporary=True)
         return None
 
     def _await_epoch_end(self) -> None:

@@ -32,6 +32,10 @@ class Tally(Struct, array_like=True, gc=False):
     def name_absent(self, nodes: tuple[str, ...]) -> None:
         self.absent = tuple(sorted({*self.absent, *nodes})[:_NAMED_ABSENTEES])
 
+    def note_full_store(self, node: str) -> None:
+        self.name_absent((node,))
+        self.met_full_store = True
+
     def note_silent_neighbors(self, host: Host) -> None:
         if silent := host.links.absent():
             self.name_absent(tuple(silent))

@@ -25,6 +25,7 @@ from anyk.common.samples import Samples
 from anyk.node.protocol.generations import Generations
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.outbox import Outbox
+from anyk.node.protocol.retention import STORE_FULL
 from anyk.node.protocol.shelf import Shelf
 
 # A row that missed an update still needs the old version to be of use, so the source keeps some.
@@ -116,7 +117,7 @@ class Updates:
         if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
             return Refusal(f"the new readings overfill their packet, which holds {largest:,} bytes")
         if not self._shelf.keep_own(new):
-            return Refusal("the store is full; free space or raise store_bytes", temporary=True)
+            return Refusal(STORE_FULL, temporary=True)
         slots = [slot for slot in self._shelf.slots(new.generation) if slot in OWN_SLOTS]
         for slot in slots[:-KEPT_VERSIONS]:
             self._shelf.drop(new.generation, slot)

@@ -248,8 +248,7 @@ class Waves:
         if is_stored:
             wave.tally.holders += 1
         else:
-            wave.tally.name_absent((self._host.profile.id,))
-            wave.tally.met_full_store = True
+            wave.tally.note_full_store(self._host.profile.id)
         if self._active.get(wave.offer.wave) is wave:
             self._end_if_done(wave)
 

@@ -289,8 +289,7 @@ class Deals:
         self._release(deal)
         deal.tally.holders += is_stored
         if deal.own.rows and not is_stored:
-            deal.tally.name_absent((self._host.profile.id,))
-            deal.tally.met_full_store = True
+            deal.tally.note_full_store(self._host.profile.id)
         self._end_if_done(deal)
 
     def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:

@@ -11,7 +11,7 @@ from anyk.common import limits
 from anyk.common.packets import Decoded, PacketId
 from anyk.common.pages import Cursor, Page
 from anyk.common.requests import Describe, Description, Fetch
-from anyk.common.rows import Block
+from anyk.common.rows import Block, names_in
 from anyk.common.scroll import Scroll
 from anyk.node.protocol.errands import gather
 from anyk.node.protocol.host import Host
@@ -99,7 +99,7 @@ class Evidence:
         return Decoded([], [], [])
 
     def _add(self, blocks: list[Block], origin: str) -> None:
-        self.packets.update(name for block in blocks for name in block.packets)
+        self.packets |= names_in(blocks)
         self._unentered += [(block, origin) for block in blocks]
 
     def _equations(self) -> System:

@@ -18,6 +18,7 @@ from anyk.common.pages import Listing, digests_of
 from anyk.common.records import ROWS
 from anyk.common.regenerating.requests import Recheck, Repair
 from anyk.common.requests import Describe, Description, Done, Inventory, Mark
+from anyk.common.rows import names_in
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.generations import JOINING_S, Generations
 from anyk.node.protocol.repair.calls import Caller
@@ -157,7 +158,7 @@ class Refill:
         """Returns the next generation that the helpers have rows of, or 0 if it fell short."""
         parameters, retention = self._host.parameters, self._shelf.retention
         own = list(self._shelf.blocks(generation).values())
-        held = set() if is_doubted else {name for block in own for name in block.packets}
+        held = set() if is_doubted else names_in(own)
         # Where every node gets every packet, one that was there can name them all.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         evidence = Evidence(self._host, around, generation, stop, [] if is_doubted else own)
