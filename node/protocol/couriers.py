@@ -6,7 +6,6 @@ from functools import partial
 from typing import ClassVar
 
 from anyk.common.encoding import Count, NodeId
-from anyk.common.errors import DamagedError
 from anyk.common.packets import Packet
 from anyk.common.requests import Path
 from anyk.node.protocol.host import Host, Message
@@ -102,12 +101,10 @@ class Couriers:
             self._host.send(step, parcel)
         elif step is End.UNREACHABLE:
             self._acknowledge(parcel, False)
+        elif packet := self._host.verify_or_warn(parcel.raw, "a routed packet"):
+            self._store(packet, partial(self._on_stored, parcel))
         else:
-            try:
-                self._store(self._host.verify(parcel.raw), partial(self._on_stored, parcel))
-            except DamagedError as error:
-                self._host.warn("packets_rejected", f"a routed packet was dropped: {error}")
-                self._acknowledge(parcel, False)
+            self._acknowledge(parcel, False)
 
     def _on_stored(self, parcel: Parcel, is_stored: bool) -> None:
         parcel.tally.met_full_store = not is_stored

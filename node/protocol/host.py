@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from anyk.common import packets
 from anyk.common.encoding import Point
+from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate, Identity
 from anyk.common.settings import Parameters, Tuning
 from anyk.common.store import Store
@@ -107,6 +108,14 @@ class Host:
     def verify(self, raw: bytes) -> packets.Packet:
         """The packet, if a source of this mesh signed it. Raises DamagedError if not."""
         return self._verify(raw, self.profile.mesh_key)
+
+    def verify_or_warn(self, raw: bytes, description: str) -> packets.Packet | None:
+        """As `verify`, but a false packet is counted, and logged under `description`."""
+        try:
+            return self.verify(raw)
+        except DamagedError as error:
+            self.warn("packets_rejected", f"{description} was dropped: {error}")
+            return None
 
     def warn(self, counter: str, text: str) -> None:
         """Counts a mishap, and tells the log the 1st, 2nd, 4th, 8th... time."""

@@ -14,7 +14,6 @@ from msgspec.structs import replace
 
 from anyk.common import limits
 from anyk.common.encoding import Count
-from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
 from anyk.common.packets import Packet, PacketId
 from anyk.node.protocol.bounds import forget_oldest
@@ -108,14 +107,10 @@ class Gathering:
             self._passing.pop(number)[1](Tally(interrupted=True))
 
     def _admit(self, raw: bytes, on_tally: OnTally) -> None:
-        host, now = self._host, self._host.timers.now
-        try:
-            packet = host.verify(raw)
-        except DamagedError as error:
-            host.warn("packets_rejected", f"a gathered packet was dropped: {error}")
+        if (packet := self._host.verify_or_warn(raw, "a gathered packet")) is None:
             on_tally(Tally(interrupted=True))
             return
-        generation = packet.generation
+        generation, now = packet.generation, self._host.timers.now
         if (old := self._open.get(generation)) and (len(old.packets) + 1) * len(raw) > BATCH_BYTES:
             self._closed.append(self._open.pop(generation))
         batch = self._open.setdefault(generation, _Batch(generation, now))

@@ -23,7 +23,6 @@ from pydantic import Field
 from anyk.common import limits
 from anyk.common.degrees import constant_degree
 from anyk.common.encoding import Count, NodeId
-from anyk.common.errors import DamagedError
 from anyk.common.packets import Packet
 from anyk.common.requests import Path
 from anyk.common.settings import Model, Parameters
@@ -31,7 +30,7 @@ from anyk.node.protocol.bounds import forget_oldest
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.routing import End, Route, Router, extend_trail
 from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.schemes.lt import LtScheme, nodes_for
+from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
 from anyk.node.protocol.shelf import Shelf
 
 _REMEMBERED_GENERATIONS = 256
@@ -129,10 +128,8 @@ class Fountain(LtScheme):
         usually = (
             f"in a large mesh, {nodes:,} random nodes return about "
             f"{1 - epsilon / 4 / (1 + epsilon):.0%} of the readings or more"
-            if nodes < parameters.storage_count
-            else "to survive more, lower `any`"
         )
-        return f"a reading outlives any one node, but no smaller set of nodes is sure; {usually}"
+        return lt_guarantee(nodes, usually, parameters)
 
     @classmethod
     def traffic(cls, parameters: Parameters) -> str:
@@ -250,12 +247,8 @@ class Fountain(LtScheme):
             supply.behind.append(neighbor)
         if not self._has_arrived(supply) or supply.slot >= host.parameters.rows_per_node:
             return
-        try:
-            packet = host.verify(supply.raw)
-        except DamagedError as error:
-            host.warn("packets_rejected", f"a pulled packet was dropped: {error}")
-            return
-        if self.shelf.xor_in(supply.slot, packet) and supply.behind:
+        packet = host.verify_or_warn(supply.raw, "a pulled packet")
+        if packet and self.shelf.xor_in(supply.slot, packet) and supply.behind:
             self._on_taken(Taken(packet.generation, supply.behind))
 
     def _on_taken(self, message: Taken) -> None:

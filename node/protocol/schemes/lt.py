@@ -13,7 +13,6 @@ from functools import partial
 from typing import ClassVar
 
 from anyk.common.encoding import Count
-from anyk.common.errors import DamagedError
 from anyk.common.packets import Packet
 from anyk.common.settings import Parameters
 from anyk.node.protocol.host import Host, Message
@@ -35,6 +34,12 @@ class Copied(Message, tag=12):
 
 def nodes_for(rows: float, parameters: Parameters) -> int:
     return math.ceil(rows / parameters.rows_per_node)
+
+
+def lt_guarantee(nodes: int, usually: str, parameters: Parameters) -> str:
+    """`usually` says what that many nodes return, which helps only if the mesh has more."""
+    outlook = usually if nodes < parameters.storage_count else "to survive more, lower `any`"
+    return f"a reading outlives any one node, but no smaller set of nodes is sure; {outlook}"
 
 
 class LtScheme(Scheme):
@@ -87,10 +92,9 @@ class LtScheme(Scheme):
         def answer(is_stored: bool) -> None:
             self.host.send(neighbor, Copied(copy.generation, is_stored))
 
-        try:
-            self.shelf.keep(self.host.verify(copy.raw), answer)
-        except DamagedError as error:
-            self.host.warn("packets_rejected", f"a packet from {neighbor!r} was dropped: {error}")
+        if packet := self.host.verify_or_warn(copy.raw, f"a packet from {neighbor!r}"):
+            self.shelf.keep(packet, answer)
+        else:
             answer(False)
 
     def _on_copied(self, neighbor: str, copied: Copied) -> None:

@@ -19,7 +19,7 @@ from anyk.common.packets import Packet
 from anyk.common.settings import Model, Parameters
 from anyk.node.protocol.host import Host
 from anyk.node.protocol.scheme import OnOutcome
-from anyk.node.protocol.schemes.lt import LtScheme, nodes_for
+from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.updates import apply_patch, make_patch
 from anyk.node.protocol.walks import Walker, Walks
@@ -54,12 +54,8 @@ class Ltcds1(LtScheme):
     @classmethod
     def guarantee(cls, parameters: Parameters) -> str:
         nodes = nodes_for(2 * parameters.source_count + 8, parameters)
-        usually = (
-            f"about {nodes:,} random nodes usually return everything"
-            if nodes < parameters.storage_count
-            else "to survive more, lower `any`"
-        )
-        return f"a reading outlives any one node, but no smaller set of nodes is sure; {usually}"
+        usually = f"about {nodes:,} random nodes usually return everything"
+        return lt_guarantee(nodes, usually, parameters)
 
     @classmethod
     def traffic(cls, parameters: Parameters) -> str:
