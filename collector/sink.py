@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from anyk.common.decoding import Method
-from anyk.common.decoding.system import System, Verify
+from anyk.common.decoding.system import System
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId
+from anyk.common.packets import Packet, PacketId, Verify
 from anyk.common.packets import verify as verify_packet
 from anyk.common.rows import Block
 

@@ -6,7 +6,7 @@ The length lets a decoder find the end of a packet in a zero-padded row. The bod
 source's certificate, so a packet proves itself to anyone who knows the mesh's key.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
@@ -116,6 +116,9 @@ class Decoded:
     # The origins of rows that the signed packets prove false.
     liars: set[str] = field(default_factory=set)
 
+
+# The shape of `verify`, which a simulator may replace.
+Verify = Callable[[bytes, bytes], Packet]
 
 _BODY: Codec[Body] = Codec(Body)
 _CONTENTS: Codec[Contents] = Codec(Contents)

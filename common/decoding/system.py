@@ -9,11 +9,9 @@ import numpy as np
 from anyk.common.decoding import Decoder, Method
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
-from anyk.common.packets import Decoded, Packet, PacketId, latest
+from anyk.common.packets import Decoded, Packet, PacketId, Verify, latest
 from anyk.common.packets import verify as verify_packet
 from anyk.common.rows import Block, names_in
-
-Verify = Callable[[bytes, bytes], Packet]
 
 # Each costs a decode.
 _TRIED_SUSPICIONS = 8

@@ -53,7 +53,7 @@ def plain_name(cell: str) -> str:
     return re.sub(r"[\s_-]+", "", _UNIT.sub("", cell.strip().lstrip("#")).casefold())
 
 
-def skipped_note(file: TextFile, lines: list[int]) -> None:
+def note_skipped(file: TextFile, lines: list[int]) -> None:
     if lines:
         shown = ", ".join(map(str, lines[:8])) + (", ..." if len(lines) > 8 else "")
         noun = "line" if len(lines) == 1 else "lines"

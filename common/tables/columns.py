@@ -7,8 +7,8 @@ from anyk.common.errors import InputError
 from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
     Rows,
+    note_skipped,
     plain_name,
-    skipped_note,
 )
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
 from anyk.common.tables.splitting import SEPARATORS, separators_of, split
@@ -58,7 +58,7 @@ def read_table(
     if first is None:
         wanted = ", ".join(column.name for column in columns if column.is_required)
         raise InputError(f"{file.name} has no rows of {wanted}")
-    skipped_note(file, [line for line, _ in lines[: max(0, start - 1)] + rows[:first]])
+    note_skipped(file, [line for line, _ in lines[: max(0, start - 1)] + rows[:first]])
     rows = [(line, cells) for line, cells in rows[first:] if cells != names]
     reader.learn_decimal_mark([cells for _, cells in rows], separator)
     width = len(names) or len(columns)

@@ -8,8 +8,8 @@ from anyk.common.errors import InputError
 from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
     Rows,
+    note_skipped,
     plain_name,
-    skipped_note,
 )
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.splitting import separators_of, split
@@ -144,7 +144,7 @@ class _Table:
                     skipped.append(line)
             else:
                 yield line, text, cell.strip()
-        skipped_note(self._file, skipped)
+        note_skipped(self._file, skipped)
 
     def _is_like(self, model: list[str], line: int, text: str, separator: str) -> bool:
         """Tells an early row of an unknown source, which must be reported, from a heading."""

@@ -9,9 +9,9 @@ from random import Random
 from typing import Literal
 
 from anyk.common.decoding import Method
-from anyk.common.decoding.system import System, Verify
+from anyk.common.decoding.system import System
 from anyk.common.keys import Identity
-from anyk.common.packets import Packet
+from anyk.common.packets import Packet, Verify
 from anyk.common.records import OWN_SLOTS
 from anyk.common.rows import Block
 from anyk.deploy.topology import Topology

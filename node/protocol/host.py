@@ -19,9 +19,8 @@ from anyk.node.protocol.timers import Timers
 if TYPE_CHECKING:
     from random import Random
 
-__all__ = ["Host", "Message", "Profile", "Verify"]
+__all__ = ["Host", "Message", "Profile"]
 
-Verify = Callable[[bytes, bytes], packets.Packet]
 MakeLinks = Callable[[Iterable[str], Tuning, Timers, "Random", Counter[str]], Links]
 
 
@@ -57,7 +56,7 @@ class Host:
         store: Store,
         rng: Random,
         timers: Timers,
-        verify: Verify = packets.verify,
+        verify: packets.Verify = packets.verify,
         make_links: MakeLinks = Links,
     ) -> None:
         self.profile = profile

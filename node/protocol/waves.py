@@ -28,7 +28,7 @@ from anyk.node.protocol.tally import Tally
 from anyk.node.protocol.timers import Alarm
 
 CERTAIN = 1 << 16
-MAX_POINTS = 4096
+MOST_POINTS = 4096
 _ACTIVE_WAVES = 16_384
 _REMEMBERED_WAVES = 16_384
 _HELD_BYTES = 64 * MIB
@@ -44,7 +44,7 @@ class Offer(Message, tag=2, gc=False):
     chance: Annotated[int, Meta(ge=0, le=CERTAIN)]
     # None sweeps the whole mesh. Otherwise the wave heads for these points, and is offered to the
     # chosen nodes beside its way.
-    points: Annotated[list[Point], Meta(max_length=MAX_POINTS)] | None = None
+    points: Annotated[list[Point], Meta(max_length=MOST_POINTS)] | None = None
     # The chosen among the sender's neighbours, who need no second offer.
     covered: Annotated[tuple[NodeId, ...], Meta(max_length=NEIGHBORS)] = ()
 
@@ -70,8 +70,8 @@ class Abandon(Message, tag=6, gc=False):
 
 class _Wave:
     __slots__ = (
-        "asked",
         "awaited",
+        "has_asked",
         "has_fanned_out",
         "is_storing",
         "offer",
@@ -89,7 +89,7 @@ class _Wave:
         self.started_at = now
         self.on_end: Callable[[Tally], None] | None = None
         self.packet: Packet | None = None
-        self.asked = False
+        self.has_asked = False
         self.is_storing = False
         self.has_fanned_out = False
         self.awaited: dict[str, int] = {}
@@ -200,8 +200,8 @@ class Waves:
         self._host.send_to_each(neighbors, offer)
 
     def _ask(self, wave: _Wave) -> None:
-        if not wave.asked and wave.parent is not None:
-            wave.asked = True
+        if not wave.has_asked and wave.parent is not None:
+            wave.has_asked = True
             self._host.send(wave.parent, Want(wave.offer.wave))
 
     def _on_want(self, neighbor: str, want: Want) -> None:
@@ -296,7 +296,7 @@ class Waves:
         self._end(wave)
 
     def _end_if_done(self, wave: _Wave) -> None:
-        if not (wave.awaited or wave.is_storing or (wave.asked and not wave.packet)):
+        if not (wave.awaited or wave.is_storing or (wave.has_asked and not wave.packet)):
             self._end(wave)
 
     def _end(self, wave: _Wave) -> None:

@@ -31,7 +31,7 @@ class _Helper:
         return await self._caller.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
 
 
-class Surroundings:
+class Vicinity:
     """The nodes in reach, found nearest first and only as they are needed."""
 
     def __init__(self, caller: Caller, neighbors: list[str]) -> None:
@@ -59,7 +59,7 @@ class Surroundings:
 
 class Evidence:
     def __init__(
-        self, host: Host, around: Surroundings, generation: int, stop: int, own: list[Block]
+        self, host: Host, vicinity: Vicinity, generation: int, stop: int, own: list[Block]
     ) -> None:
         # All that the rows so far name.
         self.packets: set[PacketId] = set()
@@ -69,7 +69,7 @@ class Evidence:
         # As far as any helper has let go that has no rows of it.
         self.evicted_through = 0
         self._host = host
-        self._around = around
+        self._vicinity = vicinity
         self._generation = generation
         self._stop = stop
         self._asked: list[Scroll[_Helper]] = []
@@ -115,7 +115,7 @@ class Evidence:
     async def _ask(self, count: int) -> bool:
         """Whether there was any node to ask."""
         generation = self._generation
-        batch = await self._around.nearest(len(self._asked), count) if count > 0 else []
+        batch = await self._vicinity.nearest(len(self._asked), count) if count > 0 else []
         self._asked += batch
         taken = await gather(scroll.take(generation, self._stop) for scroll in batch)
         for scroll, blocks in zip(batch, taken, strict=True):

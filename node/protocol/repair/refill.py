@@ -22,7 +22,7 @@ from anyk.common.rows import names_in
 from anyk.node.protocol.errands import Chore, gather, sleep
 from anyk.node.protocol.generations import JOINING_S, Generations
 from anyk.node.protocol.repair.calls import Caller
-from anyk.node.protocol.repair.evidence import Evidence, Surroundings
+from anyk.node.protocol.repair.evidence import Evidence, Vicinity
 from anyk.node.protocol.repair.patrol import PATROLS_PER_TIMEOUT
 from anyk.node.protocol.scheme import Scheme
 
@@ -80,13 +80,13 @@ class Refill:
         host, caller = self._host, self._new_caller()
         while self._generations.is_joining:
             await sleep(host.timers, JOINING_S / 10)
-        around, self._packets_folded = Surroundings(caller, list(host.links.up)), 0
+        vicinity, self._packets_folded = Vicinity(caller, list(host.links.up)), 0
         self._helpers.clear()
         was_whole = not self._generations.gaps_through
         try:
-            unfinished = set(await self._fill_gaps(around))
+            unfinished = set(await self._fill_gaps(vicinity))
             for generation in sorted(self._damaged):
-                if await self._rebuild(generation, around, generation + 1, is_doubted=True):
+                if await self._rebuild(generation, vicinity, generation + 1, is_doubted=True):
                     self._damaged.discard(generation)
             for neighbor in [node for node in self._to_compare if node in host.links.up]:
                 unfinished.update(await self._compare(neighbor, caller))
@@ -107,12 +107,12 @@ class Refill:
         else:
             self._retry_s = 0
 
-    async def _fill_gaps(self, around: Surroundings) -> list[int]:
+    async def _fill_gaps(self, vicinity: Vicinity) -> list[int]:
         """Returns the generations that it could not."""
         generations, failed = self._generations, list[int]()
         generation, last = generations.refilled_through + 1, generations.gaps_through
         while generation <= last:
-            following = await self._rebuild(generation, around, last + 1)
+            following = await self._rebuild(generation, vicinity, last + 1)
             if not following:
                 failed.append(generation)
             elif not failed:
@@ -126,7 +126,7 @@ class Refill:
         """Returns those of the neighbour's generations that it still lacks something of."""
         del self._to_compare[neighbor]
         others = [node for node in self._host.links.up if node != neighbor]
-        around, unfinished = Surroundings(caller, [neighbor, *others]), []
+        vicinity, unfinished = Vicinity(caller, [neighbor, *others]), []
         try:
             mark: Mark | None = (await caller.ask(neighbor, Describe(), Description)).mark
             start: int | None = self._shelf.retention.evicted_through + 1
@@ -135,7 +135,7 @@ class Refill:
                 listing = await caller.ask(neighbor, query, Listing)
                 for generation, names, _ in listing.digests:
                     may_lack = self._may_lack(generation, names)
-                    if may_lack and not await self._rebuild(generation, around, generation + 1):
+                    if may_lack and not await self._rebuild(generation, vicinity, generation + 1):
                         unfinished.append(generation)
                 start = listing.next if listing.next and listing.next > start else None
                 await caller.pace(_LISTING_BYTES if start else 0)
@@ -153,7 +153,7 @@ class Refill:
         return digests_of(list(self._shelf.blocks(generation).values()))[0] != names
 
     async def _rebuild(
-        self, generation: int, around: Surroundings, stop: int, *, is_doubted: bool = False
+        self, generation: int, vicinity: Vicinity, stop: int, *, is_doubted: bool = False
     ) -> int:
         """Returns the next generation that the helpers have rows of, or 0 if it fell short."""
         parameters, retention = self._host.parameters, self._shelf.retention
@@ -161,10 +161,10 @@ class Refill:
         held = set() if is_doubted else names_in(own)
         # Where every node gets every packet, one that was there can name them all.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
-        evidence = Evidence(self._host, around, generation, stop, [] if is_doubted else own)
+        evidence = Evidence(self._host, vicinity, generation, stop, [] if is_doubted else own)
         decoded = await evidence.gather(needed, held)
         self._helpers.update(evidence.helpers)
-        await around.caller.pace()
+        await vicinity.caller.pace()
         if not evidence.packets:
             later = max(evidence.next_generation, generation + 1)
             if evidence.evicted_through:
@@ -173,7 +173,7 @@ class Refill:
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
             self._drop_covered(generation, evidence.packets)
-        await self._fold(generation, decoded, around.caller)
+        await self._fold(generation, decoded, vicinity.caller)
         if evidence.evicted_through and not is_whole:
             retention.note_evicted(generation)
             return generation + 1

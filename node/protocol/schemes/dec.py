@@ -24,7 +24,7 @@ from anyk.node.protocol.host import Host
 from anyk.node.protocol.scheme import OnOutcome, Scheme
 from anyk.node.protocol.shelf import Shelf
 from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.waves import CERTAIN, MAX_POINTS, Waves
+from anyk.node.protocol.waves import CERTAIN, MOST_POINTS, Waves
 
 # From this chance on, the chosen nodes and those on the way to them are most of the mesh.
 _EVERYWHERE_FROM = 0.4
@@ -86,7 +86,7 @@ class Dec(Scheme):
         if chance == 1 or parameters.region is None or parameters.neighborhoods is None:
             self._sweep(packet, on_outcome)
             return
-        count = min(math.ceil(_POINTS_PER_NEIGHBORHOOD * parameters.neighborhoods), MAX_POINTS)
+        count = min(math.ceil(_POINTS_PER_NEIGHBORHOOD * parameters.neighborhoods), MOST_POINTS)
         points = _scatter(count, parameters.region, packet.id.digest)
         on_end = partial(self._after_routes, packet, on_outcome)
         self._waves.start(packet, math.ceil(chance * CERTAIN), points, on_end)
