@@ -89,7 +89,7 @@ async def tell_sources(mesh: Mesh, codings: Mapping[str, Coding | None]) -> dict
         except AnykError as error:
             failures[source] = str(error)
 
-    for are_coded in (False, True):
-        group = (each for each in codings.items() if bool(each[1] and each[1].rate) == are_coded)
-        await asyncio.gather(*(tell(*each) for each in group))
+    coded = {source: coding for source, coding in codings.items() if coding and coding.rate}
+    await asyncio.gather(*(tell(*each) for each in codings.items() if each[0] not in coded))
+    await asyncio.gather(*(tell(*each) for each in coded.items()))
     return failures

@@ -172,9 +172,10 @@ class _Put:
         ]
         self._secret = FileSecret(rng.randbytes(KEY_BYTES))
         self._placed: dict[Client, Fragment] = {}
+        self._connections = contextlib.ExitStack()
 
     async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Record:
-        with contextlib.ExitStack() as self._connections:
+        with self._connections:
             try:
                 await self._place(nodes)
                 record = await self._stream(file, on_progress)
@@ -217,9 +218,8 @@ class _Put:
             if len(data) < due:
                 raise AnykError("the file shrank while it was read")
             digest.update(data)
-            blocks = split(
-                self._secret.encrypt(index, data.ljust(stripe_bytes, b"\0")), code.blocks
-            )
+            encrypted = self._secret.encrypt(index, data.ljust(stripe_bytes, b"\0"))
+            blocks = split(encrypted, code.blocks)
             fingerprints.add(index, blocks)
             await self._order_each(
                 Deposit(entry.key, each.id, index, combine(each.coefficients, blocks))

@@ -63,8 +63,7 @@ def add_node(
         position, near = _place(mesh, position, radius, neighbors)
         roles: dict[str, Any] = {"source": is_source, "storage": is_storage}
         draft = Member.model_construct(id=node, position=position, **roles, neighbors=near)
-        topology = topology_of([*mesh.config.nodes, draft])
-        check_nodes(topology)
+        check_nodes(topology_of([*mesh.config.nodes, draft]))
         parameters = _resized(mesh, [*mesh.config.nodes, draft])
         # Nodes that discover one another also count one another.
         if mesh.config.discovery:

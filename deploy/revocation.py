@@ -19,14 +19,16 @@ _PATIENCE_S, _SPREADING_S = 5.0, 10.0
 
 def revoke_node(mesh: MeshFolder, node: str) -> None:
     """It is also retired, unless the mesh cannot do with one node less."""
-    _note(mesh, mesh.member(node).key, "")
+    key = mesh.member(node).key
+    _check_can_revoke(mesh)
+    _note(mesh, key, "")
     cluster.down(mesh, [node])
     with suppress(InputError):
         remove_node(mesh, node)
 
 
 def replace_sender_key(mesh: MeshFolder) -> None:
-    _check(mesh)
+    _check_can_revoke(mesh)
     _note(mesh, mesh.config.sender_key, new_key(mesh.path / SENDER_KEY_FILE).public_key.hex())
 
 
@@ -54,13 +56,14 @@ async def announce(mesh: MeshFolder) -> list[str]:
     return [node for node in members if node in unconfirmed]
 
 
-def _check(mesh: MeshFolder) -> None:
-    if mesh.authority and len(mesh.config.revoked) >= limits.REVOCATIONS:
+def _check_can_revoke(mesh: MeshFolder) -> None:
+    # Reading the key fails if it is missing, and only that key can sign the announcement.
+    _ = mesh.authority
+    if len(mesh.config.revoked) >= limits.REVOCATIONS:
         raise InputError(f"a mesh has at most {limits.REVOCATIONS:,} revocations; make a new one")
 
 
 def _note(mesh: MeshFolder, key: str, successor: str) -> None:
-    _check(mesh)
     with cluster.turn(mesh), editing(mesh.path / MESH_FILE) as content:
         content.setdefault("revoked", {})[key] = successor
         if successor:
