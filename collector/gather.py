@@ -33,6 +33,8 @@ from anyk.common.scroll import Scroll
 # The kernel, the hashes and the signatures all release the GIL, so threads use every core.
 _WORTH_A_THREAD_BYTES = 256 * KIB
 _DECODING_BYTES = 256 * MIB
+# As a count: more than any mesh has.
+_ALL_NODES = 2**31
 
 
 @dataclass
@@ -59,13 +61,13 @@ class Gathering:
         parameters = self._parameters = mesh.config.mesh
         self._mesh_key = mesh.key
         self._report = report
-        self._quorum = 2**31 if ask_all or not parameters.any_suffice else parameters.any
+        self._quorum = _ALL_NODES if ask_all or not parameters.any_suffice else parameters.any
         self._new_system = partial(System, method=method, has_versions=parameters.has_versions)
         self._references = References.temporary(mesh)
         self._scrolls: list[Scroll[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.
-        self._always_asked = 2**31
+        self._always_asked = _ALL_NODES
 
     async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
         """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
@@ -140,9 +142,8 @@ class Gathering:
         batch = self._scrolls[generation.asked : generation.asked + count]
         generation.asked += len(batch)
         takes = (scroll.take(generation.number, stop) for scroll in batch)
-        for scroll, taken in zip(
-            batch, await asyncio.gather(*takes, return_exceptions=True), strict=True
-        ):
+        outcomes = await asyncio.gather(*takes, return_exceptions=True)
+        for scroll, taken in zip(batch, outcomes, strict=True):
             if isinstance(taken, AnykError):
                 self._report.problems.append(f"stopped reading node {scroll.holder.node}: {taken}")
             elif isinstance(taken, BaseException):
@@ -165,9 +166,8 @@ class Gathering:
             await self._ask_more(generation, len(self._scrolls), stop=number + 1)
             self._report.reopen(number)
             known: Set[PacketId] = set(filter(self._report.has_packet, generation.system.packets))
-            for readings in self._account(
-                number, generation.system.solve(self._mesh_key, known=known)
-            ):
+            decoded = generation.system.solve(self._mesh_key, known=known)
+            for readings in self._account(number, decoded):
                 yield readings
 
     def _account(self, generation: int, decoded: Decoded) -> Iterator[list[Reading]]:

@@ -86,9 +86,8 @@ class Block(Struct, array_like=True, frozen=True):
             ):
                 placed = bytearray(len(columns) * width)
                 for at, name in enumerate(block.packets):
-                    placed[columns[name] : columns[name] + width] = terms[
-                        at * width : (at + 1) * width
-                    ]
+                    start = columns[name]
+                    placed[start : start + width] = terms[at * width : (at + 1) * width]
                 GF256.fold([coefficients[index]], b"\1", [placed])
                 GF256.fold([payloads[index]], b"\1", [payload])
         return Block(

@@ -41,9 +41,9 @@ class Sparse:
             values[[self._inactive[pivot] for pivot in core.pivots]] = found
         self._substitute(values, self._peeled, payloads)
         unknowns = np.flatnonzero(self._is_determined)
-        return unknowns.tolist(), values[: matrix.width] if self._is_determined.all() else values[
-            unknowns
-        ]
+        # A slice spares a copy of all the payloads.
+        solved = values[: matrix.width] if self._is_determined.all() else values[unknowns]
+        return unknowns.tolist(), solved
 
     def _substitute(self, values: Array, steps: Array, payloads: list[bytes]) -> None:
         load(values, steps, payloads)

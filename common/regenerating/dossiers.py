@@ -148,10 +148,9 @@ def _read_list(store: ReadableStore, query: ListFiles, on_damage: OnDamage) -> F
             found.next = name, number
             break
         if dossier := DOSSIERS.get(store, (name, number), on_damage):
-            entry, slots = (
-                (record.entry, record.slots) if (record := dossier.record) else (None, [])
-            )
-            holders = {slot.node: slot.fragment for slot in slots}
+            record = dossier.record
+            entry = record.entry if record else None
+            holders = {slot.node: slot.fragment for slot in record.slots} if record else {}
             found.files.append(Listed(dossier.in_brief((name, number)), entry, holders))
             size_bytes += sum(map(len, entry.fingerprints)) + len(entry.name) if entry else 0
     return found

@@ -144,9 +144,10 @@ class Node:
             reason = self._drop_malformed("a client", data, error)
             self._deliver(client, 0, encode(Refusal(reason)))
             return
-        if refusal := forbid(role, call.request, bool(call.path)) or self._turnstile.hold_back(
-            (role,)
-        ):
+        # In a tuple, since a role equals its name, which may also be a neighbour's.
+        asker = (role,)
+        refusal = forbid(role, call.request, bool(call.path)) or self._turnstile.hold_back(asker)
+        if refusal:
             self._deliver(client, call.id, encode(refusal))
         elif isinstance(call.request, Query):
             self._queries.ask(client, call.id, call.path, call.request)

@@ -27,6 +27,7 @@ _NEARBY = 0.75
 _MOST_REJECTIONS = 64
 # No id has a control character.
 _NOBODY = "\0"
+_NOWHERE = (math.inf, math.inf)
 # How often a random route starts with any link, since geography never picks some.
 _STRAY = 0.1
 
@@ -233,9 +234,6 @@ class Router:
             return fresh[0]
         route.dead_ends.append(host.profile.id)
         return route.trail[-1] if route.trail and route.trail[-1] in up else None
-
-
-_NOWHERE = (math.inf, math.inf)
 
 
 def _draw(region: Region, seed: int, rejections: int) -> Point:

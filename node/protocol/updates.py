@@ -90,25 +90,27 @@ class Updates:
             return Refusal(
                 f"it has only {source.readings_acknowledged:,} readings, numbered from 0"
             )
-        old = self._packet_from(first, source.incarnation)
-        body = old.body if old else None
+        not_spread = Refusal(f"reading {first} is not spread yet", temporary=True)
+        not_kept = Refusal(f"it no longer keeps the packet with reading {first}")
+        not_found = not_spread if first >= source.first_pending_reading else not_kept
+        if (old := self._packet_from(first, source.incarnation)) is None:
+            return not_found
+        body = old.body
         keys = self._host.profile.identity, self._host.profile.collector_key
         try:
-            samples = Samples.unpack(old.contents(*keys).samples) if old else Samples([])
+            samples = Samples.unpack(old.contents(*keys).samples)
         except DamagedError as error:
             return Refusal(f"it cannot open the packet with reading {first}: {error}")
-        start = first - body.first_reading if body else 0
+        start = first - body.first_reading
         data = request.data[: max(0, len(samples) - start)]
-        if old is None or body is None or not data:
-            if first >= source.first_pending_reading:
-                return Refusal(f"reading {first} is not spread yet", temporary=True)
-            return Refusal(f"it no longer keeps the packet with reading {first}")
+        if not data:
+            return not_found
         if data == samples.data[start : start + len(data)]:
             return Replaced(len(data), body.version)
         if request.version != body.version:
             return Replaced(0, body.version)
         if self._outbox.has(old.generation):
-            return Refusal(f"reading {first} is not spread yet", temporary=True)
+            return not_spread
         samples.data[start : start + len(data)] = data
         body = replace(
             body, contents=Contents(samples.pack()).encrypted(*keys), version=body.version + 1

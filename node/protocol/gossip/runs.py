@@ -111,7 +111,10 @@ class Runs:
     def _on_sweep(self, neighbor: str, sweep: Sweep) -> None:
         run, is_last = self._find(sweep.run), sweep.ending is not None
         if run and run.question is None and not run.has_ended:
-            (self._contribute_to if is_last else self._enter)(run, sweep.question)
+            if is_last:
+                self._contribute_to(run, sweep.question)
+            else:
+                self._enter(run, sweep.question)
         if run and is_last:
             self.end(run, sweep.ending)
         if run and run.question and (is_last or not run.has_ended):

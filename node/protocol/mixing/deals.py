@@ -223,10 +223,8 @@ class Deals:
         self._finish_own(deal, bool(own) and self._shelf.fold_now(deal.announce.generation, own))
 
     def _draw_rows(self, deal: _Deal, branch: _Branch) -> Iterator[Mixed]:
-        raws, mask = (
-            [deal.packets[at].raw for at in places_in(branch.lacking)],
-            mask_of(branch.lacking),
-        )
+        raws = [deal.packets[at].raw for at in places_in(branch.lacking)]
+        mask = mask_of(branch.lacking)
         seeds = [self._host.rng.getrandbits(_ID_BITS) for _ in range(branch.rows)]
         payloads = [bytearray(max(map(len, raws))) for _ in seeds]
         self._field.fold(payloads, b"".join(self._coefficients(s, len(raws)) for s in seeds), raws)
