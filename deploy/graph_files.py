@@ -43,6 +43,9 @@ def read_links(file: TextFile, positions: Positions, min_quality: float | None) 
             f"{file.name}: left out the links of nodes that the positions do not list: "
             + ", ".join(list(strangers)[:8])
         )
+    if is_measured and (blank := [row.place for row in rows if not row.numbers]):
+        others = f", and {len(blank) - 1:,} more like it" if blank[1:] else ""
+        file.notes.append(f"{blank[0]}: left out a row without a quality{others}")
     good = {
         pair: None
         for pair, quality in heard.items()

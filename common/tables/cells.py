@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import cache
 
 from anyk.common.errors import InputError
+from anyk.common.tables.splitting import folded
 from anyk.common.text import LINE_CHARACTERS, TextFile
 
 # Titles, the header and unit rows are looked for this far into a file.
@@ -50,7 +51,7 @@ def _unclosed(separator: str | None) -> re.Pattern[str]:
 
 def plain_name(cell: str) -> str:
     """A header without its letter case, unit, comment sign or word separators."""
-    return re.sub(r"[\s_-]+", "", _UNIT.sub("", cell.strip().lstrip("#")).casefold())
+    return re.sub(r"[\s_-]+", "", _UNIT.sub("", folded(cell).lstrip("#")))
 
 
 def note_skipped(file: TextFile, lines: list[int]) -> None:

@@ -5,7 +5,7 @@ import re
 import sys
 
 from anyk.common.tables.numbers import parse_number
-from anyk.common.tables.splitting import DECIMAL_COMMA, separators_of, split
+from anyk.common.tables.splitting import DECIMAL_COMMA, folded, separators_of, split
 
 # "space" is exactly one, so that two enclose an empty cell. "blanks" is any run.
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
@@ -49,7 +49,7 @@ def _member(value: object, path: str) -> object:
 
 
 def _by_name(members: dict[str, object], name: str) -> object:
-    loosely = (value for key, value in members.items() if key.casefold() == name.casefold())
+    loosely = (value for key, value in members.items() if folded(key) == folded(name))
     return members[name] if name in members else next(loosely, None)
 
 

@@ -12,7 +12,7 @@ from anyk.common.tables.cells import (
     plain_name,
 )
 from anyk.common.tables.fields import json_value
-from anyk.common.tables.splitting import separators_of, split
+from anyk.common.tables.splitting import folded, separators_of, split
 from anyk.common.text import TextFile
 
 # Line number, text, and the source that it names, known or not.
@@ -38,7 +38,7 @@ class Ids:
 
 def _loosely(name: str) -> str:
     whole = re.fullmatch(r"\s*0*(\d+)(\.0+|,00?)?\s*", name)
-    return whole[1] if whole else name.strip().casefold()
+    return whole[1] if whole else folded(name)
 
 
 def read_readings(file: TextFile, by: str | None, sources: Collection[str]) -> Iterator[Record]:
@@ -96,7 +96,7 @@ class _Table:
     def _look_for_header(self, line: int, text: str) -> None:
         if self._is_numbered:
             return
-        for spelling in (lambda name: name.strip().casefold(), plain_name):
+        for spelling in (folded, plain_name):
             for separator in separators_of(text):
                 names = [spelling(cell) for cell in split(text.removeprefix("# "), separator)]
                 if names.count(spelling(self._by)) > 1:
@@ -157,8 +157,8 @@ class _Table:
 
     def _json_record(self, row: tuple[int, str]) -> Record:
         record = _json_object(row[1]) or {}
-        wanted = self._by.casefold()
-        others = (value for key, value in record.items() if key.casefold() == wanted)
+        wanted = folded(self._by)
+        others = (value for key, value in record.items() if folded(key) == wanted)
         named = str(record.get(self._by, next(others, "")))
         return *row, self._ids.find(named) or named
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 
 # Likeliest first where a row holds several. " " stands for any run of white space.
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -33,3 +34,8 @@ def separators_of(text: str) -> list[str]:
         if has_only_decimal_commas:
             found.append(found.pop(found.index(",")))
     return found
+
+
+def folded(name: str) -> str:
+    """The same for names that differ only in case, width, or how their accents are encoded."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()

@@ -169,3 +169,11 @@ def test_real_files_of_one_logger(name, lines, first_row, field, value):
         found = [text for _, text, _ in read_readings(file, None, IDS)]
     assert found == path.read_text(encoding="utf-8-sig").splitlines()
     assert (len(found), number_in(found[first_row].encode(), field)) == (lines, value)
+
+
+@pytest.mark.parametrize(
+    "text", ["n,Capteur_e\u0301\n1,ga\u0302te", '{"capteur_e\u0301": "ga\u0302te"}']
+)
+def test_accents_match_however_they_are_encoded(opened, text):
+    with opened(text) as file:
+        assert [each[2] for each in read_readings(file, "capteur_é", ["gâte"])] == ["gâte"]

@@ -34,6 +34,12 @@ def test_a_link_must_be_good_both_ways(read, content):
     assert notes[-1].endswith("do not list: 0")
 
 
+def test_a_row_whose_quality_is_missing_is_named(read):
+    topology, notes = read(read_links, "1,2,0.9\n2,1,0.9\n2,3,n/a\n3,2,\n", PLACES, None)
+    assert topology.neighbors["2"] == ("1",)
+    assert notes[-1].endswith("line 3: left out a row without a quality, and 1 more like it")
+
+
 def test_rows_without_qualities_are_links(read):
     topology, _ = read(read_links, "one,other\n1,2\n2,3", PLACES, None)
     assert topology.neighbors["2"] == ("1", "3")
