@@ -65,8 +65,8 @@ def any_k(runs: Runs) -> Iterator[Figure]:
     yield Figure(
         "any-k",
         "Any k nodes, by degree and field size",
-        f"dec-unicast on a grid of {side**2} nodes with k = {k}. {seeds} codes, and {trials} "
-        f"random sets of exactly k nodes from each; {many} at degree 5.",
+        f"dec-unicast on a grid of {side**2} nodes with k = {k}, in {seeds} runs. Each asks "
+        f"{trials} random sets of exactly k nodes, or {many} at degree 5.",
         [
             Plot("By degree", "Routes a packet, over (n/k) ln k", "Chance of success", by_degree),
             Plot("By field, at degree 5", "Bits a symbol", "Chance of failure", by_field, "y"),

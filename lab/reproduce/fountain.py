@@ -12,7 +12,7 @@ _DENSITY = 0.25
 
 
 def fountain(runs: Runs) -> Iterator[Figure]:
-    sides, seeds, trials = runs.sized(((10, 16, 24), 4, 5), ((20, 30, 45, 70, 100), 10, 20))
+    sides, seeds, trials = runs.sized(((10, 16, 24), 6, 8), ((20, 30, 45, 70, 100), 10, 20))
     counts = {side**2: round(_DENSITY * side**2) for side in sides}
     designs = {
         side**2: Design(grid=(side, side), source_count=k, any=k, scheme="fountain")
@@ -40,9 +40,9 @@ def fountain(runs: Runs) -> Iterator[Figure]:
     yield Figure(
         "fountain",
         "The constant-degree fountain, and its trapping time",
-        f"Grids where {_DENSITY:.0%} of the nodes are sources, with ε = 0.5. {seeds} runs, each "
-        f"with {trials} queries of (1 + ε/2) k + 1 nodes, peeled. Unlike the thesis's, our sources "
-        "let walks pass once they have had their share, which makes walks longer.",
+        f"Grids where {_DENSITY:.0%} of the nodes are sources, with ε = 0.5, in {seeds} runs, "
+        f"each with {trials} queries of (1 + ε/2) k + 1 nodes, peeled. Unlike the thesis's, our "
+        "sources let walks pass once they have had their share, which makes walks longer.",
         [
             Plot("Recovery", "Nodes, n", "Share of the packets", recovered),
             Plot("Degree", "Nodes, n", "Requests a node", requests),

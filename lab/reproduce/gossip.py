@@ -15,7 +15,7 @@ _ERRORS = [10 ** (-step / 4) for step in range(3, 13)]
 
 
 def gossip(runs: Runs) -> Iterator[Figure]:
-    counts, seeds = runs.sized(((40, 80, 160), 4), ((250, 500, 1000, 2000), 10))
+    counts, seeds = runs.sized(((40, 80, 160), 6), ((250, 500, 1000, 2000), 10))
     yield _error_curves(runs, runs.sized(160, 500), seeds)
     yield _scaling(runs, counts, seeds)
 
@@ -86,6 +86,6 @@ def _scaling(runs: Runs, counts: tuple[int, ...], seeds: int) -> Figure:
             most=0.75,
         )
     )
-    method = f"A linear field, until an error of 0.001. {seeds} meshes of each size."
+    method = f"A linear field, until an error of 0.001, in {seeds} meshes of each size."
     plots = [Plot("Scaling", "Nodes, n", "Transmissions", series, "xy")]
     return Figure("gossip-scaling", "Figure 5.2: cost by size", method, plots, claims)

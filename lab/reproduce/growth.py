@@ -19,7 +19,7 @@ def growth(runs: Runs) -> Iterator[Figure]:
     count, seeds = runs.sized((80, 4), (500, 10))
     yield _at_sink(runs)
     yield _densities(runs, count, seeds)
-    yield _sizes(runs, count, seeds)
+    yield _sizes(runs, seeds)
     yield from _disasters(runs, runs.sized(50, count), seeds)
 
 
@@ -103,16 +103,19 @@ def _densities(runs: Runs, count: int, seeds: int) -> Figure:
     return Figure("growth-4", "Figure 4: dense and sparse meshes", method, plots, claims)
 
 
-def _sizes(runs: Runs, count: int, seeds: int) -> Figure:
-    counts = runs.sized([30, 50, count], [100, 200, 300, 400, count])
-    found = runs.measure({(s, n): _drain(s, n) for n in counts for s in _SCHEMES}, seeds)
+def _sizes(runs: Runs, seeds: int) -> Figure:
+    # At the paper's radius, tiny meshes hardly hang together, and are slower than larger ones.
+    # The quick radius gives the smallest about as many neighbours as the paper's smallest has.
+    counts, radius = runs.sized(([40, 65, 100], 0.5), ([100, 200, 300, 400, 500], _RADIUS))
+    count = counts[-1]
+    found = runs.measure({(s, n): _drain(s, n, radius) for n in counts for s in _SCHEMES}, seeds)
 
     def plot(title: str, part: str) -> Plot:
         series = [
             Series(scheme, {n: cost(_rounds(found[scheme, n], part)) for n in counts})
             for scheme in _SCHEMES
         ]
-        return Plot(title, "Nodes", "Rounds", series)
+        return Plot(title, "Nodes", "Rounds", series, "xy")
 
     def power(scheme: str) -> tuple[str, Estimate]:
         rounds = [_rounds(found[scheme, n]) for n in counts]
@@ -125,11 +128,11 @@ def _sizes(runs: Runs, count: int, seeds: int) -> Figure:
             ratio(*(_rounds(found[scheme, count], "0.75") for scheme in _SCHEMES)),
             most=1,
         ),
-        Claim("With them, the time for everything is linear.", *power("growth"), most=1.15),
+        Claim("With them, the time for everything is linear.", *power("growth"), 0.85, 1.15),
         Claim("Without coding it grows faster, as N ln N.", *power("uncoded"), least=1),
     ]
     plots = [plot("Until three quarters", "0.75"), plot("Until everything", "1.0")]
-    method = f"Radius {_RADIUS}. {seeds} meshes of each size, and {_SINKS} sinks in each."
+    method = f"{seeds} meshes of each size at radius {radius}, and {_SINKS} sinks in each."
     return Figure("growth-5", "Figure 5: time by size", method, plots, claims)
 
 
@@ -179,8 +182,9 @@ def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
     yield Figure(
         "growth-8",
         "Figure 8: early disasters",
-        f"They strike at round {count // 10}. {method} A sink that never has all that survives "
-        "counts with the rounds that it was given, about 4 N (ln N + 12).",
+        f"{method} Disasters strike at round {count // 10}. Where one cuts the mesh, only what "
+        "the sink's part holds survives, and there is less to wait for. A sink that never has all "
+        "of it counts with the rounds that it was given, about 4 N (ln N + 12).",
         [
             Plot("Until all that survives", "Radius of the disaster", "Rounds", times, "y"),
             Plot("What survives", "Radius of the disaster", "Share of the data", left),

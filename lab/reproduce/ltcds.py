@@ -56,12 +56,15 @@ def central_success(*, seed: int, k: int, rows: int, trials: int) -> float:
 class _Study:
     def __init__(self, runs: Runs) -> None:
         self.runs = runs
-        self.seeds, self.trials = runs.sized((4, 40), (20, 500))
+        self.seeds, self.trials = runs.sized((6, 40), (20, 500))
         self.small = runs.sized(
             [(100, 10), (100, 20)], [(100, 10), (100, 20), (200, 20), (200, 40)]
         )
         self.medium = runs.sized([(150, 15), (250, 25)], [(500, 50), (1000, 100)])
-        self.method = f"{self.seeds} meshes, and {self.trials} queries of each size, peeled."
+
+    def method(self, constants: str, seeds: int | None = None) -> str:
+        runs = f"{seeds or self.seeds} meshes, with {self.trials} queries for each point, peeled"
+        return f"{constants}; {runs}."
 
     def case(
         self,
@@ -126,7 +129,7 @@ class _Study:
             for size, results in found.items()
         ]
         plots = [Plot("LTCDS-I", _ETA, _SUCCESS, curves)]
-        return Figure("ltcds-03", "Figure 3: small meshes", f"C₁ = 5. {self.method}", plots, claims)
+        return Figure("ltcds-03", "Figure 3: small meshes", self.method("C₁ = 5"), plots, claims)
 
     def medium_meshes(self) -> Figure:
         sizes = [self.small[0], *self.medium]
@@ -144,7 +147,7 @@ class _Study:
             Claim("From η = 1.5 up, larger meshes decode more often.", *gain(1.7), least=0),
             Claim("Below η = 1.5, larger meshes decode less often.", *gain(1.1), most=0),
         ]
-        plots, method = [Plot("LTCDS-I", _ETA, _SUCCESS, curves)], f"C₁ = 3. {self.method}"
+        plots, method = [Plot("LTCDS-I", _ETA, _SUCCESS, curves)], self.method("C₁ = 3")
         return Figure("ltcds-04", "Figure 4: medium meshes", method, plots, claims)
 
     def by_size(self) -> Figure:
@@ -174,7 +177,7 @@ class _Study:
                     _ALIKE,
                 )
             )
-        method = f"k = n/10 and C₁ = 3. {seeds} meshes, and {self.trials} queries of each, peeled."
+        method = self.method("k = n/10 and C₁ = 3", seeds)
         plots = [Plot("Against a central encoder", "Nodes, n", _SUCCESS, series)]
         return Figure("ltcds-05", "Figure 5: growing meshes", method, plots, claims)
 
@@ -192,7 +195,7 @@ class _Study:
             claims.append(
                 Claim("From C₁ = 3, longer walks do not help.", quantity, gain, most=_ALIKE)
             )
-        method = f"{2 * self.seeds} meshes, and {self.trials} queries of each, peeled."
+        method = self.method("The ideal soliton", 2 * self.seeds)
         plots = [Plot("LTCDS-I", "Steps of a walk over n ln n, C₁", _SUCCESS, series)]
         return Figure("ltcds-06", "Figure 6: the length of the walks", method, plots, claims)
 
@@ -223,7 +226,7 @@ class _Study:
         yield Figure(
             f"ltcds-{number:02}",
             f"Figure {number}: LTCDS-II in {'small' if is_small else 'medium'} meshes",
-            f"C₁ = {first_walk}, C₂ = 50 and C₃ = {walk}. {self.method}",
+            self.method(f"C₁ = {first_walk}, C₂ = 50 and C₃ = {walk}"),
             [Plot("Knowing n and k, or estimating them", _ETA, _SUCCESS, curves)],
             claims,
         )
@@ -253,8 +256,8 @@ class _Study:
             ),
         ]
         method = (
-            f"C₃ = 15. {2 * self.seeds} meshes, and {self.trials} queries of each, peeled. Unlike "
-            "the paper's, our nodes also keep k from 1 to 2 times the sources that they have seen."
+            f"{self.method('C₃ = 15', 2 * self.seeds)} Unlike the paper's, our nodes also keep "
+            "their estimate of k from 1 to 2 times the sources that they have seen."
         )
         series = [Series(f"{_named(size)}, η = {eta}", points)]
         plots = [Plot("LTCDS-II", "Visits watched, C₂", _SUCCESS, series)]

@@ -8,7 +8,14 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 
 from anyk.lab.reproduce.figures import Plot, Series
 
@@ -16,6 +23,7 @@ from anyk.lab.reproduce.figures import Plot, Series
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 _MARKERS = "osD^vP"
 _LINES = "-", "--", "-.", (0, (1, 1)), (0, (4, 1, 1, 1, 1, 1)), "-"
+_MOST_TICKS = 7
 # The salt makes the same data give the same file.
 _STYLE: dict[Any, Any] = {"font.size": 9.5, "svg.hashsalt": "anyk"}
 
@@ -35,8 +43,14 @@ def draw(plot: Plot) -> bytes:
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         _label(axes.xaxis, axes.get_xlim())
         _label(axes.yaxis, axes.get_ylim())
-        if not plot.log_axes and all(x % 1 == 0 for each in plot.series for x in each.points):
-            axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        xs = {x for each in plot.series for x in each.points}
+        if "x" in plot.log_axes and len(xs) <= _MOST_TICKS:
+            axes.xaxis.set_major_locator(FixedLocator(sorted(xs)))
+            axes.xaxis.set_minor_locator(NullLocator())
+        elif not plot.log_axes and all(x % 1 == 0 for x in xs):
+            axes.xaxis.set_major_locator(
+                MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10])
+            )
         axes.grid(color="#e4e4e4")
         columns = 3 if max(len(each.label) for each in plot.series) < 13 else 2
         figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=8.5)

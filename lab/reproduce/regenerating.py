@@ -59,9 +59,9 @@ def tradeoff(runs: Runs) -> Iterator[Figure]:
 def availability(runs: Runs) -> Iterator[Figure]:
     for number, k in ((5, 7), (6, 14)):
         yield Figure(
-            f"availability-{k}",
+            f"availability-{k:02}",
             f"Figure 3.{number}: availability against traffic, for k = {k}",
-            "The thesis's model as `anyk plan` computes it, with the churn of its table 3.1.",
+            "The thesis's model as anyk plan computes it, with the churn of its table 3.1.",
             [_model_plot(preset, k) for preset in PRESETS],
             _four_nines() if k == 7 else [_best_redundancy(k)],
         )
@@ -76,7 +76,7 @@ def _model_plot(preset: str, k: int) -> Plot:
         points = {each.unavailability: exact(each.traffic) for each in shown}
         series.append(Series(strategy, points, "band"))
     title = _NAMES.get(preset, preset.title())
-    return Plot(title, "Unavailability", "Files' worth of traffic a day", series, "x")
+    return Plot(title, "Unavailability", "Files' worth of traffic a day", series, "xy")
 
 
 def _four_nines() -> list[Claim]:

@@ -99,7 +99,7 @@ def _figure(figure: Figure) -> str:
     claims = "\n".join(map(_claim_row, figure.claims))
     return f"""<section id="figure-{figure.name}">
 <h3>{escape(figure.title)}</h3>
-<p class="method">{escape(figure.method)} <a href="{figure.name}.csv">CSV</a></p>
+<p class="method">{escape(_unbroken(figure.method))} <a href="{figure.name}.csv">CSV</a></p>
 {pictures}
 <table class="claims">
 <tr><th>Claim</th><th>Quantity</th><th>Range</th><th>Measured</th><th>Verdict</th></tr>
@@ -116,9 +116,13 @@ def _claim_row(claim: Claim) -> str:
         expected = f"≤ {most}" if math.isinf(claim.least) else f"≥ {least}"
     else:
         expected = f"{least} to {most}"
-    cells = claim.statement, claim.quantity, expected, value + interval
+    cells = _unbroken(claim.statement), _unbroken(claim.quantity), expected, value + interval
     verdict = f'<td class="{claim.verdict}">{claim.verdict}</td>'
     return f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}{verdict}</tr>"
+
+
+def _unbroken(text: str) -> str:
+    return text.replace(" = ", "\u00a0=\u00a0")
 
 
 def _number(value: float) -> str:

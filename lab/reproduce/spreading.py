@@ -66,7 +66,7 @@ def spreading(runs: Runs) -> Iterator[Figure]:
         "spreading",
         "One generation: its cost, and what comes back",
         f"Random meshes with k = n/10, {seeds} of each size, and {trials} queries of each size. "
-        "Transmissions are the sends that carry a packet or a row. Up to k of about 60, dec "
+        "Transmissions are the sends that carry a packet or a row. Up to k = 48, dec "
         "chooses every node, and is the same as flood.",
         [
             Plot("Cost", "Nodes, n", "Transmissions", costs, "xy"),

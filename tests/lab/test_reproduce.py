@@ -17,7 +17,7 @@ FIGURES = {
     *("any-k", "perimeter", "fountain", "tradeoff", "gossip-error", "gossip-scaling", "spreading"),
     *(f"ltcds-{number:02}" for number in range(2, 12)),
     *(f"growth-{number}" for number in range(3, 9)),
-    *(f"availability-{each}" for each in (7, 14, "run")),
+    *(f"availability-{each}" for each in ("07", "14", "run")),
 }
 
 
