@@ -27,6 +27,8 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 def complete_node(context: click.Context, _: click.Parameter, begun: str) -> list[str]:
     """Only ids that need no quotes, since the shell would paste them as they are."""
     given = context.params.get("mesh") or (context.parent and context.parent.params.get("folder"))
+    # While an option still lacks its value, click leaves the arguments unparsed.
+    given = given or next(map(Path, context.args), None)
     try:
         mesh = MeshFolder(given) if isinstance(given, Path) else given
     except InputError:

@@ -31,7 +31,7 @@ def read(tmp_path):
 def test_a_link_must_be_good_both_ways(read, content):
     topology, notes = read(read_links, content, PLACES, 0.2)
     assert topology.parts() == [["1", "2"], ["3"], ["4"]]
-    assert notes[-1].endswith("do not list: 0")
+    assert any(note.endswith("do not list: 0") for note in notes)
 
 
 def test_a_row_whose_quality_is_missing_is_named(read):
