@@ -45,6 +45,8 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """On first use, since every daemon imports this package and needs none of it."""
+        if name in ("blocking", "scheme"):
+            return import_module(f"anyk.{name}")
         for home, names in _HOMES.items():
             if name in names:
                 return getattr(import_module(home), name)

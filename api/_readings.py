@@ -1,23 +1,36 @@
 """Readings as programs give them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from anyk.common import limits
 from anyk.common.errors import InputError
 from anyk.common.samples import Samples
+from anyk.common.settings import Parameters
 
 Data = bytes | str | Iterable[bytes | str]
 
 
 def as_bytes(data: Data) -> list[bytes]:
     """One reading or several. Text is stored as UTF-8."""
-    is_several = isinstance(data, Iterable) and not isinstance(data, str | bytes | bytearray | dict)
-    readings: list[object] = [*data] if is_several else [data]
+    is_one = isinstance(data, str | bytes | bytearray | memoryview | Mapping)
+    readings: list[object] = [*data] if isinstance(data, Iterable) and not is_one else [data]
     return list(map(_encoded, readings))
 
 
-def as_samples(data: Data, topic: str | None) -> Samples:
-    readings = as_bytes(data)
-    return Samples(readings, topics=[_encoded(topic).decode()] * len(readings) if topic else [])
+def as_samples(data: Data, topic: str | None, parameters: Parameters) -> Samples:
+    """The source would refuse what is too large too, but only after storing what came before."""
+    readings, limit = as_bytes(data), parameters.reading_bytes
+    if (largest := max(map(len, readings), default=0)) > limit:
+        raise InputError(f"a reading of {largest:,} bytes is over the limit of {limit:,}")
+    if topic is not None and len(_encoded(as_text(topic, "a topic"))) > limits.TOPIC_BYTES:
+        raise InputError(f"a topic is over the limit of {limits.TOPIC_BYTES:,} bytes")
+    return Samples(readings, topics=[topic] * len(readings) if topic else [])
+
+
+def as_text(value: object, what: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{what} is text, not {type(value).__name__}")
+    return value
 
 
 def _encoded(reading: object) -> bytes:

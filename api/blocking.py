@@ -4,7 +4,8 @@ import asyncio
 import os
 import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import wraps
 from random import Random
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -66,9 +67,25 @@ class _Verbs:
             pass
         else:
             # A notebook's thread has a loop already.
-            with ThreadPoolExecutor(1) as thread:
-                return thread.submit(self._run_on_new_loop, work).result()
+            return self._run_on_new_thread(work)
         return self._run_on_new_loop(work)
+
+    def _run_on_new_thread(self, work: Coroutine[Any, Any, T]) -> T:
+        started: Future[asyncio.Task[T]] = Future()
+
+        async def cancellable() -> T:
+            started.set_result(task := asyncio.create_task(work))
+            return await task
+
+        with ThreadPoolExecutor(1) as thread:
+            outcome = thread.submit(self._run_on_new_loop, cancellable())
+            try:
+                return outcome.result()
+            except KeyboardInterrupt:
+                task = started.result()
+                with suppress(RuntimeError):  # It has ended meanwhile, and its loop is closed.
+                    task.get_loop().call_soon_threadsafe(task.cancel)
+                raise
 
     def _run_on_new_loop(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run(work)
@@ -138,7 +155,11 @@ class Node:
         if self._running is None:
             work.close()
             raise AnykError(f"node {self.id} runs only inside its `with` block")
-        return asyncio.run_coroutine_threadsafe(work, self._running[0]).result()
+        outcome = asyncio.run_coroutine_threadsafe(work, self._running[0])
+        try:
+            return outcome.result()
+        finally:
+            outcome.cancel()
 
 
 def _serve(loop: asyncio.AbstractEventLoop) -> None:

@@ -43,7 +43,8 @@ class Node:
             raise AnykError(f"node {self.id} runs only inside its `with` block")
         if self._daemon.ended.done():
             raise AnykError(f"node {self.id} has failed") from self._daemon.ended.exception()
-        await send_all(_Alone(self._daemon), {self.id: as_samples(data, topic)}, wait=wait)
+        samples = as_samples(data, topic, self._daemon.config.mesh)
+        await send_all(_Alone(self._daemon), {self.id: samples}, wait=wait)
 
 
 class _Alone(Mesh):

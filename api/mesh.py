@@ -4,12 +4,12 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
-from typing import Self
+from typing import Any, Self
 
-from anyk._readings import Data, as_bytes, as_samples
+from anyk._readings import Data, as_bytes, as_samples, as_text
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
 from anyk.collector.margins import margins
@@ -17,6 +17,7 @@ from anyk.common import mesh as common
 from anyk.common.averages import GossipMethod, Separator
 from anyk.common.files import replacing
 from anyk.common.packets import Reading
+from anyk.deploy.cluster import refuse_own
 from anyk.deploy.design import Design, blueprint_of
 from anyk.deploy.files import get_file, put_file
 from anyk.deploy.mesh_folder import MeshFolder
@@ -32,6 +33,8 @@ class Collection:
     readings: list[Reading]
     # False where `anyk collect` would exit with 3.
     is_complete: bool
+    # What `anyk collect --report` writes.
+    report: dict[str, Any] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -65,15 +68,22 @@ class Mesh:
         rng: Random | None,
         clock: Callable[[], float],
     ) -> None:
-        self._mesh, self._supervisor, self._rng, self._clock = mesh, supervisor, rng, clock
-        self._started: list[str] = []
+        self._as_read, self._supervisor, self._rng, self._clock = mesh, supervisor, rng, clock
+        # By each `with` block that is open.
+        self._started: list[list[str]] = []
+
+    @property
+    def _mesh(self) -> common.Mesh:
+        self._as_read.refresh()
+        return self._as_read
 
     async def __aenter__(self) -> Self:
-        self._started = await self._bring_up(self.nodes)
+        self._started.append(await self._bring_up(self.nodes))
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._supervisor.stop(self._started)
+        started = self._started.pop()
+        await self._supervisor.stop([node for node in self.nodes if node in started])
 
     @property
     def nodes(self) -> list[str]:
@@ -88,12 +98,17 @@ class Mesh:
         await self._bring_up(self._mesh.named(nodes))
 
     async def _bring_up(self, nodes: list[str]) -> list[str]:
-        assert isinstance(self._mesh, MeshFolder)
-        return await bring_up(self._mesh, nodes)
+        mesh = self._mesh
+        assert isinstance(mesh, MeshFolder)
+        return await bring_up(mesh, nodes)
 
     async def down(self, *nodes: str) -> None:
         """Stops these nodes, or all. Their data stays."""
-        await self._supervisor.stop(self._mesh.named(nodes))
+        mesh = self._mesh
+        stopping = mesh.named(nodes)
+        if nodes and isinstance(mesh, MeshFolder):
+            refuse_own(mesh, stopping)
+        await self._supervisor.stop(stopping)
 
     async def destroy(self, *nodes: str) -> None:
         """Kills these nodes and wipes their disks. With none named, it does nothing."""
@@ -118,9 +133,10 @@ class Mesh:
         self, data: Mapping[str, Data], *, topic: str | None = None, wait: bool = False
     ) -> None:
         """As `send`, for several sources at once. One that fails stops no other."""
-        batches = {source: as_samples(data[source], topic) for source in data}
+        mesh = self._mesh
+        batches = {source: as_samples(data[source], topic, mesh.config.mesh) for source in data}
         token = self._rng.getrandbits(60) if self._rng else None
-        await send_all(self._mesh, batches, wait=wait, token=token)
+        await send_all(mesh, batches, wait=wait, token=token)
 
     async def update(self, source: str, sequence: int, data: Data, *, wait: bool = False) -> None:
         """Replaces the data of the readings numbered from `sequence`, in an LTCDS mesh."""
@@ -157,8 +173,8 @@ class Mesh:
     async def collect(self, *via: str) -> Collection:
         """All the readings that can be had through these nodes, or through any that answer."""
         readings: list[Reading] = []
-        report = await collect_once(self._mesh, Origin(via), readings.extend)
-        return Collection(readings, report.is_complete)
+        report = await collect_once(self._mesh, self._origin(via), readings.extend)
+        return Collection(readings, report.is_complete, report.as_json())
 
     async def put(
         self,
@@ -176,7 +192,7 @@ class Mesh:
             record = await put_file(
                 self._mesh,
                 content,
-                name,
+                as_text(name, "a file's name"),
                 n=n,
                 k=k,
                 d=d,
@@ -190,4 +206,7 @@ class Mesh:
     async def get(self, name: str, file: str | os.PathLike[str], *via: str) -> None:
         """Writes the file whole and checked, or not at all."""
         with replacing(Path(file)) as output:
-            await get_file(self._mesh, name, output, Origin(via))
+            await get_file(self._mesh, as_text(name, "a file's name"), output, self._origin(via))
+
+    def _origin(self, via: Sequence[str]) -> Origin:
+        return Origin(self._mesh.named(via) if via else ())

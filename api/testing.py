@@ -1,7 +1,7 @@
 """A pytest plugin, which pytest finds by itself wherever anyk is installed."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 __all__ = ["anyk_mesh"]
 
 _LAYOUTS = {"grid", "ring", "random", "graph", "positions"}
+_HASTE: dict[str, Any] = {"epoch_s": 0.2, "lost_after_s": 2}
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -26,10 +27,15 @@ def anyk_mesh(
     from anyk.blocking import Mesh
     from anyk.deploy.design import Design
 
-    marker = request.node.get_closest_marker("anyk")
-    given = dict(marker.kwargs) if marker else {}
+    given: dict[str, Any] = {}
+    # From the module's mark in to the test's own.
+    for marker in reversed([*request.node.iter_markers("anyk")]):
+        if marker.args:
+            raise TypeError("the mark anyk takes keywords, as in @pytest.mark.anyk(ring=4)")
+        if not _LAYOUTS.isdisjoint(marker.kwargs):
+            given = {name: value for name, value in given.items() if name not in _LAYOUTS}
+        given |= marker.kwargs
     if _LAYOUTS.isdisjoint(given):
         given["grid"] = 3, 2
-    given.setdefault("epoch_s", 0.2)
-    with Mesh.create(tmp_path_factory.mktemp("anyk"), Design(**given)) as mesh:
+    with Mesh.create(tmp_path_factory.mktemp("anyk"), Design(**_HASTE | given)) as mesh:
         yield mesh

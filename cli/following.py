@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,11 +51,15 @@ def page_settings(
     opens_browser: bool = False,
 ) -> Settings:
     require_extra("aiohttp", "dashboard", "the dashboard")
-    parameters = mesh.config.mesh
-    guarantee = find_scheme(parameters.scheme).guarantee(parameters)
-    usable = (node for node in mesh.members if not (read_only or mesh.is_revoked(node)))
-    breakable = set(filter(mesh.allows_faults, usable))
-    return Settings(address, token_file, guarantee, supervisor_of(mesh), breakable, opens_browser)
+    guarantee, allows_faults = (
+        find_scheme(mesh.config.mesh.scheme).guarantee,
+        cache(mesh.allows_faults),
+    )
+
+    def may_break(node: str) -> bool:
+        return not (read_only or mesh.is_revoked(node)) and allows_faults(node)
+
+    return Settings(address, token_file, guarantee, supervisor_of(mesh), may_break, opens_browser)
 
 
 def run_follower(

@@ -22,4 +22,4 @@ def up(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
         total = len(mesh.members)
         say(f"Started {count(len(started), 'daemon')}; {running} of {total} are running.")
     else:
-        say(f"{count(len(started), 'daemon')} up and linked.")
+        say(f"{count(len(mesh.named(nodes)), 'daemon')} up and linked.")

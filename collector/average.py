@@ -61,6 +61,8 @@ def make_question(
         raise InputError(f"the field is a JSON key or a column number from 1, not {name!r}")
     if not 0 < timeout_s <= averages.LONGEST_PATIENCE_S:
         raise InputError(f"the timeout is above 0 and at most {averages.LONGEST_PATIENCE_S:g} s")
+    if not all(isinstance(each, Mapping) for each in weights):
+        raise InputError("weights is a list, and each of its items maps sources to numbers")
     if len(weights) > averages.PROJECTIONS or sum(map(len, weights)) > averages.WEIGHTS:
         raise InputError(
             f"give at most {averages.PROJECTIONS} sets of weights, and {averages.WEIGHTS:,} in all"
@@ -70,7 +72,7 @@ def make_question(
         wanted = Field(name, topic and check_topic_filter(topic), separator, projections)
         question = Question(wanted, method, float(tolerance), float(timeout_s))
         return msgspec.convert(msgspec.to_builtins(question), Question)
-    except (ValueError, msgspec.ValidationError) as error:
+    except (TypeError, ValueError, msgspec.ValidationError) as error:
         raise InputError(f"the question cannot be asked: {error}") from None
 
 

@@ -32,6 +32,8 @@ class Mesh(ABC):
         return [node for node, member in self.members.items() if member.storage]
 
     def member(self, node: str) -> Member:
+        if not isinstance(node, str):
+            raise InputError(f"a node's id is text, and {node!r:.40} is not")
         if node not in self.members:
             examples = ", ".join(list(self.members)[:3])
             raise InputError(f"this mesh has no node {node!r}; its ids are like {examples}")
@@ -39,7 +41,7 @@ class Mesh(ABC):
 
     def named(self, nodes: Sequence[str]) -> list[str]:
         """These members, each once, or all if none is named."""
-        return [self.member(node).id for node in dict.fromkeys(nodes or self.members)]
+        return list(dict.fromkeys(self.member(node).id for node in nodes or self.members))
 
     def refresh(self) -> None:  # noqa: B027
         """For those who run long: takes on any change of members or addresses."""

@@ -10,11 +10,11 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 
 from anyk.common.config import split_address
 from anyk.common.database import FILE_NAME
-from anyk.common.errors import AnykError
+from anyk.common.errors import AnykError, InputError
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.deploy import ports
 from anyk.deploy.mesh_folder import LOG_FILE, MeshFolder
@@ -26,22 +26,34 @@ _LINK_PATIENCE_S = 30.0
 _STOP_PATIENCE_S = 15.0
 _POLL_S = 0.05
 
+_Verb = Callable[[MeshFolder, Collection[str]], object]
+
 
 async def up(
     mesh: MeshFolder, nodes: Collection[str], on_progress: OnProgress = ignore_progress
 ) -> list[str]:
     """Starts those not running and returns them once linked. On failure, none of them is left."""
-    with turn(mesh):
+    async with _awaited_turn(mesh):
         mesh.reload()
         starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
         starting = [node for node in starting if not mesh.is_revoked(node)]
         try:
-            _launch(mesh, starting)
+            await on_a_thread(_launch, mesh, starting)
             await await_links(mesh, starting, on_progress)
         except BaseException:
-            down(mesh, starting)
+            await on_a_thread(down, mesh, starting)
             raise
     return starting
+
+
+async def on_a_thread(verb: _Verb, mesh: MeshFolder, nodes: Collection[str]) -> None:
+    """A thread cannot be stopped, so cancelling this waits for the verb to end."""
+    work = asyncio.get_running_loop().run_in_executor(None, verb, mesh, nodes)
+    try:
+        await asyncio.shield(work)
+    except asyncio.CancelledError:
+        await asyncio.gather(work, return_exceptions=True)
+        raise
 
 
 def launch(mesh: MeshFolder, nodes: Collection[str]) -> None:
@@ -67,6 +79,7 @@ def kill(mesh: MeshFolder, nodes: Collection[str]) -> None:
 
 def destroy(mesh: MeshFolder, nodes: Collection[str]) -> None:
     """Kills nodes and deletes their data."""
+    refuse_own(mesh, nodes)
     kill(mesh, nodes)
     for node in nodes:
         # Only what a daemon writes, since `data_dir` may name a folder that holds more.
@@ -75,6 +88,11 @@ def destroy(mesh: MeshFolder, nodes: Collection[str]) -> None:
             shutil.rmtree(aside)
         for file in folder.glob(f"{FILE_NAME}*"):
             file.unlink()
+
+
+def refuse_own(mesh: MeshFolder, nodes: Collection[str]) -> None:
+    if own := [node for node in nodes if mesh.pid(node) == os.getpid()]:
+        raise InputError(f"node {own[0]} runs inside this program; leave its `with` block first")
 
 
 def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals) -> list[str]:
@@ -89,14 +107,27 @@ def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals
 
 
 @contextlib.contextmanager
-def turn(mesh: MeshFolder) -> Iterator[None]:
+def turn(mesh: MeshFolder, *, waits: bool = True) -> Iterator[None]:
     """Two `up`s at once would take each other's daemons for strangers on their ports."""
     descriptor = os.open(mesh.path, os.O_RDONLY)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
         yield
     finally:
         os.close(descriptor)
+
+
+@contextlib.asynccontextmanager
+async def _awaited_turn(mesh: MeshFolder) -> AsyncIterator[None]:
+    """The one whose turn it is may be a task of the same loop."""
+    with contextlib.ExitStack() as stack:
+        while True:
+            try:
+                stack.enter_context(turn(mesh, waits=False))
+                break
+            except BlockingIOError:
+                await asyncio.sleep(_POLL_S)
+        yield
 
 
 def _await_exit(mesh: MeshFolder, nodes: list[str]) -> bool:
@@ -106,7 +137,7 @@ def _await_exit(mesh: MeshFolder, nodes: list[str]) -> bool:
     return not nodes
 
 
-def _launch(mesh: MeshFolder, nodes: list[str]) -> None:
+def _launch(mesh: MeshFolder, nodes: Collection[str]) -> None:
     for attempt in range(1, _PORT_ATTEMPTS + 1):
         busy = []
         for node, answer in _fork_daemons(mesh, nodes).items():
@@ -125,7 +156,7 @@ def _launch(mesh: MeshFolder, nodes: list[str]) -> None:
         nodes = busy
 
 
-def _fork_daemons(mesh: MeshFolder, nodes: list[str]) -> dict[str, dict[str, object]]:
+def _fork_daemons(mesh: MeshFolder, nodes: Collection[str]) -> dict[str, dict[str, object]]:
     if not nodes:
         return {}
     node_of = {str(mesh.config_file(node)): node for node in nodes}

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 
 from anyk.common.errors import InputError
@@ -44,6 +45,19 @@ class Design:
     repair_after_s: float | None = None
     packet_bytes: int | None = None
     seed: int = 1
+
+    def __post_init__(self) -> None:
+        """The other fields are checked where they are used."""
+        grid = (1, 1) if self.grid is None else self.grid
+        if not (isinstance(grid, tuple | list) and [*map(type, grid)] == [int, int]):
+            raise InputError(f"grid is a pair of whole numbers such as (3, 2), not {grid!r}")
+        for kind, words, names in (
+            (int, "a whole number", ("ring", "random", "source_count", "seed")),
+            (Real, "a number", ("radius", "min_quality")),
+        ):
+            for name in names:
+                if (value := getattr(self, name)) is not None and not isinstance(value, kind):
+                    raise InputError(f"{name} is {words}, not {value!r}")
 
 
 _PARAMETERS = (

@@ -1,12 +1,13 @@
 """What can be done to a mesh's nodes from outside them, wherever they run."""
 
 import asyncio
+import contextlib
 import shutil
 import signal
 import subprocess
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from anyk.common.database import FILE_NAME as STORE_FILE
 from anyk.common.errors import AnykError
@@ -46,20 +47,24 @@ class Supervisor(ABC):
 
 
 def supervisor_of(mesh: MeshFolder) -> Supervisor:
-    if mesh.config.runs_on == "local":
-        return _Local(mesh)
-    return _Compose(mesh) if mesh.config.runs_on == "compose" else _Systemd(mesh)
+    return _Local(mesh) if mesh.config.runs_on == "local" else _remote(mesh)
 
 
 async def bring_up(
     mesh: MeshFolder, nodes: Sequence[str], on_progress: OnProgress = ignore_progress
 ) -> list[str]:
-    """Returns, once they are linked, those that it may have started."""
+    """Returns, once they are linked, those that were not running."""
     if mesh.config.runs_on == "local":
         return await cluster.up(mesh, nodes, on_progress)
-    await supervisor_of(mesh).start(nodes)
+    supervisor = _remote(mesh)
+    running = await supervisor.running(nodes)
+    await supervisor.start(nodes)
     await cluster.await_links(mesh, list(nodes), on_progress)
-    return list(nodes)
+    return [node for node in nodes if node not in running]
+
+
+def _remote(mesh: MeshFolder) -> "_Compose | _Systemd":
+    return _Compose(mesh) if mesh.config.runs_on == "compose" else _Systemd(mesh)
 
 
 class _OfFolder(Supervisor):
@@ -69,16 +74,16 @@ class _OfFolder(Supervisor):
 
 class _Local(_OfFolder):
     async def start(self, nodes: Sequence[str]) -> None:
-        await asyncio.to_thread(cluster.launch, self._mesh, nodes)
+        await cluster.on_a_thread(cluster.launch, self._mesh, nodes)
 
     async def stop(self, nodes: Sequence[str]) -> None:
-        cluster.down(self._mesh, nodes)
+        await cluster.on_a_thread(cluster.down, self._mesh, nodes)
 
     async def kill(self, nodes: Sequence[str]) -> None:
-        cluster.kill(self._mesh, nodes)
+        await cluster.on_a_thread(cluster.kill, self._mesh, nodes)
 
     async def destroy(self, nodes: Sequence[str]) -> None:
-        cluster.destroy(self._mesh, nodes)
+        await cluster.on_a_thread(cluster.destroy, self._mesh, nodes)
 
     async def pause(self, nodes: Sequence[str]) -> None:
         cluster.send_signal(self._mesh, nodes, signal.SIGSTOP)
@@ -117,13 +122,19 @@ class _Compose(_OfFolder):
     async def resume(self, nodes: Sequence[str]) -> None:
         await self._act(["unpause"], nodes, "paused")
 
+    async def running(self, nodes: Sequence[str]) -> list[str]:
+        return list(await self._containers(nodes, "running", "paused"))
+
     async def _act(self, verb: list[str], nodes: Sequence[str], *states: str) -> None:
+        if containers := await self._containers(nodes, *states):
+            await run("docker", *verb, *containers.values())
+
+    async def _containers(self, nodes: Sequence[str], *states: str) -> dict[str, str]:
         layout = '{{.Label "com.docker.compose.service"}} {{.ID}}'
         filters = [f"--filter=status={state}" for state in states]
         found = map(str.split, await self._listed("ps", "--all", "--format", layout, *filters))
-        services = set(map(service_name, nodes))
-        if containers := [container for service, container in found if service in services]:
-            await run("docker", *verb, *containers)
+        node_of = {service_name(node): node for node in nodes}
+        return {node_of[service]: container for service, container in found if service in node_of}
 
     async def _listed(self, *words: str) -> list[str]:
         ours = f"--filter=label=com.docker.compose.project={compose.project_name(self._mesh)}"
@@ -165,7 +176,16 @@ class _Systemd(_OfFolder):
         script = f"! systemctl is-active --quiet anyk || systemctl kill --signal={name} anyk"
         await self._on_each(nodes, script)
 
-    async def _on_each(self, nodes: Sequence[str], script: str) -> None:
+    async def running(self, nodes: Sequence[str]) -> list[str]:
+        active: list[str] = []
+        # One that cannot be reached is reported by what comes next.
+        with contextlib.suppress(AnykError):
+            await self._on_each(nodes, "systemctl is-active --quiet anyk", active.append)
+        return active
+
+    async def _on_each(
+        self, nodes: Sequence[str], script: str, on_success: Callable[[str], None] = lambda _: None
+    ) -> None:
         """A host that cannot be reached keeps no other from being told."""
         sessions = asyncio.Semaphore(_SSH_SESSIONS)
 
@@ -175,6 +195,7 @@ class _Systemd(_OfFolder):
                     await run(*ssh_command(self._mesh, node, script))
             except AnykError as error:
                 return f"node {node}: {error}"
+            on_success(node)
             return None
 
         if failures := list(filter(None, await asyncio.gather(*map(failure_on, nodes)))):

@@ -6,6 +6,7 @@ This program is the node, so do not also start that one with `anyk up` or system
 """
 
 import argparse
+import contextlib
 import itertools
 import json
 import time
@@ -25,7 +26,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, help="stop after this many, once they are spread")
     flags = parser.parse_args()
 
-    with Node(flags.config) as node:
+    with contextlib.suppress(KeyboardInterrupt), Node(flags.config) as node:
         for number in itertools.count(1):
             reading = json.dumps({"celsius": int(flags.sensor.read_text()) / 1000})
             is_last = number == flags.count

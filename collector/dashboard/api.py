@@ -70,9 +70,9 @@ class Api:
         await self.lookout.freshen()
         state = self.lookout.as_json()
         for node in state["nodes"]:
-            node["allows_faults"] = node["id"] in self._settings.breakable
+            node["allows_faults"] = self._settings.may_break(node["id"])
         return {
-            "guarantee": self._settings.guarantee,
+            "guarantee": self._settings.guarantee(self._mesh.config.mesh),
             "archived": self._recovery.readings_by_source().total(),
             "problems": self._follower.problems(),
             **state,
@@ -103,15 +103,18 @@ class Api:
         await _cancel(earlier)
         return self._average.as_json()
 
-    async def _start_drill(self, _: Json) -> Json:
+    async def _start_drill(self, fields: Json) -> Json:
+        if fields:
+            raise InputError("a drill takes no fields")
         earlier, self._drill = self._drill, Drill(self._mesh, self._via, self._follower.archive)
         await _cancel(earlier)
         return self._drill.as_json()
 
     async def _inject(self, fields: Json) -> Json:
         fault, power = validate(_Fault, fields), self._settings.power
-        nodes = [self._mesh.member(node).id for node in dict.fromkeys(fault.nodes)]
-        if spared := [node for node in nodes if node not in self._settings.breakable]:
+        self._mesh.refresh()
+        nodes = self._mesh.named(fault.nodes)
+        if spared := [node for node in nodes if not self._settings.may_break(node)]:
             raise ForbiddenError(f"node {spared[0]} does not allow faults from this page")
         async with self._injecting:
             await (power.destroy if fault.do == "destroy" else power.kill)(nodes)

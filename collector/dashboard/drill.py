@@ -1,6 +1,7 @@
 """Collects everything afresh, to show what the nodes in reach would give without the archive."""
 
 import asyncio
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ class Drill:
         self._archive = archive
         self._report = Report(mesh.sources, mesh.config.mesh)
         (self._last_row,) = archive.select("SELECT ifnull(max(rowid), 0) FROM packets").fetchone()
+        self._time_us = time.time_ns() // 1000
         self._missing: int | None = None
         self.task = asyncio.create_task(self._run())
 
@@ -41,6 +43,7 @@ class Drill:
         state = "complete" if report.is_complete and not self._missing else "incomplete"
         return {
             "state": "running" if self._missing is None else state,
+            "time_us": self._time_us,
             "recovered": report.readings,
             "missing": self._missing,
             "nodes_read": list(report.nodes_read),

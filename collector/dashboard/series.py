@@ -18,7 +18,7 @@ _SAMPLED, _FIELDS, _DEPTH = 40, 32, 3
 def latest_readings(archive: Archive) -> dict[str, Any]:
     """With the fields that hold a number in some of them, the commonest first."""
     query = f"""SELECT source, sequence, time_us, topic, substr(data, 1, {_LONGEST_PARSED_BYTES}),
-        length(data) FROM readings ORDER BY id DESC LIMIT {_SAMPLED}"""
+        length(data), incarnation FROM readings ORDER BY id DESC LIMIT {_SAMPLED}"""
     rows = archive.select(query).fetchall()
     fields = Counter(field for row in rows for field in _numeric_fields(row[4] or b"", row[0]))
     return {
@@ -26,13 +26,14 @@ def latest_readings(archive: Archive) -> dict[str, Any]:
         "readings": [
             {
                 "source": source,
+                "incarnation": incarnation,
                 "sequence": sequence,
                 "time_us": time_us,
                 "topic": topic,
                 "text": (data or b"")[:_SHOWN_BYTES].decode(errors="replace"),
                 "size_bytes": size_bytes,
             }
-            for source, sequence, time_us, topic, data, size_bytes in rows[:_SHOWN]
+            for source, sequence, time_us, topic, data, size_bytes, incarnation in rows[:_SHOWN]
         ],
     }
 
@@ -44,13 +45,15 @@ def numeric_series(archive: Archive, sources: Sequence[str], field: str) -> list
         FROM readings WHERE source = ? AND incarnation = ? ORDER BY sequence DESC LIMIT {count}"""
     series = []
     for source in sources:
-        rows = archive.select(query, source, _latest_incarnation(archive, source)).fetchall()
+        incarnation = _latest_incarnation(archive, source)
+        rows = archive.select(query, source, incarnation).fetchall()
         points = [
             [sequence, time_us, value]
             for sequence, time_us, data in reversed(rows)
             if (value := number_in(data, field)) is not None
         ]
-        series += [{"source": source, "points": points}] if points else []
+        if points:
+            series.append({"source": source, "incarnation": incarnation, "points": points})
     return series
 
 
@@ -68,7 +71,7 @@ def _numeric_fields(data: bytes, source: str) -> list[str]:
     record = json_value(data.decode(errors="replace"))
     names = _keys(record, _DEPTH) if record is not None else map(str, range(1, _FIELDS + 1))
     numbers = {name: number_in(data, name) for name in islice(names, _FIELDS)}
-    found = [name for name, number in numbers.items() if number is not None]
+    found = [name for name, number in numbers.items() if name.strip() and number is not None]
     # The column that only names the source makes a dull chart.
     return [name for name in found if f"{numbers[name]:g}" != source] or found
 

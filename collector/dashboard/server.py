@@ -73,6 +73,7 @@ def _application(api: Api, token: str | None) -> web.Application:
     application.on_response_prepare.append(_add_headers)
     for (method, name), handler in api.routes.items():
         application.router.add_route(method, f"/api/{name}", partial(_answer, handler, token))
+    application.router.add_route("*", "/api/{name:.*}", partial(_no_such_route, api))
     for file in (files(__package__) / "page").iterdir():
         kind = (
             "text/javascript" if file.name.endswith(".js") else mimetypes.guess_type(file.name)[0]
@@ -84,6 +85,15 @@ def _application(api: Api, token: str | None) -> web.Application:
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(guard.HEADERS)
+
+
+async def _no_such_route(api: Api, request: web.Request) -> web.Response:
+    methods = [method for method, name in api.routes if name == request.match_info["name"]]
+    if not methods:
+        return _refusal(404, "there is no such route")
+    refusal = _refusal(405, f"this route takes {' or '.join(methods)}")
+    refusal.headers["Allow"] = ", ".join(methods)
+    return refusal
 
 
 async def _asset(content: bytes, kind: str | None, _: web.Request) -> web.Response:

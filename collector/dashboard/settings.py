@@ -1,9 +1,11 @@
 """How the page is served, and what it may do to the mesh."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
+
+from anyk.common.settings import Parameters
 
 USUAL_PORT = 8040
 
@@ -22,10 +24,10 @@ class Settings:
     address: str | None
     # By default none on loopback, and elsewhere a file beside the archive.
     token_file: Path | None
-    guarantee: str
+    guarantee: Callable[[Parameters], str]
     power: Power
-    # The nodes that it may be used on.
-    breakable: Set[str]
+    # Whether it may be used on that node.
+    may_break: Callable[[str], bool]
     opens_browser: bool = False
 
 

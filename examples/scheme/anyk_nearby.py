@@ -47,7 +47,6 @@ class Attempt:
 
 class Nearby(Scheme):
     Options = NearbyOptions
-    any_m_suffice = False
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from anyk.common import packets
 from anyk.common.encoding import Point
-from anyk.common.errors import DamagedError
+from anyk.common.errors import DamagedError, InputError
 from anyk.common.keys import Certificate, Identity
 from anyk.common.settings import Parameters, Tuning
 from anyk.common.store import Store
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from random import Random
 
 __all__ = ["Host", "Message", "Profile"]
+
+# Lower ones are kept for later releases.
+_FIRST_FREE_TAG = 64
 
 MakeLinks = Callable[[Iterable[str], Tuning, Timers, "Random", Counter[str]], Links]
 
@@ -81,6 +84,10 @@ class Host:
 
     def handle(self, kind: type[M], handler: Callable[[str, M], object]) -> None:
         """Has `handler(neighbor, message)` called for each message of this kind."""
+        tag = kind.__struct_config__.tag
+        is_free = isinstance(tag, int) and tag >= _FIRST_FREE_TAG
+        if not (is_free or kind.__module__.startswith("anyk.")):
+            raise InputError(f"message {kind.__name__} needs a tag of {_FIRST_FREE_TAG} or more")
         self.handlers[kind] = handler
 
     def add_neighbor(self, name: str, position: Point | None) -> None:

@@ -39,8 +39,8 @@ OnOutcome = Callable[[Outcome], None]
 class Scheme(ABC):
     """One instance runs on every node. It registers its messages with `host.handle`."""
 
-    # If not, a collector has to ask every node that it can reach.
-    any_m_suffice = True
+    # If so, a collector that has read M nodes asks no more, and calls its result complete.
+    any_m_suffice = False
     # Whether `spread` takes a later version of a packet, and patches the rows that hold the last.
     updates_in_place = False
     # Whether a node may rebuild its rows as random combinations of whatever it can decode.

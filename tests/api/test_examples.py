@@ -55,3 +55,14 @@ def test_another_package_adds_a_scheme(make_mesh, tmp_path, monkeypatch):
     mesh.send([b"2 safe"], "--wait")
     mesh.keep_only("3")
     assert mesh.collect("3", status=3) == [b"2 safe"]
+
+
+def test_the_fixture_merges_a_tests_mark_into_its_modules(tmp_path):
+    (tmp_path / "test_marks.py").write_text("""
+import pytest
+pytestmark = pytest.mark.anyk(grid=(2, 2), sources=["2"])
+@pytest.mark.anyk(ring=3)
+def test_it(anyk_mesh):
+    assert (anyk_mesh.nodes, anyk_mesh.sources) == (["1", "2", "3"], ["2"])
+""")
+    assert "1 passed" in python("-m", "pytest", "--basetemp", tmp_path / "scratch", cwd=tmp_path)

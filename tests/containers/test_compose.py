@@ -7,6 +7,7 @@ from itertools import pairwise
 import pytest
 import yaml
 
+from anyk.blocking import Mesh
 from anyk.common.config import split_address
 from anyk.deploy.bundles import service_name
 from anyk.deploy.compose import project_name, sample_file
@@ -150,6 +151,9 @@ def test_faults_drive_a_generated_project_and_a_moved_container_relinks(project,
     mesh.run("fault", "kill", "3")
     assert [node["up"] for node in mesh.status()["nodes"]] == [False, True, False]
     mesh.run("fault", "heal")
+    with Mesh(mesh.path) as opened:
+        assert opened.status().up == ["1", "2", "3"]
+    assert opened.status().up == ["1", "2"]
     mesh.run("up", "3")
     assert mesh.status()["up"] == 3
     mesh.run("down")

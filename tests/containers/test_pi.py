@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from anyk.blocking import Mesh
 from anyk.common.errors import InputError
 from anyk.common.text import TextFile
 from anyk.deploy.pis import Host, read_inventory
@@ -114,6 +115,11 @@ def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
     )
     assert "listens on" in on(hosts[0], "journalctl -u anyk -p info")
     assert on(hosts[0], "systemctl show -P WatchdogTimestampMonotonic anyk") != "0"
+    mesh.run("up")
+    mesh.run("down", "3")
+    with Mesh(mesh.path) as opened:
+        assert opened.status().up == ["1", "2", "3"]
+    assert opened.status().up == ["1", "2"]
     mesh.run("up")
     lines = lines_for("123", 20, rng)
     mesh.send(lines, "--wait")

@@ -75,10 +75,23 @@ def test_bad_requests_and_other_sites_are_refused(make_mesh):
             (400, "POST", "average", {"field": "0"}, {}),
             (400, "POST", "average", {"field": "\ud800"}, {}),
             (400, "GET", "series", None, {}),
+            (400, "POST", "drill", {"via": ["1"]}, {}),
+            (404, "GET", "nothing", None, {}),
+            (405, "GET", "faults", None, {}),
         ]:
             found, answer = dashboard.request(method, name, body, **headers)
             assert (found, list(answer)) == (status, ["error"]), (name, headers)
         assert mesh.pid("1")
+
+
+def test_it_follows_a_node_that_is_added(make_mesh):
+    mesh = make_mesh(grid(2, 1), allow_faults=True, any=1).up()
+    with dashboard_of(mesh) as dashboard:
+        assert "of 2 nodes" in dashboard.get("mesh")["guarantee"]
+        mesh.run("add", "shed")
+        dashboard.post("faults", do="kill", nodes=["shed"])
+        assert "of 3 nodes" in dashboard.get("mesh")["guarantee"]
+    assert not mesh.pid("shed")
 
 
 @pytest.mark.parametrize(("allow_faults", "flags"), [(False, []), (True, ["--read-only"])])

@@ -51,6 +51,7 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
         expect(page.locator("#margin")).to_have_text("8 nodes")
         expect(page.locator("#archived")).to_have_text("60")
         expect(page.locator("#chart .series")).to_have_count(12)
+        expect(page.locator("#chart")).to_contain_text("Reading number")
 
         page.get_by_role("button", name="Aim a disaster").click()
         page.get_by_label("Radius").fill("440")
@@ -80,6 +81,8 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
         expect(page.locator("#margin")).to_have_text("8 nodes")
         page.get_by_role("button", name="Collect afresh").click()
         expect(page.locator("#verdict")).to_have_text(re.compile("^All 60 readings recovered"))
+        mesh.run("down")
+        expect(page.locator("#verdict")).to_contain_text("out of reach now")
     assert all(url.startswith(dashboard.url) for url in asked)
 
 

@@ -214,3 +214,11 @@ def test_afterwards_the_mesh_is_quiet(asker_dies):
     before = sim.total("messages_received")
     sim.world.run_for(600)
     assert sim.total("messages_received") == before
+
+
+def test_a_node_that_has_just_started_links_before_it_answers():
+    sim, values = mesh_with_values(grid(3, 2), LinkModel(delay_s=0.2))
+    sim.machines["1"].cut_power()
+    sim.machines["1"].boot()
+    found = average(sim)
+    assert (found.nodes, found.mean) == (6, pytest.approx(fmean(values.values()), abs=1e-5))

@@ -19,7 +19,7 @@ export function drawChart(root, lines, { title, xLabel, isTime = false, empty })
   const xStep = (isTime ? clockStep : roundStep)(x.span / Math.max(2, width / 130));
   const xText = isTime ? (seconds) => clock(seconds, xStep) : (value) => short(value, 9);
   root.replaceChildren(
-    ...ticks(y, roundStep(y.span / 5)).flatMap((value) => [
+    ...ticks(y, roundStep(y.span / 7)).flatMap((value) => [
       svg("line", { class: "rule", x1: PAD.left, x2: right, y1: y.at(value), y2: y.at(value) }),
       text(PAD.left - 8, y.at(value) + 4, "end", brief(value)),
     ]),

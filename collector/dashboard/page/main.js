@@ -72,9 +72,9 @@ async function refresh() {
   mesh = state;
   map.update(mesh);
   showFigures();
-  showRecovery(recovery);
+  showRecovery(recovery, mesh.nodes);
   showLatest(latest);
-  showAverage(average, innerWidth);
+  showAverage(average, mesh.nodes.length, innerWidth);
   const field = byId("field").value;
   const news = JSON.stringify([mesh.archived, latest.readings[0]]);
   if (field && (field !== chart.field || news !== chartedAt)) {

@@ -4,6 +4,7 @@ import { drawChart } from "./chart.js";
 import { byId, clipped, count, html, onChange, say, short } from "./dom.js";
 
 const TINTS = 6;
+const LEAST_SPAN_US = 2e6;
 
 const nameOf = (field) => (/^[0-9]+$/.test(field) ? `column ${field}` : field);
 
@@ -26,9 +27,7 @@ export const showLatest = onChange(({ fields, readings }) => {
 
 // The width is an argument so that a new one draws the chart again.
 export const showSeries = onChange(({ field, series }, selected, _width) => {
-  // Readings sent from a file all carry the time of sending.
-  const times = series.flatMap(({ points }) => points.map((p, at) => p[1] !== points[at - 1]?.[1]));
-  const isTime = times.filter(Boolean).length > times.length / 2;
+  const isTime = isSpreadInTime(series);
   const isFew = series.length <= TINTS;
   const lines = series.map(({ source, points }, at) => ({
     label: source,
@@ -50,7 +49,15 @@ export const showSeries = onChange(({ field, series }, selected, _width) => {
   );
 });
 
-export const showAverage = onChange((average, _width) => {
+// Readings sent from a file all carry the time of sending.
+function isSpreadInTime(series) {
+  const times = series.map(({ points }) => points.map((point) => point[1]));
+  const moves = times.flatMap((each) => each.slice(1).map((time, at) => time !== each[at]));
+  const span = Math.max(...times.flat()) - Math.min(...times.flat());
+  return span >= LEAST_SPAN_US && moves.filter(Boolean).length >= moves.length / 2;
+}
+
+export const showAverage = onChange((average, nodeCount, _width) => {
   const points = average?.estimates ?? [];
   const mean = average?.result?.mean ?? null;
   const lines = [{ label: "Estimate", className: "tint-0", points }];
@@ -63,14 +70,15 @@ export const showAverage = onChange((average, _width) => {
     xLabel: "Seconds since the question",
     empty: "The nodes work out the mean among themselves.",
   });
-  say("average", average ? inWords(average) : "");
+  say("average", average ? inWords(average, nodeCount) : "");
 });
 
-function inWords({ state, via, field, result, problem }) {
+function inWords({ state, via, field, result, problem }, nodeCount) {
   if (state === "failed") return `It failed: ${problem}.`;
   if (state === "running") return `Node ${via}'s estimate of ${nameOf(field)}, while they gossip.`;
   if (result.mean === null) return `No source's latest reading has a number for ${nameOf(field)}.`;
-  const end = result.converged ? `within ${result.error.toExponential(0)}` : "but time ran out";
-  const sources = count(result.count, "source");
-  return `Node ${via} finds a mean ${nameOf(field)} of ${short(result.mean)} over ${sources}, ${end}.`;
+  const error = result.error ? `within ${result.error.toExponential(0)}` : "and all agree";
+  const mean = `a mean ${nameOf(field)} of ${short(result.mean)} over ${count(result.count, "source")}`;
+  const reach = result.nodes < nodeCount ? ` It reached ${result.nodes} of ${nodeCount} nodes.` : "";
+  return `Node ${via} finds ${mean}, ${result.converged ? error : "but time ran out"}.${reach}`;
 }

@@ -8,6 +8,8 @@ from anyk.node.protocol.host import Host
 from anyk.node.protocol.latest import LatestReadings
 
 _OPEN_INQUIRIES = _REMEMBERED_INQUIRIES = 64
+# For so long after its start, a node whose links are not up does not take itself to be cut off.
+_LINKING_S = 5.0
 
 
 class Desk:
@@ -16,6 +18,7 @@ class Desk:
         self._host = host
         self._latest = latest
         self._inquiries: dict[int, Inquiry] = {}
+        self._linking_until = host.timers.now + _LINKING_S
 
     def ask(self, request: Average) -> Averaged | Refusal:
         question, inquiries = request.question, self._inquiries
@@ -25,6 +28,8 @@ class Desk:
             return Refusal(f"a question has at most {WEIGHTS:,} weights")
         busy = Refusal(f"a node is busy with {MOST_RUNS} other averages", temporary=True)
         if request.token not in inquiries:
+            if self._is_linking():
+                return Refusal("a node has only just started, and is still linking", temporary=True)
             answered = [token for token, each in inquiries.items() if each.is_final]
             if len(inquiries) - len(answered) >= _OPEN_INQUIRIES:
                 return busy
@@ -33,6 +38,11 @@ class Desk:
             inquiries[request.token] = Inquiry(self._host, self.runs, question)
         inquiry = inquiries[request.token]
         return busy if inquiry.is_final and inquiry.is_refused else inquiry.state()
+
+    def _is_linking(self) -> bool:
+        host = self._host
+        lacks_links = bool(host.links.absent()) or (host.profile.discovers and not host.links.up)
+        return lacks_links and host.timers.now < self._linking_until
 
     def _contribute(self, question: Question) -> list[float | None]:
         profile, field = self._host.profile, question.field

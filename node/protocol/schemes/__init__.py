@@ -24,7 +24,10 @@ def find_scheme(name: str) -> type[Scheme]:
     known = BUILT_IN if name in BUILT_IN else BUILT_IN | _installed()
     if name not in known:
         raise InputError(f"there is no scheme {name!r}; choose from {', '.join(known)}")
-    scheme: type[Scheme] = resolve_name(known[name])
+    try:
+        scheme: type[Scheme] = resolve_name(known[name])
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"scheme {name} is installed, but does not load: {error}") from error
     return scheme
 
 

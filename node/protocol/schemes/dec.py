@@ -48,7 +48,7 @@ def holder_chance(parameters: Parameters) -> float:
 
 
 class Dec(Scheme):
-    refills = has_roles = True
+    any_m_suffice = refills = has_roles = True
     chance = staticmethod(holder_chance)
 
     def __init__(self, host: Host, shelf: Shelf) -> None:

@@ -32,7 +32,7 @@ def route_count(parameters: Parameters) -> int:
 
 class DecUnicast(Scheme):
     Options = DecUnicastOptions
-    refills = has_roles = True
+    any_m_suffice = refills = has_roles = True
 
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)

@@ -119,7 +119,6 @@ class _Epoch:
 
 class Growth(Scheme):
     Options = GrowthOptions
-    any_m_suffice = False
     grows: ClassVar[bool] = True
 
     def __init__(self, host: Host, shelf: Shelf) -> None:

@@ -43,8 +43,6 @@ def lt_guarantee(nodes: int, usually: str, parameters: Parameters) -> str:
 
 
 class LtScheme(Scheme):
-    any_m_suffice = False
-
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._seed = zlib.crc32(host.profile.identity.public_key)

@@ -33,7 +33,7 @@ class MixOptions(Model):
 
 
 class Mix(Scheme):
-    refills = has_roles = True
+    any_m_suffice = refills = has_roles = True
     Options = MixOptions
     guarantee = staticmethod(Dec.guarantee)
 

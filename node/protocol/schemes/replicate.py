@@ -20,8 +20,6 @@ def copy_count(parameters: Parameters) -> int:
 
 
 class Replicate(Scheme):
-    any_m_suffice = False
-
     def __init__(self, host: Host, shelf: Shelf) -> None:
         super().__init__(host, shelf)
         self._couriers = Couriers(host, shelf.keep, evenly=True)
