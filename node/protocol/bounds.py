@@ -1,6 +1,6 @@
 """Keeps a node's tables from growing without limit."""
 
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 K = TypeVar("K")
 
@@ -12,3 +12,26 @@ def forget_oldest(table: dict[K, Any], limit: int) -> list[K]:
         forgotten.append(oldest := next(iter(table)))
         del table[oldest]
     return forgotten
+
+
+class Recent(Generic[K]):
+    """Keeps a key until `count` more have come, or for `seconds`, and never more than 2 · `count`.
+
+    It drops half of them at a time. Copying or pruning one table would leave the heap in pieces.
+    """
+
+    def __init__(self, count: int, seconds: float) -> None:
+        self._count = count
+        self._seconds = seconds
+        # Dictionaries take half the memory of sets.
+        self._newer: dict[K, None] = {}
+        self._older: dict[K, None] = {}
+        self._turned_at = 0.0
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._newer or key in self._older
+
+    def add(self, key: K, now: float) -> None:
+        if len(self._newer) >= self._count or now - self._turned_at >= self._seconds:
+            self._older, self._newer, self._turned_at = self._newer, {}, now
+        self._newer[key] = None

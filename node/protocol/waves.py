@@ -21,6 +21,7 @@ from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB, NEIGHBORS
 from anyk.common.packets import Packet, PacketId
+from anyk.node.protocol.bounds import Recent
 from anyk.node.protocol.geography import Compass
 from anyk.node.protocol.host import Host, Message
 from anyk.node.protocol.shelf import Shelf
@@ -30,7 +31,7 @@ from anyk.node.protocol.timers import Alarm
 CERTAIN = 1 << 16
 MOST_POINTS = 4096
 _ACTIVE_WAVES = 16_384
-_REMEMBERED_WAVES = 16_384
+_REMEMBERED_WAVES = 8192
 _HELD_BYTES = 64 * MIB
 _LIFETIME_S = 600.0
 _WAVE_ID_BITS = 62
@@ -105,8 +106,8 @@ class Waves:
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
         self._active: dict[int, _Wave] = {}
-        # When each ended here. Its source gives up within a lifetime, so no offer comes later.
-        self._ended: dict[int, float] = {}
+        # Their sources give up within a lifetime, so no offer comes later.
+        self._ended = Recent[int](_REMEMBERED_WAVES, _LIFETIME_S)
         self._held_bytes = 0
         self._expiry = Alarm(host.timers, self._expire)
         host.handle(Offer, self._on_offer)
@@ -284,8 +285,7 @@ class Waves:
             if wave.started_at <= begun_by:
                 self._host.warn("waves_expired", "a neighbour never answered an offer")
                 self._interrupt(wave)
-        self._ended = {wave_id: at for wave_id, at in self._ended.items() if at > begun_by}
-        if self._active or self._ended:
+        if self._active:
             self._expiry.ring_within(_LIFETIME_S / 10)
 
     def _interrupt(self, wave: _Wave) -> None:
@@ -302,9 +302,7 @@ class Waves:
     def _end(self, wave: _Wave) -> None:
         wave_id = wave.offer.wave
         del self._active[wave_id]
-        self._ended[wave_id] = self._host.timers.now
-        if len(self._ended) > _REMEMBERED_WAVES:
-            self._ended = dict(list(self._ended.items())[_REMEMBERED_WAVES // 2 :])
+        self._ended.add(wave_id, self._host.timers.now)
         if wave.packet:
             self._held_bytes -= len(wave.packet.raw)
         if wave.on_end:
