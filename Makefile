@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 NAME ?= kernel
+# Many tests wait for daemons, so this may well be more than the cores.
+WORKERS ?= 3
 BIN := $(VENV)/bin
 PACKAGES := cli collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
@@ -11,7 +13,7 @@ demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadgroup $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.$(NAME) $(ARGS)
