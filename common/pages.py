@@ -4,8 +4,9 @@ A source's packets that are still in its outbox count as rows too.
 """
 
 import heapq
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
+from typing import TypeVar
 
 from msgspec import Struct
 
@@ -20,6 +21,7 @@ from anyk.common.store import OnDamage, ReadableStore
 _LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256
 
 Cursor = tuple[Count, Count]
+T = TypeVar("T")
 
 
 class Page(Struct, array_like=True, tag=2):
@@ -62,35 +64,43 @@ def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
 
 
 def read_listing(store: ReadableStore, generations: Iterable[int], on_damage: OnDamage) -> Listing:
-    blocks, following = _read_some(store, generations, on_damage)
-    return Listing([(at, *digests_of(each)) for at, each in blocks.items()], following)
+    def digest(generation: int, blocks: list[Block]) -> list[tuple[int, int, int]]:
+        return [(generation, *digests_of(blocks))]
+
+    return Listing(*_read_some(store, generations, on_damage, digest))
 
 
 def read_sightings(
     store: ReadableStore, start: int, sources: Mapping[str, int], on_damage: OnDamage
 ) -> Sightings:
     """`sources` gives, for each one sought, the first generation to look in."""
-    blocks, following = _read_some(store, stored_generations(store, start), on_damage)
-    found = [(at, name) for at, each in blocks.items() for block in each for name in block.packets]
-    return Sightings(
-        [pair for pair in found if pair[0] >= sources.get(pair[1].source, 2**63)], following
-    )
+
+    def sought(generation: int, blocks: list[Block]) -> list[tuple[int, PacketId]]:
+        names = (name for block in blocks for name in block.packets)
+        return [(generation, n) for n in names if generation >= sources.get(n.source, 2**63)]
+
+    return Sightings(*_read_some(store, stored_generations(store, start), on_damage, sought))
 
 
 def _read_some(
-    store: ReadableStore, generations: Iterable[int], on_damage: OnDamage
-) -> tuple[dict[int, list[Block]], int | None]:
-    blocks: dict[int, list[Block]] = {}
-    read_bytes = 0
+    store: ReadableStore,
+    generations: Iterable[int],
+    on_damage: OnDamage,
+    extract: Callable[[int, list[Block]], list[T]],
+) -> tuple[list[T], int | None]:
+    """One generation at a time: a process keeps the memory of its largest heap of small objects."""
+    found: list[T] = []
+    read_bytes = read_count = 0
     for generation in generations:
-        if read_bytes > _LISTING_READ_BYTES or len(blocks) == _LISTING_GENERATIONS:
-            return blocks, generation
-        cursors = [(generation, key[-1]) for key in ROWS.keys(store, within=(generation,))]
-        for cursor in [*cursors, (generation, OUTBOX_SLOT)]:
-            if block := _read_block(store, cursor, on_damage):
-                blocks.setdefault(generation, []).append(block)
-                read_bytes += block.size_bytes
-    return blocks, None
+        if read_bytes > _LISTING_READ_BYTES or read_count == _LISTING_GENERATIONS:
+            return found, generation
+        slots = [*(key[-1] for key in ROWS.keys(store, within=(generation,))), OUTBOX_SLOT]
+        read = (_read_block(store, (generation, slot), on_damage) for slot in slots)
+        if blocks := [block for block in read if block]:
+            found += extract(generation, blocks)
+            read_bytes += sum(block.size_bytes for block in blocks)
+            read_count += 1
+    return found, None
 
 
 def newest_generation(store: ReadableStore) -> int:

@@ -240,6 +240,10 @@ class Daemon:
         self._wake = None
         self._request_turn()
 
+    def drop_caches(self) -> None:
+        if self._store:
+            self._guarded(self._store.drop_cache)
+
     def _tidy_store(self) -> None:
         if self._store:
             self._store.tidy()

@@ -35,6 +35,7 @@ async def run_daemon(config_path: Path, on_ready: Callable[[], None] = lambda: N
         announce_ready()
         while not daemon.ended.done():
             await asyncio.wait([daemon.ended], timeout=_RELEASE_EVERY_S)
+            daemon.drop_caches()
             _release_free_memory()
 
 

@@ -70,6 +70,9 @@ class SqliteStore(Database):
         self._is_tidy = False
         return True
 
+    def drop_cache(self) -> None:
+        self._connection.execute("PRAGMA shrink_memory")
+
     def tidy(self) -> None:
         """Gives free pages and the log back to the file system."""
         if not self._is_tidy and not self._connection.in_transaction:
