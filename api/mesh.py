@@ -82,8 +82,9 @@ class Mesh:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        started = self._started.pop()
-        await self._supervisor.stop([node for node in self.nodes if node in started])
+        # The members as last read, since mesh.toml may have gone bad meanwhile.
+        started, members = self._started.pop(), self._as_read.members
+        await self._supervisor.stop([node for node in started if node in members])
 
     @property
     def nodes(self) -> list[str]:

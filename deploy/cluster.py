@@ -48,11 +48,19 @@ async def up(
 
 async def on_a_thread(verb: _Verb, mesh: MeshFolder, nodes: Collection[str]) -> None:
     """A thread cannot be stopped, so cancelling this waits for the verb to end."""
-    work = asyncio.get_running_loop().run_in_executor(None, verb, mesh, nodes)
+    try:
+        work = asyncio.get_running_loop().run_in_executor(None, verb, mesh, nodes)
+    except RuntimeError:
+        # An interpreter that is exiting starts no threads, but its daemons must still be stopped.
+        verb(mesh, nodes)
+        return
     try:
         await asyncio.shield(work)
     except asyncio.CancelledError:
-        await asyncio.gather(work, return_exceptions=True)
+        while not work.done():
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.wait([work])
+        work.exception()  # Otherwise asyncio would log it as overlooked.
         raise
 
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 
 from anyk.common.errors import InputError
@@ -48,16 +48,23 @@ class Design:
 
     def __post_init__(self) -> None:
         """The other fields are checked where they are used."""
-        grid = (1, 1) if self.grid is None else self.grid
-        if not (isinstance(grid, tuple | list) and [*map(type, grid)] == [int, int]):
-            raise InputError(f"grid is a pair of whole numbers such as (3, 2), not {grid!r}")
-        for kind, words, names in (
-            (int, "a whole number", ("ring", "random", "source_count", "seed")),
-            (Real, "a number", ("radius", "min_quality")),
-        ):
-            for name in names:
-                if (value := getattr(self, name)) is not None and not isinstance(value, kind):
-                    raise InputError(f"{name} is {words}, not {value!r}")
+        for name in ("ring", "random", "source_count", "seed"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _whole(name, value))
+        for name in ("radius", "min_quality"):
+            if not isinstance(value := getattr(self, name), Real | None):
+                raise InputError(f"{name} is a number, not {value!r}")
+        if (grid := self.grid) is not None:
+            if not isinstance(grid, tuple | list) or len(grid) != 2:
+                raise InputError(f"grid is a pair of whole numbers such as (3, 2), not {grid!r}")
+            object.__setattr__(self, "grid", tuple(_whole("a grid's side", each) for each in grid))
+
+
+def _whole(name: str, value: object) -> int:
+    """numpy's are welcome too."""
+    if not isinstance(value, Integral):
+        raise InputError(f"{name} is a whole number, not {value!r}")
+    return int(value)
 
 
 _PARAMETERS = (

@@ -56,7 +56,7 @@ def any_k(runs: Runs) -> Iterator[Figure]:
     ]
     claims.append(
         Claim(
-            "Theorem 2: much fewer routes than that cannot be enough.",
+            "Too few routes leave some packet on none of the k nodes, which is why ln k is needed.",
             "Chance of success with 0.5 (n/k) ln k routes",
             success["gf65536", 0.5],
             most=0.5,
@@ -76,7 +76,7 @@ def any_k(runs: Runs) -> Iterator[Figure]:
 
 
 def perimeter(runs: Runs) -> Iterator[Figure]:
-    sides, seeds = runs.sized(((8, 12, 16, 22), 3), ((10, 20, 30, 50, 70, 100), 10))
+    sides, seeds = runs.sized(((10, 16, 22, 34), 3), ((10, 20, 30, 50, 70, 100), 10))
     schemes, shares = ("dec-unicast", "mix"), {"10%": 0.1, "33%": 1 / 3}
 
     def mesh(scheme: str, share: float, side: int) -> Design:
@@ -111,7 +111,9 @@ def perimeter(runs: Runs) -> Iterator[Figure]:
     yield Figure(
         "perimeter",
         "Figure 4: perimetric storage",
-        f"Grids whose rim of n nodes stores, with k sources inside. {seeds} runs for each point.",
+        f"Grids whose rim of n nodes stores, with k sources inside. "
+        f"Each point has {seeds} runs. Unlike the paper's, our dec-unicast takes ln 8 for ln k "
+        "where k is less, which flattens the cost in small grids.",
         [plot("In all", 0), plot("For each node", 2)],
         [
             Claim(

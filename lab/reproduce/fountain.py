@@ -57,7 +57,7 @@ def fountain(runs: Runs) -> Iterator[Figure]:
             ),
             is_constant("A node's degree does not grow with n.", "Requests", "requests_per_node"),
             is_constant(
-                "Theorem 1: the trapping time depends on the density of sources, not on n.",
+                "At a constant density of sources, walks stay short as n grows.",
                 "Steps",
                 "walk_steps_per_request",
             ),

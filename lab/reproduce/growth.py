@@ -11,6 +11,7 @@ from anyk.lab.reproduce.runs import Case, Result, Runs, case, column
 
 _SCHEMES = "growth", "uncoded"
 _RADIUS = 0.3
+_CLIQUE = 1.5  # more than the square's diagonal
 _SINKS = 3
 _RECEIVED, _RECOVERED = "Codewords received", "Share recovered"
 
@@ -49,7 +50,7 @@ def _curve(label: str, results: list[Result], count: int) -> Series:
 
 
 def _at_sink(runs: Runs) -> Figure:
-    count, (seeds, trials) = 128, runs.sized((4, 4), (10, 10))
+    count, (seeds, trials) = 128, runs.sized((16, 2), (40, 5))
     cases = {"": case(measure_at_sink, None, source_count=count, trials=trials)}
     tables = runs.measure(cases, seeds)[""]
     rows = {row["codewords"]: column(tables, index) for index, row in enumerate(tables[0])}
@@ -60,13 +61,16 @@ def _at_sink(runs: Runs) -> Figure:
     ]
     claims = []
     for rival in names[1:]:
-        leads = {at: mean(row["growth"] - row[rival] for row in rows[at]) for at in rows}
-        worst = min(leads, key=leads.__getitem__)
+        leads = {at: [row["growth"] - row[rival] for row in rows[at]] for at in rows}
+        # The worst of many points is worse than the truth, so other runs choose it than measure it.
+        choosing = seeds // 4
+        worst = min(leads, key=lambda at: sum(leads[at][:choosing]))
         statement = "At any number of codewords, growth codes have recovered the most."
         quantity = f"Lead over {rival.replace('_', ' ')} where it is least, at {worst} codewords"
-        claims.append(Claim(statement, quantity, leads[worst], least=-0.05))
+        claims.append(Claim(statement, quantity, mean(leads[worst][choosing:]), least=-0.05))
     method = (
-        f"One encoder that has all {count} packets, and a sink that peels. {seeds * trials} runs."
+        f"One encoder that has all {count} packets, and a sink that peels, in {seeds * trials} "
+        "runs. A quarter of them choose where the lead is least, and the rest measure it."
     )
     plots = [Plot("At the sink", _RECEIVED, _RECOVERED, series)]
     return Figure("growth-3", "Figure 3: a perfect source", method, plots, claims)
@@ -75,13 +79,10 @@ def _at_sink(runs: Runs) -> Figure:
 def _densities(runs: Runs, count: int, seeds: int) -> Figure:
     radii = _RADIUS, 0.2
     cases = {(scheme, r): _drain(scheme, count, r) for scheme in _SCHEMES for r in radii}
-    found = runs.measure(cases, seeds)
-    plots = [
-        Plot(
-            f"Radius {r}", _RECEIVED, _RECOVERED, [_curve(s, found[s, r], count) for s in _SCHEMES]
-        )
-        for r in radii
-    ]
+    found = runs.measure(cases | {("growth", _CLIQUE): _drain("growth", count, _CLIQUE)}, seeds)
+    clique = _curve("growth, in a clique", found["growth", _CLIQUE], count)
+    curves = {r: [_curve(s, found[s, r], count) for s in _SCHEMES] for r in radii}
+    plots = [Plot(f"Radius {r}", _RECEIVED, _RECOVERED, [*curves[r], clique]) for r in radii]
     rounds = {key: _rounds(results) for key, results in found.items()}
     claims = [
         Claim(
@@ -89,6 +90,12 @@ def _densities(runs: Runs, count: int, seeds: int) -> Figure:
             f"Rounds until all, over those without coding, at radius {_RADIUS}",
             ratio(rounds["growth", _RADIUS], rounds["uncoded", _RADIUS]),
             most=0.75,
+        ),
+        Claim(
+            "A well linked mesh is about as quick as a clique.",
+            f"Rounds until 75% at radius {_RADIUS}, over those in a clique",
+            ratio(*(_rounds(found["growth", r], "0.75") for r in (_RADIUS, _CLIQUE))),
+            most=1.25,
         ),
         Claim(
             "A much sparser mesh is not much slower.",
@@ -129,7 +136,7 @@ def _sizes(runs: Runs, seeds: int) -> Figure:
             most=1,
         ),
         Claim("With them, the time for everything is linear.", *power("growth"), 0.85, 1.15),
-        Claim("Without coding it grows faster, as N ln N.", *power("uncoded"), least=1),
+        Claim("Without coding it grows faster, as N ln N.", *power("uncoded"), 1, 1.4),
     ]
     plots = [plot("Until three quarters", "0.75"), plot("Until everything", "1.0")]
     method = f"{seeds} meshes of each size at radius {radius}, and {_SINKS} sinks in each."
@@ -157,7 +164,15 @@ def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
         "Figure 6: what a disaster destroys",
         f"A disc at the centre of the unit square. {method}",
         [Plot("By radius", "Radius of the disaster", "Share of the nodes destroyed", series)],
-        [Claim("A radius of 0.4 takes about half.", "Share destroyed", destroyed[0.4], 0.35, 0.65)],
+        [
+            Claim(
+                "A radius of 0.4 takes about half. This checks the set-up, not the code.",
+                "Share destroyed",
+                destroyed[0.4],
+                0.35,
+                0.65,
+            )
+        ],
     )
 
     curves = [_curve(scheme, found[scheme, 0], count) for scheme in _SCHEMES]
@@ -197,7 +212,7 @@ def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
                 least=0.75,
             ),
             Claim(
-                "Growth codes recover what survives sooner.",
+                "Our question: do growth codes also recover what survives sooner?",
                 "Rounds until all of it, over those without coding, at a radius of 0.3",
                 ratio(*(_rounds(found[scheme, 0.3]) for scheme in _SCHEMES)),
                 most=1,

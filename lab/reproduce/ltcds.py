@@ -26,6 +26,11 @@ _SMALL_RADIUS, _DENSITY = 1 / 5, 40 / 9
 _ETA, _SUCCESS = "Nodes asked over k, η", "Chance of recovering all"
 # How far two chances may differ and still be "almost the same".
 _ALIKE = 0.1
+_DEPARTURES = (
+    "Unlike the paper's, our walks have at least 2.5 C₂ n steps, so that watching leaves steps to "
+    "code with: C₃ is in effect no less than 2.5 C₂ / ln n. Our nodes also remove the bias from "
+    "their estimate of n, and keep that of k from 1 to 2 times the sources that they have seen."
+)
 
 
 def ltcds(runs: Runs) -> Iterator[Figure]:
@@ -107,11 +112,17 @@ class _Study:
                 formula("As drawn", {d: drawn[d - 1] for d in expected if d}),
             ]
             plots.append(Plot(f"{kind.title()} soliton", "Degree", "Share of the rows", series))
-            low = zip(*(shares[degree] for degree in range(3)), strict=True)
-            excess = mean(sum(each) - sum(expected[d] for d in range(3)) for each in low)
-            statement = f"With the {kind} soliton, the rows' degrees follow eq. 13."
-            quantity = "Share of the rows with a degree up to 2, less the equation's"
-            claims.append(Claim(statement, quantity, excess, -_ALIKE, _ALIKE))
+            claims += [
+                Claim(
+                    f"With the {kind} soliton, the rows' degrees follow eq. 13.",
+                    f"Share of the rows with degree {degree}, less the equation's",
+                    mean(each - expected[degree] for each in shares[degree]),
+                    -_ALIKE / 2,
+                    _ALIKE / 2,
+                )
+                # Where the equation differs most from what is drawn.
+                for degree in (1, 2)
+            ]
         method = f"ltcds1 with n = {size[0]} and k = 40, in {self.seeds} meshes."
         return Figure("ltcds-02", "Figure 2: degrees", method, plots, claims)
 
@@ -226,7 +237,7 @@ class _Study:
         yield Figure(
             f"ltcds-{number:02}",
             f"Figure {number}: LTCDS-II in {'small' if is_small else 'medium'} meshes",
-            self.method(f"C₁ = {first_walk}, C₂ = 50 and C₃ = {walk}"),
+            f"{self.method(f'C₁ = {first_walk}, C₂ = 50 and C₃ = {walk}')} {_DEPARTURES}",
             [Plot("Knowing n and k, or estimating them", _ETA, _SUCCESS, curves)],
             claims,
         )
@@ -255,10 +266,7 @@ class _Study:
                 most=_ALIKE,
             ),
         ]
-        method = (
-            f"{self.method('C₃ = 15', 2 * self.seeds)} Unlike the paper's, our nodes also keep "
-            "their estimate of k from 1 to 2 times the sources that they have seen."
-        )
+        method = f"{self.method('C₃ = 15', 2 * self.seeds)} {_DEPARTURES}"
         series = [Series(f"{_named(size)}, η = {eta}", points)]
         plots = [Plot("LTCDS-II", "Visits watched, C₂", _SUCCESS, series)]
         return Figure("ltcds-11", "Figure 11: how long nodes watch", method, plots, claims)

@@ -42,11 +42,15 @@ def tradeoff(runs: Runs) -> Iterator[Figure]:
         claims += [
             Claim(
                 f"Linear codes reach the bound's {code.name.upper()} point.",
-                f"Download over the bound's, at n = {n} and k = {k}",
-                mean(each * code.blocks / code.d for each in column(found[code], "downloaded")),
+                f"{what} over the bound's, at n = {n} and k = {k}",
+                mean(each * code.blocks / blocks for each in column(found[code], key)),
                 most=1.05,
             )
             for code in (codes[0], codes[-1])
+            for what, key, blocks in (
+                ("Download", "downloaded", code.d),
+                ("Storage", "stored", code.rows),
+            )
         ]
     method = (
         f"A holder of a file of {size_bytes // MIB} MiB is wiped, and repaired from all the "

@@ -9,6 +9,7 @@ from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series
 from anyk.lab.reproduce.runs import Runs, case, column
 
 _SCHEMES = "mix", "dec", "flood", "dec-unicast", "replicate"
+_DEC_FLOODS_UP_TO = 48
 
 
 def spreading(runs: Runs) -> Iterator[Figure]:
@@ -44,6 +45,7 @@ def spreading(runs: Runs) -> Iterator[Figure]:
         )
         for scheme in ("dec", "mix")
         for rival in ("dec-unicast", "flood")
+        if (scheme, rival) != ("dec", "flood") or k > _DEC_FLOODS_UP_TO
     ]
     claims += [
         Claim(
@@ -66,8 +68,8 @@ def spreading(runs: Runs) -> Iterator[Figure]:
         "spreading",
         "One generation: its cost, and what comes back",
         f"Random meshes with k = n/10, {seeds} of each size, and {trials} queries of each size. "
-        "Transmissions are the sends that carry a packet or a row. Up to k = 48, dec "
-        "chooses every node, and is the same as flood.",
+        "Transmissions are the sends that carry a packet or a row. Up to "
+        f"k = {_DEC_FLOODS_UP_TO}, dec chooses every node, and is the same as flood.",
         [
             Plot("Cost", "Nodes, n", "Transmissions", costs, "xy"),
             Plot(

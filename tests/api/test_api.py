@@ -6,6 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy
 import psutil
 import pytest
 
@@ -61,11 +62,29 @@ async def test_a_cancelled_start_leaves_no_daemon(make_mesh):
     folder = make_mesh(grid(2, 1))
     start = asyncio.create_task(anyk.Mesh(folder.path).up())
     await asyncio.sleep(0)
-    start.cancel()
+    for _ in range(2):
+        start.cancel()
+        await asyncio.sleep(0)
     await asyncio.wait([start])
     assert start.cancelled()
     assert (folder.folder_of("1") / "node.log").exists()
     assert [folder.pid(node) for node in "12"] == [None, None]
+
+
+def test_daemons_are_stopped_at_exit_and_in_spite_of_a_bad_map(make_mesh):
+    folder = make_mesh(grid(1, 1)).up()
+    script = f"import anyk, atexit; atexit.register(anyk.blocking.Mesh({str(folder.path)!r}).down)"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).stderr == b""
+    assert not folder.pid("1")
+    with blocking.Mesh(folder.path):
+        (folder.path / "mesh.toml").rename(folder.path / "aside")
+    (folder.path / "aside").rename(folder.path / "mesh.toml")
+    assert not folder.pid("1")
+
+
+def test_a_design_takes_numpys_numbers():
+    design = anyk.Design(grid=tuple(numpy.arange(1, 3)), seed=numpy.int64(2))
+    assert anyk.simulate(design).nodes == ["1", "2"]
 
 
 def test_an_open_mesh_follows_its_members(make_mesh):
