@@ -40,7 +40,7 @@ $(VENV)/.has-anyk: $(BUILD_INPUTS) | $(BIN)/python
 	@touch $@
 
 $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@ $(VENV)/.has-anyk
 
 .typing: $(wildcard api/*.py)

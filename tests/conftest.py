@@ -21,7 +21,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 def pytest_collection_modifyitems(items):
     if not os.environ.get("ANYK_TEST_ALL"):
         for item in (each for each in items if each.get_closest_marker("slow")):
-            item.add_marker(pytest.mark.skip("slow; ANYK_TEST_ALL=1 runs it"))
+            item.add_marker(pytest.mark.skip(f"{item.name} is slow; ANYK_TEST_ALL=1 runs it"))
 
 
 @pytest.fixture

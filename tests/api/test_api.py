@@ -98,7 +98,8 @@ def test_an_open_mesh_follows_its_members(make_mesh):
 def test_ctrl_c_ends_a_blocking_call_in_a_notebook(make_mesh):
     folder = make_mesh(grid(3, 1), any=2, lost_after_s=3600).up("1")
     script = f"""
-import asyncio, anyk
+import asyncio, signal, anyk
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 async def cell():
     anyk.blocking.Mesh({str(folder.path)!r}).send("1", "never spread", wait=True)
 asyncio.new_event_loop().run_until_complete(cell())"""

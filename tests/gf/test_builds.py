@@ -27,6 +27,7 @@ def passing_tiers(folder, compiler, *flags, emulator=(), tiers=()):
     return subprocess.check_output([*emulator, folder / "a.out", *tiers], text=True).split()
 
 
+@pytest.mark.slow
 def test_sanitizers_find_nothing_in_the_kernel(tmp_path):
     assert passing_tiers(tmp_path, "gcc", *SANITIZE) == gf.tiers()
 
@@ -50,6 +51,7 @@ def test_sanitizers_find_nothing_in_the_binding(tmp_path):
     subprocess.run(command, cwd=tmp_path, env=os.environ | settings, check=True)
 
 
+@pytest.mark.slow
 def test_clang(tmp_path):
     assert passing_tiers(tmp_path, "clang", "-O2") == gf.tiers()
 

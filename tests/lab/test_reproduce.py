@@ -58,6 +58,7 @@ def test_a_generated_trace_has_the_churn_asked_for(preset):
     assert found.failures_per_day == pytest.approx(PRESETS[preset].failures_per_day, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_figures_come_from_the_seed_and_nothing_else(tmp_path):
     def run(name, *flags):
         anyk("reproduce", "perimeter", "--quick", "--out", tmp_path / name, *flags)

@@ -44,6 +44,7 @@ def start(link, mesh, node):
         link.start(*on_host, *ANYK, "node", mesh.config_file(node), stderr=log)
 
 
+@pytest.mark.slow
 def test_twelve_strangers_make_a_mesh_and_refuse_a_foreigner(link, tmp_path, rng):
     for name in ("ours", "theirs"):
         anyk("init", tmp_path / name, "--grid", "4x3", "--discover")

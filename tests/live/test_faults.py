@@ -58,6 +58,7 @@ def test_one_line_faults(make_mesh, rng):
     assert mesh.describe("1").source.readings_acknowledged == 0
 
 
+@pytest.mark.slow
 def test_a_scenario_goes_the_same_way_live_and_simulated(make_mesh, tmp_path):
     mesh = make_mesh(grid(3, 3), allow_faults=True, epoch_s=4).up()
     (tmp_path / "day.toml").write_text(SCENARIO)

@@ -43,6 +43,7 @@ def test_a_repair_downloads_what_the_theory_says(make_mesh, rng, layout, k, code
     assert from_disks(mesh, "f", map(str, range(1, k + 1))) == content
 
 
+@pytest.mark.slow
 def test_ship_of_theseus(make_mesh, rng):
     mesh = make_mesh(grid(3, 2), any=2, source_count=5).up()
     lines, files = lines_for(mesh.sources, 20, rng), {c: rng.randbytes(99_999) for c in ("0", "1")}
@@ -63,6 +64,7 @@ def test_ship_of_theseus(make_mesh, rng):
         assert {name: from_disks(mesh, name, nodes) for name in files} == files
 
 
+@pytest.mark.slow
 def test_an_added_node_takes_the_place_of_a_dead_one_unasked(make_mesh, rng, tmp_path):
     mesh = make_mesh(grid(3, 1), any=2, sources=["1"], repair_after_s=3).up()
     lines, file = lines_for("1", 9, rng), tmp_path / "frame.jpg"

@@ -35,7 +35,7 @@ PAGES = {
 OTHER_PAGES = {"docs/compose.md", "docs/raspberry-pi.md", "docs/performance.md"}
 # These have tests of their own, or have been done by the time that any test runs.
 PASSED_OVER = "make ", "anyk reproduce"
-SLOW = {"docs/experiments.md"}
+SLOW = {f"docs/{name}.md" for name in ("experiments", "monitoring", "schemes")}
 
 _BLOCK = re.compile(r"(?ms)(?:Save this as `([\w.]+)`:\n\n)?^```(\w+)\n(.*?)^```")
 

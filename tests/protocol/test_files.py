@@ -101,6 +101,7 @@ def test_any_k_holders_return_it_and_fewer_say_so(size, code):
 
 
 @pytest.mark.parametrize("code", ["msr", "2", "mbr"])
+@pytest.mark.slow
 def test_after_1000_failures_and_repairs_every_5_of_10_still_decode(code):
     everyone = [str(number) for number in range(10)]
     star = Topology.of(dict.fromkeys(everyone), [("0", other) for other in everyone[1:]])
