@@ -51,10 +51,9 @@ def page_settings(
     opens_browser: bool = False,
 ) -> Settings:
     require_extra("aiohttp", "dashboard", "the dashboard")
-    guarantee, allows_faults = (
-        find_scheme(mesh.config.mesh.scheme).guarantee,
-        cache(mesh.allows_faults),
-    )
+    guarantee = find_scheme(mesh.config.mesh.scheme).guarantee
+    # It reads a node's config, and the page asks about every node each second.
+    allows_faults = cache(mesh.allows_faults)
 
     def may_break(node: str) -> bool:
         return not (read_only or mesh.is_revoked(node)) and allows_faults(node)
