@@ -26,7 +26,7 @@ RUN python3 -c 'import tomllib; p = tomllib.load(open("/source/pyproject.toml", 
     && find /opt/anyk -name tests -type d -prune -exec rm -r {} +
 COPY . /source
 RUN pip --python /opt/anyk/bin/python install --no-cache-dir --no-deps /source \
-    && /opt/anyk/bin/python -c 'import anyk.cli.collect, anyk.cli.node, anyk.collector.daemon, anyk.collector.dashboard.server, anyk.node.ingest'
+    && /opt/anyk/bin/python -c 'import anyk.cli.commands.collect, anyk.cli.commands.node, anyk.collector.daemon.main, anyk.collector.dashboard.server, anyk.node.ingest'
 
 FROM python AS anyk
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin anyk \

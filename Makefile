@@ -4,7 +4,7 @@ NAME ?= kernel
 # Many tests wait for daemons, so this may well be more than the cores.
 WORKERS ?= 3
 BIN := $(VENV)/bin
-PACKAGES := cli collector common deploy lab node
+PACKAGES := cli client collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
 
 .PHONY: demo test bench lint format install clean
@@ -43,12 +43,12 @@ $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@ $(VENV)/.has-anyk
 
-.typing: $(wildcard api/*.py)
+.typing: Makefile $(wildcard api/*.py)
 	@rm -rf $@ && mkdir -p $@/anyk
-	@for path in $(PACKAGES) $^; do ln -s ../../$$path $@/anyk/; done
+	@for path in $(PACKAGES) $(wildcard api/*.py); do ln -s ../../$$path $@/anyk/; done
 
-docker-compose.yml: deploy/compose.py | $(VENV)/.has-anyk
-	$(BIN)/python -c 'from anyk.deploy.compose import sample_file; print(sample_file(), end="")' > $@
+docker-compose.yml: deploy/targets/compose.py | $(VENV)/.has-anyk
+	$(BIN)/python -c 'from anyk.deploy.targets.compose import sample_file; print(sample_file(), end="")' > $@
 
 clean:
 	rm -rf $(VENV) .typing build dist *.egg-info common/gf/*.so

@@ -1,8 +1,10 @@
-"""Declares the C kernel; everything else is in pyproject.toml."""
+"""Lists the packages and declares the C kernel; everything else is in pyproject.toml."""
 
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
+
+FOLDERS = "cli", "client", "collector", "common", "deploy", "lab", "node"
 
 
 def files(pattern: str) -> list[str]:
@@ -10,6 +12,13 @@ def files(pattern: str) -> list[str]:
 
 
 setup(
+    packages=[
+        "anyk",
+        *(
+            f"anyk.{name}"
+            for name in find_packages(include=[*FOLDERS, *(f"{x}.*" for x in FOLDERS)])
+        ),
+    ],
     ext_modules=[
         Extension(
             "anyk.common.gf._kernel",

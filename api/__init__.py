@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from anyk.blocking import Simulation, simulate
     from anyk.collector.average import Average
+    from anyk.common.data.packets import Reading
     from anyk.common.errors import AnykError, InputError
-    from anyk.common.packets import Reading
-    from anyk.deploy.design import Design
+    from anyk.deploy.layout.design import Design
     from anyk.embedded import Node
     from anyk.mesh import Collection, Mesh, Status
 
@@ -35,8 +35,8 @@ _HOMES = {
     "anyk.blocking": ("Simulation", "simulate"),
     "anyk.collector.average": ("Average",),
     "anyk.common.errors": ("AnykError", "InputError"),
-    "anyk.common.packets": ("Reading",),
-    "anyk.deploy.design": ("Design",),
+    "anyk.common.data.packets": ("Reading",),
+    "anyk.deploy.layout.design": ("Design",),
     "anyk.embedded": ("Node",),
     "anyk.mesh": ("Collection", "Mesh", "Status"),
 }

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 
 from anyk.common import limits
+from anyk.common.config.settings import Parameters
+from anyk.common.data.samples import Samples
 from anyk.common.errors import InputError
-from anyk.common.samples import Samples
-from anyk.common.settings import Parameters
 
 Data = bytes | str | Iterable[bytes | str]
 

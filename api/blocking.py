@@ -15,7 +15,7 @@ from anyk import mesh as asynchronous
 from anyk._readings import Data
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
-from anyk.deploy.design import Design, blueprint_of
+from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.world import GOOD_LINKS, World
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NoReturn, Self
 
 from anyk._readings import Data, as_samples
-from anyk.common.client import Client
-from anyk.common.config import Member, MeshConfig
+from anyk.client.upload import send_all
+from anyk.common.config.schema import Member, MeshConfig
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
-from anyk.deploy.upload import send_all
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client
 from anyk.node.daemon import Daemon
 
 

@@ -10,22 +10,22 @@ from random import Random
 from typing import Any, Self
 
 from anyk._readings import Data, as_bytes, as_samples, as_text
+from anyk.client.files import get_file, put_file
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.status import Watch
+from anyk.client.update import update_readings
+from anyk.client.upload import send_all
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
-from anyk.collector.margins import margins
-from anyk.common import mesh as common
-from anyk.common.averages import GossipMethod, Separator
-from anyk.common.files import replacing
-from anyk.common.packets import Reading
-from anyk.deploy.cluster import refuse_own
-from anyk.deploy.design import Design, blueprint_of
-from anyk.deploy.files import get_file, put_file
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.provision import provision
-from anyk.deploy.status import Watch
-from anyk.deploy.supervisor import Supervisor, bring_up, supervisor_of
-from anyk.deploy.update import update_readings
-from anyk.deploy.upload import send_all
+from anyk.collector.files.margins import margins
+from anyk.common.atomic_write import replacing
+from anyk.common.data.packets import Reading
+from anyk.common.net import mesh as common
+from anyk.common.wire.averages import GossipMethod, Separator
+from anyk.deploy.layout.design import Design, blueprint_of
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets.local import refuse_own
+from anyk.deploy.targets.supervisor import Supervisor, bring_up, supervisor_of
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """What a scheme of your own is made of. docs/api.md names the members that it may rely on."""
 
+from anyk.common.config.settings import Model as Options
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
 from anyk.common.errors import DamagedError
-from anyk.common.packets import Packet
-from anyk.common.settings import Model as Options
-from anyk.common.settings import Parameters
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.node.protocol.store.row_store import Shelf
 
 __all__ = [
     "DamagedError",

@@ -25,7 +25,7 @@ def anyk_mesh(
     """Running daemons: by default a 3 by 2 grid, of which any 2 suffice, with short epochs."""
     # Here, so that test runs that never use it do not pay for the import.
     from anyk.blocking import Mesh
-    from anyk.deploy.design import Design
+    from anyk.deploy.layout.design import Design
 
     given: dict[str, Any] = {}
     # From the module's mark in to the test's own.

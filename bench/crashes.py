@@ -9,16 +9,16 @@ from itertools import count
 from pathlib import Path
 from random import Random
 
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.upload import spread_all
 from anyk.collector.collect import Origin, collect_once
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
-from anyk.common.requests import Append, Stored
-from anyk.common.samples import Samples
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.provision import provision
-from anyk.deploy.topology import grid
-from anyk.deploy.upload import spread_all
+from anyk.common.wire.requests import Append, Stored
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 
 
 async def crash_under_load(mesh: MeshFolder, rounds: int, rng: Random) -> Counter:
@@ -37,15 +37,15 @@ async def crash_under_load(mesh: MeshFolder, rounds: int, rng: Random) -> Counte
                     return
                 await asyncio.sleep(0.02)
 
-    await cluster.up(mesh, mesh.members)
+    await local.up(mesh, mesh.members)
     async with asyncio.TaskGroup() as feeding:
         for source in mesh.sources:
             feeding.create_task(feed(source))
         for _ in range(rounds):
             await asyncio.sleep(rng.uniform(0.1, 1))
             victims = rng.sample(list(mesh.members), rng.choice([1, 1, 2, len(mesh.members)]))
-            cluster.kill(mesh, victims)
-            await asyncio.to_thread(cluster.launch, mesh, victims)
+            local.kill(mesh, victims)
+            await asyncio.to_thread(local.launch, mesh, victims)
         is_over = True
     await asyncio.gather(*(spread_all(mesh, source) for source in mesh.sources))
     return acknowledged
@@ -69,7 +69,7 @@ def main() -> None:
         try:
             due = asyncio.run(crash_under_load(mesh, flags.rounds, rng))
         finally:
-            cluster.kill(mesh, mesh.members)
+            local.kill(mesh, mesh.members)
         for nodes in (["1", "2"], ["3", "4"], ["5", "6"]):
             found = asyncio.run(recovered_from(mesh, nodes))
             lost, wrong = (due - found).total(), (found - due).total()

@@ -9,13 +9,13 @@ from random import Random
 
 import numpy as np
 
-from anyk.common.decoding import Decoder, Method
-from anyk.common.decoding.system import System
+from anyk.common.codes.decoding import Decoder, Method
+from anyk.common.codes.decoding.system import System
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Body, Packet, seal
+from anyk.common.data.rows import Block
 from anyk.common.gf import GF256, GF65536
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, Packet, seal
-from anyk.common.rows import Block
-from anyk.common.settings import Parameters
 from anyk.node.protocol.schemes.dec import holder_chance
 from bench.harness import fastest, hardware, print_table, seconds_for
 

@@ -11,13 +11,13 @@ import numpy as np
 import zstandard
 from msgspec.structs import replace
 
-from anyk.collector.rates import learn_rate
-from anyk.common.discus.numerals import HOLE, cut_numbers
-from anyk.common.discus.packing import Noted, pack, series_of
-from anyk.common.discus.syndromes import steps_of
+from anyk.collector.decode.rates import learn_rate
+from anyk.common.codes.discus.numerals import HOLE, cut_numbers
+from anyk.common.codes.discus.packing import Noted, pack, series_of
+from anyk.common.codes.discus.syndromes import steps_of
+from anyk.common.data.packets import Body, Contents, Reading, seal
+from anyk.common.data.samples import Samples
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, Contents, Reading, seal
-from anyk.common.samples import Samples
 from anyk.deploy.discus import make_coding
 from anyk.lab.parallel import run_all
 from bench.harness import print_table

@@ -11,10 +11,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.provision import provision
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 
 
 def run(*words: object) -> tuple[bytes, float, int]:
@@ -47,7 +47,7 @@ def main() -> None:
         mesh = provision(Path(scratch, "mesh"), draw_up(grid(4, 3)))
 
         def step(name: str, *words: object) -> bytes:
-            asyncio.run(cluster.up(mesh, mesh.members))
+            asyncio.run(local.up(mesh, mesh.members))
             output, seconds, peak = run(name, mesh.path, *words)
             daemons = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
             memory = f"command {peak / 1e6:.0f} MB, largest daemon {daemons / 1e6:.0f} MB"
@@ -56,11 +56,11 @@ def main() -> None:
 
         try:
             stored = json.loads(step("put", original, "--code", arguments.code, "--json"))
-            cluster.destroy(mesh, stored["holders"][:1])
+            local.destroy(mesh, stored["holders"][:1])
             (repair,) = json.loads(step("repair", "--json"))["repairs"]
             step("get", "original", "--via", stored["holders"][0], "-o", copy)
         finally:
-            cluster.kill(mesh, mesh.members)
+            local.kill(mesh, mesh.members)
         if not filecmp.cmp(original, copy, shallow=False):
             sys.exit("the file came back changed")
         print(f"The repair downloaded {repair['bytes_downloaded'] / 1e6:.1f} MB.")

@@ -27,29 +27,29 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from msgspec import Raw, msgpack
     from msgspec.structs import replace
 
+    from anyk.client.files import put_file
+    from anyk.client.repair import repair_mesh
     from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
-    from anyk.collector.references import References
-    from anyk.common import packets
-    from anyk.common.decoding.system import System
-    from anyk.common.discus.coding import Rate
-    from anyk.common.discus.packing import pack
+    from anyk.collector.decode.references import References
+    from anyk.common.codes.decoding.system import System
+    from anyk.common.codes.discus.coding import Rate
+    from anyk.common.codes.discus.packing import pack
+    from anyk.common.data import packets
+    from anyk.common.data.samples import Samples
     from anyk.common.encoding import encode
     from anyk.common.errors import DamagedError
     from anyk.common.gf import GF256, GF65536, tiers, use_tier
-    from anyk.common.pages import Page, read_page
-    from anyk.common.requests import REPLY
-    from anyk.common.samples import Samples
-    from anyk.deploy.blueprint import draw_up
+    from anyk.common.storage.pages import Page, read_page
+    from anyk.common.wire.requests import REPLY
     from anyk.deploy.discus import make_coding
-    from anyk.deploy.files import put_file
-    from anyk.deploy.repair import repair_mesh
-    from anyk.deploy.topology import grid
+    from anyk.deploy.layout.blueprint import draw_up
+    from anyk.deploy.layout.topology import grid
     from anyk.lab.sim.mesh import SimulatedMesh
     from anyk.lab.sim.store import linked_world, spread
     from anyk.lab.sim.world import Observer, World
+    from anyk.node.protocol.runtime.stream import FRAME
     from anyk.node.protocol.schemes import BUILT_IN
-    from anyk.node.protocol.stream import FRAME
 
 SCHEMES = list(BUILT_IN)
 _OPTIONS = {name: {"rounds": 4, "slots": 2} for name in ("growth", "uncoded")}

@@ -12,8 +12,8 @@ import nats
 import psutil
 from nats.js import JetStreamContext
 
-from anyk.deploy.ports import free_addresses
-from anyk.deploy.status import folder_bytes
+from anyk.client.status import folder_bytes
+from anyk.deploy.provision.ports import free_addresses
 
 _UNACKNOWLEDGED = 1000
 

@@ -11,8 +11,8 @@ import reed_solomon_leopard as leopard
 import zfec
 
 from anyk.common import gf
-from anyk.common.decoding import Decoder
-from anyk.common.decoding.equations import Array
+from anyk.common.codes.decoding import Decoder
+from anyk.common.codes.decoding.equations import Array
 from anyk.common.gf import GF256, GF65536, Field
 from bench.harness import fastest, hardware, print_table
 from bench.peers import IsaL, aligned, loops, pointer, staggered, to_altmap

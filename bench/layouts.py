@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from anyk.common.text import TextFile
-from anyk.deploy.graph_files import read_graph, read_links
-from anyk.deploy.position_files import read_positions
-from anyk.deploy.topology import Topology, within_radius
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout.graph_files import read_graph, read_links
+from anyk.deploy.layout.position_files import read_positions
+from anyk.deploy.layout.topology import Topology, within_radius
 
 Find = Callable[[str], Path]
 

@@ -12,8 +12,8 @@ from random import Random
 import numpy as np
 
 from anyk.common.gf import GF65536
-from anyk.deploy.blueprint import Blueprint, draw_up
-from anyk.deploy.topology import random_geometric
+from anyk.deploy.layout.blueprint import Blueprint, draw_up
+from anyk.deploy.layout.topology import random_geometric
 from anyk.lab.sim.queries import chooser
 from anyk.lab.sim.store import measure_store
 from bench.harness import print_table

@@ -8,8 +8,8 @@ import subprocess
 import time
 from pathlib import Path
 
-from anyk.common.config import split_address
-from anyk.deploy.ports import free_addresses
+from anyk.common.config.schema import split_address
+from anyk.deploy.provision.ports import free_addresses
 
 PROGRAM = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
 

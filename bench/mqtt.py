@@ -14,13 +14,13 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from anyk.common.config import Subscription
-from anyk.common.requests import Describe, Description
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.provision import provision
-from anyk.deploy.topology import grid
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.config.schema import Subscription
+from anyk.common.wire.requests import Describe, Description
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 from bench.harness import hardware, print_table
 from bench.mosquitto import Mosquitto
 
@@ -46,7 +46,7 @@ async def bare_rate(broker: Mosquitto, count: int) -> float:
 
 async def node_rate(mesh: MeshFolder, total: int) -> float:
     """Of readings acknowledged, from the first look after it started until it has them all."""
-    cluster.launch(mesh, ["1"])
+    local.launch(mesh, ["1"])
     looks = []
     with closing(mesh.client("1")) as client:
         while True:
@@ -55,7 +55,7 @@ async def node_rate(mesh: MeshFolder, total: int) -> float:
             if looks[-1][1] >= total and not state.problems:
                 break
             await asyncio.sleep(0.05)
-    cluster.down(mesh, ["1"])
+    local.down(mesh, ["1"])
     (began, before), (ended, after) = looks[0], looks[-1]
     return (after - before) / (ended - began or 1)
 
@@ -82,7 +82,7 @@ def main() -> None:
         try:
             rates = asyncio.run(measure(broker, mesh))
         finally:
-            cluster.down(mesh, ["1"])
+            local.down(mesh, ["1"])
     ours, bare = map(statistics.median, zip(*rates, strict=True))
     print(hardware(), end="\n\n")
     print_table(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from anyk.common.decoding.equations import Array
+from anyk.common.codes.decoding.equations import Array
 
 _HERE = Path(__file__).parent
 _KERNEL = _HERE.parent / "common" / "gf" / "kernel"

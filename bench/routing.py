@@ -4,7 +4,7 @@ import argparse
 from itertools import permutations
 from pathlib import Path
 
-from anyk.deploy.blueprint import draw_up
+from anyk.deploy.layout.blueprint import draw_up
 from anyk.lab.sim.routes import Routes
 from anyk.lab.sim.store import linked_world
 from bench.harness import print_table

@@ -7,9 +7,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.provision import provision
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 from bench.files import peak_bytes, run
 from bench.harness import print_table
 from bench.layouts import LAYOUTS
@@ -25,12 +25,12 @@ def measure(data: Path, copies: int) -> list[float]:
         blueprint = draw_up(LAYOUTS["Intel lab, 10 m"](data.joinpath), any=18)
         mesh = provision(Path(scratch, "mesh"), blueprint)
         try:
-            asyncio.run(cluster.up(mesh, mesh.members))
+            asyncio.run(local.up(mesh, mesh.members))
             _, send_s, sender = run("send", mesh.path, sent, "--by", 4, "--wait")
             _, collect_s, collector = run("collect", mesh.path, "--via", 1, "-o", found)
             daemon = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
         finally:
-            cluster.kill(mesh, mesh.members)
+            local.kill(mesh, mesh.members)
         with sent.open("rb") as one, found.open("rb") as other:
             if sum(map(hash, one)) != sum(map(hash, other)):
                 sys.exit("the readings came back changed")

@@ -4,8 +4,8 @@ import argparse
 from functools import partial
 from statistics import fmean
 
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import random_geometric
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import random_geometric
 from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.parallel import run_all
 from anyk.node.protocol.schemes import BUILT_IN

@@ -4,8 +4,8 @@ import argparse
 import resource
 import time
 
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import random_geometric
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import random_geometric
 from anyk.lab.sim.store import linked_world, spread
 from bench.harness import hardware, print_table
 

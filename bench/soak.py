@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import psutil
 
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.provision import provision
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 from bench.harness import print_table
 
 # The rest stay up, so that what they leak can add up.
@@ -60,7 +60,7 @@ def main() -> None:
         anyk = [sys.executable, "-P", "-m", "anyk"]
         command = [*anyk, "fault", mesh.path, scenario, "--report", report]
         try:
-            asyncio.run(cluster.up(mesh, mesh.members))
+            asyncio.run(local.up(mesh, mesh.members))
             steady = [psutil.Process(mesh.pid(n)) for n in mesh.members if int(n) not in CHURNING]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
                 samples = []
@@ -68,7 +68,7 @@ def main() -> None:
                     time.sleep(calm_s / _SAMPLES)
                     samples.append(list(map(Usage.of, steady)))
         finally:
-            cluster.kill(mesh, mesh.members)
+            local.kill(mesh, mesh.members)
         last = json.loads(report.read_text())[-1]
     rows = [_row(at * flags.minutes / _SAMPLES, each) for at, each in enumerate(samples, 1)]
     print_table(["Minute", "Daemons with numpy", "Their MB", "Others' MB", "Descriptors"], rows)

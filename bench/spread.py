@@ -18,8 +18,8 @@ from typing import Any
 
 import psutil
 
-from anyk.deploy import cluster
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.client.mesh_folder import MeshFolder
+from anyk.deploy.targets import local
 from bench.harness import hardware, print_table, seconds_for
 from bench.jetstream import store_one_message_each
 
@@ -59,7 +59,7 @@ def measure(folder: Path, data: Path, lines: list[bytes]) -> dict[str, float]:
     peak = max(_peak_resident_bytes(daemon.pid) for daemon in daemons)
 
     survivors = _patch(nodes)
-    cluster.destroy(MeshFolder(folder), [n["id"] for n in nodes if n["id"] not in survivors])
+    local.destroy(MeshFolder(folder), [n["id"] for n in nodes if n["id"] not in survivors])
     output = folder / "collected.txt"
     collect_s = seconds_for(lambda: anyk("collect", folder, "--via", survivors[0], "-o", output))
     if sorted(output.read_bytes().splitlines()) != sorted(lines):

@@ -14,12 +14,12 @@ from pathlib import Path
 import aiomqtt
 import psutil
 
-from anyk.common.config import Subscription
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.provision import SENSOR_TOPIC, provision
-from anyk.deploy.topology import grid
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.config.schema import Subscription
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import SENSOR_TOPIC, provision
+from anyk.deploy.targets import local
 from bench.harness import print_table
 from bench.mosquitto import Mosquitto
 
@@ -52,10 +52,10 @@ async def run_cases(scratch: Path) -> list[tuple[str, ...]]:
             )
             mesh = provision(folder / "mesh", draw_up(grid(3, 2), epoch_s=epoch_s), mqtt=mqtt)
             try:
-                await cluster.up(mesh, mesh.members)
+                await local.up(mesh, mesh.members)
                 per_node = await measure(mesh, broker, rate) / len(mesh.members)
             finally:
-                cluster.down(mesh, mesh.members)
+                local.down(mesh, mesh.members)
         ratio, daily = per_node / (rate * _SECONDS * _READING_BYTES), per_node / _SECONDS * 86_400
         return str(rate), f"{epoch_s} s", f"{commit_s} s", f"{ratio:.1f}", f"{daily / 1e6:,.0f}"
 

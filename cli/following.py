@@ -13,22 +13,22 @@ import click
 
 from anyk.cli.options import FILE, options
 from anyk.cli.output import is_plain_file
-from anyk.collector.archive import Archive
+from anyk.client.mesh_folder import ARCHIVE_FILE, MeshFolder
+from anyk.collector.archive.database import Archive
+from anyk.collector.daemon.follow import Follower
+from anyk.collector.daemon.tap import Tapper
 from anyk.collector.dashboard.settings import Settings, address_file
-from anyk.collector.export import writing
-from anyk.collector.follow import Follower
-from anyk.collector.tap import Tapper
-from anyk.common.config import Broker, topic_level, validate
+from anyk.collector.export.writers import writing
+from anyk.common.atomic_write import cut_torn_line
+from anyk.common.config.schema import Broker, topic_level, validate
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
-from anyk.common.files import cut_torn_line
-from anyk.common.logs import LogFormat, set_format, start_logging
-from anyk.deploy.mesh_folder import ARCHIVE_FILE, MeshFolder
-from anyk.deploy.supervisor import supervisor_of
+from anyk.common.net.logs import LogFormat, set_format, start_logging
+from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.node.protocol.schemes import find_scheme
 
 if TYPE_CHECKING:
-    from anyk.collector.daemon import Stream
+    from anyk.collector.daemon.main import Stream
 
 _TAP_EVERY_S = 0.1
 
@@ -77,8 +77,8 @@ def run_follower(
     log_format: LogFormat = "text",
 ) -> None:
     # Here, so that a single collection does not wait for these libraries.
-    from anyk.collector.daemon import serve
-    from anyk.common.mqtt import Connection
+    from anyk.collector.daemon.main import serve
+    from anyk.common.net.mqtt import Connection
 
     if not mqtt_prefix or topic_level(mqtt_prefix, also="") != mqtt_prefix:
         raise InputError("--mqtt-prefix must be a topic without wildcards")
@@ -103,7 +103,7 @@ def run_follower(
 
 
 def _open_stream(output: Path, form: str, archive: Archive, files: ExitStack) -> "Stream":
-    from anyk.collector.daemon import Stream
+    from anyk.collector.daemon.main import Stream
 
     is_file = is_plain_file(output)
     name = f"{form} {output.resolve() if is_file else output}"

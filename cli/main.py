@@ -59,7 +59,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(importlib.import_module(f"anyk.cli.{cmd_name}"), cmd_name)
+        module = importlib.import_module(f"anyk.cli.commands.{cmd_name}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
 

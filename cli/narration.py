@@ -11,9 +11,9 @@ import click
 
 from anyk.cli.main import printable
 from anyk.cli.terminal import say, some
-from anyk.collector.export import inert
-from anyk.common.config import load
-from anyk.common.files import write_file
+from anyk.collector.export.writers import inert
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import load
 from anyk.lab.faults.play import Listener, Sample
 from anyk.lab.faults.scenario import Scenario, Trace
 from anyk.lab.faults.steps import Step

@@ -12,11 +12,11 @@ import click
 from click.shell_completion import CompletionItem
 
 from anyk.cli.terminal import say
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.data.rows import FIELDS
 from anyk.common.errors import InputError
-from anyk.common.rows import FIELDS
 from anyk.common.units import parse_duration, parse_size
-from anyk.deploy.design import Design, blueprint_of
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from anyk.common.atomic_write import replacing
 from anyk.common.errors import InputError
-from anyk.common.files import replacing
 
 
 def is_plain_file(path: Path | None) -> bool:

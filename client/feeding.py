@@ -6,11 +6,11 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from anyk.common.mesh import Mesh
-from anyk.common.samples import Samples
+from anyk.client.upload import Upload
+from anyk.common.data.samples import Samples
+from anyk.common.net.mesh import Mesh
 from anyk.common.tables.readings import read_readings
-from anyk.common.text import TextFile
-from anyk.deploy.upload import Upload
+from anyk.common.tables.text import TextFile
 
 _HANDOVER_S = 0.05
 _WAITING_ROWS = 50_000

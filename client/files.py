@@ -15,23 +15,23 @@ from typing import BinaryIO
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
-from anyk.collector.inventory import Inventory, StoredFile
-from anyk.collector.retrieval import retrieve
-from anyk.collector.survey import Survey, surveying
+from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.files.retrieval import retrieve
+from anyk.collector.query.crawler import Survey, surveying
 from anyk.common import limits
-from anyk.common.client import Client
+from anyk.common.codes.regenerating.code import Code, combine, split
+from anyk.common.codes.regenerating.encryption import FileSecret
+from anyk.common.codes.regenerating.fingerprints import Fingerprints
+from anyk.common.codes.regenerating.ranks import draw_fragments
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import KEY_BYTES, Identity
-from anyk.common.mesh import Mesh
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.regenerating.catalog import TAG_BYTES, Entry, Record, Slot, removal_of
-from anyk.common.regenerating.code import Code, combine, split
-from anyk.common.regenerating.dossiers import Fragment
-from anyk.common.regenerating.encryption import FileSecret
-from anyk.common.regenerating.fingerprints import Fingerprints
-from anyk.common.regenerating.ranks import draw_fragments
-from anyk.common.regenerating.requests import Adopt, Deposit, Reserve, Withdraw
-from anyk.common.requests import Done, Request
+from anyk.common.storage.fragments import Fragment
+from anyk.common.storage.manifest import TAG_BYTES, Entry, Record, Slot, removal_of
+from anyk.common.wire.file_requests import Adopt, Deposit, Reserve, Withdraw
+from anyk.common.wire.requests import Done, Request
 
 USUAL_HOLDERS = 10
 _ID_BITS = 60

@@ -4,20 +4,20 @@ from functools import cached_property
 from pathlib import Path
 from urllib.parse import quote
 
-from anyk.common.client import Client
-from anyk.common.config import (
+from anyk.common.config.schema import (
     DATA_DIR,
+    LOOPBACK,
     MeshConfig,
     NodeConfig,
     load,
     read_identity,
     split_address,
 )
-from anyk.common.curve_client import CurveClient
 from anyk.common.errors import InputError
 from anyk.common.keys import Identity
-from anyk.common.mesh import Mesh
-from anyk.deploy.ports import LOOPBACK
+from anyk.common.net.curve_client import CurveClient
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client
 from anyk.node import pid_file
 
 MESH_FILE = "mesh.toml"

@@ -5,15 +5,15 @@ import contextlib
 from dataclasses import dataclass, field
 from random import Random
 
-from anyk.collector.inventory import Inventory, StoredFile
-from anyk.collector.survey import Survey, surveying
+from anyk.client.files import retire, superseded
+from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.query.crawler import Survey, surveying
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
+from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.regenerating.dossiers import Dossier, Examine
-from anyk.common.regenerating.requests import Adopt, Mend, Mending, Repair
-from anyk.common.requests import Done
-from anyk.deploy.files import retire, superseded
+from anyk.common.storage.fragments import Dossier, Examine
+from anyk.common.wire.file_requests import Adopt, Mend, Mending, Repair
+from anyk.common.wire.requests import Done
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0
 _PATIENCE_S = 30.0

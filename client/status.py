@@ -8,13 +8,13 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from anyk.collector.inventory import Inventory, StoredFile
-from anyk.collector.margins import margins
-from anyk.collector.survey import surveying
-from anyk.common.client import Client, NoAnswerError
-from anyk.common.mesh import Mesh
-from anyk.common.requests import Describe, Description
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.client.mesh_folder import MeshFolder
+from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.files.margins import margins
+from anyk.collector.query.crawler import surveying
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client, NoAnswerError
+from anyk.common.wire.requests import Describe, Description
 from anyk.node.protocol.schemes import find_scheme
 
 _PATIENCE_S = 5.0

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from contextlib import closing
 
 from anyk.common import limits
-from anyk.common.client import Client, RefusedError
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.requests import Describe, Description, Replace, Replaced, Seal, SourceState
-from anyk.common.samples import Samples
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client, RefusedError
+from anyk.common.wire.requests import Describe, Description, Replace, Replaced, Seal, SourceState
 from anyk.node.protocol.schemes import find_scheme
 
 _POLL_S = 0.2

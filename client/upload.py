@@ -7,12 +7,12 @@ from collections import deque
 from collections.abc import Callable, Mapping
 
 from anyk.common import limits
-from anyk.common.client import Client, NoAnswerError, RefusedError
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.requests import Append, Describe, Description, Seal, Stored
-from anyk.common.samples import Samples
+from anyk.common.wire.requests import Append, Describe, Description, Seal, Stored
 
 _BUFFER_BYTES = 8 * limits.MIB
 _BATCH_BYTES = limits.BATCH_BYTES // 2

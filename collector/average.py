@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from anyk.common import averages
-from anyk.common.averages import Averaged, Field, GossipMethod, Question, Separator
-from anyk.common.client import RefusedError
-from anyk.common.config import check_topic_filter
+from anyk.common.config.schema import check_topic_filter
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.requests import Average as AverageOrder
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import RefusedError
+from anyk.common.wire import averages
+from anyk.common.wire.averages import Averaged, Field, GossipMethod, Question, Separator
+from anyk.common.wire.requests import Average as AverageOrder
 
 _POLL_S = 0.1
 # Beyond the question's own patience, for the last sweep.

@@ -5,18 +5,18 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from anyk.collector.archive import Archive
-from anyk.collector.disks import Disks
-from anyk.collector.gather import Gathering
-from anyk.collector.holders import AtMost, Holders
-from anyk.collector.report import Report
-from anyk.collector.survey import surveying
-from anyk.collector.visit import Visit
+from anyk.collector.archive.database import Archive
+from anyk.collector.archive.sync import Visit
+from anyk.collector.decode.quorum_collector import Gathering
+from anyk.collector.decode.report import Report
+from anyk.collector.query.crawler import surveying
+from anyk.collector.query.disks import Disks
+from anyk.collector.query.holders import AtMost, Holders
 from anyk.common import graphs
-from anyk.common.decoding import Method
+from anyk.common.codes.decoding import Method
+from anyk.common.data.packets import Reading
 from anyk.common.errors import InputError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
+from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 
 OnReadings = Callable[[list[Reading]], None]

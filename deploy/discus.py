@@ -8,18 +8,18 @@ from decimal import Decimal
 
 import msgspec
 
+from anyk.client.mesh_folder import MESH_FILE, MeshFolder
 from anyk.collector.collect import Origin, collect_once
-from anyk.collector.rates import Learned, learn_rate
-from anyk.common.config import Reference
-from anyk.common.discus.coding import MOST_DECIMALS, Coding
-from anyk.common.discus.packing import series_of
+from anyk.collector.decode.rates import Learned, learn_rate
+from anyk.common.codes.discus.coding import MOST_DECIMALS, Coding
+from anyk.common.codes.discus.packing import series_of
+from anyk.common.config.schema import Reference
+from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
-from anyk.common.requests import Correlate, Done
-from anyk.deploy import cluster
-from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
-from anyk.deploy.provision import editing
+from anyk.common.net.mesh import Mesh
+from anyk.common.wire.requests import Correlate, Done
+from anyk.deploy.provision.folder import editing
+from anyk.deploy.targets import local
 
 # Of each source, the latest.
 LEARNED_READINGS = 20_000
@@ -68,7 +68,7 @@ def list_references(mesh: MeshFolder, sources: Sequence[str], coding: Coding) ->
     """For good, since packets that were coded against them stay."""
     new = [Reference(id=each, field=coding.field, key=coding.key) for each in sources]
     listed = dict.fromkeys([*mesh.config.references, *new])
-    with cluster.turn(mesh), editing(mesh.path / MESH_FILE) as content:
+    with local.turn(mesh), editing(mesh.path / MESH_FILE) as content:
         content["references"] = [each.model_dump(exclude_none=True) for each in listed]
     mesh.reload()
 

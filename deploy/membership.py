@@ -10,7 +10,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from anyk.common.config import (
+from anyk.client.mesh_folder import MESH_FILE, MeshFolder
+from anyk.common.config.schema import (
     ClientKeys,
     Member,
     NodeConfig,
@@ -20,15 +21,20 @@ from anyk.common.config import (
     topic_level,
     validate,
 )
+from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
-from anyk.common.settings import Parameters
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import check_nodes, region_of
-from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
-from anyk.deploy.ports import free_addresses
-from anyk.deploy.provision import editing, new_peer, subscription_of, write_config, write_node
-from anyk.deploy.topology import Topology
+from anyk.deploy.layout.blueprint import check_nodes, region_of
+from anyk.deploy.layout.topology import Topology
+from anyk.deploy.provision.folder import (
+    editing,
+    new_peer,
+    subscription_of,
+    write_config,
+    write_node,
+)
+from anyk.deploy.provision.ports import free_addresses
+from anyk.deploy.targets import local
 from anyk.node.protocol.schemes import require_roles
 
 RETIRED_FOLDER = "retired"
@@ -53,7 +59,7 @@ def add_node(
     is_storage: bool = True,
 ) -> Member:
     """With neither position nor neighbours, it is put beside the node that has the fewest links."""
-    with cluster.turn(mesh):
+    with local.turn(mesh):
         mesh.reload()
         if node in mesh.members or any(mesh.data_dir(node).glob("*")):
             raise InputError(f"this mesh has a node {node!r} already; choose another id")
@@ -97,7 +103,7 @@ def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters
 
 def remove_node(mesh: MeshFolder, node: str) -> Path:
     """It must be stopped. Returns where its folder, with its data, is now."""
-    with cluster.turn(mesh):
+    with local.turn(mesh):
         mesh.reload()
         parameters, member = check_removal(mesh, node, may_split=True), mesh.members[node]
         rest = [each for each in mesh.config.nodes if each is not member]
@@ -200,4 +206,4 @@ def _commit(
     config = mesh.config.model_copy(update={"nodes": nodes, "mesh": parameters})
     write_config(mesh.path / MESH_FILE, config)
     mesh.reload()
-    cluster.send_signal(mesh, told, signal.SIGHUP)
+    local.send_signal(mesh, told, signal.SIGHUP)

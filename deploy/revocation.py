@@ -3,15 +3,15 @@
 import asyncio
 from contextlib import closing, suppress
 
+from anyk.client.mesh_folder import MESH_FILE, SENDER_KEY_FILE, MeshFolder
+from anyk.client.status import Watch
 from anyk.common import limits
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Revocation
-from anyk.common.requests import Done, Revoke
-from anyk.deploy import cluster
+from anyk.common.wire.requests import Done, Revoke
 from anyk.deploy.membership import remove_node
-from anyk.deploy.mesh_folder import MESH_FILE, SENDER_KEY_FILE, MeshFolder
-from anyk.deploy.provision import editing, new_key
-from anyk.deploy.status import Watch
+from anyk.deploy.provision.folder import editing, new_key
+from anyk.deploy.targets import local
 
 _TOLD_DIRECTLY = 64
 _PATIENCE_S, _SPREADING_S = 5.0, 10.0
@@ -22,7 +22,7 @@ def revoke_node(mesh: MeshFolder, node: str) -> None:
     key = mesh.member(node).key
     _check_can_revoke(mesh)
     _note(mesh, key, "")
-    cluster.down(mesh, [node])
+    local.down(mesh, [node])
     with suppress(InputError):
         remove_node(mesh, node)
 
@@ -64,7 +64,7 @@ def _check_can_revoke(mesh: MeshFolder) -> None:
 
 
 def _note(mesh: MeshFolder, key: str, successor: str) -> None:
-    with cluster.turn(mesh), editing(mesh.path / MESH_FILE) as content:
+    with local.turn(mesh), editing(mesh.path / MESH_FILE) as content:
         content.setdefault("revoked", {})[key] = successor
         if successor:
             content["sender_key"] = successor

@@ -5,7 +5,7 @@ import random
 from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 
-from anyk.deploy.topology import Topology
+from anyk.deploy.layout.topology import Topology
 
 _SAMPLE_GAP = timedelta(minutes=1)
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from anyk.common.codes.regenerating.code import MOST_HOLDERS, MOST_SETS, count_sets, threshold
 from anyk.common.errors import InputError
-from anyk.common.regenerating.code import MOST_HOLDERS, MOST_SETS, count_sets, threshold
 from anyk.lab.faults.traces import Changes
 
 DAY_S = 86_400.0

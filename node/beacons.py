@@ -5,12 +5,12 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from anyk.common.config import Peer, validate
+from anyk.common.config.schema import Peer, validate
 from anyk.common.encoding import Codec, Point, encode
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.keys import Certificate, is_signed_by
-from anyk.common.requests import WIRE_VERSION, version_mismatch
-from anyk.node.protocol.host import Profile
+from anyk.common.wire.requests import WIRE_VERSION, version_mismatch
+from anyk.node.protocol.runtime.host import Profile
 
 _PURPOSE = b"anyk beacon\0"
 

@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from anyk.common import limits
-from anyk.common.config import NodeConfig, Peer, load, read_identity, validate
-from anyk.common.database import is_damage
+from anyk.common.config.schema import NodeConfig, Peer, load, read_identity, validate
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
-from anyk.common.records import Owner
-from anyk.common.requests import Description
+from anyk.common.storage.database import is_damage
+from anyk.common.storage.records import Owner
+from anyk.common.wire.requests import Description
 from anyk.node import pid_file
 from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
-from anyk.node.protocol.host import Host, Profile
+from anyk.node.protocol.membership.sizing import size_of
 from anyk.node.protocol.node import Node
-from anyk.node.protocol.rights import Role
+from anyk.node.protocol.query.rights import Role
+from anyk.node.protocol.runtime.host import Host, Profile
+from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme, require_roles
-from anyk.node.protocol.sizing import size_of
-from anyk.node.protocol.timers import Timers
 from anyk.node.store import SqliteStore, open_store, set_aside
 from anyk.node.transport import Transport
 
@@ -115,7 +115,7 @@ class Daemon:
             )
             stack.callback(beacons.close)
         if config.metrics:
-            from anyk.common.monitoring import Monitor
+            from anyk.common.net.monitoring import Monitor
             from anyk.node.metrics import snapshot_of
 
             monitor = Monitor(config.metrics, lambda: snapshot_of(self.config, self._describe()))

@@ -13,10 +13,10 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 
 from anyk.common import limits
-from anyk.common.config import Discovery, Peer, split_address
+from anyk.common.config.schema import Discovery, Peer, split_address
 from anyk.common.errors import AnykError, DamagedError
 from anyk.node.beacons import Claim, make_beacon, read_beacon
-from anyk.node.protocol.host import Profile
+from anyk.node.protocol.runtime.host import Profile
 
 GROUP = "239.255.65.75"
 _BEACON_BYTES = 512

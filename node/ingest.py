@@ -16,11 +16,11 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from anyk.common import limits
-from anyk.common.client import Client, NoAnswerError, RefusedError
-from anyk.common.config import NodeConfig, Subscription
-from anyk.common.mqtt import Connection, until_disconnected
-from anyk.common.requests import Append, Stored
-from anyk.common.samples import Samples
+from anyk.common.config.schema import NodeConfig, Subscription
+from anyk.common.data.samples import Samples
+from anyk.common.net.mqtt import Connection, until_disconnected
+from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
+from anyk.common.wire.requests import Append, Stored
 
 log = logging.getLogger(__name__)
 

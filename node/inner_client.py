@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from anyk.common.client import Client
+from anyk.common.net.rpc import Client
 
 # ZeroMQ never gives a connection an empty routing id.
 INNER_CLIENT_ID = b""

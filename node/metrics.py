@@ -1,8 +1,8 @@
 """A node's description, as metrics."""
 
-from anyk.common.config import NodeConfig
-from anyk.common.monitoring import Snapshot
-from anyk.common.requests import Description
+from anyk.common.config.schema import NodeConfig
+from anyk.common.net.monitoring import Snapshot
+from anyk.common.wire.requests import Description
 
 # These are there from the start, so that a rate sees their first rise.
 _COUNTERS = {

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from anyk.common.limits import MIB
-from anyk.common.logs import set_format
+from anyk.common.net.logs import set_format
 from anyk.node.daemon import Daemon
 from anyk.node.systemd import announce_ready
 

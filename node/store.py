@@ -7,16 +7,16 @@ import sqlite3
 from itertools import count
 from pathlib import Path
 
-from anyk.common.database import (
+from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.limits import MIB
+from anyk.common.storage.database import (
     APPLICATION_ID,
     FILE_NAME,
     FORMAT_VERSION,
     Database,
     is_damage,
 )
-from anyk.common.errors import AnykError, DamagedError, InputError
-from anyk.common.limits import MIB
-from anyk.common.records import OWNER, Owner
+from anyk.common.storage.records import OWNER, Owner
 
 log = logging.getLogger(__name__)
 

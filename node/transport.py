@@ -14,11 +14,11 @@ from functools import lru_cache
 import zmq
 
 from anyk.common import limits
-from anyk.common.config import Peer, split_address
+from anyk.common.config.schema import Peer, split_address
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity, curve_public_key
-from anyk.common.sockets import Context, Reader, Socket, new_dealer, new_socket, resolve
-from anyk.node.protocol.rights import Role
+from anyk.common.net.sockets import Context, Reader, Socket, new_dealer, new_socket, resolve
+from anyk.node.protocol.query.rights import Role
 
 log = logging.getLogger(__name__)
 

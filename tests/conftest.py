@@ -5,10 +5,10 @@ from random import Random
 import pytest
 from hypothesis import settings
 
-from anyk.common.settings import Tuning
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.provision import provision
+from anyk.common.config.settings import Tuning
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 from support.broker import Mosquitto
 from support.live import LiveMesh, processes_naming, wait_for
 
@@ -57,5 +57,5 @@ def make_mesh(tmp_path):
     yield make
     for mesh in made:
         mesh.reload()
-        cluster.kill(mesh, mesh.members)
+        local.kill(mesh, mesh.members)
     wait_for(lambda: not processes_naming(tmp_path))

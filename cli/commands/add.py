@@ -7,11 +7,11 @@ import click
 
 from anyk.cli.options import id_list, mesh_argument
 from anyk.cli.terminal import count, progress, say, some
+from anyk.client.mesh_folder import MeshFolder
 from anyk.common.encoding import Point
 from anyk.common.tables.numbers import parse_number
-from anyk.deploy import cluster
 from anyk.deploy.membership import add_node
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.deploy.targets import local
 from anyk.node.protocol.schemes import find_scheme
 
 
@@ -76,7 +76,7 @@ def add(
         say(next_step(mesh))
     elif start and any(map(mesh.pid, mesh.members)):
         with progress("Linking") as update:
-            asyncio.run(cluster.up(mesh, [node], update))
+            asyncio.run(local.up(mesh, [node], update))
         say("It is up and linked.")
     else:
         say(f"Next: anyk up {shlex.quote(str(mesh.path))}")

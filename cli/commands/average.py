@@ -11,10 +11,10 @@ import click
 from anyk.cli.main import Exit
 from anyk.cli.options import json_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
+from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.average import Average, ask_average, make_question
-from anyk.common.averages import GossipMethod, Separator
 from anyk.common.units import parse_duration
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.common.wire.averages import GossipMethod, Separator
 
 
 @click.command(epilog="Example: anyk average mesh --via 3 --field celsius")

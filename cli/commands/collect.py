@@ -21,15 +21,15 @@ from anyk.cli.options import (
 )
 from anyk.cli.output import output_to
 from anyk.cli.terminal import count, progress, say, some
-from anyk.collector.archive import Archive
+from anyk.client.mesh_folder import MeshFolder
+from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
-from anyk.collector.export import FORMATS, writing
-from anyk.collector.report import Report
-from anyk.common.config import check_address
-from anyk.common.decoding import Method
+from anyk.collector.decode.report import Report
+from anyk.collector.export.writers import FORMATS, writing
+from anyk.common.codes.decoding import Method
+from anyk.common.config.schema import check_address
 from anyk.common.errors import InputError
 from anyk.common.units import parse_duration
-from anyk.deploy.mesh_folder import MeshFolder
 
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")

@@ -7,12 +7,12 @@ import click
 from anyk.cli.following import dashboard_flags, page_settings, run_follower
 from anyk.cli.options import FILE, mesh_argument, via_option
 from anyk.cli.terminal import say
-from anyk.collector.archive import ArchiveBusyError
+from anyk.client.mesh_folder import ARCHIVE_FILE, MeshFolder
+from anyk.collector.archive.database import ArchiveBusyError
 from anyk.collector.dashboard.browser import open_page
 from anyk.collector.dashboard.settings import USUAL_PORT, address_file
-from anyk.common.config import check_address
+from anyk.common.config.schema import check_address
 from anyk.common.errors import AnykError
-from anyk.deploy.mesh_folder import ARCHIVE_FILE, MeshFolder
 
 _LONGEST_PAUSE_S = 2.0
 

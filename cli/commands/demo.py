@@ -10,15 +10,15 @@ from pathlib import Path
 import click
 
 from anyk.cli.terminal import progress, size
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.upload import send_all
 from anyk.collector.collect import Origin, collect_once
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
-from anyk.common.samples import Samples
-from anyk.deploy import cluster
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.provision import provision
-from anyk.deploy.topology import Topology, grid
-from anyk.deploy.upload import send_all
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid
+from anyk.deploy.provision.folder import provision
+from anyk.deploy.targets import local
 from anyk.lab.demo import draw_grid, generate_readings, spared_patch
 
 _READINGS_PER_NODE = 2880
@@ -35,14 +35,14 @@ def demo(seed: int | None) -> None:
         try:
             asyncio.run(_play(mesh, blueprint.topology, random.Random(seed)))
         finally:
-            cluster.down(mesh, mesh.members)
+            local.down(mesh, mesh.members)
     click.echo(f"Took {time.monotonic() - started_at:.1f} s. Next: anyk init --help")
 
 
 async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> None:
     nodes, enough = list(mesh.members), mesh.config.mesh.any
     with progress("Linking") as update:
-        await cluster.up(mesh, nodes, update)
+        await local.up(mesh, nodes, update)
     click.echo(f"1. Started {len(nodes)} daemons. Each knows only its neighbours.")
     _show(topology, nodes)
 
@@ -60,7 +60,7 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
     )
 
     survivors = spared_patch(topology, enough, rng)
-    cluster.destroy(mesh, [node for node in nodes if node not in survivors])
+    local.destroy(mesh, [node for node in nodes if node not in survivors])
     click.echo(f"3. Killed {len(nodes) - enough} of them with SIGKILL, and wiped their disks.")
     _show(topology, survivors)
 

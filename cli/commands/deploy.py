@@ -7,12 +7,12 @@ import click
 
 from anyk.cli.options import FILE, encoding_option, mesh_argument
 from anyk.cli.terminal import count, say
+from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
-from anyk.deploy import compose as composing
-from anyk.deploy.bundles import source_checkout
-from anyk.deploy.design import reading
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.pis import read_inventory, write_playbook
+from anyk.deploy.layout.design import reading
+from anyk.deploy.provision.bundles import source_checkout
+from anyk.deploy.targets import compose as composing
+from anyk.deploy.targets.pis import read_inventory, write_playbook
 
 _EXISTING = click.Path(exists=True, resolve_path=True, path_type=Path)
 _GENTLE_EPOCH_S = 60

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import id_list, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say, show_table, some
-from anyk.common.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.codes.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
 from anyk.common.errors import InputError
 from anyk.deploy.discus import learn_rates, list_references, make_coding, tell_sources
-from anyk.deploy.mesh_folder import MeshFolder
 
 
 @click.command(epilog="Example: anyk discus mesh --field 2 --step 0.01 --reference 1 --learn-via 3")

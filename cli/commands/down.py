@@ -6,9 +6,9 @@ import click
 
 from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, say
-from anyk.deploy import cluster
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.supervisor import supervisor_of
+from anyk.client.mesh_folder import MeshFolder
+from anyk.deploy.targets import local
+from anyk.deploy.targets.supervisor import supervisor_of
 
 
 @click.command(epilog="Example: anyk down mesh")
@@ -18,7 +18,7 @@ def down(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
     """Stop daemons. Their data stays."""
     stopped = mesh.named(nodes)
     if mesh.config.runs_on == "local":
-        stopped = cluster.down(mesh, stopped)
+        stopped = local.down(mesh, stopped)
     else:
         asyncio.run(supervisor_of(mesh).stop(stopped))
     say(f"Stopped {count(len(stopped), 'daemon')}.")

@@ -11,12 +11,12 @@ import click
 from anyk.cli.narration import show
 from anyk.cli.options import FILE, decoder_option, json_option, mesh_flags_for
 from anyk.cli.terminal import progress
-from anyk.common.averages import GossipMethod
-from anyk.common.decoding import Method
+from anyk.common.codes.decoding import Method
+from anyk.common.codes.regenerating.code import Code
 from anyk.common.errors import InputError
-from anyk.common.regenerating.code import Code
 from anyk.common.units import parse_size
-from anyk.deploy.blueprint import Blueprint
+from anyk.common.wire.averages import GossipMethod
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.churn import measure_churn
 from anyk.lab.experiments.fountain import measure_fountain
 from anyk.lab.experiments.gossip import Landscape, measure_average

@@ -11,11 +11,11 @@ import click
 from anyk.cli.narration import Narrator, load_scenario, save_report
 from anyk.cli.options import FILE, complete_node, json_option
 from anyk.cli.terminal import say
-from anyk.common.config import validate
-from anyk.common.files import check_writable
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.supervisor import supervisor_of
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.atomic_write import check_writable
+from anyk.common.config.schema import validate
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.lab.faults.play import Performance, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
 from anyk.lab.sim.replay import simulate

@@ -8,9 +8,9 @@ import click
 from anyk.cli.options import mesh_argument, origin_flags
 from anyk.cli.output import output_to
 from anyk.cli.terminal import progress, say, size
+from anyk.client.files import get_file
+from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.collect import Origin
-from anyk.deploy.files import get_file
-from anyk.deploy.mesh_folder import MeshFolder
 
 
 @click.command(epilog="Example: anyk get mesh firmware-2.1 --via 3 -o firmware.bin")

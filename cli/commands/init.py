@@ -10,13 +10,13 @@ import click
 
 from anyk.cli.options import broker_flags, log_format_option, mesh_flags
 from anyk.cli.terminal import count, say, some
-from anyk.common.config import Discovery, Subscription, validate
+from anyk.common.config.schema import Discovery, Subscription, validate
+from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
-from anyk.common.settings import Tuning
 from anyk.common.units import parse_duration, parse_size
-from anyk.deploy.advice import mix_saving
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.provision import SENSOR_TOPIC, provision
+from anyk.deploy.layout.advice import mix_saving
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.deploy.provision.folder import SENSOR_TOPIC, provision
 from anyk.node.protocol.schemes import find_scheme
 
 

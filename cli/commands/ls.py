@@ -9,9 +9,9 @@ import click
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument, origin_flags
 from anyk.cli.terminal import count, say, show_table, size
+from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.collect import Origin
-from anyk.collector.inventory import Inventory, StoredFile
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.collector.files.inventory import Inventory, StoredFile
 
 
 @click.command(epilog="Example: anyk ls mesh")

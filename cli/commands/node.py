@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from anyk.common.logs import start_logging
+from anyk.common.net.logs import start_logging
 from anyk.node.process import run_daemon
 
 

@@ -15,9 +15,9 @@ import click
 
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import progress, say, size, some
+from anyk.client.files import USUAL_HOLDERS, hash_of, put_file
+from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
-from anyk.deploy.files import USUAL_HOLDERS, hash_of, put_file
-from anyk.deploy.mesh_folder import MeshFolder
 
 _COUNT = click.IntRange(1)
 

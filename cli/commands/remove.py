@@ -4,15 +4,15 @@ import asyncio
 
 import click
 
-from anyk.cli.add import next_step
+from anyk.cli.commands.add import next_step
 from anyk.cli.options import complete_node, mesh_argument
 from anyk.cli.terminal import count, progress, say
+from anyk.client.files import files_kept_by
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.upload import spread_all
 from anyk.common.errors import AnykError
-from anyk.deploy.files import files_kept_by
 from anyk.deploy.membership import check_removal, remove_node
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.supervisor import supervisor_of
-from anyk.deploy.upload import spread_all
+from anyk.deploy.targets.supervisor import supervisor_of
 
 
 @click.command(epilog="Example: anyk remove mesh shed")

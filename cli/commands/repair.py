@@ -8,8 +8,8 @@ import click
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import count, progress, say, size
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.repair import Repairs, repair_mesh
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.repair import Repairs, repair_mesh
 from anyk.node.protocol.schemes import find_scheme
 
 

@@ -7,13 +7,13 @@ import click
 
 from anyk.cli.options import pool_flags
 from anyk.cli.terminal import count, progress, say
+from anyk.common.atomic_write import check_writable
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
-from anyk.common.files import check_writable
 from anyk.lab.parallel import pool
 from anyk.lab.reproduce.figures import Figure, Verdict
 from anyk.lab.reproduce.runs import Runs
-from anyk.lab.reproduce.studies import STUDIES
+from anyk.lab.reproduce.studies.registry import STUDIES
 
 
 @click.command(

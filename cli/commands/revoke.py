@@ -7,7 +7,7 @@ import click
 from anyk.cli.main import Exit
 from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, progress, say, some
-from anyk.deploy.mesh_folder import SENDER_KEY_FILE, MeshFolder
+from anyk.client.mesh_folder import SENDER_KEY_FILE, MeshFolder
 from anyk.deploy.revocation import announce, replace_sender_key, revoke_node
 
 

@@ -6,8 +6,8 @@ import click
 
 from anyk.cli.options import mesh_argument
 from anyk.cli.terminal import say, some
-from anyk.deploy.files import remove_file
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.client.files import remove_file
+from anyk.client.mesh_folder import MeshFolder
 
 
 @click.command(epilog="Example: anyk rm mesh firmware-2.1")

@@ -10,12 +10,12 @@ import click
 from anyk.cli.main import Exit
 from anyk.cli.options import encoding_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
+from anyk.client.feeding import Sorter, feed
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.upload import Upload
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
+from anyk.common.tables.text import TextFile
 from anyk.common.units import parse_duration
-from anyk.deploy.feeding import Sorter, feed
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.upload import Upload
 
 _NAMED_REJECTS = 5
 

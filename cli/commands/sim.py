@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from anyk.cli.experiments import COMMANDS, Experiment, measurement
+from anyk.cli.commands.experiments import COMMANDS, Experiment, measurement
 from anyk.cli.main import Exit
 from anyk.cli.narration import Narrator, csv_text, flat, load_scenario, save_report, show
 from anyk.cli.options import (
@@ -28,13 +28,13 @@ from anyk.cli.options import (
     pool_flags,
 )
 from anyk.cli.terminal import count, progress, say
+from anyk.common.atomic_write import check_writable
 from anyk.common.errors import InputError
-from anyk.common.files import check_writable
 from anyk.common.impairments import LinkModel
 from anyk.common.units import parse_duration, parse_share, parse_size
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.lab.chaos.run import run_chaos
 from anyk.lab.parallel import run_all
-from anyk.lab.sim.chaos import run_chaos
 from anyk.lab.sim.replay import simulate
 from anyk.lab.sim.store import measure_store
 from anyk.node.protocol.schemes import find_scheme

@@ -9,8 +9,8 @@ import click
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import count, show_table, size
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.status import mesh_status
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.status import mesh_status
 
 
 @click.command(epilog="Example: anyk status mesh")

@@ -6,8 +6,8 @@ import click
 
 from anyk.cli.options import mesh_argument, nodes_argument
 from anyk.cli.terminal import count, progress, say
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.supervisor import bring_up
+from anyk.client.mesh_folder import MeshFolder
+from anyk.deploy.targets.supervisor import bring_up
 
 
 @click.command(epilog="Example: anyk up mesh")

@@ -6,11 +6,11 @@ import click
 
 from anyk.cli.options import encoding_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
+from anyk.client.feeding import Sorter
+from anyk.client.mesh_folder import MeshFolder
+from anyk.client.update import update_readings
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
-from anyk.deploy.feeding import Sorter
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.update import update_readings
+from anyk.common.tables.text import TextFile
 
 
 @click.command(epilog="Example: anyk update mesh corrected.txt --node 3 --sequence 120 --wait")

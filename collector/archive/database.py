@@ -10,15 +10,15 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
-from anyk.collector import references
-from anyk.collector.report import Report
-from anyk.common.decoding.system import System
+from anyk.collector.decode import references
+from anyk.collector.decode.report import Report
+from anyk.common.codes.decoding.system import System
+from anyk.common.data.packets import Packet, PacketId, Reading
+from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Packet, PacketId, Reading
-from anyk.common.requests import Mark
-from anyk.common.rows import Block
+from anyk.common.net.mesh import Mesh
+from anyk.common.wire.requests import Mark
 
 APPLICATION_ID = int.from_bytes(b"anyK")
 FORMAT_VERSION = 1

@@ -7,16 +7,16 @@ fetched only for digests that are new, and are kept if they do not decode yet.
 import asyncio
 from collections import defaultdict
 
-from anyk.collector.archive import Archive
-from anyk.collector.holders import Holder, Holders
+from anyk.collector.archive.database import Archive
+from anyk.collector.query.holders import Holder, Holders
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
+from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.packets import Packet
-from anyk.common.pages import digests_of
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.records import FOREVER
-from anyk.common.rows import Block
-from anyk.common.scroll import Scroll
-from anyk.common.settings import Parameters
+from anyk.common.storage.pages import digests_of
+from anyk.common.storage.records import FOREVER
+from anyk.common.storage.row_reader import Scroll
 
 
 class _Lead:

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from typing import NoReturn
 
-from anyk.collector.archive import Archive
-from anyk.collector.survey import surveying
-from anyk.collector.visit import Visit
+from anyk.collector.archive.database import Archive
+from anyk.collector.archive.sync import Visit
+from anyk.collector.query.crawler import surveying
+from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
+from anyk.common.net.mesh import Mesh
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from anyk.collector.export import Write
-from anyk.collector.follow import Follower
-from anyk.collector.republish import republish
-from anyk.common.monitoring import Monitor, Snapshot
-from anyk.common.mqtt import Connection
+from anyk.collector.daemon.follow import Follower
+from anyk.collector.daemon.republish import republish
+from anyk.collector.export.writers import Write
+from anyk.common.net.monitoring import Monitor, Snapshot
+from anyk.common.net.mqtt import Connection
 
 _COUNTERS = {
     "visits": "Visits to the mesh.",

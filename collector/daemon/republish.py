@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 
 import aiomqtt
 
-from anyk.collector.follow import Follower
-from anyk.common.config import topic_level
-from anyk.common.mqtt import Connection, until_disconnected
-from anyk.common.packets import Reading
+from anyk.collector.daemon.follow import Follower
+from anyk.common.config.schema import topic_level
+from anyk.common.data.packets import Reading
+from anyk.common.net.mqtt import Connection, until_disconnected
 
 log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ import contextlib
 from collections.abc import Sequence
 from typing import NoReturn
 
-from anyk.collector.archive import Archive
-from anyk.collector.follow import Follower
-from anyk.collector.sink import Sink
-from anyk.common.client import NoAnswerError, RefusedError
+from anyk.collector.archive.database import Archive
+from anyk.collector.daemon.follow import Follower
+from anyk.collector.decode.sink import Sink
 from anyk.common.errors import DamagedError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.pages import Codewords
-from anyk.common.requests import Tap
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import NoAnswerError, RefusedError
+from anyk.common.storage.pages import Codewords
+from anyk.common.wire.requests import Tap
 
 _PATIENCE_S = 1.0
 

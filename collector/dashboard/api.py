@@ -6,18 +6,18 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from anyk.collector.dashboard.drill import Drill
+from anyk.collector.daemon.follow import Follower
 from anyk.collector.dashboard.gossip import WatchedAverage
-from anyk.collector.dashboard.lookout import Lookout
 from anyk.collector.dashboard.recovery import Recovery
+from anyk.collector.dashboard.recovery_check import Drill
 from anyk.collector.dashboard.series import latest_readings, numeric_series
 from anyk.collector.dashboard.settings import Settings
-from anyk.collector.follow import Follower
+from anyk.collector.dashboard.status_poller import Lookout
 from anyk.common import limits
-from anyk.common.config import Id, validate
+from anyk.common.config.schema import Id, validate
+from anyk.common.config.settings import Model
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.settings import Model
+from anyk.common.net.mesh import Mesh
 
 Json = dict[str, Any]
 Handler = Callable[[Json], Awaitable[object]]

@@ -6,7 +6,7 @@ from typing import Any
 
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
+from anyk.common.net.mesh import Mesh
 
 
 class WatchedAverage:

@@ -6,9 +6,9 @@ import secrets
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from anyk.common.atomic_write import write_file
 from anyk.common.errors import InputError
-from anyk.common.files import write_file
-from anyk.common.text import read_text
+from anyk.common.tables.text import read_text
 
 _LEAST_TOKEN_LENGTH = 16
 

@@ -3,10 +3,10 @@
 from collections import Counter
 from typing import Any
 
-from anyk.collector.archive import Archive
-from anyk.collector.dashboard.drill import Drill
-from anyk.common.mesh import Mesh
-from anyk.common.packets import PacketId
+from anyk.collector.archive.database import Archive
+from anyk.collector.dashboard.recovery_check import Drill
+from anyk.common.data.packets import PacketId
+from anyk.common.net.mesh import Mesh
 
 GENERATIONS = 40
 

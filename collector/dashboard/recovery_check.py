@@ -5,13 +5,13 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from anyk.collector.archive import Archive
+from anyk.collector.archive.database import Archive
 from anyk.collector.collect import collect_from
-from anyk.collector.report import Report
-from anyk.collector.survey import surveying
+from anyk.collector.decode.report import Report
+from anyk.collector.query.crawler import surveying
+from anyk.common.data.packets import PacketId
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import PacketId
+from anyk.common.net.mesh import Mesh
 
 _GRACE_S = 1.0
 _PACKETS_PER_TURN = 10_000

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from anyk.collector.archive import Archive
+from anyk.collector.archive.database import Archive
 from anyk.common.tables.fields import json_value, number_in
 
 # Over all sources. Each is parsed on the event loop.

@@ -13,16 +13,16 @@ from typing import NoReturn
 
 from aiohttp import web
 
+from anyk.collector.daemon.follow import Follower
 from anyk.collector.dashboard import guard
 from anyk.collector.dashboard.api import Api, ForbiddenError, Handler
 from anyk.collector.dashboard.browser import open_page
 from anyk.collector.dashboard.settings import USUAL_PORT, Settings, address_file
-from anyk.collector.follow import Follower
-from anyk.common.config import split_address
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import split_address
 from anyk.common.errors import AnykError, InputError
-from anyk.common.files import write_file
 from anyk.common.limits import MIB
-from anyk.common.mesh import Mesh
+from anyk.common.net.mesh import Mesh
 
 log = logging.getLogger(__name__)
 

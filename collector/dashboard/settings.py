@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from anyk.common.settings import Parameters
+from anyk.common.config.settings import Parameters
 
 USUAL_PORT = 8040
 

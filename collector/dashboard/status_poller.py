@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from anyk.collector.inventory import Inventory, StoredFile
-from anyk.collector.margins import margins
-from anyk.collector.survey import Survey, attachment_points
-from anyk.common.client import Client
-from anyk.common.config import Member
+from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.files.margins import margins
+from anyk.collector.query.crawler import Survey, attachment_points
+from anyk.common.config.schema import Member
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
-from anyk.common.requests import Description
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client
+from anyk.common.wire.requests import Description
 
 _LOOK_EVERY_S, _WATCHED_FOR_S = 1.0, 10.0
 # A node that has just died must not hold up the news of it.

@@ -7,8 +7,8 @@ asked for the names of those sources' latest packets, which is far less than the
 import asyncio
 import contextlib
 
-from anyk.collector.holders import Holder, Holders
-from anyk.collector.report import Report
+from anyk.collector.decode.report import Report
+from anyk.collector.query.holders import Holder, Holders
 from anyk.common.errors import AnykError
 
 # A node that has only just died would take many seconds to be known as dead.

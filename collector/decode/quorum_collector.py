@@ -16,19 +16,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import starmap
 
-from anyk.collector.cross_check import overlooked
-from anyk.collector.holders import Holder, Holders
-from anyk.collector.references import References
-from anyk.collector.report import Report
-from anyk.common.decoding import Method
-from anyk.common.decoding.system import System
+from anyk.collector.decode.cross_check import overlooked
+from anyk.collector.decode.references import References
+from anyk.collector.decode.report import Report
+from anyk.collector.query.holders import Holder, Holders
+from anyk.common.codes.decoding import Method
+from anyk.common.codes.decoding.system import System
+from anyk.common.data.packets import Decoded, Packet, PacketId, Reading
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Decoded, Packet, PacketId, Reading
+from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress
-from anyk.common.records import FOREVER
-from anyk.common.scroll import Scroll
+from anyk.common.storage.records import FOREVER
+from anyk.common.storage.row_reader import Scroll
 
 # The kernel, the hashes and the signatures all release the GIL, so threads use every core.
 _WORTH_A_THREAD_BYTES = 256 * KIB

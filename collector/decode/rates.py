@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from anyk.common.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
-from anyk.common.discus.numerals import cut_numbers
-from anyk.common.discus.packing import Series, guesses, keys_of
-from anyk.common.packets import Reading
+from anyk.common.codes.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
+from anyk.common.codes.discus.numerals import cut_numbers
+from anyk.common.codes.discus.packing import Series, guesses, keys_of
+from anyk.common.data.packets import Reading
 
 _CORRECTION_BITS = 32
 _JUMPS_IN_WINDOWS = (0.5, 1, 2, 4, 16, None)

@@ -4,11 +4,11 @@ import math
 import sqlite3
 from collections.abc import Iterator
 
-from anyk.common.discus.coding import Coding
-from anyk.common.discus.packing import Noted, Series, series_of
+from anyk.common.codes.discus.coding import Coding
+from anyk.common.codes.discus.packing import Noted, Series, series_of
+from anyk.common.data.packets import Packet, PacketId, Reading
 from anyk.common.encoding import Codec, encode
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Packet, PacketId, Reading
+from anyk.common.net.mesh import Mesh
 
 SCHEMA = """
 CREATE TABLE reference_samples (

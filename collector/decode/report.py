@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from anyk.collector.holders import Holder
-from anyk.common.packets import PacketId, Reading
-from anyk.common.settings import Parameters
+from anyk.collector.query.holders import Holder
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import PacketId, Reading
 
 Span = tuple[int, int]  # first and last
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from anyk.common.decoding import Method
-from anyk.common.decoding.system import System
+from anyk.common.codes.decoding import Method
+from anyk.common.codes.decoding.system import System
+from anyk.common.data.packets import Packet, PacketId, Verify
+from anyk.common.data.packets import verify as verify_packet
+from anyk.common.data.rows import Block
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId, Verify
-from anyk.common.packets import verify as verify_packet
-from anyk.common.rows import Block
 
 # Once the open generations' codewords add up to this, the one heard from longest ago is forgotten.
 _HELD_BYTES = 256 * MIB

@@ -7,9 +7,9 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from anyk.collector.export import Write, as_text
+from anyk.collector.export.writers import Write, as_text
+from anyk.common.data.packets import Reading
 from anyk.common.limits import MIB
-from anyk.common.packets import Reading
 
 _ROW_GROUP_BYTES = 32 * MIB
 _READING_OVERHEAD_BYTES = 200

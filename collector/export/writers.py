@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 from msgspec import json
 
+from anyk.common.data.packets import Reading
 from anyk.common.extras import require_extra
-from anyk.common.packets import Reading
 
 Write = Callable[[list[Reading]], None]
 
@@ -31,7 +31,7 @@ def writing(
     """`continues` says that the output has its header already."""
     if form == "parquet":
         require_extra("pyarrow", "parquet", "Parquet")
-        from anyk.collector.parquet import parquet_writer
+        from anyk.collector.export.parquet import parquet_writer
 
         return parquet_writer(output)
     if form == "csv" and not continues:

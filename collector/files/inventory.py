@@ -5,12 +5,12 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from anyk.collector.holders import Holder, Holders
+from anyk.collector.query.holders import Holder, Holders
+from anyk.common.codes.regenerating.encryption import FileSecret
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.mesh import Mesh
-from anyk.common.regenerating.catalog import Entry, FileKey, Rank, name_hash
-from anyk.common.regenerating.dossiers import FileList, Listed, ListFiles
-from anyk.common.regenerating.encryption import FileSecret
+from anyk.common.net.mesh import Mesh
+from anyk.common.storage.fragments import FileList, Listed, ListFiles
+from anyk.common.storage.manifest import Entry, FileKey, Rank, name_hash
 
 _NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 

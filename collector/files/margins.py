@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from anyk.collector.inventory import StoredFile
-from anyk.common.requests import Description
-from anyk.common.settings import Parameters
+from anyk.collector.files.inventory import StoredFile
+from anyk.common.config.settings import Parameters
+from anyk.common.wire.requests import Description
 
 
 def margins(

@@ -8,15 +8,15 @@ from contextlib import aclosing
 from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
-from anyk.collector.holders import Holder
-from anyk.collector.inventory import Inventory
+from anyk.collector.files.inventory import Inventory
+from anyk.collector.query.holders import Holder
+from anyk.common.codes.regenerating.code import combine, identity
+from anyk.common.codes.regenerating.encryption import FileSecret
+from anyk.common.codes.regenerating.ranks import decoding_plan
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.regenerating.catalog import Entry
-from anyk.common.regenerating.code import combine, identity
-from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Stripe
-from anyk.common.regenerating.encryption import FileSecret
-from anyk.common.regenerating.ranks import decoding_plan
+from anyk.common.storage.fragments import Dossier, Draw, Examine, Stripe
+from anyk.common.storage.manifest import Entry
 
 _STRIPES_AT_ONCE = 3
 

@@ -7,14 +7,23 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import pairwise
 
-from anyk.collector.holders import Holder
-from anyk.common.client import Client, NoAnswerError, RefusedError
+from anyk.collector.query.holders import Holder
+from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
-from anyk.common.pages import Cursor, Listing, Page, Sightings
-from anyk.common.regenerating.dossiers import FileQuery
-from anyk.common.requests import Describe, Description, Fetch, Inventory, Mark, Query, ReplyT, Seek
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
+from anyk.common.storage.fragments import FileQuery
+from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
+from anyk.common.wire.requests import (
+    Describe,
+    Description,
+    Fetch,
+    Inventory,
+    Mark,
+    Query,
+    ReplyT,
+    Seek,
+)
 
 _ATTACH_S = 6.0
 _ATTACHMENTS = 64

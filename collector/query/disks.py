@@ -8,11 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from anyk.collector.holders import Holder
-from anyk.common.database import FILE_NAME, Database
+from anyk.collector.query.holders import Holder
+from anyk.common.data.packets import Reading, number
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, DamagedError, InputError
-from anyk.common.packets import Reading, number
-from anyk.common.pages import (
+from anyk.common.storage.database import FILE_NAME, Database
+from anyk.common.storage.fragments import FileQuery, read_files
+from anyk.common.storage.pages import (
     Cursor,
     Listing,
     Page,
@@ -23,11 +25,9 @@ from anyk.common.pages import (
     read_sightings,
     stored_generations,
 )
-from anyk.common.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
-from anyk.common.regenerating.dossiers import FileQuery, read_files
-from anyk.common.requests import Mark, ReplyT
-from anyk.common.samples import Samples
-from anyk.common.store import ReadableStore
+from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
+from anyk.common.storage.store import ReadableStore
+from anyk.common.wire.requests import Mark, ReplyT
 
 _COPY_ATTEMPTS = 5
 

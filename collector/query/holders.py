@@ -4,10 +4,10 @@ import sys
 from collections.abc import Iterable
 from typing import Protocol
 
-from anyk.common.packets import Reading
-from anyk.common.pages import Cursor, Listing, Page, Sightings
-from anyk.common.regenerating.dossiers import FileQuery
-from anyk.common.requests import Mark, ReplyT
+from anyk.common.data.packets import Reading
+from anyk.common.storage.fragments import FileQuery
+from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
+from anyk.common.wire.requests import Mark, ReplyT
 
 
 class Holder(Protocol):

@@ -16,15 +16,16 @@ from pydantic import (
 )
 
 from anyk.common import limits
+from anyk.common.config.settings import Model, Parameters, Tuning
 from anyk.common.errors import InputError
 from anyk.common.keys import KEY_BYTES, SIGNATURE_BYTES, Identity, is_public_key
-from anyk.common.settings import Model, Parameters, Tuning
-from anyk.common.text import read_text
+from anyk.common.tables.text import read_text
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
 DATA_DIR = Path("data")
 DEFAULT_PORT = 7000
+LOOPBACK = "127.0.0.1"
 
 
 def check_node_id(text: str) -> str:

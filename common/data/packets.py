@@ -14,10 +14,10 @@ from itertools import count, repeat
 
 from msgspec import Struct
 
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId, encode
 from anyk.common.errors import DamagedError
 from anyk.common.keys import SIGNATURE_BYTES, Certificate, Identity, is_signed_by
-from anyk.common.samples import Samples
 
 _PURPOSE = b"anyk packet\0"
 _LENGTH_BYTES = 4

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from msgspec import Meta, Struct
 
 from anyk.common import limits
+from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536, Field
-from anyk.common.packets import Packet, PacketId
 
 if TYPE_CHECKING:
     from random import Random

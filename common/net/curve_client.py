@@ -9,10 +9,10 @@ from functools import cache
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from anyk.common.client import Client, NoAnswerError
-from anyk.common.config import Peer
+from anyk.common.config.schema import Peer
 from anyk.common.keys import Identity
-from anyk.common.sockets import Context, Reader, Socket, new_dealer, resolve
+from anyk.common.net.rpc import Client, NoAnswerError
+from anyk.common.net.sockets import Context, Reader, Socket, new_dealer, resolve
 
 _EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED

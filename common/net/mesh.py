@@ -4,10 +4,10 @@ run unchanged on daemons and in the simulator."""
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
-from anyk.common.client import Client
-from anyk.common.config import Member, MeshConfig
+from anyk.common.config.schema import Member, MeshConfig
 from anyk.common.errors import InputError
 from anyk.common.keys import Identity
+from anyk.common.net.rpc import Client
 
 
 class Mesh(ABC):

@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from anyk.common.config import split_address
+from anyk.common.config.schema import split_address
 from anyk.common.errors import AnykError
 
 _PATIENCE_S = 5

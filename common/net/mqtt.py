@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 import aiomqtt
 
-from anyk.common.config import Broker, split_address
+from anyk.common.config.schema import Broker, split_address
 from anyk.common.errors import InputError
-from anyk.common.text import read_text
+from anyk.common.tables.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from anyk.common import limits
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.requests import (
+from anyk.common.wire.requests import (
     REPLY,
     RESULT,
     WIRE_VERSION,

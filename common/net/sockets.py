@@ -8,7 +8,7 @@ from typing import Any
 import zmq
 
 from anyk.common import limits
-from anyk.common.config import split_address
+from anyk.common.config.schema import split_address
 from anyk.common.keys import Identity, curve_public_key
 
 Socket = zmq.Socket[bytes]

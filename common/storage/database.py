@@ -4,7 +4,7 @@ import sqlite3
 from pathlib import Path
 
 from anyk.common.errors import DamagedError, InputError
-from anyk.common.records import OWNER, Owner
+from anyk.common.storage.records import OWNER, Owner
 
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"anyk")

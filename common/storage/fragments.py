@@ -6,10 +6,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
+from anyk.common.codes.regenerating.code import MOST_HOLDERS, combine
 from anyk.common.encoding import Count, NodeId
-from anyk.common.regenerating.catalog import Entry, FileKey, Rank, Record
-from anyk.common.regenerating.code import MOST_HOLDERS, combine
-from anyk.common.store import OnDamage, ReadableStore, Table
+from anyk.common.storage.manifest import Entry, FileKey, Rank, Record
+from anyk.common.storage.store import OnDamage, ReadableStore, Table
 
 _FILES_PER_LIST = 128
 

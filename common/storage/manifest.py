@@ -11,10 +11,10 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from anyk.common import limits
+from anyk.common.codes.regenerating.code import MOST_HOLDERS, Code, combine
+from anyk.common.codes.regenerating.fingerprints import FINGERPRINT_BYTES, Fingerprints
 from anyk.common.encoding import Count, NodeId, Point, encode, short_digest
 from anyk.common.keys import Identity, is_signed_by
-from anyk.common.regenerating.code import MOST_HOLDERS, Code, combine
-from anyk.common.regenerating.fingerprints import FINGERPRINT_BYTES, Fingerprints
 
 _PURPOSE = b"anyk file\0"
 _LARGEST_BLOCK_BYTES = 64 * limits.KIB

@@ -11,11 +11,11 @@ from typing import TypeVar
 from msgspec import Struct
 
 from anyk.common import limits
+from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.rows import Block, names_in
 from anyk.common.encoding import Count, short_digest
-from anyk.common.packets import Packet, PacketId
-from anyk.common.records import OUTBOX, OUTBOX_SLOT, ROWS
-from anyk.common.rows import Block, names_in
-from anyk.common.store import OnDamage, ReadableStore
+from anyk.common.storage.records import OUTBOX, OUTBOX_SLOT, ROWS
+from anyk.common.storage.store import OnDamage, ReadableStore
 
 # So that one listing holds a node up for milliseconds only.
 _LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256

@@ -5,13 +5,13 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.discus.coding import Coding
+from anyk.common.codes.discus.coding import Coding
+from anyk.common.data.packets import PacketId
+from anyk.common.data.rows import Block
 from anyk.common.encoding import Coordinate, Count, NodeId, Point
 from anyk.common.impairments import Impairments
 from anyk.common.keys import Revocation
-from anyk.common.packets import PacketId
-from anyk.common.rows import Block
-from anyk.common.store import Table
+from anyk.common.storage.store import Table
 
 
 class Owner(Struct, array_like=True):

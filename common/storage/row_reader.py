@@ -3,9 +3,9 @@
 from collections import deque
 from typing import Generic, Protocol, TypeVar
 
+from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.pages import Cursor, Page
-from anyk.common.rows import Block
+from anyk.common.storage.pages import Cursor, Page
 
 
 class Paged(Protocol):

@@ -6,7 +6,7 @@ from functools import cache
 
 from anyk.common.errors import InputError
 from anyk.common.tables.splitting import folded
-from anyk.common.text import LINE_CHARACTERS, TextFile
+from anyk.common.tables.text import LINE_CHARACTERS, TextFile
 
 # Titles, the header and unit rows are looked for this far into a file.
 PREAMBLE_ROWS = 64

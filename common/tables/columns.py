@@ -12,7 +12,7 @@ from anyk.common.tables.cells import (
 )
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
 from anyk.common.tables.splitting import SEPARATORS, separators_of, split
-from anyk.common.text import TextFile
+from anyk.common.tables.text import TextFile
 
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
 

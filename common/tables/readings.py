@@ -13,7 +13,7 @@ from anyk.common.tables.cells import (
 )
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.splitting import folded, separators_of, split
-from anyk.common.text import TextFile
+from anyk.common.tables.text import TextFile
 
 # Line number, text, and the source that it names, known or not.
 Record = tuple[int, str, str]

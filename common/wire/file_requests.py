@@ -5,10 +5,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
+from anyk.common.codes.regenerating.code import MOST_HOLDERS
 from anyk.common.encoding import Count, NodeId
-from anyk.common.regenerating.catalog import FileKey, Record
-from anyk.common.regenerating.code import MOST_HOLDERS
-from anyk.common.regenerating.dossiers import Fragment, Holding
+from anyk.common.storage.fragments import Fragment, Holding
+from anyk.common.storage.manifest import FileKey, Record
 
 Age = Annotated[float, Meta(ge=0, le=1e12)]
 

@@ -5,15 +5,16 @@ from typing import Annotated, TypeVar
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.averages import Averaged, Question
-from anyk.common.discus.coding import Coding
+from anyk.common.codes.discus.coding import Coding
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
 from anyk.common.keys import Revocation
-from anyk.common.pages import Codewords, Cursor, Listing, Page, Sightings
-from anyk.common.records import Size
-from anyk.common.regenerating.dossiers import Dossier, FileList, FileQuery, Stripe
-from anyk.common.regenerating.requests import (
+from anyk.common.storage.fragments import Dossier, FileList, FileQuery, Stripe
+from anyk.common.storage.pages import Codewords, Cursor, Listing, Page, Sightings
+from anyk.common.storage.records import Size
+from anyk.common.wire.averages import Averaged, Question
+from anyk.common.wire.file_requests import (
     FellowRequest,
     FileOrder,
     Here,
@@ -21,7 +22,6 @@ from anyk.common.regenerating.requests import (
     Mend,
     Mending,
 )
-from anyk.common.samples import Samples
 
 WIRE_VERSION = 1
 

@@ -1,6 +1,6 @@
 """Whether `mix` would spread a mesh's readings for less than `dec`."""
 
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.node.protocol.schemes.dec import holder_chance
 
 # Below this, the saving is not worth the wait for a generation to gather.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from anyk.common import limits
-from anyk.common.config import check_node_id, validate
+from anyk.common.config.schema import check_node_id, validate
+from anyk.common.config.settings import Parameters, usual_any
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
-from anyk.common.settings import Parameters, usual_any
-from anyk.deploy.topology import Topology
-from anyk.node.protocol.geography import Region, Surroundings, point_on_edge
+from anyk.deploy.layout.topology import Topology
+from anyk.node.protocol.routing.geography import Region, Surroundings, point_on_edge
 from anyk.node.protocol.schemes import find_scheme, require_roles
 
 PERIMETER = "perimeter"

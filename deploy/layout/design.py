@@ -8,12 +8,12 @@ from numbers import Integral, Real
 from pathlib import Path
 
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
-from anyk.deploy import topology as layouts
-from anyk.deploy.blueprint import Blueprint, draw_up
-from anyk.deploy.graph_files import read_graph, read_links
-from anyk.deploy.position_files import read_positions
-from anyk.deploy.topology import Topology
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout import topology as layouts
+from anyk.deploy.layout.blueprint import Blueprint, draw_up
+from anyk.deploy.layout.graph_files import read_graph, read_links
+from anyk.deploy.layout.position_files import read_positions
+from anyk.deploy.layout.topology import Topology
 
 OnNote = Callable[[str], None]
 

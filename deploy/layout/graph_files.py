@@ -7,9 +7,9 @@ from anyk.common.errors import InputError
 from anyk.common.tables.columns import Column, read_table
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.readings import Ids
-from anyk.common.text import TextFile, whole_text
-from anyk.deploy.position_files import LATITUDES, LONGITUDES, Positions, in_metres
-from anyk.deploy.topology import Topology, flattened
+from anyk.common.tables.text import TextFile, whole_text
+from anyk.deploy.layout.position_files import LATITUDES, LONGITUDES, Positions, in_metres
+from anyk.deploy.layout.topology import Topology, flattened
 
 _LINK_COLUMNS = (
     Column("from", ("sender", "source", "src", "tx", "a", "node1")),

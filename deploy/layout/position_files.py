@@ -5,7 +5,7 @@ import statistics
 
 from anyk.common.errors import InputError
 from anyk.common.tables.columns import Column, read_table
-from anyk.common.text import TextFile
+from anyk.common.tables.text import TextFile
 
 Positions = dict[str, tuple[float, ...] | None]
 

@@ -10,11 +10,11 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import anyk
-from anyk.common.config import NodeConfig, load
-from anyk.common.files import write_file
-from anyk.common.text import read_text
-from anyk.deploy.mesh_folder import NODE_FILE, MeshFolder
-from anyk.deploy.provision import write_config
+from anyk.client.mesh_folder import NODE_FILE, MeshFolder
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import NodeConfig, load
+from anyk.common.tables.text import read_text
+from anyk.deploy.provision.folder import write_config
 
 
 def service_name(node: str) -> str:

@@ -8,7 +8,10 @@ from typing import Any
 
 import tomli_w
 
-from anyk.common.config import (
+from anyk.client import mesh_folder as names
+from anyk.client.mesh_folder import MeshFolder, node_folder
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import (
     ClientKeys,
     Member,
     MeshConfig,
@@ -18,15 +21,12 @@ from anyk.common.config import (
     read_toml,
     topic_level,
 )
+from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
-from anyk.common.files import write_file
 from anyk.common.keys import Certificate, Identity
-from anyk.common.settings import Parameters
-from anyk.deploy import mesh_folder as names
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.mesh_folder import MeshFolder, node_folder
-from anyk.deploy.ports import free_addresses
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.deploy.provision.ports import free_addresses
 
 SENSOR_TOPIC = "sensors/{id}/#"
 

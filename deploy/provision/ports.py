@@ -4,10 +4,9 @@ import random
 import socket
 from collections.abc import Collection
 
-from anyk.common.config import split_address
+from anyk.common.config.schema import LOOPBACK, split_address
 from anyk.common.errors import AnykError
 
-LOOPBACK = "127.0.0.1"
 # Below the ports that Linux hands to outgoing connections, which a mesh makes by the thousand.
 _PORTS = range(10_000, 32_768)
 

@@ -11,17 +11,24 @@ from typing import Any
 
 import yaml
 
+from anyk.client.mesh_folder import COLLECTOR_KEY_FILE, MESH_FILE, MeshFolder
 from anyk.collector.dashboard.settings import USUAL_PORT
-from anyk.common.config import NodeConfig, Subscription, load, split_address, topic_level
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import (
+    LOOPBACK,
+    NodeConfig,
+    Subscription,
+    load,
+    split_address,
+    topic_level,
+)
 from anyk.common.errors import InputError
-from anyk.common.files import write_file
-from anyk.common.text import read_text
-from anyk.deploy.blueprint import Blueprint, draw_up
-from anyk.deploy.bundles import service_name, write_bundle
-from anyk.deploy.mesh_folder import COLLECTOR_KEY_FILE, MESH_FILE, MeshFolder
-from anyk.deploy.ports import LOOPBACK, free_addresses
-from anyk.deploy.provision import SENSOR_TOPIC, provision, subscription_of, write_config
-from anyk.deploy.topology import grid
+from anyk.common.tables.text import read_text
+from anyk.deploy.layout.blueprint import Blueprint, draw_up
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.bundles import service_name, write_bundle
+from anyk.deploy.provision.folder import SENSOR_TOPIC, provision, subscription_of, write_config
+from anyk.deploy.provision.ports import free_addresses
 
 FILE_NAME = "docker-compose.yml"
 _HEADING = "# Written by `anyk deploy compose`. See docs/compose.md.\n"

@@ -15,10 +15,10 @@ from typing import NoReturn
 
 from setproctitle import setproctitle
 
-from anyk.common.config import NodeConfig
+from anyk.client.mesh_folder import LOG_FILE
+from anyk.common.config.schema import NodeConfig
 from anyk.common.errors import AnykError
-from anyk.common.logs import start_logging
-from anyk.deploy.mesh_folder import LOG_FILE
+from anyk.common.net.logs import start_logging
 from anyk.node.process import run_daemon
 from anyk.node.transport import AddressInUseError
 

@@ -12,14 +12,14 @@ import sys
 import time
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
 
-from anyk.common.config import split_address
-from anyk.common.database import FILE_NAME
+from anyk.client.mesh_folder import LOG_FILE, MeshFolder
+from anyk.client.status import Watch
+from anyk.common.config.schema import LOOPBACK, split_address
 from anyk.common.errors import AnykError, InputError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.deploy import ports
-from anyk.deploy.mesh_folder import LOG_FILE, MeshFolder
-from anyk.deploy.provision import move_nodes
-from anyk.deploy.status import Watch
+from anyk.common.storage.database import FILE_NAME
+from anyk.deploy.provision import ports
+from anyk.deploy.provision.folder import move_nodes
 
 _PORT_ATTEMPTS = 3
 _LINK_PATIENCE_S = 30.0
@@ -149,7 +149,7 @@ def _launch(mesh: MeshFolder, nodes: Collection[str]) -> None:
     for attempt in range(1, _PORT_ATTEMPTS + 1):
         busy = []
         for node, answer in _fork_daemons(mesh, nodes).items():
-            is_local = split_address(mesh.members[node].address)[0] == ports.LOOPBACK
+            is_local = split_address(mesh.members[node].address)[0] == LOOPBACK
             if answer["port_is_busy"] and is_local and attempt < _PORT_ATTEMPTS:
                 busy.append(node)
             elif answer["error"]:
@@ -169,7 +169,7 @@ def _fork_daemons(mesh: MeshFolder, nodes: Collection[str]) -> dict[str, dict[st
         return {}
     node_of = {str(mesh.config_file(node)): node for node in nodes}
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", "anyk.deploy.launcher", *node_of],
+        [sys.executable, "-P", "-m", "anyk.deploy.targets.launcher", *node_of],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

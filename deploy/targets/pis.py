@@ -13,16 +13,16 @@ from pathlib import Path
 
 import yaml
 
-from anyk.common.config import DEFAULT_PORT, split_address
+from anyk.client.mesh_folder import MESH_FILE, MeshFolder
+from anyk.common.atomic_write import write_file
+from anyk.common.config.schema import DEFAULT_PORT, split_address
 from anyk.common.errors import InputError
-from anyk.common.files import write_file
 from anyk.common.tables.columns import Column, Row, read_table
 from anyk.common.tables.readings import Ids
-from anyk.common.text import TextFile
-from anyk.deploy.bundles import service_name, write_bundle
-from anyk.deploy.mesh_folder import MESH_FILE, MeshFolder
-from anyk.deploy.position_files import HOST_HEADERS, ID_COLUMN
-from anyk.deploy.provision import write_config
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout.position_files import HOST_HEADERS, ID_COLUMN
+from anyk.deploy.provision.bundles import service_name, write_bundle
+from anyk.deploy.provision.folder import write_config
 
 FOLDER = "pi"
 DATA_DIR = Path("/var/lib/anyk")

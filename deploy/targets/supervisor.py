@@ -9,13 +9,13 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from anyk.common.database import FILE_NAME as STORE_FILE
+from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import AnykError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.deploy import cluster, compose
-from anyk.deploy.bundles import service_name
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.pis import DATA_DIR, ssh_command
+from anyk.common.storage.database import FILE_NAME as STORE_FILE
+from anyk.deploy.provision.bundles import service_name
+from anyk.deploy.targets import compose, local
+from anyk.deploy.targets.pis import DATA_DIR, ssh_command
 
 _SSH_SESSIONS = 16
 
@@ -55,11 +55,11 @@ async def bring_up(
 ) -> list[str]:
     """Returns, once they are linked, those that were not running."""
     if mesh.config.runs_on == "local":
-        return await cluster.up(mesh, nodes, on_progress)
+        return await local.up(mesh, nodes, on_progress)
     supervisor = _remote(mesh)
     running = await supervisor.running(nodes)
     await supervisor.start(nodes)
-    await cluster.await_links(mesh, list(nodes), on_progress)
+    await local.await_links(mesh, list(nodes), on_progress)
     return [node for node in nodes if node not in running]
 
 
@@ -74,22 +74,22 @@ class _OfFolder(Supervisor):
 
 class _Local(_OfFolder):
     async def start(self, nodes: Sequence[str]) -> None:
-        await cluster.on_a_thread(cluster.launch, self._mesh, nodes)
+        await local.on_a_thread(local.launch, self._mesh, nodes)
 
     async def stop(self, nodes: Sequence[str]) -> None:
-        await cluster.on_a_thread(cluster.down, self._mesh, nodes)
+        await local.on_a_thread(local.down, self._mesh, nodes)
 
     async def kill(self, nodes: Sequence[str]) -> None:
-        await cluster.on_a_thread(cluster.kill, self._mesh, nodes)
+        await local.on_a_thread(local.kill, self._mesh, nodes)
 
     async def destroy(self, nodes: Sequence[str]) -> None:
-        await cluster.on_a_thread(cluster.destroy, self._mesh, nodes)
+        await local.on_a_thread(local.destroy, self._mesh, nodes)
 
     async def pause(self, nodes: Sequence[str]) -> None:
-        cluster.send_signal(self._mesh, nodes, signal.SIGSTOP)
+        local.send_signal(self._mesh, nodes, signal.SIGSTOP)
 
     async def resume(self, nodes: Sequence[str]) -> None:
-        cluster.send_signal(self._mesh, nodes, signal.SIGCONT)
+        local.send_signal(self._mesh, nodes, signal.SIGCONT)
 
 
 class _Compose(_OfFolder):

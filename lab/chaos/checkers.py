@@ -7,11 +7,11 @@ it in the protocol is checked with promise 3: rows hold only packets that a sour
 from hashlib import blake2b
 
 from anyk.common import limits
+from anyk.common.data.packets import PacketId
+from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.packets import PacketId
-from anyk.common.records import DELIVERIES, OUTBOX, PROGRESS, ROWS
-from anyk.common.requests import REPLY, RESULT, Stored
-from anyk.common.rows import Block
+from anyk.common.storage.records import DELIVERIES, OUTBOX, PROGRESS, ROWS
+from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
 from anyk.node.protocol.node import Effects

@@ -7,8 +7,8 @@ from random import Random
 from typing import Any
 
 from anyk.common.impairments import LinkModel
-from anyk.deploy.blueprint import Blueprint, draw_up
-from anyk.deploy.topology import Topology, grid, random_geometric, ring
+from anyk.deploy.layout.blueprint import Blueprint, draw_up
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.lab.faults.scenario import Scenario
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World

@@ -3,13 +3,13 @@
 from io import BytesIO
 from random import Random
 
-from anyk.collector.inventory import Inventory
-from anyk.collector.retrieval import retrieve
+from anyk.client.files import put_file
+from anyk.client.repair import repair_mesh
+from anyk.collector.files.inventory import Inventory
+from anyk.collector.files.retrieval import retrieve
 from anyk.common.errors import AnykError
-from anyk.deploy.files import put_file
-from anyk.deploy.repair import repair_mesh
+from anyk.lab.chaos.checkers import BrokenPromiseError
 from anyk.lab.sim.cards import Cards
-from anyk.lab.sim.checkers import BrokenPromiseError
 from anyk.lab.sim.mesh import SimulatedMesh
 
 _NAME = "keepsake"

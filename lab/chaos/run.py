@@ -8,22 +8,22 @@ from random import Random
 from typing import Any
 
 from anyk.collector.collect import Origin, collect_from, collect_once
-from anyk.common import packets
+from anyk.common.data import packets
+from anyk.common.data.packets import Reading
 from anyk.common.impairments import LinkModel
-from anyk.common.packets import Reading
-from anyk.common.requests import SourceState
-from anyk.deploy.blueprint import Blueprint
+from anyk.common.wire.requests import SourceState
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.lab.chaos.checkers import BrokenPromiseError, Rows, Trace, Traffic
+from anyk.lab.chaos.gossip_checker import SERIAL_COLUMN, Conservation
+from anyk.lab.chaos.random_faults import Gremlins, random_blueprint, random_links, random_scenario
+from anyk.lab.chaos.repair_checker import Keepsake
 from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.play import Listener, Performance
 from anyk.lab.faults.steps import Step, Verb
 from anyk.lab.sim.cards import Cards
-from anyk.lab.sim.checkers import BrokenPromiseError, Rows, Trace, Traffic
-from anyk.lab.sim.conservation import SERIAL_COLUMN, Conservation
-from anyk.lab.sim.keepsake import Keepsake
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
-from anyk.lab.sim.misfortune import Gremlins, random_blueprint, random_links, random_scenario
 from anyk.lab.sim.world import World
 from anyk.node.protocol.schemes.lt import LtScheme
 

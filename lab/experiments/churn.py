@@ -7,13 +7,13 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
+from anyk.client.files import get_file, put_file
 from anyk.collector.collect import Origin
 from anyk.common import graphs
+from anyk.common.codes.regenerating.code import Code
+from anyk.common.config.settings import Tuning
 from anyk.common.errors import AnykError, InputError
-from anyk.common.regenerating.code import Code
-from anyk.common.settings import Tuning
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.files import get_file, put_file
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.faults.traces import Changes
 from anyk.lab.planning import DAY_S, Churn, estimate_churn, unavailability
 from anyk.lab.sim.mesh import SimulatedMesh

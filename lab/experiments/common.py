@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from random import Random
 
-from anyk.common.decoding import Method
+from anyk.common.codes.decoding import Method
+from anyk.common.data.packets import Body, seal
+from anyk.common.data.rows import Block
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import KEY_BYTES, Certificate, Identity
-from anyk.common.packets import Body, seal
-from anyk.common.rows import Block
-from anyk.common.samples import Samples
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.bare import BareWorld
 from anyk.lab.sim.queries import Examiner
 

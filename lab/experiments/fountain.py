@@ -5,11 +5,11 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.common import packets
-from anyk.common.decoding.system import System
-from anyk.common.degrees import constant_degree
+from anyk.common.codes.decoding.system import System
+from anyk.common.codes.degrees import constant_degree
+from anyk.common.data import packets
 from anyk.common.errors import InputError
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.common import DECODERS, CentralEncoder, require, spread_world
 from anyk.node.protocol.schemes.fountain import FountainOptions
 from anyk.node.protocol.schemes.lt import nodes_for

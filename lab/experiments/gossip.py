@@ -6,11 +6,11 @@ from random import Random
 from statistics import fmean
 from typing import Any, Literal
 
-from anyk.common.averages import LONGEST_PATIENCE_S, Field, GossipMethod, Question
 from anyk.common.errors import AnykError, InputError
-from anyk.common.requests import Average, Refusal
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.topology import Topology
+from anyk.common.wire.averages import LONGEST_PATIENCE_S, Field, GossipMethod, Question
+from anyk.common.wire.requests import Average, Refusal
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.deploy.layout.topology import Topology
 from anyk.lab.sim.bare import BareWorld
 
 Landscape = Literal["linear", "diffused", "spike"]

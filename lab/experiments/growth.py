@@ -9,15 +9,16 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.collector.sink import Sink
-from anyk.common import graphs, packets
-from anyk.common.decoding import Method
-from anyk.common.decoding.system import System
-from anyk.common.degrees import growth_transitions, ideal_soliton, robust_soliton
+from anyk.collector.decode.sink import Sink
+from anyk.common import graphs
+from anyk.common.codes.decoding import Method
+from anyk.common.codes.decoding.system import System
+from anyk.common.codes.degrees import growth_transitions, ideal_soliton, robust_soliton
+from anyk.common.data import packets
 from anyk.common.errors import InputError
-from anyk.common.pages import Codewords
-from anyk.common.requests import Tap
-from anyk.deploy.blueprint import Blueprint
+from anyk.common.storage.pages import Codewords
+from anyk.common.wire.requests import Tap
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.common import CentralEncoder, require, sensed_world
 from anyk.lab.sim.bare import BareWorld
 from anyk.node.protocol.schemes.growth import GrowthOptions

@@ -7,8 +7,8 @@ from random import Random
 from statistics import median, quantiles
 from typing import Any
 
-from anyk.common.degrees import Degrees
-from anyk.deploy.blueprint import Blueprint
+from anyk.common.codes.degrees import Degrees
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.common import DECODERS, require, spread_world
 from anyk.lab.sim.bare import BareWorld
 from anyk.node.protocol.schemes.lt import nodes_for

@@ -4,12 +4,12 @@ from io import BytesIO
 from random import Random
 from typing import Any
 
+from anyk.client.files import get_file, put_file
+from anyk.client.repair import repair_mesh
 from anyk.collector.collect import Origin
+from anyk.common.codes.regenerating.code import Code
 from anyk.common.errors import AnykError
-from anyk.common.regenerating.code import Code
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.files import get_file, put_file
-from anyk.deploy.repair import repair_mesh
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.store import linked_world
 

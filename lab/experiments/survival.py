@@ -5,7 +5,7 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.common import spread_world
 
 

@@ -6,13 +6,13 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
-from anyk.common.client import NoAnswerError
+from anyk.client.status import Watch
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
-from anyk.common.mesh import Mesh
-from anyk.common.requests import Corrupt, Description, Impair
-from anyk.deploy.status import Watch
-from anyk.deploy.supervisor import Supervisor
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import NoAnswerError
+from anyk.common.wire.requests import Corrupt, Description, Impair
+from anyk.deploy.targets.supervisor import Supervisor
 from anyk.lab.faults.steps import Step, Verb
 
 _ORDERED = {Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.CORRUPT}

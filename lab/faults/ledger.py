@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from random import Random
 
-from anyk.common.client import Client, NoAnswerError, RefusedError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
-from anyk.common.requests import Append, Description, Stored
-from anyk.common.samples import Samples
+from anyk.common.data.packets import Reading
+from anyk.common.data.samples import Samples
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
+from anyk.common.wire.requests import Append, Description, Stored
 from anyk.lab.faults.scenario import Workload
 
 _PATIENCE_S = 2.0

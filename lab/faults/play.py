@@ -9,13 +9,13 @@ from functools import partial
 from itertools import count, takewhile
 
 from anyk.collector.collect import collect_from
-from anyk.collector.survey import Survey
+from anyk.collector.query.crawler import Survey
 from anyk.common import limits
+from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError, InputError
-from anyk.common.mesh import Mesh
-from anyk.common.packets import Reading
-from anyk.deploy.supervisor import Supervisor
-from anyk.deploy.topology import Topology
+from anyk.common.net.mesh import Mesh
+from anyk.deploy.layout.topology import Topology
+from anyk.deploy.targets.supervisor import Supervisor
 from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.scenario import AnyFault, Scenario

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from anyk.common.config import Id
-from anyk.common.settings import Model
+from anyk.common.config.schema import Id
+from anyk.common.config.settings import Model
 from anyk.common.units import parse_duration, parse_share, parse_size
 
 

@@ -11,7 +11,7 @@ from random import Random
 
 from anyk.common.errors import InputError
 from anyk.common.units import parse_share
-from anyk.deploy.topology import Topology
+from anyk.deploy.layout.topology import Topology
 from anyk.lab.faults import scenario as kinds
 from anyk.lab.faults.traces import read_trace
 

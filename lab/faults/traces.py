@@ -6,7 +6,7 @@ from anyk.common.errors import InputError
 from anyk.common.tables.cells import Rows
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.splitting import separators_of, split
-from anyk.common.text import TextFile
+from anyk.common.tables.text import TextFile
 
 # Alternately the times at which a host came up and went down, in seconds.
 Changes = list[float]

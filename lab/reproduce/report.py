@@ -11,10 +11,10 @@ from pathlib import Path
 from string import Template
 
 import anyk
-from anyk.common.files import replacing, write_file
+from anyk.common.atomic_write import replacing, write_file
 from anyk.lab.reproduce.figures import Claim, Figure, Verdict
 from anyk.lab.reproduce.plots import draw
-from anyk.lab.reproduce.studies import STUDIES
+from anyk.lab.reproduce.studies.registry import STUDIES
 
 _QUICK = (
     "These are the quick sizes: most meshes are much smaller than the papers', and have few runs, "

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from anyk.common.progress import OnProgress
-from anyk.deploy.design import Design, blueprint_of
+from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.lab.parallel import Run
 
 K = TypeVar("K", bound=Hashable)

@@ -9,22 +9,22 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from random import Random
 
-from anyk.common import packets
+from anyk.common.config.settings import Tuning
+from anyk.common.data import packets
+from anyk.common.data.rows import Block
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError
-from anyk.common.requests import Append, Refusal, Seal
-from anyk.common.rows import Block
-from anyk.common.samples import Samples
-from anyk.common.settings import Tuning
-from anyk.deploy.blueprint import Blueprint
+from anyk.common.wire.requests import Append, Refusal, Seal
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.disk import Disk
 from anyk.lab.sim.world import GOOD_LINKS, make_profiles, rare_garbage_collection
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.links import Links
 from anyk.node.protocol.node import Node
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.links import Links
+from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.timers import Timers
+from anyk.node.protocol.store.row_store import Shelf
 
 # Arrival time, sender, receiver, message.
 _Transit = tuple[float, str, str, Message]

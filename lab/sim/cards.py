@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from anyk.collector.disks import StoredNode
-from anyk.collector.holders import Holder
+from anyk.collector.query.disks import StoredNode
+from anyk.collector.query.holders import Holder
 from anyk.lab.sim.world import World
 
 

@@ -8,9 +8,9 @@ from random import Random
 from typing import TYPE_CHECKING
 
 from anyk.lab.sim.disk import Disk, DiskFullError
-from anyk.node.protocol.host import Host, Profile
 from anyk.node.protocol.node import Effects, Node
-from anyk.node.protocol.timers import Timers
+from anyk.node.protocol.runtime.host import Host, Profile
+from anyk.node.protocol.runtime.timers import Timers
 
 if TYPE_CHECKING:
     from anyk.lab.sim.world import World

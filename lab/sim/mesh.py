@@ -9,11 +9,11 @@ import selectors
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
-from anyk.common.client import Client
-from anyk.common.config import Member, MeshConfig
+from anyk.common.config.schema import Member, MeshConfig
 from anyk.common.keys import Identity
-from anyk.common.mesh import Mesh
-from anyk.deploy.supervisor import Supervisor
+from anyk.common.net.mesh import Mesh
+from anyk.common.net.rpc import Client
+from anyk.deploy.targets.supervisor import Supervisor
 from anyk.lab.sim.machine import WALL_START_S, Machine
 from anyk.lab.sim.world import World
 

@@ -8,13 +8,13 @@ from functools import cache
 from random import Random
 from typing import Literal
 
-from anyk.common.decoding import Method
-from anyk.common.decoding.system import System
+from anyk.common.codes.decoding import Method
+from anyk.common.codes.decoding.system import System
+from anyk.common.data.packets import Packet, Verify
+from anyk.common.data.rows import Block
 from anyk.common.keys import Identity
-from anyk.common.packets import Packet, Verify
-from anyk.common.records import OWN_SLOTS
-from anyk.common.rows import Block
-from anyk.deploy.topology import Topology
+from anyk.common.storage.records import OWN_SLOTS
+from anyk.deploy.layout.topology import Topology
 
 Query = Literal["random", "nearest"]
 

@@ -1,7 +1,7 @@
 """A scenario, played in the simulator."""
 
 from anyk.common.impairments import LinkModel
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.faults.play import Listener, Performance, Sample
 from anyk.lab.faults.scenario import Scenario
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor

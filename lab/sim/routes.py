@@ -1,7 +1,7 @@
 """Follows routes through a world's nodes, each step decided by that node's own router."""
 
 from anyk.lab.sim.world import World
-from anyk.node.protocol.routing import End, Route, Router, ToNode
+from anyk.node.protocol.routing.router import End, Route, Router, ToNode
 
 
 class Routes:

@@ -4,15 +4,15 @@ import math
 from random import Random
 from typing import Any
 
-from anyk.common.decoding import Method
+from anyk.client.upload import send_all
+from anyk.common.codes.decoding import Method
+from anyk.common.config.settings import Tuning
+from anyk.common.data.rows import Block
+from anyk.common.data.samples import Samples
 from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
-from anyk.common.records import ROWS
-from anyk.common.rows import Block
-from anyk.common.samples import Samples
-from anyk.common.settings import Tuning
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.upload import send_all
+from anyk.common.storage.records import ROWS
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.queries import Examiner, Query, chooser
 from anyk.lab.sim.world import GOOD_LINKS, World

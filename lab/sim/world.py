@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from functools import lru_cache
 from random import Random
 
-from anyk.common import packets
+from anyk.common.config.settings import Tuning
+from anyk.common.data import packets
 from anyk.common.impairments import Channel, LinkModel
 from anyk.common.keys import KEY_BYTES, Certificate, Identity
-from anyk.common.settings import Tuning
-from anyk.deploy.blueprint import Blueprint
+from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.machine import Arrival, Machine
-from anyk.node.protocol.host import Profile
 from anyk.node.protocol.node import Effects
+from anyk.node.protocol.runtime.host import Profile
 from anyk.node.protocol.schemes import find_scheme
 
 # Time moves in whole ticks, so that it is exact, and what arrives together shares a turn.

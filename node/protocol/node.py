@@ -21,9 +21,9 @@ from typing import NamedTuple
 
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.pages import read_page, read_sightings
-from anyk.common.regenerating.requests import FileOrder, Mend
-from anyk.common.requests import (
+from anyk.common.storage.pages import read_page, read_sightings
+from anyk.common.wire.file_requests import FileOrder, Mend
+from anyk.common.wire.requests import (
     CALL,
     WIRE_VERSION,
     Append,
@@ -48,23 +48,23 @@ from anyk.common.requests import (
     Tap,
     version_mismatch,
 )
-from anyk.node.protocol.faults import Faults
-from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.gossip.census import Census
-from anyk.node.protocol.gossip.desk import Desk
-from anyk.node.protocol.host import Host, Message, Profile
-from anyk.node.protocol.neighborhood import Neighborhood
-from anyk.node.protocol.outbox import Outbox
-from anyk.node.protocol.queries import Queries
-from anyk.node.protocol.repair.mender import Mender
-from anyk.node.protocol.revocations import Revocations
-from anyk.node.protocol.rights import Role, Turnstile, forbid
-from anyk.node.protocol.scheme import Scheme
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.sizing import Sizing, size_of
-from anyk.node.protocol.source import Source
-from anyk.node.protocol.stream import FRAME
-from anyk.node.protocol.updates import Updates
+from anyk.node.protocol.gossip.service import Desk
+from anyk.node.protocol.gossip.size_estimator import Census
+from anyk.node.protocol.intake.source import Source
+from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.membership.neighborhood import Neighborhood
+from anyk.node.protocol.membership.revocations import Revocations
+from anyk.node.protocol.membership.sizing import Sizing, size_of
+from anyk.node.protocol.query.relay import Queries
+from anyk.node.protocol.query.rights import Role, Turnstile, forbid
+from anyk.node.protocol.repair.service import Mender
+from anyk.node.protocol.runtime.faults import Faults
+from anyk.node.protocol.runtime.host import Host, Message, Profile
+from anyk.node.protocol.runtime.stream import FRAME
+from anyk.node.protocol.spread.outbox import Outbox
+from anyk.node.protocol.spread.scheme import Scheme
+from anyk.node.protocol.spread.updates import Updates
+from anyk.node.protocol.store.row_store import Shelf
 
 # Longer than sources wait between attempts, so a full node does not seem well in between.
 _REFUSAL_COUNTS_S = 300.0

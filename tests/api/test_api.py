@@ -12,7 +12,7 @@ import pytest
 
 import anyk
 from anyk import blocking
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
 from support.live import wait_for
 
 SOURCE = Path(__file__).read_text()

@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
 from support import ROOT
 from support.live import anyk, processes_naming
 

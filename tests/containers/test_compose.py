@@ -8,11 +8,11 @@ import pytest
 import yaml
 
 from anyk.blocking import Mesh
-from anyk.common.config import split_address
-from anyk.deploy.bundles import service_name
-from anyk.deploy.compose import project_name, sample_file
-from anyk.deploy.ports import free_addresses
-from anyk.deploy.topology import Topology, grid
+from anyk.common.config.schema import split_address
+from anyk.deploy.layout.topology import Topology, grid
+from anyk.deploy.provision.bundles import service_name
+from anyk.deploy.provision.ports import free_addresses
+from anyk.deploy.targets.compose import project_name, sample_file
 from support import ROOT
 from support.browser import Dashboard
 from support.containers import address_of, base_image, compose_program, run

@@ -9,9 +9,9 @@ import pytest
 
 from anyk.blocking import Mesh
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
-from anyk.deploy.pis import Host, read_inventory
-from anyk.deploy.topology import grid
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.targets.pis import Host, read_inventory
 from support import ROOT
 from support.containers import address_of, base_image, run
 from support.live import LiveMesh, anyk, lines_for, wait_for

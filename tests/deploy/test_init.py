@@ -1,10 +1,10 @@
 import pytest
 
-from anyk.common.config import NodeConfig, load
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.config.schema import NodeConfig, load
 from anyk.common.errors import InputError
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.mesh_folder import MeshFolder
-from anyk.deploy.topology import Topology, grid, random_geometric, ring, within_radius
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring, within_radius
 from support.live import anyk
 
 

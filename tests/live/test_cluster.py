@@ -5,10 +5,10 @@ import subprocess
 import pytest
 import zmq
 
-from anyk.common.config import split_address
-from anyk.common.sockets import new_socket
-from anyk.deploy import cluster
-from anyk.deploy.topology import grid
+from anyk.common.config.schema import split_address
+from anyk.common.net.sockets import new_socket
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.targets import local
 from support.live import ANYK, lines_for, processes_naming, wait_for
 
 
@@ -67,7 +67,7 @@ def test_a_damaged_store_is_set_aside(make_mesh, rng, damage):
     lines = lines_for("123", 2, rng)
     mesh.send(lines, "--wait")
     incarnation = mesh.describe("1").source.incarnation
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     file = mesh.data_dir("1") / "store.sqlite"
     data = file.read_bytes()
     file.write_bytes(bytes(len(data)) if damage == "zeroed" else data[:5000])

@@ -6,10 +6,10 @@ import subprocess
 import pytest
 from msgspec.structs import replace
 
-from anyk.common.config import ClientKeys
+from anyk.common.config.schema import ClientKeys
 from anyk.common.errors import DamagedError
-from anyk.deploy.provision import editing
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import editing
 from anyk.node.beacons import Claim, make_beacon, read_beacon
 from support.containers import run
 from support.live import ANYK, LiveMesh, anyk, lines_for, wait_for

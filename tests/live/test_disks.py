@@ -6,9 +6,9 @@ from contextlib import closing
 
 import pytest
 
-from anyk.common.database import FILE_NAME
-from anyk.deploy import cluster
-from anyk.deploy.topology import grid
+from anyk.common.storage.database import FILE_NAME
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.targets import local
 from bench.crashes import crash_under_load, recovered_from
 from support import require
 from support.live import anyk, lines_for, wait_for
@@ -18,7 +18,7 @@ from support.live import anyk, lines_for, wait_for
 def test_sigkill_at_random_moments_under_load_loses_nothing(make_mesh, rng, scheme):
     mesh = make_mesh(grid(2, 2), scheme=scheme, any=2, source_count=3)
     acknowledged = asyncio.run(crash_under_load(mesh, 6, rng))
-    cluster.kill(mesh, mesh.members)
+    local.kill(mesh, mesh.members)
     for nodes in (["1", "4"], ["2", "3"]):
         assert asyncio.run(recovered_from(mesh, nodes)) == acknowledged
 
@@ -31,7 +31,7 @@ def on_small_disk(make_mesh):
     mount = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=12m", "tmpfs", disk])
     require(mount.returncode == 0, "the right to mount a tmpfs")
     yield mesh.up()
-    cluster.kill(mesh, mesh.members)
+    local.kill(mesh, mesh.members)
     subprocess.run(["umount", "--lazy", disk], check=True)
 
 
@@ -60,7 +60,7 @@ def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
     for _ in ("as it runs", "after a restart"):
         assert b"the store is full" in mesh.send(second, "--timeout", "5s", status=(1, 3)).stderr
         assert mesh.collect("1") == first
-        cluster.kill(mesh, "1")
+        local.kill(mesh, "1")
         mesh.up()
     other.unlink()
     mesh.send(second, "--wait")
@@ -72,14 +72,14 @@ def test_a_zeroed_store_is_set_aside_and_the_node_is_repaired(make_mesh, rng, st
     mesh, lines = make_mesh(grid(2, 1), any=1).up(), lines_for("12", 9, rng)
     mesh.send(lines, "--wait")
     before = mesh.describe("1").source.incarnation
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     store = mesh.data_dir("1") / FILE_NAME
     store.write_bytes(damaged := store.read_bytes()[:start].ljust(store.stat().st_size, b"\0"))
     mesh.up()
     assert (mesh.data_dir("1") / "damaged-1" / FILE_NAME).read_bytes() == damaged
     assert mesh.describe("1").source.incarnation != before
     wait_for(lambda: mesh.describe("1").counters.get("repairs"), every_s=0.2)
-    cluster.destroy(mesh, "2")
+    local.destroy(mesh, "2")
     assert mesh.collect("1") == lines
 
 
@@ -89,7 +89,7 @@ def test_a_zeroed_store_is_set_aside_and_the_node_is_repaired(make_mesh, rng, st
 )
 def test_a_newer_or_foreign_store_is_refused_untouched(make_mesh, statement, message):
     mesh = make_mesh(grid(1, 1)).up()
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     with closing(sqlite3.connect(mesh.data_dir("1") / FILE_NAME)) as store:
         store.execute(statement)
     before = {file: file.read_bytes() for file in mesh.data_dir("1").iterdir()}
@@ -100,7 +100,7 @@ def test_a_newer_or_foreign_store_is_refused_untouched(make_mesh, statement, mes
 
 def test_another_mesh_s_or_node_s_store_is_refused(make_mesh):
     ours, theirs = make_mesh(grid(2, 1)), make_mesh(grid(2, 1)).up()
-    cluster.down(theirs, "12")
+    local.down(theirs, "12")
     ours.data_dir("1").symlink_to(theirs.data_dir("1"))
     assert b"another mesh" in anyk("node", ours.config_file("1"), status=2).stderr
     theirs.data_dir("2").replace(theirs.path / "aside")

@@ -2,12 +2,12 @@ import json
 
 import pytest
 
-from anyk.common.client import RefusedError
+from anyk.common.config.settings import Tuning
 from anyk.common.impairments import Impairments
-from anyk.common.requests import Description, Impair
-from anyk.common.settings import Tuning
-from anyk.deploy import cluster
-from anyk.deploy.topology import Topology, grid
+from anyk.common.net.rpc import RefusedError
+from anyk.common.wire.requests import Description, Impair
+from anyk.deploy.layout.topology import Topology, grid
+from anyk.deploy.targets import local
 from support.live import lines_for, wait_for
 
 QUICK = Tuning(hello_s=0.3, dead_after_s=2)
@@ -35,7 +35,7 @@ def test_one_line_faults(make_mesh, rng):
     mesh = make_mesh(grid(3, 1), QUICK, allow_faults=True, any=2).up()
     mesh.run("fault", "partition", "1")
     wait_for(lambda: mesh.describe("2").linked == ["3"])
-    cluster.kill(mesh, "12")
+    local.kill(mesh, "12")
     mesh.up()
     assert mesh.status()["nodes"][0]["faults"] == ["cut off from 2"]
     lines = lines_for("1", 3, rng)

@@ -6,11 +6,11 @@ import pyarrow.parquet as pq
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from anyk.common.requests import Append, Stored
-from anyk.common.samples import Samples
-from anyk.deploy import cluster
-from anyk.deploy.ports import free_addresses
-from anyk.deploy.topology import Topology, grid
+from anyk.common.data.samples import Samples
+from anyk.common.wire.requests import Append, Stored
+from anyk.deploy.layout.topology import Topology, grid
+from anyk.deploy.provision.ports import free_addresses
+from anyk.deploy.targets import local
 from support import require
 from support.live import fetch, lines_for, running, wait_for
 
@@ -27,12 +27,12 @@ def test_two_islands_each_too_small_decode_together(make_mesh, rng, tmp_path):
     mesh = make_mesh(grid(6, 1), any=4).up()
     lines = lines_for(mesh.members, 20, rng)
     mesh.send(lines, "--wait")
-    cluster.down(mesh, mesh.members)
-    cluster.destroy(mesh, "34")
+    local.down(mesh, mesh.members)
+    local.destroy(mesh, "34")
     archive = ["--archive", tmp_path / "archive.sqlite"]
     mesh.up("1", "2")
     assert mesh.run("collect", "--via", "1", *archive, status=3).stdout == b""
-    cluster.destroy(mesh, "12")
+    local.destroy(mesh, "12")
     mesh.up("5", "6")
     assert mesh.collect("6", status=3) == []
     assert sorted(mesh.run("collect", "--via", "6", *archive).stdout.splitlines()) == lines
@@ -59,7 +59,7 @@ def test_following_fails_over_resumes_and_republishes(make_mesh, start_broker, r
         mesh.send(first)
         wait_for(lambda: has_written(first))
         assert b"another collector" in mesh.run("collect", *command[2:5], status=1).stderr
-        cluster.destroy(mesh, "1")
+        local.destroy(mesh, "1")
         mesh.send(second)
         wait_for(lambda: has_written(first + second))
         wait_for(lambda: "readings_published_total 20.0" in fetch(metrics, "/metrics")[1])
@@ -71,7 +71,7 @@ def test_following_fails_over_resumes_and_republishes(make_mesh, start_broker, r
     with running(*command):
         wait_for(lambda: has_written(first + second + third))
         published = subprocess.check_output([*listen, "-C", "30"]).splitlines()
-        cluster.kill(mesh, "4")
+        local.kill(mesh, "4")
         wait_for(lambda: fetch(metrics, "/health")[0] == 503)
     assert sorted(published) == sorted(
         b"recovered/%s %s" % (x[:1], x) for x in first + second + third

@@ -6,10 +6,10 @@ from statistics import fmean
 import pytest
 
 from anyk import Mesh
-from anyk.common.config import Subscription
-from anyk.deploy import cluster
+from anyk.common.config.schema import Subscription
+from anyk.deploy.layout.topology import Topology, grid
 from anyk.deploy.membership import add_node
-from anyk.deploy.topology import Topology, grid
+from anyk.deploy.targets import local
 from support import shared_data
 from support.layouts import REAL_LAYOUTS
 from support.live import lines_for, wait_for
@@ -31,7 +31,7 @@ def test_a_mesh_grown_from_20_to_40_keeps_its_promise(make_mesh, rng):
     }
     new = lines_for(mesh.members, 2, rng)
     mesh.send(new, "--wait")
-    cluster.kill(mesh, mesh.members)
+    local.kill(mesh, mesh.members)
     ids = list(mesh.members)
     for nodes in (ids[:7], ids[-7:], *(rng.sample(ids, 7) for _ in range(4))):
         assert set(new) <= set(mesh.collect(disks=nodes, status=(0, 3))) <= {*old, *new}
@@ -49,7 +49,7 @@ def test_a_retired_node_leaves_its_readings_and_is_not_waited_for(make_mesh, rng
     mesh.send(later, "--wait")
     assert mesh.collect("3") == sorted(lines + later)
     assert b"falls apart" in mesh.run("remove", "2", status=2).stderr
-    cluster.kill(mesh, ["3"])
+    local.kill(mesh, ["3"])
     assert b"--force" in mesh.run("remove", "3", status=1).stderr
     mesh.run("remove", "3", "--force")
     assert b"up and linked" in mesh.run("add", "6").stderr

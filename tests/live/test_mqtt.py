@@ -8,12 +8,12 @@ from contextlib import closing
 import pytest
 
 from anyk.collector.collect import Origin, collect_once
-from anyk.common.config import Subscription, validate
+from anyk.common.config.schema import Subscription, validate
+from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
-from anyk.common.settings import Tuning
-from anyk.deploy import cluster
-from anyk.deploy.provision import SENSOR_TOPIC
-from anyk.deploy.topology import Topology, grid
+from anyk.deploy.layout.topology import Topology, grid
+from anyk.deploy.provision.folder import SENSOR_TOPIC
+from anyk.deploy.targets import local
 from anyk.node.ingest import Ingest
 from support.live import LiveMesh, anyk, wait_for
 
@@ -41,7 +41,7 @@ def acknowledged(mesh, node="1"):
 
 def commit_at_once(mesh):
     """Kills node 1, and starts it without its long wait for company."""
-    cluster.kill(mesh, "1")
+    local.kill(mesh, "1")
     file = mesh.config_file("1")
     file.write_text(file.read_text().replace("commit_every_s = 3600.0", "commit_every_s = 0.0"))
     mesh.up()
@@ -61,13 +61,13 @@ def test_none_of_10000_is_missing_after_kill_9_and_a_broker_restart(start_broker
     # Only full batches are committed, so there are messages in hand however fast the node is.
     mesh = subscribed(listening(broker, commit_every_s=3600))
     sent = [b"%d" % number for number in range(10_000)]
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     broker.publish("sensors/1/n", b"\n".join(sent[:5123]), as_lines=True)
-    cluster.launch(mesh, ["1"])
+    local.launch(mesh, ["1"])
     wait_for(lambda: acknowledged(mesh), every_s=0)
-    cluster.kill(mesh, "1")
+    local.kill(mesh, "1")
     broker.publish("sensors/1/n", b"\n".join(sent[5123:9877]), as_lines=True)
-    cluster.launch(mesh, ["1"])
+    local.launch(mesh, ["1"])
     wait_for(lambda: acknowledged(mesh) > 6000, every_s=0)
     broker.close()
     broker.start()
@@ -101,7 +101,7 @@ def test_payloads_stay_as_they_were_and_retained_ones_come_once(start_broker, li
     for topic, payload in [("sensors/10/x", b"another node's"), *sent]:
         broker.publish(topic, payload)
     wait_for(lambda: acknowledged(mesh) == 4)
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     subscribed(mesh.up())
     broker.publish("sensors/1/last", b"end", "-q", "0")
     wait_for(lambda: acknowledged(mesh) >= 5)
@@ -125,7 +125,7 @@ def test_a_full_node_leaves_messages_with_the_broker(start_broker, listening, rn
     sent = [rng.randbytes(5000).hex().encode() for _ in range(40)]
     broker.publish("sensors/1/n", b"\n".join(sent), as_lines=True)
     wait_for(lambda: "the store is full, and refuses data" in mesh.describe("1").problems)
-    cluster.down(mesh, "12")
+    local.down(mesh, "12")
     for file in map(mesh.config_file, "12"):
         file.write_text(file.read_text().replace("131072", "100000000"))
     mesh.up()
@@ -157,20 +157,20 @@ def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
     try:
         mesh.up()
         wait_for(lambda: "Not authorized" in mesh.describe("1").problems[0])
-        cluster.down(mesh, "1")
+        local.down(mesh, "1")
         (tmp_path / "password").write_text("sésame\r\n")
         subscribed(mesh.up())
         broker.publish(
             "sensors/1/t", b"21", "-u", "node", "-P", "sésame", "--cafile", str(certificate)
         )
         wait_for(lambda: acknowledged(mesh) == 1)
-        cluster.down(mesh, "1")
+        local.down(mesh, "1")
         config = mesh.config_file("1").read_text().replace("tls = false", "tls = true")
         mesh.config_file("1").write_text(config.replace("ca_file", "# ca_file"))
         mesh.up()
         wait_for(lambda: "certificate verify failed" in mesh.describe("1").problems[0])
     finally:
-        cluster.kill(mesh, "1")
+        local.kill(mesh, "1")
     assert "sésame" not in (mesh.folder_of("1") / "node.log").read_text()
 
 
@@ -179,7 +179,7 @@ async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(
 ):
     monkeypatch.setattr("anyk.node.ingest._WINDOW", 20)
     broker, mesh = start_broker(), make_mesh(grid(1, 1))
-    await cluster.up(mesh, "1")
+    await local.up(mesh, "1")
     settings = Subscription(broker=broker.address, topics=["t"])
     with closing(mesh.client("1")) as node:
         ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print)
@@ -196,7 +196,7 @@ async def test_what_overflows_the_inbox_is_left_with_the_broker(
 ):
     monkeypatch.setattr("anyk.node.ingest._INBOX_BYTES", 30_000)
     broker, mesh = start_broker(), make_mesh(grid(1, 1))
-    await cluster.up(mesh, "1")
+    await local.up(mesh, "1")
     sent = [b"%d" % number for number in range(400)]
     settings = Subscription(broker=broker.address, topics=["t"], commit_every_s=0.3)
     with closing(mesh.client("1")) as node:

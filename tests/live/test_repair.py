@@ -7,9 +7,9 @@ from itertools import combinations
 import pytest
 
 from anyk import Mesh
-from anyk.deploy import cluster
+from anyk.deploy.layout.topology import grid, ring
 from anyk.deploy.membership import add_node
-from anyk.deploy.topology import grid, ring
+from anyk.deploy.targets import local
 from support.live import lines_for, running, wait_for
 
 
@@ -31,7 +31,7 @@ def test_a_repair_downloads_what_the_theory_says(make_mesh, rng, layout, k, code
     mesh, content = make_mesh(grid(*layout)).up(), rng.randbytes(16_000_000)
     holders = put(mesh, content, "f", "--n", len(mesh.members), "--k", k, "--code", code)
     assert sorted(holders) == sorted(mesh.members)
-    cluster.destroy(mesh, ["1"])
+    local.destroy(mesh, ["1"])
     mesh.up()
     (repair,) = json.loads(mesh.run("repair", "--json").stdout)["repairs"]
     assert (repair["name"], repair["node"]) == ("f", "1")
@@ -51,14 +51,14 @@ def test_ship_of_theseus(make_mesh, rng):
     for code, content in files.items():
         put(mesh, content, code, "--k", 2, "--code", code)
     for node in mesh.members:
-        cluster.destroy(mesh, [node])
+        local.destroy(mesh, [node])
         mesh.up()
         done = json.loads(mesh.run("repair", "--json").stdout)
         assert sorted((each["name"], each["node"]) for each in done["repairs"]) == [
             (name, node) for name in files
         ]
     assert mesh.status()["can_lose"] == {"readings": 4, "files": 4}
-    cluster.down(mesh, mesh.members)
+    local.down(mesh, mesh.members)
     for nodes in rng.sample(list(combinations(mesh.members, 2)), 3):
         assert mesh.collect(disks=nodes, status=(0, 3)) == lines
         assert {name: from_disks(mesh, name, nodes) for name in files} == files
@@ -71,11 +71,11 @@ def test_an_added_node_takes_the_place_of_a_dead_one_unasked(make_mesh, rng, tmp
     mesh.send(lines, "--wait")
     file.write_bytes(content := rng.randbytes(9999))
     asyncio.run(Mesh(mesh.path).put("frame", file, k=2))
-    cluster.destroy(mesh, ["1"])
+    local.destroy(mesh, ["1"])
     add_node(mesh, "new", neighbors=["3"], is_source=False)
     mesh.up("new")
     wait_for(lambda: mesh.describe("new").counters.get("repairs") == 2, every_s=0.2)
-    cluster.destroy(mesh, ["2"])
+    local.destroy(mesh, ["2"])
     assert mesh.collect("new", status=(0, 3)) == lines
     asyncio.run(Mesh(mesh.path).get("frame", tmp_path / "back", "new"))
     assert (tmp_path / "back").read_bytes() == content

@@ -9,7 +9,7 @@ from random import Random
 import pytest
 
 from anyk import AnykError, Mesh
-from anyk.deploy.topology import grid, within_radius
+from anyk.deploy.layout.topology import grid, within_radius
 from support import ROOT
 from support.live import lines_for, running
 

@@ -3,15 +3,15 @@ import stat
 
 import pytest
 
-from anyk.common.client import RefusedError
-from anyk.common.config import read_identity
-from anyk.common.decoding.system import System
+from anyk.common.codes.decoding.system import System
+from anyk.common.config.schema import read_identity
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Revocation
-from anyk.common.pages import Page
-from anyk.common.requests import Done, Fetch, Revoke
-from anyk.deploy import cluster
-from anyk.deploy.topology import grid, ring
+from anyk.common.net.rpc import RefusedError
+from anyk.common.storage.pages import Page
+from anyk.common.wire.requests import Done, Fetch, Revoke
+from anyk.deploy.layout.topology import grid, ring
+from anyk.deploy.targets import local
 from support.live import LiveMesh, lines_for, running, wait_for
 
 
@@ -59,7 +59,7 @@ def test_a_stolen_node_gives_away_no_other_s_readings_or_any_file(make_mesh, rng
     for other_key in (None, mesh.collector.public_key):
         with pytest.raises(DamagedError, match="not encrypted to this key"):
             packet.contents(thief, other_key)
-    cluster.down(mesh, mesh.members)
+    local.down(mesh, mesh.members)
     # With k = 1 its fragment is the whole file, so only the key stands in the way.
     assert mesh.run("get", "f", "--from-disk", mesh.data_dir("2"), "-o", "-").stdout == secret
     (mesh.path / "collector.key").write_text(thief.seed.hex())
@@ -71,11 +71,11 @@ def test_a_revocation_spreads_and_outlasts_restarts(make_mesh, tmp_path, rng):
     mesh.send(lines, "--wait")
     loot = shutil.copytree(mesh.folder_of("1"), tmp_path / "loot")
     configs = {node: mesh.config_file(node).read_text() for node in "25"}
-    cluster.down(mesh, "15")
+    local.down(mesh, "15")
     assert b"Not confirmed by 5" in mesh.run("revoke", "1", status=3).stderr
     mesh.reload()
     # As on Pis, whose configs still name the thief.
-    cluster.down(mesh, "2")
+    local.down(mesh, "2")
     for node, text in configs.items():
         mesh.config_file(node).write_text(text)
     mesh.up()
@@ -94,7 +94,7 @@ def test_a_new_sender_s_key_shuts_the_old_one_out(make_mesh, tmp_path, rng):
     old = holding_only(mesh, tmp_path / "old", "sender.key")
     mesh.run("revoke", "--sender")
     assert b"revoked" in old.send(lines, status=(1, 3)).stderr
-    cluster.down(mesh, mesh.members)
+    local.down(mesh, mesh.members)
     mesh.up()
     holding_only(mesh, tmp_path / "new", "sender.key").send(lines, "--wait")
     assert mesh.collect("1") == lines

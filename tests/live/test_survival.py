@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from anyk.deploy import cluster
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.targets import local
 from anyk.node.store import set_aside
 from support.live import ANYK, anyk, lines_for, wait_for
 
@@ -15,7 +15,7 @@ def test_few_sources_all_destroyed_and_any_k_storage_nodes(make_mesh, rng, schem
     mesh = make_mesh(grid(4, 3), sources=["1", "6", "12"], scheme=scheme).up()
     lines = lines_for(mesh.sources, 200, rng)
     mesh.send(lines, "--wait")
-    cluster.destroy(mesh, mesh.sources)
+    local.destroy(mesh, mesh.sources)
     storage = [node for node in mesh.members if node not in mesh.sources]
     for _ in range(3):
         assert mesh.collect(disks=rng.sample(storage, 3)) == lines
@@ -28,15 +28,15 @@ def test_kill_9_in_mid_spread_loses_nothing_acknowledged(make_mesh, rng, victim)
     mesh = make_mesh(grid(4, 1), sources=["1"], packet_bytes=4096).up()
     lines = lines_for("1", 3000, rng, size=500)
     # The last node holds every wave open, so the spreading cannot end before the kills.
-    cluster.send_signal(mesh, "4", signal.SIGSTOP)
+    local.send_signal(mesh, "4", signal.SIGSTOP)
     mesh.send(lines)
     wait_for(lambda: mesh.describe("2").counters.get("packets_folded"))
     for _ in range(2):
         state = wait_for(lambda: (now := mesh.describe("1").source).packets_pending and now)
-        cluster.kill(mesh, [victim])
+        local.kill(mesh, [victim])
         assert state.readings_pending
         mesh.up(victim)
-    cluster.send_signal(mesh, "4", signal.SIGCONT)
+    local.send_signal(mesh, "4", signal.SIGCONT)
     wait_for(lambda: not mesh.describe("1").source.readings_pending)
     mesh.keep_only("2", "4")
     assert mesh.collect("2") == mesh.collect("4") == lines
@@ -47,7 +47,7 @@ def test_too_few_nodes_give_status_3_and_no_wrong_byte(make_mesh, rng, tmp_path)
     mesh.send(lines_for(mesh.members, 5, rng), "--wait")
     alone = lines_for("6", 5, rng)
     mesh.send(alone, "--wait")
-    cluster.down(mesh, "3456")
+    local.down(mesh, "3456")
     done = mesh.run("collect", "--via", "1", "--report", tmp_path / "report.json", status=3)
     assert sorted(done.stdout.splitlines()) == alone
     assert b"This mesh needs 3 nodes" in done.stderr
@@ -59,8 +59,8 @@ def test_pulled_disks_are_only_read(make_mesh, rng):
     mesh = make_mesh(grid(3, 1), any=2).up()
     lines = lines_for(mesh.members, 50, rng)
     mesh.send(lines, "--wait")
-    cluster.kill(mesh, "1")
-    cluster.down(mesh, "23")
+    local.kill(mesh, "1")
+    local.down(mesh, "23")
 
     def snapshot():
         return {
@@ -135,7 +135,7 @@ def test_a_store_that_was_set_aside_is_read_and_an_unreadable_one_costs_no_expor
 ):
     mesh = make_mesh(grid(1, 1), epoch_s=1000).up()
     mesh.send([b"1 unsealed"])
-    cluster.down(mesh, "1")
+    local.down(mesh, "1")
     set_aside(mesh.data_dir("1"), ValueError())
     mesh.up()
     assert mesh.collect(disks="1") == [b"1 unsealed"]

@@ -8,16 +8,16 @@ import pytest
 import zmq
 
 from anyk.common import limits
-from anyk.common.config import read_identity, split_address
-from anyk.common.curve_client import CurveClient
+from anyk.common.config.schema import read_identity, split_address
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity
-from anyk.common.pages import Page
-from anyk.common.requests import WIRE_VERSION, Call, Fetch
-from anyk.common.sockets import new_dealer, new_socket
-from anyk.deploy import cluster
-from anyk.deploy.topology import grid
+from anyk.common.net.curve_client import CurveClient
+from anyk.common.net.sockets import new_dealer, new_socket
+from anyk.common.storage.pages import Page
+from anyk.common.wire.requests import WIRE_VERSION, Call, Fetch
+from anyk.deploy.layout.topology import grid
+from anyk.deploy.targets import local
 from support.live import lines_for, wait_for
 
 FETCH = encode(Call(WIRE_VERSION, 1, [], Fetch((0, 0))))
@@ -79,11 +79,11 @@ def test_malformed_messages_are_dropped_and_counted(make_mesh, rng):
 
 def test_a_stalled_neighbour_holds_up_nobody_else(make_mesh, rng):
     mesh = make_mesh(grid(3, 1), sources=["2"]).up()
-    cluster.send_signal(mesh, "1", signal.SIGSTOP)
+    local.send_signal(mesh, "1", signal.SIGSTOP)
     lines = lines_for("2", 40, rng, size=20_000)
     mesh.send(lines)
     wait_for(lambda: counter(mesh, "3", "packets_folded") >= 13)
-    cluster.send_signal(mesh, "1", signal.SIGCONT)
+    local.send_signal(mesh, "1", signal.SIGCONT)
     wait_for(lambda: not mesh.describe("2").source.readings_pending)
     assert mesh.collect(disks="1") == lines
 
@@ -91,7 +91,7 @@ def test_a_stalled_neighbour_holds_up_nobody_else(make_mesh, rng):
 def test_a_restart_while_the_old_connection_is_open(make_mesh, rng):
     mesh = make_mesh(grid(2, 1)).up()
     with dialled(mesh, "1", key_of(mesh, "2")):
-        cluster.kill(mesh, "2")
+        local.kill(mesh, "2")
         mesh.up("2")
         mesh.send(lines_for("12", 3, rng), "--wait")
 
@@ -118,6 +118,6 @@ def test_dead_connections_do_not_pile_up(make_mesh):
     daemon = psutil.Process(mesh.pid("1"))
     before = daemon.num_fds()
     for _ in range(6):
-        cluster.kill(mesh, "2")
+        local.kill(mesh, "2")
         mesh.up("2")
     wait_for(lambda: daemon.num_fds() <= before)

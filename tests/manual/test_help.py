@@ -8,7 +8,7 @@ import click
 import pytest
 
 from anyk.cli.main import commands
-from anyk.deploy.topology import Topology
+from anyk.deploy.layout.topology import Topology
 
 
 def walk(command, words=()):

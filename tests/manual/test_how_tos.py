@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from anyk.deploy import cluster
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.client.mesh_folder import MeshFolder
+from anyk.deploy.targets import local
 from support import ROOT
 from support.live import processes_naming, wait_for
 
@@ -78,7 +78,7 @@ class Terminal:
         self.screen = ""
         self._folder = folder
         self._stack = stack
-        stack.callback(lambda: [cluster.kill(mesh, [node]) for mesh, node in self.running_nodes()])
+        stack.callback(lambda: [local.kill(mesh, [node]) for mesh, node in self.running_nodes()])
 
     def running_nodes(self):
         meshes = [MeshFolder(file.parent) for file in self._folder.glob("*/mesh.toml")]

@@ -6,8 +6,8 @@ import pytest
 import anyk
 import anyk.scheme
 from anyk.cli.main import commands
-from anyk.common.config import Member, MeshConfig, NodeConfig
-from anyk.common.settings import Parameters, Tuning
+from anyk.common.config.schema import Member, MeshConfig, NodeConfig
+from anyk.common.config.settings import Parameters, Tuning
 from support import ROOT
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from anyk.deploy import cluster
-from anyk.deploy.ports import free_addresses
-from anyk.deploy.provision import move_nodes
+from anyk.deploy.provision.folder import move_nodes
+from anyk.deploy.provision.ports import free_addresses
+from anyk.deploy.targets import local
 from support.live import LiveMesh
 
 FILE = bytes(range(256)) * 4
@@ -24,7 +24,7 @@ JOURNALLED = b"3 only in the journal"
 def mesh(request, tmp_path):
     copy = LiveMesh(shutil.copytree(request.param, tmp_path / "mesh"))
     yield copy
-    cluster.kill(copy, copy.members)
+    local.kill(copy, copy.members)
 
 
 def test_its_disks_and_archive_are_read(mesh):
@@ -40,8 +40,8 @@ def test_its_daemons_start_and_go_on(mesh):
     move_nodes(mesh, dict(zip(mesh.members, free_addresses(3), strict=True)))
     mesh.up().send([b"3 today"], "--wait")
     assert mesh.describe("1").revocations == 1
-    cluster.destroy(mesh, "2")
+    local.destroy(mesh, "2")
     mesh.up().run("repair")
-    cluster.destroy(mesh, "3")
+    local.destroy(mesh, "3")
     assert mesh.collect("1") == [*SPREAD, JOURNALLED, b"3 today"]
     assert mesh.run("get", "firmware", "--via", 1, "-o", "-").stdout == FILE

@@ -6,7 +6,7 @@ import subprocess
 from contextlib import contextmanager
 from http.client import HTTPConnection
 
-from anyk.deploy.ports import free_addresses
+from anyk.deploy.provision.ports import free_addresses
 from support import require
 from support.live import fetch, running, wait_for
 

@@ -10,10 +10,10 @@ from http.client import HTTPConnection
 
 import psutil
 
-from anyk.common.config import NodeConfig, load
-from anyk.common.requests import Describe, Description
-from anyk.deploy import cluster
-from anyk.deploy.mesh_folder import MeshFolder
+from anyk.client.mesh_folder import MeshFolder
+from anyk.common.config.schema import NodeConfig, load
+from anyk.common.wire.requests import Describe, Description
+from anyk.deploy.targets import local
 
 ANYK = [sys.executable, "-P", "-m", "anyk"]
 
@@ -48,7 +48,7 @@ class LiveMesh(MeshFolder):
         return anyk(group, command, self.path, *words)
 
     def up(self, *nodes):
-        asyncio.run(cluster.up(self, nodes or list(self.members)))
+        asyncio.run(local.up(self, nodes or list(self.members)))
         return self
 
     def config_of(self, node):
@@ -77,7 +77,7 @@ class LiveMesh(MeshFolder):
         return sorted(self.run("collect", *flags, status=status).stdout.splitlines())
 
     def keep_only(self, *survivors):
-        cluster.destroy(self, [node for node in self.members if node not in survivors])
+        local.destroy(self, [node for node in self.members if node not in survivors])
 
 
 def lines_for(sources, each, rng, size=8):

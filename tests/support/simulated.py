@@ -6,15 +6,15 @@ from io import BytesIO
 from itertools import count
 from random import Random
 
+from anyk.client.files import get_file, put_file
+from anyk.client.repair import repair_mesh
+from anyk.client.upload import Upload
 from anyk.collector.collect import Origin, collect_from, collect_once
-from anyk.collector.inventory import Inventory
-from anyk.collector.survey import surveying
-from anyk.common.records import ROWS
-from anyk.common.samples import Samples
-from anyk.deploy.blueprint import Blueprint, draw_up
-from anyk.deploy.files import get_file, put_file
-from anyk.deploy.repair import repair_mesh
-from anyk.deploy.upload import Upload
+from anyk.collector.files.inventory import Inventory
+from anyk.collector.query.crawler import surveying
+from anyk.common.data.samples import Samples
+from anyk.common.storage.records import ROWS
+from anyk.deploy.layout.blueprint import Blueprint, draw_up
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import World

@@ -8,11 +8,11 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Literal, Protocol
 
-from anyk.common.decoding.dense import Dense
-from anyk.common.decoding.equations import Array, Equations
-from anyk.common.decoding.sparse import Sparse
-from anyk.common.decoding.suspects import T, suspects
-from anyk.common.decoding.wiedemann import Wiedemann
+from anyk.common.codes.decoding.dense import Dense
+from anyk.common.codes.decoding.equations import Array, Equations
+from anyk.common.codes.decoding.sparse import Sparse
+from anyk.common.codes.decoding.suspects import T, suspects
+from anyk.common.codes.decoding.wiedemann import Wiedemann
 from anyk.common.gf import Field
 
 # "peeling" alone stops where it is stuck, as the papers' decoders do.

@@ -6,7 +6,7 @@ once, by one matrix product. Later rows meet a matrix that is reduced already, a
 
 import numpy as np
 
-from anyk.common.decoding.equations import Array, symbol_count
+from anyk.common.codes.decoding.equations import Array, symbol_count
 from anyk.common.gf import Field
 
 

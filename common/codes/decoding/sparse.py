@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from anyk.common.decoding.dense import Dense
-from anyk.common.decoding.equations import Array, Matrix, load, symbol_count
+from anyk.common.codes.decoding.dense import Dense
+from anyk.common.codes.decoding.equations import Array, Matrix, load, symbol_count
 
 
 class Sparse:

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from anyk.common.decoding.equations import Array, Matrix, symbol_count
+from anyk.common.codes.decoding.equations import Array, Matrix, symbol_count
 from anyk.common.gf import Field
 
 T = TypeVar("T")

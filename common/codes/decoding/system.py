@@ -6,12 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from anyk.common.decoding import Decoder, Method
+from anyk.common.codes.decoding import Decoder, Method
+from anyk.common.data.packets import Decoded, Packet, PacketId, Verify, latest
+from anyk.common.data.packets import verify as verify_packet
+from anyk.common.data.rows import Block, names_in
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
-from anyk.common.packets import Decoded, Packet, PacketId, Verify, latest
-from anyk.common.packets import verify as verify_packet
-from anyk.common.rows import Block, names_in
 
 # Each costs a decode.
 _TRIED_SUSPICIONS = 8

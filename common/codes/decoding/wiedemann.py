@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from anyk.common.decoding.equations import Array, Matrix, load, symbol_count
+from anyk.common.codes.decoding.equations import Array, Matrix, load, symbol_count
 from anyk.common.gf import Field
 
 _ATTEMPTS = 3

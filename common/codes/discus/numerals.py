@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
 
-from anyk.common.discus.coding import Coding
+from anyk.common.codes.discus.coding import Coding
 from anyk.common.encoding import Count
 from anyk.common.tables.fields import number_in
 

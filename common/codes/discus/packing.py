@@ -7,13 +7,13 @@ from statistics import median_low
 from msgspec import Struct
 from msgspec.structs import replace
 
-from anyk.common.discus.coding import Coding
-from anyk.common.discus.numerals import HOLE, Style, cut_numbers
-from anyk.common.discus.syndromes import Syndromes, decode_samples, make_syndromes, reach
+from anyk.common.codes.discus.coding import Coding
+from anyk.common.codes.discus.numerals import HOLE, Style, cut_numbers
+from anyk.common.codes.discus.syndromes import Syndromes, decode_samples, make_syndromes, reach
+from anyk.common.data.packets import Contents, Packet, Reading
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.packets import Contents, Packet, Reading
-from anyk.common.samples import Samples
 from anyk.common.tables.fields import number_in
 
 # A reference's keys, each with its value, in order.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate, repeat, zip_longest
 
-from anyk.common.discus.coding import BLOCK_SAMPLES
+from anyk.common.codes.discus.coding import BLOCK_SAMPLES
 from anyk.common.gf import GF65536
 
 _mul, _inverse = GF65536.mul, GF65536.inverse

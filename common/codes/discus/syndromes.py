@@ -7,8 +7,8 @@ from operator import sub
 
 from msgspec import Struct
 
-from anyk.common.discus import reed_solomon
-from anyk.common.discus.coding import BLOCK_SAMPLES, Rate
+from anyk.common.codes.discus import reed_solomon
+from anyk.common.codes.discus.coding import BLOCK_SAMPLES, Rate
 from anyk.common.encoding import encode
 
 _SYMBOL = 1 << 16

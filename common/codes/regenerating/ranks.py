@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from anyk.common.decoding.equations import Array
+from anyk.common.codes.decoding.equations import Array
+from anyk.common.codes.regenerating.code import Code
 from anyk.common.gf import GF65536
-from anyk.common.regenerating.code import Code
 
 if TYPE_CHECKING:
     from random import Random

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from anyk.common.rows import FIELDS
-from anyk.deploy.design import Design
+from anyk.common.data.rows import FIELDS
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.reproduce.estimates import Estimate, chance, cost, ratio
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula

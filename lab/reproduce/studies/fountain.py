@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from anyk.deploy.design import Design
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.fountain import measure_fountain
 from anyk.lab.reproduce.estimates import Estimate, cost, ratio, share
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula

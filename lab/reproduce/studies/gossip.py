@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import get_args
 
-from anyk.deploy.design import Design
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.gossip import Landscape, measure_average
 from anyk.lab.reproduce.estimates import cost, exponent, ratio
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from anyk.deploy.design import Design
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.reproduce.estimates import Estimate, cost, exponent, mean, ratio, share
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula

@@ -7,10 +7,10 @@ from random import Random
 from statistics import fmean, pstdev
 from typing import Any
 
-from anyk.common import packets
-from anyk.common.decoding.system import System
-from anyk.common.degrees import ideal_soliton
-from anyk.deploy.design import Design
+from anyk.common.codes.decoding.system import System
+from anyk.common.codes.degrees import ideal_soliton
+from anyk.common.data import packets
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.common import CentralEncoder
 from anyk.lab.experiments.ltcds import measure_ltcds
 from anyk.lab.reproduce.estimates import Estimate, chance, difference, mean, ratio, share

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from fractions import Fraction
 from random import Random
 
+from anyk.common.codes.regenerating.code import Code, threshold
 from anyk.common.limits import MIB
-from anyk.common.regenerating.code import Code, threshold
-from anyk.deploy.blueprint import Blueprint
-from anyk.deploy.design import Design
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.deploy.layout.design import Design
 from anyk.lab import planning
 from anyk.lab.experiments.churn import generate_trace, measure_churn
 from anyk.lab.experiments.repair import measure_repair

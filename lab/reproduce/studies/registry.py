@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from anyk.lab.reproduce.erasure import any_k, perimeter
 from anyk.lab.reproduce.figures import Figure
-from anyk.lab.reproduce.fountain import fountain
-from anyk.lab.reproduce.gossip import gossip
-from anyk.lab.reproduce.growth import growth
-from anyk.lab.reproduce.ltcds import ltcds
-from anyk.lab.reproduce.regenerating import availability, tradeoff
 from anyk.lab.reproduce.runs import Runs
-from anyk.lab.reproduce.spreading import spreading
+from anyk.lab.reproduce.studies.erasure import any_k, perimeter
+from anyk.lab.reproduce.studies.fountain import fountain
+from anyk.lab.reproduce.studies.gossip import gossip
+from anyk.lab.reproduce.studies.growth import growth
+from anyk.lab.reproduce.studies.ltcds import ltcds
+from anyk.lab.reproduce.studies.regenerating import availability, tradeoff
+from anyk.lab.reproduce.studies.spreading import spreading
 
 
 class Study(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from anyk.deploy.design import Design
+from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.reproduce.estimates import chance, cost, ratio, share
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from anyk.common.averages import Amount, Value
 from anyk.common.encoding import Count
+from anyk.common.wire.averages import Amount, Value
 from anyk.node.protocol.gossip.mass import MOST_COLUMNS, Mass
 
 # A mean cannot settle closer than this share of its size, for rounding.

@@ -12,14 +12,14 @@ shares. The four methods differ only in the route, and in whether the nodes on i
 from collections import defaultdict
 from functools import partial
 
-from anyk.common.averages import GossipMethod, Question
 from anyk.common.encoding import Count
-from anyk.common.requests import Path
-from anyk.node.protocol.geography import point_in
+from anyk.common.wire.averages import GossipMethod, Question
+from anyk.common.wire.requests import Path
 from anyk.node.protocol.gossip.handovers import Account
 from anyk.node.protocol.gossip.mass import NO_MASS, Mass
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.routing import Drifting, NextDoor, Route, Router, ToPoint
+from anyk.node.protocol.routing.geography import point_in
+from anyk.node.protocol.routing.router import Drifting, NextDoor, Route, Router, ToPoint
+from anyk.node.protocol.runtime.host import Host, Message
 
 # A node starts another exchange if its last stays away for this long.
 _PATIENCE_S = 5.0

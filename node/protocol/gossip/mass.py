@@ -10,7 +10,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from anyk.common.averages import PROJECTIONS, Amount, Moments
+from anyk.common.wire.averages import PROJECTIONS, Amount, Moments
 
 MOST_COLUMNS = 2 + PROJECTIONS
 

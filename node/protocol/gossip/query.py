@@ -9,12 +9,12 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from anyk.common.averages import Averaged, Question
+from anyk.common.wire.averages import Averaged, Question
 from anyk.node.protocol.gossip.agreement import Agreement
 from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import GRACE_S, Run, Runs
-from anyk.node.protocol.gossip.sweeps import Ending, Finding
-from anyk.node.protocol.host import Host
+from anyk.node.protocol.gossip.termination import Ending, Finding
+from anyk.node.protocol.runtime.host import Host
 
 # It judges its estimate steady over at least this many exchanges, unless they stay away.
 _SHARES_PER_LOOK, _LONGEST_LOOK_S = 4, 10.0

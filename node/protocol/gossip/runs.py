@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from anyk.common.averages import GossipMethod, Question
-from anyk.node.protocol.bounds import forget_oldest
+from anyk.common.wire.averages import GossipMethod, Question
 from anyk.node.protocol.gossip.exchanges import Doubt, Exchanges, Homeward, Outward, Settlement
 from anyk.node.protocol.gossip.mass import Mass
-from anyk.node.protocol.gossip.sweeps import Ending, Finding, Sweep, Sweeps
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.routing import Router
+from anyk.node.protocol.gossip.termination import Ending, Finding, Sweep, Sweeps
+from anyk.node.protocol.routing.router import Router
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
 
 MOST_RUNS = 16
 _REMEMBERED_RUNS = 64

@@ -1,11 +1,11 @@
 """Takes operators' questions, and says what this node contributes to any question."""
 
-from anyk.common.averages import LARGEST_VALUE, WEIGHTS, Averaged, Question
-from anyk.common.requests import Average, Refusal
-from anyk.node.protocol.gossip.inquiry import Inquiry
+from anyk.common.wire.averages import LARGEST_VALUE, WEIGHTS, Averaged, Question
+from anyk.common.wire.requests import Average, Refusal
+from anyk.node.protocol.gossip.query import Inquiry
 from anyk.node.protocol.gossip.runs import MOST_RUNS, Runs
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.latest import LatestReadings
+from anyk.node.protocol.intake.latest import LatestReadings
+from anyk.node.protocol.runtime.host import Host
 
 _OPEN_INQUIRIES = _REMEMBERED_INQUIRIES = 64
 # For so long after its start, a node whose links are not up does not take itself to be cut off.

@@ -8,15 +8,15 @@ import math
 from collections.abc import Callable
 
 from anyk.common import limits
-from anyk.common.averages import Question
-from anyk.common.records import SPENT, Size, Spent
-from anyk.node.protocol.geography import Region
+from anyk.common.storage.records import SPENT, Size, Spent
+from anyk.common.wire.averages import Question
 from anyk.node.protocol.gossip.agreement import Agreement
-from anyk.node.protocol.gossip.inquiry import Inquiry
+from anyk.node.protocol.gossip.query import Inquiry
 from anyk.node.protocol.gossip.runs import Run, Runs
-from anyk.node.protocol.gossip.sweeps import Ending
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.timers import Alarm
+from anyk.node.protocol.gossip.termination import Ending
+from anyk.node.protocol.routing.geography import Region
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
 
 _QUESTION = Question(None, tolerance=0.01, patience_s=20.0)
 # Nodes that start together share one count.

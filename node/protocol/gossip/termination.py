@@ -12,11 +12,11 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from anyk.common import limits
-from anyk.common.averages import Question
 from anyk.common.encoding import Count, NodeId
+from anyk.common.wire.averages import Question
 from anyk.node.protocol.gossip.agreement import Agreement
 from anyk.node.protocol.gossip.exchanges import Exchanges
-from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.runtime.host import Host, Message
 
 
 class Ending(Struct, array_like=True, frozen=True, gc=False):

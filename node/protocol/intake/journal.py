@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from anyk.common import limits
-from anyk.common.records import JOURNAL, PROGRESS, UPLOADS, Batch, Progress, Upload
-from anyk.common.samples import Samples
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host
+from anyk.common.data.samples import Samples
+from anyk.common.storage.records import JOURNAL, PROGRESS, UPLOADS, Batch, Progress, Upload
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
 
 REMEMBERED_UPLOADS = 1024
 _INCARNATION_BITS = 32

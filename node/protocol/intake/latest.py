@@ -2,10 +2,10 @@
 
 import zlib
 
-from anyk.common.records import JOURNAL, LATEST, Latest
-from anyk.common.samples import Samples
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host
+from anyk.common.data.samples import Samples
+from anyk.common.storage.records import JOURNAL, LATEST, Latest
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
 
 TOPICS = 32
 

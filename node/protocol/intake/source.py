@@ -1,18 +1,18 @@
 """A source: takes readings in, and each epoch seals them into packets for the outbox."""
 
 from anyk.common import limits
-from anyk.common.discus.coding import Coding
-from anyk.common.packets import Body, Contents, seal
-from anyk.common.records import CODING, DELIVERIES
-from anyk.common.requests import Append, Refusal, SourceState, Stored
-from anyk.common.samples import Samples
-from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.journal import Journal
-from anyk.node.protocol.latest import LatestReadings
-from anyk.node.protocol.outbox import Outbox
-from anyk.node.protocol.retention import STORE_FULL, Retention
-from anyk.node.protocol.timers import Alarm
+from anyk.common.codes.discus.coding import Coding
+from anyk.common.data.packets import Body, Contents, seal
+from anyk.common.data.samples import Samples
+from anyk.common.storage.records import CODING, DELIVERIES
+from anyk.common.wire.requests import Append, Refusal, SourceState, Stored
+from anyk.node.protocol.intake.journal import Journal
+from anyk.node.protocol.intake.latest import LatestReadings
+from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.spread.outbox import Outbox
+from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
 _HEADER_BYTES = 512
 # Rows are as long as their longest packet, so full packets should be nearly equal.
@@ -184,7 +184,7 @@ class Source:
         if self._coding is None:
             return Contents(samples.pack())
         # Here, since most daemons never parse a reading.
-        from anyk.common.discus.packing import pack
+        from anyk.common.codes.discus.packing import pack
 
         holed, note = pack(samples, self._coding)
         return Contents(holed.pack(), note)

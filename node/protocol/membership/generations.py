@@ -11,9 +11,9 @@ from collections.abc import Callable
 from functools import partial
 
 from anyk.common.encoding import Count
-from anyk.common.pages import newest_generation
-from anyk.common.records import BIRTH, FOREVER, Birth
-from anyk.node.protocol.host import Host, Message
+from anyk.common.storage.pages import newest_generation
+from anyk.common.storage.records import BIRTH, FOREVER, Birth
+from anyk.node.protocol.runtime.host import Host, Message
 
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
 _OPEN_S = 30.0

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Set
 
 from anyk.common import limits
 from anyk.common.encoding import Point
-from anyk.common.records import ACQUAINTANCES, Acquaintances
-from anyk.node.protocol.host import Host
+from anyk.common.storage.records import ACQUAINTANCES, Acquaintances
+from anyk.node.protocol.runtime.host import Host
 
 
 class Neighborhood:

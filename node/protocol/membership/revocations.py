@@ -8,8 +8,8 @@ from msgspec import Meta
 from anyk.common import limits
 from anyk.common.encoding import short_digest
 from anyk.common.keys import Revocation
-from anyk.common.records import REVOCATIONS
-from anyk.node.protocol.host import Host, Message
+from anyk.common.storage.records import REVOCATIONS
+from anyk.node.protocol.runtime.host import Host, Message
 
 
 class Revoked(Message, tag=39):

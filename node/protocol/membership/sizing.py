@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from msgspec.structs import asdict, replace
 
-from anyk.common.records import SIZE, Size
-from anyk.common.settings import Parameters
-from anyk.node.protocol.host import Host, Message
+from anyk.common.config.settings import Parameters
+from anyk.common.storage.records import SIZE, Size
+from anyk.node.protocol.runtime.host import Host, Message
 
 
 class Grown(Message, tag=28):

@@ -10,10 +10,10 @@ from typing import Annotated
 from msgspec import Meta
 
 from anyk.common.encoding import Count, encode
-from anyk.common.requests import Path, Query, Refusal, Reply
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.rights import Turnstile
+from anyk.common.wire.requests import Path, Query, Refusal, Reply
+from anyk.node.protocol.query.rights import Turnstile
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host, Message
 
 ClientId = Annotated[bytes, Meta(max_length=255)]
 # The node itself. ZeroMQ's own routing ids are five bytes long.

@@ -4,8 +4,8 @@ import math
 from enum import StrEnum
 from typing import get_args
 
-from anyk.common.regenerating.dossiers import FileQuery
-from anyk.common.requests import (
+from anyk.common.storage.fragments import FileQuery
+from anyk.common.wire.requests import (
     Append,
     Average,
     Describe,
@@ -18,7 +18,7 @@ from anyk.common.requests import (
     Seek,
     Tap,
 )
-from anyk.node.protocol.host import Host
+from anyk.node.protocol.runtime.host import Host
 
 
 class Role(StrEnum):

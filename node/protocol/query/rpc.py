@@ -5,11 +5,11 @@ from functools import partial
 
 from anyk.common.encoding import Point
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.requests import REPLY, Found, Query, Refusal, ReplyT
-from anyk.node.protocol.errands import Pending, sleep
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.queries import OWN_CLIENT, Queries
-from anyk.node.protocol.repair.scouts import Scouts
+from anyk.common.wire.requests import REPLY, Found, Query, Refusal, ReplyT
+from anyk.node.protocol.query.relay import OWN_CLIENT, Queries
+from anyk.node.protocol.query.search import Scouts
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import Pending, sleep
 
 _CALL_ID_BITS = 48
 # Each waits twice as long as the last. Together they outlast the noticing of a dead link.

@@ -5,12 +5,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from anyk.common.codes.regenerating.code import MOST_HOLDERS
 from anyk.common.encoding import Count, NodeId, Point, encode
-from anyk.common.regenerating.code import MOST_HOLDERS
-from anyk.common.requests import Found
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.queries import OWN_CLIENT, Answer, Queries
-from anyk.node.protocol.routing import Route, Router, ToNode
+from anyk.common.wire.requests import Found
+from anyk.node.protocol.query.relay import OWN_CLIENT, Answer, Queries
+from anyk.node.protocol.routing.router import Route, Router, ToNode
+from anyk.node.protocol.runtime.host import Host, Message
 
 # A search for a dead node covers the whole mesh. Unless it is thorough, it is called off once this
 # many of the node's neighbours have said that it is silent, or this many hops after the first did.

@@ -12,19 +12,19 @@ from __future__ import annotations
 from collections.abc import Callable, Set
 
 from anyk.common import limits
+from anyk.common.data.packets import Decoded, PacketId
+from anyk.common.data.rows import names_in
 from anyk.common.errors import AnykError
-from anyk.common.packets import Decoded, PacketId
-from anyk.common.pages import Listing, digests_of
-from anyk.common.records import ROWS
-from anyk.common.regenerating.requests import Recheck, Repair
-from anyk.common.requests import Describe, Description, Done, Inventory, Mark
-from anyk.common.rows import names_in
-from anyk.node.protocol.errands import Chore, gather, sleep
-from anyk.node.protocol.generations import JOINING_S, Generations
-from anyk.node.protocol.repair.calls import Caller
-from anyk.node.protocol.repair.evidence import Evidence, Vicinity
-from anyk.node.protocol.repair.patrol import PATROLS_PER_TIMEOUT
-from anyk.node.protocol.scheme import Scheme
+from anyk.common.storage.pages import Listing, digests_of
+from anyk.common.storage.records import ROWS
+from anyk.common.wire.file_requests import Recheck, Repair
+from anyk.common.wire.requests import Describe, Description, Done, Inventory, Mark
+from anyk.node.protocol.membership.generations import JOINING_S, Generations
+from anyk.node.protocol.query.rpc import Caller
+from anyk.node.protocol.repair.holder_monitor import PATROLS_PER_TIMEOUT
+from anyk.node.protocol.repair.quorum_read import Evidence, Vicinity
+from anyk.node.protocol.runtime.tasks import Chore, gather, sleep
+from anyk.node.protocol.spread.scheme import Scheme
 
 _LAST_RETRY_S = 86_400.0
 # What a neighbour reads for one listing, at most.

@@ -1,13 +1,13 @@
 """What one holder of a file learns from the others."""
 
 from anyk.common.errors import AnykError
-from anyk.common.regenerating.catalog import FileKey, Record, Slot
-from anyk.common.regenerating.dossiers import Dossier, Draw, Examine, Holding, Stripe
-from anyk.common.regenerating.requests import Adopt, Holdings, Inspect
-from anyk.common.requests import Done
-from anyk.node.protocol.errands import gather
-from anyk.node.protocol.repair.cabinet import Cabinet
-from anyk.node.protocol.repair.calls import Caller
+from anyk.common.storage.fragments import Dossier, Draw, Examine, Holding, Stripe
+from anyk.common.storage.manifest import FileKey, Record, Slot
+from anyk.common.wire.file_requests import Adopt, Holdings, Inspect
+from anyk.common.wire.requests import Done
+from anyk.node.protocol.query.rpc import Caller
+from anyk.node.protocol.runtime.tasks import gather
+from anyk.node.protocol.store.fragment_store import Cabinet
 
 # Of the holders that answered.
 Views = dict[str, Holding]

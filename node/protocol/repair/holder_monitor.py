@@ -13,15 +13,15 @@ from msgspec.structs import replace
 
 from anyk.common.encoding import Point, short_digest
 from anyk.common.errors import AnykError
-from anyk.common.regenerating.catalog import FileKey, Record, Slot
-from anyk.common.regenerating.dossiers import Holding
-from anyk.common.regenerating.requests import Here, Holdings, Inspect, Recruit, Roll
-from anyk.common.requests import Done
-from anyk.node.protocol.errands import Chore, gather, sleep
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.repair.cabinet import Cabinet, Card
-from anyk.node.protocol.repair.calls import Caller, UnreachedError
-from anyk.node.protocol.repair.fellows import Fellows, Views
+from anyk.common.storage.fragments import Holding
+from anyk.common.storage.manifest import FileKey, Record, Slot
+from anyk.common.wire.file_requests import Here, Holdings, Inspect, Recruit, Roll
+from anyk.common.wire.requests import Done
+from anyk.node.protocol.query.rpc import Caller, UnreachedError
+from anyk.node.protocol.repair.holder_group import Fellows, Views
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import Chore, gather, sleep
+from anyk.node.protocol.store.fragment_store import Cabinet, Card
 
 PATROLS_PER_TIMEOUT = 12
 _FIRST_POLL_S, _LAST_POLL_S = 0.05, 5.0

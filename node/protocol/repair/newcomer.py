@@ -10,17 +10,17 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from anyk.common.codes.regenerating.code import combine, split
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.regenerating.catalog import FileKey, Record, Slot
-from anyk.common.regenerating.code import combine, split
-from anyk.common.regenerating.dossiers import Dossier, Draw, Fragment, Helping, Plan, Stripe
-from anyk.common.regenerating.requests import Recruit, Repair
-from anyk.common.requests import Done, Refusal
-from anyk.node.protocol.errands import Chore, gather, sleep
-from anyk.node.protocol.repair.cabinet import NO_ROOM, Cabinet
-from anyk.node.protocol.repair.calls import Caller, Switchboard
-from anyk.node.protocol.repair.fellows import Fellows
+from anyk.common.storage.fragments import Dossier, Draw, Fragment, Helping, Plan, Stripe
+from anyk.common.storage.manifest import FileKey, Record, Slot
+from anyk.common.wire.file_requests import Recruit, Repair
+from anyk.common.wire.requests import Done, Refusal
+from anyk.node.protocol.query.rpc import Caller, Switchboard
+from anyk.node.protocol.repair.holder_group import Fellows
 from anyk.node.protocol.repair.scrub import Scrub
+from anyk.node.protocol.runtime.tasks import Chore, gather, sleep
+from anyk.node.protocol.store.fragment_store import NO_ROOM, Cabinet
 
 _DRAWS = 64
 _SETS_PER_TURN = 500
@@ -155,7 +155,7 @@ class Newcomer:
 
     async def _keeps_ranks(self, record: Record, replaced: int, coefficients: bytes) -> bool:
         # Here, since it needs numpy, and most daemons never repair.
-        from anyk.common.regenerating.ranks import check_sets
+        from anyk.common.codes.regenerating.ranks import check_sets
 
         self._index_of(record, replaced)
         others = [slot.coefficients for slot in record.slots if slot.fragment != replaced]

@@ -8,17 +8,17 @@ from collections.abc import Set
 from typing import TYPE_CHECKING
 
 from anyk.common import limits
-from anyk.common.packets import Decoded, PacketId
-from anyk.common.pages import Cursor, Page
-from anyk.common.requests import Describe, Description, Fetch
-from anyk.common.rows import Block, names_in
-from anyk.common.scroll import Scroll
-from anyk.node.protocol.errands import gather
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.repair.calls import Caller
+from anyk.common.data.packets import Decoded, PacketId
+from anyk.common.data.rows import Block, names_in
+from anyk.common.storage.pages import Cursor, Page
+from anyk.common.storage.row_reader import Scroll
+from anyk.common.wire.requests import Describe, Description, Fetch
+from anyk.node.protocol.query.rpc import Caller
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import gather
 
 if TYPE_CHECKING:
-    from anyk.common.decoding.system import System
+    from anyk.common.codes.decoding.system import System
 
 
 class _Helper:
@@ -104,7 +104,7 @@ class Evidence:
 
     def _equations(self) -> System:
         # Only now, since numpy takes 15 MB, and most comparisons find nothing lacking.
-        from anyk.common.decoding.system import System
+        from anyk.common.codes.decoding.system import System
 
         self._system = self._system or System(has_versions=False)
         for block, origin in self._unentered:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
+from anyk.common.codes.regenerating.code import combine
 from anyk.common.errors import AnykError
-from anyk.common.records import FOREVER, ROWS, SCRUBBED, Scrubbed
-from anyk.common.regenerating.catalog import Entry, FileKey
-from anyk.common.regenerating.code import combine
-from anyk.common.regenerating.dossiers import Draw, Fragment, Stripe
-from anyk.node.protocol.errands import Chore, gather
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.repair.cabinet import Cabinet
-from anyk.node.protocol.repair.calls import Caller
-from anyk.node.protocol.repair.fellows import Fellows, Views
+from anyk.common.storage.fragments import Draw, Fragment, Stripe
+from anyk.common.storage.manifest import Entry, FileKey
+from anyk.common.storage.records import FOREVER, ROWS, SCRUBBED, Scrubbed
+from anyk.node.protocol.query.rpc import Caller
+from anyk.node.protocol.repair.holder_group import Fellows, Views
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import Chore, gather
+from anyk.node.protocol.store.fragment_store import Cabinet
 
 _BYTES_PER_TURN = 256 * 1024
 # A node that is due does not start at once, so that one that keeps restarting is not kept busy.
@@ -68,7 +68,7 @@ class Scrub:
 
     async def _decode_stripe(self, fellows: Fellows, views: Views, index: int) -> list[bytes]:
         # Here, since it needs numpy, and most daemons never repair.
-        from anyk.common.regenerating.ranks import decoding_plan
+        from anyk.common.codes.regenerating.ranks import decoding_plan
 
         record, me = fellows.record, self._host.profile.id
         slots = [slot for slot in record.slots if slot.node in views and slot.node != me]

@@ -6,8 +6,8 @@ from itertools import islice
 from msgspec.structs import replace
 
 from anyk.common.encoding import encode
-from anyk.common.regenerating.dossiers import FileQuery, read_files
-from anyk.common.regenerating.requests import (
+from anyk.common.storage.fragments import FileQuery, read_files
+from anyk.common.wire.file_requests import (
     Adopt,
     FellowRequest,
     Holdings,
@@ -19,18 +19,18 @@ from anyk.common.regenerating.requests import (
     Repair,
     Roll,
 )
-from anyk.common.requests import Done, Refusal, Reply
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.errands import Pending, sleep, start
-from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.queries import Queries
-from anyk.node.protocol.repair.cabinet import Cabinet
-from anyk.node.protocol.repair.calls import Caller, Switchboard
+from anyk.common.wire.requests import Done, Refusal, Reply
+from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.query.relay import Queries
+from anyk.node.protocol.query.rpc import Caller, Switchboard
+from anyk.node.protocol.repair.anti_entropy import Refill
+from anyk.node.protocol.repair.holder_monitor import Patrol
 from anyk.node.protocol.repair.newcomer import Newcomer
-from anyk.node.protocol.repair.patrol import Patrol
-from anyk.node.protocol.repair.refill import Refill
 from anyk.node.protocol.repair.scrub import Scrub
-from anyk.node.protocol.scheme import Scheme
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.tasks import Pending, sleep, start
+from anyk.node.protocol.spread.scheme import Scheme
+from anyk.node.protocol.store.fragment_store import Cabinet
 
 _REMEMBERED_REPAIRS = 4096
 _REMEMBERED_ORDERS = 16

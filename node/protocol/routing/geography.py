@@ -5,7 +5,7 @@ from itertools import pairwise
 from math import dist
 
 from anyk.common.encoding import Point
-from anyk.node.protocol.host import Host
+from anyk.node.protocol.runtime.host import Host
 
 Region = tuple[float, float, float, float]
 

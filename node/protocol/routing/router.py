@@ -16,9 +16,9 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId, Point
-from anyk.common.requests import Path
-from anyk.node.protocol.geography import Compass, Region, point_in, point_on_edge
-from anyk.node.protocol.host import Host
+from anyk.common.wire.requests import Path
+from anyk.node.protocol.routing.geography import Compass, Region, point_in, point_on_edge
+from anyk.node.protocol.runtime.host import Host
 
 # Nobody can rule out a nearer node short of asking all, so the search for one is cut off.
 _SEARCH_HOPS = 24

@@ -8,10 +8,10 @@ from functools import partial
 
 from anyk.common.impairments import Channel, Impairments
 from anyk.common.limits import MIB
-from anyk.common.records import IMPAIRMENTS, ROWS
-from anyk.common.regenerating.dossiers import STRIPES
-from anyk.common.requests import Corrupt
-from anyk.node.protocol.host import Host
+from anyk.common.storage.fragments import STRIPES
+from anyk.common.storage.records import IMPAIRMENTS, ROWS
+from anyk.common.wire.requests import Corrupt
+from anyk.node.protocol.runtime.host import Host
 
 Frames = list[tuple[str, bytes]]
 

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from anyk.common import packets
+from anyk.common.config.settings import Parameters, Tuning
+from anyk.common.data import packets
 from anyk.common.encoding import Point
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.keys import Certificate, Identity
-from anyk.common.settings import Parameters, Tuning
-from anyk.common.store import Store
-from anyk.node.protocol.links import Links, Message
-from anyk.node.protocol.timers import Timers
+from anyk.common.storage.store import Store
+from anyk.node.protocol.runtime.links import Links, Message
+from anyk.node.protocol.runtime.timers import Timers
 
 if TYPE_CHECKING:
     from random import Random

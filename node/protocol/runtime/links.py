@@ -18,11 +18,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 from msgspec import Raw, Struct
 
+from anyk.common.config.settings import Tuning
 from anyk.common.encoding import encode
 from anyk.common.limits import MIB
-from anyk.common.requests import WIRE_VERSION
-from anyk.common.settings import Tuning
-from anyk.node.protocol.stream import (
+from anyk.common.wire.requests import WIRE_VERSION
+from anyk.node.protocol.runtime.stream import (
     DATA,
     HELLO,
     PING,
@@ -33,7 +33,7 @@ from anyk.node.protocol.stream import (
     Kind,
     Stream,
 )
-from anyk.node.protocol.timers import Alarm, Timers
+from anyk.node.protocol.runtime.timers import Alarm, Timers
 
 if TYPE_CHECKING:
     from random import Random

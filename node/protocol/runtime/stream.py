@@ -12,7 +12,7 @@ from msgspec import Raw, Struct
 
 from anyk.common.encoding import Codec, Count, encode
 from anyk.common.limits import KIB, MIB
-from anyk.common.requests import WIRE_VERSION
+from anyk.common.wire.requests import WIRE_VERSION
 
 SEGMENT_BYTES = 64 * KIB
 WINDOW_SEGMENTS = 60

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from anyk.common.errors import AnykError
-from anyk.node.protocol.timers import Timers
+from anyk.node.protocol.runtime.timers import Timers
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 from pkgutil import resolve_name
 
 from anyk.common.errors import InputError
-from anyk.node.protocol.scheme import Scheme
+from anyk.node.protocol.spread.scheme import Scheme
 
 # By name, so that a daemon imports only the scheme it runs.
 BUILT_IN = {
@@ -15,7 +15,7 @@ BUILT_IN = {
     "growth": f"{__name__}.growth:Growth",
     "uncoded": f"{__name__}.growth:Uncoded",
     "replicate": f"{__name__}.replicate:Replicate",
-    "mix": f"{__name__}.mix:Mix",
+    "mix": f"{__name__}.mix.scheme:Mix",
     "flood": f"{__name__}.dec:Flood",
 }
 

@@ -15,16 +15,16 @@ set of nodes, and each adds it to its rows with random coefficients. The deliver
 import math
 from functools import partial
 
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
+from anyk.common.data.rows import FIELDS
 from anyk.common.encoding import Point
-from anyk.common.packets import Packet
-from anyk.common.rows import FIELDS
-from anyk.common.settings import Parameters
-from anyk.node.protocol.geography import Region, point_in
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import OnOutcome, Scheme
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.waves import CERTAIN, MOST_POINTS, Waves
+from anyk.node.protocol.routing.geography import Region, point_in
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.multicast import CERTAIN, MOST_POINTS, Waves
+from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
+from anyk.node.protocol.store.row_store import Shelf
 
 # From this chance on, the chosen nodes and those on the way to them are most of the mesh.
 _EVERYWHERE_FROM = 0.4

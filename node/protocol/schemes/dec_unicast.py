@@ -11,12 +11,12 @@ import math
 
 from pydantic import Field
 
-from anyk.common.packets import Packet
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.couriers import Couriers
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import OnOutcome, Scheme
-from anyk.node.protocol.shelf import Shelf
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
+from anyk.node.protocol.spread.unicast import Couriers
+from anyk.node.protocol.store.row_store import Shelf
 
 
 class DecUnicastOptions(Model):

@@ -21,17 +21,17 @@ from msgspec import Meta
 from pydantic import Field
 
 from anyk.common import limits
-from anyk.common.degrees import constant_degree
+from anyk.common.codes.degrees import constant_degree
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet
 from anyk.common.encoding import Count, NodeId
-from anyk.common.packets import Packet
-from anyk.common.requests import Path
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.routing import End, Route, Router, extend_trail
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.common.wire.requests import Path
+from anyk.node.protocol.routing.router import End, Route, Router, extend_trail
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
-from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.node.protocol.store.row_store import Shelf
 
 _REMEMBERED_GENERATIONS = 256
 _EARLY_REQUESTS = 16_384

@@ -24,18 +24,18 @@ from typing import ClassVar
 
 from pydantic import Field, field_validator
 
-from anyk.common.degrees import growth_transitions
+from anyk.common.codes.degrees import growth_transitions
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.rows import Block
 from anyk.common.encoding import Count
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId
-from anyk.common.pages import Codewords
-from anyk.common.records import COPY_SLOTS
-from anyk.common.rows import Block
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.timers import Alarm
+from anyk.common.storage.pages import Codewords
+from anyk.common.storage.records import COPY_SLOTS
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.node.protocol.store.row_store import Shelf
 
 _GENERATIONS_IN_FLIGHT = 128
 # By then a codeword has moved 200 / C times, and the source counts its packet as spread.

@@ -12,13 +12,13 @@ from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
 from anyk.common.encoding import Count
-from anyk.common.packets import Packet
-from anyk.common.settings import Parameters
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.routing import fraction
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.shelf import Shelf
+from anyk.node.protocol.routing.router import fraction
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
+from anyk.node.protocol.store.row_store import Shelf
 
 
 class Copy(Message, tag=11):

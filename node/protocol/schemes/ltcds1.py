@@ -13,16 +13,16 @@ from typing import Literal
 
 from pydantic import Field
 
-from anyk.common.degrees import Degrees, ideal_soliton, robust_soliton
+from anyk.common.codes.degrees import Degrees, ideal_soliton, robust_soliton
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet
 from anyk.common.errors import DamagedError
-from anyk.common.packets import Packet
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import OnOutcome
+from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.updates import apply_patch, make_patch
-from anyk.node.protocol.walks import Walker, Walks
+from anyk.node.protocol.spread.scheme import OnOutcome
+from anyk.node.protocol.spread.updates import apply_patch, make_patch
+from anyk.node.protocol.spread.walks import Walker, Walks
+from anyk.node.protocol.store.row_store import Shelf
 
 
 class LtcdsOptions(Model):

@@ -15,11 +15,11 @@ from statistics import fmean
 
 from pydantic import Field
 
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.schemes.ltcds1 import Ltcds1, LtcdsOptions
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.walks import Walker
+from anyk.node.protocol.spread.walks import Walker
+from anyk.node.protocol.store.row_store import Shelf
 
 _REMEMBERED_GENERATIONS = 256
 

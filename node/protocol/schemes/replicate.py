@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from anyk.common.packets import Packet
-from anyk.common.settings import Parameters
-from anyk.node.protocol.couriers import Couriers
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import OnOutcome, Scheme
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.tally import Tally
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
+from anyk.node.protocol.spread.unicast import Couriers
+from anyk.node.protocol.store.row_store import Shelf
 
 # Routes can end at a node that has a copy already, ever more often as the copies near n.
 _ROUTES_PER_COPY = 20

@@ -5,8 +5,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common.encoding import Count, NodeId
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import Outcome, Verdict
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.spread.scheme import Outcome, Verdict
 
 _NAMED_ABSENTEES = 64
 

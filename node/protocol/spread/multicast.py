@@ -17,16 +17,16 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 from msgspec.structs import replace
 
+from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB, NEIGHBORS
-from anyk.common.packets import Packet, PacketId
-from anyk.node.protocol.bounds import Recent
-from anyk.node.protocol.geography import Compass
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.timers import Alarm
+from anyk.node.protocol.routing.geography import Compass
+from anyk.node.protocol.runtime.bounds import Recent
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.store.row_store import Shelf
 
 CERTAIN = 1 << 16
 MOST_POINTS = 4096

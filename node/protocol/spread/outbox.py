@@ -9,12 +9,12 @@ sends them all again once that shows a node to be back.
 from collections import deque
 from functools import partial
 
+from anyk.common.data.packets import Packet
 from anyk.common.limits import KIB, MIB
-from anyk.common.packets import Packet
-from anyk.common.records import DELIVERIES, OUTBOX, Delivery, Sealed
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.scheme import Outcome, Scheme, Verdict
-from anyk.node.protocol.timers import Alarm
+from anyk.common.storage.records import DELIVERIES, OUTBOX, Delivery, Sealed
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.spread.scheme import Outcome, Scheme, Verdict
 
 # All sources together keep about this much in flight, which is what a relay must hold.
 _MESH_FLIGHT_BYTES = 16 * MIB

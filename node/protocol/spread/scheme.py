@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import ClassVar
 
-from anyk.common.packets import Packet
-from anyk.common.pages import Codewords
-from anyk.common.requests import Refusal
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.shelf import Shelf
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet
+from anyk.common.storage.pages import Codewords
+from anyk.common.wire.requests import Refusal
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.store.row_store import Shelf
 
 
 class Verdict(Enum):

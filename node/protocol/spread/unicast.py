@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
 
+from anyk.common.data.packets import Packet
 from anyk.common.encoding import Count, NodeId
-from anyk.common.packets import Packet
-from anyk.common.requests import Path
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.routing import End, Route, Router, ToNode
-from anyk.node.protocol.shelf import OnStored
-from anyk.node.protocol.tally import Tally
+from anyk.common.wire.requests import Path
+from anyk.node.protocol.routing.router import End, Route, Router, ToNode
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.store.row_store import OnStored
 
 # A dispatch has this many bytes on their way at once, but at least one parcel.
 _FLIGHT_BYTES = 512 * 1024

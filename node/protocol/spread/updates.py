@@ -14,19 +14,19 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from anyk.common import limits
+from anyk.common.data.packets import Contents, Packet, check_signature, seal
+from anyk.common.data.rows import Block
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate
-from anyk.common.packets import Contents, Packet, check_signature, seal
-from anyk.common.records import OWN_SLOTS, ROWS
-from anyk.common.requests import Refusal, Replace, Replaced, SourceState
-from anyk.common.rows import Block
-from anyk.common.samples import Samples
-from anyk.node.protocol.generations import Generations
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.outbox import Outbox
-from anyk.node.protocol.retention import STORE_FULL
-from anyk.node.protocol.shelf import Shelf
+from anyk.common.storage.records import OWN_SLOTS, ROWS
+from anyk.common.wire.requests import Refusal, Replace, Replaced, SourceState
+from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.spread.outbox import Outbox
+from anyk.node.protocol.store.retention import STORE_FULL
+from anyk.node.protocol.store.row_store import Shelf
 
 # A row that missed an update still needs the old version to be of use, so the source keeps some.
 KEPT_VERSIONS = 8

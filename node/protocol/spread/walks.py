@@ -14,9 +14,9 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from anyk.common.encoding import Count, NodeId
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.scheme import OnOutcome, Outcome, Verdict
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Verdict
 
 _WALK_ID_BITS = 48
 _REMEMBERED_WALKS = 16_384

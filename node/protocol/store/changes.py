@@ -4,9 +4,9 @@ It is kept in memory, which costs an SD card nothing. After a restart the collec
 digests of all generations once.
 """
 
-from anyk.common.pages import Listing, read_listing, stored_generations
-from anyk.common.requests import Inventory, Mark
-from anyk.node.protocol.host import Host
+from anyk.common.storage.pages import Listing, read_listing, stored_generations
+from anyk.common.wire.requests import Inventory, Mark
+from anyk.node.protocol.runtime.host import Host
 
 _REMEMBERED_GENERATIONS = 4096
 

@@ -13,14 +13,14 @@ from msgspec.structs import replace
 
 from anyk.common import limits
 from anyk.common.encoding import Point
-from anyk.common.regenerating.catalog import Entry, FileKey, Record
-from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
-from anyk.common.regenerating.requests import Deposit, FileOrder, Reserve
-from anyk.common.requests import Done, Refusal
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.errands import Chore, sleep
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.retention import Retention
+from anyk.common.storage.fragments import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
+from anyk.common.storage.manifest import Entry, FileKey, Record
+from anyk.common.wire.file_requests import Deposit, FileOrder, Reserve
+from anyk.common.wire.requests import Done, Refusal
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import Chore, sleep
+from anyk.node.protocol.store.retention import Retention
 
 # A whole fragment waits longer, since its put may have been committed at a node that is now away.
 _UNFINISHED_S, _UNCOMMITTED_S = 3600.0, 7 * 86_400.0

@@ -8,8 +8,8 @@ Readings that are not yet spread are never let go.
 from collections.abc import Callable
 from itertools import islice
 
-from anyk.common.records import RETENTION, ROWS, WRITTEN, Retained, Written
-from anyk.node.protocol.host import Host
+from anyk.common.storage.records import RETENTION, ROWS, WRITTEN, Retained, Written
+from anyk.node.protocol.runtime.host import Host
 
 # Rows outlast `keep_for_s` by about this share of it.
 _SLACK = 0.05

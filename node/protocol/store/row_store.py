@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 
+from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.rows import FIELDS, Block, names_in
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId
-from anyk.common.records import COPY_SLOTS, OWN_SLOTS, ROWS
-from anyk.common.rows import FIELDS, Block, names_in
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.changes import Changes
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.retention import STORE_FULL, Retention
-from anyk.node.protocol.timers import Alarm
+from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.store.changes import Changes
+from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
 # Told whether the packet is now in the rows. It is durable before anything sent then leaves.
 OnStored = Callable[[bool], None]

@@ -4,12 +4,12 @@ from contextlib import closing
 
 import pytest
 
-from anyk.collector.archive import Archive
+from anyk.collector.archive.database import Archive
+from anyk.collector.archive.sync import Visit
 from anyk.collector.collect import Origin, collect_into
-from anyk.collector.follow import Follower
-from anyk.collector.visit import Visit
+from anyk.collector.daemon.follow import Follower
 from anyk.common.errors import InputError
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.cards import Cards
 from support.simulated import Sim
 

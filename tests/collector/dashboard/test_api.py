@@ -8,7 +8,7 @@ import pytest
 from anyk.blocking import Mesh
 from anyk.collector.dashboard import guard
 from anyk.common.errors import InputError
-from anyk.deploy.topology import grid
+from anyk.deploy.layout.topology import grid
 from support.browser import dashboard_of
 from support.live import wait_for
 

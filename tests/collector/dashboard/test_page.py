@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import expect
 
 from anyk.blocking import Mesh
-from anyk.deploy.topology import Topology, grid, random_geometric
+from anyk.deploy.layout.topology import Topology, grid, random_geometric
 from support.browser import browser_page, chromium, dashboard_of
 from support.live import wait_for
 

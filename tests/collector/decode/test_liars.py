@@ -3,11 +3,11 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from anyk.collector.archive import Archive
+from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
-from anyk.common.packets import PacketId
-from anyk.common.records import ROWS
-from anyk.deploy.topology import grid
+from anyk.common.data.packets import PacketId
+from anyk.common.storage.records import ROWS
+from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
 

@@ -8,17 +8,17 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
-from anyk.collector.gather import Gathering
-from anyk.collector.report import Report, Spans
-from anyk.common.decoding.system import System
+from anyk.collector.decode.quorum_collector import Gathering
+from anyk.collector.decode.report import Report, Spans
+from anyk.common.codes.decoding.system import System
+from anyk.common.config.settings import Tuning
+from anyk.common.data.packets import PacketId
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
-from anyk.common.packets import PacketId
-from anyk.common.records import ROWS
-from anyk.common.requests import Append, Stored
-from anyk.common.samples import Samples
-from anyk.common.settings import Tuning
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import Topology, grid
+from anyk.common.storage.records import ROWS
+from anyk.common.wire.requests import Append, Stored
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid
 from support.simulated import Sim
 
 

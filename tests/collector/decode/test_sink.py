@@ -4,9 +4,9 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from anyk.collector.sink import Sink
-from anyk.common.decoding.system import System
-from anyk.common.rows import Block
+from anyk.collector.decode.sink import Sink
+from anyk.common.codes.decoding.system import System
+from anyk.common.data.rows import Block
 from anyk.lab.experiments.common import CentralEncoder
 
 

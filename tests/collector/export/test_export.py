@@ -4,8 +4,8 @@ import json
 
 import pyarrow.parquet as pq
 
-from anyk.collector.export import writing
-from anyk.common.packets import Reading
+from anyk.collector.export.writers import writing
+from anyk.common.data.packets import Reading
 
 
 def written(layout, *payloads):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from anyk.common import decoding
-from anyk.common.decoding import Decoder
-from anyk.common.decoding.wiedemann import Wiedemann
+from anyk.common.codes import decoding
+from anyk.common.codes.decoding import Decoder
+from anyk.common.codes.decoding.wiedemann import Wiedemann
 from anyk.common.gf import GF256, GF65536
 from support import reference
 

@@ -1,6 +1,11 @@
 import pytest
 
-from anyk.common.degrees import constant_degree, growth_transitions, ideal_soliton, robust_soliton
+from anyk.common.codes.degrees import (
+    constant_degree,
+    growth_transitions,
+    ideal_soliton,
+    robust_soliton,
+)
 
 
 def test_growth_transitions_are_the_papers():

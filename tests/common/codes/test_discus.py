@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anyk.common.discus import reed_solomon
-from anyk.common.discus.coding import Rate
-from anyk.common.discus.numerals import HOLE, cut_numbers
-from anyk.common.discus.syndromes import decode_samples, make_syndromes
+from anyk.common.codes.discus import reed_solomon
+from anyk.common.codes.discus.coding import Rate
+from anyk.common.codes.discus.numerals import HOLE, cut_numbers
+from anyk.common.codes.discus.syndromes import decode_samples, make_syndromes
 from anyk.common.errors import InputError
 from anyk.deploy.discus import make_coding
 

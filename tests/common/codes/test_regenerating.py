@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from anyk.common.codes.regenerating.code import Code, combine, split, threshold
+from anyk.common.codes.regenerating.fingerprints import Fingerprints
+from anyk.common.codes.regenerating.ranks import as_matrix, check_sets, draw_fragments
 from anyk.common.errors import InputError
 from anyk.common.gf import GF65536
-from anyk.common.regenerating.catalog import TAG_BYTES, stripe_shape
-from anyk.common.regenerating.code import Code, combine, split, threshold
-from anyk.common.regenerating.fingerprints import Fingerprints
-from anyk.common.regenerating.ranks import as_matrix, check_sets, draw_fragments
+from anyk.common.storage.manifest import TAG_BYTES, stripe_shape
 
 SHAPES = st.integers(2, 7).flatmap(
     lambda n: st.integers(1, n - 1).flatmap(

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anyk.common import limits
+from anyk.common.data.packets import Body, Contents, seal, verify
+from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate, Identity
-from anyk.common.packets import Body, Contents, seal, verify
-from anyk.common.samples import Samples
 
 AUTHORITY, SOURCE, OTHER = (Identity(bytes([byte]) * 32) for byte in range(3))
 SAMPLES = st.tuples(st.binary(), st.integers(-(10**16), 10**17), st.text())

@@ -47,7 +47,8 @@ def test_sanitizers_find_nothing_in_the_binding(tmp_path):
     chosen = "misuse or arguments or fold or solve or one_at_a_time"
     # Python itself never frees all that it holds.
     settings = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
-    command = [sys.executable, "-c", program, HERE, "-k", chosen, "-p", "no:cacheprovider"]
+    tests = HERE, HERE.parent / "codes" / "test_decoding.py"
+    command = [sys.executable, "-c", program, *tests, "-k", chosen, "-p", "no:cacheprovider"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | settings, check=True)
 
 

@@ -6,8 +6,8 @@ from anyk.common.errors import InputError
 from anyk.common.tables.fields import number_in
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.readings import read_readings
-from anyk.common.text import TextFile
-from anyk.deploy.position_files import read_positions
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout.position_files import read_positions
 from support import shared_data
 
 IDS = [str(number) for number in range(1, 55)]

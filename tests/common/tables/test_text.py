@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from anyk.common import text
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
+from anyk.common.tables import text
+from anyk.common.tables.text import TextFile
 
 LINES = ["Küche 21,5 °C", "", " Büro\t19 °C "]
 

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from anyk.common.errors import InputError
-from anyk.common.text import TextFile
-from anyk.deploy.graph_files import read_graph, read_links
+from anyk.common.tables.text import TextFile
+from anyk.deploy.layout.graph_files import read_graph, read_links
 from support.layouts import REAL_LAYOUTS
 from support.live import anyk
 

@@ -6,15 +6,15 @@ import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
 
-from anyk.cli.sim import chaos
-from anyk.common.rows import Block
-from anyk.lab.sim.chaos import run_chaos
+from anyk.cli.commands.sim import chaos
+from anyk.common.data.rows import Block
+from anyk.lab.chaos.run import run_chaos
 from anyk.lab.sim.machine import Machine
 from anyk.node.protocol.gossip.handovers import Account
-from anyk.node.protocol.outbox import Outbox
 from anyk.node.protocol.schemes import BUILT_IN
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.waves import Waves
+from anyk.node.protocol.spread.multicast import Waves
+from anyk.node.protocol.spread.outbox import Outbox
+from anyk.node.protocol.store.row_store import Shelf
 from support.live import ANYK
 
 # Each of these once found a bug.

@@ -8,8 +8,8 @@ import pytest
 from distributed import LocalCluster
 
 from anyk.common.impairments import Channel, LinkModel
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import grid, random_geometric
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid, random_geometric
 from anyk.lab.sim.disk import Disk, DiskFullError
 from anyk.lab.sim.store import measure_store
 from support.live import anyk

@@ -5,9 +5,9 @@ from statistics import fmean
 
 import pytest
 
-from anyk.common.regenerating.code import Code
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import grid, random_geometric
+from anyk.common.codes.regenerating.code import Code
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid, random_geometric
 from anyk.lab.experiments.churn import measure_churn
 from anyk.lab.experiments.common import spread_world
 from anyk.lab.experiments.fountain import measure_fountain

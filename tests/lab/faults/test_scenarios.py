@@ -1,9 +1,9 @@
 import pytest
 
-from anyk.common.config import load, validate
+from anyk.common.config.schema import load, validate
 from anyk.common.errors import InputError
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import Topology, grid
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid
 from anyk.lab.faults.scenario import Scenario
 from anyk.lab.faults.steps import compile_faults
 from anyk.lab.faults.traces import read_trace

@@ -10,7 +10,7 @@ from anyk.lab.planning import DAY_S, PRESETS, estimate_churn
 from anyk.lab.reproduce import estimates
 from anyk.lab.reproduce.estimates import Estimate
 from anyk.lab.reproduce.figures import Claim
-from anyk.lab.reproduce.studies import STUDIES
+from anyk.lab.reproduce.studies.registry import STUDIES
 from support.live import anyk
 
 FIGURES = {

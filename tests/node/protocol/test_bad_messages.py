@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import msgpack
 
-from anyk.common.requests import REPLY, RESULT
-from anyk.deploy.topology import grid
+from anyk.common.wire.requests import REPLY, RESULT
+from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.schemes import BUILT_IN
 from support.simulated import Sim
 

@@ -5,20 +5,28 @@ import pytest
 from msgspec import msgpack
 
 from anyk.common import limits
-from anyk.common.client import RefusedError
-from anyk.common.config import read_toml
+from anyk.common.config.schema import read_toml
+from anyk.common.config.settings import Tuning
+from anyk.common.data.packets import PacketId
+from anyk.common.data.rows import Block
+from anyk.common.data.samples import Samples
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError, InputError
-from anyk.common.packets import PacketId
-from anyk.common.pages import Page
-from anyk.common.requests import REPLY, RESULT, WIRE_VERSION, Append, Describe, Description, Stored
-from anyk.common.rows import Block
-from anyk.common.samples import Samples
-from anyk.common.settings import Tuning
+from anyk.common.net.rpc import RefusedError
+from anyk.common.storage.pages import Page
 from anyk.common.tables.fields import number_in
-from anyk.deploy.topology import grid
-from anyk.node.protocol.queries import Answer
-from anyk.node.protocol.rights import Role
+from anyk.common.wire.requests import (
+    REPLY,
+    RESULT,
+    WIRE_VERSION,
+    Append,
+    Describe,
+    Description,
+    Stored,
+)
+from anyk.deploy.layout.topology import grid
+from anyk.node.protocol.query.relay import Answer
+from anyk.node.protocol.query.rights import Role
 from support.simulated import Sim
 
 

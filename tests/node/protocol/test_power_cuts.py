@@ -2,9 +2,9 @@ from itertools import combinations, count
 
 import pytest
 
-from anyk.common.settings import Tuning
-from anyk.deploy.topology import grid
-from anyk.lab.sim.checkers import Rows, Traffic
+from anyk.common.config.settings import Tuning
+from anyk.deploy.layout.topology import grid
+from anyk.lab.chaos.checkers import Rows, Traffic
 from anyk.lab.sim.world import Observer
 from support.simulated import Sim
 

@@ -16,12 +16,13 @@ from dataclasses import dataclass, field
 from hashlib import shake_128
 
 from anyk.common import limits
+from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.rows import FIELDS, Block
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId
-from anyk.common.rows import FIELDS, Block
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.mixing.messages import (
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.schemes.mix.messages import (
     Announce,
     CallOff,
     Dealt,
@@ -33,10 +34,9 @@ from anyk.node.protocol.mixing.messages import (
     places_in,
     row_checksum,
 )
-from anyk.node.protocol.mixing.tree import Tree
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.timers import Alarm
+from anyk.node.protocol.schemes.mix.tree import Tree
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.store.row_store import Shelf
 
 BATCH_BYTES = 16 * MIB
 _ACTIVE_DEALS = 256

@@ -13,15 +13,15 @@ from typing import ClassVar
 from msgspec.structs import replace
 
 from anyk.common import limits
+from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count
 from anyk.common.limits import MIB
-from anyk.common.packets import Packet, PacketId
-from anyk.node.protocol.bounds import forget_oldest
-from anyk.node.protocol.host import Host, Message
-from anyk.node.protocol.mixing.deals import BATCH_BYTES, Deals
-from anyk.node.protocol.mixing.tree import Tree
-from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.timers import Alarm
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, Deals
+from anyk.node.protocol.schemes.mix.tree import Tree
+from anyk.node.protocol.spread.delivery_report import Tally
 
 OnTally = Callable[[Tally], None]
 

@@ -6,10 +6,10 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from anyk.common import limits
+from anyk.common.data.packets import PacketId
 from anyk.common.encoding import Count
-from anyk.common.packets import PacketId
-from anyk.node.protocol.host import Message
-from anyk.node.protocol.tally import Tally
+from anyk.node.protocol.runtime.host import Message
+from anyk.node.protocol.spread.delivery_report import Tally
 
 # One bit for each of a deal's names, lowest first.
 Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]

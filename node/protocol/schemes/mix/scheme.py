@@ -11,17 +11,17 @@ from functools import partial
 
 from pydantic import Field
 
-from anyk.common.packets import Packet
-from anyk.common.settings import Model, Parameters
-from anyk.node.protocol.host import Host
-from anyk.node.protocol.mixing.deals import Deals
-from anyk.node.protocol.mixing.gathering import Gathering
-from anyk.node.protocol.mixing.tree import Tree
-from anyk.node.protocol.scheme import OnOutcome, Scheme
+from anyk.common.config.settings import Model, Parameters
+from anyk.common.data.packets import Packet
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import Alarm
 from anyk.node.protocol.schemes.dec import Dec
-from anyk.node.protocol.shelf import Shelf
-from anyk.node.protocol.tally import Tally
-from anyk.node.protocol.timers import Alarm
+from anyk.node.protocol.schemes.mix.broadcast import Deals
+from anyk.node.protocol.schemes.mix.convergecast import Gathering
+from anyk.node.protocol.schemes.mix.tree import Tree
+from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
+from anyk.node.protocol.store.row_store import Shelf
 
 # Sources wait up to this long to found a tree, so that few do. A new one gets this long to grow.
 _FOUNDING_S = _GROWING_S = 0.5

@@ -8,7 +8,7 @@ none does it found a higher term. Depths are fixed within a term, so parents nev
 from collections.abc import Callable
 
 from anyk.common.encoding import Count, NodeId, short_digest
-from anyk.node.protocol.host import Host, Message
+from anyk.node.protocol.runtime.host import Host, Message
 
 _LOT_BITS = 32
 Term = tuple[Count, Count]

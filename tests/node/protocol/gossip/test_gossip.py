@@ -5,13 +5,13 @@ from statistics import fmean, pvariance
 import pytest
 
 from anyk.collector.average import ask_average, make_question
-from anyk.common.client import RefusedError
+from anyk.common.data.samples import Samples
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
-from anyk.common.requests import Append, Description, Impair, Seal, Stored
-from anyk.common.samples import Samples
-from anyk.deploy.topology import Topology, grid, random_geometric
-from anyk.lab.sim.conservation import Conservation
+from anyk.common.net.rpc import RefusedError
+from anyk.common.wire.requests import Append, Description, Impair, Seal, Stored
+from anyk.deploy.layout.topology import Topology, grid, random_geometric
+from anyk.lab.chaos.gossip_checker import Conservation
 from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import MOST_RUNS
 from support.simulated import Sim

@@ -4,14 +4,14 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from anyk.collector.archive import Archive
+from anyk.client.upload import Upload
+from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
-from anyk.common.config import Reference
-from anyk.common.discus.coding import Rate
-from anyk.common.samples import Samples
+from anyk.common.codes.discus.coding import Rate
+from anyk.common.config.schema import Reference
+from anyk.common.data.samples import Samples
 from anyk.deploy.discus import learn_rates, make_coding, tell_sources
-from anyk.deploy.topology import grid
-from anyk.deploy.upload import Upload
+from anyk.deploy.layout.topology import grid
 from bench import discus as intel
 from support import shared_data
 from support.simulated import Sim

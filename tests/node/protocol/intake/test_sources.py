@@ -2,12 +2,12 @@ import copy
 
 import pytest
 
-from anyk.common.client import RefusedError
+from anyk.common.config.settings import Tuning
+from anyk.common.data.samples import Samples
 from anyk.common.limits import MIB
-from anyk.common.requests import Append, Description, Seal, Stored
-from anyk.common.samples import Samples
-from anyk.common.settings import Tuning
-from anyk.deploy.topology import grid
+from anyk.common.net.rpc import RefusedError
+from anyk.common.wire.requests import Append, Description, Seal, Stored
+from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
 

@@ -3,10 +3,10 @@ from itertools import combinations
 
 import pytest
 
-from anyk.common.records import Size
-from anyk.common.settings import Parameters, Tuning
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import grid, random_geometric
+from anyk.common.config.settings import Parameters, Tuning
+from anyk.common.storage.records import Size
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import grid, random_geometric
 from support.simulated import Sim
 
 

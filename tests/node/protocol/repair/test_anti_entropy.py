@@ -3,11 +3,11 @@ from itertools import combinations
 import pytest
 from msgspec.structs import replace
 
+from anyk.common.config.settings import Tuning
 from anyk.common.impairments import Impairments
-from anyk.common.records import ROWS
-from anyk.common.requests import Corrupt, Description, Impair
-from anyk.common.settings import Tuning
-from anyk.deploy.topology import grid, random_geometric
+from anyk.common.storage.records import ROWS
+from anyk.common.wire.requests import Corrupt, Description, Impair
+from anyk.deploy.layout.topology import grid, random_geometric
 from support.simulated import Sim
 
 

@@ -6,19 +6,19 @@ from itertools import combinations, count
 import pytest
 from msgspec.structs import replace
 
-from anyk.collector.inventory import Inventory
-from anyk.collector.retrieval import retrieve
-from anyk.common.client import RefusedError
+from anyk.client.files import put_file, remove_file
+from anyk.collector.files.inventory import Inventory
+from anyk.collector.files.retrieval import retrieve
+from anyk.common.config.settings import Tuning
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.keys import Identity
-from anyk.common.regenerating.catalog import removal_of
-from anyk.common.regenerating.dossiers import DOSSIERS, STRIPES, Stripe
-from anyk.common.regenerating.requests import Adopt, Mend, Mending
-from anyk.common.requests import Description, Done, Impair
-from anyk.common.settings import Tuning
-from anyk.deploy.files import put_file, remove_file
-from anyk.deploy.topology import Topology, grid, random_geometric, ring
+from anyk.common.net.rpc import RefusedError
+from anyk.common.storage.fragments import DOSSIERS, STRIPES, Stripe
+from anyk.common.storage.manifest import removal_of
+from anyk.common.wire.file_requests import Adopt, Mend, Mending
+from anyk.common.wire.requests import Description, Done, Impair
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.cards import Cards
 from support.simulated import Sim
 

@@ -4,11 +4,11 @@ from random import Random
 
 import pytest
 
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import Topology, grid, random_geometric, ring, within_radius
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring, within_radius
 from anyk.lab.sim.routes import Routes
 from anyk.lab.sim.store import linked_world, measure_store
-from anyk.node.protocol.routing import ToPoint
+from anyk.node.protocol.routing.router import ToPoint
 from support.layouts import REAL_LAYOUTS
 from support.simulated import Sim
 

@@ -1,10 +1,10 @@
 import gc
 
-from anyk.common import pages
-from anyk.common.pages import digests_of
-from anyk.common.rows import Block
-from anyk.deploy.topology import grid
-from anyk.node.protocol.bounds import Recent
+from anyk.common.data.rows import Block
+from anyk.common.storage import pages
+from anyk.common.storage.pages import digests_of
+from anyk.deploy.layout.topology import grid
+from anyk.node.protocol.runtime.bounds import Recent
 from support.simulated import Sim
 
 

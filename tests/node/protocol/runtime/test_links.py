@@ -4,11 +4,11 @@ from random import Random
 import pytest
 from msgspec import msgpack
 
-from anyk.common.settings import Tuning
-from anyk.node.protocol import links as links_module
-from anyk.node.protocol.links import Links, Message
-from anyk.node.protocol.stream import FRAME
-from anyk.node.protocol.timers import Timers
+from anyk.common.config.settings import Tuning
+from anyk.node.protocol.runtime import links as links_module
+from anyk.node.protocol.runtime.links import Links, Message
+from anyk.node.protocol.runtime.stream import FRAME
+from anyk.node.protocol.runtime.timers import Timers
 
 
 class Note(Message):

@@ -4,8 +4,8 @@ import pytest
 
 from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import Topology, grid, random_geometric
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid, random_geometric
 from anyk.node.protocol.schemes.lt import LtScheme
 from support.simulated import Sim
 
@@ -28,7 +28,7 @@ def test_it_spreads_without_positions_through_loss_and_deaths(scheme):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_packet_that_no_row_takes_is_left_with_a_neighbour(scheme, monkeypatch):
-    monkeypatch.setattr("anyk.node.protocol.shelf.Shelf.xor_in", lambda *_: False)
+    monkeypatch.setattr("anyk.node.protocol.store.row_store.Shelf.xor_in", lambda *_: False)
     sim = Sim(grid(3, 1), scheme=scheme, sources=["1"])
     assert not sim.send()
     assert sim.from_disks(["2"])[0] == sim.sent

@@ -3,13 +3,13 @@ from random import Random
 
 import pytest
 
-from anyk.collector.sink import Sink
-from anyk.common.decoding.system import System
+from anyk.collector.decode.sink import Sink
+from anyk.common.codes.decoding.system import System
 from anyk.common.impairments import LinkModel
-from anyk.common.pages import Codewords
-from anyk.common.records import OWN_SLOTS, ROWS
-from anyk.common.requests import Tap
-from anyk.deploy.topology import grid, random_geometric
+from anyk.common.storage.pages import Codewords
+from anyk.common.storage.records import OWN_SLOTS, ROWS
+from anyk.common.wire.requests import Tap
+from anyk.deploy.layout.topology import grid, random_geometric
 from anyk.lab.sim.world import Observer
 from anyk.node.protocol.schemes.growth import Growth
 from support.simulated import Sim

@@ -4,15 +4,15 @@ from itertools import combinations
 
 import pytest
 
+from anyk.common.data.packets import PacketId
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
-from anyk.common.packets import PacketId
-from anyk.common.requests import Description, Impair
-from anyk.deploy.advice import mix_saving, mix_transmissions
-from anyk.deploy.blueprint import draw_up
-from anyk.deploy.topology import Topology, grid, random_geometric, ring
+from anyk.common.wire.requests import Description, Impair
+from anyk.deploy.layout.advice import mix_saving, mix_transmissions
+from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.store import measure_store
-from anyk.node.protocol.mixing.messages import Announce, Mixed, row_checksum
+from anyk.node.protocol.schemes.mix.messages import Announce, Mixed, row_checksum
 from support.layouts import REAL_LAYOUTS
 from support.simulated import Sim
 

@@ -2,11 +2,11 @@ from itertools import combinations
 
 import pytest
 
+from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Packet
 from anyk.common.impairments import LinkModel
-from anyk.common.packets import Packet
-from anyk.common.records import LATEST, OUTBOX
-from anyk.common.settings import Parameters
-from anyk.deploy.topology import Topology, grid, random_geometric, ring
+from anyk.common.storage.records import LATEST, OUTBOX
+from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.node.protocol.schemes.dec import holder_chance
 from anyk.node.protocol.schemes.dec_unicast import route_count
 from support.simulated import Sim

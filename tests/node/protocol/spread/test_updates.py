@@ -5,15 +5,15 @@ from random import Random
 
 import pytest
 
-from anyk.collector.archive import Archive
+from anyk.client.update import update_readings
+from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.impairments import LinkModel
-from anyk.common.requests import Replace, Replaced
-from anyk.deploy.topology import grid
-from anyk.deploy.update import update_readings
-from anyk.lab.sim.checkers import Rows
-from anyk.node.protocol.updates import KEPT_VERSIONS, apply_patch, make_patch
+from anyk.common.wire.requests import Replace, Replaced
+from anyk.deploy.layout.topology import grid
+from anyk.lab.chaos.checkers import Rows
+from anyk.node.protocol.spread.updates import KEPT_VERSIONS, apply_patch, make_patch
 from support.simulated import Sim
 
 

@@ -1,6 +1,6 @@
-from anyk.collector.report import Report
-from anyk.common.settings import Parameters, Tuning
-from anyk.deploy.topology import grid
+from anyk.collector.decode.report import Report
+from anyk.common.config.settings import Parameters, Tuning
+from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
 SMALL = 64 * 1024

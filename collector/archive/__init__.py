@@ -1,0 +1,1 @@
+"""Incremental collection into an SQLite archive."""

@@ -1,0 +1,1 @@
+"""The collector daemon, which follows a mesh and passes on new readings."""

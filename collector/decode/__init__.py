@@ -1,0 +1,1 @@
+"""Decodes rows into verified readings, and reports what is missing."""

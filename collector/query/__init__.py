@@ -1,0 +1,1 @@
+"""Finds the nodes or cards that hold rows, and reads them."""

@@ -1,0 +1,1 @@
+"""Codes and their decoders, as pure functions of bytes."""

@@ -1,0 +1,1 @@
+"""Config files, and the parameters that a mesh shares or a node sets for itself."""

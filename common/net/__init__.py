@@ -1,0 +1,1 @@
+"""Network I/O that daemons and clients share: RPC, ZeroMQ, MQTT, metrics and logs."""

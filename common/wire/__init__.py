@@ -1,0 +1,1 @@
+"""The requests that a node answers, and its replies."""

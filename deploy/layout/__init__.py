@@ -1,0 +1,1 @@
+"""Plans a mesh: its topology, and the parameters that follow from it."""

@@ -1,0 +1,1 @@
+"""Makes a mesh's keys, certificates and configs."""

@@ -1,0 +1,1 @@
+"""Runs a mesh: as local processes, under Docker Compose, or on Raspberry Pis."""

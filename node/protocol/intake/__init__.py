@@ -1,0 +1,1 @@
+"""A source's intake: readings are journalled, acknowledged, and sealed into packets."""

@@ -1,0 +1,1 @@
+"""Geographic routing, from the positions of a node's neighbours alone."""
