@@ -190,7 +190,7 @@ class Mesh:
     ) -> list[str]:
         """Stores a file on n nodes, so that any k return it. Gives their ids."""
         with Path(file).open("rb") as content:  # noqa: ASYNC230 (it is read in small pieces)
-            record = await put_file(
+            manifest = await put_file(
                 self._mesh,
                 content,
                 as_text(name, "a file's name"),
@@ -202,7 +202,7 @@ class Mesh:
                 rng=self._rng,
                 clock=self._clock,
             )
-        return [slot.node for slot in record.slots]
+        return [slot.node for slot in manifest.slots]
 
     async def get(self, name: str, file: str | os.PathLike[str], *via: str) -> None:
         """Writes the file whole and checked, or not at all."""

@@ -6,7 +6,7 @@ from anyk.common.data.packets import Packet
 from anyk.common.errors import DamagedError
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore as Shelf
 
 __all__ = [
     "DamagedError",

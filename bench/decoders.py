@@ -10,7 +10,7 @@ from random import Random
 import numpy as np
 
 from anyk.common.codes.decoding import Decoder, Method
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Body, Packet, seal
 from anyk.common.data.rows import Block
@@ -61,7 +61,7 @@ def lt_rows(packets: list[Packet]) -> list[Block]:
 
 
 def decode(blocks: list[Block], packets: list[Packet], method: Method = "auto") -> None:
-    if System(blocks, method).solve(_KEY.public_key).packets != packets:
+    if LinearSystem(blocks, method).solve(_KEY.public_key).packets != packets:
         raise SystemExit("the generation did not come back whole")
 
 

@@ -32,7 +32,7 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
     from anyk.collector.decode.references import References
-    from anyk.common.codes.decoding.system import System
+    from anyk.common.codes.decoding.system import LinearSystem
     from anyk.common.codes.discus.coding import Rate
     from anyk.common.codes.discus.packing import pack
     from anyk.common.data import packets
@@ -135,7 +135,7 @@ def rows(data: bytes) -> None:
     """A reply, and if it is a page, all that a collector does with its rows."""
     with contextlib.suppress(DamagedError):
         if isinstance(page := REPLY.decode(data), Page):
-            system = System()
+            system = LinearSystem()
             for origin, block in enumerate(page.blocks):
                 block.check_shape()
                 system.add(block, str(origin))

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from anyk.collector.collect import Origin
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.files.retrieval import retrieve
-from anyk.collector.query.crawler import Survey, surveying
+from anyk.collector.query.crawler import MeshCrawler, crawling
 from anyk.common import limits
 from anyk.common.codes.regenerating.code import Code, combine, split
 from anyk.common.codes.regenerating.encryption import FileSecret
@@ -29,7 +29,7 @@ from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.fragments import Fragment
-from anyk.common.storage.manifest import TAG_BYTES, Entry, Record, Slot, removal_of
+from anyk.common.storage.manifest import TAG_BYTES, Entry, Manifest, Slot, removal_of
 from anyk.common.wire.file_requests import Adopt, Deposit, Reserve, Withdraw
 from anyk.common.wire.requests import Done, Request
 
@@ -61,7 +61,7 @@ async def put_file(
     on_progress: OnProgress = ignore_progress,
     rng: Random | None = None,
     clock: Callable[[], float] = time.time,
-) -> Record:
+) -> Manifest:
     """`file` must be seekable. The same content may be put again, to change its code.
 
     `rng` also draws the file's key, so only a simulation passes one.
@@ -70,8 +70,8 @@ async def put_file(
     check_name(name)
     operator = mesh.operator
     _choose_code(len(mesh.storage), n, k, d, code)
-    async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh).take(survey, name)
+    async with crawling(mesh) as crawler:
+        inventory = await Inventory(mesh).take(crawler, name)
         nodes = [node for node in mesh.storage if node in inventory.nodes]
         chosen = _choose_code(len(nodes), n, k, d, code)
         namesakes = [each for each in inventory.puts.values() if each.entry.name == name]
@@ -84,9 +84,9 @@ async def put_file(
         number, now_s = rng.getrandbits(_ID_BITS), max(0, int(clock()))
         entry = Entry(name, number, now_s, replaces, size_bytes, b"", chosen, [])
         rng.shuffle(nodes)
-        record = await _Put(mesh, operator, entry, rng).run(file, nodes, on_progress)
-        await retire(mesh, survey, namesakes)
-    return record
+        manifest = await _Put(mesh, operator, entry, rng).run(file, nodes, on_progress)
+        await retire(mesh, crawler, namesakes)
+    return manifest
 
 
 async def get_file(
@@ -106,17 +106,17 @@ async def get_file(
 
 
 async def remove_file(mesh: Mesh, name: str) -> StoredFile:
-    async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh).take(survey, check_name(name))
+    async with crawling(mesh) as crawler:
+        inventory = await Inventory(mesh).take(crawler, check_name(name))
         if name not in inventory.files:
             raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
-        await retire(mesh, survey, [inventory.files[name], *superseded(inventory)])
+        await retire(mesh, crawler, [inventory.files[name], *superseded(inventory)])
     return inventory.files[name]
 
 
 async def files_kept_by(mesh: Mesh, node: str) -> list[StoredFile]:
-    async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh).take(survey)
+    async with crawling(mesh) as crawler:
+        inventory = await Inventory(mesh).take(crawler)
     return [each for each in inventory.files.values() if node in each.holders]
 
 
@@ -134,12 +134,16 @@ def superseded(inventory: Inventory) -> list[StoredFile]:
     return [each for key, each in inventory.puts.items() if key not in current]
 
 
-async def retire(mesh: Mesh, survey: Survey, puts: Iterable[StoredFile]) -> None:
+async def retire(mesh: Mesh, crawler: MeshCrawler, puts: Iterable[StoredFile]) -> None:
     """Holders that are away hear of it from the others."""
     for stored in puts:
         news = Adopt(removal_of(stored.entry, mesh.operator))
-        nodes = [n for n, has in stored.keepers.items() if has.holding.rank != news.record.rank]
-        calls = (survey.call(node, news, Done, _PATIENCE_S) for node in nodes)
+        nodes = [
+            n
+            for n, has in stored.keepers.items()
+            if has.summary.precedence != news.manifest.precedence
+        ]
+        calls = (crawler.call(node, news, Done, _PATIENCE_S) for node in nodes)
         outcomes = await asyncio.gather(*calls, return_exceptions=True)
         if outcomes and Done() not in outcomes and not stored.entry.is_removed:
             raise AnykError(f"{stored.entry.name!r} could not be removed: {outcomes[0]}")
@@ -174,21 +178,21 @@ class _Put:
         self._placed: dict[Client, Fragment] = {}
         self._connections = contextlib.ExitStack()
 
-    async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Record:
+    async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Manifest:
         with self._connections:
             try:
                 await self._place(nodes)
-                record = await self._stream(file, on_progress)
+                manifest = await self._stream(file, on_progress)
             except BaseException as error:
                 await self._ask_all(Withdraw(self._entry.key), _WITHDRAWAL_S)
                 if isinstance(error, AnykError):
                     raise type(error)(f"{error}. The file was not stored") from None
                 raise
-            outcomes = await self._ask_all(Adopt(record), _PATIENCE_S)
-        if outcomes.count(Done()) < record.entry.code.k:
+            outcomes = await self._ask_all(Adopt(manifest), _PATIENCE_S)
+        if outcomes.count(Done()) < manifest.entry.code.k:
             failure = next(each for each in outcomes if each != Done())
             raise AnykError(f"{failure}. The file may not be stored; see `anyk ls`")
-        return record
+        return manifest
 
     async def _place(self, nodes: list[str]) -> None:
         entry, refusal = self._entry, None
@@ -208,7 +212,7 @@ class _Put:
                 return
         raise AnykError(f"{len(self._placed)} of {entry.code.n} nodes took a fragment: {refusal}")
 
-    async def _stream(self, file: BinaryIO, on_progress: OnProgress) -> Record:
+    async def _stream(self, file: BinaryIO, on_progress: OnProgress) -> Manifest:
         entry, code, digest = self._entry, self._entry.code, hashlib.sha256()
         fingerprints = Fingerprints(entry.id, code.blocks, entry.block_bytes)
         stripe_bytes = code.blocks * entry.block_bytes - TAG_BYTES
@@ -236,7 +240,7 @@ class _Put:
             Slot(client.node, self._mesh.members[client.node].position, each.id, each.coefficients)
             for client, each in self._placed.items()
         ]
-        return Record(entry.signed(self._operator), 0, slots)
+        return Manifest(entry.signed(self._operator), 0, slots)
 
     async def _order_each(self, orders: Iterable[Request]) -> None:
         calls = (

@@ -7,12 +7,12 @@ from random import Random
 
 from anyk.client.files import retire, superseded
 from anyk.collector.files.inventory import Inventory, StoredFile
-from anyk.collector.query.crawler import Survey, surveying
+from anyk.collector.query.crawler import MeshCrawler, crawling
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.storage.fragments import Dossier, Examine
-from anyk.common.wire.file_requests import Adopt, Mend, Mending, Repair
+from anyk.common.storage.fragments import Examine, FileState
+from anyk.common.wire.file_requests import Adopt, Repair, RepairNow, RepairProgress
 from anyk.common.wire.requests import Done
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0
@@ -40,9 +40,9 @@ async def repair_mesh(
     mesh: Mesh, on_progress: OnProgress = ignore_progress, rng: Random | None = None
 ) -> Repairs:
     """A holder that is out of reach now counts as lost, however briefly it has been."""
-    async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh).take(survey)
-        await _settle_records(mesh, survey, inventory)
+    async with crawling(mesh) as crawler:
+        inventory = await Inventory(mesh).take(crawler)
+        await _settle_manifests(mesh, crawler, inventory)
     rounds = _Rounds(mesh, [n for n in inventory.nodes if n in mesh.members], rng or Random())
     await rounds.run(on_progress, scrubs=True)
     result, quiet_rounds = rounds.result, 0
@@ -55,25 +55,29 @@ async def repair_mesh(
         # A failed repair makes helpers check themselves, so it is worth trying again.
         if quiet_rounds > (2 if any(result.troubles.values()) else 0):
             break
-    async with surveying(mesh) as survey:
-        inventory = await Inventory(mesh).take(survey)
+    async with crawling(mesh) as crawler:
+        inventory = await Inventory(mesh).take(crawler)
     result.files, result.nodes_reached = list(inventory.files.values()), len(inventory.nodes)
     return result
 
 
-async def _settle_records(mesh: Mesh, survey: Survey, inventory: Inventory) -> None:
+async def _settle_manifests(mesh: Mesh, crawler: MeshCrawler, inventory: Inventory) -> None:
     """Holders talk only to those in their own record, so after a long partition some never meet."""
     files = inventory.files
-    await retire(mesh, survey, superseded(inventory))
+    await retire(mesh, crawler, superseded(inventory))
     for stored in files.values():
-        ranks = {node: listed.holding.rank for node, listed in stored.keepers.items()}
-        if behind := [node for node, rank in ranks.items() if rank != stored.rank]:
+        ranks = {node: listed.summary.precedence for node, listed in stored.keepers.items()}
+        if behind := [
+            node for node, precedence in ranks.items() if precedence != stored.precedence
+        ]:
             with contextlib.suppress(AnykError):
                 ahead = next(node for node in ranks if node not in behind)
-                dossier = await survey.call(ahead, Examine(stored.entry.key), Dossier, _PATIENCE_S)
+                file_state = await crawler.call(
+                    ahead, Examine(stored.entry.key), FileState, _PATIENCE_S
+                )
                 for node in behind:
-                    if dossier.record:
-                        await survey.call(node, Adopt(dossier.record), Done, _PATIENCE_S)
+                    if file_state.manifest:
+                        await crawler.call(node, Adopt(file_state.manifest), Done, _PATIENCE_S)
 
 
 class _Rounds:
@@ -83,10 +87,10 @@ class _Rounds:
         self._rng = rng
         self._known: dict[str, int | None] = dict.fromkeys(nodes)
         self._turns = asyncio.Semaphore(_CONNECTIONS)
-        self._order = Mend(0, False, None)
+        self._order = RepairNow(0, False, None)
 
     async def run(self, on_progress: OnProgress, *, scrubs: bool) -> None:
-        self._order = Mend(self._rng.getrandbits(60), scrubs, None)
+        self._order = RepairNow(self._rng.getrandbits(60), scrubs, None)
         busy, wait_s = list(self._known), _FIRST_POLL_S
         while True:
             are_done = await asyncio.gather(*map(self._ask, busy))
@@ -100,11 +104,11 @@ class _Rounds:
         await asyncio.gather(*map(self._ask, list(self._known)))
 
     async def _ask(self, node: str) -> bool:
-        order = Mend(self._order.token, self._order.scrubs, self._known[node])
+        order = RepairNow(self._order.token, self._order.scrubs, self._known[node])
         try:
             async with self._turns:
                 with contextlib.closing(self._mesh.client(node)) as client:
-                    state = await client.call(order, Mending, patience_s=_PATIENCE_S)
+                    state = await client.call(order, RepairProgress, patience_s=_PATIENCE_S)
         except AnykError as error:
             self.result.troubles[node] = [str(error)]
             del self._known[node]

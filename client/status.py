@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.files.margins import margins
-from anyk.collector.query.crawler import surveying
+from anyk.collector.query.crawler import crawling
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError
 from anyk.common.wire.requests import Describe, Description
@@ -79,8 +79,8 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
 
 
 async def _files(mesh: Mesh) -> list[StoredFile]:
-    async with surveying(mesh) as survey:
-        return list((await Inventory(mesh).take(survey)).files.values())
+    async with crawling(mesh) as crawler:
+        return list((await Inventory(mesh).take(crawler)).files.values())
 
 
 def _node_status(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from anyk.collector.archive.database import Archive
-from anyk.collector.archive.sync import Visit
-from anyk.collector.decode.quorum_collector import Gathering
+from anyk.collector.archive.sync import ArchiveSync
+from anyk.collector.decode.quorum_collector import QuorumCollector
 from anyk.collector.decode.report import Report
-from anyk.collector.query.crawler import surveying
+from anyk.collector.query.crawler import crawling
 from anyk.collector.query.disks import Disks
 from anyk.collector.query.holders import AtMost, Holders
 from anyk.common import graphs
@@ -44,8 +44,8 @@ class Origin:
             with closing(Disks(self.disks, mesh.key)) as disks:
                 yield AtMost(disks, self.max_nodes)
         else:
-            async with surveying(mesh, self.via) as survey:
-                yield AtMost(survey, self.max_nodes)
+            async with crawling(mesh, self.via) as crawler:
+                yield AtMost(crawler, self.max_nodes)
 
 
 async def collect_once(
@@ -73,8 +73,8 @@ async def collect_from(
 ) -> Report:
     """A new `report` may be passed in, to be watched as it fills."""
     report = report or Report(mesh.sources, mesh.config.mesh)
-    gathering = Gathering(holders, mesh, report, ask_all=ask_all, method=method)
-    async for readings in gathering.readings(on_progress):
+    collector = QuorumCollector(holders, mesh, report, ask_all=ask_all, method=method)
+    async for readings in collector.readings(on_progress):
         on_readings(readings)
     _note_other_parts(mesh, report)
     return report
@@ -87,7 +87,7 @@ async def collect_into(
     report = Report(mesh.sources, mesh.config.mesh)
     if origin.via or origin.disks:
         async with origin.holders(mesh) as holders:
-            visit = Visit(archive, holders, mesh.config.mesh, mesh.key)
+            visit = ArchiveSync(archive, holders, mesh.config.mesh, mesh.key)
             await visit.run(on_progress, ask_all=True)
         report.problems += visit.problems
         for holder in visit.holders_read:

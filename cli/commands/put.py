@@ -45,8 +45,12 @@ def put(mesh: MeshFolder, file: str, name: str | None, as_json: bool, **choices:
         raise InputError("standard input has no name; give one with --name")
     name = Path(file).name if name is None else name
     with _seekable(file) as content, progress("Storing") as update:
-        record = asyncio.run(put_file(mesh, content, name, on_progress=update, **choices))
-    entry, code, holders = record.entry, record.entry.code, [slot.node for slot in record.slots]
+        manifest = asyncio.run(put_file(mesh, content, name, on_progress=update, **choices))
+    entry, code, holders = (
+        manifest.entry,
+        manifest.entry.code,
+        [slot.node for slot in manifest.slots],
+    )
     if as_json:
         shape = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
         about = {"name": name, "size": entry.size_bytes, "sha256": hash_of(mesh, entry).hex()}

@@ -12,7 +12,7 @@ from msgspec.structs import astuple
 
 from anyk.collector.decode import references
 from anyk.collector.decode.report import Report
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId, Reading
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
@@ -132,11 +132,11 @@ class Archive:
     def note_fetched(self, generation: int, digest: int) -> None:
         self._run("INSERT OR IGNORE INTO fetched VALUES (?, ?)", (generation, digest))
 
-    def equations(self, generation: int) -> tuple[System, set[PacketId]]:
+    def equations(self, generation: int) -> tuple[LinearSystem, set[PacketId]]:
         """All that is known of a generation, and the packets among it that are decoded."""
         found = self._run(f"SELECT raw, {_NAME} FROM packets WHERE generation = ?", (generation,))
         packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
-        system = System(map(Block.plain, packets), has_versions=self._has_versions)
+        system = LinearSystem(map(Block.plain, packets), has_versions=self._has_versions)
         query = "SELECT block, node FROM kept_rows WHERE generation = ?"
         for block, node in self._run(query, (generation,)):
             system.add(_BLOCK.decode(block), node)

@@ -16,15 +16,15 @@ from anyk.common.errors import AnykError, DamagedError
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.pages import digests_of
 from anyk.common.storage.records import FOREVER
-from anyk.common.storage.row_reader import Scroll
+from anyk.common.storage.row_reader import RowReader
 
 
-class _Lead:
+class _Changes:
     """A holder, and the digests of each generation in which it has something new."""
 
     def __init__(self, holder: Holder) -> None:
         self.holder = holder
-        self.scroll = Scroll(holder)
+        self.reader = RowReader(holder)
         self.news: dict[int, tuple[int, int]] = {}
         self.has_failed = False
         self._run_end = 0
@@ -33,10 +33,10 @@ class _Lead:
         self._run_end = max(self._run_end, generation)
         while self._run_end in self.news:
             self._run_end += 1
-        return await self.scroll.take(generation, stop=self._run_end)
+        return await self.reader.take(generation, stop=self._run_end)
 
 
-class Visit:
+class ArchiveSync:
     def __init__(
         self, archive: Archive, holders: Holders, parameters: Parameters, mesh_key: bytes
     ) -> None:
@@ -83,16 +83,16 @@ class Visit:
         return holders
 
     async def _read(self, holders: list[Holder], on_progress: OnProgress) -> None:
-        archive, leads = self._archive, list(map(_Lead, holders))
-        await asyncio.gather(*map(self._list, leads))
-        leads_of: dict[int, list[_Lead]] = defaultdict(list)
-        for lead in leads:
-            for generation in lead.news:
-                leads_of[generation].append(lead)
-        for done, generation in enumerate(sorted(leads_of)):
-            on_progress(done, len(leads_of))
-            await self._fetch(generation, leads_of[generation])
-        for holder in (lead.holder for lead in leads if not lead.has_failed):
+        archive, changed = self._archive, list(map(_Changes, holders))
+        await asyncio.gather(*map(self._list, changed))
+        changed_in: dict[int, list[_Changes]] = defaultdict(list)
+        for changes in changed:
+            for generation in changes.news:
+                changed_in[generation].append(changes)
+        for done, generation in enumerate(sorted(changed_in)):
+            on_progress(done, len(changed_in))
+            await self._fetch(generation, changed_in[generation])
+        for holder in (changes.holder for changes in changed if not changes.has_failed):
             self.holders_read.append(holder)
             with archive.transaction():
                 if holder.mark is None or holder.mark != archive.mark_of(holder.node):
@@ -102,8 +102,8 @@ class Visit:
                 except DamagedError as error:
                     self.problems.append(f"node {holder.node}'s journal: {error}")
 
-    async def _list(self, lead: _Lead) -> None:
-        holder, since = lead.holder, self._archive.mark_of(lead.holder.node)
+    async def _list(self, changes: _Changes) -> None:
+        holder, since = changes.holder, self._archive.mark_of(changes.holder.node)
         start: int | None = None if since and since == holder.mark else 0
         try:
             while start is not None:
@@ -112,28 +112,29 @@ class Visit:
                     raise DamagedError("it lists the same generations again and again")
                 for generation, names, rows in listing.digests:
                     if not self._archive.has_fetched(generation, (names, rows)):
-                        lead.news[generation] = names, rows
+                        changes.news[generation] = names, rows
                 start = listing.next
         except AnykError as error:
-            self._give_up(lead, error)
+            self._give_up(changes, error)
 
-    async def _fetch(self, generation: int, leads: list[_Lead]) -> None:
+    async def _fetch(self, generation: int, changed: list[_Changes]) -> None:
         archive, enough = self._archive, self._parameters.any
-        while leads := [
-            lead
-            for lead in leads
-            if not lead.has_failed and not archive.has_fetched(generation, lead.news[generation])
+        while changed := [
+            changes
+            for changes in changed
+            if not changes.has_failed
+            and not archive.has_fetched(generation, changes.news[generation])
         ]:
-            batch, leads = leads[:enough], leads[enough:]
-            taken = await asyncio.gather(*(self._rows_of(lead, generation) for lead in batch))
+            batch, changed = changed[:enough], changed[enough:]
+            taken = await asyncio.gather(*(self._rows_of(changes, generation) for changes in batch))
             with archive.transaction():
-                self._absorb(generation, [lead.holder.node for lead in batch], taken)
+                self._absorb(generation, [changes.holder.node for changes in batch], taken)
 
-    async def _rows_of(self, lead: _Lead, generation: int) -> list[Block]:
+    async def _rows_of(self, changes: _Changes, generation: int) -> list[Block]:
         try:
-            return await lead.rows_of(generation)
+            return await changes.rows_of(generation)
         except AnykError as error:
-            self._give_up(lead, error)
+            self._give_up(changes, error)
             return []
 
     def _absorb(self, generation: int, nodes: list[str], taken: list[list[Block]]) -> None:
@@ -167,6 +168,6 @@ class Visit:
         except DamagedError as error:
             self.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
 
-    def _give_up(self, lead: _Lead, error: AnykError) -> None:
-        lead.has_failed = True
-        self.problems.append(f"stopped reading node {lead.holder.node}: {error}")
+    def _give_up(self, changes: _Changes, error: AnykError) -> None:
+        changes.has_failed = True
+        self.problems.append(f"stopped reading node {changes.holder.node}: {error}")

@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Sequence
 from typing import NoReturn
 
 from anyk.collector.archive.database import Archive
-from anyk.collector.archive.sync import Visit
-from anyk.collector.query.crawler import surveying
+from anyk.collector.archive.sync import ArchiveSync
+from anyk.collector.query.crawler import crawling
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -73,8 +73,8 @@ class Follower:
         problems, trouble, nodes_read = list[str](), None, 0
         try:
             self._mesh.refresh()
-            async with surveying(self._mesh, self._via, _GRACE_S) as survey:
-                visit = Visit(self.archive, survey, parameters, self._mesh.key)
+            async with crawling(self._mesh, self._via, _GRACE_S) as crawler:
+                visit = ArchiveSync(self.archive, crawler, parameters, self._mesh.key)
                 problems = visit.problems
                 await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
             nodes_read = len(visit.holders_read)

@@ -9,10 +9,10 @@ from pydantic import Field
 from anyk.collector.daemon.follow import Follower
 from anyk.collector.dashboard.gossip import WatchedAverage
 from anyk.collector.dashboard.recovery import Recovery
-from anyk.collector.dashboard.recovery_check import Drill
+from anyk.collector.dashboard.recovery_check import RecoveryCheck
 from anyk.collector.dashboard.series import latest_readings, numeric_series
 from anyk.collector.dashboard.settings import Settings
-from anyk.collector.dashboard.status_poller import Lookout
+from anyk.collector.dashboard.status_poller import StatusPoller
 from anyk.common import limits
 from anyk.common.config.schema import Id, validate
 from anyk.common.config.settings import Model
@@ -42,7 +42,7 @@ class _Fault(Model):
 
 class Api:
     def __init__(self, mesh: Mesh, via: Sequence[str], follower: Follower, settings: Settings):
-        self.lookout = Lookout(mesh, via)
+        self.poller = StatusPoller(mesh, via)
         self.routes: dict[tuple[str, str], Handler] = {
             ("GET", "mesh"): self._mesh_state,
             ("GET", "recovery"): self._recovery_state,
@@ -58,7 +58,7 @@ class Api:
         self._follower = follower
         self._settings = settings
         self._recovery = Recovery(mesh, follower.archive)
-        self._drill: Drill | None = None
+        self._drill: RecoveryCheck | None = None
         self._average: WatchedAverage | None = None
         self._injecting = asyncio.Lock()
 
@@ -67,8 +67,8 @@ class Api:
         await _cancel(self._average)
 
     async def _mesh_state(self, _: Json) -> Json:
-        await self.lookout.freshen()
-        state = self.lookout.as_json()
+        await self.poller.freshen()
+        state = self.poller.as_json()
         for node in state["nodes"]:
             node["allows_faults"] = self._settings.may_break(node["id"])
         return {
@@ -93,10 +93,10 @@ class Api:
 
     async def _start_average(self, fields: Json) -> Json:
         question = validate(_Question, fields)
-        await self.lookout.freshen()
+        await self.poller.freshen()
         if question.via and self._via and question.via not in self._via:
             raise InputError(f"this collector dials only nodes {', '.join(self._via)}")
-        usable = (node for node in self._via or self._mesh.members if node in self.lookout.answers)
+        usable = (node for node in self._via or self._mesh.members if node in self.poller.answers)
         if (via := question.via or next(usable, None)) is None:
             raise AnykError("no node is in reach")
         earlier, self._average = self._average, WatchedAverage(self._mesh, via, question.field)
@@ -106,7 +106,10 @@ class Api:
     async def _start_drill(self, fields: Json) -> Json:
         if fields:
             raise InputError("a drill takes no fields")
-        earlier, self._drill = self._drill, Drill(self._mesh, self._via, self._follower.archive)
+        earlier, self._drill = (
+            self._drill,
+            RecoveryCheck(self._mesh, self._via, self._follower.archive),
+        )
         await _cancel(earlier)
         return self._drill.as_json()
 
@@ -123,6 +126,6 @@ class Api:
         return {"do": fault.do, "nodes": nodes}
 
 
-async def _cancel(work: Drill | WatchedAverage | None) -> None:
+async def _cancel(work: RecoveryCheck | WatchedAverage | None) -> None:
     if work and work.task.cancel():
         await asyncio.wait([work.task])

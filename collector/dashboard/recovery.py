@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from anyk.collector.archive.database import Archive
-from anyk.collector.dashboard.recovery_check import Drill
+from anyk.collector.dashboard.recovery_check import RecoveryCheck
 from anyk.common.data.packets import PacketId
 from anyk.common.net.mesh import Mesh
 
@@ -28,7 +28,7 @@ class Recovery:
             self._counted_through = last
         return self._counts
 
-    def as_json(self, drill: Drill | None) -> dict[str, Any]:
+    def as_json(self, drill: RecoveryCheck | None) -> dict[str, Any]:
         archive, counts = self._archive, self.readings_by_source()
         (newest_kept,) = archive.select("SELECT max(generation) FROM kept_rows").fetchone()
         newest = max(archive.newest_generation, newest_kept or 0)

@@ -8,7 +8,7 @@ from typing import Any
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import collect_from
 from anyk.collector.decode.report import Report
-from anyk.collector.query.crawler import surveying
+from anyk.collector.query.crawler import crawling
 from anyk.common.data.packets import PacketId
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -17,7 +17,7 @@ _GRACE_S = 1.0
 _PACKETS_PER_TURN = 10_000
 
 
-class Drill:
+class RecoveryCheck:
     """It keeps no reading. The archive as it was at the start says what there is to find."""
 
     def __init__(self, mesh: Mesh, via: Sequence[str], archive: Archive) -> None:
@@ -53,8 +53,8 @@ class Drill:
 
     async def _run(self) -> None:
         try:
-            async with surveying(self._mesh, self._via, _GRACE_S) as survey:
-                await collect_from(self._mesh, survey, lambda _: None, report=self._report)
+            async with crawling(self._mesh, self._via, _GRACE_S) as crawler:
+                await collect_from(self._mesh, crawler, lambda _: None, report=self._report)
         except AnykError as error:
             self._report.problems.append(str(error))
         missing = 0

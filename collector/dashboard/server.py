@@ -54,7 +54,7 @@ async def serve_dashboard(
         log.info("the dashboard is at %s%s", url, hint, extra={"event": "dashboard"})
         if settings.opens_browser:
             await asyncio.to_thread(open_page, url)
-        await api.lookout.run()
+        await api.poller.run()
 
 
 def _listen(address: str | None) -> socket.socket:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.files.margins import margins
-from anyk.collector.query.crawler import Survey, attachment_points
+from anyk.collector.query.crawler import MeshCrawler, attachment_points
 from anyk.common.config.schema import Member
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -22,7 +22,7 @@ _FILES_EVERY_S = 30.0
 _LEAST_SMOOTHING_S = 3.0
 
 
-class Lookout:
+class StatusPoller:
     def __init__(self, mesh: Mesh, via: Sequence[str]) -> None:
         self.answers: dict[str, Description] = {}
         self._mesh = mesh
@@ -66,23 +66,23 @@ class Lookout:
         }
 
     async def _look(self) -> None:
-        mesh, survey = self._mesh, Survey([])
+        mesh, crawler = self._mesh, MeshCrawler([])
         with contextlib.suppress(AnykError, TimeoutError):
             mesh.refresh()
-            survey = Survey(self._attachments())
+            crawler = MeshCrawler(self._attachments())
             with contextlib.ExitStack() as stack:
-                stack.callback(survey.stop)
-                await survey.attach(_GRACE_S)
+                stack.callback(crawler.stop)
+                await crawler.attach(_GRACE_S)
                 async with asyncio.timeout(_PATIENCE_S + _PATIENCE_PER_NODE_S * len(mesh.members)):
-                    await self._explore(survey)
-        self._note({n: each for n, each in survey.descriptions.items() if n in mesh.members})
+                    await self._explore(crawler)
+        self._note({n: each for n, each in crawler.descriptions.items() if n in mesh.members})
 
-    async def _explore(self, survey: Survey) -> None:
-        has_files = any(each.files for each in (self.answers | survey.descriptions).values())
+    async def _explore(self, crawler: MeshCrawler) -> None:
+        has_files = any(each.files for each in (self.answers | crawler.descriptions).values())
         if has_files and _now() - self._files_at > _FILES_EVERY_S:
-            self._files = list((await Inventory(self._mesh).take(survey)).files.values())
+            self._files = list((await Inventory(self._mesh).take(crawler)).files.values())
             self._files_at = _now()
-        while await survey.find(len(self._mesh.members)):
+        while await crawler.find(len(self._mesh.members)):
             pass
 
     def _attachments(self) -> list[Client]:

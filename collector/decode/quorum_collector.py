@@ -21,14 +21,14 @@ from anyk.collector.decode.references import References
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.decoding import Method
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Decoded, Packet, PacketId, Reading
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress
 from anyk.common.storage.records import FOREVER
-from anyk.common.storage.row_reader import Scroll
+from anyk.common.storage.row_reader import RowReader
 
 # The kernel, the hashes and the signatures all release the GIL, so threads use every core.
 _WORTH_A_THREAD_BYTES = 256 * KIB
@@ -40,14 +40,14 @@ _ALL_NODES = 2**31
 @dataclass
 class _Generation:
     number: int
-    system: System
+    system: LinearSystem
     # How many of the scrolls have been asked for it, and which nodes can speak for all of it.
     asked: int = 0
     witnesses: set[str] = field(default_factory=set)
     decoding: Future[Decoded] | None = None
 
 
-class Gathering:
+class QuorumCollector:
     def __init__(
         self,
         holders: Holders,
@@ -62,9 +62,11 @@ class Gathering:
         self._mesh_key = mesh.key
         self._report = report
         self._quorum = _ALL_NODES if ask_all or not parameters.any_suffice else parameters.any
-        self._new_system = partial(System, method=method, has_versions=parameters.has_versions)
+        self._new_system = partial(
+            LinearSystem, method=method, has_versions=parameters.has_versions
+        )
         self._references = References.temporary(mesh)
-        self._scrolls: list[Scroll[Holder]] = []
+        self._readers: list[RowReader[Holder]] = []
         self._newest = 0
         # How many of the scrolls were asked for every generation.
         self._always_asked = _ALL_NODES
@@ -89,8 +91,8 @@ class Gathering:
             for number, name, problem in self._references.undecoded():
                 self._report.note_undecoded(number, name)
                 self._report.problems.append(problem)
-        for scroll in self._scrolls:
-            for reading in self._salvage(scroll):
+        for reader in self._readers:
+            for reading in self._salvage(reader):
                 yield [reading]
         self._close_report()
 
@@ -136,34 +138,34 @@ class Gathering:
     async def _ask_more(self, generation: _Generation, count: int, stop: int | None = None) -> bool:
         """Whether there was any node to ask."""
         if count <= 0 or (
-            generation.asked == len(self._scrolls) and not await self._recruit(count)
+            generation.asked == len(self._readers) and not await self._recruit(count)
         ):
             return False
-        batch = self._scrolls[generation.asked : generation.asked + count]
+        batch = self._readers[generation.asked : generation.asked + count]
         generation.asked += len(batch)
-        takes = (scroll.take(generation.number, stop) for scroll in batch)
+        takes = (reader.take(generation.number, stop) for reader in batch)
         outcomes = await asyncio.gather(*takes, return_exceptions=True)
-        for scroll, taken in zip(batch, outcomes, strict=True):
+        for reader, taken in zip(batch, outcomes, strict=True):
             if isinstance(taken, AnykError):
-                self._report.problems.append(f"stopped reading node {scroll.holder.node}: {taken}")
+                self._report.problems.append(f"stopped reading node {reader.holder.node}: {taken}")
             elif isinstance(taken, BaseException):
                 raise taken
             elif taken:
                 for block in taken:
-                    generation.system.add(block, scroll.holder.node)
-                if generation.number > scroll.holder.gaps_through:
-                    generation.witnesses.add(scroll.holder.node)
+                    generation.system.add(block, reader.holder.node)
+                if generation.number > reader.holder.gaps_through:
+                    generation.witnesses.add(reader.holder.node)
         return True
 
     async def _second_look(self) -> AsyncIterator[list[Reading]]:
         partly_read = [
-            each.holder for each in self._scrolls[self._always_asked :] if not each.has_failed
+            each.holder for each in self._readers[self._always_asked :] if not each.has_failed
         ]
         others, numbers = await overlooked(self._holders, partly_read, self._report, self._newest)
-        self._scrolls += map(Scroll, others if numbers else ())
+        self._readers += map(RowReader, others if numbers else ())
         for number in numbers:
             generation = _Generation(number, self._new_system())
-            await self._ask_more(generation, len(self._scrolls), stop=number + 1)
+            await self._ask_more(generation, len(self._readers), stop=number + 1)
             self._report.reopen(number)
             known: Set[PacketId] = set(filter(self._report.has_packet, generation.system.packets))
             decoded = generation.system.solve(self._mesh_key, known=known)
@@ -179,20 +181,20 @@ class Gathering:
         return map(self._unpack, decoded.packets)
 
     def _nodes_with_rows(self) -> int:
-        holders = (scroll.holder for scroll in self._scrolls)
+        holders = (reader.holder for reader in self._readers)
         return len({h.node for h in holders if h.newest_generation and h.gaps_through != FOREVER})
 
     async def _recruit(self, count: int) -> bool:
         found = await self._holders.find(count)
         for holder in found:
-            self._scrolls.append(Scroll(holder))
+            self._readers.append(RowReader(holder))
             self._newest = max(self._newest, holder.newest_generation)
             self._report.note_source(holder)
-        self._report.note_evictions(each.holder.evicted_through for each in self._scrolls)
+        self._report.note_evictions(each.holder.evicted_through for each in self._readers)
         return bool(found)
 
     def _skip_gap(self, generation: int) -> int:
-        later = [scroll.next_generation or math.inf for scroll in self._scrolls]
+        later = [reader.next_generation or math.inf for reader in self._readers]
         following = int(min([*later, self._newest + 1]))
         self._report.note_absent_generations(generation, following - 1)
         return following
@@ -214,22 +216,22 @@ class Gathering:
         self._report.note_packet(packet.generation, packet.id, first, len(readings))
         return readings
 
-    def _salvage(self, scroll: Scroll[Holder]) -> Iterator[Reading]:
+    def _salvage(self, reader: RowReader[Holder]) -> Iterator[Reading]:
         """Readings that never left a dead source are still in its journal."""
         try:
-            for reading in scroll.holder.unsealed_readings():
+            for reading in reader.holder.unsealed_readings():
                 if not self._report.has(reading):
                     self._report.note_readings(
                         reading.source, reading.incarnation, reading.sequence, 1
                     )
                     yield reading
         except DamagedError as error:
-            self._report.problems.append(f"node {scroll.holder.node}'s journal: {error}")
+            self._report.problems.append(f"node {reader.holder.node}'s journal: {error}")
 
     def _close_report(self) -> None:
         report = self._report
         report.problems[:0] = self._holders.problems
-        parameters, holders = self._parameters, [scroll.holder for scroll in self._scrolls]
+        parameters, holders = self._parameters, [reader.holder for reader in self._readers]
         holders = [each for each in holders if each.gaps_through != FOREVER]
         if not parameters.any_suffice and len(holders) < parameters.storage_count:
             report.doubt(
@@ -237,10 +239,10 @@ class Gathering:
             )
         elif sum(not each.gaps_through for each in holders) < parameters.any <= len(holders):
             report.doubt("some of the nodes read began with an empty disk after data was spread")
-        for scroll in self._scrolls:
-            if not scroll.has_failed and scroll.holder.gaps_through != FOREVER:
-                report.nodes_read[scroll.holder.node] = None
-            if scroll.damaged_records:
+        for reader in self._readers:
+            if not reader.has_failed and reader.holder.gaps_through != FOREVER:
+                report.nodes_read[reader.holder.node] = None
+            if reader.damaged_records:
                 report.problems.append(
-                    f"node {scroll.holder.node} has {scroll.damaged_records} damaged records"
+                    f"node {reader.holder.node} has {reader.damaged_records} damaged records"
                 )

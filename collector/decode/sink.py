@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from anyk.common.codes.decoding import Method
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId, Verify
 from anyk.common.data.packets import verify as verify_packet
 from anyk.common.data.rows import Block
@@ -47,7 +47,7 @@ class Sink:
         waited = len(generation.waiting)
         found = self._peel(generation, [codeword])
         if self._method != "peeling" and (found or len(generation.waiting) > waited):
-            system = System(generation.waiting.values(), self._method)
+            system = LinearSystem(generation.waiting.values(), self._method)
             solved = system.solve(self._mesh_key, self._verify).packets if system.packets else []
             found += self._peel(generation, list(map(Block.plain, solved)))
         return found

@@ -10,7 +10,7 @@ from anyk.common.codes.regenerating.encryption import FileSecret
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.fragments import FileList, Listed, ListFiles
-from anyk.common.storage.manifest import Entry, FileKey, Rank, name_hash
+from anyk.common.storage.manifest import Entry, FileKey, Precedence, name_hash
 
 _NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 
@@ -20,7 +20,7 @@ class StoredFile:
     """One put, by the highest record of it that any node has."""
 
     entry: Entry
-    rank: Rank
+    precedence: Precedence
     holders: dict[str, int]
     # Nodes that have anything of it.
     keepers: dict[str, Listed] = field(default_factory=dict)
@@ -30,13 +30,13 @@ class StoredFile:
         return [
             node
             for node, fragment in self.holders.items()
-            if node in self.keepers and fragment in self.keepers[node].holding.intact
+            if node in self.keepers and fragment in self.keepers[node].summary.intact
         ]
 
     @property
     def margin(self) -> int:
         """How many more nodes it can lose, replaced holders included."""
-        return sum(bool(each.holding.intact) for each in self.keepers.values()) - self.entry.code.k
+        return sum(bool(each.summary.intact) for each in self.keepers.values()) - self.entry.code.k
 
     def summary(self) -> dict[str, object]:
         entry, code = self.entry, self.entry.code
@@ -106,13 +106,13 @@ class Inventory:
             query = ListFiles(page.next, query.is_one_name)
 
     def _note(self, node: str, listed: Listed) -> None:
-        key, rank, entry = listed.holding.key, listed.holding.rank, listed.entry
+        key, precedence, entry = listed.summary.key, listed.summary.precedence, listed.entry
         self._keepers[key][node] = listed
         known = self.puts.get(key)
-        if entry is None or rank is None or (known and known.rank >= rank):
+        if entry is None or precedence is None or (known and known.precedence >= precedence):
             return
-        is_as_claimed = (entry.key, entry.is_removed) == (key, rank[0])
+        is_as_claimed = (entry.key, entry.is_removed) == (key, precedence[0])
         if is_as_claimed and entry.is_signed_by(self._mesh.operator_key):
-            self.puts[key] = StoredFile(entry, rank, listed.holders, self._keepers[key])
+            self.puts[key] = StoredFile(entry, precedence, listed.holders, self._keepers[key])
         else:
             self.problems.append(f"node {node} lists a file that the operator did not sign")

@@ -15,7 +15,7 @@ from anyk.common.codes.regenerating.encryption import FileSecret
 from anyk.common.codes.regenerating.ranks import decoding_plan
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.storage.fragments import Dossier, Draw, Examine, Stripe
+from anyk.common.storage.fragments import Draw, Examine, FileState, Stripe
 from anyk.common.storage.manifest import Entry
 
 _STRIPES_AT_ONCE = 3
@@ -54,11 +54,11 @@ class _Retrieval:
         """A fragment that has been replaced since is as true as any."""
         code = self._entry.code
         try:
-            dossier = await holder.ask(Examine(self._entry.key), Dossier)
+            file_state = await holder.ask(Examine(self._entry.key), FileState)
         except AnykError as error:
             self._problems.append(str(error))
             return
-        for each in dossier.fragments:
+        for each in file_state.fragments:
             if each.is_readable and len(each.coefficients) == 2 * code.rows * code.blocks:
                 self._sources.append(_Source(holder, each.id, each.coefficients))
 

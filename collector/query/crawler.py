@@ -36,8 +36,8 @@ _FETCHES_AT_ONCE = 32
 
 
 class _LiveNode:
-    def __init__(self, survey: "Survey", node: str, description: Description) -> None:
-        self._survey = survey
+    def __init__(self, crawler: "MeshCrawler", node: str, description: Description) -> None:
+        self._crawler = crawler
         self.node = node
         self.newest_generation = description.newest_generation
         self.born_in_generation = description.born_in_generation
@@ -49,25 +49,25 @@ class _LiveNode:
         self.pending = source.readings_pending if source else 0
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
-        async with self._survey.fetching:
-            return await self._survey.call(self.node, Fetch(start, stop), Page, _FETCH_S)
+        async with self._crawler.fetching:
+            return await self._crawler.call(self.node, Fetch(start, stop), Page, _FETCH_S)
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
-        return await self._survey.call(self.node, Inventory(start, since), Listing, _FETCH_S)
+        return await self._crawler.call(self.node, Inventory(start, since), Listing, _FETCH_S)
 
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
-        async with self._survey.fetching:
-            return await self._survey.call(self.node, Seek(start, sources), Sightings, _FETCH_S)
+        async with self._crawler.fetching:
+            return await self._crawler.call(self.node, Seek(start, sources), Sightings, _FETCH_S)
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
-        async with self._survey.fetching:
-            return await self._survey.call(self.node, query, expected, _FETCH_S)
+        async with self._crawler.fetching:
+            return await self._crawler.call(self.node, query, expected, _FETCH_S)
 
     def unsealed_readings(self) -> Iterable[Reading]:
         return ()
 
 
-class Survey:
+class MeshCrawler:
     def __init__(self, attachments: Sequence[Client], *, explores: bool = True) -> None:
         self._explores = explores
         self.problems: list[str] = []
@@ -199,10 +199,10 @@ def attachment_points(mesh: Mesh, via: Sequence[str]) -> list[str]:
 
 
 @contextlib.asynccontextmanager
-async def surveying(
+async def crawling(
     mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S
-) -> AsyncIterator[Survey]:
+) -> AsyncIterator[MeshCrawler]:
     clients = list(map(mesh.client, attachment_points(mesh, via)))
-    with contextlib.closing(Survey(clients)) as survey:
-        await survey.attach(grace_s)
-        yield survey
+    with contextlib.closing(MeshCrawler(clients)) as crawler:
+        await crawler.attach(grace_s)
+        yield crawler

@@ -8,13 +8,13 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.codes.regenerating.code import MOST_HOLDERS, combine
 from anyk.common.encoding import Count, NodeId
-from anyk.common.storage.manifest import Entry, FileKey, Rank, Record
+from anyk.common.storage.manifest import Entry, FileKey, Manifest, Precedence
 from anyk.common.storage.store import OnDamage, ReadableStore, Table
 
 _FILES_PER_LIST = 128
 
 
-class Helping(Struct, array_like=True, frozen=True):
+class HelperShare(Struct, array_like=True, frozen=True):
     node: NodeId
     fragment: Count
     # β rows of α.
@@ -25,7 +25,7 @@ class Plan(Struct, array_like=True, frozen=True):
     """All that a repair needs to go on after a crash."""
 
     replaced: Count
-    helpings: list[Helping]
+    shares: list[HelperShare]
     # α rows of d·β.
     mixing: bytes
 
@@ -50,30 +50,32 @@ class Fragment(Struct, array_like=True, frozen=True):
         return self.is_readable and not self.has_gaps
 
 
-class Holding(Struct, array_like=True, frozen=True):
+class FileSummary(Struct, array_like=True, frozen=True):
     """A dossier in brief."""
 
     key: FileKey
-    rank: Rank | None
+    precedence: Precedence | None
     intact: list[Count]
     has_drafts: bool = False
     has_gaps: bool = False
     is_repairing: bool = False
 
 
-class Dossier(Struct, array_like=True, frozen=True, tag=9):
+class FileState(Struct, array_like=True, frozen=True, tag=9):
     # None until the file's put is committed.
-    record: Record | None = None
+    manifest: Manifest | None = None
     fragments: Annotated[list[Fragment], Meta(max_length=MOST_HOLDERS)] = []
 
     def fragment(self, number: int) -> Fragment | None:
         return next((each for each in self.fragments if each.id == number), None)
 
-    def in_brief(self, key: FileKey) -> Holding:
+    def summary(self, key: FileKey) -> FileSummary:
         intact = [each.id for each in self.fragments if each.is_intact]
         has_drafts = any(not each.is_complete for each in self.fragments)
         has_gaps = any(each.is_readable and each.has_gaps for each in self.fragments)
-        return Holding(key, self.record.rank if self.record else None, intact, has_drafts, has_gaps)
+        return FileSummary(
+            key, self.manifest.precedence if self.manifest else None, intact, has_drafts, has_gaps
+        )
 
 
 class Stripe(Struct, array_like=True, tag=10):
@@ -83,7 +85,7 @@ class Stripe(Struct, array_like=True, tag=10):
 
 
 class Listed(Struct, array_like=True):
-    holding: Holding
+    summary: FileSummary
     entry: Entry | None
     # The record's nodes, each with its fragment.
     holders: dict[NodeId, Count]
@@ -118,19 +120,19 @@ class Draw(Struct, array_like=True, tag=14):
 
 FileQuery = ListFiles | Examine | Draw
 
-DOSSIERS = Table(b"g", Dossier)  # by FileKey
+FILE_STATES = Table(b"g", FileState)  # by FileKey
 STRIPES = Table(b"h", Stripe)  # by FileKey, fragment and stripe
 
 
 def read_files(
     store: ReadableStore, query: FileQuery, on_damage: OnDamage
-) -> FileList | Dossier | Stripe:
+) -> FileList | FileState | Stripe:
     if isinstance(query, ListFiles):
         return _read_list(store, query, on_damage)
-    dossier = DOSSIERS.get(store, query.key, on_damage) or Dossier()
+    file_state = FILE_STATES.get(store, query.key, on_damage) or FileState()
     if isinstance(query, Examine):
-        return dossier
-    fragment, stripe = dossier.fragment(query.fragment), None
+        return file_state
+    fragment, stripe = file_state.fragment(query.fragment), None
     if fragment and fragment.is_readable:
         stripe = STRIPES.get(store, (*query.key, query.fragment, query.stripe), on_damage)
     if stripe is None:
@@ -142,15 +144,15 @@ def read_files(
 
 def _read_list(store: ReadableStore, query: ListFiles, on_damage: OnDamage) -> FileList:
     found, size_bytes = FileList([], None), 0
-    keys = DOSSIERS.keys(store, query.start, query.start[:1] if query.is_one_name else ())
+    keys = FILE_STATES.keys(store, query.start, query.start[:1] if query.is_one_name else ())
     for count, (name, number) in enumerate(islice(keys, _FILES_PER_LIST + 1)):
         if count == _FILES_PER_LIST or size_bytes > limits.PAGE_BYTES:
             found.next = name, number
             break
-        if dossier := DOSSIERS.get(store, (name, number), on_damage):
-            record = dossier.record
-            entry = record.entry if record else None
-            holders = {slot.node: slot.fragment for slot in record.slots} if record else {}
-            found.files.append(Listed(dossier.in_brief((name, number)), entry, holders))
+        if file_state := FILE_STATES.get(store, (name, number), on_damage):
+            manifest = file_state.manifest
+            entry = manifest.entry if manifest else None
+            holders = {slot.node: slot.fragment for slot in manifest.slots} if manifest else {}
+            found.files.append(Listed(file_state.summary((name, number)), entry, holders))
             size_bytes += sum(map(len, entry.fingerprints)) + len(entry.name) if entry else 0
     return found

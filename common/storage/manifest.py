@@ -101,7 +101,7 @@ class Slot(Struct, array_like=True, frozen=True):
     coefficients: bytes
 
 
-class Record(Struct, array_like=True, frozen=True):
+class Manifest(Struct, array_like=True, frozen=True):
     """Every holder knows every fragment's coefficients, so a repair can check even absent ones."""
 
     entry: Entry
@@ -117,17 +117,17 @@ class Record(Struct, array_like=True, frozen=True):
             raise ValueError("a file's record does not fit its code")
 
     @property
-    def rank(self) -> "Rank":
+    def precedence(self) -> "Precedence":
         """Higher replaces lower. Repairs that did not know of each other tie but for the digest."""
         return self.entry.is_removed, self.version, short_digest([s.fragment for s in self.slots])
 
-    def with_slot(self, index: int, slot: Slot) -> "Record":
+    def with_slot(self, index: int, slot: Slot) -> "Manifest":
         slots = [*self.slots[:index], slot, *self.slots[index + 1 :]]
-        return Record(self.entry, self.version + 1, slots)
+        return Manifest(self.entry, self.version + 1, slots)
 
 
-Rank = tuple[bool, Count, Count]
+Precedence = tuple[bool, Count, Count]
 
 
-def removal_of(entry: Entry, operator: Identity) -> Record:
-    return Record(replace(entry, is_removed=True, fingerprints=[]).signed(operator), 0, [])
+def removal_of(entry: Entry, operator: Identity) -> Manifest:
+    return Manifest(replace(entry, is_removed=True, fingerprints=[]).signed(operator), 0, [])

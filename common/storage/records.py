@@ -70,13 +70,13 @@ class Size(Struct, array_like=True, frozen=True):
         )
 
 
-class Acquaintances(Struct, array_like=True):
+class DiscoveredNeighbors(Struct, array_like=True):
     """Neighbours that were discovered. After a restart they count as absent, not as unknown."""
 
     positions: dict[NodeId, Point | None]
 
 
-class Spent(Struct, array_like=True):
+class CensusBudget(Struct, array_like=True):
     """When the budget for counting the mesh was, or will be, used up."""
 
     wall_time: float
@@ -145,9 +145,9 @@ IMPAIRMENTS = Table(b"f", Impairments)
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic
-ACQUAINTANCES = Table(b"n", Acquaintances)
+DISCOVERED = Table(b"n", DiscoveredNeighbors)
 OUTBOX = Table(b"o", Sealed)  # by generation
-SPENT = Table(b"q", Spent)
+CENSUS_BUDGET = Table(b"q", CensusBudget)
 ROWS = Table(b"r", Block)  # by generation and slot
 SIZE = Table(b"s", Size)
 RETENTION = Table(b"t", Retained)

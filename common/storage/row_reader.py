@@ -17,7 +17,7 @@ class Paged(Protocol):
 H = TypeVar("H", bound=Paged)
 
 
-class Scroll(Generic[H]):
+class RowReader(Generic[H]):
     """Reads one holder's rows a page at a time. Going back costs a page again."""
 
     def __init__(self, holder: H) -> None:

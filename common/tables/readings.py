@@ -16,7 +16,7 @@ from anyk.common.tables.splitting import folded, separators_of, split
 from anyk.common.tables.text import TextFile
 
 # Line number, text, and the source that it names, known or not.
-Record = tuple[int, str, str]
+Manifest = tuple[int, str, str]
 _STARTS_LIKE_A_NUMBER = re.compile(r"\s*[+-]?[.,]?\d")
 
 
@@ -41,7 +41,7 @@ def _loosely(name: str) -> str:
     return whole[1] if whole else folded(name)
 
 
-def read_readings(file: TextFile, by: str | None, sources: Collection[str]) -> Iterator[Record]:
+def read_readings(file: TextFile, by: str | None, sources: Collection[str]) -> Iterator[Manifest]:
     """`by` is a header's name, a JSON key or a column number from 1. Without it, rows are lines."""
     if by is None:
         return ((line, text, "") for line, text in enumerate(file, 1) if text.strip())
@@ -64,7 +64,7 @@ class _Table:
         self._headings: list[tuple[int, str]] = []
         self._header_line = 0
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[Manifest]:
         rows = iter(self._rows)
         for line, text in rows:
             if not self._is_numbered and not self._headings and _json_object(text) is not None:
@@ -109,7 +109,7 @@ class _Table:
                     self._header_line = line
                     return
 
-    def _read_without_known_sources(self, rows: Iterator[tuple[int, str]]) -> Iterator[Record]:
+    def _read_without_known_sources(self, rows: Iterator[tuple[int, str]]) -> Iterator[Manifest]:
         if not self._columns:
             first = self._headings[0][1][:80]
             raise InputError(
@@ -121,7 +121,7 @@ class _Table:
 
     def _read(
         self, rows: Iterator[tuple[int, str]], model: str, separator: str, column: int
-    ) -> Iterator[Record]:
+    ) -> Iterator[Manifest]:
         self._rows.separator = separator
         model_cells = split(model, separator)
         early = [
@@ -155,7 +155,7 @@ class _Table:
         alike = [i for i in numeric if i < len(cells) and _STARTS_LIKE_A_NUMBER.match(cells[i])]
         return 2 * len(alike) >= len(numeric) and 2 * len(cells) > len(model)
 
-    def _json_record(self, row: tuple[int, str]) -> Record:
+    def _json_record(self, row: tuple[int, str]) -> Manifest:
         record = _json_object(row[1]) or {}
         wanted = folded(self._by)
         others = (value for key, value in record.items() if folded(key) == wanted)

@@ -7,8 +7,8 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.codes.regenerating.code import MOST_HOLDERS
 from anyk.common.encoding import Count, NodeId
-from anyk.common.storage.fragments import Fragment, Holding
-from anyk.common.storage.manifest import FileKey, Record
+from anyk.common.storage.fragments import FileSummary, Fragment
+from anyk.common.storage.manifest import FileKey, Manifest
 
 Age = Annotated[float, Meta(ge=0, le=1e12)]
 
@@ -39,10 +39,10 @@ class Withdraw(Struct, array_like=True, tag=17):
 class Adopt(Struct, array_like=True, tag=18):
     """Commits a put, a repair or a removal. Answered by Done."""
 
-    record: Record
+    manifest: Manifest
 
 
-class Roll(Struct, array_like=True, tag=19):
+class Heartbeat(Struct, array_like=True, tag=19):
     """One holder's greeting to another, with a digest of the files they share. Answered by Here."""
 
     caller: NodeId
@@ -61,7 +61,7 @@ class Inspect(Struct, array_like=True, tag=20):
 class Recruit(Struct, array_like=True, tag=21):
     """Asks a node to make a fragment in the place of this one. Answered by Done, at once."""
 
-    record: Record
+    manifest: Manifest
     replaced: Count
     is_urgent: bool
 
@@ -72,7 +72,7 @@ class Recheck(Struct, array_like=True, tag=24):
     generation: Count
 
 
-class Mend(Struct, array_like=True, tag=22):
+class RepairNow(Struct, array_like=True, tag=22):
     """Has a node scrub, or else repair, without waiting or throttling. Answered by Mending.
 
     The same `token` again only asks how that stands.
@@ -84,14 +84,14 @@ class Mend(Struct, array_like=True, tag=22):
     repairs_known: Count | None
 
 
-class Here(Struct, array_like=True, tag=13):
+class HeartbeatReply(Struct, array_like=True, tag=13):
     agrees: bool
     # How long ago those that the caller misses were last known to be up.
     seen_ago_s: dict[NodeId, Age]
 
 
-class Holdings(Struct, array_like=True, tag=14):
-    holdings: list[Holding]
+class FileSummaries(Struct, array_like=True, tag=14):
+    summaries: list[FileSummary]
 
 
 class Repair(Struct, array_like=True, frozen=True):
@@ -102,7 +102,7 @@ class Repair(Struct, array_like=True, frozen=True):
     packets: Count = 0
 
 
-class Mending(Struct, array_like=True, tag=15):
+class RepairProgress(Struct, array_like=True, tag=15):
     is_done: bool
     repair_count: Count
     repairs: list[Repair]
@@ -111,4 +111,4 @@ class Mending(Struct, array_like=True, tag=15):
 
 FileOrder = Reserve | Deposit | Withdraw
 # Nodes ask these of one another. Those that change anything carry the operator's signature.
-FellowRequest = Adopt | Roll | Inspect | Recruit | Recheck
+HolderRequest = Adopt | Heartbeat | Inspect | Recruit | Recheck

@@ -10,17 +10,17 @@ from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.impairments import Impairments, Share
 from anyk.common.keys import Revocation
-from anyk.common.storage.fragments import Dossier, FileList, FileQuery, Stripe
+from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
 from anyk.common.storage.pages import Codewords, Cursor, Listing, Page, Sightings
 from anyk.common.storage.records import Size
 from anyk.common.wire.averages import Averaged, Question
 from anyk.common.wire.file_requests import (
-    FellowRequest,
     FileOrder,
-    Here,
-    Holdings,
-    Mend,
-    Mending,
+    FileSummaries,
+    HeartbeatReply,
+    HolderRequest,
+    RepairNow,
+    RepairProgress,
 )
 
 WIRE_VERSION = 1
@@ -198,12 +198,23 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Nodes relay queries for one another. Orders need a direct connection.
-Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | FellowRequest
-Order = Append | Average | Correlate | Replace | Revoke | Seal | Impair | Corrupt | FileOrder | Mend
+Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | HolderRequest
+Order = (
+    Append
+    | Average
+    | Correlate
+    | Replace
+    | Revoke
+    | Seal
+    | Impair
+    | Corrupt
+    | FileOrder
+    | RepairNow
+)
 Request = Query | Order
 Reply = (
     Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
-) | (Dossier | FileList | Stripe | Done | Here | Holdings | Mending | Found)
+) | (FileState | FileList | Stripe | Done | HeartbeatReply | FileSummaries | RepairProgress | Found)
 ReplyT = TypeVar("ReplyT", bound=Reply)
 
 

@@ -13,7 +13,7 @@ from anyk.common.config.settings import Parameters, usual_any
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
 from anyk.deploy.layout.topology import Topology
-from anyk.node.protocol.routing.geography import Region, Surroundings, point_on_edge
+from anyk.node.protocol.routing.geography import LocalGeometry, Region, point_on_edge
 from anyk.node.protocol.schemes import find_scheme, require_roles
 
 PERIMETER = "perimeter"
@@ -157,7 +157,7 @@ def _neighborhoods(topology: Topology) -> float:
 def _greedy_routes_work(topology: Topology, rng: random.Random) -> bool:
     positions = {node: position for node, position in topology.positions.items() if position}
     views = {
-        node: Surroundings(positions[node], {other: positions[other] for other in others})
+        node: LocalGeometry(positions[node], {other: positions[other] for other in others})
         for node, others in topology.neighbors.items()
     }
     nodes = list(positions)

@@ -22,7 +22,7 @@ _LOOK_EVERY_S = 0.25
 _ROUNDING = 1e-9
 
 
-class Conservation:
+class GossipChecker:
     def __init__(self, mesh: SimulatedMesh, rng: Random) -> None:
         self.checks = 0
         self._mesh = mesh
@@ -53,8 +53,8 @@ class Conservation:
         runs: dict[int, dict[str, Run]] = defaultdict(dict)
         for name, machine in machines.items():
             if machine.node:
-                self._spoilt.update(machine.node.desk.runs.ended)
-                for run in machine.node.desk.runs.active.values():
+                self._spoilt.update(machine.node.aggregation.runs.ended)
+                for run in machine.node.aggregation.runs.active.values():
                     runs[run.id][name] = run
         if (lost := sum(each.memories_lost for each in machines.values())) != self._memories_lost:
             self._spoilt.update(runs)

@@ -96,7 +96,7 @@ def random_scenario(rng: Random, blueprint: Blueprint) -> Scenario:
     )
 
 
-class Gremlins(Observer):
+class HardwareFaults(Observer):
     """Cuts the power in the middle of syncs, fills and rots disks, and makes clocks drift."""
 
     def __init__(self, world: World, rng: Random) -> None:

@@ -16,7 +16,7 @@ _NAME = "keepsake"
 _SUBSETS = 3
 
 
-class Keepsake:
+class RepairChecker:
     def __init__(self, mesh: SimulatedMesh, rng: Random) -> None:
         self._mesh = mesh
         self._rng = rng

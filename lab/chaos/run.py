@@ -14,9 +14,14 @@ from anyk.common.impairments import LinkModel
 from anyk.common.wire.requests import SourceState
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.chaos.checkers import BrokenPromiseError, Rows, Trace, Traffic
-from anyk.lab.chaos.gossip_checker import SERIAL_COLUMN, Conservation
-from anyk.lab.chaos.random_faults import Gremlins, random_blueprint, random_links, random_scenario
-from anyk.lab.chaos.repair_checker import Keepsake
+from anyk.lab.chaos.gossip_checker import SERIAL_COLUMN, GossipChecker
+from anyk.lab.chaos.random_faults import (
+    HardwareFaults,
+    random_blueprint,
+    random_links,
+    random_scenario,
+)
+from anyk.lab.chaos.repair_checker import RepairChecker
 from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.play import Listener, Performance
@@ -56,9 +61,9 @@ def run_chaos(
         "nodes": len(blueprint.topology.ids),
         "sources": len(blueprint.sources),
         "any": blueprint.parameters.any,
-        "faults": run.fault_count + run.gremlins.strikes,
+        "faults": run.fault_count + run.hardware_faults.strikes,
         "acknowledged": sum(len(batch.data) for batch in run.ledger.acknowledged),
-        "conservation_checks": run.conservation.checks,
+        "conservation_checks": run.gossip_checker.checks,
         "trace": str(run.trace),
         "failure": failure,
     }
@@ -71,16 +76,18 @@ class _Run(Listener):
         world = self.world = World(blueprint, seed, random_links(rng), machine_type=machine)
         self.fault_count = 0
         self.trace = Trace(world)
-        self.gremlins = Gremlins(world, rng)
+        self.hardware_faults = HardwareFaults(world, rng)
         self._rows = Rows(world)
-        world.observers += [self.trace, Traffic(world), self._rows, self.gremlins]
+        world.observers += [self.trace, Traffic(world), self._rows, self.hardware_faults]
         self._rng = rng
         self._mesh = SimulatedMesh(world)
-        self.conservation = Conservation(self._mesh, Random(f"gossip {seed}"))
+        self.gossip_checker = GossipChecker(self._mesh, Random(f"gossip {seed}"))
         # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
         self._gossips = seed % 5 in (0, 4)
         # The other seeds show what holds without an order to repair.
-        self._keepsake = Keepsake(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
+        self._repair_checker = (
+            RepairChecker(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
+        )
         self._supervisor = SimulatedSupervisor(world)
         scenario = random_scenario(rng, blueprint)
         self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
@@ -98,17 +105,17 @@ class _Run(Listener):
 
     def play(self) -> None:
         self.world.run_for(3)
-        if self._keepsake and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
-            self._mesh.run(self._keepsake.put())
-        self._mesh.run(self.gremlins.during(self._perform()))
+        if self._repair_checker and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
+            self._mesh.run(self._repair_checker.put())
+        self._mesh.run(self.hardware_faults.during(self._perform()))
         self._mesh.run(self._heal())
         if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
             node, state = next(iter(self._unsettled().items()))
             raise self._broken("convergence", f"node {node} is still at {state}")
         machines = self.world.machines
         self._check_recovery([node for node in machines if not machines[node].has_lost_data])
-        if self._keepsake:
-            whole = self._mesh.run(self._keepsake.repair())
+        if self._repair_checker:
+            whole = self._mesh.run(self._repair_checker.repair())
             if self.world.blueprint.parameters.scheme in _ANY_M:
                 self._check_recovery(whole)
         self._check_spread_packets()
@@ -120,7 +127,7 @@ class _Run(Listener):
                 raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
 
     async def _perform(self) -> None:
-        gossip = self.conservation
+        gossip = self.gossip_checker
         work: list[Awaitable[object]] = [self._performance.play()]
         if self._gossips:
             work += [gossip.keep_asking(), gossip.keep_asking(), gossip.keep_checking()]
@@ -207,7 +214,7 @@ class _Run(Listener):
         self._mesh.run(collect_from(self._mesh, everyone, readings.extend, ask_all=True))
         for reading in sorted(readings, key=lambda each: each.sequence):
             last[reading.source] = reading
-        result = self._mesh.run(self.conservation.ask(_CONVERGENCE_S))
+        result = self._mesh.run(self.gossip_checker.ask(_CONVERGENCE_S))
         if not result.converged or result.nodes != len(self.world.machines):
             raise self._broken("convergence", f"the healed mesh gave {result}")
         if not any(self.world.machines[node].has_lost_data for node in self._mesh.sources):

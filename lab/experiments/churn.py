@@ -131,14 +131,21 @@ class _Replay:
             self._play_until(self.world.now + _LOOK_EVERY_S)
             reached = self._largest_part()
             running = (self.world.machines[node].node for node in reached)
-            cards = [
-                card for each in running if each for card in each.mender.cabinet.cards.values()
+            index = [
+                indexed
+                for each in running
+                if each
+                for indexed in each.repair_service.fragment_store.index.values()
             ]
             for name in self._names:
-                kept = [card for card in cards if card.name == name]
-                self.are_unavailable.append(sum(len(c.holding.intact) for c in kept) < code.k)
-                seats = max(kept, key=lambda card: card.holding.rank or ()).seats if kept else {}
-                self.holders_up.append(len(seats.keys() & set(reached)) / code.n)
+                kept = [indexed for indexed in index if indexed.name == name]
+                self.are_unavailable.append(sum(len(c.summary.intact) for c in kept) < code.k)
+                holders = (
+                    max(kept, key=lambda indexed: indexed.summary.precedence or ()).holders
+                    if kept
+                    else {}
+                )
+                self.holders_up.append(len(holders.keys() & set(reached)) / code.n)
 
     def count_returned(self, contents: dict[str, bytes]) -> int:
         returned, origin = 0, Origin(self._largest_part()[:1])

@@ -5,7 +5,7 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import constant_degree
 from anyk.common.data import packets
 from anyk.common.errors import InputError
@@ -42,7 +42,7 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
         "share_from_central_code": {
             name: round(
                 fmean(
-                    len(System(code, method).solve(encoder.mesh_key, verify).packets)
+                    len(LinearSystem(code, method).solve(encoder.mesh_key, verify).packets)
                     for code in codes
                 )
                 / count,

@@ -60,19 +60,19 @@ def measure_average(
     world.journal({node: repr(value).encode() for node, value in values.items()})
     # So strict that gossip outlasts the measurement.
     question = Question(Field("1"), method, max(1e-12, error * 1e-3), LONGEST_PATIENCE_S)
-    answer = world.nodes[rng.choice(topology.ids)].desk.ask(Average(1, question))
+    answer = world.nodes[rng.choice(topology.ids)].aggregation.ask(Average(1, question))
     if isinstance(answer, Refusal):
         raise InputError(answer.reason)
 
     def estimate(node: str) -> float:
-        runs = world.nodes[node].desk.runs.active.values()
+        runs = world.nodes[node].aggregation.runs.active.values()
         columns = next((run.exchanges.estimate.columns for run in runs), ())
         return columns[0].mean if columns and columns[0] else values.get(node, 0.0)
 
     curve: dict[str, float] = {}
     step_s, plotted = world.hop_s, 0.0
     while (left := math.hypot(*(estimate(n) - mean for n in topology.ids)) / norm) >= error:
-        if not any(node.desk.runs.active for node in world.nodes.values()):
+        if not any(node.aggregation.runs.active for node in world.nodes.values()):
             raise AnykError(f"gossip ended at an error of {left:.2g}; raise --error")
         if world.messages >= plotted:
             curve[str(world.messages)], plotted = left, max(1, world.messages * _CURVE_STEP)

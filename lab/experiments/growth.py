@@ -12,7 +12,7 @@ from typing import Any
 from anyk.collector.decode.sink import Sink
 from anyk.common import graphs
 from anyk.common.codes.decoding import Method
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import growth_transitions, ideal_soliton, robust_soliton
 from anyk.common.data import packets
 from anyk.common.errors import InputError
@@ -136,7 +136,7 @@ def _recoverable(world: BareWorld, origin: str) -> set[str]:
     """The sources whose packets follow from all that the survivors in reach of a node hold."""
     links = {name: list(node.host.links.up) for name, node in world.nodes.items()}
     in_reach = graphs.by_hops(links, origin)
-    system = System(block for name in in_reach for block in world.rows_of(name).values())
+    system = LinearSystem(block for name in in_reach for block in world.rows_of(name).values())
     return {packet.id.source for packet in system.solve(world.mesh_key, world.verify).packets}
 
 

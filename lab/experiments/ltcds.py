@@ -81,7 +81,7 @@ def _labelled(counts: Sequence[float], total: int) -> dict[str, float]:
 def _estimates(world: BareWorld) -> dict[str, Any]:
     schemes = [node.scheme for node in world.nodes.values() if isinstance(node.scheme, Ltcds2)]
     found = [
-        each.estimate for scheme in schemes for each in scheme.censuses.values() if each.estimate
+        each.estimate for scheme in schemes for each in scheme.estimators.values() if each.estimate
     ]
     if len(found) < 2:
         return {}

@@ -23,8 +23,8 @@ def measure_repair(
     world, rng = linked_world(blueprint, seed), Random(f"repair {seed}")
     mesh, content = SimulatedMesh(world), rng.randbytes(size_bytes)
     shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
-    record = mesh.run(put_file(mesh, BytesIO(content), "file", rng=rng, clock=float, **shape))
-    lost, *others = rng.sample([slot.node for slot in record.slots], code.n)
+    manifest = mesh.run(put_file(mesh, BytesIO(content), "file", rng=rng, clock=float, **shape))
+    lost, *others = rng.sample([slot.node for slot in manifest.slots], code.n)
     machine = world.machines[lost]
     machine.wipe()
     machine.boot()

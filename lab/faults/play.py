@@ -9,7 +9,7 @@ from functools import partial
 from itertools import count, takewhile
 
 from anyk.collector.collect import collect_from
-from anyk.collector.query.crawler import Survey
+from anyk.collector.query.crawler import MeshCrawler
 from anyk.common import limits
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError, InputError
@@ -153,11 +153,11 @@ class Performance:
         chosen = self._scenario.collect_via
         clients = [self._mesh.client(node) for node in running if not chosen or node in chosen]
         readings: list[Reading] = []
-        with closing(Survey(clients, explores=bool(chosen))) as survey:
+        with closing(MeshCrawler(clients, explores=bool(chosen))) as crawler:
             try:
                 if clients:
-                    await survey.attach()
-                    await collect_from(self._mesh, survey, readings.extend, ask_all=not chosen)
+                    await crawler.attach()
+                    await collect_from(self._mesh, crawler, readings.extend, ask_all=not chosen)
             except AnykError as error:
                 self._listener.on_warning(f"The collector failed: {error}")
         return readings

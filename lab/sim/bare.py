@@ -24,7 +24,7 @@ from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.links import Links
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 # Arrival time, sender, receiver, message.
 _Transit = tuple[float, str, str, Message]
@@ -64,7 +64,7 @@ class _PerfectLinks(Links):
                 listener(neighbor)
 
 
-class _MemoryShelf(Shelf):
+class _MemoryRowStore(RowStore):
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
         super().__init__(host, on_generation)
         self._rows: dict[int, dict[int, Block]] = defaultdict(dict)
@@ -102,7 +102,9 @@ class BareWorld:
         for name, profile in profiles.items():
             links, dice = partial(_PerfectLinks, self, name), Random(rng.getrandbits(64))
             self.nodes[name] = Node(
-                Host(profile, Disk(), dice, self.timers, self.verify, links), scheme, _MemoryShelf
+                Host(profile, Disk(), dice, self.timers, self.verify, links),
+                scheme,
+                _MemoryRowStore,
             )
         self._hosts = {name: node.host for name, node in self.nodes.items()}
         self.decode = Codec[Message](next(iter(self.nodes.values())).message_type).decode

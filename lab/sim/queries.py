@@ -9,7 +9,7 @@ from random import Random
 from typing import Literal
 
 from anyk.common.codes.decoding import Method
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, Verify
 from anyk.common.data.rows import Block
 from anyk.common.keys import Identity
@@ -40,7 +40,7 @@ class Examiner:
 
     def ask(self, nodes: Iterable[str], method: Method = "auto") -> tuple[int, int]:
         """How many right and wrong readings these nodes give."""
-        systems: dict[int, System] = defaultdict(lambda: System(method=method))
+        systems: dict[int, LinearSystem] = defaultdict(lambda: LinearSystem(method=method))
         for block in (block for node in nodes for block in self.blocks_of(node)):
             systems[block.generation].add(block)
         mesh_key = self._authority.public_key

@@ -22,7 +22,7 @@ from typing import NamedTuple
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import read_page, read_sightings
-from anyk.common.wire.file_requests import FileOrder, Mend
+from anyk.common.wire.file_requests import FileOrder, RepairNow
 from anyk.common.wire.requests import (
     CALL,
     WIRE_VERSION,
@@ -48,23 +48,23 @@ from anyk.common.wire.requests import (
     Tap,
     version_mismatch,
 )
-from anyk.node.protocol.gossip.service import Desk
-from anyk.node.protocol.gossip.size_estimator import Census
+from anyk.node.protocol.gossip.service import AggregationService
+from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.membership.neighborhood import Neighborhood
 from anyk.node.protocol.membership.revocations import Revocations
 from anyk.node.protocol.membership.sizing import Sizing, size_of
-from anyk.node.protocol.query.relay import Queries
-from anyk.node.protocol.query.rights import Role, Turnstile, forbid
-from anyk.node.protocol.repair.service import Mender
+from anyk.node.protocol.query.relay import QueryRelay
+from anyk.node.protocol.query.rights import RateLimiter, Role, forbid
+from anyk.node.protocol.repair.service import RepairService
 from anyk.node.protocol.runtime.faults import Faults
 from anyk.node.protocol.runtime.host import Host, Message, Profile
 from anyk.node.protocol.runtime.stream import FRAME
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.spread.scheme import Scheme
 from anyk.node.protocol.spread.updates import Updates
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 # Longer than sources wait between attempts, so a full node does not seem well in between.
 _REFUSAL_COUNTS_S = 300.0
@@ -78,19 +78,21 @@ class Effects(NamedTuple):
 
 
 class Node:
-    def __init__(self, host: Host, scheme: type[Scheme], shelf_type: type[Shelf] = Shelf) -> None:
+    def __init__(
+        self, host: Host, scheme: type[Scheme], row_store_type: type[RowStore] = RowStore
+    ) -> None:
         self.host, profile = host, host.profile
         self._sizing = Sizing(host)
         self._generations = Generations(host)
-        shelf = self._shelf = shelf_type(host, self._generations.observe)
-        self.scheme = scheme(host, shelf)
+        row_store = self._row_store = row_store_type(host, self._generations.observe)
+        self.scheme = scheme(host, row_store)
         self._source: Source | None = None
         if profile.is_source:
             outbox = Outbox(host, self.scheme)
-            self._source = Source(host, self._generations, outbox, shelf.retention)
-            self._updates = Updates(host, shelf, outbox, self._generations)
-        self.desk = Desk(host, self._source.latest if self._source else None)
-        census = Census(host, self.desk.runs, self._sizing.learn)
+            self._source = Source(host, self._generations, outbox, row_store.retention)
+            self._updates = Updates(host, row_store, outbox, self._generations)
+        self.aggregation = AggregationService(host, self._source.latest if self._source else None)
+        census = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
         self.neighborhood = Neighborhood(host, census.request)
         self._sizing.on_revision.append(self.neighborhood.forget_absent)
         if profile.discovers:
@@ -99,9 +101,9 @@ class Node:
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
         self.revocations = Revocations(host)
-        self._turnstile = Turnstile(host)
-        self._queries = Queries(host, self.answer, self._turnstile, self._deliver)
-        self.mender = Mender(self.scheme, self._generations, self._queries)
+        self._rate_limiter = RateLimiter(host)
+        self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
+        self.repair_service = RepairService(self.scheme, self._generations, self._relay)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
@@ -146,11 +148,11 @@ class Node:
             return
         # In a tuple, since a role equals its name, which may also be a neighbour's.
         asker = (role,)
-        refusal = forbid(role, call.request, bool(call.path)) or self._turnstile.hold_back(asker)
+        refusal = forbid(role, call.request, bool(call.path)) or self._rate_limiter.hold_back(asker)
         if refusal:
             self._deliver(client, call.id, encode(refusal))
         elif isinstance(call.request, Query):
-            self._queries.ask(client, call.id, call.path, call.request)
+            self._relay.ask(client, call.id, call.path, call.request)
         elif call.path:
             self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
         else:
@@ -191,15 +193,15 @@ class Node:
             source=self._source.state() if self._source else None,
             born_in_generation=self._generations.born_in,
             gaps_through=self._generations.gaps_through,
-            evicted_through=self._shelf.retention.evicted_through,
+            evicted_through=self._row_store.retention.evicted_through,
             store_bytes=self.host.store.used_bytes,
             problems=self._problems(),
-            mark=self._shelf.changes.mark,
+            mark=self._row_store.changes.mark,
             counters=dict(self.host.counters),
             impairments=self._faults.impairments if self._faults else None,
             size=size_of(self.host.parameters),
             any=self.host.parameters.any,
-            files=len(self.mender.cabinet.cards),
+            files=len(self.repair_service.fragment_store.index),
             revocations=len(self.revocations.by_key),
             bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
         )
@@ -210,11 +212,13 @@ class Node:
             problems.append("no neighbour is linked")
         if host.parameters.rows_per_node > host.parameters.most_rows:
             problems.append("the mesh has too many sources for its `any`; raise that")
-        if self._shelf.retention.has_refused_within(_REFUSAL_COUNTS_S + host.parameters.epoch_s):
+        if self._row_store.retention.has_refused_within(
+            _REFUSAL_COUNTS_S + host.parameters.epoch_s
+        ):
             problems.append("the store is full, and refuses data")
         if self._source and (problem := self._source.problem()):
             problems.append(problem)
-        return problems + self.mender.troubles()
+        return problems + self.repair_service.troubles()
 
     def answer(self, query: Query) -> Reply:
         if isinstance(query, Fetch):
@@ -224,23 +228,23 @@ class Node:
                 self.host.store, query.start, query.sources, self.host.discard_damaged
             )
         if isinstance(query, Inventory):
-            return self._shelf.changes.list(query)
+            return self._row_store.changes.list(query)
         if isinstance(query, Tap):
             return self.scheme.tap(query.start)
-        return self.describe() if isinstance(query, Describe) else self.mender.answer(query)
+        return self.describe() if isinstance(query, Describe) else self.repair_service.answer(query)
 
     def obey(self, request: Order) -> Reply:
         if isinstance(request, Impair | Corrupt):
             return self._misbehave(request)
         if isinstance(request, Average):
-            return self.desk.ask(request)
+            return self.aggregation.ask(request)
         if isinstance(request, Revoke):
             is_genuine = self.revocations.learn(request.revocations)
             return Done() if is_genuine else Refusal("that lacks the authority's signature")
-        if isinstance(request, Mend):
-            return self.mender.mend(request)
+        if isinstance(request, RepairNow):
+            return self.repair_service.repair_now(request)
         if isinstance(request, FileOrder):
-            return self.mender.cabinet.obey(request)
+            return self.repair_service.fragment_store.obey(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, Append):

@@ -11,7 +11,7 @@ from anyk.client.repair import repair_mesh
 from anyk.client.upload import Upload
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.files.inventory import Inventory
-from anyk.collector.query.crawler import surveying
+from anyk.collector.query.crawler import crawling
 from anyk.common.data.samples import Samples
 from anyk.common.storage.records import ROWS
 from anyk.deploy.layout.blueprint import Blueprint, draw_up
@@ -68,8 +68,8 @@ class Sim(SimulatedMesh):
 
     def put(self, name, content, **choices):
         """Returns the holders."""
-        record = self.run(put_file(self, BytesIO(content), name, rng=self.rng, **choices))
-        return [slot.node for slot in record.slots]
+        manifest = self.run(put_file(self, BytesIO(content), name, rng=self.rng, **choices))
+        return [slot.node for slot in manifest.slots]
 
     def get(self, name, *via, problems=None):
         self.run(get_file(self, name, output := BytesIO(), Origin(via), problems=problems))
@@ -77,8 +77,8 @@ class Sim(SimulatedMesh):
 
     def files(self):
         async def take():
-            async with surveying(self) as survey:
-                return await Inventory(self).take(survey)
+            async with crawling(self) as crawler:
+                return await Inventory(self).take(crawler)
 
         return self.run(take()).files
 

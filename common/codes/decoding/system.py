@@ -17,7 +17,7 @@ from anyk.common.gf import GF256, GF65536
 _TRIED_SUSPICIONS = 8
 
 
-class System:
+class LinearSystem:
     """The equations gathered so far for one generation."""
 
     def __init__(
@@ -67,7 +67,7 @@ class System:
             return decoded
 
         def without(origins: set[str]) -> Decoded:
-            rest = System(method=self._method, has_versions=self._has_versions)
+            rest = LinearSystem(method=self._method, has_versions=self._has_versions)
             for block, origin in self._blocks:
                 if origin not in origins:
                     rest.add(block, origin)

@@ -7,7 +7,7 @@ from random import Random
 from statistics import fmean, pstdev
 from typing import Any
 
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import ideal_soliton
 from anyk.common.data import packets
 from anyk.deploy.layout.design import Design
@@ -54,7 +54,7 @@ def central_success(*, seed: int, k: int, rows: int, trials: int) -> float:
     codes = (
         [encoder.codeword(degrees.at(rng.random())) for _ in range(rows)] for _ in range(trials)
     )
-    decoded = (System(code, "peeling").solve(encoder.mesh_key, verify) for code in codes)
+    decoded = (LinearSystem(code, "peeling").solve(encoder.mesh_key, verify) for code in codes)
     return fmean(len(each.packets) == k for each in decoded)
 
 

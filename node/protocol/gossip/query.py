@@ -13,7 +13,7 @@ from anyk.common.wire.averages import Averaged, Question
 from anyk.node.protocol.gossip.agreement import Agreement
 from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import GRACE_S, Run, Runs
-from anyk.node.protocol.gossip.termination import Ending, Finding
+from anyk.node.protocol.gossip.termination import Ending, SweepReply
 from anyk.node.protocol.runtime.host import Host
 
 # It judges its estimate steady over at least this many exchanges, unless they stay away.
@@ -24,13 +24,13 @@ _FIRST_LOOK_S = 0.1
 _BACK_OFF_S = 5.0
 
 
-class Inquiry:
+class AggregationQuery:
     def __init__(
         self,
         host: Host,
         runs: Runs,
         question: Question,
-        on_end: Callable[["Inquiry"], None] = lambda _: None,
+        on_end: Callable[["AggregationQuery"], None] = lambda _: None,
     ) -> None:
         self.question = question
         self.is_final = self.has_converged = self.is_refused = False
@@ -87,25 +87,25 @@ class Inquiry:
             self._sweep(run)
 
     def _end_run(
-        self, on_end: Callable[[Finding], None] = lambda _: None, *, has_result: bool = False
+        self, on_end: Callable[[SweepReply], None] = lambda _: None, *, has_result: bool = False
     ) -> None:
         if run := self._run:
             ending = Ending(self.audit.busiest if self.audit else 0, has_result)
             self._run, self._estimate = None, run.exchanges.estimate
             self._runs.end(run, ending)
-            run.sweeps.start(self.question, on_end, ending)
+            run.termination.start(self.question, on_end, ending)
 
     def _sweep(self, run: Run) -> None:
-        run.sweeps.start(self.question, partial(self._on_audit, run))
+        run.termination.start(self.question, partial(self._on_audit, run))
 
-    def _on_audit(self, run: Run, finding: Finding) -> None:
+    def _on_audit(self, run: Run, reply: SweepReply) -> None:
         if run is not self._run:
             return
-        audit, tolerance = finding.agreement, self.question.tolerance
-        if finding.is_refused or run.has_ended:
+        audit, tolerance = reply.agreement, self.question.tolerance
+        if reply.is_refused or run.has_ended:
             self._stand_back()
             return
-        if audit and not finding.is_interrupted:
+        if audit and not reply.is_interrupted:
             has_shrunk = self.audit is not None and audit.heads < self.audit.heads
             # All the mass has gone with dead nodes, and nothing is left to mix.
             is_frozen = self.audit == replace(
@@ -146,9 +146,9 @@ class Inquiry:
     def _give_up(self) -> None:
         """The last sweep also tells how far it has come."""
 
-        def conclude(finding: Finding) -> None:
-            if not (self.is_final or finding.is_interrupted or finding.is_refused):
-                self.audit = finding.agreement
+        def conclude(reply: SweepReply) -> None:
+            if not (self.is_final or reply.is_interrupted or reply.is_refused):
+                self.audit = reply.agreement
             self._finish()
 
         self._is_out_of_time = True

@@ -8,7 +8,7 @@ from typing import Any
 from anyk.common.wire.averages import GossipMethod, Question
 from anyk.node.protocol.gossip.exchanges import Doubt, Exchanges, Homeward, Outward, Settlement
 from anyk.node.protocol.gossip.mass import Mass
-from anyk.node.protocol.gossip.termination import Ending, Finding, Sweep, Sweeps
+from anyk.node.protocol.gossip.termination import Ending, Sweep, SweepReply, TerminationDetector
 from anyk.node.protocol.routing.router import Router
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
@@ -26,7 +26,7 @@ Contribute = Callable[[Question], Sequence[float | None]]
 class Run:
     id: int
     exchanges: Exchanges
-    sweeps: Sweeps
+    termination: TerminationDetector
     # Mass can arrive before the question does.
     question: Question | None = None
     has_ended: bool = False
@@ -42,7 +42,7 @@ class Runs:
         # They still answer sweeps, so that the last one can finish.
         self.ended: dict[int, Run] = {}
         host.handle(Sweep, self._on_sweep)
-        host.handle(Finding, self._on_finding)
+        host.handle(SweepReply, self._on_sweep_reply)
         host.handle(Outward, self._on_outward)
         host.handle(Homeward, partial(self._pass_to, Exchanges.on_homeward))
         host.handle(Doubt, partial(self._pass_to, Exchanges.on_doubt))
@@ -77,7 +77,9 @@ class Runs:
         host, run = self._host, self.active.get(name) or self.ended.get(name)
         if run is None and len(self.active) < MOST_RUNS:
             exchanges = Exchanges(host, self._router, name)
-            run = self.active[name] = Run(name, exchanges, Sweeps(host, exchanges, name))
+            run = self.active[name] = Run(
+                name, exchanges, TerminationDetector(host, exchanges, name)
+            )
             host.timers.after(GRACE_S, partial(self._drop_if_unasked, run))
         return run
 
@@ -118,9 +120,9 @@ class Runs:
         if run and is_last:
             self.end(run, sweep.ending)
         if run and run.question and (is_last or not run.has_ended):
-            run.sweeps.on_sweep(neighbor, sweep)
+            run.termination.on_sweep(neighbor, sweep)
         else:
-            self._host.send(neighbor, Finding(sweep.run, sweep.number, is_refused=True))
+            self._host.send(neighbor, SweepReply(sweep.run, sweep.number, is_refused=True))
 
     def _on_outward(self, neighbor: str, message: Outward) -> None:
         if (run := self._find(message.run)) and not run.has_ended:
@@ -128,10 +130,10 @@ class Runs:
                 self._enter(run, message.question)
             self._pass_to(Exchanges.on_outward, neighbor, message)
 
-    def _on_finding(self, neighbor: str, finding: Finding) -> None:
+    def _on_sweep_reply(self, neighbor: str, reply: SweepReply) -> None:
         self._host.counters["sweep_messages"] += 1
-        if run := self.active.get(finding.run) or self.ended.get(finding.run):
-            run.sweeps.on_finding(neighbor, finding)
+        if run := self.active.get(reply.run) or self.ended.get(reply.run):
+            run.termination.on_reply(neighbor, reply)
 
     def _pass_to(
         self,
@@ -149,4 +151,4 @@ class Runs:
     def _on_link_down(self, neighbor: str) -> None:
         for run in [*self.active.values(), *self.ended.values()]:
             run.exchanges.on_link_down(neighbor)
-            run.sweeps.on_link_down(neighbor)
+            run.termination.on_link_down(neighbor)

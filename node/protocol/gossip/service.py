@@ -2,42 +2,42 @@
 
 from anyk.common.wire.averages import LARGEST_VALUE, WEIGHTS, Averaged, Question
 from anyk.common.wire.requests import Average, Refusal
-from anyk.node.protocol.gossip.query import Inquiry
+from anyk.node.protocol.gossip.query import AggregationQuery
 from anyk.node.protocol.gossip.runs import MOST_RUNS, Runs
 from anyk.node.protocol.intake.latest import LatestReadings
 from anyk.node.protocol.runtime.host import Host
 
-_OPEN_INQUIRIES = _REMEMBERED_INQUIRIES = 64
+_OPEN_QUERIES = _REMEMBERED_QUERIES = 64
 # For so long after its start, a node whose links are not up does not take itself to be cut off.
 _LINKING_S = 5.0
 
 
-class Desk:
+class AggregationService:
     def __init__(self, host: Host, latest: LatestReadings | None) -> None:
         self.runs = Runs(host, self._contribute)
         self._host = host
         self._latest = latest
-        self._inquiries: dict[int, Inquiry] = {}
+        self._queries: dict[int, AggregationQuery] = {}
         self._linking_until = host.timers.now + _LINKING_S
 
     def ask(self, request: Average) -> Averaged | Refusal:
-        question, inquiries = request.question, self._inquiries
+        question, queries = request.question, self._queries
         if question.method not in (None, "standard") and self._host.parameters.region is None:
             return Refusal(f"method {question.method} needs positions; use standard")
         if question.field and sum(map(len, question.field.projections)) > WEIGHTS:
             return Refusal(f"a question has at most {WEIGHTS:,} weights")
         busy = Refusal(f"a node is busy with {MOST_RUNS} other averages", temporary=True)
-        if request.token not in inquiries:
+        if request.token not in queries:
             if self._is_linking():
                 return Refusal("a node has only just started, and is still linking", temporary=True)
-            answered = [token for token, each in inquiries.items() if each.is_final]
-            if len(inquiries) - len(answered) >= _OPEN_INQUIRIES:
+            answered = [token for token, each in queries.items() if each.is_final]
+            if len(queries) - len(answered) >= _OPEN_QUERIES:
                 return busy
-            for token in answered[:-_REMEMBERED_INQUIRIES]:
-                del inquiries[token]
-            inquiries[request.token] = Inquiry(self._host, self.runs, question)
-        inquiry = inquiries[request.token]
-        return busy if inquiry.is_final and inquiry.is_refused else inquiry.state()
+            for token in answered[:-_REMEMBERED_QUERIES]:
+                del queries[token]
+            queries[request.token] = AggregationQuery(self._host, self.runs, question)
+        query = queries[request.token]
+        return busy if query.is_final and query.is_refused else query.state()
 
     def _is_linking(self) -> bool:
         host = self._host

@@ -8,15 +8,15 @@ import math
 from collections.abc import Callable
 
 from anyk.common import limits
-from anyk.common.storage.records import SPENT, Size, Spent
+from anyk.common.storage.records import CENSUS_BUDGET, CensusBudget, Size
 from anyk.common.wire.averages import Question
 from anyk.node.protocol.gossip.agreement import Agreement
-from anyk.node.protocol.gossip.query import Inquiry
+from anyk.node.protocol.gossip.query import AggregationQuery
 from anyk.node.protocol.gossip.runs import Run, Runs
 from anyk.node.protocol.gossip.termination import Ending
 from anyk.node.protocol.routing.geography import Region
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 
 _QUESTION = Question(None, tolerance=0.01, patience_s=20.0)
 # Nodes that start together share one count.
@@ -25,7 +25,7 @@ _SOONEST_S, _LATEST_S = 1.0, 4.0
 _SAVED_MINUTES = 15
 
 
-class Census:
+class SizeEstimator:
     def __init__(self, host: Host, runs: Runs, on_size: Callable[[Size], None]) -> None:
         self._host = host
         self._runs = runs
@@ -33,17 +33,17 @@ class Census:
         self._per_s = host.profile.tuning.census_budget / 60
         # When the budget was, or will be, used up.
         self._spent_until = -math.inf
-        if spent := SPENT.get(host.store, (), host.discard_damaged):
+        if spent := CENSUS_BUDGET.get(host.store, (), host.discard_damaged):
             # The driver tells the time of day with the first turn.
             host.timers.after(0, lambda: self._recall(spent))
         self._is_due = False
         self._revision = 0
-        self._alarm = Alarm(host.timers, self._begin)
+        self._timer = CoalescingTimer(host.timers, self._begin)
         # The count that was under way when the cause arose, and may have missed it.
         self._stale: Run | None = None
         runs.on_end.append(self._on_run_end)
 
-    def _recall(self, spent: Spent) -> None:
+    def _recall(self, spent: CensusBudget) -> None:
         timers = self._host.timers
         self._spent_until = timers.now + min(spent.ahead_s, spent.wall_time - timers.wall_time)
 
@@ -55,7 +55,7 @@ class Census:
     def _plan(self) -> None:
         host = self._host
         debt_s = max(0, self._spent_until - host.timers.now)
-        self._alarm.ring_within(debt_s + host.rng.uniform(_SOONEST_S, _LATEST_S))
+        self._timer.fire_within(debt_s + host.rng.uniform(_SOONEST_S, _LATEST_S))
 
     def _begin(self) -> None:
         host = self._host
@@ -68,7 +68,7 @@ class Census:
             self._revision = host.parameters.revision
             # In case it restarts before it learns what the count has cost.
             self._save(self._after(_QUESTION.patience_s / host.profile.tuning.gossip_pause_s))
-            Inquiry(host, self._runs, _QUESTION, self._conclude)
+            AggregationQuery(host, self._runs, _QUESTION, self._conclude)
 
     def _on_run_end(self, run: Run, ending: Ending) -> None:
         if not (self._per_s and run.question and run.question.field is None):
@@ -88,11 +88,11 @@ class Census:
     def _save(self, spent_until: float) -> None:
         timers = self._host.timers
         ahead_s = spent_until - timers.now
-        SPENT.put(self._host.store, (), Spent(timers.wall_time + ahead_s, ahead_s))
+        CENSUS_BUDGET.put(self._host.store, (), CensusBudget(timers.wall_time + ahead_s, ahead_s))
 
-    def _conclude(self, inquiry: Inquiry) -> None:
-        if inquiry.audit and not inquiry.is_refused and len(inquiry.audit.columns) == 4:
-            self._on_size(_size(self._revision, inquiry.audit))
+    def _conclude(self, query: AggregationQuery) -> None:
+        if query.audit and not query.is_refused and len(query.audit.columns) == 4:
+            self._on_size(_size(self._revision, query.audit))
         else:
             self.request()
 

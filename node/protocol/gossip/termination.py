@@ -36,7 +36,7 @@ class Sweep(Message, tag=26, gc=False):
     covered: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)] = ()
 
 
-class Finding(Message, tag=27, gc=False):
+class SweepReply(Message, tag=27, gc=False):
     is_read_only: ClassVar[bool] = True
     run: Count
     number: Count
@@ -46,19 +46,19 @@ class Finding(Message, tag=27, gc=False):
     is_refused: bool = False
 
 
-class Sweeps:
+class TerminationDetector:
     """A node's part in one run's sweeps. A later one supersedes the last."""
 
     def __init__(self, host: Host, exchanges: Exchanges, run: int) -> None:
         self._host = host
         self._exchanges = exchanges
-        self._found = Finding(run, 0)
+        self._found = SweepReply(run, 0)
         self._parent: str | None = None
         self._awaited: dict[str, None] = {}
-        self._on_end: Callable[[Finding], None] | None = None
+        self._on_end: Callable[[SweepReply], None] | None = None
 
     def start(
-        self, question: Question, on_end: Callable[[Finding], None], ending: Ending | None = None
+        self, question: Question, on_end: Callable[[SweepReply], None], ending: Ending | None = None
     ) -> None:
         self._on_end = on_end
         self._pass_on(None, Sweep(self._found.run, self._found.number + 1, question, ending))
@@ -69,32 +69,34 @@ class Sweeps:
             self._pass_on(neighbor, sweep)
         elif sweep.number == self._found.number and neighbor in self._awaited:
             # Two that cross answer each other.
-            self.on_finding(neighbor, Finding(sweep.run, sweep.number))
+            self.on_reply(neighbor, SweepReply(sweep.run, sweep.number))
         else:
-            self._exchanges.send(neighbor, Finding(sweep.run, sweep.number))
+            self._exchanges.send(neighbor, SweepReply(sweep.run, sweep.number))
 
-    def on_finding(self, neighbor: str, finding: Finding) -> None:
+    def on_reply(self, neighbor: str, reply: SweepReply) -> None:
         found = self._found
-        if finding.number != found.number or neighbor not in self._awaited:
+        if reply.number != found.number or neighbor not in self._awaited:
             return
         del self._awaited[neighbor]
-        ours, theirs = found.agreement, finding.agreement
-        self._found = Finding(
+        ours, theirs = found.agreement, reply.agreement
+        self._found = SweepReply(
             found.run,
             found.number,
             ours.merged(theirs) if ours and theirs else ours,
-            found.is_interrupted or finding.is_interrupted,
-            found.is_refused or finding.is_refused,
+            found.is_interrupted or reply.is_interrupted,
+            found.is_refused or reply.is_refused,
         )
         self._end_if_done()
 
     def on_link_down(self, neighbor: str) -> None:
-        self.on_finding(neighbor, Finding(self._found.run, self._found.number, is_interrupted=True))
+        self.on_reply(
+            neighbor, SweepReply(self._found.run, self._found.number, is_interrupted=True)
+        )
 
     def _pass_on(self, parent: str | None, sweep: Sweep) -> None:
         exchanges, up, served = self._exchanges, self._host.links.up, {parent, *sweep.covered}
         own = Agreement.of(exchanges.estimate, exchanges.messages_sent)
-        self._parent, self._found = parent, Finding(sweep.run, sweep.number, own)
+        self._parent, self._found = parent, SweepReply(sweep.run, sweep.number, own)
         self._awaited = {name: None for name in up if name not in served}
         exchanges.messages_sent += len(self._awaited)
         self._host.send_to_each(self._awaited, replace(sweep, covered=tuple(up)))

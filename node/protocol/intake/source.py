@@ -10,7 +10,7 @@ from anyk.node.protocol.intake.journal import Journal
 from anyk.node.protocol.intake.latest import LatestReadings
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
@@ -24,7 +24,7 @@ _STUCK_PACKETS = 64
 # has paused for that many.
 _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
 # Lets other events in between the packets of a long journal.
-_BREATH_S = 0.001
+_NEXT_TURN_S = 0.001
 
 
 class Source:
@@ -43,8 +43,8 @@ class Source:
         self._seal_before = 0
         self._expects_more_until = 0.0
         self._postponed = 0
-        self._epoch_end = Alarm(host.timers, self._end_epoch)
-        self._sealing = Alarm(host.timers, self._seal_next)
+        self._epoch_end = CoalescingTimer(host.timers, self._end_epoch)
+        self._sealing = CoalescingTimer(host.timers, self._seal_next)
         if self._journal.unsealed:
             self._await_epoch_end()
 
@@ -72,13 +72,13 @@ class Source:
             pause_s = _PAUSED_EPOCHS * self._host.parameters.epoch_s if request.more else 0
             self._expects_more_until = self._host.timers.now + pause_s
             self._await_epoch_end()
-            self._sealing.ring_within(0)
+            self._sealing.fire_within(0)
         return Stored(received, progress.incarnation, progress.readings_journalled, len(old))
 
     def seal_all(self) -> None:
         self._seal_before = self._journal.progress.readings_journalled
         self._postponed = 0
-        self._sealing.ring_within(0)
+        self._sealing.fire_within(0)
 
     def correlate(self, coding: Coding | None) -> None:
         self._coding = coding
@@ -134,7 +134,7 @@ class Source:
         # Where clocks agree, all sources seal at once and a node folds their packets in one write.
         timers, epoch_s = self._host.timers, self._host.parameters.epoch_s
         left_s = epoch_s - timers.wall_time % epoch_s
-        self._epoch_end.ring_within(left_s if left_s > epoch_s / 100 else left_s + epoch_s)
+        self._epoch_end.fire_within(left_s if left_s > epoch_s / 100 else left_s + epoch_s)
 
     def _end_epoch(self) -> None:
         if not self._journal.unsealed:
@@ -157,7 +157,7 @@ class Source:
             if not is_due and count == journal.unsealed and len(packed) < _FULL * self._room:
                 return
             self._seal(count, packed)
-        self._sealing.ring_within(_BREATH_S)
+        self._sealing.fire_within(_NEXT_TURN_S)
 
     def _unpacked_room(self) -> int:
         return min(int(_AIM * self._room * self._compression_ratio), limits.UNPACKED_BYTES)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Set
 
 from anyk.common import limits
 from anyk.common.encoding import Point
-from anyk.common.storage.records import ACQUAINTANCES, Acquaintances
+from anyk.common.storage.records import DISCOVERED, DiscoveredNeighbors
 from anyk.node.protocol.runtime.host import Host
 
 
@@ -15,7 +15,7 @@ class Neighborhood:
         self._configured = dict(host.profile.neighbors)
         # The counts in the config cover these.
         self._counted = set(self._configured)
-        stored = host.profile.discovers and ACQUAINTANCES.get(host.store, (), host.discard_damaged)
+        stored = host.profile.discovers and DISCOVERED.get(host.store, (), host.discard_damaged)
         self._discovered = stored.positions if stored else {}
         self._shunned: Set[str] = set()
         self._relink()
@@ -47,7 +47,7 @@ class Neighborhood:
 
     def _remember(self, discovered: dict[str, Point | None]) -> None:
         self._discovered = discovered
-        ACQUAINTANCES.put(self._host.store, (), Acquaintances(discovered))
+        DISCOVERED.put(self._host.store, (), DiscoveredNeighbors(discovered))
         self._relink()
 
     def _relink(self) -> None:

@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from anyk.common.encoding import Count, encode
 from anyk.common.wire.requests import Path, Query, Refusal, Reply
-from anyk.node.protocol.query.rights import Turnstile
+from anyk.node.protocol.query.rights import RateLimiter
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host, Message
 
@@ -36,17 +36,17 @@ class Answer(Message, tag=8):
     reply: bytes
 
 
-class Queries:
+class QueryRelay:
     def __init__(
         self,
         host: Host,
         answer: Callable[[Query], Reply],
-        turnstile: Turnstile,
+        rate_limiter: RateLimiter,
         deliver: Callable[[bytes, int, bytes], None],
     ) -> None:
         self._host = host
         self._answer = answer
-        self._turnstile = turnstile
+        self._rate_limiter = rate_limiter
         self._deliver = deliver
         # So that no neighbour can answer an order in this node's stead.
         self._awaited: dict[tuple[bytes, int], None] = {}
@@ -67,7 +67,7 @@ class Queries:
 
     def _pass_on(self, ask: Ask) -> None:
         if not ask.ahead:
-            refusal = self._turnstile.hold_back(ask.behind[-1]) if ask.behind else None
+            refusal = self._rate_limiter.hold_back(ask.behind[-1]) if ask.behind else None
             reply = refusal or self._answer(ask.query)
         elif ask.ahead[0] in self._host.links.up:
             self._host.send(ask.ahead.pop(0), ask)

@@ -45,7 +45,7 @@ def forbid(role: Role, request: Request, is_relayed: bool) -> Refusal | None:
     return None
 
 
-class Turnstile:
+class RateLimiter:
     """Each role and each neighbour has a rate of its own, so that none can starve another."""
 
     def __init__(self, host: Host) -> None:

@@ -6,10 +6,10 @@ from functools import partial
 from anyk.common.encoding import Point
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.wire.requests import REPLY, Found, Query, Refusal, ReplyT
-from anyk.node.protocol.query.relay import OWN_CLIENT, Queries
-from anyk.node.protocol.query.search import Scouts
+from anyk.node.protocol.query.relay import OWN_CLIENT, QueryRelay
+from anyk.node.protocol.query.search import RouteDiscovery
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.tasks import Pending, sleep
+from anyk.node.protocol.runtime.tasks import Future, sleep
 
 _CALL_ID_BITS = 48
 # Each waits twice as long as the last. Together they outlast the noticing of a dead link.
@@ -22,13 +22,13 @@ class UnreachedError(AnykError):
     """A search has ended without finding the node. Other errors leave its fate open."""
 
 
-class Switchboard:
-    def __init__(self, host: Host, queries: Queries, has_room: Callable[[int], bool]) -> None:
+class RpcEndpoint:
+    def __init__(self, host: Host, relay: QueryRelay, has_room: Callable[[int], bool]) -> None:
         self.host = host
-        self.queries = queries
-        self.scouts = Scouts(host, queries, has_room)
-        self._open: dict[int, Pending[tuple[bytes, int] | None]] = {}
-        queries.on_own_answer = self._on_answer
+        self.relay = relay
+        self.discovery = RouteDiscovery(host, relay, has_room)
+        self._open: dict[int, Future[tuple[bytes, int] | None]] = {}
+        relay.on_own_answer = self._on_answer
 
     async def exchange(
         self, send: Callable[[int], None], answer_bytes: int
@@ -38,7 +38,7 @@ class Switchboard:
         call = host.rng.getrandbits(_CALL_ID_BITS)
         wait_s = host.profile.tuning.dead_after_s / 4
         for attempt in range(_ATTEMPTS):
-            answer = self._open[call] = Pending()
+            answer = self._open[call] = Future()
             send(call)
             if not answer.is_done:
                 patience_s = wait_s * 2**attempt + answer_bytes / _SLOWEST_BYTES_PER_S
@@ -56,15 +56,15 @@ class Switchboard:
             answer.settle(None)
 
 
-class Caller:
+class RpcClient:
     """The calls of one piece of work. It remembers their ways, and counts what they download."""
 
-    def __init__(self, switchboard: Switchboard, is_urgent: Callable[[], bool]) -> None:
+    def __init__(self, endpoint: RpcEndpoint, is_urgent: Callable[[], bool]) -> None:
         self.downloaded_bytes = 0
-        self.me = switchboard.host.profile.id
+        self.me = endpoint.host.profile.id
         self.paths: dict[str, list[str]] = {self.me: []}
-        self._switchboard = switchboard
-        self._host = switchboard.host
+        self._endpoint = endpoint
+        self._host = endpoint.host
         self._is_urgent = is_urgent
         self._paced_bytes = 0
         self._paced_at = self._host.timers.now
@@ -73,13 +73,13 @@ class Caller:
         if node in self._host.links.up:
             self.paths[node] = [node]
         elif node not in self.paths:
-            seek = partial(self._switchboard.scouts.seek_node, node, position, is_thorough)
+            seek = partial(self._endpoint.discovery.seek_node, node, position, is_thorough)
             if (path := (await self._exchange(seek, Found, node)).path) is None:
                 raise UnreachedError(f"node {node} is out of reach")
             self.paths[node] = self._shortened(path)
 
     async def find_room(self, seed: int, avoided: list[str], room_bytes: int) -> str:
-        seek = partial(self._switchboard.scouts.seek_room, seed, avoided, room_bytes)
+        seek = partial(self._endpoint.discovery.seek_room, seed, avoided, room_bytes)
         if not (path := (await self._exchange(seek, Found, "with room")).path):
             raise UnreachedError("no other node in reach has room for a fragment; add one")
         self.paths[path[-1]] = self._shortened(path)
@@ -93,7 +93,7 @@ class Caller:
             raise AnykError(f"the way to node {node} is lost")
 
         def send(call: int) -> None:
-            self._switchboard.queries.ask(OWN_CLIENT, call, list(path), query)
+            self._endpoint.relay.ask(OWN_CLIENT, call, list(path), query)
 
         try:
             return await self._exchange(send, expected, node, answer_bytes)
@@ -120,7 +120,7 @@ class Caller:
     async def _exchange(
         self, send: Callable[[int], None], expected: type[ReplyT], node: str, answer_bytes: int = 0
     ) -> ReplyT:
-        if (outcome := await self._switchboard.exchange(send, answer_bytes)) is None:
+        if (outcome := await self._endpoint.exchange(send, answer_bytes)) is None:
             raise AnykError(f"node {node} does not answer")
         self.downloaded_bytes += outcome[1]
         reply = REPLY.decode(outcome[0])

@@ -8,7 +8,7 @@ from msgspec import Meta
 from anyk.common.codes.regenerating.code import MOST_HOLDERS
 from anyk.common.encoding import Count, NodeId, Point, encode
 from anyk.common.wire.requests import Found
-from anyk.node.protocol.query.relay import OWN_CLIENT, Answer, Queries
+from anyk.node.protocol.query.relay import OWN_CLIENT, Answer, QueryRelay
 from anyk.node.protocol.routing.router import Route, Router, ToNode
 from anyk.node.protocol.runtime.host import Host, Message
 
@@ -17,7 +17,7 @@ from anyk.node.protocol.runtime.host import Host, Message
 _WITNESSES, _HOPS_AFTER_WITNESS = 3, 24
 
 
-class Scout(Message, tag=29):
+class RouteRequest(Message, tag=29):
     call: Count
     route: Route
     # If given, it seeks the first node beyond its route's end that is none of these, and has room.
@@ -28,50 +28,52 @@ class Scout(Message, tag=29):
     hops_since_witness: Count = 0
 
 
-class Scouts:
-    def __init__(self, host: Host, queries: Queries, has_room: Callable[[int], bool]) -> None:
+class RouteDiscovery:
+    def __init__(self, host: Host, relay: QueryRelay, has_room: Callable[[int], bool]) -> None:
         self._host = host
-        self._queries = queries
+        self._relay = relay
         self._has_room = has_room
         self._router = Router(host)
-        host.handle(Scout, lambda _, scout: self._carry(scout))
+        host.handle(RouteRequest, lambda _, request: self._carry(request))
 
     def seek_node(self, node: str, position: Point | None, is_thorough: bool, call: int) -> None:
-        self._carry(Scout(call, ToNode(node=node, position=position), is_thorough=is_thorough))
+        self._carry(
+            RouteRequest(call, ToNode(node=node, position=position), is_thorough=is_thorough)
+        )
 
     def seek_room(self, seed: int, avoided: list[str], room_bytes: int, call: int) -> None:
         """The same seed finds the same node, whoever asks, as far as positions allow."""
         route = self._router.to_random_node(seed, evenly=True)
-        self._carry(Scout(call, route, avoided, room_bytes))
+        self._carry(RouteRequest(call, route, avoided, room_bytes))
 
-    def _carry(self, scout: Scout) -> None:
-        host, route = self._host, scout.route
+    def _carry(self, request: RouteRequest) -> None:
+        host, route = self._host, request.route
         me, trail = host.profile.id, list(route.trail)
         if isinstance(route, ToNode):
-            is_wanted = route.node == me or self._is_roomy(scout)
-            if is_wanted or self._is_hopeless(scout, route):
-                self._report(scout, trail, is_found=is_wanted)
+            is_wanted = route.node == me or self._is_roomy(request)
+            if is_wanted or self._is_hopeless(request, route):
+                self._report(request, trail, is_found=is_wanted)
                 return
         if isinstance(step := self._router.advance(route), str):
-            host.send(step, scout)
+            host.send(step, request)
         elif isinstance(route, ToNode):
-            self._report(scout, trail, is_found=False)
+            self._report(request, trail, is_found=False)
         else:
-            scout.route = self._router.onward(trail)
-            self._carry(scout)
+            request.route = self._router.onward(trail)
+            self._carry(request)
 
-    def _is_roomy(self, scout: Scout) -> bool:
-        is_free = scout.avoided is not None and self._host.profile.id not in scout.avoided
-        return is_free and self._has_room(scout.room_bytes)
+    def _is_roomy(self, request: RouteRequest) -> bool:
+        is_free = request.avoided is not None and self._host.profile.id not in request.avoided
+        return is_free and self._has_room(request.room_bytes)
 
-    def _is_hopeless(self, scout: Scout, route: ToNode) -> bool:
+    def _is_hopeless(self, request: RouteRequest, route: ToNode) -> bool:
         host = self._host
-        if scout.is_thorough or route.node in host.links.up:
+        if request.is_thorough or route.node in host.links.up:
             return False
-        scout.witnesses += route.node in host.neighbors
-        scout.hops_since_witness += scout.witnesses > 0
-        return scout.witnesses >= _WITNESSES or scout.hops_since_witness > _HOPS_AFTER_WITNESS
+        request.witnesses += route.node in host.neighbors
+        request.hops_since_witness += request.witnesses > 0
+        return request.witnesses >= _WITNESSES or request.hops_since_witness > _HOPS_AFTER_WITNESS
 
-    def _report(self, scout: Scout, trail: list[str], *, is_found: bool) -> None:
+    def _report(self, request: RouteRequest, trail: list[str], *, is_found: bool) -> None:
         found = Found([*trail, self._host.profile.id][1:] if is_found else None)
-        self._queries.pass_back(Answer(OWN_CLIENT, scout.call, trail, encode(found)))
+        self._relay.pass_back(Answer(OWN_CLIENT, request.call, trail, encode(found)))

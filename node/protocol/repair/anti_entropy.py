@@ -20,10 +20,10 @@ from anyk.common.storage.records import ROWS
 from anyk.common.wire.file_requests import Recheck, Repair
 from anyk.common.wire.requests import Describe, Description, Done, Inventory, Mark
 from anyk.node.protocol.membership.generations import JOINING_S, Generations
-from anyk.node.protocol.query.rpc import Caller
-from anyk.node.protocol.repair.holder_monitor import PATROLS_PER_TIMEOUT
-from anyk.node.protocol.repair.quorum_read import Evidence, Vicinity
-from anyk.node.protocol.runtime.tasks import Chore, gather, sleep
+from anyk.node.protocol.query.rpc import RpcClient
+from anyk.node.protocol.repair.holder_monitor import CHECKS_PER_TIMEOUT
+from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead
+from anyk.node.protocol.runtime.tasks import SerialTask, gather, sleep
 from anyk.node.protocol.spread.scheme import Scheme
 
 _LAST_RETRY_S = 86_400.0
@@ -31,21 +31,21 @@ _LAST_RETRY_S = 86_400.0
 _LISTING_BYTES = limits.MIB
 
 
-class Refill:
+class AntiEntropy:
     def __init__(
         self,
         scheme: Scheme,
         generations: Generations,
-        new_caller: Callable[[], Caller],
+        new_rpc: Callable[[], RpcClient],
         on_repair: Callable[[Repair], None],
     ) -> None:
         host = self._host = scheme.host
-        self.chore = Chore(host.timers, self._work)
+        self.task = SerialTask(host.timers, self._work)
         self.trouble: str | None = None
         self._scheme = scheme
-        self._shelf = scheme.shelf
+        self._row_store = scheme.shelf
         self._generations = generations
-        self._new_caller = new_caller
+        self._new_rpc = new_rpc
         self._on_repair = on_repair
         self._damaged: set[int] = set()
         self._to_compare: dict[str, None] = {}
@@ -61,58 +61,58 @@ class Refill:
         self._to_compare |= self._host.links.up
 
     def doubt(self, generation: int) -> None:
-        if self._shelf.slots(generation):
+        if self._row_store.slots(generation):
             self._damaged.add(generation)
-            self.chore.within(0)
+            self.task.within(0)
 
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
         # Living sources bring what a node has missed for less, so they get time to.
         settled_s = 2 * self._host.parameters.lost_after_s
-        self.chore.within(JOINING_S if self._generations.gaps_through else settled_s)
+        self.task.within(JOINING_S if self._generations.gaps_through else settled_s)
 
     def _on_damage(self, stored_key: bytes) -> None:
         for generation, _ in ROWS.keys_among([stored_key]):
             self._damaged.add(generation)
-            self.chore.within(JOINING_S)
+            self.task.within(JOINING_S)
 
     async def _work(self) -> None:
-        host, caller = self._host, self._new_caller()
+        host, rpc = self._host, self._new_rpc()
         while self._generations.is_joining:
             await sleep(host.timers, JOINING_S / 10)
-        vicinity, self._packets_folded = Vicinity(caller, list(host.links.up)), 0
+        nearest, self._packets_folded = NearestNodes(rpc, list(host.links.up)), 0
         self._helpers.clear()
         was_whole = not self._generations.gaps_through
         try:
-            unfinished = set(await self._fill_gaps(vicinity))
+            unfinished = set(await self._fill_gaps(nearest))
             for generation in sorted(self._damaged):
-                if await self._rebuild(generation, vicinity, generation + 1, is_doubted=True):
+                if await self._rebuild(generation, nearest, generation + 1, is_doubted=True):
                     self._damaged.discard(generation)
             for neighbor in [node for node in self._to_compare if node in host.links.up]:
-                unfinished.update(await self._compare(neighbor, caller))
+                unfinished.update(await self._compare(neighbor, rpc))
             unfinished |= self._damaged
             self.trouble = _too_few(len(unfinished)) if unfinished else None
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
         if self._packets_folded:
             helpers = len(self._helpers)
-            self._on_repair(Repair(None, caller.downloaded_bytes, helpers, self._packets_folded))
+            self._on_repair(Repair(None, rpc.downloaded_bytes, helpers, self._packets_folded))
             if was_whole:
                 # Its other neighbours may lack the same.
                 self._generations.announce()
         if self.trouble or not self._to_compare.keys().isdisjoint(host.links.up):
-            first_s = host.parameters.repair_after_s / PATROLS_PER_TIMEOUT
+            first_s = host.parameters.repair_after_s / CHECKS_PER_TIMEOUT
             self._retry_s = min(max(2 * self._retry_s, first_s), _LAST_RETRY_S)
-            self.chore.within(self._retry_s)
+            self.task.within(self._retry_s)
         else:
             self._retry_s = 0
 
-    async def _fill_gaps(self, vicinity: Vicinity) -> list[int]:
+    async def _fill_gaps(self, nearest: NearestNodes) -> list[int]:
         """Returns the generations that it could not."""
         generations, failed = self._generations, list[int]()
         generation, last = generations.refilled_through + 1, generations.gaps_through
         while generation <= last:
-            following = await self._rebuild(generation, vicinity, last + 1)
+            following = await self._rebuild(generation, nearest, last + 1)
             if not following:
                 failed.append(generation)
             elif not failed:
@@ -122,23 +122,23 @@ class Refill:
             generations.note_refilled(max(failed, default=0), min(failed, default=1) - 1)
         return failed
 
-    async def _compare(self, neighbor: str, caller: Caller) -> list[int]:
+    async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
         """Returns those of the neighbour's generations that it still lacks something of."""
         del self._to_compare[neighbor]
         others = [node for node in self._host.links.up if node != neighbor]
-        vicinity, unfinished = Vicinity(caller, [neighbor, *others]), []
+        nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
         try:
-            mark: Mark | None = (await caller.ask(neighbor, Describe(), Description)).mark
-            start: int | None = self._shelf.retention.evicted_through + 1
+            mark: Mark | None = (await rpc.ask(neighbor, Describe(), Description)).mark
+            start: int | None = self._row_store.retention.evicted_through + 1
             while start is not None:
                 query = Inventory(start, self._marks.get(neighbor))
-                listing = await caller.ask(neighbor, query, Listing)
+                listing = await rpc.ask(neighbor, query, Listing)
                 for generation, names, _ in listing.digests:
                     may_lack = self._may_lack(generation, names)
-                    if may_lack and not await self._rebuild(generation, vicinity, generation + 1):
+                    if may_lack and not await self._rebuild(generation, nearest, generation + 1):
                         unfinished.append(generation)
                 start = listing.next if listing.next and listing.next > start else None
-                await caller.pace(_LISTING_BYTES if start else 0)
+                await rpc.pace(_LISTING_BYTES if start else 0)
         except AnykError:
             mark = None
         if unfinished or mark is None:
@@ -149,55 +149,55 @@ class Refill:
 
     def _may_lack(self, generation: int, names: int) -> bool:
         if not self._scheme.reaches_every_node(self._host.parameters):
-            return not self._shelf.slots(generation)
-        return digests_of(list(self._shelf.blocks(generation).values()))[0] != names
+            return not self._row_store.slots(generation)
+        return digests_of(list(self._row_store.blocks(generation).values()))[0] != names
 
     async def _rebuild(
-        self, generation: int, vicinity: Vicinity, stop: int, *, is_doubted: bool = False
+        self, generation: int, nearest: NearestNodes, stop: int, *, is_doubted: bool = False
     ) -> int:
         """Returns the next generation that the helpers have rows of, or 0 if it fell short."""
-        parameters, retention = self._host.parameters, self._shelf.retention
-        own = list(self._shelf.blocks(generation).values())
+        parameters, retention = self._host.parameters, self._row_store.retention
+        own = list(self._row_store.blocks(generation).values())
         held = set() if is_doubted else names_in(own)
         # Where every node gets every packet, one that was there can name them all.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
-        evidence = Evidence(self._host, vicinity, generation, stop, [] if is_doubted else own)
-        decoded = await evidence.gather(needed, held)
-        self._helpers.update(evidence.helpers)
-        await vicinity.caller.pace()
-        if not evidence.packets:
-            later = max(evidence.next_generation, generation + 1)
-            if evidence.evicted_through:
-                retention.note_evicted(min(evidence.evicted_through, later - 1))
-            return later if evidence.blanks else 0
+        read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
+        decoded = await read.gather(needed, held)
+        self._helpers.update(read.helpers)
+        await nearest.rpc.pace()
+        if not read.packets:
+            later = max(read.next_generation, generation + 1)
+            if read.evicted_through:
+                retention.note_evicted(min(read.evicted_through, later - 1))
+            return later if read.blanks else 0
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
-            self._drop_covered(generation, evidence.packets)
-        await self._fold(generation, decoded, vicinity.caller)
-        if evidence.evicted_through and not is_whole:
+            self._drop_covered(generation, read.packets)
+        await self._fold(generation, decoded, nearest.rpc)
+        if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
             return generation + 1
         # What M nodes that were there do not determine was never spread.
-        is_settled = is_whole or (evidence.witnesses >= parameters.any and not decoded.unverified)
-        is_witnessed = evidence.evicted_through or evidence.witnesses >= needed
+        is_settled = is_whole or (read.witnesses >= parameters.any and not decoded.unverified)
+        is_witnessed = read.evicted_through or read.witnesses >= needed
         return generation + 1 if is_settled and is_witnessed else 0
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
         """Rows that may be false give way to fresh ones, in the same commit."""
-        for slot, block in self._shelf.blocks(generation).items():
+        for slot, block in self._row_store.blocks(generation).items():
             if decoded >= set(block.packets):
-                self._shelf.drop(generation, slot)
+                self._row_store.drop(generation, slot)
 
-    async def _fold(self, generation: int, decoded: Decoded, caller: Caller) -> None:
+    async def _fold(self, generation: int, decoded: Decoded, rpc: RpcClient) -> None:
         host = self._host
         packets = [packet for packet in decoded.packets if packet.generation == generation]
-        if packets and not self._shelf.fold_now(generation, packets):
+        if packets and not self._row_store.fold_now(generation, packets):
             raise AnykError("the store is full")
         self._packets_folded += len(packets)
         host.counters["packets_refilled"] += len(packets)
         for node in sorted(decoded.liars):
             host.warn("rows_false", f"node {node} gave false rows of generation {generation}")
-        await gather(caller.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))
+        await gather(rpc.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))
 
 
 def _too_few(count: int) -> str:

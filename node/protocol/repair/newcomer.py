@@ -12,15 +12,15 @@ from msgspec.structs import replace
 
 from anyk.common.codes.regenerating.code import combine, split
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.storage.fragments import Dossier, Draw, Fragment, Helping, Plan, Stripe
-from anyk.common.storage.manifest import FileKey, Record, Slot
+from anyk.common.storage.fragments import Draw, FileState, Fragment, HelperShare, Plan, Stripe
+from anyk.common.storage.manifest import FileKey, Manifest, Slot
 from anyk.common.wire.file_requests import Recruit, Repair
 from anyk.common.wire.requests import Done, Refusal
-from anyk.node.protocol.query.rpc import Caller, Switchboard
-from anyk.node.protocol.repair.holder_group import Fellows
+from anyk.node.protocol.query.rpc import RpcClient, RpcEndpoint
+from anyk.node.protocol.repair.holder_group import HolderGroup
 from anyk.node.protocol.repair.scrub import Scrub
-from anyk.node.protocol.runtime.tasks import Chore, gather, sleep
-from anyk.node.protocol.store.fragment_store import NO_ROOM, Cabinet
+from anyk.node.protocol.runtime.tasks import SerialTask, gather, sleep
+from anyk.node.protocol.store.fragment_store import NO_ROOM, FragmentStore
 
 _DRAWS = 64
 _SETS_PER_TURN = 500
@@ -38,47 +38,49 @@ class _Job:
 class Newcomer:
     def __init__(
         self,
-        switchboard: Switchboard,
-        cabinet: Cabinet,
+        endpoint: RpcEndpoint,
+        fragment_store: FragmentStore,
         scrub: Scrub,
         on_repair: Callable[[Repair], None],
     ) -> None:
         self.jobs: dict[FileKey, _Job] = {}
-        self._switchboard = switchboard
-        host = self._host = switchboard.host
-        self._cabinet = cabinet
+        self._endpoint = endpoint
+        host = self._host = endpoint.host
+        self._fragment_store = fragment_store
         self._scrub = scrub
         self._on_repair = on_repair
         self._false_results: Counter[FileKey] = Counter()
-        self._chore = Chore(host.timers, self._work)
-        for key, card in cabinet.cards.items():
-            for draft in cabinet.dossier(key).fragments if card.holding.has_drafts else ():
+        self._task = SerialTask(host.timers, self._work)
+        for key, indexed in fragment_store.index.items():
+            for draft in (
+                fragment_store.file_state(key).fragments if indexed.summary.has_drafts else ()
+            ):
                 if draft.plan:
                     self.jobs[key] = _Job(draft.plan.replaced)
                     # By then its links are up.
-                    self._chore.within(host.profile.tuning.hello_s)
+                    self._task.within(host.profile.tuning.hello_s)
 
     def recruit(self, order: Recruit, size_bytes: int) -> Done | Refusal:
-        entry = order.record.entry
+        entry = order.manifest.entry
         # What it has of the file already may be all the room that it needs.
-        has_some = self._cabinet.dossier(entry.key).fragments
-        if not (has_some or self._cabinet.has_room(entry.fragment_bytes)):
+        has_some = self._fragment_store.file_state(entry.key).fragments
+        if not (has_some or self._fragment_store.has_room(entry.fragment_bytes)):
             return Refusal(NO_ROOM)
-        if not self._cabinet.adopt(order.record, even_if_unknown=True):
+        if not self._fragment_store.adopt(order.manifest, even_if_unknown=True):
             return Refusal("the file's record lacks the operator's signature")
         job = self.jobs.setdefault(entry.key, _Job(order.replaced))
         job.is_urgent |= order.is_urgent
         job.downloaded_bytes += size_bytes
-        self._chore.within(0)
+        self._task.within(0)
         return Done()
 
     async def _work(self) -> None:
         while self.jobs:
             key, job = next(iter(self.jobs.items()))
-            caller = Caller(self._switchboard, self._is_urgent)
-            caller.downloaded_bytes = job.downloaded_bytes
+            rpc = RpcClient(self._endpoint, self._is_urgent)
+            rpc.downloaded_bytes = job.downloaded_bytes
             try:
-                await self._repair(Fellows(self._cabinet, caller, key), job.replaced)
+                await self._repair(HolderGroup(self._fragment_store, rpc, key), job.replaced)
             except AnykError as error:
                 self._host.warn("repairs_failed", f"gave up the repair of a file: {error}")
             del self.jobs[key]
@@ -86,53 +88,54 @@ class Newcomer:
     def _is_urgent(self) -> bool:
         return any(job.is_urgent for job in self.jobs.values())
 
-    async def _repair(self, fellows: Fellows, replaced: int) -> None:
-        cabinet, entry = self._cabinet, fellows.record.entry
-        held = cabinet.dossier(entry.key).fragment(replaced)
+    async def _repair(self, group: HolderGroup, replaced: int) -> None:
+        fragment_store, entry = self._fragment_store, group.manifest.entry
+        held = fragment_store.file_state(entry.key).fragment(replaced)
         if held and held.is_false:
-            cabinet.drop_fragment(entry.key, held.id)
-        if held and held.is_readable and await self._scrub.mend(fellows, held):
-            self._on_repair(Repair(entry.name, fellows.caller.downloaded_bytes, entry.code.k))
+            fragment_store.drop_fragment(entry.key, held.id)
+        if held and held.is_readable and await self._scrub.mend(group, held):
+            self._on_repair(Repair(entry.name, group.rpc.downloaded_bytes, entry.code.k))
             return
         spare = next(
-            (each for each in cabinet.dossier(entry.key).fragments if each.is_intact), None
+            (each for each in fragment_store.file_state(entry.key).fragments if each.is_intact),
+            None,
         )
-        if spare and await self._keeps_ranks(known := fellows.record, replaced, spare.coefficients):
-            await fellows.tell(await self._commit(fellows, spare, replaced, known))
-            self._on_repair(Repair(entry.name, fellows.caller.downloaded_bytes, 0))
+        if spare and await self._keeps_ranks(known := group.manifest, replaced, spare.coefficients):
+            await group.tell(await self._commit(group, spare, replaced, known))
+            self._on_repair(Repair(entry.name, group.rpc.downloaded_bytes, 0))
             return
-        helpers = fellows.helpers(await fellows.look())
+        helpers = group.helpers(await group.look())
         helpers = [slot for slot in helpers if slot.fragment != replaced]
         draft, checked = self._resumable(entry.key, replaced, helpers), None
         if draft is None:
-            draft = await self._draw_up(checked := fellows.record, replaced, helpers)
-            cabinet.put_fragment(entry.key, draft)
+            draft = await self._draw_up(checked := group.manifest, replaced, helpers)
+            fragment_store.put_fragment(entry.key, draft)
         assert draft.plan
-        await self._download(fellows, draft, draft.plan)
-        if not await self._scrub.is_true(entry, draft, fellows.caller):
-            cabinet.drop_fragment(entry.key, draft.id)
+        await self._download(group, draft, draft.plan)
+        if not await self._scrub.is_true(entry, draft, group.rpc):
+            fragment_store.drop_fragment(entry.key, draft.id)
             self._false_results[entry.key] += 1
-            await gather(fellows.inspect(slot, is_in_doubt=True) for slot in helpers)
+            await gather(group.inspect(slot, is_in_doubt=True) for slot in helpers)
             raise DamagedError("a helper gave false data, so the helpers are checking theirs")
-        others = await self._commit(fellows, draft, replaced, checked)
+        others = await self._commit(group, draft, replaced, checked)
         self._false_results.pop(entry.key, None)
         self._host.counters["fragments_regenerated"] += 1
-        helper_count = len(draft.plan.helpings)
-        await fellows.tell(others)
-        self._on_repair(Repair(entry.name, fellows.caller.downloaded_bytes, helper_count))
+        helper_count = len(draft.plan.shares)
+        await group.tell(others)
+        self._on_repair(Repair(entry.name, group.rpc.downloaded_bytes, helper_count))
 
     def _resumable(self, key: FileKey, replaced: int, helpers: list[Slot]) -> Fragment | None:
         present = {slot.fragment for slot in helpers}
-        for draft in self._cabinet.dossier(key).fragments:
+        for draft in self._fragment_store.file_state(key).fragments:
             if (plan := draft.plan) and not draft.is_complete:
-                is_served = all(each.fragment in present for each in plan.helpings)
+                is_served = all(each.fragment in present for each in plan.shares)
                 if plan.replaced == replaced and is_served:
                     return draft
-                self._cabinet.drop_fragment(key, draft.id)
+                self._fragment_store.drop_fragment(key, draft.id)
         return None
 
-    async def _draw_up(self, record: Record, replaced: int, helpers: list[Slot]) -> Fragment:
-        entry, code, rng = record.entry, record.entry.code, self._host.rng
+    async def _draw_up(self, manifest: Manifest, replaced: int, helpers: list[Slot]) -> Fragment:
+        entry, code, rng = manifest.entry, manifest.entry.code, self._host.rng
         # A helper that lies will not find fault with itself, so each is left out in turn.
         if (failures := self._false_results[entry.key]) and len(helpers) > code.k:
             helpers = [slot for slot in helpers if slot is not helpers[failures % len(helpers)]]
@@ -140,26 +143,26 @@ class Newcomer:
             raise AnykError(f"{len(helpers)} helpers are in reach, and it takes {code.k}")
         count, share = code.repair_with(len(helpers))
         for _ in range(_DRAWS):
-            helpings, offered = [], b""
+            shares, offered = [], b""
             for slot in helpers[:count]:
                 mixing = rng.randbytes(2 * share * code.rows)
-                helpings.append(Helping(slot.node, slot.fragment, mixing))
+                shares.append(HelperShare(slot.node, slot.fragment, mixing))
                 offered += b"".join(combine(mixing, split(slot.coefficients, code.rows)))
-            plan = Plan(replaced, helpings, rng.randbytes(2 * code.rows * count * share))
+            plan = Plan(replaced, shares, rng.randbytes(2 * code.rows * count * share))
             coefficients = b"".join(combine(plan.mixing, split(offered, count * share)))
-            if await self._keeps_ranks(record, replaced, coefficients):
+            if await self._keeps_ranks(manifest, replaced, coefficients):
                 number = rng.getrandbits(_FRAGMENT_ID_BITS)
                 return Fragment(number, coefficients, entry.stripes, plan=plan)
             self._host.counters["coefficients_redrawn"] += 1
         raise DamagedError("no coefficients keep every set of holders whole")
 
-    async def _keeps_ranks(self, record: Record, replaced: int, coefficients: bytes) -> bool:
+    async def _keeps_ranks(self, manifest: Manifest, replaced: int, coefficients: bytes) -> bool:
         # Here, since it needs numpy, and most daemons never repair.
         from anyk.common.codes.regenerating.ranks import check_sets
 
-        self._index_of(record, replaced)
-        others = [slot.coefficients for slot in record.slots if slot.fragment != replaced]
-        verdicts = check_sets(record.entry.code, [coefficients, *others], only_with_first=True)
+        self._index_of(manifest, replaced)
+        others = [slot.coefficients for slot in manifest.slots if slot.fragment != replaced]
+        verdicts = check_sets(manifest.entry.code, [coefficients, *others], only_with_first=True)
         for count, is_sound in enumerate(verdicts, 1):
             if not is_sound:
                 return False
@@ -167,47 +170,47 @@ class Newcomer:
                 await sleep(self._host.timers)
         return True
 
-    async def _download(self, fellows: Fellows, draft: Fragment, plan: Plan) -> None:
-        cabinet, caller, record = self._cabinet, fellows.caller, fellows.record
-        entry, key = record.entry, record.entry.key
-        held = set(cabinet.stripes_held(key, draft.id))
-        if held and (last := cabinet.read(entry, draft.id, max(held))):
-            caller.count_earlier(last.downloaded_bytes)
+    async def _download(self, group: HolderGroup, draft: Fragment, plan: Plan) -> None:
+        fragment_store, rpc, manifest = self._fragment_store, group.rpc, group.manifest
+        entry, key = manifest.entry, manifest.entry.key
+        held = set(fragment_store.stripes_held(key, draft.id))
+        if held and (last := fragment_store.read(entry, draft.id, max(held))):
+            rpc.count_earlier(last.downloaded_bytes)
         for index in (index for index in range(entry.stripes) if index not in held):
             received: list[bytes] = []
             for rows in await gather(
-                fellows.draw(record, each.node, Draw(key, each.fragment, index, each.mixing))
-                for each in plan.helpings
+                group.draw(manifest, each.node, Draw(key, each.fragment, index, each.mixing))
+                for each in plan.shares
             ):
                 if isinstance(rows, AnykError):
                     raise rows
                 received += rows
-            stripe = Stripe(combine(plan.mixing, received), caller.downloaded_bytes)
-            if not cabinet.dossier(key).fragment(draft.id):
+            stripe = Stripe(combine(plan.mixing, received), rpc.downloaded_bytes)
+            if not fragment_store.file_state(key).fragment(draft.id):
                 raise AnykError("the file is gone")
-            if not cabinet.write(key, draft.id, index, stripe):
+            if not fragment_store.write(key, draft.id, index, stripe):
                 raise AnykError(NO_ROOM)
-            await caller.pace()
+            await rpc.pace()
 
     async def _commit(
-        self, fellows: Fellows, draft: Fragment, replaced: int, checked: Record | None
+        self, group: HolderGroup, draft: Fragment, replaced: int, checked: Manifest | None
     ) -> list[str]:
         """Checks again, against what other repairs have done meanwhile. Returns whom to tell."""
-        views = await fellows.look()
-        while (record := fellows.record) != checked:
-            if not await self._keeps_ranks(record, replaced, draft.coefficients):
+        views = await group.look()
+        while (manifest := group.manifest) != checked:
+            if not await self._keeps_ranks(manifest, replaced, draft.coefficients):
                 if not draft.is_complete:
-                    self._cabinet.drop_fragment(record.entry.key, draft.id)
+                    self._fragment_store.drop_fragment(manifest.entry.key, draft.id)
                 raise AnykError("its coefficients clash with those of another repair")
-            checked = record
+            checked = manifest
         profile, whole = self._host.profile, replace(draft, is_complete=True, plan=None)
         slot = Slot(profile.id, profile.position, draft.id, draft.coefficients)
-        renewed = record.with_slot(self._index_of(record, replaced), slot)
-        self._cabinet.save(record.entry.key, Dossier(renewed, [whole]))
+        renewed = manifest.with_slot(self._index_of(manifest, replaced), slot)
+        self._fragment_store.save(manifest.entry.key, FileState(renewed, [whole]))
         return list(views)
 
-    def _index_of(self, record: Record, replaced: int) -> int:
-        me, slots = self._host.profile.id, record.slots
+    def _index_of(self, manifest: Manifest, replaced: int) -> int:
+        me, slots = self._host.profile.id, manifest.slots
         index = next((at for at, slot in enumerate(slots) if slot.fragment == replaced), None)
         if index is None or any(slot.node == me for slot in slots if slot is not slots[index]):
             raise AnykError("another repair has come first")

@@ -7,11 +7,11 @@ from anyk.common.errors import AnykError
 from anyk.common.storage.fragments import Draw, Fragment, Stripe
 from anyk.common.storage.manifest import Entry, FileKey
 from anyk.common.storage.records import FOREVER, ROWS, SCRUBBED, Scrubbed
-from anyk.node.protocol.query.rpc import Caller
-from anyk.node.protocol.repair.holder_group import Fellows, Views
+from anyk.node.protocol.query.rpc import RpcClient
+from anyk.node.protocol.repair.holder_group import HolderGroup, Views
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.tasks import Chore, gather
-from anyk.node.protocol.store.fragment_store import Cabinet
+from anyk.node.protocol.runtime.tasks import SerialTask, gather
+from anyk.node.protocol.store.fragment_store import FragmentStore
 
 _BYTES_PER_TURN = 256 * 1024
 # A node that is due does not start at once, so that one that keeps restarting is not kept busy.
@@ -20,62 +20,68 @@ _SAVE_EVERY_S = 60.0
 
 
 class Scrub:
-    def __init__(self, host: Host, cabinet: Cabinet, new_caller: Callable[[], Caller]) -> None:
-        self.chore = Chore(host.timers, self._read_everything)
+    def __init__(
+        self, host: Host, fragment_store: FragmentStore, new_rpc: Callable[[], RpcClient]
+    ) -> None:
+        self.task = SerialTask(host.timers, self._read_everything)
         self._host = host
-        self._cabinet = cabinet
-        self._new_caller = new_caller
+        self._fragment_store = fragment_store
+        self._new_rpc = new_rpc
         self._doubted: dict[FileKey, None] = {}
         self._starts_over, self._saved_at = False, 0.0
-        self.doubts = Chore(host.timers, self._check_doubted)
+        self.doubts = SerialTask(host.timers, self._check_doubted)
         host.timers.after(min(_SOONEST_S, host.profile.tuning.scrub_every_s), self._plan_first)
 
     def doubt(self, key: FileKey) -> None:
-        if key in self._cabinet.cards:
+        if key in self._fragment_store.index:
             self._doubted[key] = None
             self.doubts.within(0)
 
-    async def is_true(self, entry: Entry, fragment: Fragment, caller: Caller) -> bool | None:
+    async def is_true(self, entry: Entry, fragment: Fragment, rpc: RpcClient) -> bool | None:
         """Whether it passes its fingerprints. None if it lacks stripes."""
         found, is_whole = entry.new_fingerprints(), True
         for index in range(entry.stripes):
-            if stripe := self._cabinet.read(entry, fragment.id, index):
+            if stripe := self._fragment_store.read(entry, fragment.id, index):
                 found.add(index, stripe.rows)
             is_whole &= stripe is not None
-            await caller.pace(entry.fragment_bytes // entry.stripes)
+            await rpc.pace(entry.fragment_bytes // entry.stripes)
         return entry.vouches_for(fragment.coefficients, found) if is_whole else None
 
-    async def mend(self, fellows: Fellows, fragment: Fragment) -> bool:
+    async def mend(self, group: HolderGroup, fragment: Fragment) -> bool:
         """Fills its gaps by decoding just those stripes, if that is cheaper than regenerating it.
 
         It is also the only way when more than n - k holders have gaps, each in other stripes.
         """
-        cabinet, views = self._cabinet, await fellows.look()
-        entry = fellows.record.entry
-        gaps = sorted({*range(entry.stripes)} - {*cabinet.stripes_held(entry.key, fragment.id)})
-        if (available := len(fellows.helpers(views))) >= entry.code.k:
+        fragment_store, views = self._fragment_store, await group.look()
+        entry = group.manifest.entry
+        gaps = sorted(
+            {*range(entry.stripes)} - {*fragment_store.stripes_held(entry.key, fragment.id)}
+        )
+        if (available := len(group.helpers(views))) >= entry.code.k:
             count, share = entry.code.repair_with(available)
             is_dearer = len(gaps) * entry.code.blocks > entry.stripes * count * share
-            if is_dearer and cabinet.has_room(entry.fragment_bytes):
+            if is_dearer and fragment_store.has_room(entry.fragment_bytes):
                 return False
         for index in gaps:
-            blocks = await self._decode_stripe(fellows, views, index)
-            cabinet.write(
+            blocks = await self._decode_stripe(group, views, index)
+            fragment_store.write(
                 entry.key, fragment.id, index, Stripe(combine(fragment.coefficients, blocks))
             )
-            await fellows.caller.pace()
-        return await self._check(entry, fragment, fellows.caller)
+            await group.rpc.pace()
+        return await self._check(entry, fragment, group.rpc)
 
-    async def _decode_stripe(self, fellows: Fellows, views: Views, index: int) -> list[bytes]:
+    async def _decode_stripe(self, group: HolderGroup, views: Views, index: int) -> list[bytes]:
         # Here, since it needs numpy, and most daemons never repair.
         from anyk.common.codes.regenerating.ranks import decoding_plan
 
-        record, me = fellows.record, self._host.profile.id
-        slots = [slot for slot in record.slots if slot.node in views and slot.node != me]
-        while plan := decoding_plan(record.entry.code, [slot.coefficients for slot in slots]):
+        manifest, me = group.manifest, self._host.profile.id
+        slots = [slot for slot in manifest.slots if slot.node in views and slot.node != me]
+        while plan := decoding_plan(manifest.entry.code, [slot.coefficients for slot in slots]):
             asked = [(slot, picks) for slot, picks in zip(slots, plan[0], strict=True) if picks]
             answers = await gather(
-                fellows.draw(record, slot.node, Draw(record.entry.key, slot.fragment, index, picks))
+                group.draw(
+                    manifest, slot.node, Draw(manifest.entry.key, slot.fragment, index, picks)
+                )
                 for slot, picks in asked
             )
             failed = [
@@ -88,16 +94,16 @@ class Scrub:
 
     async def read_all_now(self) -> None:
         self._starts_over = True
-        await self.chore.now()
+        await self.task.now()
 
     def _plan_first(self) -> None:
         host, every_s = self._host, self._host.profile.tuning.scrub_every_s
         last = SCRUBBED.get(host.store, (), host.discard_damaged)
         age_s = host.timers.wall_time - last.wall_time if last and not last.has_come_to else every_s
-        self.chore.within(every_s - age_s if 0 <= age_s < every_s else 0)
+        self.task.within(every_s - age_s if 0 <= age_s < every_s else 0)
 
     async def _read_everything(self) -> None:
-        host, caller, unpaced_bytes = self._host, self._new_caller(), 0
+        host, rpc, unpaced_bytes = self._host, self._new_rpc(), 0
         last = None if self._starts_over else SCRUBBED.get(host.store, (), host.discard_damaged)
         generation, first_file = (last and last.has_come_to) or (0, 0)
         self._starts_over, self._saved_at = False, host.timers.now
@@ -105,15 +111,15 @@ class Scrub:
             block = ROWS.get(host.store, key, host.discard_damaged)
             unpaced_bytes += block.size_bytes if block else 0
             if unpaced_bytes >= _BYTES_PER_TURN:
-                await caller.pace(unpaced_bytes)
+                await rpc.pace(unpaced_bytes)
                 unpaced_bytes = 0
                 self._save_now_and_then(key[0], 0)
-        for file in sorted(key for key in self._cabinet.cards if key[0] >= first_file):
+        for file in sorted(key for key in self._fragment_store.index if key[0] >= first_file):
             self._save_now_and_then(FOREVER, file[0])
-            await self._check_file(file, caller)
+            await self._check_file(file, rpc)
         host.counters["scrubs"] += 1
         SCRUBBED.put(host.store, (), Scrubbed(host.timers.wall_time))
-        self.chore.within(host.profile.tuning.scrub_every_s)
+        self.task.within(host.profile.tuning.scrub_every_s)
 
     def _save_now_and_then(self, generation: int, file: int) -> None:
         timers = self._host.timers
@@ -124,19 +130,19 @@ class Scrub:
     async def _check_doubted(self) -> None:
         while self._doubted:
             del self._doubted[key := next(iter(self._doubted))]
-            await self._check_file(key, self._new_caller())
+            await self._check_file(key, self._new_rpc())
 
-    async def _check_file(self, key: FileKey, caller: Caller) -> None:
-        dossier = self._cabinet.dossier(key)
-        for fragment in dossier.fragments:
-            if dossier.record and fragment.is_readable:
-                await self._check(dossier.record.entry, fragment, caller)
+    async def _check_file(self, key: FileKey, rpc: RpcClient) -> None:
+        file_state = self._fragment_store.file_state(key)
+        for fragment in file_state.fragments:
+            if file_state.manifest and fragment.is_readable:
+                await self._check(file_state.manifest.entry, fragment, rpc)
 
-    async def _check(self, entry: Entry, fragment: Fragment, caller: Caller) -> bool:
-        verdict = await self.is_true(entry, fragment, caller)
+    async def _check(self, entry: Entry, fragment: Fragment, rpc: RpcClient) -> bool:
+        verdict = await self.is_true(entry, fragment, rpc)
         if verdict is False:
             self._host.warn("fragments_false", f"the fragment of {entry.name!r} is false")
         if not verdict or fragment.has_gaps:
             flags = {"has_gaps": verdict is None, "is_false": verdict is False}
-            self._cabinet.mark(entry.key, fragment.id, **flags)
+            self._fragment_store.mark(entry.key, fragment.id, **flags)
         return bool(verdict)

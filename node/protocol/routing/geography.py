@@ -16,7 +16,7 @@ def point_in(region: Region, across: float, up: float) -> Point:
     return left + across * (right - left), bottom + up * (top - bottom)
 
 
-class Surroundings:
+class LocalGeometry:
     """A node's view of its live neighbours, until one of them comes or goes."""
 
     def __init__(self, here: Point | None, neighbors: dict[str, Point]) -> None:
@@ -76,19 +76,19 @@ class Surroundings:
         return self._cell_areas[region]
 
 
-class Compass:
+class GeometryCache:
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._view: Surroundings | None = None
+        self._view: LocalGeometry | None = None
         host.links.on_up.append(self._forget)
         host.links.on_down.append(self._forget)
 
     @property
-    def view(self) -> Surroundings:
+    def view(self) -> LocalGeometry:
         if self._view is None:
             host, up = self._host, self._host.links.up
             located = {name: at for name, at in host.neighbors.items() if at and name in up}
-            self._view = Surroundings(host.profile.position, located)
+            self._view = LocalGeometry(host.profile.position, located)
         return self._view
 
     def _forget(self, _: str) -> None:

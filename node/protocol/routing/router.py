@@ -17,7 +17,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.wire.requests import Path
-from anyk.node.protocol.routing.geography import Compass, Region, point_in, point_on_edge
+from anyk.node.protocol.routing.geography import GeometryCache, Region, point_in, point_on_edge
 from anyk.node.protocol.runtime.host import Host
 
 # Nobody can rule out a nearer node short of asking all, so the search for one is cut off.
@@ -101,7 +101,7 @@ def fraction(seed: int, *labels: int) -> float:
 class Router:
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._compass = Compass(host)
+        self._geometry = GeometryCache(host)
 
     def to_random_node(self, seed: int, *, evenly: bool) -> Route:
         """Unless `evenly`, nodes are hit in proportion to the area around them."""
@@ -118,7 +118,7 @@ class Router:
 
     def by_boxes(self, point: Point) -> ByBoxes:
         """In boxes this small, every node of one is in reach of every node of the next."""
-        side = min(max(self._compass.view.longest_link / math.sqrt(5), 1e-12), 1e13)
+        side = min(max(self._geometry.view.longest_link / math.sqrt(5), 1e-12), 1e13)
         return ByBoxes(point=point, side=side, first_axis=self._host.rng.choice((0, 1)))
 
     def advance(self, route: Route) -> str | End:
@@ -143,9 +143,9 @@ class Router:
         if not route.trail and (isinstance(route, NextDoor) or host.rng.random() < _STRAY):
             return host.random_neighbor() or End.ARRIVED
         if isinstance(route, Drifting):
-            choices = self._compass.view.closer_neighbors(route.point)
+            choices = self._geometry.view.closer_neighbors(route.point)
         elif isinstance(route, ByBoxes):
-            in_line = partial(self._compass.view.closer_in_line, route.point, route.side)
+            in_line = partial(self._geometry.view.closer_in_line, route.point, route.side)
             choices = in_line(route.first_axis) or in_line(1 - route.first_axis)
         if route.trail and route.trail[0] in choices:
             choices.remove(route.trail[0])
@@ -187,7 +187,7 @@ class Router:
         return step
 
     def _towards_nearest(self, route: ToPoint) -> str | None:
-        view = self._compass.view
+        view = self._geometry.view
         distance = math.dist(view.here, route.point) if view.here else math.inf
         if distance < route.nearest:
             route.nearest, route.searched, route.way_to_nearest = distance, 0, []
@@ -207,7 +207,7 @@ class Router:
     def _accepts(self, route: ToPoint, seed: int, region: Region) -> bool:
         left, bottom, right, top = region
         fair_area = (right - left) * (top - bottom) / self._host.parameters.storage_count
-        view = self._compass.view
+        view = self._geometry.view
         area = view.cell_area(region) / (1 + len(view.twins))
         draw = fraction(seed, route.rejections, 2)
         return draw * area <= route.smallest_equal_cell * fair_area or (
@@ -217,7 +217,7 @@ class Router:
     def _settle(self, route: ToPoint) -> str | End:
         """Nodes that share a position share its points."""
         me = self._host.profile.id
-        sharers = sorted([me, *self._compass.view.twins])
+        sharers = sorted([me, *self._geometry.view.twins])
         chosen = sharers[int(fraction(hash(route.point)) * len(sharers))]
         route.is_settled = True
         return End.ARRIVED if chosen == me else chosen

@@ -33,7 +33,7 @@ from anyk.node.protocol.runtime.stream import (
     Kind,
     Stream,
 )
-from anyk.node.protocol.runtime.timers import Alarm, Timers
+from anyk.node.protocol.runtime.timers import CoalescingTimer, Timers
 
 if TYPE_CHECKING:
     from random import Random
@@ -104,8 +104,8 @@ class Links:
         self._frames: list[tuple[str, bytes]] = []
         self._to_flush: dict[_Link, None] = {}
         self._watched = dict.fromkeys(self._links.values())
-        self._tick = Alarm(timers, self._serve_watched)
-        self._tick.ring_within(0)
+        self._tick = CoalescingTimer(timers, self._serve_watched)
+        self._tick.fire_within(0)
         timers.after(tuning.hello_s * rng.random(), self._keep_alive)
 
     def add(self, neighbor: str) -> None:
@@ -237,7 +237,7 @@ class Links:
 
     def _watch(self, link: _Link) -> None:
         if not self._watched:
-            self._tick.ring_within(_TICK_S)
+            self._tick.fire_within(_TICK_S)
         self._watched[link] = None
 
     def _serve_watched(self) -> None:

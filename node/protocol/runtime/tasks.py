@@ -15,10 +15,10 @@ from anyk.node.protocol.runtime.timers import Timers
 T = TypeVar("T")
 
 # Long enough to fall into the driver's next turn.
-_BREATH_S = 0.001
+_NEXT_TURN_S = 0.001
 
 
-class Pending(Generic[T]):
+class Future(Generic[T]):
     """A result to come. The first outcome counts."""
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class Pending(Generic[T]):
         self._error: AnykError | None = None
         self._waiting: list[Callable[[], None]] = []
 
-    def __await__(self) -> Generator["Pending[T]", None, T]:
+    def __await__(self) -> Generator["Future[T]", None, T]:
         if not self.is_done:
             yield self
         if self._error:
@@ -51,16 +51,16 @@ class Pending(Generic[T]):
             resume()
 
 
-def start(work: Coroutine[Any, Any, T]) -> Pending[T]:
+def start(work: Coroutine[Any, Any, T]) -> Future[T]:
     """An AnykError is kept for whoever awaits the result. Any other error is the driver's."""
-    result = Pending[T]()
+    result = Future[T]()
     _resume(work, result)
     return result
 
 
-def _resume(work: Coroutine[Any, Any, T], result: Pending[T]) -> None:
+def _resume(work: Coroutine[Any, Any, T], result: Future[T]) -> None:
     try:
-        awaited: Pending[Any] = work.send(None)
+        awaited: Future[Any] = work.send(None)
     except StopIteration as end:
         result.settle(end.value)
     except AnykError as error:
@@ -69,15 +69,15 @@ def _resume(work: Coroutine[Any, Any, T], result: Pending[T]) -> None:
         awaited._waiting.append(partial(_resume, work, result))
 
 
-def sleep(timers: Timers, delay_s: float = 0) -> Pending[None]:
-    woken = Pending[None]()
-    timers.after(max(delay_s, _BREATH_S), partial(woken.settle, None))
+def sleep(timers: Timers, delay_s: float = 0) -> Future[None]:
+    woken = Future[None]()
+    timers.after(max(delay_s, _NEXT_TURN_S), partial(woken.settle, None))
     return woken
 
 
 async def gather(works: Iterable[Coroutine[Any, Any, T]], at_once: int = 32) -> list[T | AnykError]:
     """In order, with the error in the place of each that fails."""
-    started: list[Pending[T]] = []
+    started: list[Future[T]] = []
     outcomes: list[T | AnykError] = []
 
     async def take_next() -> None:
@@ -95,19 +95,19 @@ async def gather(works: Iterable[Coroutine[Any, Any, T]], at_once: int = 32) -> 
     return outcomes
 
 
-class Chore:
+class SerialTask:
     """Work that runs once at a time, however often it is asked for."""
 
     def __init__(self, timers: Timers, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         self._timers = timers
         self._work = work
         self._due = math.inf
-        self._running: Pending[None] | None = None
+        self._running: Future[None] | None = None
 
     def within(self, delay_s: float) -> None:
         if (due := self._timers.now + delay_s) < self._due:
             self._due = due
-            self._timers.after(delay_s, self._ring)
+            self._timers.after(delay_s, self._fire)
 
     async def now(self) -> None:
         """A whole run, after any that is under way."""
@@ -116,7 +116,7 @@ class Chore:
         self._running = start(self._work())
         await self._running
 
-    def _ring(self) -> None:
+    def _fire(self) -> None:
         if -math.inf < self._due <= self._timers.now:
             start(self._when_free())
 

@@ -39,7 +39,7 @@ class Timers:
             heapq.heappop(queue)[2]()
 
 
-class Alarm:
+class CoalescingTimer:
     """One action that is due at most once at a time, however often it is asked for."""
 
     def __init__(self, timers: Timers, action: Action) -> None:
@@ -47,13 +47,13 @@ class Alarm:
         self._action = action
         self._due = math.inf
 
-    def ring_within(self, delay_s: float) -> None:
+    def fire_within(self, delay_s: float) -> None:
         due = self._timers.now + delay_s
         if due < self._due:
             self._due = due
-            self._timers.after(delay_s, self._ring)
+            self._timers.after(delay_s, self._fire)
 
-    def _ring(self) -> None:
+    def _fire(self) -> None:
         if self._due <= self._timers.now:
             self._due = math.inf
             self._action()

@@ -21,10 +21,10 @@ from anyk.common.data.rows import FIELDS
 from anyk.common.encoding import Point
 from anyk.node.protocol.routing.geography import Region, point_in
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.spread.delivery_report import Tally
-from anyk.node.protocol.spread.multicast import CERTAIN, MOST_POINTS, Waves
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
+from anyk.node.protocol.spread.multicast import CERTAIN, MOST_POINTS, EchoMulticast
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 # From this chance on, the chosen nodes and those on the way to them are most of the mesh.
 _EVERYWHERE_FROM = 0.4
@@ -51,9 +51,9 @@ class Dec(Scheme):
     any_m_suffice = refills = has_roles = True
     chance = staticmethod(holder_chance)
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
-        self._waves = Waves(host, shelf)
+        self._waves = EchoMulticast(host, shelf)
 
     @classmethod
     def guarantee(cls, parameters: Parameters) -> str:
@@ -91,14 +91,14 @@ class Dec(Scheme):
         on_end = partial(self._after_routes, packet, on_outcome)
         self._waves.start(packet, math.ceil(chance * CERTAIN), points, on_end)
 
-    def _after_routes(self, packet: Packet, on_outcome: OnOutcome, tally: Tally) -> None:
+    def _after_routes(self, packet: Packet, on_outcome: OnOutcome, report: DeliveryReport) -> None:
         parameters = self.host.parameters
-        nodes_in_reach = tally.counted / self.chance(parameters)
+        nodes_in_reach = report.counted / self.chance(parameters)
         needed = _LEAST_COVERAGE * parameters.storage_count
-        if tally.absent:
+        if report.absent:
             needed = max(needed, parameters.any / _LEAST_COVERAGE)
-        if tally.interrupted or nodes_in_reach >= needed:
-            on_outcome(tally.outcome(is_enough=True))
+        if report.interrupted or nodes_in_reach >= needed:
+            on_outcome(report.outcome(is_enough=True))
         else:
             self._sweep(packet, on_outcome)
 
@@ -106,11 +106,11 @@ class Dec(Scheme):
         chance = math.ceil(self.chance(self.host.parameters) * CERTAIN)
         self._waves.start(packet, chance, None, partial(self._after_sweep, on_outcome))
 
-    def _after_sweep(self, on_outcome: OnOutcome, tally: Tally) -> None:
+    def _after_sweep(self, on_outcome: OnOutcome, report: DeliveryReport) -> None:
         parameters = self.host.parameters
-        tally.excuse_absentees(parameters.storage_count)
-        is_held = tally.holders >= self.least_holders(parameters)
-        on_outcome(tally.outcome(is_held and tally.counted >= parameters.any))
+        report.excuse_absentees(parameters.storage_count)
+        is_held = report.holders >= self.least_holders(parameters)
+        on_outcome(report.outcome(is_held and report.counted >= parameters.any))
 
 
 class Flood(Dec):

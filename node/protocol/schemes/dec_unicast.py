@@ -15,8 +15,8 @@ from anyk.common.config.settings import Model, Parameters
 from anyk.common.data.packets import Packet
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
-from anyk.node.protocol.spread.unicast import Couriers
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.spread.unicast import UnicastDelivery
+from anyk.node.protocol.store.row_store import RowStore
 
 
 class DecUnicastOptions(Model):
@@ -34,9 +34,9 @@ class DecUnicast(Scheme):
     Options = DecUnicastOptions
     any_m_suffice = refills = has_roles = True
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
-        self._couriers = Couriers(host, shelf.fold, evenly=False)
+        self._unicast = UnicastDelivery(host, shelf.fold, evenly=False)
 
     @classmethod
     def guarantee(cls, parameters: Parameters) -> str:
@@ -58,6 +58,9 @@ class DecUnicast(Scheme):
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         parameters = self.host.parameters
         routes, needed = route_count(parameters), self.least_holders(parameters)
-        self._couriers.dispatch(
-            packet, routes, routes, lambda tally: on_outcome(tally.outcome(tally.holders >= needed))
+        self._unicast.dispatch(
+            packet,
+            routes,
+            routes,
+            lambda report: on_outcome(report.outcome(report.holders >= needed)),
         )

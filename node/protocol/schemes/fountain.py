@@ -31,7 +31,7 @@ from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
 from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 _REMEMBERED_GENERATIONS = 256
 _EARLY_REQUESTS = 16_384
@@ -107,7 +107,7 @@ class _Generation:
 class Fountain(LtScheme):
     Options = FountainOptions
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         self._degrees = constant_degree(_epsilon(host.parameters))
         fair_share = Scheme.overhead(host.parameters) * self._degrees.mean

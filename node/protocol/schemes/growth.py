@@ -33,9 +33,9 @@ from anyk.common.limits import MIB
 from anyk.common.storage.pages import Codewords
 from anyk.common.storage.records import COPY_SLOTS
 from anyk.node.protocol.runtime.host import Host, Message
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 _GENERATIONS_IN_FLIGHT = 128
 # By then a codeword has moved 200 / C times, and the source counts its packet as spread.
@@ -121,7 +121,7 @@ class Growth(Scheme):
     Options = GrowthOptions
     grows: ClassVar[bool] = True
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         options = self._options = _options(host.parameters)
         source_count = host.parameters.source_count
@@ -129,7 +129,7 @@ class Growth(Scheme):
         transitions = growth_transitions(source_count, options.largest_degree if self.grows else 1)
         self._transitions = [codewords / options.sinks for codewords in transitions]
         self._epochs: dict[int, _Epoch] = {}
-        self._round = Alarm(host.timers, self._play_round)
+        self._round = CoalescingTimer(host.timers, self._play_round)
         tapped = min(_TAPPED_CODEWORDS, _TAPPED_BYTES // host.parameters.packet_bytes)
         self._tapped: deque[Block] = deque(maxlen=tapped)
         self._tapped_count = 0
@@ -193,7 +193,7 @@ class Growth(Scheme):
             seeds = [slot for slot in slots if slot < self._options.slots]
             *_, own = None, *self.shelf.own(generation)
             if not self._epochs:
-                self._round.ring_within(self._options.round_s * self.host.rng.random())
+                self._round.fire_within(self._options.round_s * self.host.rng.random())
             epoch = _Epoch(generation, own, seeds, slots[len(seeds) :], set(slots))
             self._epochs[generation] = epoch
         return epoch
@@ -215,7 +215,7 @@ class Growth(Scheme):
             elif not (epoch.lent or epoch.on_outcome):
                 del self._epochs[epoch.generation]
         if self._epochs:
-            self._round.ring_within(self._options.round_s)
+            self._round.fire_within(self._options.round_s)
 
     def _report_if_due(self, epoch: _Epoch, on_outcome: OnOutcome) -> None:
         epoch.rounds_to_report -= 1

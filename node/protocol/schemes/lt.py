@@ -18,7 +18,7 @@ from anyk.common.encoding import Count
 from anyk.node.protocol.routing.router import fraction
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.spread.scheme import OnOutcome, Outcome, Scheme, Verdict
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 
 class Copy(Message, tag=11):
@@ -43,7 +43,7 @@ def lt_guarantee(nodes: int, usually: str, parameters: Parameters) -> str:
 
 
 class LtScheme(Scheme):
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         self._seed = zlib.crc32(host.profile.identity.public_key)
         self._copies: dict[int, tuple[str, OnOutcome]] = {}

@@ -21,8 +21,8 @@ from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.schemes.lt import LtScheme, lt_guarantee, nodes_for
 from anyk.node.protocol.spread.scheme import OnOutcome
 from anyk.node.protocol.spread.updates import apply_patch, make_patch
-from anyk.node.protocol.spread.walks import Walker, Walks
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.spread.walks import RandomWalks, Walker
+from anyk.node.protocol.store.row_store import RowStore
 
 
 class LtcdsOptions(Model):
@@ -46,10 +46,10 @@ class Ltcds1(LtScheme):
     Options = LtcdsOptions
     updates_in_place = True
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         self._options = self.Options.model_validate(host.parameters.options)
-        self._walks = Walks(host, self._decide, self.walk_length)
+        self._walks = RandomWalks(host, self._decide, self.walk_length)
 
     @classmethod
     def guarantee(cls, parameters: Parameters) -> str:

@@ -19,7 +19,7 @@ from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.schemes.ltcds1 import Ltcds1, LtcdsOptions
 from anyk.node.protocol.spread.walks import Walker
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 _REMEMBERED_GENERATIONS = 256
 
@@ -51,7 +51,7 @@ class _Visits:
     count: int = 0
 
 
-class Census:
+class WalkEstimator:
     """What one node makes of one generation's walkers."""
 
     def __init__(self) -> None:
@@ -86,14 +86,14 @@ class Ltcds2(Ltcds1):
     Options = Ltcds2Options
     _options: Ltcds2Options
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
-        self.censuses: dict[int, Census] = {}
+        self.estimators: dict[int, WalkEstimator] = {}
         self._latest: Estimate | None = None
 
     def walk_length(self, walker: Walker) -> float | None:
-        census = self.censuses.get(walker.generation)
-        if (estimate := (census and census.estimate) or self._latest) is None:
+        estimator = self.estimators.get(walker.generation)
+        if (estimate := (estimator and estimator.estimate) or self._latest) is None:
             return None
         options = self._options
         return options.steps(
@@ -102,12 +102,12 @@ class Ltcds2(Ltcds1):
 
     def source_count(self, walker: Walker) -> int | None:
         host = self.host
-        if (census := self.censuses.get(walker.generation)) is None:
-            census = self.censuses[walker.generation] = Census()
-            forget_oldest(self.censuses, _REMEMBERED_GENERATIONS)
-        census.observe(walker, host.timers.now, len(host.links.up), self._options.visits)
-        if census.estimate is None:
+        if (estimator := self.estimators.get(walker.generation)) is None:
+            estimator = self.estimators[walker.generation] = WalkEstimator()
+            forget_oldest(self.estimators, _REMEMBERED_GENERATIONS)
+        estimator.observe(walker, host.timers.now, len(host.links.up), self._options.visits)
+        if estimator.estimate is None:
             return None
-        self._latest, seen = census.estimate, len(census.sources)
+        self._latest, seen = estimator.estimate, len(estimator.sources)
         # An estimate far above the count comes from walkers that were held up.
-        return min(max(round(census.estimate.source_count), seen), 2 * seen)
+        return min(max(round(estimator.estimate.source_count), seen), 2 * seen)

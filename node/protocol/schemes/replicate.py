@@ -5,10 +5,10 @@ from dataclasses import replace
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Packet
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
-from anyk.node.protocol.spread.unicast import Couriers
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.spread.unicast import UnicastDelivery
+from anyk.node.protocol.store.row_store import RowStore
 
 # Routes can end at a node that has a copy already, ever more often as the copies near n.
 _ROUTES_PER_COPY = 20
@@ -20,9 +20,9 @@ def copy_count(parameters: Parameters) -> int:
 
 
 class Replicate(Scheme):
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
-        self._couriers = Couriers(host, shelf.keep, evenly=True)
+        self._unicast = UnicastDelivery(host, shelf.keep, evenly=True)
 
     @classmethod
     def guarantee(cls, parameters: Parameters) -> str:
@@ -41,9 +41,9 @@ class Replicate(Scheme):
         parameters = self.host.parameters
         copies = copy_count(parameters)
 
-        def report(tally: Tally) -> None:
+        def on_end(report: DeliveryReport) -> None:
             # Any nodes will do, so none that is absent is owed a copy.
-            outcome = tally.outcome(tally.holders >= self.least_holders(parameters))
+            outcome = report.outcome(report.holders >= self.least_holders(parameters))
             on_outcome(replace(outcome, absent=(), recently_seen=False))
 
-        self._couriers.dispatch(packet, _ROUTES_PER_COPY * copies, copies, report)
+        self._unicast.dispatch(packet, _ROUTES_PER_COPY * copies, copies, on_end)

@@ -11,7 +11,7 @@ from anyk.node.protocol.spread.scheme import Outcome, Verdict
 _NAMED_ABSENTEES = 64
 
 
-class Tally(Struct, array_like=True, gc=False):
+class DeliveryReport(Struct, array_like=True, gc=False):
     holders: Count = 0
     # Nodes that answered a head count, whether or not they were meant to hold the packet.
     counted: Count = 0
@@ -20,7 +20,7 @@ class Tally(Struct, array_like=True, gc=False):
     interrupted: bool = False
     met_full_store: bool = False
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "DeliveryReport") -> None:
         self.holders += other.holders
         self.counted += other.counted
         self.recently_seen |= other.recently_seen

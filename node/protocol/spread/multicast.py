@@ -21,12 +21,12 @@ from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count, NodeId, Point
 from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB, NEIGHBORS
-from anyk.node.protocol.routing.geography import Compass
+from anyk.node.protocol.routing.geography import GeometryCache
 from anyk.node.protocol.runtime.bounds import Recent
 from anyk.node.protocol.runtime.host import Host, Message
-from anyk.node.protocol.runtime.timers import Alarm
-from anyk.node.protocol.spread.delivery_report import Tally
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
+from anyk.node.protocol.store.row_store import RowStore
 
 CERTAIN = 1 << 16
 MOST_POINTS = 4096
@@ -62,7 +62,7 @@ class Give(Message, tag=4, gc=False):
 
 class Echo(Message, tag=5, gc=False):
     wave: Count
-    tally: Tally | None = None
+    report: DeliveryReport | None = None
 
 
 class Abandon(Message, tag=6, gc=False):
@@ -79,8 +79,8 @@ class _Wave:
         "on_end",
         "packet",
         "parent",
+        "report",
         "started_at",
-        "tally",
         "wanting",
     )
 
@@ -88,28 +88,28 @@ class _Wave:
         self.offer = offer
         self.parent = parent
         self.started_at = now
-        self.on_end: Callable[[Tally], None] | None = None
+        self.on_end: Callable[[DeliveryReport], None] | None = None
         self.packet: Packet | None = None
         self.has_asked = False
         self.is_storing = False
         self.has_fanned_out = False
         self.awaited: dict[str, int] = {}
         self.wanting: tuple[str, ...] = ()
-        self.tally = Tally()
+        self.report = DeliveryReport()
 
 
-class Waves:
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+class EchoMulticast:
+    def __init__(self, host: Host, row_store: RowStore) -> None:
         self._host = host
-        self._shelf = shelf
-        self._compass = Compass(host)
+        self._row_store = row_store
+        self._geometry = GeometryCache(host)
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
         self._active: dict[int, _Wave] = {}
         # Their sources give up within a lifetime, so no offer comes later.
         self._ended = Recent[int](_REMEMBERED_WAVES, _LIFETIME_S)
         self._held_bytes = 0
-        self._expiry = Alarm(host.timers, self._expire)
+        self._expiry = CoalescingTimer(host.timers, self._expire)
         host.handle(Offer, self._on_offer)
         host.handle(Want, self._on_want)
         host.handle(Give, self._on_give)
@@ -123,7 +123,7 @@ class Waves:
         packet: Packet,
         chance: int,
         points: list[Point] | None,
-        on_end: Callable[[Tally], None],
+        on_end: Callable[[DeliveryReport], None],
     ) -> None:
         wave_id = self._host.rng.getrandbits(_WAVE_ID_BITS)
         wave = self._open(Offer(wave_id, packet.id, packet.generation, chance, points), None)
@@ -134,7 +134,7 @@ class Waves:
 
     def _open(self, offer: Offer, parent: str | None) -> _Wave:
         wave = self._active[offer.wave] = _Wave(offer, parent, self._host.timers.now)
-        self._expiry.ring_within(_LIFETIME_S)
+        self._expiry.fire_within(_LIFETIME_S)
         return wave
 
     def _on_offer(self, neighbor: str, offer: Offer) -> None:
@@ -151,7 +151,7 @@ class Waves:
             self._host.send(neighbor, Echo(offer.wave))
         elif len(self._active) >= _ACTIVE_WAVES:
             self._host.warn("waves_refused", "too many packets are in flight")
-            self._host.send(neighbor, Echo(offer.wave, Tally(interrupted=True)))
+            self._host.send(neighbor, Echo(offer.wave, DeliveryReport(interrupted=True)))
         else:
             self._take_part(self._open(offer, neighbor))
 
@@ -159,25 +159,25 @@ class Waves:
         host, offer = self._host, wave.offer
         is_chosen = offer.chance == CERTAIN or bool(_chosen(self._me, offer))
         if not host.profile.is_storage:
-            self._shelf.observe(offer.generation)
+            self._row_store.observe(offer.generation)
         elif offer.wave not in self._ended:
-            wave.tally.counted += is_chosen or offer.points is None
-            if self._shelf.holds(offer.generation, offer.packet):
-                wave.tally.holders += 1
+            wave.report.counted += is_chosen or offer.points is None
+            if self._row_store.holds(offer.generation, offer.packet):
+                wave.report.holders += 1
             elif wave.packet:
                 self._store(wave, wave.packet)
             elif is_chosen or offer.points:
                 self._ask(wave)
         if offer.points is None:
             self._offer(wave, [name for name in host.links.up if name != wave.parent], offer)
-            wave.tally.note_silent_neighbors(host)
+            wave.report.note_silent_neighbors(host)
         elif offer.points:
             self._follow_points(wave, offer.points)
         self._end_if_done(wave)
 
     def _follow_points(self, wave: _Wave, points: list[Point]) -> None:
         branches: dict[str, list[Point]] = {}
-        view = self._compass.view
+        view = self._geometry.view
         for point in points:
             if (neighbor := view.closer_neighbor(point)) is not None:
                 branches.setdefault(neighbor, []).append(point)
@@ -192,7 +192,7 @@ class Waves:
             served = {wave.parent, *branches, *wave.offer.covered}
             left = [name for name in chosen if name not in served]
             self._offer(wave, left, replace(wave.offer, points=[], covered=()))
-            wave.tally.note_silent_neighbors(self._host)
+            wave.report.note_silent_neighbors(self._host)
 
     def _offer(self, wave: _Wave, neighbors: list[str], offer: Offer) -> None:
         awaited = wave.awaited
@@ -235,29 +235,29 @@ class Waves:
         self._held_bytes += len(packet.raw)
         if wave.wanting:
             host.send_to_each(wave.wanting, give)
-        if not host.profile.is_storage or self._shelf.holds(packet.generation, packet.id):
+        if not host.profile.is_storage or self._row_store.holds(packet.generation, packet.id):
             self._end_if_done(wave)
         else:
             self._store(wave, packet)
 
     def _store(self, wave: _Wave, packet: Packet) -> None:
         wave.is_storing = True
-        self._shelf.fold(packet, partial(self._on_stored, wave))
+        self._row_store.fold(packet, partial(self._on_stored, wave))
 
     def _on_stored(self, wave: _Wave, is_stored: bool) -> None:
         wave.is_storing = False
         if is_stored:
-            wave.tally.holders += 1
+            wave.report.holders += 1
         else:
-            wave.tally.note_full_store(self._host.profile.id)
+            wave.report.note_full_store(self._host.profile.id)
         if self._active.get(wave.offer.wave) is wave:
             self._end_if_done(wave)
 
     def _on_echo(self, neighbor: str, echo: Echo) -> None:
         wave = self._active.get(echo.wave)
         if wave is not None and neighbor in wave.awaited:
-            if echo.tally:
-                wave.tally.add(echo.tally)
+            if echo.report:
+                wave.report.add(echo.report)
             self._count_answer(wave, neighbor)
 
     def _count_answer(self, wave: _Wave, neighbor: str) -> None:
@@ -276,7 +276,7 @@ class Waves:
             if neighbor == wave.parent:
                 self._interrupt(wave)
             elif wave.awaited.pop(neighbor, 0):
-                wave.tally.interrupted = True
+                wave.report.interrupted = True
                 self._end_if_done(wave)
 
     def _expire(self) -> None:
@@ -286,10 +286,10 @@ class Waves:
                 self._host.warn("waves_expired", "a neighbour never answered an offer")
                 self._interrupt(wave)
         if self._active:
-            self._expiry.ring_within(_LIFETIME_S / 10)
+            self._expiry.fire_within(_LIFETIME_S / 10)
 
     def _interrupt(self, wave: _Wave) -> None:
-        wave.tally.interrupted = True
+        wave.report.interrupted = True
         # Children that have the packet carry on, since every copy helps.
         if not wave.packet:
             self._host.send_to_each(wave.wanting, Abandon(wave.offer.wave))
@@ -306,9 +306,9 @@ class Waves:
         if wave.packet:
             self._held_bytes -= len(wave.packet.raw)
         if wave.on_end:
-            wave.on_end(wave.tally)
+            wave.on_end(wave.report)
         elif wave.parent is not None:
-            self._host.send(wave.parent, Echo(wave_id, wave.tally))
+            self._host.send(wave.parent, Echo(wave_id, wave.report))
 
 
 def _chosen(nodes: list[tuple[str, int]], offer: Offer) -> list[str]:

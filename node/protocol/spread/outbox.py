@@ -13,7 +13,7 @@ from anyk.common.data.packets import Packet
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.records import DELIVERIES, OUTBOX, Delivery, Sealed
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.scheme import Outcome, Scheme, Verdict
 
 # All sources together keep about this much in flight, which is what a relay must hold.
@@ -46,8 +46,8 @@ class Outbox:
         self._owed_bytes = 0
         self.obstacle: str | None = None
         self._changed_at = self._progressed_at = host.timers.now
-        self._launching = Alarm(host.timers, self._launch)
-        self._probing = Alarm(host.timers, self._probe)
+        self._launching = CoalescingTimer(host.timers, self._launch)
+        self._probing = CoalescingTimer(host.timers, self._probe)
         host.links.on_up.append(lambda _: self._expect_returns())
         for (generation,) in OUTBOX.keys(host.store):
             # With its record lost, a packet is spread again; that is always safe.
@@ -109,7 +109,7 @@ class Outbox:
             self._ready.appendleft(generation)
         else:
             self._ready.append(generation)
-        self._launching.ring_within(0)
+        self._launching.fire_within(0)
 
     def _launch(self) -> None:
         host, source_count = self._host, self._host.parameters.source_count
@@ -132,7 +132,7 @@ class Outbox:
 
     def _finish(self, generation: int, outcome: Outcome) -> None:
         del self._in_flight[generation]
-        self._launching.ring_within(0)
+        self._launching.fire_within(0)
         delivery = self.pending.get(generation) or self._owed.get(generation)
         if delivery is None:
             return
@@ -171,7 +171,7 @@ class Outbox:
             self.obstacle, self._progressed_at = None, self._host.timers.now
             self._host.counters["packets_spread"] += 1
             if any(not set(group) <= set(outcome.absent) for group in self._parked):
-                self._probing.ring_within(_FIRST_PROBE_S)
+                self._probing.fire_within(_FIRST_PROBE_S)
         if not outcome.absent:
             self._drop(generation)
             return
@@ -207,7 +207,7 @@ class Outbox:
     def _park(self, generation: int, group: Absentees) -> None:
         self._parked.setdefault(group, {})[generation] = None
         quiet_s = self._host.timers.now - self._changed_at
-        self._probing.ring_within(min(max(quiet_s / 4, _FIRST_PROBE_S), _LAST_PROBE_S))
+        self._probing.fire_within(min(max(quiet_s / 4, _FIRST_PROBE_S), _LAST_PROBE_S))
 
     def _unpark(self, generation: int, group: Absentees) -> None:
         members = self._parked.get(group, {})
@@ -218,7 +218,7 @@ class Outbox:
     def _expect_returns(self) -> None:
         self._changed_at = self._host.timers.now
         if self._parked:
-            self._probing.ring_within(_FIRST_PROBE_S)
+            self._probing.fire_within(_FIRST_PROBE_S)
 
     def _probe(self) -> None:
         for group in list(self._parked)[:_PROBES_PER_ROUND]:
@@ -228,7 +228,7 @@ class Outbox:
             self._unpark(generation, group)
             self._make_ready(generation)
         if self._parked:
-            self._probing.ring_within(_LAST_PROBE_S)
+            self._probing.fire_within(_LAST_PROBE_S)
 
 
 def _charge(delivery: Delivery) -> int:

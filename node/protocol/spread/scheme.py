@@ -11,7 +11,7 @@ from anyk.common.data.packets import Packet
 from anyk.common.storage.pages import Codewords
 from anyk.common.wire.requests import Refusal
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 
 class Verdict(Enum):
@@ -50,7 +50,7 @@ class Scheme(ABC):
     # What `--option` may set. The scheme finds the values in `parameters.options`.
     Options: ClassVar[type[Model]] = Model
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         self.host = host
         self.shelf = shelf
 

@@ -10,7 +10,7 @@ from anyk.common.encoding import Count, NodeId
 from anyk.common.wire.requests import Path
 from anyk.node.protocol.routing.router import End, Route, Router, ToNode
 from anyk.node.protocol.runtime.host import Host, Message
-from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.store.row_store import OnStored
 
 # A dispatch has this many bytes on their way at once, but at least one parcel.
@@ -18,19 +18,19 @@ _FLIGHT_BYTES = 512 * 1024
 _DISPATCH_ID_BITS = 62
 
 
-class Parcel(Message, tag=9):
+class RoutedPacket(Message, tag=9):
     carries_payload: ClassVar[bool] = True
     dispatch: Count
     route: Route
     raw: bytes
-    tally: Tally
+    report: DeliveryReport
 
 
 class Receipt(Message, tag=10):
     dispatch: Count
     ahead: Path
     holder: NodeId | None
-    tally: Tally
+    report: DeliveryReport
 
 
 @dataclass(slots=True)
@@ -38,15 +38,15 @@ class _Dispatch:
     packet: Packet
     routes: int
     holders_wanted: int
-    on_end: Callable[[Tally], None]
+    on_end: Callable[[DeliveryReport], None]
     heard_at: float
     sent: int = 0
     answered: int = 0
     holders: set[str] = field(default_factory=set)
-    tally: Tally = field(default_factory=Tally)
+    report: DeliveryReport = field(default_factory=DeliveryReport)
 
 
-class Couriers:
+class UnicastDelivery:
     def __init__(
         self, host: Host, store: Callable[[Packet, OnStored], None], *, evenly: bool
     ) -> None:
@@ -57,11 +57,15 @@ class Couriers:
         self._dispatches: dict[int, _Dispatch] = {}
         # Relays report no loss, so the source gives up once a dead link would have been noticed.
         self._patience_s = 2 * host.profile.tuning.dead_after_s
-        host.handle(Parcel, lambda _, parcel: self._carry(parcel))
+        host.handle(RoutedPacket, lambda _, routed: self._carry(routed))
         host.handle(Receipt, lambda _, receipt: self._pass_back(receipt))
 
     def dispatch(
-        self, packet: Packet, routes: int, holders_wanted: int, on_end: Callable[[Tally], None]
+        self,
+        packet: Packet,
+        routes: int,
+        holders_wanted: int,
+        on_end: Callable[[DeliveryReport], None],
     ) -> None:
         """Sends the packet along `routes` routes, or fewer if that many different nodes have it."""
         host = self._host
@@ -83,39 +87,39 @@ class Couriers:
             dispatch.sent += 1
             route = self._router.to_random_node(seed, evenly=self._evenly)
             self._host.timers.after(
-                0, partial(self._carry, Parcel(name, route, packet.raw, Tally()))
+                0, partial(self._carry, RoutedPacket(name, route, packet.raw, DeliveryReport()))
             )
         if dispatch.answered == dispatch.sent:
             self._end(name)
 
-    def _carry(self, parcel: Parcel) -> None:
+    def _carry(self, routed: RoutedPacket) -> None:
         # A silent neighbour of any node on the way may have turned the route from its goal.
-        parcel.tally.note_silent_neighbors(self._host)
+        routed.report.note_silent_neighbors(self._host)
         is_storage = self._host.profile.is_storage
-        is_found = is_storage and isinstance(parcel.route, ToNode)
-        step = End.ARRIVED if is_found else self._router.advance(parcel.route)
+        is_found = is_storage and isinstance(routed.route, ToNode)
+        step = End.ARRIVED if is_found else self._router.advance(routed.route)
         if step is End.ARRIVED and not is_storage:
-            parcel.route = self._router.onward(parcel.route.trail)
-            step = self._router.advance(parcel.route)
+            routed.route = self._router.onward(routed.route.trail)
+            step = self._router.advance(routed.route)
         if isinstance(step, str):
-            self._host.send(step, parcel)
+            self._host.send(step, routed)
         elif step is End.UNREACHABLE:
-            self._acknowledge(parcel, False)
-        elif packet := self._host.verify_or_warn(parcel.raw, "a routed packet"):
-            self._store(packet, partial(self._on_stored, parcel))
+            self._acknowledge(routed, False)
+        elif packet := self._host.verify_or_warn(routed.raw, "a routed packet"):
+            self._store(packet, partial(self._on_stored, routed))
         else:
-            self._acknowledge(parcel, False)
+            self._acknowledge(routed, False)
 
-    def _on_stored(self, parcel: Parcel, is_stored: bool) -> None:
-        parcel.tally.met_full_store = not is_stored
-        self._acknowledge(parcel, is_stored)
+    def _on_stored(self, routed: RoutedPacket, is_stored: bool) -> None:
+        routed.report.met_full_store = not is_stored
+        self._acknowledge(routed, is_stored)
 
-    def _acknowledge(self, parcel: Parcel, is_stored: bool) -> None:
+    def _acknowledge(self, routed: RoutedPacket, is_stored: bool) -> None:
         me = self._host.profile.id
         if not is_stored:
-            parcel.tally.name_absent((me,))
+            routed.report.name_absent((me,))
         holder = me if is_stored else None
-        self._pass_back(Receipt(parcel.dispatch, parcel.route.trail, holder, parcel.tally))
+        self._pass_back(Receipt(routed.dispatch, routed.route.trail, holder, routed.report))
 
     def _pass_back(self, receipt: Receipt) -> None:
         if receipt.ahead:
@@ -124,7 +128,7 @@ class Couriers:
         elif dispatch := self._dispatches.get(receipt.dispatch):
             dispatch.answered += 1
             dispatch.heard_at = self._host.timers.now
-            dispatch.tally.add(receipt.tally)
+            dispatch.report.add(receipt.report)
             if receipt.holder is not None:
                 dispatch.holders.add(receipt.holder)
             self._send_more(receipt.dispatch)
@@ -132,12 +136,12 @@ class Couriers:
     def _check_on(self, name: int) -> None:
         if dispatch := self._dispatches.get(name):
             if self._host.timers.now - dispatch.heard_at >= self._patience_s:
-                dispatch.tally.interrupted = True
+                dispatch.report.interrupted = True
                 self._end(name)
             else:
                 self._host.timers.after(self._patience_s / 4, partial(self._check_on, name))
 
     def _end(self, name: int) -> None:
         dispatch = self._dispatches.pop(name)
-        dispatch.tally.holders = len(dispatch.holders)
-        dispatch.on_end(dispatch.tally)
+        dispatch.report.holders = len(dispatch.holders)
+        dispatch.on_end(dispatch.report)

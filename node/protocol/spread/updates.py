@@ -26,7 +26,7 @@ from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.store.retention import STORE_FULL
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 # A row that missed an update still needs the old version to be of use, so the source keeps some.
 KEPT_VERSIONS = 8
@@ -48,7 +48,7 @@ def make_patch(host: Host, old: Packet, new: Packet) -> bytes:
     return encode(_Patch(host.profile.certificate, difference, signature))
 
 
-def apply_patch(host: Host, shelf: Shelf, raw: bytes) -> bool:
+def apply_patch(host: Host, row_store: RowStore, raw: bytes) -> bool:
     """Whether a row here has the new version now. Raises DamagedError if the patch is false."""
     patch = _PATCH.decode(raw)
     difference, generation = patch.difference, patch.difference.generation
@@ -58,17 +58,17 @@ def apply_patch(host: Host, shelf: Shelf, raw: bytes) -> bool:
     ):
         raise DamagedError("a patch is not the difference of two packets of its source")
     old, new = difference.packets
-    if shelf.holds(generation, old):
+    if row_store.holds(generation, old):
         mesh_key = host.profile.mesh_key
         check_signature(patch.certificate, _statement(difference), patch.signature, mesh_key)
-        for slot in shelf.slots(generation):
+        for slot in row_store.slots(generation):
             if (
                 slot not in OWN_SLOTS
-                and (row := shelf.row(generation, slot))
+                and (row := row_store.row(generation, slot))
                 and old in row.packets
             ):
-                shelf.put(slot, row.xor(difference))
-    return shelf.holds(generation, new)
+                row_store.put(slot, row.xor(difference))
+    return row_store.holds(generation, new)
 
 
 def _statement(difference: Block) -> bytes:
@@ -78,9 +78,11 @@ def _statement(difference: Block) -> bytes:
 class Updates:
     """The source's side: it seals the next version, and the scheme spreads that."""
 
-    def __init__(self, host: Host, shelf: Shelf, outbox: Outbox, generations: Generations) -> None:
+    def __init__(
+        self, host: Host, row_store: RowStore, outbox: Outbox, generations: Generations
+    ) -> None:
         self._host = host
-        self._shelf = shelf
+        self._row_store = row_store
         self._outbox = outbox
         self._generations = generations
 
@@ -118,11 +120,11 @@ class Updates:
         new, largest = seal(body, self._host.profile.identity), self._host.parameters.packet_bytes
         if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
             return Refusal(f"the new readings overfill their packet, which holds {largest:,} bytes")
-        if not self._shelf.keep_own(new):
+        if not self._row_store.keep_own(new):
             return Refusal(STORE_FULL, temporary=True)
-        slots = [slot for slot in self._shelf.slots(new.generation) if slot in OWN_SLOTS]
+        slots = [slot for slot in self._row_store.slots(new.generation) if slot in OWN_SLOTS]
         for slot in slots[:-KEPT_VERSIONS]:
-            self._shelf.drop(new.generation, slot)
+            self._row_store.drop(new.generation, slot)
         self._outbox.add(new, body.first_reading, len(samples))
         return Replaced(len(data), body.version)
 
@@ -141,6 +143,6 @@ class Updates:
 
     def _first_own(self, start: int) -> Packet | None:
         for generation, slot in ROWS.keys(self._host.store, (start,)):
-            if slot in OWN_SLOTS and (packets := self._shelf.own(generation)):
+            if slot in OWN_SLOTS and (packets := self._row_store.own(generation)):
                 return packets[-1]
         return None

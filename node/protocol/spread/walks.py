@@ -54,7 +54,7 @@ class _Watch:
     patience_s: float
 
 
-class Walks:
+class RandomWalks:
     def __init__(
         self,
         host: Host,

@@ -13,13 +13,20 @@ from msgspec.structs import replace
 
 from anyk.common import limits
 from anyk.common.encoding import Point
-from anyk.common.storage.fragments import DOSSIERS, STRIPES, Dossier, Fragment, Holding, Stripe
-from anyk.common.storage.manifest import Entry, FileKey, Record
+from anyk.common.storage.fragments import (
+    FILE_STATES,
+    STRIPES,
+    FileState,
+    FileSummary,
+    Fragment,
+    Stripe,
+)
+from anyk.common.storage.manifest import Entry, FileKey, Manifest
 from anyk.common.wire.file_requests import Deposit, FileOrder, Reserve
 from anyk.common.wire.requests import Done, Refusal
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.tasks import Chore, sleep
+from anyk.node.protocol.runtime.tasks import SerialTask, sleep
 from anyk.node.protocol.store.retention import Retention
 
 # A whole fragment waits longer, since its put may have been committed at a node that is now away.
@@ -28,22 +35,22 @@ _DELETED_AT_ONCE = 16
 NO_ROOM = "its store has no room for the fragment; free space or raise store_bytes"
 
 
-class Seat(NamedTuple):
+class HolderSlot(NamedTuple):
     fragment: int
     position: Point | None
 
 
-class Card(NamedTuple):
+class IndexEntry(NamedTuple):
     """What stays in memory of a dossier."""
 
-    holding: Holding
+    summary: FileSummary
     name: str
     k: int
     # In the order of the record's slots. None before a put is committed, or after a removal.
-    seats: dict[str, Seat]
+    holders: dict[str, HolderSlot]
 
 
-class Cabinet:
+class FragmentStore:
     def __init__(self, host: Host, retention: Retention) -> None:
         self.on_change: list[Callable[[], None]] = []
         self._host = host
@@ -51,90 +58,100 @@ class Cabinet:
         # When each fragment that no record names was last written to.
         self._touched_at: dict[tuple[FileKey, int], float] = {}
         self._removed: dict[FileKey, None] = {}
-        self._clearing = Chore(host.timers, self._clear_away)
+        self._clearing = SerialTask(host.timers, self._clear_away)
         host.on_damage.append(self._on_damage)
         if STRIPES.last_key(host.store):
             self._clearing.within(0)
 
     @cached_property
-    def cards(self) -> dict[FileKey, Card]:
+    def index(self) -> dict[FileKey, IndexEntry]:
         """Without removed files."""
-        cards, host = {}, self._host
-        for (name, number), dossier in DOSSIERS.items(host.store, host.discard_damaged):
-            if dossier.record and dossier.record.entry.is_removed:
+        index, host = {}, self._host
+        for (name, number), file_state in FILE_STATES.items(host.store, host.discard_damaged):
+            if file_state.manifest and file_state.manifest.entry.is_removed:
                 self._removed[name, number] = None
             else:
-                cards[name, number] = _card((name, number), dossier)
-        return cards
+                index[name, number] = _index_entry((name, number), file_state)
+        return index
 
-    def dossier(self, key: FileKey) -> Dossier:
-        return DOSSIERS.get(self._host.store, key, self._host.discard_damaged) or Dossier()
+    def file_state(self, key: FileKey) -> FileState:
+        return FILE_STATES.get(self._host.store, key, self._host.discard_damaged) or FileState()
 
-    def holding(self, key: FileKey) -> Holding:
-        return card.holding if (card := self.cards.get(key)) else self.dossier(key).in_brief(key)
+    def summary(self, key: FileKey) -> FileSummary:
+        return (
+            indexed.summary
+            if (indexed := self.index.get(key))
+            else self.file_state(key).summary(key)
+        )
 
     def has_room(self, size_bytes: int) -> bool:
-        has_place = self._host.profile.is_storage and len(self.cards) < limits.FILES
+        has_place = self._host.profile.is_storage and len(self.index) < limits.FILES
         return has_place and self._retention.has_room(size_bytes)
 
     def obey(self, order: FileOrder) -> Done | Refusal:
-        dossier = self.dossier(order.key)
-        if dossier.record:
+        file_state = self.file_state(order.key)
+        if file_state.manifest:
             return Refusal("that put is committed already")
         if isinstance(order, Reserve):
-            return self._reserve(order, dossier)
+            return self._reserve(order, file_state)
         if not isinstance(order, Deposit):
             self.forget(order.key)
-        elif not (fragment := dossier.fragment(order.fragment)):
+        elif not (fragment := file_state.fragment(order.fragment)):
             return Refusal("it has lost the fragment that was begun; put the file again")
         elif not fragment.is_complete and order.stripe < fragment.stripes:
             is_written = self.write(order.key, fragment.id, order.stripe, Stripe(order.rows))
             return Done() if is_written else Refusal(NO_ROOM)
         return Done()
 
-    def adopt(self, record: Record, *, even_if_unknown: bool = False) -> bool:
+    def adopt(self, manifest: Manifest, *, even_if_unknown: bool = False) -> bool:
         """Whether it is genuine. It is kept if it is news of a file that this node holds."""
-        entry, dossier = record.entry, self.dossier(record.entry.key)
-        is_known = dossier.record is not None and dossier.record.entry == entry
+        entry, file_state = manifest.entry, self.file_state(manifest.entry.key)
+        is_known = file_state.manifest is not None and file_state.manifest.entry == entry
         if not (is_known or entry.is_signed_by(self._host.profile.operator_key)):
             self._host.warn("records_rejected", "a file's record lacks the operator's signature")
             return False
-        is_news = dossier.record is None or dossier.record.rank < record.rank
-        if is_news and (dossier != Dossier() or entry.is_removed or even_if_unknown):
-            self.save(entry.key, Dossier(record, [] if entry.is_removed else dossier.fragments))
+        is_news = (
+            file_state.manifest is None or file_state.manifest.precedence < manifest.precedence
+        )
+        if is_news and (file_state != FileState() or entry.is_removed or even_if_unknown):
+            self.save(
+                entry.key, FileState(manifest, [] if entry.is_removed else file_state.fragments)
+            )
         return True
 
     def put_fragment(self, key: FileKey, fragment: Fragment) -> None:
-        dossier = self.dossier(key)
-        others = [each for each in dossier.fragments if each.id != fragment.id]
-        self.save(key, Dossier(dossier.record, [*others, fragment]))
+        file_state = self.file_state(key)
+        others = [each for each in file_state.fragments if each.id != fragment.id]
+        self.save(key, FileState(file_state.manifest, [*others, fragment]))
 
     def mark(self, key: FileKey, number: int, **flags: bool) -> None:
-        if fragment := self.dossier(key).fragment(number):
+        if fragment := self.file_state(key).fragment(number):
             self.put_fragment(key, replace(fragment, **flags))
 
     def drop_fragment(self, key: FileKey, number: int) -> None:
-        dossier = self.dossier(key)
-        self.save(key, replace(dossier, fragments=[f for f in dossier.fragments if f.id != number]))
+        file_state = self.file_state(key)
+        self.save(
+            key, replace(file_state, fragments=[f for f in file_state.fragments if f.id != number])
+        )
 
     def forget(self, key: FileKey) -> None:
-        self.save(key, Dossier())
+        self.save(key, FileState())
 
-    def save(self, key: FileKey, dossier: Dossier) -> None:
-        store, cards = self._host.store, self.cards
-        if any(not dossier.fragment(each.id) for each in self.dossier(key).fragments):
+    def save(self, key: FileKey, file_state: FileState) -> None:
+        store, index = self._host.store, self.index
+        if any(not file_state.fragment(each.id) for each in self.file_state(key).fragments):
             self._clearing.within(0)
-        cards.pop(key, None)
-        if dossier == Dossier():
-            DOSSIERS.delete(store, key)
+        index.pop(key, None)
+        if file_state == FileState():
+            FILE_STATES.delete(store, key)
             return
-        DOSSIERS.put(store, key, dossier)
-        if dossier.record and dossier.record.entry.is_removed:
+        FILE_STATES.put(store, key, file_state)
+        if file_state.manifest and file_state.manifest.entry.is_removed:
             self._removed[key] = None
             for oldest in forget_oldest(self._removed, limits.FILES):
-                DOSSIERS.delete(store, oldest)
+                FILE_STATES.delete(store, oldest)
         else:
-            cards[key] = _card(key, dossier)
+            index[key] = _index_entry(key, file_state)
             for listener in self.on_change:
                 listener()
 
@@ -155,36 +172,36 @@ class Cabinet:
 
     def expire_drafts(self) -> None:
         now, touched_at, self._touched_at = self._host.timers.now, self._touched_at, {}
-        for key, card in list(self.cards.items()):
-            if card.seats and not card.holding.has_drafts:
+        for key, indexed in list(self.index.items()):
+            if indexed.holders and not indexed.summary.has_drafts:
                 continue
-            for draft in self.dossier(key).fragments:
-                if card.seats and draft.is_complete:
+            for draft in self.file_state(key).fragments:
+                if indexed.holders and draft.is_complete:
                     continue
                 since = self._touched_at[key, draft.id] = touched_at.get((key, draft.id), now)
                 if now - since > (_UNCOMMITTED_S if draft.is_complete else _UNFINISHED_S):
                     self.drop_fragment(key, draft.id)
 
-    def _reserve(self, order: Reserve, dossier: Dossier) -> Done | Refusal:
+    def _reserve(self, order: Reserve, file_state: FileState) -> Done | Refusal:
         key, fragment = order.key, order.fragment
         if fragment.is_complete:
             if sum(1 for _ in self.stripes_held(key, fragment.id)) != fragment.stripes:
                 return Refusal("it has lost part of the fragment; put the file again")
-        elif dossier.fragments:
+        elif file_state.fragments:
             return Done()
-        elif len(self.cards) >= limits.FILES:
+        elif len(self.index) >= limits.FILES:
             return Refusal(f"it holds {limits.FILES:,} files, which is the limit; remove some")
         elif not self.has_room(order.size_bytes):
             return Refusal(NO_ROOM)
-        self.save(key, Dossier(None, [fragment]))
+        self.save(key, FileState(None, [fragment]))
         return Done()
 
     def _on_damage(self, stored_key: bytes) -> None:
         for name, number, fragment, _ in STRIPES.keys_among([stored_key]):
             self.mark((name, number), fragment, has_gaps=True)
-        for name, number in DOSSIERS.keys_among([stored_key]):
+        for name, number in FILE_STATES.keys_among([stored_key]):
             # The cards may be what is being read just now.
-            self.__dict__.get("cards", {}).pop((name, number), None)
+            self.__dict__.get("index", {}).pop((name, number), None)
             self._clearing.within(0)
 
     async def _clear_away(self) -> None:
@@ -192,7 +209,7 @@ class Cabinet:
         store, start = self._host.store, (0, 0, 0)
         while found := next(STRIPES.keys(store, start), None):
             name, number, fragment, _ = found
-            if self.dossier((name, number)).fragment(fragment):
+            if self.file_state((name, number)).fragment(fragment):
                 start = name, number, fragment + 1
             else:
                 for key in list(islice(STRIPES.keys(store, within=found[:3]), _DELETED_AT_ONCE)):
@@ -200,8 +217,8 @@ class Cabinet:
             await sleep(self._host.timers)
 
 
-def _card(key: FileKey, dossier: Dossier) -> Card:
-    if (record := dossier.record) is None:
-        return Card(dossier.in_brief(key), "", 0, {})
-    seats = {slot.node: Seat(slot.fragment, slot.position) for slot in record.slots}
-    return Card(dossier.in_brief(key), record.entry.name, record.entry.code.k, seats)
+def _index_entry(key: FileKey, file_state: FileState) -> IndexEntry:
+    if (manifest := file_state.manifest) is None:
+        return IndexEntry(file_state.summary(key), "", 0, {})
+    holders = {slot.node: HolderSlot(slot.fragment, slot.position) for slot in manifest.slots}
+    return IndexEntry(file_state.summary(key), manifest.entry.name, manifest.entry.code.k, holders)

@@ -9,7 +9,7 @@ from anyk.common.limits import MIB
 from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.changes import Changes
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
@@ -20,7 +20,7 @@ _WAITING_BYTES = 4 * MIB
 _INDEXED_GENERATIONS = 64
 
 
-class Shelf:
+class RowStore:
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
         self.changes = Changes(host)
         self.retention = Retention(host)
@@ -28,7 +28,7 @@ class Shelf:
         self.observe = on_generation
         self._waiting: dict[int, dict[PacketId, tuple[Packet, list[OnStored]]]] = {}
         self._waiting_bytes = 0
-        self._alarm = Alarm(host.timers, self._fold_waiting)
+        self._timer = CoalescingTimer(host.timers, self._fold_waiting)
         # Spares a read of the rows for each offer. The rows themselves have the last word.
         self._index: dict[int, set[PacketId]] = {}
         host.on_damage.append(lambda _: self._index.clear())
@@ -57,7 +57,7 @@ class Shelf:
             self._waiting_bytes += len(packet.raw)
         waiting[packet.id][1].append(on_stored)
         is_urgent = self._waiting_bytes >= _WAITING_BYTES
-        self._alarm.ring_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
+        self._timer.fire_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
 
     def fold_now(self, generation: int, packets: list[Packet]) -> bool:
         """Whether there was room for all."""

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
-from anyk.collector.decode.quorum_collector import Gathering
+from anyk.collector.decode.quorum_collector import QuorumCollector
 from anyk.collector.decode.report import Report, Spans
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Tuning
 from anyk.common.data.packets import PacketId
 from anyk.common.data.samples import Samples
@@ -154,7 +154,7 @@ def test_a_part_that_works_by_itself_and_was_not_read_is_named():
 
 
 def test_large_generations_decode_on_threads_in_order_and_can_still_ask_further(monkeypatch):
-    sim, threads, solve = Sim(grid(4, 1), any=2), set(), System.solve
+    sim, threads, solve = Sim(grid(4, 1), any=2), set(), LinearSystem.solve
     sim.send(readings=6, size=50_000)
     sim.machines["2"].disk.delete(sim.machines["2"].disk.keys(b"r", b"s", 9)[4])
     block = sim.blocks("1")[1]
@@ -163,7 +163,9 @@ def test_large_generations_decode_on_threads_in_order_and_can_still_ask_further(
         (2, 0),
         replace(block, coefficients=block.coefficients[:1], payloads=block.payloads[:1]),
     )
-    monkeypatch.setattr(System, "solve", lambda *given: threads.add(get_ident()) or solve(*given))
+    monkeypatch.setattr(
+        LinearSystem, "solve", lambda *given: threads.add(get_ident()) or solve(*given)
+    )
     found, report = sim.collect("1")
     assert (found, report.is_complete) == (sim.sent, True)
     assert [key for key in found if key[0] == "3"] == [key for key in sim.sent if key[0] == "3"]
@@ -177,7 +179,7 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
     async def collect_with_a_pause():
         async with Origin(["1"]).holders(sim) as holders:
             report = Report(sim.sources, sim.config.mesh)
-            async for _ in Gathering(holders, sim, report).readings(lambda *_: None):
+            async for _ in QuorumCollector(holders, sim, report).readings(lambda *_: None):
                 if report.packets == 1:
                     for node in sim.members:
                         with closing(sim.client(node)) as client:

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from anyk.collector.decode.sink import Sink
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.rows import Block
 from anyk.lab.experiments.common import CentralEncoder
 
@@ -19,7 +19,7 @@ def test_it_gives_each_packet_as_soon_as_a_batch_decoder_could(method, seed):
     for _ in range(50):
         seen.append(encoder.codeword(rng.choice([1, 2, 2, 3, 3, 4, 5])))
         found += sink.absorb(seen[-1])
-        expected = System(seen, method).solve(encoder.mesh_key).packets
+        expected = LinearSystem(seen, method).solve(encoder.mesh_key).packets
         assert sorted(found, key=lambda packet: packet.id) == expected
     assert found
 

@@ -12,9 +12,9 @@ from anyk.lab.chaos.run import run_chaos
 from anyk.lab.sim.machine import Machine
 from anyk.node.protocol.gossip.handovers import Account
 from anyk.node.protocol.schemes import BUILT_IN
-from anyk.node.protocol.spread.multicast import Waves
+from anyk.node.protocol.spread.multicast import EchoMulticast
 from anyk.node.protocol.spread.outbox import Outbox
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 from support.live import ANYK
 
 # Each of these once found a bug.
@@ -46,8 +46,10 @@ def first_failure(**options):
 
 
 def test_it_catches_a_duplicate_folded_in_twice(monkeypatch):
-    monkeypatch.setattr(Shelf, "_unseen", staticmethod(lambda packets, blocks: packets))
-    monkeypatch.setattr(Shelf, "_assign_slots", staticmethod(lambda packets, blocks: {0: packets}))
+    monkeypatch.setattr(RowStore, "_unseen", staticmethod(lambda packets, blocks: packets))
+    monkeypatch.setattr(
+        RowStore, "_assign_slots", staticmethod(lambda packets, blocks: {0: packets})
+    )
     assert first_failure(scheme="dec-unicast").startswith("exact or absent")
 
 
@@ -72,8 +74,8 @@ def test_it_catches_an_acknowledgement_before_the_sync():
 
 
 def test_it_catches_a_node_that_reports_a_packet_it_did_not_store(monkeypatch):
-    monkeypatch.setattr(Waves, "_store", lambda self, wave, _: self._on_stored(wave, True))
-    monkeypatch.setattr(Waves, "_end_if_done", once_each(Waves._end_if_done))
+    monkeypatch.setattr(EchoMulticast, "_store", lambda self, wave, _: self._on_stored(wave, True))
+    monkeypatch.setattr(EchoMulticast, "_end_if_done", once_each(EchoMulticast._end_if_done))
     assert first_failure(scheme="dec").startswith("spread means")
 
 

@@ -18,16 +18,16 @@ from anyk.common.encoding import Count
 from anyk.common.limits import MIB
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host, Message
-from anyk.node.protocol.runtime.timers import Alarm
-from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, Deals
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, CodedBroadcast
 from anyk.node.protocol.schemes.mix.tree import Tree
-from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
-OnTally = Callable[[Tally], None]
+OnReport = Callable[[DeliveryReport], None]
 
 _PASSING = 16_384
 _WAITING_BYTES = 64 * MIB
-_DEALS_AT_ONCE = 32
+_BROADCASTS_AT_ONCE = 32
 _REMEMBERED_GENERATIONS = 64
 # A batch that keeps growing is dealt after this many times the usual wait.
 _LONGEST_WAIT = 5
@@ -43,7 +43,7 @@ class Submit(Message, tag=31, gc=False):
 
 class Settle(Message, tag=32, gc=False):
     id: Count
-    tally: Tally
+    report: DeliveryReport
 
 
 @dataclass(slots=True)
@@ -53,7 +53,7 @@ class _Batch:
     due_at: float = 0.0
     longest: int = 0
     packets: dict[PacketId, Packet] = field(default_factory=dict)
-    listeners: list[OnTally] = field(default_factory=list)
+    listeners: list[OnReport] = field(default_factory=list)
 
     @property
     def size_bytes(self) -> int:
@@ -61,60 +61,60 @@ class _Batch:
         return len(self.packets) * self.longest
 
 
-class Gathering:
-    def __init__(self, host: Host, tree: Tree, deals: Deals, wait_s: float) -> None:
+class Convergecast:
+    def __init__(self, host: Host, tree: Tree, broadcasts: CodedBroadcast, wait_s: float) -> None:
         self._host = host
         self._tree = tree
-        self._deals = deals
+        self._broadcasts = broadcasts
         self._wait_s = wait_s
         # Each with the parent that it went to.
-        self._passing: dict[int, tuple[str, OnTally]] = {}
+        self._passing: dict[int, tuple[str, OnReport]] = {}
         self._open: dict[int, _Batch] = {}
         self._closed: deque[_Batch] = deque()
-        self._waiting_bytes = self._dealing_bytes = self._dealing = 0
+        self._waiting_bytes = self._in_flight_bytes = self._in_flight = 0
         self._sources_in: dict[int, set[str]] = {}
-        self._alarm = Alarm(host.timers, self._deal_due)
+        self._timer = CoalescingTimer(host.timers, self._broadcast_due)
         host.handle(Submit, self._on_submit)
         host.handle(Settle, self._on_settle)
         host.links.on_down.append(self._on_link_down)
 
-    def submit(self, raw: bytes, on_tally: OnTally, hops: int = 0) -> None:
+    def submit(self, raw: bytes, on_report: OnReport, hops: int = 0) -> None:
         host, parent = self._host, self._tree.place.parent
         if len(self._passing) >= _PASSING or self._waiting_bytes > _WAITING_BYTES:
             host.warn("waves_refused", "too many packets are in flight")
-            on_tally(Tally(interrupted=True))
+            on_report(DeliveryReport(interrupted=True))
         elif parent is None:
-            self._admit(raw, on_tally)
+            self._admit(raw, on_report)
         elif hops < limits.ROUTE_HOPS:
             number = host.rng.getrandbits(_ID_BITS)
-            self._passing[number] = parent, on_tally
+            self._passing[number] = parent, on_report
             host.send(parent, Submit(number, hops + 1, raw))
         else:
-            on_tally(Tally(interrupted=True))
+            on_report(DeliveryReport(interrupted=True))
 
     def _on_submit(self, child: str, submit: Submit) -> None:
         self.submit(submit.raw, partial(self._answer, child, submit.id), submit.hops)
 
-    def _answer(self, child: str, number: int, tally: Tally) -> None:
-        self._host.send(child, Settle(number, tally))
+    def _answer(self, child: str, number: int, report: DeliveryReport) -> None:
+        self._host.send(child, Settle(number, report))
 
     def _on_settle(self, _: str, settle: Settle) -> None:
         if passing := self._passing.pop(settle.id, None):
-            passing[1](settle.tally)
+            passing[1](settle.report)
 
     def _on_link_down(self, neighbor: str) -> None:
         for number in [n for n, (parent, _) in self._passing.items() if parent == neighbor]:
-            self._passing.pop(number)[1](Tally(interrupted=True))
+            self._passing.pop(number)[1](DeliveryReport(interrupted=True))
 
-    def _admit(self, raw: bytes, on_tally: OnTally) -> None:
+    def _admit(self, raw: bytes, on_report: OnReport) -> None:
         if (packet := self._host.verify_or_warn(raw, "a gathered packet")) is None:
-            on_tally(Tally(interrupted=True))
+            on_report(DeliveryReport(interrupted=True))
             return
         generation, now = packet.generation, self._host.timers.now
         if (old := self._open.get(generation)) and (len(old.packets) + 1) * len(raw) > BATCH_BYTES:
             self._closed.append(self._open.pop(generation))
         batch = self._open.setdefault(generation, _Batch(generation, now))
-        batch.listeners.append(on_tally)
+        batch.listeners.append(on_report)
         self._waiting_bytes -= batch.size_bytes
         batch.packets[packet.id], batch.longest = packet, max(batch.longest, len(raw))
         self._waiting_bytes += batch.size_bytes
@@ -122,7 +122,7 @@ class Gathering:
         if self._is_complete(batch):
             self._closed.append(self._open.pop(generation))
             batch.due_at = now
-        self._alarm.ring_within(batch.due_at - now)
+        self._timer.fire_within(batch.due_at - now)
 
     def _is_complete(self, batch: _Batch) -> bool:
         """The sources of the generation before are those to expect, until it has a late one."""
@@ -137,24 +137,28 @@ class Gathering:
             or (is_first and generation - 1 in seen and sources >= seen[generation - 1])
         )
 
-    def _deal_due(self) -> None:
+    def _broadcast_due(self) -> None:
         now = self._host.timers.now
         for batch in list(self._open.values()):
             if batch.due_at <= now:
                 self._closed.append(self._open.pop(batch.generation))
             else:
-                self._alarm.ring_within(max(batch.due_at - now, 1e-3))
-        while self._closed and self._dealing < _DEALS_AT_ONCE and self._dealing_bytes < BATCH_BYTES:
+                self._timer.fire_within(max(batch.due_at - now, 1e-3))
+        while (
+            self._closed
+            and self._in_flight < _BROADCASTS_AT_ONCE
+            and self._in_flight_bytes < BATCH_BYTES
+        ):
             batch = self._closed.popleft()
             self._waiting_bytes -= batch.size_bytes
-            self._dealing_bytes += batch.size_bytes
-            self._dealing += 1
-            self._deals.start(list(batch.packets.values()), partial(self._on_dealt, batch))
+            self._in_flight_bytes += batch.size_bytes
+            self._in_flight += 1
+            self._broadcasts.start(list(batch.packets.values()), partial(self._on_confirm, batch))
 
-    def _on_dealt(self, batch: _Batch, tally: Tally) -> None:
-        self._dealing_bytes -= batch.size_bytes
-        self._dealing -= 1
+    def _on_confirm(self, batch: _Batch, report: DeliveryReport) -> None:
+        self._in_flight_bytes -= batch.size_bytes
+        self._in_flight -= 1
         for listener in batch.listeners:
-            listener(replace(tally))
+            listener(replace(report))
         if self._closed:
-            self._alarm.ring_within(0)
+            self._timer.fire_within(0)

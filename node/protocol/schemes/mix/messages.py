@@ -9,7 +9,7 @@ from anyk.common import limits
 from anyk.common.data.packets import PacketId
 from anyk.common.encoding import Count
 from anyk.node.protocol.runtime.host import Message
-from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
 # One bit for each of a deal's names, lowest first.
 Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]
@@ -17,7 +17,7 @@ Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]
 
 class Announce(Message, tag=33):
     is_read_only: ClassVar[bool] = True
-    deal: Count
+    broadcast: Count
     generation: Count
     names: Annotated[list[PacketId], Meta(min_length=1, max_length=limits.SOURCES)]
 
@@ -25,22 +25,22 @@ class Announce(Message, tag=33):
 class Need(Message, tag=34):
     """It ends the branch's part, unless there are `rows`."""
 
-    deal: Count
+    broadcast: Count
     lacking: Mask
     rows: Count
     links_digest: Count
-    tally: Tally
+    report: DeliveryReport
 
 
 class Whole(Message, tag=35, gc=False):
     carries_payload: ClassVar[bool] = True
-    deal: Count
+    broadcast: Count
     raw: bytes
 
 
 class Mixed(Message, tag=36, gc=False):
     carries_payload: ClassVar[bool] = True
-    deal: Count
+    broadcast: Count
     # The packets that it combines. Empty if they are those of the row before.
     mask: Mask
     seed: Count
@@ -48,13 +48,13 @@ class Mixed(Message, tag=36, gc=False):
     payload: bytes
 
 
-class Dealt(Message, tag=37):
-    deal: Count
-    tally: Tally
+class Confirm(Message, tag=37):
+    broadcast: Count
+    report: DeliveryReport
 
 
-class CallOff(Message, tag=38):
-    deal: Count
+class Cancel(Message, tag=38):
+    broadcast: Count
 
 
 def bits_of(mask: bytes) -> int:

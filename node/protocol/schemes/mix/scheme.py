@@ -14,17 +14,17 @@ from pydantic import Field
 from anyk.common.config.settings import Model, Parameters
 from anyk.common.data.packets import Packet
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import Alarm
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.schemes.dec import Dec
-from anyk.node.protocol.schemes.mix.broadcast import Deals
-from anyk.node.protocol.schemes.mix.convergecast import Gathering
+from anyk.node.protocol.schemes.mix.broadcast import CodedBroadcast
+from anyk.node.protocol.schemes.mix.convergecast import Convergecast
 from anyk.node.protocol.schemes.mix.tree import Tree
-from anyk.node.protocol.spread.delivery_report import Tally
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
-from anyk.node.protocol.store.row_store import Shelf
+from anyk.node.protocol.store.row_store import RowStore
 
 # Sources wait up to this long to found a tree, so that few do. A new one gets this long to grow.
-_FOUNDING_S = _GROWING_S = 0.5
+_ELECTION_S = _GROWING_S = 0.5
 
 
 class MixOptions(Model):
@@ -37,14 +37,14 @@ class Mix(Scheme):
     Options = MixOptions
     guarantee = staticmethod(Dec.guarantee)
 
-    def __init__(self, host: Host, shelf: Shelf) -> None:
+    def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         tree = self.tree = Tree(host)
         wait_s = MixOptions.model_validate(host.parameters.options).gather_s
-        self._gathering = Gathering(host, tree, Deals(host, shelf, tree), wait_s)
+        self._convergecast = Convergecast(host, tree, CodedBroadcast(host, shelf, tree), wait_s)
         self._held_back: list[tuple[Packet, OnOutcome]] = []
         self._grown_at = math.inf
-        self._alarm = Alarm(host.timers, self._submit_held_back)
+        self._timer = CoalescingTimer(host.timers, self._submit_held_back)
         tree.on_new_term.append(self._on_new_term)
 
     @classmethod
@@ -63,30 +63,32 @@ class Mix(Scheme):
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         if not (self.tree.exists or self._held_back):
-            lot = self.host.rng.random()
+            priority = self.host.rng.random()
             # The earliest has the highest lot, so later ones give way to it.
-            self.host.timers.after((1 - lot) * _FOUNDING_S, partial(self._found_tree, lot))
+            self.host.timers.after(
+                (1 - priority) * _ELECTION_S, partial(self._start_election, priority)
+            )
         self._held_back.append((packet, on_outcome))
         self._submit_held_back()
 
-    def _found_tree(self, lot: float) -> None:
+    def _start_election(self, priority: float) -> None:
         if not self.tree.exists:
-            self.tree.found(lot)
+            self.tree.start_election(priority)
 
     def _on_new_term(self) -> None:
         self._grown_at = self.host.timers.now + _GROWING_S
         if self._held_back:
-            self._alarm.ring_within(_GROWING_S)
+            self._timer.fire_within(_GROWING_S)
 
     def _submit_held_back(self) -> None:
         if (left_s := self._grown_at - self.host.timers.now) > 1e-6:
-            self._alarm.ring_within(left_s)
+            self._timer.fire_within(left_s)
             return
         held_back, self._held_back = self._held_back, []
         for packet, on_outcome in held_back:
-            self._gathering.submit(packet.raw, partial(self._report, on_outcome))
+            self._convergecast.submit(packet.raw, partial(self._report, on_outcome))
 
-    def _report(self, on_outcome: OnOutcome, tally: Tally) -> None:
+    def _report(self, on_outcome: OnOutcome, report: DeliveryReport) -> None:
         parameters = self.host.parameters
-        tally.excuse_absentees(parameters.storage_count)
-        on_outcome(tally.outcome(tally.holders >= parameters.any))
+        report.excuse_absentees(parameters.storage_count)
+        on_outcome(report.outcome(report.holders >= parameters.any))

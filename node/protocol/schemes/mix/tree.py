@@ -10,7 +10,7 @@ from collections.abc import Callable
 from anyk.common.encoding import Count, NodeId, short_digest
 from anyk.node.protocol.runtime.host import Host, Message
 
-_LOT_BITS = 32
+_PRIORITY_BITS = 32
 Term = tuple[Count, Count]
 _NO_TERM = (0, 0)
 
@@ -50,9 +50,9 @@ class Tree:
                 self._links_digest ^= short_digest(sorted((self._host.profile.id, neighbor)))
         return self._links_digest
 
-    def found(self, lot: float) -> None:
+    def start_election(self, priority: float) -> None:
         """Of the trees that are founded at once, the one with the highest `lot`, below 1, wins."""
-        self._move(Place((self.place.term[0] + 1, int(lot * 2**_LOT_BITS)), 0, None))
+        self._move(Place((self.place.term[0] + 1, int(priority * 2**_PRIORITY_BITS)), 0, None))
 
     def _move(self, place: Place) -> None:
         is_new_term, self.place = place.term != self.place.term, place
@@ -80,4 +80,4 @@ class Tree:
             if parent := next(nearer, None):
                 self._move(Place(mine.term, mine.depth, parent))
             else:
-                self.found(self._host.rng.random())
+                self.start_election(self._host.rng.random())

@@ -11,7 +11,7 @@ from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.net.rpc import RefusedError
 from anyk.common.wire.requests import Append, Description, Impair, Seal, Stored
 from anyk.deploy.layout.topology import Topology, grid, random_geometric
-from anyk.lab.chaos.gossip_checker import Conservation
+from anyk.lab.chaos.gossip_checker import GossipChecker
 from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import MOST_RUNS
 from support.simulated import Sim
@@ -43,7 +43,7 @@ def average(sim, *arguments, **choices):
 
 async def checked(sim, work):
     """With the conservation of mass checked all the while."""
-    watcher = Conservation(sim, Random(1))
+    watcher = GossipChecker(sim, Random(1))
     checking = asyncio.ensure_future(watcher.keep_checking())
     result = await work
     assert not checking.done(), checking.result()
@@ -87,7 +87,7 @@ def test_a_run_whose_mass_has_all_gone_starts_afresh():
 
     def lose_all():
         for machine in sim.machines.values():
-            for run in machine.node.desk.runs.active.values():
+            for run in machine.node.aggregation.runs.active.values():
                 run.exchanges.stop()
                 run.exchanges.mass = NO_MASS
 

@@ -14,9 +14,9 @@ from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.keys import Identity
 from anyk.common.net.rpc import RefusedError
-from anyk.common.storage.fragments import DOSSIERS, STRIPES, Stripe
+from anyk.common.storage.fragments import FILE_STATES, STRIPES, Stripe
 from anyk.common.storage.manifest import removal_of
-from anyk.common.wire.file_requests import Adopt, Mend, Mending
+from anyk.common.wire.file_requests import Adopt, RepairNow, RepairProgress
 from anyk.common.wire.requests import Description, Done, Impair
 from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.cards import Cards
@@ -27,7 +27,7 @@ SLOW_HELLOS = Tuning(hello_s=10, dead_after_s=30)
 LARGE = 700_000
 
 
-def holding(
+def summary(
     topology=None,
     size=5000,
     tuning=SLOW_HELLOS,
@@ -93,7 +93,7 @@ def spoil(sim, node, index):
 @pytest.mark.parametrize("size", [0, 1, 63, 64, 65, LARGE])
 @pytest.mark.parametrize("code", ["msr", "mbr"])
 def test_any_k_holders_return_it_and_fewer_say_so(size, code):
-    sim, content, holders = holding(size=size, code=code)
+    sim, content, holders = summary(size=size, code=code)
     assert_whole(sim, content)
     assert all(sim.get("f", via) == content for via in sim.members)
     with pytest.raises(AnykError, match="takes 2 of its 4 holders, and only 1 are in reach"):
@@ -105,23 +105,27 @@ def test_any_k_holders_return_it_and_fewer_say_so(size, code):
 def test_after_1000_failures_and_repairs_every_5_of_10_still_decode(code):
     everyone = [str(number) for number in range(10)]
     star = Topology.of(dict.fromkeys(everyone), [("0", other) for other in everyone[1:]])
-    sim, content, holders = holding(star, 999, n=10, k=5, d=9, code=code)
+    sim, content, holders = summary(star, 999, n=10, k=5, d=9, code=code)
     machines = sim.machines
     for done in range(1000):
         # Losing the file alone spares each round the wait for links.
-        cabinet = machines[sim.rng.choice(holders)].node.mender.cabinet
-        ((key, card),) = cabinet.cards.items()
-        cabinet.forget(key)
-        steward = next(n for n in card.seats if machines[n].node.mender.cabinet is not cabinet)
-        sim.call(steward, Mend(done, False, None), Mending)
-        sim.until(lambda: cabinet.holding(key).intact, step_s=0.02)  # noqa: B023
+        fragment_store = machines[sim.rng.choice(holders)].node.repair_service.fragment_store
+        ((key, indexed),) = fragment_store.index.items()
+        fragment_store.forget(key)
+        steward = next(
+            n
+            for n in indexed.holders
+            if machines[n].node.repair_service.fragment_store is not fragment_store
+        )
+        sim.call(steward, RepairNow(done, False, None), RepairProgress)
+        sim.until(lambda: fragment_store.summary(key).intact, step_s=0.02)  # noqa: B023
         sim.world.run_for(0.05)
-    assert sim.total("fragments_regenerated") == sim.files()["f"].rank[1] == 1000
+    assert sim.total("fragments_regenerated") == sim.files()["f"].precedence[1] == 1000
     assert_whole(sim, content)
 
 
 def test_coefficients_that_would_lose_rank_are_drawn_again():
-    sim, content, holders = holding()
+    sim, content, holders = summary()
     sim.renew(holders[:1])
     rng, calls = sim.machines[holders[0]].node.host.rng, count()
     rng.randbytes = lambda size: bytes(size) if next(calls) == 0 else sim.rng.randbytes(size)
@@ -132,7 +136,7 @@ def test_coefficients_that_would_lose_rank_are_drawn_again():
 
 @pytest.mark.parametrize("code", ["msr", "1", "mbr"])
 def test_with_fewer_helpers_down_to_k_it_downloads_more(code):
-    sim, content, holders = holding(grid(4, 2), 300_000, n=6, k=3, code=code)
+    sim, content, holders = summary(grid(4, 2), 300_000, n=6, k=3, code=code)
     sim.renew(holders[:3])
     made = sorted((each for _, each in sim.repair().made), key=lambda each: each.downloaded_bytes)
     assert (made[0].helpers, made[-1].helpers, len(made)) == (5, 3, 3)
@@ -140,7 +144,7 @@ def test_with_fewer_helpers_down_to_k_it_downloads_more(code):
 
 
 def test_a_short_absence_costs_nothing_and_a_long_one_a_repair():
-    sim, content, holders = holding(random_geometric(12, 0.5, 3))
+    sim, content, holders = summary(random_geometric(12, 0.5, 3))
     for _ in range(3):
         sim.stop(holders[:1])
         sim.world.run_for(400)
@@ -165,7 +169,7 @@ def test_without_positions_and_over_bad_links_it_heals_by_itself():
     chain = grid(8, 1)
     unlocated = Topology(dict.fromkeys(chain.ids), chain.neighbors)
     links = LinkModel(delay_s=0.02, jitter_s=0.05, loss=0.2, duplication=0.2)
-    sim, content, holders = holding(unlocated, tuning=Tuning(), links=links, repair_after_s=120)
+    sim, content, holders = summary(unlocated, tuning=Tuning(), links=links, repair_after_s=120)
     sim.renew(holders[1:3])
     sim.until(lambda: sim.total("repairs") == 2, step_s=5)
     assert assert_whole(sim, content) == holders
@@ -173,7 +177,7 @@ def test_without_positions_and_over_bad_links_it_heals_by_itself():
 
 def test_a_repair_is_throttled_and_goes_on_after_a_power_cut():
     tuning = Tuning(repair_bytes_per_s=20_000)
-    sim, content, holders = holding(size=3 * LARGE, tuning=tuning, repair_after_s=120)
+    sim, content, holders = summary(size=3 * LARGE, tuning=tuning, repair_after_s=120)
     newcomer, total = holders[0], len(stripes(sim, holders[0]))
     sim.renew([newcomer])
     sim.until(lambda: stripes(sim, newcomer), step_s=0.5)
@@ -191,7 +195,7 @@ def test_a_repair_is_throttled_and_goes_on_after_a_power_cut():
 
 
 def test_both_sides_of_a_partition_repair_and_end_with_one_record():
-    sim, content, holders = holding(grid(6, 2), n=6)
+    sim, content, holders = summary(grid(6, 2), n=6)
     left = [node for node in sim.members if sim.members[node].position[0] < 3]
     assert 2 <= len(set(holders) & set(left)) <= 4
     for node in left:
@@ -205,7 +209,7 @@ def test_both_sides_of_a_partition_repair_and_end_with_one_record():
 
 
 def test_stripes_that_rot_on_every_holder_are_found_and_mended():
-    sim, content, holders = holding(size=2 * LARGE, tuning=Tuning(scrub_every_s=100))
+    sim, content, holders = summary(size=2 * LARGE, tuning=Tuning(scrub_every_s=100))
     for index, node in enumerate(holders):
         spoil(sim, node, index)
     sim.until(lambda: sim.total("repairs") == 4, step_s=10)
@@ -214,7 +218,7 @@ def test_stripes_that_rot_on_every_holder_are_found_and_mended():
 
 
 def test_a_get_works_round_damaged_and_false_fragments():
-    sim, content, holders = holding(size=LARGE, n=5)
+    sim, content, holders = summary(size=LARGE, n=5)
     spoil(sim, holders[0], 0)
     spoil(sim, holders[1], 1)
     falsify(sim, holders[2])
@@ -225,7 +229,7 @@ def test_a_get_works_round_damaged_and_false_fragments():
 
 
 def test_a_false_fragment_does_not_spread():
-    sim, content, holders = holding()
+    sim, content, holders = summary()
     falsify(sim, holders[1])
     sim.renew(holders[:1])
     sim.until(lambda: sim.total("repairs") == 2, step_s=10)
@@ -234,16 +238,16 @@ def test_a_false_fragment_does_not_spread():
 
 
 def test_a_damaged_dossier_is_made_good():
-    sim, content, holders = holding()
+    sim, content, holders = summary()
     disk = sim.machines[holders[0]].disk
-    DOSSIERS.spoil(disk, next(DOSSIERS.keys(disk)))
+    FILE_STATES.spoil(disk, next(FILE_STATES.keys(disk)))
     assert sim.repair().is_complete
     assert_whole(sim, content)
     assert len(stripes(sim, holders[0])) == 1
 
 
 def test_what_cannot_be_repaired_is_said():
-    sim, _, holders = holding(grid(2, 2))
+    sim, _, holders = summary(grid(2, 2))
     sim.wipe(holders[:1])
     result = sim.repair()
     assert not result.is_complete
@@ -303,7 +307,7 @@ def test_a_full_node_is_passed_over_and_keeps_its_readings():
 
 
 def test_replaced_and_removed_files_stay_gone_though_holders_were_away():
-    sim, content, holders = holding(grid(3, 3), n=6)
+    sim, content, holders = summary(grid(3, 3), n=6)
     away = [node for node in holders if node in "1379"][:2]
     assert len(away) == 2
     sim.stop(away)
@@ -324,10 +328,12 @@ def test_replaced_and_removed_files_stay_gone_though_holders_were_away():
 
 
 def test_only_the_operator_can_remove_or_alter_a_file():
-    sim, content, holders = holding()
+    sim, content, holders = summary()
     entry = sim.files()["f"].entry
-    record = sim.machines[holders[0]].node.mender.cabinet.dossier(entry.key).record
-    altered = replace(record, entry=replace(entry, size_bytes=1), version=9)
+    manifest = (
+        sim.machines[holders[0]].node.repair_service.fragment_store.file_state(entry.key).manifest
+    )
+    altered = replace(manifest, entry=replace(entry, size_bytes=1), version=9)
     for forged in (removal_of(entry, Identity(bytes(32))), altered):
         with pytest.raises(RefusedError, match="signature"):
             sim.call(holders[0], Adopt(forged), Done)
@@ -335,7 +341,7 @@ def test_only_the_operator_can_remove_or_alter_a_file():
 
 
 def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
-    sim, _, _ = holding(grid(2, 1), n=2, k=1)
+    sim, _, _ = summary(grid(2, 1), n=2, k=1)
 
     def idle_bytes():
         before = sim.total("bytes_sent")
@@ -350,7 +356,7 @@ def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
 
 
 def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it():
-    sim, content, holders = holding(complete(6), n=2, k=1)
+    sim, content, holders = summary(complete(6), n=2, k=1)
     sim.stop(holders)
     sim.put("f", b"with a clock that is behind", n=2, clock=float)
     sim.start(holders)
@@ -363,7 +369,7 @@ def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it():
 
 
 def test_replaced_holders_that_return_make_up_for_later_losses():
-    sim, content, holders = holding(complete(9))
+    sim, content, holders = summary(complete(9))
     sim.stop(holders[:2])
     assert sim.repair().is_complete
     sim.wipe(sim.files()["f"].intact[1:])
@@ -375,14 +381,14 @@ def test_replaced_holders_that_return_make_up_for_later_losses():
 
 @pytest.mark.parametrize("harm", [falsify, lambda sim, node: spoil(sim, node, 0)])
 def test_a_holder_needs_no_room_for_a_second_fragment(harm):
-    sim, content, holders = holding(grid(2, 2), LARGE, Tuning(store_bytes=500_000))
+    sim, content, holders = summary(grid(2, 2), LARGE, Tuning(store_bytes=500_000))
     harm(sim, holders[1])
     assert sim.repair().is_complete
     assert_whole(sim, content)
 
 
 def test_a_holder_that_is_a_long_way_round_is_not_lost():
-    sim, content, holders = holding(ring(40), n=3, k=2, storage=["1", "2", "3"])
+    sim, content, holders = summary(ring(40), n=3, k=2, storage=["1", "2", "3"])
     sim.call("1", Impair(Impairments(cut=["2"])), Description)
     sim.renew("3")
     sim.world.run_for(60)

@@ -28,7 +28,7 @@ def test_it_spreads_without_positions_through_loss_and_deaths(scheme):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_packet_that_no_row_takes_is_left_with_a_neighbour(scheme, monkeypatch):
-    monkeypatch.setattr("anyk.node.protocol.store.row_store.Shelf.xor_in", lambda *_: False)
+    monkeypatch.setattr("anyk.node.protocol.store.row_store.RowStore.xor_in", lambda *_: False)
     sim = Sim(grid(3, 1), scheme=scheme, sources=["1"])
     assert not sim.send()
     assert sim.from_disks(["2"])[0] == sim.sent

@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from anyk.collector.decode.sink import Sink
-from anyk.common.codes.decoding.system import System
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.impairments import LinkModel
 from anyk.common.storage.pages import Codewords
 from anyk.common.storage.records import OWN_SLOTS, ROWS
@@ -87,7 +87,7 @@ def test_long_swapping_among_few_packets_leaves_them_decodable_without_their_sou
     sim = Sim(grid(4, 3), scheme="growth", options={"rounds": 400, "slots": 4})
     assert not sim.send(sim.sources[:active])
     rest(sim)
-    assert len(System(codewords(sim)).solve(sim.key).packets) == active
+    assert len(LinearSystem(codewords(sim)).solve(sim.key).packets) == active
 
 
 def test_more_sinks_bring_the_transitions_forward():

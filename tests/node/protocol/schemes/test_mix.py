@@ -145,12 +145,16 @@ def test_only_the_rim_stores_and_a_collector_there_gets_everything(scheme):
     # The paper's scheme promises only most sets of k.
     size = 7 if scheme == "dec-unicast" else 5
     assert all(sim.from_disks(sim.rng.sample(rim, size))[0] == sim.sent for _ in range(10))
-    found, report = sim.collect("15")
-    assert (found, report.is_complete, set(report.nodes_read) <= set(rim)) == (sim.sent, True, True)
+    start_election, report = sim.collect("15")
+    assert (start_election, report.is_complete, set(report.nodes_read) <= set(rim)) == (
+        sim.sent,
+        True,
+        True,
+    )
     assert set(sim.put("f", b"x")) <= set(rim)
     sim.wipe(sim.others(rim))
-    found, report = sim.collect("1")
-    assert (found, report.is_complete) == (sim.sent, True)
+    start_election, report = sim.collect("1")
+    assert (start_election, report.is_complete) == (sim.sent, True)
 
 
 @pytest.mark.parametrize("scheme", ["mix", "dec", "dec-unicast"])

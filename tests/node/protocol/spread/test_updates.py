@@ -120,10 +120,10 @@ def test_an_update_ends_although_its_source_restarts_half_way():
 def test_a_forged_patch_is_refused():
     sim = mesh()
     holder = next(n for n in sim.others(sim.sources) if "'1'" in str(sim.blocks(n)[:1]))
-    shelf, forger = sim.machines[holder].node.scheme.shelf, sim.machines["2"].node
+    row_store, forger = sim.machines[holder].node.scheme.shelf, sim.machines["2"].node
     (old,), (other,) = sim.machines["1"].node.scheme.shelf.own(1), forger.scheme.shelf.own(1)
     with pytest.raises(DamagedError):
-        apply_patch(sim.machines[holder].node.host, shelf, make_patch(forger.host, old, other))
+        apply_patch(sim.machines[holder].node.host, row_store, make_patch(forger.host, old, other))
 
 
 def test_an_archive_delivers_only_the_changed_reading_again(tmp_path):
