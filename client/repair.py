@@ -8,6 +8,7 @@ from random import Random
 from anyk.client.files import retire, superseded
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.query.crawler import MeshCrawler, crawling
+from anyk.common.backoff import waits
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
@@ -15,7 +16,7 @@ from anyk.common.storage.fragments import Examine, FileState
 from anyk.common.wire.file_requests import Adopt, Repair, RepairNow, RepairProgress
 from anyk.common.wire.requests import Done
 
-_FIRST_POLL_S, _LAST_POLL_S = 0.05, 1.0
+_FIRST_POLL_S, _LAST_POLL_S = 0.075, 1.0
 _PATIENCE_S = 30.0
 _CONNECTIONS = 128
 # A round can bring damage to light, or give a neighbour something to pass on.
@@ -66,18 +67,14 @@ async def _settle_manifests(mesh: Mesh, crawler: MeshCrawler, inventory: Invento
     files = inventory.files
     await retire(mesh, crawler, superseded(inventory))
     for stored in files.values():
-        ranks = {node: listed.summary.precedence for node, listed in stored.keepers.items()}
-        if behind := [
-            node for node, precedence in ranks.items() if precedence != stored.precedence
-        ]:
+        precedences = {node: listed.summary.precedence for node, listed in stored.keepers.items()}
+        if behind := [node for node, its in precedences.items() if its != stored.precedence]:
             with contextlib.suppress(AnykError):
-                ahead = next(node for node in ranks if node not in behind)
-                file_state = await crawler.call(
-                    ahead, Examine(stored.entry.key), FileState, _PATIENCE_S
-                )
+                ahead = next(node for node in precedences if node not in behind)
+                state = await crawler.call(ahead, Examine(stored.entry.key), FileState, _PATIENCE_S)
                 for node in behind:
-                    if file_state.manifest:
-                        await crawler.call(node, Adopt(file_state.manifest), Done, _PATIENCE_S)
+                    if state.manifest:
+                        await crawler.call(node, Adopt(state.manifest), Done, _PATIENCE_S)
 
 
 class _Rounds:
@@ -91,14 +88,14 @@ class _Rounds:
 
     async def run(self, on_progress: OnProgress, *, scrubs: bool) -> None:
         self._order = RepairNow(self._rng.getrandbits(60), scrubs, None)
-        busy, wait_s = list(self._known), _FIRST_POLL_S
-        while True:
+        busy = list(self._known)
+        for wait_s in waits(_FIRST_POLL_S, _LAST_POLL_S, factor=1.5):
             are_done = await asyncio.gather(*map(self._ask, busy))
             busy = [node for node, is_done in zip(busy, are_done, strict=True) if not is_done]
             on_progress(len(self._known) - len(busy), len(self._known))
             if not busy:
                 return
-            await asyncio.sleep(wait_s := min(1.5 * wait_s, _LAST_POLL_S))
+            await asyncio.sleep(wait_s)
 
     async def hear_again(self) -> None:
         await asyncio.gather(*map(self._ask, list(self._known)))

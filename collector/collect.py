@@ -1,6 +1,6 @@
 """A whole collection, from live nodes or from disks, straight out or into an archive."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,12 +14,10 @@ from anyk.collector.query.disks import Disks
 from anyk.collector.query.holders import AtMost, Holders
 from anyk.common import graphs
 from anyk.common.codes.decoding import Method
-from anyk.common.data.packets import Reading
+from anyk.common.data.packets import OnReadings
 from anyk.common.errors import InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
-
-OnReadings = Callable[[list[Reading]], None]
 
 
 @dataclass(frozen=True)

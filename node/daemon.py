@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from anyk.common import limits
+from anyk.common.backoff import next_wait
 from anyk.common.config.schema import NodeConfig, Peer, load, read_identity, validate
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
@@ -254,7 +255,7 @@ class Daemon:
         linked = self._node.host.links.up if self._node else {}
         unlinked = [peer.id for peer in self._peers() if peer.id not in linked]
         self._transport.redial(unlinked, even_if_unmoved=next_in_s == _REDIAL_S)
-        later_s = min(2 * next_in_s, _REDIAL_S)
+        later_s = next_wait(next_in_s, _REDIAL_S)
         self._redialling = self._loop.call_later(next_in_s, self._redial, later_s)
 
     def _peers(self) -> list[Peer]:

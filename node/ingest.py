@@ -18,7 +18,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from anyk.common import limits
 from anyk.common.config.schema import NodeConfig, Subscription
 from anyk.common.data.samples import Samples
-from anyk.common.net.mqtt import Connection, until_disconnected
+from anyk.common.net.mqtt import Connection, paho_of, until_disconnected
 from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.wire.requests import Append, Stored
 
@@ -94,8 +94,7 @@ class Ingest:
             properties=properties,
             queue_type=Diverted,
         )
-        # aiomqtt acknowledges on receipt, and offers no public way to put that off.
-        client._client.manual_ack_set(True)
+        paho_of(client).manual_ack_set(True)
         try:
             async with client:
                 await self._subscribe(client)
@@ -121,7 +120,9 @@ class Ingest:
                 self._warn("mqtt_messages_dropped", "dropped a QoS 0 message: the inbox is full")
             return
         # A message's number means nothing on a later connection.
-        arrival = _Arrival(message, lambda: self._client is client and client._client.ack(mid, qos))
+        arrival = _Arrival(
+            message, lambda: self._client is client and paho_of(client).ack(mid, qos)
+        )
         if (
             len(arrival.data) > self._reading_bytes
             or len(arrival.topic.encode()) > limits.TOPIC_BYTES
@@ -156,7 +157,7 @@ class Ingest:
                 arrival.acknowledge()
             if self._client and self._overflowed is self._client and not self._inbox:
                 # A broker repeats what was not acknowledged only on a new connection.
-                self._client._client.disconnect()
+                paho_of(self._client).disconnect()
             is_small = _SMALLEST_WINDOW <= len(batch) < self.full_batch
             if is_small and self._settings.commit_every_s > _REFILL_S:
                 await self._await_mail(len(batch), _REFILL_S)

@@ -15,8 +15,9 @@ from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.pages import digests_of
+from anyk.common.storage.quorum import ask_while
 from anyk.common.storage.records import FOREVER
-from anyk.common.storage.row_reader import RowReader
+from anyk.common.storage.row_reader import Pages, RowReader
 
 
 class _Changes:
@@ -75,11 +76,17 @@ class ArchiveSync:
 
     async def _witnesses(self) -> list[Holder]:
         """The nearest nodes, until M of them have been there for all that the archive lacks."""
-        known, holders = self._archive.newest_generation, list[Holder]()
-        while lacking := self._parameters.any - sum(h.gaps_through <= known for h in holders):
-            if not (found := await self._holders.find(lacking)):
-                break
-            holders += found
+        known, needed, holders = (
+            self._archive.newest_generation,
+            self._parameters.any,
+            list[Holder](),
+        )
+
+        async def ask(count: int) -> bool:
+            holders.extend(found := await self._holders.find(count))
+            return bool(found)
+
+        await ask_while(lambda: needed - sum(h.gaps_through <= known for h in holders), ask)
         return holders
 
     async def _read(self, holders: list[Holder], on_progress: OnProgress) -> None:
@@ -104,16 +111,12 @@ class ArchiveSync:
 
     async def _list(self, changes: _Changes) -> None:
         holder, since = changes.holder, self._archive.mark_of(changes.holder.node)
-        start: int | None = None if since and since == holder.mark else 0
+        start = None if since and since == holder.mark else 0
         try:
-            while start is not None:
-                listing = await holder.listing(start, since)
-                if listing.next is not None and listing.next <= start:
-                    raise DamagedError("it lists the same generations again and again")
+            async for listing in Pages(lambda at: holder.listing(at, since), start):
                 for generation, names, rows in listing.digests:
                     if not self._archive.has_fetched(generation, (names, rows)):
                         changes.news[generation] = names, rows
-                start = listing.next
         except AnykError as error:
             self._give_up(changes, error)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from anyk.collector.daemon.follow import Follower
 from anyk.collector.daemon.republish import republish
-from anyk.collector.export.writers import Write
+from anyk.common.data.packets import OnReadings
 from anyk.common.net.monitoring import Monitor, Snapshot
 from anyk.common.net.mqtt import Connection
 
@@ -27,7 +27,7 @@ class Stream:
     """Its name tells the archive which readings it has had."""
 
     name: str
-    write: Write
+    write: OnReadings
     flush: Callable[[], None]
 
 

@@ -10,7 +10,7 @@ import aiomqtt
 from anyk.collector.daemon.follow import Follower
 from anyk.common.config.schema import topic_level
 from anyk.common.data.packets import Reading
-from anyk.common.net.mqtt import Connection, until_disconnected
+from anyk.common.net.mqtt import Connection, paho_of, until_disconnected
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class _Session:
     async def run(self) -> None:
         client, self._refusal = self._connection.client(), None
         # aiomqtt takes any acknowledgement for success, also one that says "not authorized".
-        client._client.on_publish = partial(self._on_acknowledged, client._client.on_publish)
+        paho_of(client).on_publish = partial(self._on_acknowledged, paho_of(client).on_publish)
         async with client:
             try:
                 async with asyncio.TaskGroup() as tasks:

@@ -10,6 +10,7 @@ import contextlib
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.errors import AnykError
+from anyk.common.storage.row_reader import Pages
 
 # A node that has only just died would take many seconds to be known as dead.
 _STRAGGLERS_S = 2.0
@@ -38,13 +39,10 @@ async def overlooked(
 
 async def _news(holder: Holder, sought: dict[str, int], report: Report) -> set[int]:
     generations: set[int] = set()
-    start: int | None = min(sought.values())
     with contextlib.suppress(AnykError):
-        while start is not None:
-            seen = await holder.sightings(start, sought)
+        async for seen in Pages(lambda at: holder.sightings(at, sought), min(sought.values())):
             for generation, name in seen.packets:
                 if not report.has_packet(name):
                     generations.add(generation)
                     report.note_sighting(generation, name)
-            start = seen.next if seen.next and seen.next > start else None
     return generations

@@ -12,7 +12,6 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import starmap
 
@@ -21,12 +20,12 @@ from anyk.collector.decode.references import References
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.decoding import Method
-from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Decoded, Packet, PacketId, Reading
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress
+from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
 from anyk.common.storage.records import FOREVER
 from anyk.common.storage.row_reader import RowReader
 
@@ -37,13 +36,7 @@ _DECODING_BYTES = 256 * MIB
 _ALL_NODES = 2**31
 
 
-@dataclass
-class _Generation:
-    number: int
-    system: LinearSystem
-    # How many of the scrolls have been asked for it, and which nodes can speak for all of it.
-    asked: int = 0
-    witnesses: set[str] = field(default_factory=set)
+class _Read(Quorum):
     decoding: Future[Decoded] | None = None
 
 
@@ -62,25 +55,21 @@ class QuorumCollector:
         self._mesh_key = mesh.key
         self._report = report
         self._quorum = _ALL_NODES if ask_all or not parameters.any_suffice else parameters.any
-        self._new_system = partial(
-            LinearSystem, method=method, has_versions=parameters.has_versions
-        )
+        self._new_read = partial(_Read, method=method, versions=parameters.has_versions)
         self._references = References.temporary(mesh)
         self._readers: list[RowReader[Holder]] = []
         self._newest = 0
-        # How many of the scrolls were asked for every generation.
+        # How many of the readers were asked for every generation.
         self._always_asked = _ALL_NODES
 
     async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
         """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
         # A node with no rows may have been wiped, so it is no witness that there are none.
-        while (lacking := self._quorum - self._nodes_with_rows()) > 0:
-            if not await self._recruit(lacking):
-                break
-        async for generation in self._decoded_ahead():
-            for readings in self._account(generation.number, await self._finish(generation)):
+        await ask_while(lambda: self._quorum - self._nodes_with_rows(), self._recruit)
+        async for read in self._decoded_ahead():
+            for readings in self._account(read.generation, await self._finish(read)):
                 yield readings
-            on_progress(generation.number, self._newest)
+            on_progress(read.generation, self._newest)
         with closing(self._references):
             for readings in self._correlated():
                 yield readings
@@ -96,65 +85,62 @@ class QuorumCollector:
                 yield [reading]
         self._close_report()
 
-    async def _decoded_ahead(self) -> AsyncIterator[_Generation]:
+    async def _decoded_ahead(self) -> AsyncIterator[_Read]:
         """In order, while the next few are fetched and decoded."""
         cores, number = len(os.sched_getaffinity(0)), 1
-        ahead: deque[_Generation] = deque()
+        ahead: deque[_Read] = deque()
         with ThreadPoolExecutor(cores) as threads:
             while number <= self._newest or ahead:
                 held_bytes = sum(each.system.working_bytes for each in ahead)
                 if number > self._newest or len(ahead) > cores or held_bytes > _DECODING_BYTES:
                     yield ahead.popleft()
                     continue
-                generation = _Generation(number, self._new_system())
-                while await self._ask_more(generation, self._quorum - len(generation.witnesses)):
+                read = self._new_read(number)
+                while await self._ask_more(read, self._quorum - len(read.witnesses)):
                     pass
-                self._always_asked = min(self._always_asked, generation.asked)
-                if not generation.system.packets:
+                self._always_asked = min(self._always_asked, read.asked)
+                if not read.system.packets:
                     number = self._skip_gap(number)
                     continue
-                if generation.system.working_bytes >= _WORTH_A_THREAD_BYTES:
-                    generation.decoding = threads.submit(generation.system.solve, self._mesh_key)
-                ahead.append(generation)
+                if read.system.working_bytes >= _WORTH_A_THREAD_BYTES:
+                    read.decoding = threads.submit(read.system.solve, self._mesh_key)
+                ahead.append(read)
                 number += 1
 
-    async def _finish(self, generation: _Generation) -> Decoded:
-        system, asked = generation.system, generation.asked
+    async def _finish(self, read: _Read) -> Decoded:
+        asked = read.asked
         # Blocking, because a thread cannot wake the simulator's loop at a repeatable moment.
-        decoded = generation.decoding.result() if generation.decoding else None
-        rows = self._parameters.rows_per_node
-        while lacking := math.ceil(system.shortfall() / rows):
-            # Each round costs a look at all the rows, so rounds that do not help grow larger.
-            if not await self._ask_more(generation, max(lacking, (generation.asked - asked) // 2)):
-                break
-        if not decoded or asked != generation.asked:
-            decoded = system.solve(self._mesh_key)
-        # Some row is false, and spare ones will tell which.
-        spare = 2
-        while decoded.unverified and await self._ask_more(generation, spare):
-            decoded, spare = system.solve(self._mesh_key), 2 * spare
-        return decoded
+        decoded = read.decoding.result() if read.decoding else None
+        ask = partial(self._ask_more, read)
 
-    async def _ask_more(self, generation: _Generation, count: int, stop: int | None = None) -> bool:
+        def solve() -> Decoded:
+            return read.system.solve(self._mesh_key)
+
+        def lacking() -> int:
+            # Each round costs a look at all the rows, so rounds that do not help grow larger.
+            short = read.nodes_short(self._parameters.rows_per_node)
+            return short and max(short, (read.asked - asked) // 2)
+
+        await ask_while(lacking, ask)
+        if not decoded or asked != read.asked:
+            decoded = solve()
+        return await outvote_false_rows(decoded, solve, ask)
+
+    async def _ask_more(self, read: _Read, count: int, stop: int | None = None) -> bool:
         """Whether there was any node to ask."""
-        if count <= 0 or (
-            generation.asked == len(self._readers) and not await self._recruit(count)
-        ):
+        if count <= 0 or (read.asked == len(self._readers) and not await self._recruit(count)):
             return False
-        batch = self._readers[generation.asked : generation.asked + count]
-        generation.asked += len(batch)
-        takes = (reader.take(generation.number, stop) for reader in batch)
+        batch = self._readers[read.asked : read.asked + count]
+        read.asked += len(batch)
+        takes = (reader.take(read.generation, stop) for reader in batch)
         outcomes = await asyncio.gather(*takes, return_exceptions=True)
         for reader, taken in zip(batch, outcomes, strict=True):
             if isinstance(taken, AnykError):
                 self._report.problems.append(f"stopped reading node {reader.holder.node}: {taken}")
             elif isinstance(taken, BaseException):
                 raise taken
-            elif taken:
-                for block in taken:
-                    generation.system.add(block, reader.holder.node)
-                if generation.number > reader.holder.gaps_through:
-                    generation.witnesses.add(reader.holder.node)
+            else:
+                read.add(reader.holder.node, taken, reader.holder.gaps_through)
         return True
 
     async def _second_look(self) -> AsyncIterator[list[Reading]]:
@@ -164,11 +150,11 @@ class QuorumCollector:
         others, numbers = await overlooked(self._holders, partly_read, self._report, self._newest)
         self._readers += map(RowReader, others if numbers else ())
         for number in numbers:
-            generation = _Generation(number, self._new_system())
-            await self._ask_more(generation, len(self._readers), stop=number + 1)
+            read = self._new_read(number)
+            await self._ask_more(read, len(self._readers), stop=number + 1)
             self._report.reopen(number)
-            known: Set[PacketId] = set(filter(self._report.has_packet, generation.system.packets))
-            decoded = generation.system.solve(self._mesh_key, known=known)
+            known: Set[PacketId] = set(filter(self._report.has_packet, read.system.packets))
+            decoded = read.system.solve(self._mesh_key, known=known)
             for readings in self._account(number, decoded):
                 yield readings
 

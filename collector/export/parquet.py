@@ -7,8 +7,7 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from anyk.collector.export.writers import Write, as_text
-from anyk.common.data.packets import Reading
+from anyk.common.data.packets import OnReadings, Reading, as_text
 from anyk.common.limits import MIB
 
 _ROW_GROUP_BYTES = 32 * MIB
@@ -27,7 +26,7 @@ _SCHEMA = pa.schema(
 
 
 @contextmanager
-def parquet_writer(output: BinaryIO) -> Iterator[Write]:
+def parquet_writer(output: BinaryIO) -> Iterator[OnReadings]:
     waiting: list[Reading] = []
     waiting_bytes = 0
 

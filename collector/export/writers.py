@@ -1,10 +1,9 @@
 """Writes readings out as lines, JSON Lines, CSV or Parquet."""
 
-import base64
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -12,10 +11,8 @@ from typing import BinaryIO
 
 from msgspec import json
 
-from anyk.common.data.packets import Reading
+from anyk.common.data.packets import OnReadings, Reading, as_text
 from anyk.common.extras import require_extra
-
-Write = Callable[[list[Reading]], None]
 
 _COLUMNS = ("source", "incarnation", "sequence", "time", "topic", "encoding", "data")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -27,7 +24,7 @@ FORMATS = ("lines", "jsonl", "csv", "parquet")
 
 def writing(
     form: str, output: BinaryIO, *, continues: bool = False
-) -> AbstractContextManager[Write]:
+) -> AbstractContextManager[OnReadings]:
     """`continues` says that the output has its header already."""
     if form == "parquet":
         require_extra("pyarrow", "parquet", "Parquet")
@@ -42,14 +39,6 @@ def writing(
         output.write(encode(readings))
 
     return nullcontext(write)
-
-
-def as_text(data: bytes) -> tuple[str, str]:
-    """The encoding, and the data in it."""
-    try:
-        return "utf-8", data.decode()
-    except UnicodeDecodeError:
-        return "base64", base64.b64encode(data).decode()
 
 
 def _as_lines(readings: list[Reading]) -> bytes:

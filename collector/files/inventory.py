@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.regenerating.encryption import FileSecret
-from anyk.common.errors import AnykError, DamagedError
+from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.fragments import FileList, Listed, ListFiles
 from anyk.common.storage.manifest import Entry, FileKey, Precedence, name_hash
+from anyk.common.storage.row_reader import Pages
 
 _NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 
@@ -93,17 +94,11 @@ class Inventory:
             self.problems.append(f"stopped reading node {holder.node}: {error}")
 
     async def _read_list(self, holder: Holder, name: str | None) -> None:
-        query = ListFiles((name_hash(name), 0), is_one_name=True) if name else ListFiles()
-        while True:
-            page = await holder.ask(query, FileList)
+        start = (name_hash(name), 0) if name else ListFiles().start
+        async for page in Pages(lambda at: holder.ask(ListFiles(at, bool(name)), FileList), start):
             for listed in page.files:
                 if name is None or listed.entry is None or listed.entry.name == name:
                     self._note(holder.node, listed)
-            if page.next is None:
-                return
-            if page.next <= query.start:
-                raise DamagedError("it lists the same files again and again")
-            query = ListFiles(page.next, query.is_one_name)
 
     def _note(self, node: str, listed: Listed) -> None:
         key, precedence, entry = listed.summary.key, listed.summary.precedence, listed.entry

@@ -3,16 +3,15 @@
 import asyncio
 import hashlib
 from collections import deque
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable
 from contextlib import aclosing
-from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
 from anyk.collector.files.inventory import Inventory
 from anyk.collector.query.holders import Holder
-from anyk.common.codes.regenerating.code import combine, identity
+from anyk.common.codes.regenerating.code import identity
 from anyk.common.codes.regenerating.encryption import FileSecret
-from anyk.common.codes.regenerating.ranks import decoding_plan
+from anyk.common.codes.regenerating.stripes import decode_stripe
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.fragments import Draw, Examine, FileState, Stripe
@@ -48,7 +47,6 @@ class _Retrieval:
         self._entry = entry
         self._problems = problems
         self._sources: list[_Source] = []
-        self._plan = lru_cache(maxsize=16)(lambda each: decoding_plan(entry.code, each))
 
     async def examine(self, holder: Holder) -> None:
         """A fragment that has been replaced since is as true as any."""
@@ -110,14 +108,12 @@ class _Retrieval:
 
     async def _decode(self, index: int) -> bytes | None:
         entry, sources = self._entry, list(self._sources)
-        while plan := self._plan(tuple(each.coefficients for each in sources)):
-            asked = [(each, picks) for each, picks in zip(sources, plan[0], strict=True) if picks]
-            answers = await asyncio.gather(*(self._draw(s, index, picks) for s, picks in asked))
-            if all(answers):
-                blocks = combine(plan[1], [row for rows in answers for row in rows])
-                return self._secret.decrypt(index, b"".join(blocks))
-            failed = [each for (each, _), rows in zip(asked, answers, strict=True) if not rows]
-            sources = [each for each in sources if each not in failed]
+
+        def draw(asked: list[tuple[_Source, bytes]]) -> Awaitable[list[list[bytes]]]:
+            return asyncio.gather(*(self._draw(each, index, picks) for each, picks in asked))
+
+        if blocks := await decode_stripe(entry.code, sources, draw):
+            return self._secret.decrypt(index, b"".join(blocks))
         part = f" have stripe {index} and" * (len(sources) < len(self._sources))
         raise AnykError(
             f"{entry.name!r} takes {entry.code.k} of its {entry.code.n} holders, and only "

@@ -14,16 +14,8 @@ from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.storage.fragments import FileQuery
 from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
-from anyk.common.wire.requests import (
-    Describe,
-    Description,
-    Fetch,
-    Inventory,
-    Mark,
-    Query,
-    ReplyT,
-    Seek,
-)
+from anyk.common.wire import requests
+from anyk.common.wire.requests import Describe, Description, Mark, Query, ReplyT
 
 _ATTACH_S = 6.0
 _ATTACHMENTS = 64
@@ -50,14 +42,18 @@ class _LiveNode:
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
         async with self._crawler.fetching:
-            return await self._crawler.call(self.node, Fetch(start, stop), Page, _FETCH_S)
+            return await self._crawler.call(self.node, requests.Fetch(start, stop), Page, _FETCH_S)
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
-        return await self._crawler.call(self.node, Inventory(start, since), Listing, _FETCH_S)
+        return await self._crawler.call(
+            self.node, requests.Inventory(start, since), Listing, _FETCH_S
+        )
 
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
         async with self._crawler.fetching:
-            return await self._crawler.call(self.node, Seek(start, sources), Sightings, _FETCH_S)
+            return await self._crawler.call(
+                self.node, requests.Seek(start, sources), Sightings, _FETCH_S
+            )
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
         async with self._crawler.fetching:

@@ -12,21 +12,12 @@ from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.storage import pages
 from anyk.common.storage.database import FILE_NAME, Database
 from anyk.common.storage.fragments import FileQuery, read_files
-from anyk.common.storage.pages import (
-    Cursor,
-    Listing,
-    Page,
-    Sightings,
-    newest_generation,
-    read_listing,
-    read_page,
-    read_sightings,
-    stored_generations,
-)
+from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
 from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
-from anyk.common.storage.store import ReadableStore
+from anyk.common.storage.store import ReadableStore, ignore_damage
 from anyk.common.wire.requests import Mark, ReplyT
 
 _COPY_ATTEMPTS = 5
@@ -58,30 +49,26 @@ class StoredNode:
         self._database = database
         self._problems = problems
         self.node = node
-        self.newest_generation = newest_generation(database)
-        birth = BIRTH.get(database, (), lambda _: None)
+        self.newest_generation = pages.newest_generation(database)
+        birth = BIRTH.get(database)
         self.born_in_generation = birth.generation if birth else self.newest_generation
         self.gaps_through = birth.gaps_through if birth else self.newest_generation
-        self.evicted_through = (
-            RETENTION.get(database, (), lambda _: None) or Retained()
-        ).evicted_through
-        self._progress = PROGRESS.get(database, (), self._note_damage)
-        progress = self._progress
+        self.evicted_through = (RETENTION.get(database) or Retained()).evicted_through
+        progress = self._progress = PROGRESS.get(database, (), self._note_damage)
         self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
-        return read_page(self._database, start, stop, lambda _: None)
+        return pages.read_page(self._database, start, stop, ignore_damage)
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
-        return read_listing(
-            self._database, stored_generations(self._database, start), lambda _: None
-        )
+        generations = pages.stored_generations(self._database, start)
+        return pages.read_listing(self._database, generations, ignore_damage)
 
     async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
-        return read_sightings(self._database, start, sources, lambda _: None)
+        return pages.read_sightings(self._database, start, sources, ignore_damage)
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
-        reply = read_files(self._database, query, lambda _: None)
+        reply = read_files(self._database, query, ignore_damage)
         assert isinstance(reply, expected)
         return reply
 

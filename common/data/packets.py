@@ -6,6 +6,7 @@ The length lets a decoder find the end of a packet in a zero-padded row. The bod
 source's certificate, so a packet proves itself to anyone who knows the mesh's key.
 """
 
+import base64
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -122,6 +123,17 @@ Verify = Callable[[bytes, bytes], Packet]
 
 _BODY: Codec[Body] = Codec(Body)
 _CONTENTS: Codec[Contents] = Codec(Contents)
+
+
+OnReadings = Callable[[list[Reading]], None]
+
+
+def as_text(data: bytes) -> tuple[str, str]:
+    """A reading's data for a text format: the name of an encoding, and the data in it."""
+    try:
+        return "utf-8", data.decode()
+    except UnicodeDecodeError:
+        return "base64", base64.b64encode(data).decode()
 
 
 def number(samples: Samples, source: str, incarnation: int, first: int) -> list[Reading]:

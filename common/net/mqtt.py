@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import aiomqtt
+import paho.mqtt.client as paho
 
+from anyk.common.backoff import next_wait
 from anyk.common.config.schema import Broker, split_address
 from anyk.common.errors import InputError
 from anyk.common.tables.text import read_text
@@ -64,7 +66,12 @@ class Connection:
                     log.warning("MQTT broker %s: %s; retrying", self.address, cause, extra=event)
                 self.trouble = cause
             await asyncio.sleep(wait_s * random.uniform(0.75, 1.25))
-            wait_s = min(2 * wait_s, _LAST_RETRY_S)
+            wait_s = next_wait(wait_s, _LAST_RETRY_S)
+
+
+def paho_of(client: aiomqtt.Client) -> paho.Client:
+    """For what aiomqtt does not offer: late acknowledgements, and the reason for a refusal."""
+    return client._client
 
 
 async def until_disconnected(client: aiomqtt.Client) -> None:

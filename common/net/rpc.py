@@ -7,23 +7,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from anyk.common import limits
+from anyk.common.backoff import next_wait, waits
 from anyk.common.encoding import encode
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.wire.requests import (
-    REPLY,
-    RESULT,
-    WIRE_VERSION,
-    Call,
-    Describe,
-    Refusal,
-    Reply,
-    ReplyT,
-    Request,
-    version_mismatch,
-)
+from anyk.common.wire import requests
+from anyk.common.wire.requests import WIRE_VERSION, Refusal, Reply, ReplyT, Request
 
 _FIRST_RESEND_S = 3.0
-_FIRST_BACK_OFF_S = 0.025
+_FIRST_BACK_OFF_S = 0.05
 
 
 class NoAnswerError(AnykError):
@@ -60,20 +51,18 @@ class Client(ABC):
         reply: Reply | None = None
         try:
             async with asyncio.timeout(patience_s):
-                wait_s = _FIRST_BACK_OFF_S
-                while isinstance(reply := await self._ask(request, path), Refusal):
-                    if not reply.is_too_soon:
+                for wait_s in waits(_FIRST_BACK_OFF_S, _FIRST_RESEND_S):
+                    reply = await self._ask(request, path)
+                    if not (isinstance(reply, Refusal) and reply.is_too_soon):
                         break
-                    await asyncio.sleep(wait_s := min(2 * wait_s, _FIRST_RESEND_S))
+                    await asyncio.sleep(wait_s)
         except TimeoutError:
             if reply is None:
                 place = f"through node {self.node}" if path else f"at {self.address}"
                 raise NoAnswerError(f"node {node} does not answer {place}") from None
         if isinstance(reply, Refusal):
             raise RefusedError(node, reply)
-        if not isinstance(reply, expected):
-            raise DamagedError(f"node {node} sent a {type(reply).__name__} out of turn")
-        return reply
+        return requests.expect_reply(reply, expected, node)
 
     @abstractmethod
     def close(self) -> None: ...
@@ -87,7 +76,7 @@ class Client(ABC):
 
     async def _ask(self, request: Request, path: Sequence[str]) -> Reply:
         call_id = next(self._call_ids)
-        frame = encode(Call(WIRE_VERSION, call_id, list(path), request))
+        frame = encode(requests.Call(WIRE_VERSION, call_id, list(path), request))
         if len(frame) > limits.FRAME_BYTES or len(path) > limits.ROUTE_HOPS:
             raise AnykError(
                 f"a request has at most {limits.FRAME_BYTES:,} bytes and {limits.ROUTE_HOPS:,} hops"
@@ -95,10 +84,10 @@ class Client(ABC):
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._calls[call_id] = frame, answer
         try:
-            await self._repeat(frame, answer, is_cheap=isinstance(request, Describe))
+            await self._repeat(frame, answer, is_cheap=isinstance(request, requests.Describe))
         finally:
             del self._calls[call_id]
-        return REPLY.decode(answer.result())
+        return requests.REPLY.decode(answer.result())
 
     async def _repeat(self, frame: bytes, answer: asyncio.Future[bytes], is_cheap: bool) -> None:
         wait_s = _FIRST_RESEND_S
@@ -109,7 +98,7 @@ class Client(ABC):
                 await self._dial()
             await asyncio.wait([answer], timeout=wait_s)
             if self.is_connected and not is_cheap:
-                wait_s *= 2
+                wait_s = next_wait(wait_s)
 
     def _on_connected(self) -> None:
         self.is_connected = True
@@ -117,11 +106,11 @@ class Client(ABC):
             self._send(frame)
 
     def _on_result(self, data: bytes) -> None:
-        if mismatch := version_mismatch(data):
+        if mismatch := requests.version_mismatch(data):
             self._fail_all(f"node {self.node}: {mismatch}")
             return
         with contextlib.suppress(DamagedError, KeyError, asyncio.InvalidStateError):
-            result = RESULT.decode(data)
+            result = requests.RESULT.decode(data)
             self._calls[result.id][1].set_result(result.reply)
 
     def _fail_all(self, reason: str) -> None:

@@ -47,7 +47,7 @@ class Database:
                 f"{folder} has format {version}, and this anyk reads up to {FORMAT_VERSION}; "
                 "upgrade anyk"
             )
-        owner = OWNER.get(self, (), lambda _: None)
+        owner = OWNER.get(self)
         if owner is None:
             raise DamagedError("the record of its owner is damaged")
         if owner.mesh_key != mesh_key:

@@ -1,7 +1,8 @@
 """Reads another node's rows in order of generation."""
 
 from collections import deque
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, Protocol, TypeVar
 
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
@@ -14,7 +15,37 @@ class Paged(Protocol):
     async def page(self, start: Cursor, stop: int | None) -> Page: ...
 
 
+class Continued(Protocol):
+    """One page of a listing. `next` is where the following one starts, or None at the end."""
+
+    next: Any
+
+
 H = TypeVar("H", bound=Paged)
+P = TypeVar("P", bound=Continued)
+
+
+class Pages(Generic[P]):
+    """The pages of a node's listing, for `async for`. A node cannot keep its reader in a loop.
+
+    It is no generator, since asyncio would finalise one that a node's own coroutine has dropped.
+    """
+
+    def __init__(self, fetch: Callable[[Any], Awaitable[P]], start: object) -> None:
+        self._fetch = fetch
+        self._start = start
+
+    def __aiter__(self) -> "Pages[P]":
+        return self
+
+    async def __anext__(self) -> P:
+        if self._start is None:
+            raise StopAsyncIteration
+        page = await self._fetch(self._start)
+        if page.next is not None and page.next <= self._start:
+            raise DamagedError("it sends the same page again and again")
+        self._start = page.next
+        return page
 
 
 class RowReader(Generic[H]):
@@ -55,9 +86,7 @@ class RowReader(Generic[H]):
                 raise
 
     async def _turn_page(self, start: Cursor, stop: int | None) -> None:
-        page = await self.holder.page(start, stop)
-        if page.next is not None and page.next <= start:
-            raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
+        page = await anext(Pages(lambda at: self.holder.page(at, stop), start))
         for block in page.blocks:
             block.check_shape()
         self.damaged_records += page.damaged

@@ -22,6 +22,10 @@ _CHECKSUM_BYTES = 4
 _KEYS_PER_SCAN = 256
 
 
+def ignore_damage(_: bytes) -> None:
+    """For those who only read. Damage is for the node to find and deal with."""
+
+
 class ReadableStore(Protocol):
     def get(self, key: bytes) -> bytes | None: ...
 
@@ -64,7 +68,9 @@ class Table(Generic[T]):
             middle = len(value) // 2
             store.put(self._stored_key(key), value[:middle] + b"spoilt" + value[middle + 6 :])
 
-    def get(self, store: ReadableStore, key: Key, on_damage: OnDamage) -> T | None:
+    def get(
+        self, store: ReadableStore, key: Key = (), on_damage: OnDamage = ignore_damage
+    ) -> T | None:
         """The record, or None if it is absent. A damaged one is reported, and counts as absent."""
         stored_key = self._stored_key(key)
         try:

@@ -8,6 +8,7 @@ from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId
+from anyk.common.errors import DamagedError
 from anyk.common.impairments import Impairments, Share
 from anyk.common.keys import Revocation
 from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
@@ -237,6 +238,12 @@ class Result(Struct, array_like=True):
 CALL: Codec[Call] = Codec(Call)
 RESULT: Codec[Result] = Codec(Result)
 REPLY: Codec[Reply] = Codec(Reply)
+
+
+def expect_reply(reply: Reply | None, expected: type[ReplyT], node: str) -> ReplyT:
+    if not isinstance(reply, expected):
+        raise DamagedError(f"node {node} sent a {type(reply).__name__} out of turn")
+    return reply
 
 
 def version_mismatch(frame: bytes) -> str | None:

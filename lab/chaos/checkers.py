@@ -22,10 +22,6 @@ class BrokenPromiseError(AnykError):
         super().__init__(f"{promise}: at {world.now:.3f} s, {evidence}")
 
 
-def _ignore(_: bytes) -> None:
-    """Checkers only read. Damage is for the node to find."""
-
-
 class Trace(Observer):
     """A digest of everything that any node said, and when."""
 
@@ -83,16 +79,16 @@ class Rows(Observer):
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         disk, node = machine.disk, machine.profile.id
         for key in OUTBOX.keys_among(written):
-            if sealed := OUTBOX.get(disk, key, _ignore):
+            if sealed := OUTBOX.get(disk, key):
                 self.packets[sealed.id] = sealed.raw
                 self._in_outbox[node, key[0]] = sealed.id
         for key in ROWS.keys_among(written):
-            if block := ROWS.get(disk, key, _ignore):
+            if block := ROWS.get(disk, key):
                 self._check_block(node, block)
                 for name in block.packets:
                     self._holders.setdefault(name, {})[node] = None
         for key in DELIVERIES.keys_among(written):
-            delivery = DELIVERIES.get(disk, key, _ignore)
+            delivery = DELIVERIES.get(disk, key)
             # A node also lets go of a packet that has rotted.
             is_spread = delivery.spread if delivery else not machine.counters["records_damaged"]
             if is_spread and (sealed_id := self._in_outbox.get((node, key[0]))):

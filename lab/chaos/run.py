@@ -3,11 +3,12 @@
 import asyncio
 import math
 from collections import Counter
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterable
 from random import Random
 from typing import Any
 
 from anyk.collector.collect import Origin, collect_from, collect_once
+from anyk.collector.decode.report import Report
 from anyk.common.data import packets
 from anyk.common.data.packets import Reading
 from anyk.common.impairments import LinkModel
@@ -85,9 +86,7 @@ class _Run(Listener):
         # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
         self._gossips = seed % 5 in (0, 4)
         # The other seeds show what holds without an order to repair.
-        self._repair_checker = (
-            RepairChecker(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
-        )
+        self._repairs = RepairChecker(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
         self._supervisor = SimulatedSupervisor(world)
         scenario = random_scenario(rng, blueprint)
         self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
@@ -105,8 +104,8 @@ class _Run(Listener):
 
     def play(self) -> None:
         self.world.run_for(3)
-        if self._repair_checker and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
-            self._mesh.run(self._repair_checker.put())
+        if self._repairs and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
+            self._mesh.run(self._repairs.put())
         self._mesh.run(self.hardware_faults.during(self._perform()))
         self._mesh.run(self._heal())
         if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
@@ -114,8 +113,8 @@ class _Run(Listener):
             raise self._broken("convergence", f"node {node} is still at {state}")
         machines = self.world.machines
         self._check_recovery([node for node in machines if not machines[node].has_lost_data])
-        if self._repair_checker:
-            whole = self._mesh.run(self._repair_checker.repair())
+        if self._repairs:
+            whole = self._mesh.run(self._repairs.repair())
             if self.world.blueprint.parameters.scheme in _ANY_M:
                 self._check_recovery(whole)
         self._check_spread_packets()
@@ -171,11 +170,9 @@ class _Run(Listener):
         size = self._sure_count()
         if len(intact) >= size:
             for nodes in (rng.sample(intact, size) for _ in range(_SUBSETS)):
-                self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
-            readings: list[Reading] = []
+                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
             via = rng.choice(list(machines))
-            self._mesh.run(collect_once(self._mesh, Origin([via]), readings.extend))
-            self._require(due, _counted(readings), f"a collector at {via}")
+            self._require(due, self._collect(Origin([via]))[1], f"a collector at {via}")
 
     def _check_spread_packets(self) -> None:
         """Also those whose source lost its disk before every node had them."""
@@ -187,33 +184,22 @@ class _Run(Listener):
             intact = [node for node in holders if not machines[node].has_lost_data]
             if len(intact) >= size:
                 nodes = self._rng.sample(intact, size)
-                due = _counted(
-                    packets.verify(self._rows.packets[name], self.world.mesh_key).readings(
-                        self._mesh.collector
-                    )
-                )
-                self._require(due, self._from_disks(nodes), f"the disks of {nodes}")
+                packet = packets.verify(self._rows.packets[name], self.world.mesh_key)
+                due = _counted(packet.readings(self._mesh.collector))
+                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
 
     def _check_report(self) -> None:
         """A collector that stops early and says it has everything has all that asking all gives."""
-        via, some, everything = (
-            self._rng.choice(list(self.world.machines)),
-            list[Reading](),
-            list[Reading](),
-        )
-        report = self._mesh.run(collect_once(self._mesh, Origin([via]), some.extend))
-        self._mesh.run(collect_once(self._mesh, Origin([via], all_nodes=True), everything.extend))
+        via = self._rng.choice(list(self.world.machines))
+        report, some = self._collect(Origin([via]))
+        _, everything = self._collect(Origin([via], all_nodes=True))
         if report.is_complete:
-            self._require(_counted(everything), _counted(some), f"a complete report at {via}")
+            self._require(everything, some, f"a complete report at {via}")
 
     def _check_average(self) -> None:
         """Where no source has lost data, it is known what each of them must contribute."""
-        last: dict[str, Reading] = {}
-        readings: list[Reading] = []
-        everyone = Cards(self.world, self.world.machines)
-        self._mesh.run(collect_from(self._mesh, everyone, readings.extend, ask_all=True))
-        for reading in sorted(readings, key=lambda each: each.sequence):
-            last[reading.source] = reading
+        readings = self._read_disks(self.world.machines)
+        last = {each.source: each for each in sorted(readings, key=lambda each: each.sequence)}
         result = self._mesh.run(self.gossip_checker.ask(_CONVERGENCE_S))
         if not result.converged or result.nodes != len(self.world.machines):
             raise self._broken("convergence", f"the healed mesh gave {result}")
@@ -234,11 +220,15 @@ class _Run(Listener):
         needed = 3 if parameters.field == "gf256" else 1
         return parameters.any + max(0, math.ceil((needed - spare_rows) / parameters.rows_per_node))
 
-    def _from_disks(self, nodes: list[str]) -> Found:
+    def _collect(self, origin: Origin) -> tuple[Report, Found]:
+        readings: list[Reading] = []
+        return self._mesh.run(collect_once(self._mesh, origin, readings.extend)), _counted(readings)
+
+    def _read_disks(self, nodes: Iterable[str]) -> list[Reading]:
         readings: list[Reading] = []
         cards = Cards(self.world, nodes)
         self._mesh.run(collect_from(self._mesh, cards, readings.extend, ask_all=True))
-        return _counted(readings)
+        return readings
 
     def _require(self, due: Found, found: Found, where: str) -> None:
         if found.total() > len(found) or not found.keys() <= self.ledger.offered:

@@ -131,20 +131,12 @@ class _Replay:
             self._play_until(self.world.now + _LOOK_EVERY_S)
             reached = self._largest_part()
             running = (self.world.machines[node].node for node in reached)
-            index = [
-                indexed
-                for each in running
-                if each
-                for indexed in each.repair_service.fragment_store.index.values()
-            ]
+            index = [file for each in running if each for file in each.repair.files.index.values()]
             for name in self._names:
-                kept = [indexed for indexed in index if indexed.name == name]
+                kept = [file for file in index if file.name == name]
                 self.are_unavailable.append(sum(len(c.summary.intact) for c in kept) < code.k)
-                holders = (
-                    max(kept, key=lambda indexed: indexed.summary.precedence or ()).holders
-                    if kept
-                    else {}
-                )
+                newest = max(kept, key=lambda file: file.summary.precedence or (), default=None)
+                holders = newest.holders if newest else {}
                 self.holders_up.append(len(holders.keys() & set(reached)) / code.n)
 
     def count_returned(self, contents: dict[str, bytes]) -> int:

@@ -22,6 +22,7 @@ from anyk.lab.sim.world import GOOD_LINKS, make_profiles, rare_garbage_collectio
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.links import Links
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme
 from anyk.node.protocol.store.row_store import RowStore
@@ -32,7 +33,7 @@ _Transit = tuple[float, str, str, Message]
 
 class _PerfectLinks(Links):
     def __init__(self, world: "BareWorld", me: str, neighbors: Iterable[str], *_: object) -> None:
-        self.on_up, self.on_down = [], []
+        self.on_up, self.on_down = Listeners(), Listeners()
         self.up = dict.fromkeys(neighbors)
         self._lost: dict[str, float] = {}
         self._world = world
@@ -60,8 +61,7 @@ class _PerfectLinks(Links):
     def lose(self, neighbor: str) -> None:
         if self.up.pop(neighbor, False) is None:
             self._lost[neighbor] = self._world.now
-            for listener in self.on_down:
-                listener(neighbor)
+            self.on_down.notify(neighbor)
 
 
 class _MemoryRowStore(RowStore):

@@ -22,32 +22,9 @@ from typing import NamedTuple
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import read_page, read_sightings
+from anyk.common.wire import requests
 from anyk.common.wire.file_requests import FileOrder, RepairNow
-from anyk.common.wire.requests import (
-    CALL,
-    WIRE_VERSION,
-    Append,
-    Average,
-    Correlate,
-    Corrupt,
-    Describe,
-    Description,
-    Done,
-    Fetch,
-    Impair,
-    Inventory,
-    Order,
-    Query,
-    Refusal,
-    Replace,
-    Replaced,
-    Reply,
-    Result,
-    Revoke,
-    Seek,
-    Tap,
-    version_mismatch,
-)
+from anyk.common.wire.requests import WIRE_VERSION, Description, Done, Refusal, Reply
 from anyk.node.protocol.gossip.service import AggregationService
 from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source
@@ -84,7 +61,7 @@ class Node:
         self.host, profile = host, host.profile
         self._sizing = Sizing(host)
         self._generations = Generations(host)
-        row_store = self._row_store = row_store_type(host, self._generations.observe)
+        row_store = self._rows = row_store_type(host, self._generations.observe)
         self.scheme = scheme(host, row_store)
         self._source: Source | None = None
         if profile.is_source:
@@ -92,18 +69,18 @@ class Node:
             self._source = Source(host, self._generations, outbox, row_store.retention)
             self._updates = Updates(host, row_store, outbox, self._generations)
         self.aggregation = AggregationService(host, self._source.latest if self._source else None)
-        census = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
-        self.neighborhood = Neighborhood(host, census.request)
+        estimator = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
+        self.neighborhood = Neighborhood(host, estimator.request)
         self._sizing.on_revision.append(self.neighborhood.forget_absent)
         if profile.discovers:
-            self._sizing.on_revision.append(census.request)
+            self._sizing.on_revision.append(estimator.request)
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver adds what only it can know.
         self.find_problems: Callable[[], list[str]] = list
         self.revocations = Revocations(host)
         self._rate_limiter = RateLimiter(host)
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
-        self.repair_service = RepairService(self.scheme, self._generations, self._relay)
+        self.repair = RepairService(self.scheme, self._generations, self._relay)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
@@ -139,7 +116,7 @@ class Node:
         """A frame from a client whose key the transport has checked."""
         self.host.timers.now = now
         try:
-            call = CALL.decode(data)
+            call = requests.CALL.decode(data)
             if call.version != WIRE_VERSION:
                 raise DamagedError("its wire version is wrong")
         except DamagedError as error:
@@ -151,7 +128,7 @@ class Node:
         refusal = forbid(role, call.request, bool(call.path)) or self._rate_limiter.hold_back(asker)
         if refusal:
             self._deliver(client, call.id, encode(refusal))
-        elif isinstance(call.request, Query):
+        elif isinstance(call.request, requests.Query):
             self._relay.ask(client, call.id, call.path, call.request)
         elif call.path:
             self._deliver(client, call.id, encode(Refusal("only queries are relayed")))
@@ -193,15 +170,15 @@ class Node:
             source=self._source.state() if self._source else None,
             born_in_generation=self._generations.born_in,
             gaps_through=self._generations.gaps_through,
-            evicted_through=self._row_store.retention.evicted_through,
+            evicted_through=self._rows.retention.evicted_through,
             store_bytes=self.host.store.used_bytes,
             problems=self._problems(),
-            mark=self._row_store.changes.mark,
+            mark=self._rows.changes.mark,
             counters=dict(self.host.counters),
             impairments=self._faults.impairments if self._faults else None,
             size=size_of(self.host.parameters),
             any=self.host.parameters.any,
-            files=len(self.repair_service.fragment_store.index),
+            files=len(self.repair.files.index),
             revocations=len(self.revocations.by_key),
             bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
         )
@@ -212,72 +189,71 @@ class Node:
             problems.append("no neighbour is linked")
         if host.parameters.rows_per_node > host.parameters.most_rows:
             problems.append("the mesh has too many sources for its `any`; raise that")
-        if self._row_store.retention.has_refused_within(
-            _REFUSAL_COUNTS_S + host.parameters.epoch_s
-        ):
+        if self._rows.retention.has_refused_within(_REFUSAL_COUNTS_S + host.parameters.epoch_s):
             problems.append("the store is full, and refuses data")
         if self._source and (problem := self._source.problem()):
             problems.append(problem)
-        return problems + self.repair_service.troubles()
+        return problems + self.repair.troubles()
 
-    def answer(self, query: Query) -> Reply:
-        if isinstance(query, Fetch):
-            return read_page(self.host.store, query.start, query.stop, self.host.discard_damaged)
-        if isinstance(query, Seek):
-            return read_sightings(
-                self.host.store, query.start, query.sources, self.host.discard_damaged
-            )
-        if isinstance(query, Inventory):
-            return self._row_store.changes.list(query)
-        if isinstance(query, Tap):
+    def answer(self, query: requests.Query) -> Reply:
+        store, on_damage = self.host.store, self.host.discard_damaged
+        if isinstance(query, requests.Fetch):
+            return read_page(store, query.start, query.stop, on_damage)
+        if isinstance(query, requests.Seek):
+            return read_sightings(store, query.start, query.sources, on_damage)
+        if isinstance(query, requests.Inventory):
+            return self._rows.changes.list(query)
+        if isinstance(query, requests.Tap):
             return self.scheme.tap(query.start)
-        return self.describe() if isinstance(query, Describe) else self.repair_service.answer(query)
+        return (
+            self.describe() if isinstance(query, requests.Describe) else self.repair.answer(query)
+        )
 
-    def obey(self, request: Order) -> Reply:
-        if isinstance(request, Impair | Corrupt):
+    def obey(self, request: requests.Order) -> Reply:
+        if isinstance(request, requests.Impair | requests.Corrupt):
             return self._misbehave(request)
-        if isinstance(request, Average):
+        if isinstance(request, requests.Average):
             return self.aggregation.ask(request)
-        if isinstance(request, Revoke):
+        if isinstance(request, requests.Revoke):
             is_genuine = self.revocations.learn(request.revocations)
             return Done() if is_genuine else Refusal("that lacks the authority's signature")
         if isinstance(request, RepairNow):
-            return self.repair_service.repair_now(request)
+            return self.repair.repair_now(request)
         if isinstance(request, FileOrder):
-            return self.repair_service.fragment_store.obey(request)
+            return self.repair.files.obey(request)
         if self._source is None:
             return Refusal(f"node {self.host.profile.id} is not a source")
-        if isinstance(request, Append):
+        if isinstance(request, requests.Append):
             return self._source.append(request)
-        if isinstance(request, Correlate):
+        if isinstance(request, requests.Correlate):
             if self.scheme.updates_in_place:
                 return Refusal("DISCUS does not go with a scheme that updates readings")
             self._source.correlate(request.coding)
             return Done()
-        if isinstance(request, Replace):
+        if isinstance(request, requests.Replace):
             if not self.scheme.updates_in_place:
                 return Refusal(f"scheme {self.host.parameters.scheme} does not update readings")
             reply = self._updates.replace(request, self._source.state())
-            if isinstance(reply, Replaced):
+            if isinstance(reply, requests.Replaced):
                 self._source.latest.revise(request.first_reading, request.data[: reply.count])
             return reply
         self._source.seal_all()
         return self.describe()
 
-    def _misbehave(self, order: Impair | Corrupt) -> Reply:
+    def _misbehave(self, order: requests.Impair | requests.Corrupt) -> Reply:
         if self._faults is None:
             return Refusal("its config does not allow fault orders (allow_faults)")
-        if isinstance(order, Impair):
+        if isinstance(order, requests.Impair):
             self._faults.impair(order.impairments)
         else:
             self._faults.corrupt(order)
         return self.describe()
 
     def _deliver(self, client: bytes, call: int, reply: bytes) -> None:
-        self._results.append((client, encode(Result(WIRE_VERSION, call, reply))))
+        self._results.append((client, encode(requests.Result(WIRE_VERSION, call, reply))))
 
     def _drop_malformed(self, sender: str, data: bytes, error: DamagedError) -> str:
-        reason = f"dropped a message from {sender}: {version_mismatch(data) or error}"
+        reason = f"dropped a message from {sender}: {requests.version_mismatch(data) or error}"
         self.host.warn("malformed_messages", reason)
         return reason
 

@@ -12,6 +12,7 @@ shares. The four methods differ only in the route, and in whether the nodes on i
 from collections import defaultdict
 from functools import partial
 
+from anyk.common.backoff import next_wait
 from anyk.common.encoding import Count
 from anyk.common.wire.averages import GossipMethod, Question
 from anyk.common.wire.requests import Path
@@ -121,7 +122,8 @@ class Exchanges:
         host, estimate, before = self._host, self.estimate, self._token_share
         self._token_share = estimate.token / (estimate.nodes or 1)
         noticed = _STILL * before * (self._question.tolerance if self._question else 0)
-        self._slowness = 2 * self._slowness if abs(self._token_share - before) < noticed else 1
+        is_still = abs(self._token_share - before) < noticed
+        self._slowness = next_wait(self._slowness) if is_still else 1
         pause_s = host.profile.tuning.gossip_pause_s * hops * (0.5 + host.rng.random())
         self._next_turn_in(min(pause_s * self._slowness, max(pause_s, _PATIENCE_S)))
 

@@ -12,10 +12,10 @@ from anyk.node.protocol.gossip.termination import Ending, Sweep, SweepReply, Ter
 from anyk.node.protocol.routing.router import Router
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
 
 MOST_RUNS = 16
 _REMEMBERED_RUNS = 64
-_RUN_ID_BITS = 62
 # How long a run is kept without its question, and beyond its patience.
 GRACE_S = 30.0
 
@@ -35,7 +35,7 @@ class Run:
 class Runs:
     def __init__(self, host: Host, contribute: Contribute) -> None:
         self.active: dict[int, Run] = {}
-        self.on_end: list[Callable[[Run, Ending], None]] = []
+        self.on_end: Listeners[[Run, Ending]] = Listeners()
         self._host = host
         self._contribute = contribute
         self._router = Router(host)
@@ -60,7 +60,7 @@ class Runs:
 
     def begin(self, question: Question) -> Run | None:
         """None if there is no room."""
-        run = self._find(self._host.rng.getrandbits(_RUN_ID_BITS))
+        run = self._find(self._host.random_id())
         return run if run and self._enter(run, question, has_token=True) else None
 
     def end(self, run: Run, ending: Ending | None = None) -> None:
@@ -70,8 +70,7 @@ class Runs:
             run.exchanges.accounts.clear()
             self.ended[run.id] = run
             forget_oldest(self.ended, _REMEMBERED_RUNS)
-            for listener in self.on_end:
-                listener(run, ending or Ending())
+            self.on_end.notify(run, ending or Ending())
 
     def _find(self, name: int) -> Run | None:
         host, run = self._host, self.active.get(name) or self.ended.get(name)

@@ -33,7 +33,7 @@ class SizeEstimator:
         self._per_s = host.profile.tuning.census_budget / 60
         # When the budget was, or will be, used up.
         self._spent_until = -math.inf
-        if spent := CENSUS_BUDGET.get(host.store, (), host.discard_damaged):
+        if spent := host.read(CENSUS_BUDGET):
             # The driver tells the time of day with the first turn.
             host.timers.after(0, lambda: self._recall(spent))
         self._is_due = False

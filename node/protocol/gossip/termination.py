@@ -16,6 +16,7 @@ from anyk.common.encoding import Count, NodeId
 from anyk.common.wire.averages import Question
 from anyk.node.protocol.gossip.agreement import Agreement
 from anyk.node.protocol.gossip.exchanges import Exchanges
+from anyk.node.protocol.runtime.echo import Wave
 from anyk.node.protocol.runtime.host import Host, Message
 
 
@@ -52,60 +53,49 @@ class TerminationDetector:
     def __init__(self, host: Host, exchanges: Exchanges, run: int) -> None:
         self._host = host
         self._exchanges = exchanges
-        self._found = SweepReply(run, 0)
-        self._parent: str | None = None
-        self._awaited: dict[str, None] = {}
-        self._on_end: Callable[[SweepReply], None] | None = None
+        self._run = run
+        self._wave = Wave(id=0, parent=None, report=SweepReply(run, 0))
 
     def start(
         self, question: Question, on_end: Callable[[SweepReply], None], ending: Ending | None = None
     ) -> None:
-        self._on_end = on_end
-        self._pass_on(None, Sweep(self._found.run, self._found.number + 1, question, ending))
+        self._wave.on_end = on_end
+        self._pass_on(None, Sweep(self._run, self._wave.id + 1, question, ending))
 
     def on_sweep(self, neighbor: str, sweep: Sweep) -> None:
         self._host.counters["sweep_messages"] += 1
-        if sweep.number > self._found.number:
+        if sweep.number > self._wave.id:
             self._pass_on(neighbor, sweep)
-        elif sweep.number == self._found.number and neighbor in self._awaited:
+        elif sweep.number == self._wave.id and neighbor in self._wave.awaited:
             # Two that cross answer each other.
             self.on_reply(neighbor, SweepReply(sweep.run, sweep.number))
         else:
             self._exchanges.send(neighbor, SweepReply(sweep.run, sweep.number))
 
     def on_reply(self, neighbor: str, reply: SweepReply) -> None:
-        found = self._found
-        if reply.number != found.number or neighbor not in self._awaited:
+        wave, found = self._wave, self._wave.report
+        if reply.number != wave.id or neighbor not in wave.awaited:
             return
-        del self._awaited[neighbor]
+        wave.count_answer(neighbor)
         ours, theirs = found.agreement, reply.agreement
-        self._found = SweepReply(
-            found.run,
-            found.number,
-            ours.merged(theirs) if ours and theirs else ours,
-            found.is_interrupted or reply.is_interrupted,
-            found.is_refused or reply.is_refused,
-        )
+        found.agreement = ours.merged(theirs) if ours and theirs else ours
+        found.is_interrupted |= reply.is_interrupted
+        found.is_refused |= reply.is_refused
         self._end_if_done()
 
     def on_link_down(self, neighbor: str) -> None:
-        self.on_reply(
-            neighbor, SweepReply(self._found.run, self._found.number, is_interrupted=True)
-        )
+        self.on_reply(neighbor, SweepReply(self._run, self._wave.id, is_interrupted=True))
 
     def _pass_on(self, parent: str | None, sweep: Sweep) -> None:
         exchanges, up, served = self._exchanges, self._host.links.up, {parent, *sweep.covered}
         own = Agreement.of(exchanges.estimate, exchanges.messages_sent)
-        self._parent, self._found = parent, SweepReply(sweep.run, sweep.number, own)
-        self._awaited = {name: None for name in up if name not in served}
-        exchanges.messages_sent += len(self._awaited)
-        self._host.send_to_each(self._awaited, replace(sweep, covered=tuple(up)))
+        report, on_end = SweepReply(sweep.run, sweep.number, own), self._wave.on_end
+        wave = self._wave = Wave(id=sweep.number, parent=parent, report=report, on_end=on_end)
+        wave.expect(name for name in up if name not in served)
+        exchanges.messages_sent += len(wave.awaited)
+        self._host.send_to_each(wave.awaited, replace(sweep, covered=tuple(up)))
         self._end_if_done()
 
     def _end_if_done(self) -> None:
-        if self._awaited:
-            return
-        if self._parent is not None:
-            self._exchanges.send(self._parent, self._found)
-        elif self._on_end:
-            self._on_end(self._found)
+        if not self._wave.awaited:
+            self._wave.echo(self._exchanges.send)

@@ -74,7 +74,7 @@ class Journal:
         for first, (count, _) in list(self._batches.items()):
             if first > position:
                 return
-            batch = JOURNAL.get(self._host.store, (first,), self._host.discard_damaged)
+            batch = self._host.read(JOURNAL, (first,))
             if batch is None:
                 self._forget(first)
                 self._skip_sealed_and_lost()

@@ -39,7 +39,7 @@ class Source:
         self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
-        self._coding = CODING.get(host.store, (), host.discard_damaged)
+        self._coding = host.read(CODING)
         self._seal_before = 0
         self._expects_more_until = 0.0
         self._postponed = 0

@@ -7,13 +7,13 @@ by years, still share generations, and a generation still holds packets of about
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 from anyk.common.encoding import Count
 from anyk.common.storage.pages import newest_generation
 from anyk.common.storage.records import BIRTH, FOREVER, Birth
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
 
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
 _OPEN_S = 30.0
@@ -33,12 +33,12 @@ class Generations:
         self.newest = newest_generation(host.store)
         self._oldest_open = self.newest
         self._newest_on_joining = self.newest
-        birth = BIRTH.get(host.store, (), host.discard_damaged)
+        birth = host.read(BIRTH)
         if birth and (birth.gaps_through == FOREVER) == host.profile.is_storage:
             # Its role has changed, so it starts as a new node does.
             birth = None
         self._birth = birth or self._born_in(self.newest)
-        self.on_heard: list[Callable[[str], None]] = []
+        self.on_heard: Listeners[[str]] = Listeners()
         self._joined_at = -math.inf if birth else math.inf
         host.handle(Newest, self._on_newest)
         host.links.on_up.append(self._tell)
@@ -95,8 +95,7 @@ class Generations:
             self._save(self._born_in(message.generation))
             # Its neighbours may be new as well, and have no older node to ask.
             host.send_to_each(host.links.up, message)
-        for listener in self.on_heard:
-            listener(neighbor)
+        self.on_heard.notify(neighbor)
 
     def _born_in(self, generation: int) -> Birth:
         return Birth(generation, generation if self._host.profile.is_storage else FOREVER)

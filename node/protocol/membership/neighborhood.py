@@ -15,7 +15,7 @@ class Neighborhood:
         self._configured = dict(host.profile.neighbors)
         # The counts in the config cover these.
         self._counted = set(self._configured)
-        stored = host.profile.discovers and DISCOVERED.get(host.store, (), host.discard_damaged)
+        stored = host.read(DISCOVERED) if host.profile.discovers else None
         self._discovered = stored.positions if stored else {}
         self._shunned: Set[str] = set()
         self._relink()

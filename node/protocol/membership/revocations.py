@@ -1,6 +1,6 @@
 """Keeps the authority's revocations, and passes them to every neighbour that may lack them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Annotated
 
 from msgspec import Meta
@@ -10,6 +10,7 @@ from anyk.common.encoding import short_digest
 from anyk.common.keys import Revocation
 from anyk.common.storage.records import REVOCATIONS
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
 
 
 class Revoked(Message, tag=39):
@@ -18,7 +19,7 @@ class Revoked(Message, tag=39):
 
 class Revocations:
     def __init__(self, host: Host) -> None:
-        self.on_news: list[Callable[[], None]] = []
+        self.on_news: Listeners[[]] = Listeners()
         self._host = host
         stored = REVOCATIONS.items(host.store, host.discard_damaged)
         self.by_key = {each.public_key: each for _, each in stored}
@@ -37,8 +38,7 @@ class Revocations:
             news.append(each)
         if news:
             host.send_to_each(host.links.up, Revoked(news))
-            for listener in self.on_news:
-                listener()
+            self.on_news.notify()
         return are_genuine
 
     def successor_of(self, key: bytes) -> bytes:

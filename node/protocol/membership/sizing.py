@@ -4,13 +4,12 @@ Estimates only ever grow, since a node that has gone quiet may be back, and too 
 only stores more. They shrink when the operator retires a node, and with it raises the revision.
 """
 
-from collections.abc import Callable
-
 from msgspec.structs import asdict, replace
 
 from anyk.common.config.settings import Parameters
 from anyk.common.storage.records import SIZE, Size
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
 
 
 class Grown(Message, tag=28):
@@ -25,11 +24,11 @@ def size_of(parameters: Parameters) -> Size:
 
 class Sizing:
     def __init__(self, host: Host) -> None:
-        self.on_revision: list[Callable[[], None]] = []
+        self.on_revision: Listeners[[]] = Listeners()
         self.size = size_of(host.parameters)
         self._host = host
         self._is_news = self.size.revision > 0
-        if stored := SIZE.get(host.store, (), host.discard_damaged):
+        if stored := host.read(SIZE):
             self._adopt(stored.merged(self.size))
         host.handle(Grown, lambda neighbor, message: self.learn(message.size, neighbor))
         host.links.on_up.append(self._tell)
@@ -42,8 +41,7 @@ class Sizing:
             others = (name for name in host.links.up if name != informant or merged != size)
             host.send_to_each(others, Grown(merged))
             if merged.revision > before.revision:
-                for listener in self.on_revision:
-                    listener()
+                self.on_revision.notify()
 
     def _adopt(self, size: Size) -> None:
         host, configured = self._host, self._host.profile.parameters

@@ -5,19 +5,8 @@ from enum import StrEnum
 from typing import get_args
 
 from anyk.common.storage.fragments import FileQuery
-from anyk.common.wire.requests import (
-    Append,
-    Average,
-    Describe,
-    Fetch,
-    Inventory,
-    Refusal,
-    Replace,
-    Request,
-    Seal,
-    Seek,
-    Tap,
-)
+from anyk.common.wire import requests
+from anyk.common.wire.requests import Refusal, Request
 from anyk.node.protocol.runtime.host import Host
 
 
@@ -28,8 +17,16 @@ class Role(StrEnum):
 
 
 _ALLOWED = {
-    Role.SENDER: (Describe, Append, Seal, Replace),
-    Role.COLLECTOR: (Describe, Fetch, Inventory, Seek, Tap, Average, *get_args(FileQuery)),
+    Role.SENDER: (requests.Describe, requests.Append, requests.Seal, requests.Replace),
+    Role.COLLECTOR: (
+        requests.Describe,
+        requests.Fetch,
+        requests.Inventory,
+        requests.Seek,
+        requests.Tap,
+        requests.Average,
+        *get_args(FileQuery),
+    ),
 }
 # Requests may come this many seconds' worth at once.
 _BURST_S = 2.0

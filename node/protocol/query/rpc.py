@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 
+from anyk.common.backoff import waits
 from anyk.common.encoding import Point
-from anyk.common.errors import AnykError, DamagedError
-from anyk.common.wire.requests import REPLY, Found, Query, Refusal, ReplyT
+from anyk.common.errors import AnykError
+from anyk.common.wire.requests import REPLY, Found, Query, Refusal, ReplyT, expect_reply
 from anyk.node.protocol.query.relay import OWN_CLIENT, QueryRelay
 from anyk.node.protocol.query.search import RouteDiscovery
 from anyk.node.protocol.runtime.host import Host
@@ -36,12 +38,11 @@ class RpcEndpoint:
         """The reply, and how many bytes it arrived in."""
         host = self.host
         call = host.rng.getrandbits(_CALL_ID_BITS)
-        wait_s = host.profile.tuning.dead_after_s / 4
-        for attempt in range(_ATTEMPTS):
+        for wait_s in islice(waits(host.profile.tuning.dead_after_s / 4), _ATTEMPTS):
             answer = self._open[call] = Future()
             send(call)
             if not answer.is_done:
-                patience_s = wait_s * 2**attempt + answer_bytes / _SLOWEST_BYTES_PER_S
+                patience_s = wait_s + answer_bytes / _SLOWEST_BYTES_PER_S
                 host.timers.after(patience_s, partial(self._time_out, call))
             if outcome := await answer:
                 return outcome
@@ -126,9 +127,7 @@ class RpcClient:
         reply = REPLY.decode(outcome[0])
         if isinstance(reply, Refusal):
             raise AnykError(f"node {node} refused: {reply.reason}")
-        if not isinstance(reply, expected):
-            raise DamagedError(f"node {node} sent a {type(reply).__name__} out of turn")
-        return reply
+        return expect_reply(reply, expected, node)
 
     def _shortened(self, path: list[str]) -> list[str]:
         up = self._host.links.up

@@ -12,11 +12,13 @@ from __future__ import annotations
 from collections.abc import Callable, Set
 
 from anyk.common import limits
+from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Decoded, PacketId
 from anyk.common.data.rows import names_in
 from anyk.common.errors import AnykError
 from anyk.common.storage.pages import Listing, digests_of
 from anyk.common.storage.records import ROWS
+from anyk.common.storage.row_reader import Pages
 from anyk.common.wire.file_requests import Recheck, Repair
 from anyk.common.wire.requests import Describe, Description, Done, Inventory, Mark
 from anyk.node.protocol.membership.generations import JOINING_S, Generations
@@ -102,7 +104,7 @@ class AntiEntropy:
                 self._generations.announce()
         if self.trouble or not self._to_compare.keys().isdisjoint(host.links.up):
             first_s = host.parameters.repair_after_s / CHECKS_PER_TIMEOUT
-            self._retry_s = min(max(2 * self._retry_s, first_s), _LAST_RETRY_S)
+            self._retry_s = next_wait(max(self._retry_s, first_s / 2), _LAST_RETRY_S)
             self.task.within(self._retry_s)
         else:
             self._retry_s = 0
@@ -129,16 +131,15 @@ class AntiEntropy:
         nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
         try:
             mark: Mark | None = (await rpc.ask(neighbor, Describe(), Description)).mark
-            start: int | None = self._row_store.retention.evicted_through + 1
-            while start is not None:
-                query = Inventory(start, self._marks.get(neighbor))
-                listing = await rpc.ask(neighbor, query, Listing)
+            start, since = self._row_store.retention.evicted_through + 1, self._marks.get(neighbor)
+            async for listing in Pages(
+                lambda at: rpc.ask(neighbor, Inventory(at, since), Listing), start
+            ):
                 for generation, names, _ in listing.digests:
                     may_lack = self._may_lack(generation, names)
                     if may_lack and not await self._rebuild(generation, nearest, generation + 1):
                         unfinished.append(generation)
-                start = listing.next if listing.next and listing.next > start else None
-                await rpc.pace(_LISTING_BYTES if start else 0)
+                await rpc.pace(_LISTING_BYTES if listing.next else 0)
         except AnykError:
             mark = None
         if unfinished or mark is None:
@@ -165,21 +166,21 @@ class AntiEntropy:
         decoded = await read.gather(needed, held)
         self._helpers.update(read.helpers)
         await nearest.rpc.pace()
-        if not read.packets:
+        if not read.named:
             later = max(read.next_generation, generation + 1)
             if read.evicted_through:
                 retention.note_evicted(min(read.evicted_through, later - 1))
             return later if read.blanks else 0
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
-            self._drop_covered(generation, read.packets)
+            self._drop_covered(generation, read.named)
         await self._fold(generation, decoded, nearest.rpc)
         if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
             return generation + 1
         # What M nodes that were there do not determine was never spread.
-        is_settled = is_whole or (read.witnesses >= parameters.any and not decoded.unverified)
-        is_witnessed = read.evicted_through or read.witnesses >= needed
+        is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
+        is_witnessed = read.evicted_through or len(read.witnesses) >= needed
         return generation + 1 if is_settled and is_witnessed else 0
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:

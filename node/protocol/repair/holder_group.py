@@ -14,14 +14,14 @@ Views = dict[str, FileSummary]
 
 
 class HolderGroup:
-    def __init__(self, fragment_store: FragmentStore, rpc: RpcClient, key: FileKey) -> None:
+    def __init__(self, files: FragmentStore, rpc: RpcClient, key: FileKey) -> None:
         self.rpc = rpc
-        self._fragment_store = fragment_store
+        self._files = files
         self._key = key
 
     @property
     def manifest(self) -> Manifest:
-        manifest = self._fragment_store.file_state(self._key).manifest
+        manifest = self._files.state(self._key).manifest
         if manifest is None or manifest.entry.is_removed:
             raise AnykError("the file is gone")
         return manifest
@@ -52,7 +52,7 @@ class HolderGroup:
         if precedence > self.manifest.precedence:
             newer = (await self.rpc.ask(node, Examine(self._key), FileState)).manifest
             if newer and newer.entry.key == self._key:
-                self._fragment_store.adopt(newer)
+                self._files.adopt(newer)
 
     async def tell(self, nodes: list[str]) -> None:
         news = Adopt(self.manifest)

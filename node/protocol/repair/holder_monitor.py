@@ -11,7 +11,8 @@ from collections.abc import Callable, Container, Mapping
 
 from msgspec.structs import replace
 
-from anyk.common.encoding import Point, short_digest
+from anyk.common.backoff import waits
+from anyk.common.encoding import short_digest
 from anyk.common.errors import AnykError
 from anyk.common.storage.fragments import FileSummary
 from anyk.common.storage.manifest import FileKey, Manifest, Slot
@@ -37,7 +38,7 @@ class HolderMonitor:
     def __init__(
         self,
         host: Host,
-        fragment_store: FragmentStore,
+        files: FragmentStore,
         new_rpc: Callable[[], RpcClient],
         is_urgent: Callable[[], bool],
         repairing: Container[FileKey],
@@ -46,20 +47,20 @@ class HolderMonitor:
         # From the last round, by file.
         self.troubles: dict[FileKey, str] = {}
         self._host = host
-        self._fragment_store = fragment_store
+        self._files = files
         self._new_rpc = new_rpc
         self._is_urgent = is_urgent
         self._repairing = repairing
         self._seen_at: dict[str, float] = {}
         self._missed_since: dict[str, float] = {}
         self._is_planned = False
-        fragment_store.on_change.append(self._plan)
-        if fragment_store.index:
+        files.on_change.append(self._plan)
+        if files.index:
             host.timers.after(0, self._plan)
 
     def answer(self, heartbeat: Heartbeat) -> HeartbeatReply:
         now, seen_at = self._host.timers.now, self._seen_at
-        index = self._fragment_store.index
+        index = self._files.index
         shared = [key for key, indexed in index.items() if heartbeat.caller in indexed.holders]
         if shared:
             seen_at[heartbeat.caller] = now
@@ -74,27 +75,25 @@ class HolderMonitor:
             self.task.within(every_s * host.rng.uniform(0.75, 1.25))
 
     async def _make_round(self) -> None:
-        fragment_store, rpc = self._fragment_store, self._new_rpc()
-        fragment_store.expire_drafts()
+        files, rpc = self._files, self._new_rpc()
+        files.expire_drafts()
         views, lost = await self._send_heartbeats(rpc)
         troubles = {}
         for key, of_file in views.items():
-            if indexed := fragment_store.index.get(key):
+            if indexed := files.index.get(key):
                 try:
                     await self._check_file(key, rpc, of_file, lost)
                 except AnykError as error:
-                    if key in fragment_store.index:
+                    if key in files.index:
                         troubles[key] = f"file {indexed.name!r} is not repaired: {error}"
         self.troubles, self._is_planned = troubles, False
-        if fragment_store.index:
+        if files.index:
             self._plan()
 
     async def _send_heartbeats(self, rpc: RpcClient) -> tuple[dict[FileKey, Views], set[str]]:
         """What each fellow in reach has of each file, and which fellows are lost."""
-        index, shared = dict(self._fragment_store.index), self._files_by_peer()
-        positions: dict[str, Point | None] = {
-            node: index[keys[0]].holders[node].position for node, keys in shared.items()
-        }
+        index, shared = dict(self._files.index), self._files_by_peer()
+        positions = {node: index[keys[0]].holders[node].position for node, keys in shared.items()}
         searches = await gather(rpc.find(node, at) for node, at in positions.items())
         missed = [n for n, e in zip(shared, searches, strict=True) if isinstance(e, UnreachedError)]
         # Before it gives a node up, it searches everywhere.
@@ -109,16 +108,12 @@ class HolderMonitor:
             for other, age_s in [(node, 0.0), *reply.seen_ago_s.items()]:
                 self._seen_at[other] = max(now - age_s, self._seen_at.get(other, now - age_s))
             if reply.agrees:
-                ranks = ((key, index[key].summary.precedence) for key in keys)
-                summaries = [
-                    FileSummary(k, precedence, [index[k].holders[node].fragment])
-                    for k, precedence in ranks
-                ]
-            else:
-                summaries = (
-                    await rpc.ask(node, Inspect(keys), FileSummaries, 50 * len(keys))
-                ).summaries
-            for summary in summaries:
+                for key in keys:
+                    intact = [index[key].holders[node].fragment]
+                    views[key][node] = FileSummary(key, index[key].summary.precedence, intact)
+                return
+            inspected = await rpc.ask(node, Inspect(keys), FileSummaries, 50 * len(keys))
+            for summary in inspected.summaries:
                 views.get(summary.key, {})[node] = summary
 
         await gather(probe(node) for node in shared if node in rpc.paths)
@@ -133,22 +128,18 @@ class HolderMonitor:
         return [node for node in missed if now - since.get(node, now) >= timeout_s]
 
     async def _check_file(self, key: FileKey, rpc: RpcClient, views: Views, lost: set[str]) -> None:
-        fragment_store, me, indexed = (
-            self._fragment_store,
-            self._host.profile.id,
-            self._fragment_store.index[key],
-        )
+        files, me, indexed = self._files, self._host.profile.id, self._files.index[key]
         views[me] = indexed.summary
         is_healthy = me in indexed.holders and all(
             node not in lost
             if node not in views
             else views[node].precedence == indexed.summary.precedence
-            and held_slot.fragment in views[node].intact
-            for node, held_slot in indexed.holders.items()
+            and held.fragment in views[node].intact
+            for node, held in indexed.holders.items()
         )
         if is_healthy:
             return
-        group = HolderGroup(fragment_store, rpc, key)
+        group = HolderGroup(files, rpc, key)
         await group.catch_up(views)
         if indexed.summary.has_gaps:
             # It needs no intact holder for that, and there may be none.
@@ -167,10 +158,7 @@ class HolderMonitor:
             if not vacant:
                 self._step_down(manifest, len(helpers))
                 return
-            if (
-                me not in (slot.node for slot in manifest.slots)
-                and fragment_store.summary(key).intact
-            ):
+            if me not in (slot.node for slot in manifest.slots) and files.summary(key).intact:
                 # Its old fragment is as good as a new one, and may be what makes up k.
                 free = [s for s in vacant if s.node not in views or len(helpers) < indexed.k]
                 if free:
@@ -185,9 +173,8 @@ class HolderMonitor:
             # Those in reach first, since they need no spare node.
             await self._recruit(group, min(vacant, key=lambda s: s.node not in views))
             views = await group.look()
-            if group.manifest.precedence == manifest.precedence and len(
-                group.helpers(views)
-            ) <= len(helpers):
+            is_unchanged = group.manifest.precedence == manifest.precedence
+            if is_unchanged and len(group.helpers(views)) <= len(helpers):
                 raise AnykError("the newcomer gave up; see its log")
 
     async def _recruit(self, group: HolderGroup, slot: Slot) -> None:
@@ -203,12 +190,11 @@ class HolderMonitor:
             except UnreachedError as error:
                 raise AnykError(f"{refusal}, and {error}") from None
             await rpc.ask(node, order, Done)
-        wait_s = _FIRST_POLL_S
+        polls = waits(_FIRST_POLL_S, _LAST_POLL_S, factor=1.3)
         while (summary := await group.inspect(replace(slot, node=node))).is_repairing:
             if self._is_urgent() and not order.is_urgent:
                 await rpc.ask(node, order := replace(order, is_urgent=True), Done)
-            await sleep(self._host.timers, wait_s)
-            wait_s = min(1.3 * wait_s, _LAST_POLL_S)
+            await sleep(self._host.timers, next(polls))
         await group.catch_up({node: summary})
 
     def _step_down(self, manifest: Manifest, intact: int) -> None:
@@ -217,20 +203,20 @@ class HolderMonitor:
         is_replaced = all(slot.node != self._host.profile.id for slot in manifest.slots)
         is_newcomer = key in self._repairing
         if is_replaced and not is_newcomer and intact >= manifest.entry.code.k:
-            self._fragment_store.forget(key)
+            self._files.forget(key)
 
     def _files_by_peer(self) -> dict[str, list[FileKey]]:
         shared: dict[str, list[FileKey]] = defaultdict(list)
-        for key, indexed in self._fragment_store.index.items():
+        for key, indexed in self._files.index.items():
             for node in indexed.holders:
                 shared[node].append(key)
         shared.pop(self._host.profile.id, None)
         return shared
 
     def _is_sound(self, key: FileKey) -> bool:
-        indexed = self._fragment_store.index[key]
-        held_slot = indexed.holders.get(self._host.profile.id)
-        return held_slot is not None and held_slot.fragment in indexed.summary.intact
+        indexed = self._files.index[key]
+        held = indexed.holders.get(self._host.profile.id)
+        return held is not None and held.fragment in indexed.summary.intact
 
 
 def _digest(index: Mapping[FileKey, IndexEntry], keys: list[FileKey]) -> int:

@@ -39,22 +39,20 @@ class Newcomer:
     def __init__(
         self,
         endpoint: RpcEndpoint,
-        fragment_store: FragmentStore,
+        files: FragmentStore,
         scrub: Scrub,
         on_repair: Callable[[Repair], None],
     ) -> None:
         self.jobs: dict[FileKey, _Job] = {}
         self._endpoint = endpoint
         host = self._host = endpoint.host
-        self._fragment_store = fragment_store
+        self._files = files
         self._scrub = scrub
         self._on_repair = on_repair
         self._false_results: Counter[FileKey] = Counter()
         self._task = SerialTask(host.timers, self._work)
-        for key, indexed in fragment_store.index.items():
-            for draft in (
-                fragment_store.file_state(key).fragments if indexed.summary.has_drafts else ()
-            ):
+        for key, indexed in files.index.items():
+            for draft in files.state(key).fragments if indexed.summary.has_drafts else ():
                 if draft.plan:
                     self.jobs[key] = _Job(draft.plan.replaced)
                     # By then its links are up.
@@ -63,10 +61,10 @@ class Newcomer:
     def recruit(self, order: Recruit, size_bytes: int) -> Done | Refusal:
         entry = order.manifest.entry
         # What it has of the file already may be all the room that it needs.
-        has_some = self._fragment_store.file_state(entry.key).fragments
-        if not (has_some or self._fragment_store.has_room(entry.fragment_bytes)):
+        has_some = self._files.state(entry.key).fragments
+        if not (has_some or self._files.has_room(entry.fragment_bytes)):
             return Refusal(NO_ROOM)
-        if not self._fragment_store.adopt(order.manifest, even_if_unknown=True):
+        if not self._files.adopt(order.manifest, even_if_unknown=True):
             return Refusal("the file's record lacks the operator's signature")
         job = self.jobs.setdefault(entry.key, _Job(order.replaced))
         job.is_urgent |= order.is_urgent
@@ -80,7 +78,7 @@ class Newcomer:
             rpc = RpcClient(self._endpoint, self._is_urgent)
             rpc.downloaded_bytes = job.downloaded_bytes
             try:
-                await self._repair(HolderGroup(self._fragment_store, rpc, key), job.replaced)
+                await self._repair(HolderGroup(self._files, rpc, key), job.replaced)
             except AnykError as error:
                 self._host.warn("repairs_failed", f"gave up the repair of a file: {error}")
             del self.jobs[key]
@@ -89,17 +87,14 @@ class Newcomer:
         return any(job.is_urgent for job in self.jobs.values())
 
     async def _repair(self, group: HolderGroup, replaced: int) -> None:
-        fragment_store, entry = self._fragment_store, group.manifest.entry
-        held = fragment_store.file_state(entry.key).fragment(replaced)
+        files, entry = self._files, group.manifest.entry
+        held = files.state(entry.key).fragment(replaced)
         if held and held.is_false:
-            fragment_store.drop_fragment(entry.key, held.id)
+            files.drop_fragment(entry.key, held.id)
         if held and held.is_readable and await self._scrub.mend(group, held):
             self._on_repair(Repair(entry.name, group.rpc.downloaded_bytes, entry.code.k))
             return
-        spare = next(
-            (each for each in fragment_store.file_state(entry.key).fragments if each.is_intact),
-            None,
-        )
+        spare = next((each for each in files.state(entry.key).fragments if each.is_intact), None)
         if spare and await self._keeps_ranks(known := group.manifest, replaced, spare.coefficients):
             await group.tell(await self._commit(group, spare, replaced, known))
             self._on_repair(Repair(entry.name, group.rpc.downloaded_bytes, 0))
@@ -109,11 +104,11 @@ class Newcomer:
         draft, checked = self._resumable(entry.key, replaced, helpers), None
         if draft is None:
             draft = await self._draw_up(checked := group.manifest, replaced, helpers)
-            fragment_store.put_fragment(entry.key, draft)
+            files.put_fragment(entry.key, draft)
         assert draft.plan
         await self._download(group, draft, draft.plan)
         if not await self._scrub.is_true(entry, draft, group.rpc):
-            fragment_store.drop_fragment(entry.key, draft.id)
+            files.drop_fragment(entry.key, draft.id)
             self._false_results[entry.key] += 1
             await gather(group.inspect(slot, is_in_doubt=True) for slot in helpers)
             raise DamagedError("a helper gave false data, so the helpers are checking theirs")
@@ -126,12 +121,12 @@ class Newcomer:
 
     def _resumable(self, key: FileKey, replaced: int, helpers: list[Slot]) -> Fragment | None:
         present = {slot.fragment for slot in helpers}
-        for draft in self._fragment_store.file_state(key).fragments:
+        for draft in self._files.state(key).fragments:
             if (plan := draft.plan) and not draft.is_complete:
                 is_served = all(each.fragment in present for each in plan.shares)
                 if plan.replaced == replaced and is_served:
                     return draft
-                self._fragment_store.drop_fragment(key, draft.id)
+                self._files.drop_fragment(key, draft.id)
         return None
 
     async def _draw_up(self, manifest: Manifest, replaced: int, helpers: list[Slot]) -> Fragment:
@@ -171,10 +166,10 @@ class Newcomer:
         return True
 
     async def _download(self, group: HolderGroup, draft: Fragment, plan: Plan) -> None:
-        fragment_store, rpc, manifest = self._fragment_store, group.rpc, group.manifest
+        files, rpc, manifest = self._files, group.rpc, group.manifest
         entry, key = manifest.entry, manifest.entry.key
-        held = set(fragment_store.stripes_held(key, draft.id))
-        if held and (last := fragment_store.read(entry, draft.id, max(held))):
+        held = set(files.stripes_held(key, draft.id))
+        if held and (last := files.read(entry, draft.id, max(held))):
             rpc.count_earlier(last.downloaded_bytes)
         for index in (index for index in range(entry.stripes) if index not in held):
             received: list[bytes] = []
@@ -186,9 +181,9 @@ class Newcomer:
                     raise rows
                 received += rows
             stripe = Stripe(combine(plan.mixing, received), rpc.downloaded_bytes)
-            if not fragment_store.file_state(key).fragment(draft.id):
+            if not files.state(key).fragment(draft.id):
                 raise AnykError("the file is gone")
-            if not fragment_store.write(key, draft.id, index, stripe):
+            if not files.write(key, draft.id, index, stripe):
                 raise AnykError(NO_ROOM)
             await rpc.pace()
 
@@ -200,13 +195,13 @@ class Newcomer:
         while (manifest := group.manifest) != checked:
             if not await self._keeps_ranks(manifest, replaced, draft.coefficients):
                 if not draft.is_complete:
-                    self._fragment_store.drop_fragment(manifest.entry.key, draft.id)
+                    self._files.drop_fragment(manifest.entry.key, draft.id)
                 raise AnykError("its coefficients clash with those of another repair")
             checked = manifest
         profile, whole = self._host.profile, replace(draft, is_complete=True, plan=None)
         slot = Slot(profile.id, profile.position, draft.id, draft.coefficients)
         renewed = manifest.with_slot(self._index_of(manifest, replaced), slot)
-        self._fragment_store.save(manifest.entry.key, FileState(renewed, [whole]))
+        self._files.save(manifest.entry.key, FileState(renewed, [whole]))
         return list(views)
 
     def _index_of(self, manifest: Manifest, replaced: int) -> int:

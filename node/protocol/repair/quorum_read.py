@@ -1,24 +1,18 @@
 """Reads one generation from the nearest nodes, until their rows determine it."""
 
-from __future__ import annotations
-
-import math
 from collections import deque
 from collections.abc import Set
-from typing import TYPE_CHECKING
 
 from anyk.common import limits
 from anyk.common.data.packets import Decoded, PacketId
-from anyk.common.data.rows import Block, names_in
+from anyk.common.data.rows import Block
 from anyk.common.storage.pages import Cursor, Page
+from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
 from anyk.common.storage.row_reader import RowReader
 from anyk.common.wire.requests import Describe, Description, Fetch
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import gather
-
-if TYPE_CHECKING:
-    from anyk.common.codes.decoding.system import LinearSystem
 
 
 class _Helper:
@@ -57,25 +51,21 @@ class NearestNodes:
                 self._unasked.append(other)
 
 
-class QuorumRead:
+class QuorumRead(Quorum):
     def __init__(
         self, host: Host, nearest: NearestNodes, generation: int, stop: int, own: list[Block]
     ) -> None:
-        # All that the rows so far name.
-        self.packets: set[PacketId] = set()
+        super().__init__(generation)
         self.helpers: list[str] = []
-        # Nodes that were there for this generation, with rows of it and without.
-        self.witnesses = self.blanks = 0
+        # Nodes that were there for this generation, and have no rows of it.
+        self.blanks = 0
         # As far as any helper has let go that has no rows of it.
         self.evicted_through = 0
         self._host = host
         self._nearest = nearest
-        self._generation = generation
         self._stop = stop
         self._asked: list[RowReader[_Helper]] = []
-        self._unentered: list[tuple[Block, str]] = []
-        self._system: LinearSystem | None = None
-        self._add(own, host.profile.id)
+        self.add(host.profile.id, own)
 
     @property
     def next_generation(self) -> int:
@@ -83,39 +73,26 @@ class QuorumRead:
 
     async def gather(self, witnesses: int, held: Set[PacketId]) -> Decoded:
         """The packets that are not `held`."""
-        host, spare = self._host, 2
-        while self.packets or self.blanks < host.parameters.any:
-            shortfall = self._equations().shortfall() if self.packets - held else 0
-            rows = math.ceil(shortfall / host.parameters.rows_per_node)
-            if not await self._ask(max(witnesses - self.witnesses, rows)):
-                break
-        while self.packets - held:
-            system = self._equations()
-            decoded = system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
-            # If some row is false, spare ones will tell which.
-            if not (decoded.unverified and await self._ask(spare)):
-                return decoded
-            spare *= 2
-        return Decoded([], [], [])
+        host, parameters = self._host, self._host.parameters
 
-    def _add(self, blocks: list[Block], origin: str) -> None:
-        self.packets |= names_in(blocks)
-        self._unentered += [(block, origin) for block in blocks]
+        def lacking() -> int:
+            if not self.named and self.blanks >= parameters.any:
+                return 0
+            for_rank = self.nodes_short(parameters.rows_per_node) if self.named - held else 0
+            return max(witnesses - len(self.witnesses), for_rank)
 
-    def _equations(self) -> LinearSystem:
-        # Only now, since numpy takes 15 MB, and most comparisons find nothing lacking.
-        from anyk.common.codes.decoding.system import LinearSystem
+        def solve() -> Decoded:
+            return self.system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
 
-        self._system = self._system or LinearSystem(has_versions=False)
-        for block, origin in self._unentered:
-            self._system.add(block, origin)
-        self._unentered.clear()
-        return self._system
+        await ask_while(lacking, self._ask)
+        if self.named <= held:
+            return Decoded([], [], [])
+        return await outvote_false_rows(solve(), solve, self._ask)
 
     async def _ask(self, count: int) -> bool:
         """Whether there was any node to ask."""
-        generation = self._generation
-        batch = await self._nearest.nearest(len(self._asked), count) if count > 0 else []
+        generation = self.generation
+        batch = await self._nearest.nearest(len(self._asked), count)
         self._asked += batch
         taken = await gather(reader.take(generation, self._stop) for reader in batch)
         for reader, blocks in zip(batch, taken, strict=True):
@@ -123,8 +100,7 @@ class QuorumRead:
                 about = reader.holder.description
                 if generation <= about.evicted_through and not blocks:
                     self.evicted_through = max(self.evicted_through, about.evicted_through)
-                self.witnesses += generation > about.gaps_through and bool(blocks)
                 self.blanks += generation > about.gaps_through and not blocks
                 self.helpers.append(about.node)
-                self._add(blocks, about.node)
+                self.add(about.node, blocks, about.gaps_through)
         return bool(batch)

@@ -1,11 +1,12 @@
 """Reads everything now and then, so that damage is found while it can still be repaired."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from itertools import starmap
 
 from anyk.common.codes.regenerating.code import combine
 from anyk.common.errors import AnykError
 from anyk.common.storage.fragments import Draw, Fragment, Stripe
-from anyk.common.storage.manifest import Entry, FileKey
+from anyk.common.storage.manifest import Entry, FileKey, Slot
 from anyk.common.storage.records import FOREVER, ROWS, SCRUBBED, Scrubbed
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.repair.holder_group import HolderGroup, Views
@@ -20,12 +21,10 @@ _SAVE_EVERY_S = 60.0
 
 
 class Scrub:
-    def __init__(
-        self, host: Host, fragment_store: FragmentStore, new_rpc: Callable[[], RpcClient]
-    ) -> None:
+    def __init__(self, host: Host, files: FragmentStore, new_rpc: Callable[[], RpcClient]) -> None:
         self.task = SerialTask(host.timers, self._read_everything)
         self._host = host
-        self._fragment_store = fragment_store
+        self._files = files
         self._new_rpc = new_rpc
         self._doubted: dict[FileKey, None] = {}
         self._starts_over, self._saved_at = False, 0.0
@@ -33,7 +32,7 @@ class Scrub:
         host.timers.after(min(_SOONEST_S, host.profile.tuning.scrub_every_s), self._plan_first)
 
     def doubt(self, key: FileKey) -> None:
-        if key in self._fragment_store.index:
+        if key in self._files.index:
             self._doubted[key] = None
             self.doubts.within(0)
 
@@ -41,7 +40,7 @@ class Scrub:
         """Whether it passes its fingerprints. None if it lacks stripes."""
         found, is_whole = entry.new_fingerprints(), True
         for index in range(entry.stripes):
-            if stripe := self._fragment_store.read(entry, fragment.id, index):
+            if stripe := self._files.read(entry, fragment.id, index):
                 found.add(index, stripe.rows)
             is_whole &= stripe is not None
             await rpc.pace(entry.fragment_bytes // entry.stripes)
@@ -52,19 +51,17 @@ class Scrub:
 
         It is also the only way when more than n - k holders have gaps, each in other stripes.
         """
-        fragment_store, views = self._fragment_store, await group.look()
+        files, views = self._files, await group.look()
         entry = group.manifest.entry
-        gaps = sorted(
-            {*range(entry.stripes)} - {*fragment_store.stripes_held(entry.key, fragment.id)}
-        )
+        gaps = sorted({*range(entry.stripes)} - {*files.stripes_held(entry.key, fragment.id)})
         if (available := len(group.helpers(views))) >= entry.code.k:
             count, share = entry.code.repair_with(available)
             is_dearer = len(gaps) * entry.code.blocks > entry.stripes * count * share
-            if is_dearer and fragment_store.has_room(entry.fragment_bytes):
+            if is_dearer and files.has_room(entry.fragment_bytes):
                 return False
         for index in gaps:
             blocks = await self._decode_stripe(group, views, index)
-            fragment_store.write(
+            files.write(
                 entry.key, fragment.id, index, Stripe(combine(fragment.coefficients, blocks))
             )
             await group.rpc.pace()
@@ -72,24 +69,18 @@ class Scrub:
 
     async def _decode_stripe(self, group: HolderGroup, views: Views, index: int) -> list[bytes]:
         # Here, since it needs numpy, and most daemons never repair.
-        from anyk.common.codes.regenerating.ranks import decoding_plan
+        from anyk.common.codes.regenerating.stripes import decode_stripe
 
-        manifest, me = group.manifest, self._host.profile.id
+        manifest, entry, me = group.manifest, group.manifest.entry, self._host.profile.id
         slots = [slot for slot in manifest.slots if slot.node in views and slot.node != me]
-        while plan := decoding_plan(manifest.entry.code, [slot.coefficients for slot in slots]):
-            asked = [(slot, picks) for slot, picks in zip(slots, plan[0], strict=True) if picks]
-            answers = await gather(
-                group.draw(
-                    manifest, slot.node, Draw(manifest.entry.key, slot.fragment, index, picks)
-                )
-                for slot, picks in asked
-            )
-            failed = [
-                s for (s, _), a in zip(asked, answers, strict=True) if not isinstance(a, list)
-            ]
-            if not failed:
-                return combine(plan[1], [r for a in answers if isinstance(a, list) for r in a])
-            slots = [slot for slot in slots if slot not in failed]
+
+        def draw(slot: Slot, picks: bytes) -> Coroutine[None, None, list[bytes]]:
+            return group.draw(manifest, slot.node, Draw(entry.key, slot.fragment, index, picks))
+
+        if blocks := await decode_stripe(
+            entry.code, slots, lambda asked: gather(starmap(draw, asked))
+        ):
+            return blocks
         raise AnykError(f"too few holders in reach have stripe {index}")
 
     async def read_all_now(self) -> None:
@@ -98,23 +89,23 @@ class Scrub:
 
     def _plan_first(self) -> None:
         host, every_s = self._host, self._host.profile.tuning.scrub_every_s
-        last = SCRUBBED.get(host.store, (), host.discard_damaged)
+        last = host.read(SCRUBBED)
         age_s = host.timers.wall_time - last.wall_time if last and not last.has_come_to else every_s
         self.task.within(every_s - age_s if 0 <= age_s < every_s else 0)
 
     async def _read_everything(self) -> None:
         host, rpc, unpaced_bytes = self._host, self._new_rpc(), 0
-        last = None if self._starts_over else SCRUBBED.get(host.store, (), host.discard_damaged)
+        last = None if self._starts_over else host.read(SCRUBBED)
         generation, first_file = (last and last.has_come_to) or (0, 0)
         self._starts_over, self._saved_at = False, host.timers.now
         for key in ROWS.keys(host.store, (generation,)):
-            block = ROWS.get(host.store, key, host.discard_damaged)
+            block = host.read(ROWS, key)
             unpaced_bytes += block.size_bytes if block else 0
             if unpaced_bytes >= _BYTES_PER_TURN:
                 await rpc.pace(unpaced_bytes)
                 unpaced_bytes = 0
                 self._save_now_and_then(key[0], 0)
-        for file in sorted(key for key in self._fragment_store.index if key[0] >= first_file):
+        for file in sorted(key for key in self._files.index if key[0] >= first_file):
             self._save_now_and_then(FOREVER, file[0])
             await self._check_file(file, rpc)
         host.counters["scrubs"] += 1
@@ -133,10 +124,10 @@ class Scrub:
             await self._check_file(key, self._new_rpc())
 
     async def _check_file(self, key: FileKey, rpc: RpcClient) -> None:
-        file_state = self._fragment_store.file_state(key)
-        for fragment in file_state.fragments:
-            if file_state.manifest and fragment.is_readable:
-                await self._check(file_state.manifest.entry, fragment, rpc)
+        state = self._files.state(key)
+        for fragment in state.fragments:
+            if state.manifest and fragment.is_readable:
+                await self._check(state.manifest.entry, fragment, rpc)
 
     async def _check(self, entry: Entry, fragment: Fragment, rpc: RpcClient) -> bool:
         verdict = await self.is_true(entry, fragment, rpc)
@@ -144,5 +135,5 @@ class Scrub:
             self._host.warn("fragments_false", f"the fragment of {entry.name!r} is false")
         if not verdict or fragment.has_gaps:
             flags = {"has_gaps": verdict is None, "is_false": verdict is False}
-            self._fragment_store.mark(entry.key, fragment.id, **flags)
+            self._files.mark(entry.key, fragment.id, **flags)
         return bool(verdict)

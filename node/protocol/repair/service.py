@@ -7,18 +7,8 @@ from msgspec.structs import replace
 
 from anyk.common.encoding import encode
 from anyk.common.storage.fragments import FileQuery, read_files
-from anyk.common.wire.file_requests import (
-    Adopt,
-    FileSummaries,
-    Heartbeat,
-    HolderRequest,
-    Inspect,
-    Recheck,
-    Recruit,
-    Repair,
-    RepairNow,
-    RepairProgress,
-)
+from anyk.common.wire import file_requests
+from anyk.common.wire.file_requests import Repair, RepairNow, RepairProgress
 from anyk.common.wire.requests import Done, Refusal, Reply
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.query.relay import QueryRelay
@@ -40,47 +30,44 @@ _NAMED_TROUBLES = 8
 class RepairService:
     def __init__(self, scheme: Scheme, generations: Generations, relay: QueryRelay) -> None:
         host = self._host = scheme.host
-        fragment_store = self.fragment_store = FragmentStore(host, scheme.shelf.retention)
-        self._endpoint = RpcEndpoint(host, relay, fragment_store.has_room)
+        files = self.files = FragmentStore(host, scheme.shelf.retention)
+        self._endpoint = RpcEndpoint(host, relay, files.has_room)
         self._orders: dict[int, Future[None]] = {}
         self._urgent_orders = 0
         self._repairs: deque[Repair] = deque(maxlen=_REMEMBERED_REPAIRS)
-        self._scrub = Scrub(host, fragment_store, self._new_rpc)
-        self._newcomer = Newcomer(self._endpoint, fragment_store, self._scrub, self._note)
+        self._scrub = Scrub(host, files, self._new_rpc)
+        self._newcomer = Newcomer(self._endpoint, files, self._scrub, self._note)
         self._monitor = HolderMonitor(
-            host, fragment_store, self._new_rpc, self._is_urgent, self._newcomer.jobs
+            host, files, self._new_rpc, self._is_urgent, self._newcomer.jobs
         )
         self._anti_entropy: AntiEntropy | None = None
         if scheme.refills and host.profile.is_storage:
             self._anti_entropy = AntiEntropy(scheme, generations, self._new_rpc, self._note)
 
     def troubles(self) -> list[str]:
-        index, trouble = (
-            self.fragment_store.index,
-            self._anti_entropy and self._anti_entropy.trouble,
-        )
+        index, trouble = self.files.index, self._anti_entropy and self._anti_entropy.trouble
         files = (text for key, text in self._monitor.troubles.items() if key in index)
         return [*islice(files, _NAMED_TROUBLES), *([trouble] if trouble else [])]
 
-    def answer(self, request: FileQuery | HolderRequest) -> Reply:
-        host, fragment_store = self._host, self.fragment_store
-        if isinstance(request, Heartbeat):
+    def answer(self, request: FileQuery | file_requests.HolderRequest) -> Reply:
+        host, files = self._host, self.files
+        if isinstance(request, file_requests.Heartbeat):
             return self._monitor.answer(request)
-        if isinstance(request, Adopt):
-            is_genuine = fragment_store.adopt(request.manifest)
+        if isinstance(request, file_requests.Adopt):
+            is_genuine = files.adopt(request.manifest)
             return Done() if is_genuine else Refusal("the record lacks the operator's signature")
-        if isinstance(request, Recruit):
+        if isinstance(request, file_requests.Recruit):
             return self._newcomer.recruit(request, len(encode(request)) + host.header_bytes)
-        if isinstance(request, Recheck):
+        if isinstance(request, file_requests.Recheck):
             if self._anti_entropy:
                 self._anti_entropy.doubt(request.generation)
             return Done()
-        if isinstance(request, Inspect):
+        if isinstance(request, file_requests.Inspect):
             for key in request.keys if request.is_in_doubt else ():
                 self._scrub.doubt(key)
-            jobs, summaries = self._newcomer.jobs, map(fragment_store.summary, request.keys)
-            return FileSummaries(
-                [replace(each, is_repairing=each.key in jobs) for each in summaries]
+            jobs, found = self._newcomer.jobs, map(files.summary, request.keys)
+            return file_requests.FileSummaries(
+                [replace(each, is_repairing=each.key in jobs) for each in found]
             )
         return read_files(host.store, request, host.discard_damaged)
 

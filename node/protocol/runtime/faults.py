@@ -24,7 +24,7 @@ class Faults:
         self._channels: dict[str, Channel] = defaultdict(Channel)
         self._due: Frames = []
         self._delayed_bytes = 0
-        self.impairments = IMPAIRMENTS.get(host.store, (), host.discard_damaged) or Impairments()
+        self.impairments = host.read(IMPAIRMENTS) or Impairments()
         host.timers.wall_error_s = self.impairments.clock_error_s
 
     def impair(self, impairments: Impairments) -> None:

@@ -12,8 +12,9 @@ from anyk.common.data import packets
 from anyk.common.encoding import Point
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.keys import Certificate, Identity
-from anyk.common.storage.store import Store
+from anyk.common.storage.store import Key, Store, Table
 from anyk.node.protocol.runtime.links import Links, Message
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import Timers
 
 if TYPE_CHECKING:
@@ -25,8 +26,7 @@ __all__ = ["Host", "Message", "Profile"]
 _FIRST_FREE_TAG = 64
 
 MakeLinks = Callable[[Iterable[str], Tuning, Timers, "Random", Counter[str]], Links]
-
-
+T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 
 
@@ -74,7 +74,7 @@ class Host:
         self.send, self.send_to_each = self.links.send, self.links.send_to_each
         self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
-        self.on_damage: list[Callable[[bytes], None]] = []
+        self.on_damage: Listeners[[bytes]] = Listeners()
         # What the frame that is being handled spent on other things than its messages.
         self.header_bytes = 0
         self._verify = verify
@@ -101,6 +101,14 @@ class Host:
     def remove_neighbor(self, name: str) -> None:
         self.links.remove(name)
         del self.neighbors[name]
+
+    def read(self, table: Table[T], key: Key = ()) -> T | None:
+        """A record of this node's store. A damaged one is dropped, and counts as absent."""
+        return table.get(self.store, key, self.discard_damaged)
+
+    def random_id(self) -> int:
+        """Too long to collide, so that nodes can name things without asking one another."""
+        return self.rng.getrandbits(62)
 
     def random_neighbor(self) -> str | None:
         """One of those that are up."""
@@ -133,5 +141,4 @@ class Host:
     def discard_damaged(self, stored_key: bytes) -> None:
         self.warn("records_damaged", f"record {stored_key.hex()} is damaged and was dropped")
         self.store.delete(stored_key)
-        for listener in self.on_damage:
-            listener(stored_key)
+        self.on_damage.notify(stored_key)

@@ -13,15 +13,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from msgspec import Raw, Struct
 
+from anyk.common.backoff import next_wait
 from anyk.common.config.settings import Tuning
 from anyk.common.encoding import encode
 from anyk.common.limits import MIB
 from anyk.common.wire.requests import WIRE_VERSION
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.stream import (
     DATA,
     HELLO,
@@ -56,31 +59,20 @@ class Message(Struct, array_like=True):
         return False
 
 
+@dataclass(slots=True, eq=False)
 class _Link:
-    __slots__ = (
-        "answers_in_s",
-        "awaiting_since",
-        "down_since",
-        "heard_at",
-        "neighbor",
-        "next_session",
-        "ping_at",
-        "ping_gap_s",
-        "sent_at",
-        "stream",
-    )
-
-    def __init__(self, neighbor: str, next_session: int, now: float) -> None:
-        self.neighbor = neighbor
-        self.stream: Stream | None = None
-        self.next_session = next_session
-        self.down_since = self.heard_at = self.sent_at = now
-        # When to ping next or, while the link is down, to say hello.
-        self.ping_at = now
-        self.ping_gap_s = _FIRST_PING_S
-        # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
-        self.answers_in_s = 0.0
-        self.awaiting_since: float | None = None
+    neighbor: str
+    next_session: int
+    down_since: float
+    # When to ping next or, while the link is down, to say hello.
+    ping_at: float
+    heard_at: float
+    sent_at: float
+    stream: Stream | None = None
+    ping_gap_s: float = _FIRST_PING_S
+    # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
+    answers_in_s: float = 0.0
+    awaiting_since: float | None = None
 
 
 class Links:
@@ -92,15 +84,15 @@ class Links:
         rng: Random,
         counters: Counter[str],
     ) -> None:
-        self.on_up: list[Callable[[str], None]] = []
-        self.on_down: list[Callable[[str], None]] = []
+        self.on_up: Listeners[[str]] = Listeners()
+        self.on_down: Listeners[[str]] = Listeners()
         # Dictionaries stand in for sets throughout: their order does not depend on string hashing.
         self.up: dict[str, None] = {}
         self._tuning = tuning
         self._timers = timers
         self._rng = rng
         self._counters = counters
-        self._links = {name: _Link(name, self._new_session(), timers.now) for name in neighbors}
+        self._links = {name: self._new_link(name) for name in neighbors}
         self._frames: list[tuple[str, bytes]] = []
         self._to_flush: dict[_Link, None] = {}
         self._watched = dict.fromkeys(self._links.values())
@@ -109,7 +101,7 @@ class Links:
         timers.after(tuning.hello_s * rng.random(), self._keep_alive)
 
     def add(self, neighbor: str) -> None:
-        self._links[neighbor] = _Link(neighbor, self._new_session(), self._timers.now)
+        self._links[neighbor] = self._new_link(neighbor)
         self._watch(self._links[neighbor])
 
     def remove(self, neighbor: str) -> None:
@@ -219,8 +211,7 @@ class Links:
         self.up[link.neighbor] = None
         # The other end may not have opened yet, and opens on any frame.
         stream.segments_to_acknowledge = 1
-        for listener in self.on_up:
-            listener(link.neighbor)
+        self.on_up.notify(link.neighbor)
         return stream
 
     def _close(self, link: _Link, renew_session: bool = True) -> None:
@@ -232,8 +223,7 @@ class Links:
         del self.up[link.neighbor]
         self._counters["links_lost"] += 1
         self._watch(link)
-        for listener in self.on_down:
-            listener(link.neighbor)
+        self.on_down.notify(link.neighbor)
 
     def _watch(self, link: _Link) -> None:
         if not self._watched:
@@ -278,7 +268,7 @@ class Links:
 
     def _back_off(self, link: _Link, longest_s: float) -> None:
         link.ping_at = self._timers.now + link.ping_gap_s
-        link.ping_gap_s = min(2 * link.ping_gap_s, longest_s)
+        link.ping_gap_s = next_wait(link.ping_gap_s, longest_s)
 
     def _greet(self, link: _Link, kind: Kind, mine: int, yours: int) -> None:
         self._emit(link, encode(Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0)))
@@ -286,6 +276,10 @@ class Links:
     def _emit(self, link: _Link, frame: bytes) -> None:
         link.sent_at = self._timers.now
         self._frames.append((link.neighbor, frame))
+
+    def _new_link(self, neighbor: str) -> _Link:
+        now = self._timers.now
+        return _Link(neighbor, self._new_session(), now, now, now, now)
 
     def _new_session(self) -> int:
         return self._rng.getrandbits(_SESSION_BITS) or 1

@@ -6,6 +6,7 @@ seen the frame that carried it, or a later one, and still lacks it. Silence earn
 resend, so a slow link or a busy neighbour is not buried under copies.
 """
 
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from msgspec import Raw, Struct
@@ -59,45 +60,25 @@ class _Segment(Struct, gc=False):
     serial: int
 
 
+@dataclass(slots=True, eq=False)
 class Stream:
-    __slots__ = (
-        "_early",
-        "_early_bytes",
-        "_expected",
-        "_next_segment",
-        "_queue",
-        "_resend",
-        "_serial",
-        "_serial_seen",
-        "_unacknowledged",
-        "_window_bytes",
-        "bytes_to_acknowledge",
-        "my_session",
-        "payloads_sent",
-        "queued_bytes",
-        "resends",
-        "segments_to_acknowledge",
-        "your_session",
-    )
-
-    def __init__(self, my_session: int, your_session: int) -> None:
-        self.my_session = my_session
-        self.your_session = your_session
-        self.queued_bytes = 0
-        self.payloads_sent = 0
-        self.resends = 0
-        self.segments_to_acknowledge = 0
-        self.bytes_to_acknowledge = 0
-        self._serial = 0
-        self._serial_seen = 0
-        self._queue: list[_Draft] = []
-        self._next_segment = 0
-        self._unacknowledged: dict[int, _Segment] = {}
-        self._window_bytes = 0
-        self._resend: tuple[int, ...] = ()
-        self._expected = 0
-        self._early: dict[int, bytes] = {}
-        self._early_bytes = 0
+    my_session: int
+    your_session: int
+    queued_bytes: int = 0
+    payloads_sent: int = 0
+    resends: int = 0
+    segments_to_acknowledge: int = 0
+    bytes_to_acknowledge: int = 0
+    _serial: int = 0
+    _serial_seen: int = 0
+    _queue: list[_Draft] = field(default_factory=list)
+    _next_segment: int = 0
+    _unacknowledged: dict[int, _Segment] = field(default_factory=dict)
+    _window_bytes: int = 0
+    _resend: tuple[int, ...] = ()
+    _expected: int = 0
+    _early: dict[int, bytes] = field(default_factory=dict)
+    _early_bytes: int = 0
 
     @property
     def awaits_acknowledgement(self) -> bool:

@@ -21,6 +21,7 @@ from msgspec import Meta
 from pydantic import Field
 
 from anyk.common import limits
+from anyk.common.backoff import next_wait
 from anyk.common.codes.degrees import constant_degree
 from anyk.common.config.settings import Model, Parameters
 from anyk.common.data.packets import Packet
@@ -88,6 +89,10 @@ class _Row:
     taken: list[str]
     requests: int = 0
     failures: int = 0
+    patience_s: float = _PATIENCE_S
+
+    def note_failure(self) -> None:
+        self.failures, self.patience_s = self.failures + 1, next_wait(self.patience_s)
 
 
 @dataclass(slots=True)
@@ -176,13 +181,13 @@ class Fountain(LtScheme):
         row.requests += 1
         host.counters["pulls_made"] += 1
         check = partial(self._check_on, generation, slot, row.requests)
-        host.timers.after(_PATIENCE_S * 2**row.failures, check)
+        host.timers.after(row.patience_s, check)
         route = self._router.to_random_node(host.rng.getrandbits(48), evenly=False)
         self._carry(Pull(generation, slot, row.taken, route))
 
     def _check_on(self, generation: int, slot: int, requests: int) -> None:
         if (row := self._row(generation, slot)) and row.requests == requests:
-            row.failures += 1
+            row.note_failure()
             self._request(generation, slot)
 
     def _carry(self, pull: Pull) -> None:
@@ -231,7 +236,7 @@ class Fountain(LtScheme):
         generation, slot = message.generation, message.slot
         if self._has_arrived(message) and (row := self._row(generation, slot)):
             if message.source is None or message.source in row.taken:
-                row.failures += 1
+                row.note_failure()
             else:
                 row.taken.append(message.source)
             self.host.timers.after(0, partial(self._request, generation, slot))

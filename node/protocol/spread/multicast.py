@@ -11,6 +11,7 @@ Waves live in memory only. Any failure ends one as interrupted, and its source s
 
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, ClassVar
 
@@ -23,8 +24,8 @@ from anyk.common.errors import DamagedError
 from anyk.common.limits import MIB, NEIGHBORS
 from anyk.node.protocol.routing.geography import GeometryCache
 from anyk.node.protocol.runtime.bounds import Recent
+from anyk.node.protocol.runtime.echo import LIFETIME_S, EchoProtocol, Wave
 from anyk.node.protocol.runtime.host import Host, Message
-from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.store.row_store import RowStore
 
@@ -33,8 +34,6 @@ MOST_POINTS = 4096
 _ACTIVE_WAVES = 16_384
 _REMEMBERED_WAVES = 8192
 _HELD_BYTES = 64 * MIB
-_LIFETIME_S = 600.0
-_WAVE_ID_BITS = 62
 
 
 class Offer(Message, tag=2, gc=False):
@@ -69,53 +68,30 @@ class Abandon(Message, tag=6, gc=False):
     wave: Count
 
 
-class _Wave:
-    __slots__ = (
-        "awaited",
-        "has_asked",
-        "has_fanned_out",
-        "is_storing",
-        "offer",
-        "on_end",
-        "packet",
-        "parent",
-        "report",
-        "started_at",
-        "wanting",
-    )
-
-    def __init__(self, offer: Offer, parent: str | None, now: float) -> None:
-        self.offer = offer
-        self.parent = parent
-        self.started_at = now
-        self.on_end: Callable[[DeliveryReport], None] | None = None
-        self.packet: Packet | None = None
-        self.has_asked = False
-        self.is_storing = False
-        self.has_fanned_out = False
-        self.awaited: dict[str, int] = {}
-        self.wanting: tuple[str, ...] = ()
-        self.report = DeliveryReport()
+@dataclass(slots=True)
+class _Wave(Wave[DeliveryReport]):
+    offer: Offer
+    packet: Packet | None = None
+    has_asked: bool = False
+    is_storing: bool = False
+    has_fanned_out: bool = False
+    wanting: tuple[str, ...] = ()
 
 
-class EchoMulticast:
+class EchoMulticast(EchoProtocol[_Wave]):
     def __init__(self, host: Host, row_store: RowStore) -> None:
-        self._host = host
+        super().__init__(host)
         self._row_store = row_store
         self._geometry = GeometryCache(host)
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
-        self._active: dict[int, _Wave] = {}
         # Their sources give up within a lifetime, so no offer comes later.
-        self._ended = Recent[int](_REMEMBERED_WAVES, _LIFETIME_S)
-        self._held_bytes = 0
-        self._expiry = CoalescingTimer(host.timers, self._expire)
+        self._ended = Recent[int](_REMEMBERED_WAVES, LIFETIME_S)
         host.handle(Offer, self._on_offer)
         host.handle(Want, self._on_want)
         host.handle(Give, self._on_give)
         host.handle(Echo, self._on_echo)
-        host.handle(Abandon, self._on_abandon)
-        host.links.on_down.append(self._on_link_down)
+        host.handle(Abandon, lambda neighbor, abandon: self._interrupt_for(neighbor, abandon.wave))
         host.links.on_up.append(lambda _: self._hashed_neighbors.clear())
 
     def start(
@@ -125,17 +101,15 @@ class EchoMulticast:
         points: list[Point] | None,
         on_end: Callable[[DeliveryReport], None],
     ) -> None:
-        wave_id = self._host.rng.getrandbits(_WAVE_ID_BITS)
+        wave_id = self._host.random_id()
         wave = self._open(Offer(wave_id, packet.id, packet.generation, chance, points), None)
         wave.on_end = on_end
         wave.packet = packet
-        self._held_bytes += len(packet.raw)
+        self._hold(wave, len(packet.raw))
         self._take_part(wave)
 
     def _open(self, offer: Offer, parent: str | None) -> _Wave:
-        wave = self._active[offer.wave] = _Wave(offer, parent, self._host.timers.now)
-        self._expiry.fire_within(_LIFETIME_S)
-        return wave
+        return self._add(_Wave(offer, id=offer.wave, parent=parent, report=DeliveryReport()))
 
     def _on_offer(self, neighbor: str, offer: Offer) -> None:
         wave = self._active.get(offer.wave)
@@ -195,15 +169,13 @@ class EchoMulticast:
             wave.report.note_silent_neighbors(self._host)
 
     def _offer(self, wave: _Wave, neighbors: list[str], offer: Offer) -> None:
-        awaited = wave.awaited
-        for neighbor in neighbors:
-            awaited[neighbor] = awaited.get(neighbor, 0) + 1
+        wave.expect(neighbors)
         self._host.send_to_each(neighbors, offer)
 
     def _ask(self, wave: _Wave) -> None:
         if not wave.has_asked and wave.parent is not None:
             wave.has_asked = True
-            self._host.send(wave.parent, Want(wave.offer.wave))
+            self._host.send(wave.parent, Want(wave.id))
 
     def _on_want(self, neighbor: str, want: Want) -> None:
         wave = self._active.get(want.wave)
@@ -232,7 +204,7 @@ class EchoMulticast:
             self._interrupt(wave)
             return
         wave.packet = packet
-        self._held_bytes += len(packet.raw)
+        self._hold(wave, len(packet.raw))
         if wave.wanting:
             host.send_to_each(wave.wanting, give)
         if not host.profile.is_storage or self._row_store.holds(packet.generation, packet.id):
@@ -250,7 +222,7 @@ class EchoMulticast:
             wave.report.holders += 1
         else:
             wave.report.note_full_store(self._host.profile.id)
-        if self._active.get(wave.offer.wave) is wave:
+        if self._active.get(wave.id) is wave:
             self._end_if_done(wave)
 
     def _on_echo(self, neighbor: str, echo: Echo) -> None:
@@ -261,38 +233,19 @@ class EchoMulticast:
             self._count_answer(wave, neighbor)
 
     def _count_answer(self, wave: _Wave, neighbor: str) -> None:
-        if remaining := wave.awaited.pop(neighbor) - 1:
-            wave.awaited[neighbor] = remaining
-        elif not wave.awaited:
+        wave.count_answer(neighbor)
+        self._end_if_done(wave)
+
+    def _lose_child(self, wave: _Wave, neighbor: str) -> None:
+        if wave.awaited.pop(neighbor, 0):
+            wave.report.interrupted = True
             self._end_if_done(wave)
-
-    def _on_abandon(self, neighbor: str, abandon: Abandon) -> None:
-        wave = self._active.get(abandon.wave)
-        if wave is not None and neighbor == wave.parent:
-            self._interrupt(wave)
-
-    def _on_link_down(self, neighbor: str) -> None:
-        for wave in list(self._active.values()):
-            if neighbor == wave.parent:
-                self._interrupt(wave)
-            elif wave.awaited.pop(neighbor, 0):
-                wave.report.interrupted = True
-                self._end_if_done(wave)
-
-    def _expire(self) -> None:
-        begun_by = self._host.timers.now - _LIFETIME_S
-        for wave in list(self._active.values()):
-            if wave.started_at <= begun_by:
-                self._host.warn("waves_expired", "a neighbour never answered an offer")
-                self._interrupt(wave)
-        if self._active:
-            self._expiry.fire_within(_LIFETIME_S / 10)
 
     def _interrupt(self, wave: _Wave) -> None:
         wave.report.interrupted = True
         # Children that have the packet carry on, since every copy helps.
         if not wave.packet:
-            self._host.send_to_each(wave.wanting, Abandon(wave.offer.wave))
+            self._host.send_to_each(wave.wanting, Abandon(wave.id))
         self._end(wave)
 
     def _end_if_done(self, wave: _Wave) -> None:
@@ -300,15 +253,9 @@ class EchoMulticast:
             self._end(wave)
 
     def _end(self, wave: _Wave) -> None:
-        wave_id = wave.offer.wave
-        del self._active[wave_id]
-        self._ended.add(wave_id, self._host.timers.now)
-        if wave.packet:
-            self._held_bytes -= len(wave.packet.raw)
-        if wave.on_end:
-            wave.on_end(wave.report)
-        elif wave.parent is not None:
-            self._host.send(wave.parent, Echo(wave_id, wave.report))
+        self._close(wave)
+        self._ended.add(wave.id, self._host.timers.now)
+        wave.echo(lambda parent, report: self._host.send(parent, Echo(wave.id, report)))
 
 
 def _chosen(nodes: list[tuple[str, int]], offer: Offer) -> list[str]:

@@ -51,7 +51,7 @@ class Outbox:
         host.links.on_up.append(lambda _: self._expect_returns())
         for (generation,) in OUTBOX.keys(host.store):
             # With its record lost, a packet is spread again; that is always safe.
-            delivery = DELIVERIES.get(host.store, (generation,), host.discard_damaged)
+            delivery = host.read(DELIVERIES, (generation,))
             self._track(generation, delivery or Delivery(0, 0, host.parameters.packet_bytes))
 
     @property
@@ -121,7 +121,7 @@ class Outbox:
             )
         ):
             generation = self._ready.popleft()
-            sealed = OUTBOX.get(host.store, (generation,), host.discard_damaged)
+            sealed = host.read(OUTBOX, (generation,))
             if sealed is None:
                 self._drop(generation)
                 continue

@@ -15,7 +15,6 @@ from anyk.node.protocol.store.row_store import OnStored
 
 # A dispatch has this many bytes on their way at once, but at least one parcel.
 _FLIGHT_BYTES = 512 * 1024
-_DISPATCH_ID_BITS = 62
 
 
 class RoutedPacket(Message, tag=9):
@@ -69,7 +68,7 @@ class UnicastDelivery:
     ) -> None:
         """Sends the packet along `routes` routes, or fewer if that many different nodes have it."""
         host = self._host
-        name = host.rng.getrandbits(_DISPATCH_ID_BITS)
+        name = host.random_id()
         self._dispatches[name] = _Dispatch(packet, routes, holders_wanted, on_end, host.timers.now)
         host.timers.after(self._patience_s, partial(self._check_on, name))
         self._send_more(name)

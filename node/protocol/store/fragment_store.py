@@ -4,7 +4,7 @@ A fragment counts for nothing until a record names it, so a put or a repair that
 nowhere. What it leaves is cleared away in time.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from anyk.common.wire.file_requests import Deposit, FileOrder, Reserve
 from anyk.common.wire.requests import Done, Refusal
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.tasks import SerialTask, sleep
 from anyk.node.protocol.store.retention import Retention
 
@@ -52,7 +53,7 @@ class IndexEntry(NamedTuple):
 
 class FragmentStore:
     def __init__(self, host: Host, retention: Retention) -> None:
-        self.on_change: list[Callable[[], None]] = []
+        self.on_change: Listeners[[]] = Listeners()
         self._host = host
         self._retention = retention
         # When each fragment that no record names was last written to.
@@ -67,36 +68,32 @@ class FragmentStore:
     def index(self) -> dict[FileKey, IndexEntry]:
         """Without removed files."""
         index, host = {}, self._host
-        for (name, number), file_state in FILE_STATES.items(host.store, host.discard_damaged):
-            if file_state.manifest and file_state.manifest.entry.is_removed:
+        for (name, number), state in FILE_STATES.items(host.store, host.discard_damaged):
+            if state.manifest and state.manifest.entry.is_removed:
                 self._removed[name, number] = None
             else:
-                index[name, number] = _index_entry((name, number), file_state)
+                index[name, number] = _index_entry((name, number), state)
         return index
 
-    def file_state(self, key: FileKey) -> FileState:
-        return FILE_STATES.get(self._host.store, key, self._host.discard_damaged) or FileState()
+    def state(self, key: FileKey) -> FileState:
+        return self._host.read(FILE_STATES, key) or FileState()
 
     def summary(self, key: FileKey) -> FileSummary:
-        return (
-            indexed.summary
-            if (indexed := self.index.get(key))
-            else self.file_state(key).summary(key)
-        )
+        return indexed.summary if (indexed := self.index.get(key)) else self.state(key).summary(key)
 
     def has_room(self, size_bytes: int) -> bool:
         has_place = self._host.profile.is_storage and len(self.index) < limits.FILES
         return has_place and self._retention.has_room(size_bytes)
 
     def obey(self, order: FileOrder) -> Done | Refusal:
-        file_state = self.file_state(order.key)
-        if file_state.manifest:
+        state = self.state(order.key)
+        if state.manifest:
             return Refusal("that put is committed already")
         if isinstance(order, Reserve):
-            return self._reserve(order, file_state)
+            return self._reserve(order, state)
         if not isinstance(order, Deposit):
             self.forget(order.key)
-        elif not (fragment := file_state.fragment(order.fragment)):
+        elif not (fragment := state.fragment(order.fragment)):
             return Refusal("it has lost the fragment that was begun; put the file again")
         elif not fragment.is_complete and order.stripe < fragment.stripes:
             is_written = self.write(order.key, fragment.id, order.stripe, Stripe(order.rows))
@@ -105,55 +102,48 @@ class FragmentStore:
 
     def adopt(self, manifest: Manifest, *, even_if_unknown: bool = False) -> bool:
         """Whether it is genuine. It is kept if it is news of a file that this node holds."""
-        entry, file_state = manifest.entry, self.file_state(manifest.entry.key)
-        is_known = file_state.manifest is not None and file_state.manifest.entry == entry
+        entry, state = manifest.entry, self.state(manifest.entry.key)
+        is_known = state.manifest is not None and state.manifest.entry == entry
         if not (is_known or entry.is_signed_by(self._host.profile.operator_key)):
             self._host.warn("records_rejected", "a file's record lacks the operator's signature")
             return False
-        is_news = (
-            file_state.manifest is None or file_state.manifest.precedence < manifest.precedence
-        )
-        if is_news and (file_state != FileState() or entry.is_removed or even_if_unknown):
-            self.save(
-                entry.key, FileState(manifest, [] if entry.is_removed else file_state.fragments)
-            )
+        is_news = state.manifest is None or state.manifest.precedence < manifest.precedence
+        if is_news and (state != FileState() or entry.is_removed or even_if_unknown):
+            self.save(entry.key, FileState(manifest, [] if entry.is_removed else state.fragments))
         return True
 
     def put_fragment(self, key: FileKey, fragment: Fragment) -> None:
-        file_state = self.file_state(key)
-        others = [each for each in file_state.fragments if each.id != fragment.id]
-        self.save(key, FileState(file_state.manifest, [*others, fragment]))
+        state = self.state(key)
+        others = [each for each in state.fragments if each.id != fragment.id]
+        self.save(key, FileState(state.manifest, [*others, fragment]))
 
     def mark(self, key: FileKey, number: int, **flags: bool) -> None:
-        if fragment := self.file_state(key).fragment(number):
+        if fragment := self.state(key).fragment(number):
             self.put_fragment(key, replace(fragment, **flags))
 
     def drop_fragment(self, key: FileKey, number: int) -> None:
-        file_state = self.file_state(key)
-        self.save(
-            key, replace(file_state, fragments=[f for f in file_state.fragments if f.id != number])
-        )
+        state = self.state(key)
+        self.save(key, replace(state, fragments=[f for f in state.fragments if f.id != number]))
 
     def forget(self, key: FileKey) -> None:
         self.save(key, FileState())
 
-    def save(self, key: FileKey, file_state: FileState) -> None:
+    def save(self, key: FileKey, state: FileState) -> None:
         store, index = self._host.store, self.index
-        if any(not file_state.fragment(each.id) for each in self.file_state(key).fragments):
+        if any(not state.fragment(each.id) for each in self.state(key).fragments):
             self._clearing.within(0)
         index.pop(key, None)
-        if file_state == FileState():
+        if state == FileState():
             FILE_STATES.delete(store, key)
             return
-        FILE_STATES.put(store, key, file_state)
-        if file_state.manifest and file_state.manifest.entry.is_removed:
+        FILE_STATES.put(store, key, state)
+        if state.manifest and state.manifest.entry.is_removed:
             self._removed[key] = None
             for oldest in forget_oldest(self._removed, limits.FILES):
                 FILE_STATES.delete(store, oldest)
         else:
-            index[key] = _index_entry(key, file_state)
-            for listener in self.on_change:
-                listener()
+            index[key] = _index_entry(key, state)
+            self.on_change.notify()
 
     def write(self, key: FileKey, fragment: int, index: int, stripe: Stripe) -> bool:
         """Whether there was room. Files never push readings out."""
@@ -164,7 +154,7 @@ class FragmentStore:
 
     def read(self, entry: Entry, fragment: int, index: int) -> Stripe | None:
         host = self._host
-        stripe = STRIPES.get(host.store, (*entry.key, fragment, index), host.discard_damaged)
+        stripe = host.read(STRIPES, (*entry.key, fragment, index))
         return stripe if stripe and entry.fits(stripe.rows, entry.code.rows) else None
 
     def stripes_held(self, key: FileKey, fragment: int) -> Iterator[int]:
@@ -175,19 +165,19 @@ class FragmentStore:
         for key, indexed in list(self.index.items()):
             if indexed.holders and not indexed.summary.has_drafts:
                 continue
-            for draft in self.file_state(key).fragments:
+            for draft in self.state(key).fragments:
                 if indexed.holders and draft.is_complete:
                     continue
                 since = self._touched_at[key, draft.id] = touched_at.get((key, draft.id), now)
                 if now - since > (_UNCOMMITTED_S if draft.is_complete else _UNFINISHED_S):
                     self.drop_fragment(key, draft.id)
 
-    def _reserve(self, order: Reserve, file_state: FileState) -> Done | Refusal:
+    def _reserve(self, order: Reserve, state: FileState) -> Done | Refusal:
         key, fragment = order.key, order.fragment
         if fragment.is_complete:
             if sum(1 for _ in self.stripes_held(key, fragment.id)) != fragment.stripes:
                 return Refusal("it has lost part of the fragment; put the file again")
-        elif file_state.fragments:
+        elif state.fragments:
             return Done()
         elif len(self.index) >= limits.FILES:
             return Refusal(f"it holds {limits.FILES:,} files, which is the limit; remove some")
@@ -209,7 +199,7 @@ class FragmentStore:
         store, start = self._host.store, (0, 0, 0)
         while found := next(STRIPES.keys(store, start), None):
             name, number, fragment, _ = found
-            if self.file_state((name, number)).fragment(fragment):
+            if self.state((name, number)).fragment(fragment):
                 start = name, number, fragment + 1
             else:
                 for key in list(islice(STRIPES.keys(store, within=found[:3]), _DELETED_AT_ONCE)):
@@ -217,8 +207,8 @@ class FragmentStore:
             await sleep(self._host.timers)
 
 
-def _index_entry(key: FileKey, file_state: FileState) -> IndexEntry:
-    if (manifest := file_state.manifest) is None:
-        return IndexEntry(file_state.summary(key), "", 0, {})
+def _index_entry(key: FileKey, state: FileState) -> IndexEntry:
+    if (manifest := state.manifest) is None:
+        return IndexEntry(state.summary(key), "", 0, {})
     holders = {slot.node: HolderSlot(slot.fragment, slot.position) for slot in manifest.slots}
-    return IndexEntry(file_state.summary(key), manifest.entry.name, manifest.entry.code.k, holders)
+    return IndexEntry(state.summary(key), manifest.entry.name, manifest.entry.code.k, holders)

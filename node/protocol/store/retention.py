@@ -5,11 +5,11 @@ part, so a clock that jumps expires nothing; time spent switched off only makes 
 Readings that are not yet spread are never let go.
 """
 
-from collections.abc import Callable
 from itertools import islice
 
 from anyk.common.storage.records import RETENTION, ROWS, WRITTEN, Retained, Written
 from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
 
 # Rows outlast `keep_for_s` by about this share of it.
 _SLACK = 0.05
@@ -19,10 +19,10 @@ STORE_FULL = "the store is full; free space or raise store_bytes"
 
 class Retention:
     def __init__(self, host: Host) -> None:
-        self.on_evicted: list[Callable[[], None]] = []
+        self.on_evicted: Listeners[[]] = Listeners()
         self._host = host
         self._tuning = host.profile.tuning
-        self._state = RETENTION.get(host.store, (), host.discard_damaged) or Retained()
+        self._state = host.read(RETENTION) or Retained()
         self._uptime_offset_s = self._state.uptime_s - host.timers.now
         self._refused_at: float | None = None
         self._has_old_ages = WRITTEN.last_key(host.store) is not None
@@ -73,7 +73,7 @@ class Retention:
         assert keep_for_s
         keys = list(islice(ROWS.keys(host.store, (start,)), _GENERATIONS_PER_TURN))
         for generation in dict.fromkeys(key[0] for key in keys):
-            written = WRITTEN.get(host.store, (generation,), host.discard_damaged)
+            written = host.read(WRITTEN, (generation,))
             if written is None:
                 self.note_write(generation)
             elif self._uptime_s - written.uptime_s >= keep_for_s:
@@ -91,8 +91,7 @@ class Retention:
             ROWS.delete(store, key)
         WRITTEN.delete(store, (generation,))
         self.note_evicted(generation)
-        for listener in self.on_evicted:
-            listener()
+        self.on_evicted.notify()
 
     def _save(self) -> None:
         self._state.uptime_s = self._uptime_s

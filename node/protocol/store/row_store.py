@@ -82,7 +82,7 @@ class RowStore:
         return [key[-1] for key in ROWS.keys(self._host.store, within=(generation,))]
 
     def row(self, generation: int, slot: int) -> Block | None:
-        return ROWS.get(self._host.store, (generation, slot), self._host.discard_damaged)
+        return self._host.read(ROWS, (generation, slot))
 
     def put(self, slot: int, block: Block) -> bool:
         """Whether there was room. If not, the slot keeps what it had."""

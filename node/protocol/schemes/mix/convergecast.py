@@ -31,7 +31,6 @@ _BROADCASTS_AT_ONCE = 32
 _REMEMBERED_GENERATIONS = 64
 # A batch that keeps growing is dealt after this many times the usual wait.
 _LONGEST_WAIT = 5
-_ID_BITS = 62
 
 
 class Submit(Message, tag=31, gc=False):
@@ -86,7 +85,7 @@ class Convergecast:
         elif parent is None:
             self._admit(raw, on_report)
         elif hops < limits.ROUTE_HOPS:
-            number = host.rng.getrandbits(_ID_BITS)
+            number = host.random_id()
             self._passing[number] = parent, on_report
             host.send(parent, Submit(number, hops + 1, raw))
         else:

@@ -5,10 +5,9 @@ of. If it loses its parent, it takes another neighbour that is nearer the root; 
 none does it found a higher term. Depths are fixed within a term, so parents never form a loop.
 """
 
-from collections.abc import Callable
-
 from anyk.common.encoding import Count, NodeId, short_digest
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
 
 _PRIORITY_BITS = 32
 Term = tuple[Count, Count]
@@ -24,7 +23,7 @@ class Place(Message, tag=30, gc=False):
 class Tree:
     def __init__(self, host: Host) -> None:
         self.place = Place(_NO_TERM, 0, None)
-        self.on_new_term: list[Callable[[], None]] = []
+        self.on_new_term: Listeners[[]] = Listeners()
         self._host = host
         self._places: dict[str, Place] = {}
         self._links_digest: int | None = None
@@ -58,8 +57,7 @@ class Tree:
         is_new_term, self.place = place.term != self.place.term, place
         self._host.send_to_each(self._host.links.up, place)
         if is_new_term:
-            for listener in self.on_new_term:
-                listener()
+            self.on_new_term.notify()
 
     def _on_place(self, neighbor: str, place: Place) -> None:
         self._places[neighbor] = place

@@ -109,13 +109,11 @@ def test_after_1000_failures_and_repairs_every_5_of_10_still_decode(code):
     machines = sim.machines
     for done in range(1000):
         # Losing the file alone spares each round the wait for links.
-        fragment_store = machines[sim.rng.choice(holders)].node.repair_service.fragment_store
+        fragment_store = machines[sim.rng.choice(holders)].node.repair.files
         ((key, indexed),) = fragment_store.index.items()
         fragment_store.forget(key)
         steward = next(
-            n
-            for n in indexed.holders
-            if machines[n].node.repair_service.fragment_store is not fragment_store
+            n for n in indexed.holders if machines[n].node.repair.files is not fragment_store
         )
         sim.call(steward, RepairNow(done, False, None), RepairProgress)
         sim.until(lambda: fragment_store.summary(key).intact, step_s=0.02)  # noqa: B023
@@ -330,9 +328,7 @@ def test_replaced_and_removed_files_stay_gone_though_holders_were_away():
 def test_only_the_operator_can_remove_or_alter_a_file():
     sim, content, holders = summary()
     entry = sim.files()["f"].entry
-    manifest = (
-        sim.machines[holders[0]].node.repair_service.fragment_store.file_state(entry.key).manifest
-    )
+    manifest = sim.machines[holders[0]].node.repair.files.state(entry.key).manifest
     altered = replace(manifest, entry=replace(entry, size_bytes=1), version=9)
     for forged in (removal_of(entry, Identity(bytes(32))), altered):
         with pytest.raises(RefusedError, match="signature"):
