@@ -39,6 +39,7 @@ _SOURCE = (
     "README.md",
     "api",
     "cli",
+    "client",
     "collector",
     "common",
     "deploy",
