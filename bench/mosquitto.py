@@ -1,4 +1,4 @@
-"""A Mosquitto of one's own, on loopback."""
+"""Runs a private Mosquitto broker on loopback."""
 
 import getpass
 import os

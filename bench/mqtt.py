@@ -45,7 +45,7 @@ async def bare_rate(broker: Mosquitto, count: int) -> float:
 
 
 async def node_rate(mesh: MeshFolder, total: int) -> float:
-    """Of readings acknowledged, from the first look after it started until it has them all."""
+    """Readings acknowledged a second, from the first poll after its start until it has them all."""
     local.launch(mesh, ["1"])
     looks = []
     with closing(mesh.client("1")) as client:

@@ -54,7 +54,7 @@ def loops() -> ctypes.CDLL:
 
 
 class IsaL:
-    """Its routines for the instruction set that one of our tiers uses."""
+    """ISA-L's routines for the instruction set that one of our tiers uses."""
 
     def __init__(self, tier: str) -> None:
         site = Path(importlib.util.find_spec("pyeclib").origin).parents[1]
@@ -79,7 +79,7 @@ class IsaL:
         )
 
     def stock_decode(self, a: Array, out: Array, rows: Array) -> None:
-        """As its own example does."""
+        """Decodes as ISA-L's own example does."""
         spent, inverse = a.copy(), np.empty_like(a)
         self._library.gf_invert_matrix(pointer(spent), pointer(inverse), len(a))
         self.product(self.tables(inverse), out, rows, rows.shape[1])

@@ -23,7 +23,7 @@ _SPARE_S = 30.0
 
 @dataclass(frozen=True)
 class Average:
-    """Over the sources in reach. The statistics are None if none of them has the value."""
+    """An average over the sources in reach. The statistics are None if none has the value."""
 
     mean: float | None
     variance: float | None

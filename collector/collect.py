@@ -22,7 +22,7 @@ from anyk.common.progress import OnProgress, ignore_progress
 
 @dataclass(frozen=True)
 class Origin:
-    """Live nodes to attach to, or data folders. With neither, whichever nodes answer."""
+    """Where to collect from: live nodes, data folders, or by default whichever nodes answer."""
 
     via: Sequence[str] = ()
     disks: Sequence[Path] = ()

@@ -9,7 +9,7 @@ from typing import BinaryIO
 from anyk.common.errors import InputError
 from anyk.common.limits import LARGEST_PACKET_BYTES
 
-# JSON spends up to six bytes on one.
+# JSON escapes one byte of data as up to six.
 _LONGEST_LINE_BYTES = 7 * LARGEST_PACKET_BYTES
 
 
@@ -40,7 +40,7 @@ def write_file(path: Path, text: str, mode: int = 0o666) -> None:
 
 
 def check_writable(path: Path) -> None:
-    """For a result that takes long to get."""
+    """Fails early, before the long work whose result is to be written to `path`."""
     if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
         raise InputError(f"cannot write {path}; choose another place")
 

@@ -20,7 +20,7 @@ encode = msgpack.Encoder().encode
 
 
 def short_digest(value: object) -> int:
-    """A Count that tells values apart. It is no defence against forgery."""
+    """A 56-bit hash of the encoded value, which fits a Count. It is no defence against forgery."""
     return int.from_bytes(blake2b(encode(value), digest_size=7).digest())
 
 

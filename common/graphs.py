@@ -1,4 +1,4 @@
-"""Walks over who is whose neighbour. Only the operator's side knows enough for these."""
+"""Traversals of the whole neighbour graph, which only the operator's side knows."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""Deliberate faults of links and clocks. The simulator's network is made of the same model."""
+"""Injected faults of links and clocks. The simulator's network uses the same link model."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ _QUEUE_S = 10.0
 
 
 class LinkModel(Struct, array_like=True, frozen=True):
+    """The delay, jitter, loss, duplication and bandwidth of a link."""
+
     delay_s: Delay = 0.0
     # Each frame takes up to this much longer, so frames overtake one another.
     jitter_s: Delay = 0.0
@@ -30,11 +32,11 @@ class LinkModel(Struct, array_like=True, frozen=True):
 
 
 class Impairments(Struct, array_like=True, frozen=True):
-    """All that is deliberately wrong with one node."""
+    """All the faults that are injected at one node."""
 
     # Nothing passes to or from these neighbours.
     cut: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)] = ()
-    # What happens to frames on their way to these.
+    # The model for frames sent to each of these neighbours.
     links: Annotated[dict[NodeId, LinkModel], Meta(max_length=limits.NEIGHBORS)] = {}
     clock_error_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
 
@@ -48,7 +50,7 @@ class Impairments(Struct, array_like=True, frozen=True):
 
 
 class Channel:
-    """One direction of a link."""
+    """One direction of a link. Frames queue for its bandwidth."""
 
     __slots__ = ("_busy_until",)
 

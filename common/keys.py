@@ -24,7 +24,7 @@ _REVOCATION_PURPOSE = b"anyk revocation\0"
 
 
 class Identity:
-    """A secret key."""
+    """One party's Ed25519 key pair, for signing and encrypting."""
 
     def __init__(self, seed: bytes) -> None:
         self._key = SigningKey(seed)
@@ -46,7 +46,7 @@ class Identity:
         return self._key.sign(message).signature
 
     def encrypt(self, message: bytes, other_key: bytes) -> bytes:
-        """For the two of them alone.
+        """Encrypts so that only this key and `other_key` can decrypt.
 
         The nonce is a keyed hash of the message, so neither a board without entropy nor a disk
         restored from a backup can make one serve two messages.
@@ -87,7 +87,7 @@ def is_signed_by(public_key: bytes, message: bytes, signature: bytes) -> bool:
 
 
 class Certificate(Struct, array_like=True, frozen=True):
-    """The authority's word that `public_key` speaks for `node`."""
+    """The authority's signed statement that `public_key` belongs to `node`."""
 
     node: str
     public_key: bytes
@@ -108,7 +108,10 @@ def _claim(node: str, public_key: bytes) -> bytes:
 
 
 class Revocation(Struct, array_like=True, frozen=True):
-    """The authority's word that a key is to be refused. The sender's key has a successor."""
+    """The authority's signed statement that a key is to be refused.
+
+    A revoked sender's key names its successor.
+    """
 
     public_key: bytes
     successor: bytes

@@ -9,7 +9,7 @@ NEIGHBORS = 1024
 SOURCES = 65_536
 REVOCATIONS = 4096
 
-# What a packet spends on its header, signature and topic, whatever its one reading needs.
+# Reserved in each packet for its header, its signature and one reading's topic.
 PACKET_OVERHEAD_BYTES = 2 * KIB
 LARGEST_PACKET_BYTES = 1 * MIB
 # A packet's readings before compression, so that a small packet cannot unpack to a huge one.
@@ -24,7 +24,7 @@ PAGE_BYTES = 256 * KIB
 BATCH_BYTES = 2 * MIB
 
 FILE_NAME_BYTES = 1 * KIB
-# That one node holds fragments of. It remembers as many removals.
+# The files that one node may hold fragments of. It remembers as many removals.
 FILES = 16_384
 
 ROUTE_HOPS = 4096

@@ -1,8 +1,8 @@
-"""How long work says how far it is."""
+"""The callback by which long operations report progress."""
 
 from collections.abc import Callable
 
-# Told what is done, and what there is to do in all.
+# Called with the amount done and the total.
 OnProgress = Callable[[int, int], None]
 
 

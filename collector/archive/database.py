@@ -51,11 +51,11 @@ _READINGS_PER_BATCH = 500
 
 
 class ArchiveBusyError(AnykError):
-    pass
+    """Another collector holds the archive's write lock."""
 
 
 class Archive:
-    """One process at a time writes it. Others may read it meanwhile."""
+    """An open archive. One process at a time writes it, and others may read it meanwhile."""
 
     def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
         self.path = path
@@ -103,7 +103,7 @@ class Archive:
 
     @property
     def last_reading(self) -> int:
-        """Its id, which counts the readings and their updates."""
+        """The id of the last reading. Ids count the readings and their updates."""
         return self._number("SELECT max(id) FROM readings")
 
     @property
@@ -203,7 +203,7 @@ class Archive:
             self._run("REPLACE INTO deliveries VALUES (?, ?)", (destination, last_reading))
 
     def describe_into(self, report: Report) -> None:
-        """Over all the visits so far."""
+        """Fills in the report from all the syncs so far."""
         report.note_evictions(each for (each,) in self._run("SELECT evicted_through FROM nodes"))
         report.nodes_read.update(
             {node: None for (node,) in self._run("SELECT node FROM witnesses")}

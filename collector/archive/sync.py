@@ -1,6 +1,6 @@
-"""One visit to a mesh, which adds to an archive what it lacks and fetches nothing else.
+"""One sync of an archive with a mesh, which fetches only what the archive lacks.
 
-Nodes list a digest of the packets in each generation that changed since the last visit. Rows are
+Nodes list a digest of the packets in each generation that changed since the last sync. Rows are
 fetched only for digests that are new, and are kept if they do not decode yet.
 """
 
@@ -38,6 +38,12 @@ class _Changes:
 
 
 class ArchiveSync:
+    """One pass over the holders, which adds what is new to an archive.
+
+    Invariant: a digest is noted as fetched in the transaction that stores its packets or rows, so
+    an interrupted sync can be run again.
+    """
+
     def __init__(
         self, archive: Archive, holders: Holders, parameters: Parameters, mesh_key: bytes
     ) -> None:

@@ -1,4 +1,4 @@
-"""Looks for packets that all the nodes read so far have missed, by being away or full.
+"""Looks for packets that every node read so far has missed, because it was away or full.
 
 Live sources can say whether anything of theirs is lacking. For the others, the remaining nodes are
 asked for the names of those sources' latest packets, which is far less than their rows.

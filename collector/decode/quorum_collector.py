@@ -41,6 +41,8 @@ class _Read(Quorum):
 
 
 class QuorumCollector:
+    """Makes a quorum read of each generation, yields its readings, and fills in a Report."""
+
     def __init__(
         self,
         holders: Holders,
@@ -127,7 +129,7 @@ class QuorumCollector:
         return await outvote_false_rows(decoded, solve, ask)
 
     async def _ask_more(self, read: _Read, count: int, stop: int | None = None) -> bool:
-        """Whether there was any node to ask."""
+        """Reads the generation from up to `count` more nodes. False if there was none to ask."""
         if count <= 0 or (read.asked == len(self._readers) and not await self._recruit(count)):
             return False
         batch = self._readers[read.asked : read.asked + count]

@@ -17,6 +17,8 @@ _JUMPS_IN_WINDOWS = (0.5, 1, 2, 4, 16, None)
 
 @dataclass(frozen=True)
 class Learned:
+    """A learned rate, and its estimated cost."""
+
     rate: Rate
     # Without the checksum.
     bits_per_sample: float

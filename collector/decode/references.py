@@ -24,6 +24,8 @@ _NAME: Codec[PacketId] = Codec(PacketId)
 
 
 class References:
+    """Unpacks packets. A DISCUS packet waits in SQLite until its reference's samples decode it."""
+
     def __init__(self, connection: sqlite3.Connection, mesh: Mesh) -> None:
         self._collector = mesh.collector
         self._listed = mesh.config.references
@@ -32,7 +34,7 @@ class References:
 
     @classmethod
     def temporary(cls, mesh: Mesh) -> "References":
-        """SQLite moves it to a file if it grows, and deletes that."""
+        """In a temporary database, which SQLite spills to a file if it grows, and then deletes."""
         connection = sqlite3.connect("")
         connection.executescript(SCHEMA)
         return cls(connection, mesh)
@@ -58,7 +60,7 @@ class References:
         return None
 
     def decode_waiting(self) -> Iterator[tuple[Packet, list[Reading]]]:
-        """Those that are new, or whose reference has given more since they were last tried."""
+        """Tries the waiting packets that are new, or whose reference has new samples."""
         for (name,) in self._run("SELECT name FROM waiting_packets WHERE is_due = 1").fetchall():
             query = "SELECT generation, raw FROM waiting_packets WHERE name = ?"
             packet = Packet(_NAME.decode(name), *self._run(query, (name,)).fetchone())
@@ -70,7 +72,7 @@ class References:
                 self._run("UPDATE waiting_packets SET is_due = 0 WHERE name = ?", (name,))
 
     def undecoded(self) -> Iterator[tuple[int, PacketId, str]]:
-        """Each with its generation, and what to tell the user."""
+        """The packets that still wait, each with its generation and a message for the user."""
         query = "SELECT generation, name, reference FROM waiting_packets"
         for generation, encoded, reference in self._run(query).fetchall():
             name = _NAME.decode(encoded)
@@ -92,7 +94,7 @@ class References:
         self._run(query, (where[0], since))
 
     def _series_for(self, noted: Noted) -> Series:
-        """With one sample beyond each end."""
+        """The reference's samples over the packet's keys, with one more beyond each end."""
         assert noted.reference
         keys, where = noted.keys(), (noted.reference, _meaning(noted.coding))
         query = """SELECT key, value FROM reference_samples WHERE source = ? AND field = ?

@@ -58,6 +58,8 @@ class _Incarnation:
 
 
 class Report:
+    """Counts what a collection decoded, finds the gaps, and says whether it is complete."""
+
     def __init__(self, sources: Iterable[str], parameters: Parameters) -> None:
         self.any_suffice = parameters.any_suffice
         self.nodes_needed = parameters.any if self.any_suffice else parameters.storage_count
@@ -78,7 +80,7 @@ class Report:
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
-        # Their word does not cover what they may have sent from an earlier disk.
+        # Sources whose own counts do not cover what they may have sent from an earlier disk.
         self._reborn: set[str] = set()
         self._last_generation: dict[str, int] = {}
 
@@ -116,7 +118,7 @@ class Report:
             known.first_kept = min(known.first_kept, (name.sequence, 0))
 
     def reopen(self, generation: int) -> None:
-        """It is about to be decoded again, from more rows."""
+        """Forgets a generation's failures, before it is decoded again from more rows."""
         del self.undecoded_in[generation], self.unverified_in[generation]
         self.missing_generations = [
             (first, last)
@@ -139,7 +141,7 @@ class Report:
         return sum(n for at, n in self.undecoded_in.items() if at > self.evicted_through)
 
     def note_source(self, holder: Holder) -> None:
-        """A source's own word on what it has sent."""
+        """Notes what a source itself reports as sealed and pending."""
         if holder.sealed:
             self._expect(holder.node, *holder.sealed)
             self._pending[holder.node] = holder.pending
@@ -166,7 +168,10 @@ class Report:
         return questions
 
     def doubt(self, cause: str) -> None:
-        """A source's last packets leave no gap, so only its own word can rule out their loss."""
+        """Warns of unseen loss, unless every source has reported what it sealed.
+
+        The loss of a source's last packets leaves no gap, so only the source can rule it out.
+        """
         if not self._is_vouched_for:
             self.problems.append(f"The latest readings of a source may be missing unseen: {cause}.")
 

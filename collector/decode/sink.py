@@ -24,7 +24,10 @@ class _Generation:
 
 
 class Sink:
-    """It peels, and unless told to do only that, eliminates over what peeling leaves."""
+    """An online decoder: it peels, then eliminates over the rest unless `method` is "peeling".
+
+    Invariant: it returns only packets whose signatures verify.
+    """
 
     def __init__(
         self, mesh_key: bytes, method: Method = "auto", verify: Verify = verify_packet

@@ -18,7 +18,7 @@ _NAMESAKE = re.compile(r"(?<=.)~[0-9a-f]{15}\Z", re.DOTALL)
 
 @dataclass
 class StoredFile:
-    """One put, by the highest record of it that any node has."""
+    """One put of a file, as the manifest with the highest precedence describes it."""
 
     entry: Entry
     precedence: Precedence
@@ -54,6 +54,8 @@ class StoredFile:
 
 
 class Inventory:
+    """The files that the nodes in reach list. It accepts only entries that the operator signed."""
+
     def __init__(self, mesh: Mesh) -> None:
         self.problems: list[str] = []
         self.nodes: dict[str, list[Holder]] = defaultdict(list)
@@ -76,7 +78,7 @@ class Inventory:
         return FileSecret.opened(entry.secret, self._mesh.collector, self._mesh.operator_key)
 
     async def take(self, holders: Holders, name: str | None = None) -> "Inventory":
-        """Of all files, or of those with one name."""
+        """Asks every holder for all its files, or for those with one name."""
         names = dict.fromkeys([name, name and _NAMESAKE.sub("", name)])
         async with asyncio.TaskGroup() as asking:
             while found := await holders.find(1024):

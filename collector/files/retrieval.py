@@ -49,7 +49,7 @@ class _Retrieval:
         self._sources: list[_Source] = []
 
     async def examine(self, holder: Holder) -> None:
-        """A fragment that has been replaced since is as true as any."""
+        """Notes a holder's readable fragments. One that a repair has replaced is still valid."""
         code = self._entry.code
         try:
             file_state = await holder.ask(Examine(self._entry.key), FileState)

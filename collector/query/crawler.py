@@ -64,6 +64,8 @@ class _LiveNode:
 
 
 class MeshCrawler:
+    """Holders over live nodes. It explores links on demand, and routes round those that fail."""
+
     def __init__(self, attachments: Sequence[Client], *, explores: bool = True) -> None:
         self._explores = explores
         self.problems: list[str] = []
@@ -106,7 +108,7 @@ class MeshCrawler:
             raise AnykError(self.problems[0] + hint)
 
     def stop(self) -> None:
-        """Leaves the connections open."""
+        """Cancels the probes, and leaves the connections open."""
         for probe in self._probes.values():
             probe.cancel()
 
@@ -151,7 +153,7 @@ class MeshCrawler:
         try:
             self._meet(node, await self.call(node, Describe(), Description, _DESCRIBE_S))
         except NoAnswerError:
-            pass  # Dead nodes are what this is all for.
+            pass  # Dead nodes are expected, so this is no problem to report.
         except AnykError as error:
             self.problems.append(str(error))
         finally:

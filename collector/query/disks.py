@@ -40,7 +40,7 @@ class _ForgivingDatabase(Database):
 
 
 class StoredNode:
-    """A node as its store alone shows it."""
+    """A Holder that reads a node's store directly."""
 
     pending = 0
     mark: Mark | None = None
@@ -84,6 +84,8 @@ class StoredNode:
 
 
 class Disks:
+    """Holders over data folders. An unreadable store is a problem, and fatal only if all are."""
+
     def __init__(self, folders: Sequence[Path], mesh_key: bytes) -> None:
         self.problems: list[str] = []
         self._disks: deque[Holder] = deque()
@@ -128,7 +130,7 @@ class Disks:
 
 
 def _store_files(given: Path) -> list[Path]:
-    """With those that the node set aside as damaged, since much of them may be sound."""
+    """A folder's store files, with those set aside as damaged, which may be mostly sound."""
     for folder in (given, given / "data"):
         files = [*folder.glob(FILE_NAME), *sorted(folder.glob(f"damaged-*/{FILE_NAME}"))]
         if files or given.is_file():

@@ -11,6 +11,8 @@ from anyk.common.wire.requests import Mark, ReplyT
 
 
 class Holder(Protocol):
+    """A live node or a pulled disk, from which rows and fragments can be read."""
+
     node: str
     newest_generation: int
     born_in_generation: int
@@ -36,6 +38,8 @@ class Holder(Protocol):
 
 
 class Holders(Protocol):
+    """A supply of holders, nearest first."""
+
     # What went wrong on the way, for the report.
     problems: list[str]
 
@@ -44,6 +48,8 @@ class Holders(Protocol):
 
 
 class AtMost:
+    """Holders, limited to `count` in all if that is given."""
+
     def __init__(self, holders: Holders, count: int | None) -> None:
         self.problems = holders.problems
         self._holders = holders

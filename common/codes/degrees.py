@@ -8,7 +8,7 @@ from itertools import accumulate
 
 
 class Degrees:
-    """`chances[i]` is the chance of degree i + 1."""
+    """A degree distribution. `chances[i]` is the chance of degree i + 1."""
 
     def __init__(self, weights: Sequence[float]) -> None:
         total = sum(weights)

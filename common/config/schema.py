@@ -105,6 +105,8 @@ class Broker(Model):
 
 
 class Subscription(Broker):
+    """The broker and topics that a source takes readings from."""
+
     topics: list[Annotated[str, AfterValidator(check_topic_filter)]] = Field(min_length=1)
     # Names the session that the broker keeps. By default it comes from the node's certificate.
     client_id: str | None = None
@@ -124,7 +126,7 @@ class Discovery(Model):
 
 
 class ClientKeys(Model):
-    """Whom nodes serve. docs/security.md says what each may do."""
+    """The public keys of the three client roles. docs/security.md says what each may do."""
 
     operator_key: PublicKey
     collector_key: PublicKey
@@ -166,6 +168,8 @@ class NodeConfig(ClientKeys):
 
 
 class Member(Peer):
+    """A node as mesh.toml lists it."""
+
     source: bool = True
     storage: bool = True
     neighbors: list[Id] = Field(default=[])

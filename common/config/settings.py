@@ -20,11 +20,13 @@ def usual_any(source_count: int, storage_count: int) -> int:
 
 
 class Model(BaseModel):
+    """The base of all config models: immutable, and without unknown keys, infinities or NaN."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class Parameters(Model):
-    """All that a node knows of the mesh beyond its neighbours."""
+    """The settings that a whole mesh shares: all that a node knows beyond its neighbours."""
 
     scheme: str = "dec"
     # The scheme's own settings, which it checks itself.
@@ -64,12 +66,12 @@ class Parameters(Model):
 
     @property
     def most_rows(self) -> int:
-        """That fit one block."""
+        """The most rows that fit one block."""
         room = limits.BLOCK_BYTES - self.source_count * _NAME_BYTES
         return room // (self.packet_bytes + 2 * self.source_count)
 
     def design(self) -> dict[str, object]:
-        """Without what the nodes can work out for themselves."""
+        """The parameters, without those that the nodes can estimate for themselves."""
         counted = {"source_count", "storage_count", "region", "neighborhoods", "any_follows_size"}
         return self.model_dump(exclude=counted | ({"any"} if self.any_follows_size else set()))
 
@@ -123,12 +125,12 @@ class Tuning(Model):
     fold_delay_s: Seconds = 0.2
     # Readings that are not yet spread. Beyond it, new ones are refused.
     backlog_bytes: int = Field(default=64 * MIB, ge=MIB)
-    # Spread packets kept for nodes that were away. Beyond it, the oldest are let go.
+    # Spread packets kept for nodes that were away. Beyond it, the oldest are dropped.
     catch_up_bytes: int = Field(default=64 * MIB, ge=0)
     # The whole database. At this size it refuses readings and packets, or evicts its oldest rows.
     store_bytes: int = Field(default=4096 * MIB, ge=64 * KIB)
     when_full: Literal["refuse", "evict"] = "refuse"
-    # Rows are let go after the node has run this long without adding to their generation.
+    # Rows are evicted after the node has run this long without adding to their generation.
     keep_for_s: Seconds | None = None
     # In an average, a node rests about this long for each hop of its last exchange.
     gossip_pause_s: Seconds = 0.05
@@ -143,7 +145,7 @@ class Tuning(Model):
 
     @property
     def backlog_limit(self) -> int:
-        """Neither this nor the next may fill the store, or the node could never fold them."""
+        """Capped like `catch_up_limit`: with a full store, the node could never fold packets."""
         return min(self.backlog_bytes, self.store_bytes // 2)
 
     @property

@@ -26,7 +26,10 @@ _BODY_START = _LENGTH_BYTES + SIGNATURE_BYTES
 
 
 class Reading(Struct, frozen=True, gc=False):
-    """`sequence` counts from 0 within an incarnation, which lasts as long as the source's disk."""
+    """One reading, as it is collected.
+
+    `sequence` counts from 0 within an incarnation, which lasts as long as the source's disk.
+    """
 
     source: str
     incarnation: int
@@ -37,6 +40,8 @@ class Reading(Struct, frozen=True, gc=False):
 
 
 class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache_hash=True):
+    """The name of one version of a packet, and so of one unknown in the rows' equations."""
+
     source: NodeId
     incarnation: Count
     sequence: Count
@@ -53,6 +58,8 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
 
 
 class Contents(Struct, array_like=True, frozen=True):
+    """A packet's compressed readings, before encryption."""
+
     samples: bytes
     # For DISCUS.
     note: bytes = b""
@@ -65,6 +72,8 @@ class Contents(Struct, array_like=True, frozen=True):
 
 
 class Body(Struct, array_like=True, frozen=True):
+    """The signed part of a packet."""
+
     certificate: Certificate
     incarnation: Count
     sequence: Count
@@ -88,7 +97,7 @@ class Packet:
         return _BODY.decode(_split(self.raw)[1])
 
     def contents(self, own: Identity, other_key: bytes | None = None) -> Contents:
-        """For the collector, or else for its source, given the collector's key."""
+        """Decrypts as the collector, or as the packet's source given the collector's key."""
         body = self.body
         return _CONTENTS.decode(
             own.decrypt(body.contents, other_key or body.certificate.public_key)
@@ -107,7 +116,7 @@ class Packet:
 
 @dataclass(frozen=True)
 class Decoded:
-    """What came of solving one generation's rows."""
+    """The result of solving one generation's rows."""
 
     packets: list[Packet]
     # Named by some row, but the rows are too few.
@@ -143,7 +152,7 @@ def number(samples: Samples, source: str, incarnation: int, first: int) -> list[
 
 
 def latest(names: Collection[PacketId]) -> list[PacketId]:
-    """Without those that a later version among them replaces."""
+    """The names, without those that a later version among them replaces."""
     updates = sorted((name for name in names if name.version), key=lambda name: name.version)
     if not (versions := {name.place: name.version for name in updates}):
         return list(names)

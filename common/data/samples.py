@@ -24,7 +24,10 @@ Time = Annotated[int, Meta(ge=-62_135_596_800_000_000, le=253_402_300_799_999_99
 
 
 class Samples(Struct, array_like=True, frozen=True):
-    """Times and topics are empty, or as long as the data. Without times, the source's are used."""
+    """A batch of readings, in columns.
+
+    Times and topics are empty, or as long as the data. Without times, the source's clock is used.
+    """
 
     data: list[bytes]
     times_us: list[Time] = []
@@ -54,7 +57,7 @@ class Samples(Struct, array_like=True, frozen=True):
 
     @property
     def size_bytes(self) -> int:
-        """At least what they take before compression."""
+        """An upper bound on their size before compression."""
         topic_bytes = len("".join(self.topics).encode())
         return sum(map(len, self.data)) + topic_bytes + _OVERHEAD_BYTES * len(self)
 
@@ -66,7 +69,7 @@ class Samples(Struct, array_like=True, frozen=True):
         return bisect_right(list(accumulate(sizes)), size_bytes)
 
     def checksum(self, before: int) -> int:
-        """Of the data so far, however it is cut into batches."""
+        """A running CRC of the data, which does not depend on how it is cut into batches."""
         return zlib.crc32(b"\n".join([*self.data, b""]), before)
 
     def pack(self, level: int = _COMPRESSION_LEVEL) -> bytes:

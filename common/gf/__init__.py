@@ -24,6 +24,8 @@ class SingularError(ValueError):
 
 
 class Field(Kernel):
+    """A binary field: the C kernel's operations, and matrix products and solving on top."""
+
     def __init__(self, symbol_bytes: int, /) -> None:
         self.symbol_bytes = symbol_bytes
         self.order = 1 << 8 * symbol_bytes

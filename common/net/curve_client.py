@@ -34,6 +34,8 @@ def _context() -> Context:
 
 
 class CurveClient(Client):
+    """An RPC client over a ZeroMQ socket that CURVE encrypts and authenticates."""
+
     def __init__(self, peer: Peer, identity: Identity) -> None:
         super().__init__(peer.id, peer.address)
         self._server_key = bytes.fromhex(peer.key)

@@ -11,6 +11,8 @@ from anyk.common.net.rpc import Client
 
 
 class Mesh(ABC):
+    """A mesh's config and keys, and a way to call each of its nodes."""
+
     config: MeshConfig
     members: Mapping[str, Member]
 
@@ -44,7 +46,7 @@ class Mesh(ABC):
         return list(dict.fromkeys(self.member(node).id for node in nodes or self.members))
 
     def refresh(self) -> None:  # noqa: B027
-        """For those who run long: takes on any change of members or addresses."""
+        """Picks up any change of members or addresses, for long-running callers."""
 
     @property
     @abstractmethod
@@ -53,11 +55,11 @@ class Mesh(ABC):
     @property
     @abstractmethod
     def collector(self) -> Identity:
-        """What readings and files are encrypted to."""
+        """The identity that readings and files are encrypted to."""
 
     @abstractmethod
     def client(self, node: str, *, only_sends: bool = False) -> Client: ...
 
     @abstractmethod
     def may_be_up(self, node: str) -> bool:
-        """False where it is known to have no process, which spares waiting for it."""
+        """False if the node is known to have no process, so that callers need not wait for it."""

@@ -18,7 +18,10 @@ _PATIENCE_S = 5
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Counters and gauges are by name, each with its help text. No problems means healthy."""
+    """Metrics and health at one moment.
+
+    Counters and gauges are by name, each with its help text. No problems means healthy.
+    """
 
     labels: Mapping[str, str]
     counters: Mapping[str, tuple[float, str]]
@@ -36,7 +39,11 @@ class Snapshot:
 
 
 class Monitor(ThreadingHTTPServer):
-    """It serves from threads but looks from the event loop, so a stuck loop shows as unhealthy."""
+    """The HTTP server for /metrics and /health.
+
+    It serves from threads but takes snapshots on the event loop, so a stuck loop shows as
+    unhealthy.
+    """
 
     def __init__(self, address: str, look: Callable[[], Snapshot]) -> None:
         host, port = split_address(address)

@@ -24,7 +24,10 @@ _KEEPALIVE_S = 20
 
 
 class Connection:
-    """Made at start-up, so that a missing password or certificate file stops the program there."""
+    """A broker's address and credentials, and the loop that reconnects to it.
+
+    It is made at start-up, so that a missing password or certificate file stops the program there.
+    """
 
     def __init__(self, broker: Broker, folder: Path) -> None:
         self.address = broker.broker

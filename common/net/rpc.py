@@ -18,19 +18,22 @@ _FIRST_BACK_OFF_S = 0.05
 
 
 class NoAnswerError(AnykError):
-    pass
+    """A node could not be reached, or did not answer in time."""
 
 
 class RefusedError(AnykError):
+    """A node answered with a Refusal."""
+
     def __init__(self, node: str, refusal: Refusal) -> None:
         super().__init__(f"node {node} refused: {refusal.reason}")
         self.refusal = refusal
 
 
 class Client(ABC):
-    """Every request is safe to repeat, so one that goes unanswered is sent again.
+    """An RPC client for one node, and through it for the nodes beyond.
 
-    A subclass carries the frames: over ZeroMQ, or inside the simulator.
+    Every request is safe to repeat, so one that goes unanswered is sent again. A subclass carries
+    the frames: over ZeroMQ, or inside the simulator.
     """
 
     def __init__(self, node: str, address: str) -> None:

@@ -1,4 +1,4 @@
-"""The SQLite file behind a node's store, as far as reading it goes."""
+"""Read access to the SQLite file that holds a node's store."""
 
 import sqlite3
 from pathlib import Path
@@ -18,6 +18,8 @@ def is_damage(error: sqlite3.Error) -> bool:
 
 
 class Database:
+    """A ReadableStore over an SQLite connection."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
@@ -37,7 +39,7 @@ class Database:
         self._connection.close()
 
     def read_owner(self, folder: Path, mesh_key: bytes) -> Owner | None:
-        """Whose store this is, or None if it is new. One that is not ours to use is refused."""
+        """The store's owner, or None if it is new. Raises if it is foreign, newer or damaged."""
         if not self._pragma("application_id") and not self._pragma("schema_version"):
             return None
         if self._pragma("application_id") != APPLICATION_ID:

@@ -1,4 +1,4 @@
-"""What a node stores of files, and the questions about that which its store alone can answer."""
+"""A node's stored file fragments, and the queries about them that its store alone answers."""
 
 from itertools import islice
 from typing import Annotated
@@ -15,22 +15,26 @@ _FILES_PER_LIST = 128
 
 
 class HelperShare(Struct, array_like=True, frozen=True):
+    """One helper's part in a repair: which combinations of its fragment's rows it sends."""
+
     node: NodeId
     fragment: Count
-    # β rows of α.
+    # A β by α matrix.
     mixing: bytes
 
 
 class Plan(Struct, array_like=True, frozen=True):
-    """All that a repair needs to go on after a crash."""
+    """A repair's helpers and coefficients, stored so that it can resume after a crash."""
 
     replaced: Count
     shares: list[HelperShare]
-    # α rows of d·β.
+    # An α by d·β matrix.
     mixing: bytes
 
 
 class Fragment(Struct, array_like=True, frozen=True):
+    """The coefficients and state of one holder's share of a file. Its data is in Stripes."""
+
     id: Count
     coefficients: bytes
     stripes: Count
@@ -51,7 +55,7 @@ class Fragment(Struct, array_like=True, frozen=True):
 
 
 class FileSummary(Struct, array_like=True, frozen=True):
-    """A dossier in brief."""
+    """A FileState in brief: its manifest's precedence, and the state of its fragments."""
 
     key: FileKey
     precedence: Precedence | None
@@ -62,6 +66,8 @@ class FileSummary(Struct, array_like=True, frozen=True):
 
 
 class FileState(Struct, array_like=True, frozen=True, tag=9):
+    """What one node stores about one file: the manifest, and its own fragments."""
+
     # None until the file's put is committed.
     manifest: Manifest | None = None
     fragments: Annotated[list[Fragment], Meta(max_length=MOST_HOLDERS)] = []
@@ -79,19 +85,25 @@ class FileState(Struct, array_like=True, frozen=True, tag=9):
 
 
 class Stripe(Struct, array_like=True, tag=10):
+    """A fragment's rows for one stripe, or combinations of those rows."""
+
     rows: list[bytes]
-    # What its repair had downloaded by then.
+    # What the repair had downloaded when it wrote this stripe.
     downloaded_bytes: Count = 0
 
 
 class Listed(Struct, array_like=True):
+    """One file in a FileList."""
+
     summary: FileSummary
     entry: Entry | None
-    # The record's nodes, each with its fragment.
+    # The manifest's nodes, each with its fragment.
     holders: dict[NodeId, Count]
 
 
 class FileList(Struct, array_like=True, tag=11):
+    """One page of a node's files. `next` is where the next page starts, or None at the end."""
+
     files: list[Listed]
     next: FileKey | None
 
@@ -104,13 +116,16 @@ class ListFiles(Struct, array_like=True, tag=12):
 
 
 class Examine(Struct, array_like=True, tag=13):
-    """Answered by a Dossier."""
+    """Asks what a node stores about one file. Answered by a FileState."""
 
     key: FileKey
 
 
 class Draw(Struct, array_like=True, tag=14):
-    """Answered by a Stripe of these combinations of a fragment's rows, with none if it is lost."""
+    """Asks for combinations of a fragment's rows in one stripe.
+
+    Answered by a Stripe, which is empty if the rows are lost.
+    """
 
     key: FileKey
     fragment: Count

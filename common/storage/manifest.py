@@ -1,4 +1,4 @@
-"""What is known of a file: the operator's signed entry, and where its fragments are.
+"""A file's manifest: the operator's signed entry, and where its fragments are.
 
 Only a file's holders keep this. There is no index of the mesh's files anywhere.
 """
@@ -42,11 +42,13 @@ def stripe_shape(code: Code, size_bytes: int) -> tuple[int, int]:
 
 
 class Entry(Struct, array_like=True, frozen=True):
+    """The operator's signed description of one put of a file. Repairs never change it."""
+
     name: Annotated[str, Meta(min_length=1, max_length=limits.FILE_NAME_BYTES)]
     id: Count
-    # By the operator's clock. It only decides which of two namesakes is listed under the bare name.
+    # By the operator's clock. Of two puts of one name, the later is listed under the bare name.
     put_at_s: Count
-    # The ids of the namesakes that its put knew of, and so replaces.
+    # The ids of the earlier puts of this name that this put saw, and so replaces.
     replaces: list[Count]
     size_bytes: Count
     # The file's key and its SHA-256, which only the operator and the collector can read.
@@ -80,7 +82,7 @@ class Entry(Struct, array_like=True, frozen=True):
         return is_signed_by(operator_key, self._statement(), self.signature)
 
     def new_fingerprints(self) -> Fingerprints:
-        """For one fragment."""
+        """An empty accumulator for the fingerprints of one fragment."""
         return Fingerprints(self.id, self.code.rows, self.block_bytes)
 
     def vouches_for(self, coefficients: bytes, found: Fingerprints) -> bool:
@@ -94,6 +96,8 @@ class Entry(Struct, array_like=True, frozen=True):
 
 
 class Slot(Struct, array_like=True, frozen=True):
+    """One of a file's n fragments: its holder, its id and its coefficients."""
+
     node: NodeId
     position: Point | None
     # A random number. A repair makes a new fragment.
@@ -102,7 +106,11 @@ class Slot(Struct, array_like=True, frozen=True):
 
 
 class Manifest(Struct, array_like=True, frozen=True):
-    """Every holder knows every fragment's coefficients, so a repair can check even absent ones."""
+    """A file's entry, and the holder and coefficients of each fragment.
+
+    Invariant: it has n slots on distinct nodes, or none if the file is removed. Every holder knows
+    every fragment's coefficients, so a repair's rank check covers absent holders too.
+    """
 
     entry: Entry
     # How many repairs there have been.
@@ -118,7 +126,7 @@ class Manifest(Struct, array_like=True, frozen=True):
 
     @property
     def precedence(self) -> "Precedence":
-        """Higher replaces lower. Repairs that did not know of each other tie but for the digest."""
+        """The higher manifest wins. The digest breaks ties between concurrent repairs."""
         return self.entry.is_removed, self.version, short_digest([s.fragment for s in self.slots])
 
     def with_slot(self, index: int, slot: Slot) -> "Manifest":

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class Page(Struct, array_like=True, tag=2):
-    """A node's rows in order of generation. `next` is where to go on, or None at the end."""
+    """A node's rows in order of generation. `next` starts the next page, or is None at the end."""
 
     blocks: list[Block]
     next: Cursor | None
@@ -47,14 +47,14 @@ class Sightings(Struct, array_like=True, tag=5):
 
 
 class Codewords(Struct, array_like=True, tag=6):
-    """What a node has received lately, for a sink. `next` is where to go on."""
+    """The codewords that a node has received lately, for a sink. `next` starts the next batch."""
 
     blocks: list[Block]
     next: Count
 
 
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
-    """Of the packets that they name, and of how they combine them."""
+    """A digest of the packets that the blocks name, and one of their coefficients."""
     names = sorted(names_in(blocks))
     return short_digest(names), short_digest([(b.packets, b.coefficients) for b in blocks])
 
@@ -88,7 +88,7 @@ def _read_some(
     on_damage: OnDamage,
     extract: Callable[[int, list[Block]], list[T]],
 ) -> tuple[list[T], int | None]:
-    """One generation at a time: a process keeps the memory of its largest heap of small objects."""
+    """Reads one generation at a time, since Python keeps its peak heap of small objects."""
     found: list[T] = []
     read_bytes = read_count = 0
     for generation in generations:

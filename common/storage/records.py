@@ -15,12 +15,14 @@ from anyk.common.storage.store import Table
 
 
 class Owner(Struct, array_like=True):
+    """The mesh and the node that a store belongs to."""
+
     mesh_key: bytes
     node: NodeId
 
 
 class Progress(Struct, array_like=True):
-    """How far a source has come. Sealing a packet and moving these on is one transaction."""
+    """A source's counters. A packet is sealed in the same transaction that advances them."""
 
     incarnation: Count
     readings_journalled: Count = 0
@@ -34,22 +36,26 @@ FOREVER = 2**62
 
 
 class Birth(Struct, array_like=True):
-    # How far the mesh had counted when this store began.
+    """When a store was created, and which generations it may be missing packets of."""
+
+    # The mesh's newest generation when this store was created.
     generation: Count
-    # Its rows up to here may lack packets, apart from those that it has since refilled.
+    # Its rows up to here may lack packets, apart from those that anti-entropy has rebuilt.
     gaps_through: Count
     refilled_through: Count = 0
 
 
 class Retained(Struct, array_like=True):
+    """The state of retention: the node's running time, and how far it has evicted."""
+
     # How long the node has run, over all its boots, as far as it was saved.
     uptime_s: float = 0.0
-    # The highest generation whose rows it has let go.
+    # The highest generation whose rows it has evicted.
     evicted_through: Count = 0
 
 
 class Size(Struct, array_like=True, frozen=True):
-    """What a mesh is known to have grown to. Only a later revision can be smaller."""
+    """A mesh's known size. Within one revision, the counts and the region only grow."""
 
     revision: Count
     storage_count: Annotated[int, Meta(ge=1, le=2**31)]
@@ -57,7 +63,7 @@ class Size(Struct, array_like=True, frozen=True):
     region: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None
 
     def merged(self, other: "Size") -> "Size":
-        """The same in any order, so that all nodes come to one size."""
+        """The result does not depend on the order of merges, so all nodes converge on one size."""
         if self.revision != other.revision:
             return self if self.revision > other.revision else other
         region = self.region or other.region
@@ -77,7 +83,7 @@ class DiscoveredNeighbors(Struct, array_like=True):
 
 
 class CensusBudget(Struct, array_like=True):
-    """When the budget for counting the mesh was, or will be, used up."""
+    """When the message budget for estimating the mesh's size was, or will be, used up."""
 
     wall_time: float
     # How far ahead that was, which bounds it if the clock is set back.
@@ -85,7 +91,7 @@ class CensusBudget(Struct, array_like=True):
 
 
 class Scrubbed(Struct, array_like=True):
-    """When everything was last read. If the clock is wrong, the next time only comes sooner."""
+    """When the store was last scrubbed. A wrong clock can only make the next scrub sooner."""
 
     wall_time: float
     # While a scrub is under way: the generation, and then the hash of a file's name.
@@ -101,11 +107,13 @@ class Latest(Struct, array_like=True):
 
 
 class Written(Struct, array_like=True):
+    """The node's running time when it last added to a generation, for expiry."""
+
     uptime_s: float
 
 
 class Batch(Struct, array_like=True):
-    """Readings that are acknowledged but not all sealed."""
+    """A journal entry: readings that are acknowledged but not all sealed."""
 
     count: Count
     unpacked_bytes: Count
@@ -121,12 +129,14 @@ class Upload(Struct, array_like=True):
 
 
 class Sealed(Struct, array_like=True):
+    """A source's packet in its outbox."""
+
     id: PacketId
     raw: bytes
 
 
 class Delivery(Struct, array_like=True):
-    """Where a sealed packet stands. It is small, so updating it does not rewrite the packet."""
+    """A sealed packet's delivery state, kept apart so that updates do not rewrite the packet."""
 
     first_reading: Count
     reading_count: Count
@@ -141,7 +151,7 @@ PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
-# "g" and "h" are the dossiers and stripes of files.
+# "g" and "h" are FILE_STATES and STRIPES, in fragments.py.
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic

@@ -10,6 +10,8 @@ from anyk.common.storage.pages import Cursor, Page
 
 
 class Paged(Protocol):
+    """A node or disk whose rows can be fetched a page at a time."""
+
     node: str
 
     async def page(self, start: Cursor, stop: int | None) -> Page: ...
@@ -26,9 +28,10 @@ P = TypeVar("P", bound=Continued)
 
 
 class Pages(Generic[P]):
-    """The pages of a node's listing, for `async for`. A node cannot keep its reader in a loop.
+    """The pages of a node's listing, for `async for`.
 
-    It is no generator, since asyncio would finalise one that a node's own coroutine has dropped.
+    Invariant: each page starts after the last, so a node cannot keep its reader in a loop. It is no
+    generator, since asyncio would finalise one that a node's own coroutine has dropped.
     """
 
     def __init__(self, fetch: Callable[[Any], Awaitable[P]], start: object) -> None:
@@ -49,7 +52,7 @@ class Pages(Generic[P]):
 
 
 class RowReader(Generic[H]):
-    """Reads one holder's rows a page at a time. Going back costs a page again."""
+    """Reads one holder's rows a page at a time. Going back fetches a page again."""
 
     def __init__(self, holder: H) -> None:
         self.holder = holder
@@ -65,7 +68,7 @@ class RowReader(Generic[H]):
         return self._blocks[0].generation if self._blocks else self._next[0] if self._next else None
 
     async def take(self, generation: int, stop: int | None = None) -> list[Block]:
-        """It reads ahead, but not into generation `stop`."""
+        """The rows of one generation. It reads ahead, but not into generation `stop`."""
         # Past the end, there may be more by now.
         is_fresh_look = generation <= self._taken_through or (stop and self.next_generation is None)
         if is_fresh_look and not self.has_failed:

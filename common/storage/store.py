@@ -23,10 +23,12 @@ _KEYS_PER_SCAN = 256
 
 
 def ignore_damage(_: bytes) -> None:
-    """For those who only read. Damage is for the node to find and deal with."""
+    """For readers that leave it to the node to find and repair damage."""
 
 
 class ReadableStore(Protocol):
+    """The read-only part of an ordered key-value store."""
+
     def get(self, key: bytes) -> bytes | None: ...
 
     def keys(self, start: bytes, stop: bytes, limit: int, *, reverse: bool = False) -> list[bytes]:
@@ -34,7 +36,7 @@ class ReadableStore(Protocol):
 
 
 class Store(ReadableStore, Protocol):
-    """Writes are visible at once, and become durable together when the driver commits."""
+    """A writable store. Writes show at once, and become durable together at the driver's commit."""
 
     @property
     def used_bytes(self) -> int: ...
@@ -44,11 +46,14 @@ class Store(ReadableStore, Protocol):
     def delete(self, key: bytes) -> None: ...
 
     def has_room(self, size_bytes: int) -> bool:
-        """Whether the disk has."""
+        """Whether the disk has room for this many more bytes."""
 
 
 class Table(Generic[T]):
-    """Records of one type, keyed by tuples of whole numbers."""
+    """Records of one type, keyed by tuples of whole numbers.
+
+    Invariant: a record is returned only if its checksum, which also covers its key, matches.
+    """
 
     def __init__(self, prefix: bytes, shape: type[T]) -> None:
         self._prefix = prefix

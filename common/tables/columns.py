@@ -19,6 +19,8 @@ _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
 
 @dataclass(frozen=True)
 class Column:
+    """A column that a table is expected to have."""
+
     name: str
     # Other headers that mean the same, as `plain_name` spells them.
     aliases: tuple[str, ...] = ()
@@ -28,6 +30,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Row:
+    """One row's cells by column name, and its place in the file for messages."""
+
     place: str
     # Both leave out empty cells.
     texts: Mapping[str, str]
@@ -36,6 +40,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
+    """The rows read from a file, and its headers."""
+
     # How the file names each column that it has; empty if it has no header.
     headers: Mapping[str, str]
     rows: list[Row]

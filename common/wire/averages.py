@@ -32,6 +32,8 @@ class Field(Struct, array_like=True, frozen=True):
 
 
 class Question(Struct, array_like=True, frozen=True):
+    """What to average, by which method, and how precisely."""
+
     # None asks for the size of the mesh.
     field: Field | None
     # By default "path" where there are positions, and "standard" elsewhere.
@@ -42,7 +44,10 @@ class Question(Struct, array_like=True, frozen=True):
 
 
 class Moments(Struct, array_like=True, frozen=True, gc=False):
-    """Of a weighted set of values. Unlike a sum of squares, the variance survives rounding."""
+    """The count, mean, variance and range of a weighted set of values.
+
+    It holds the variance, since a sum of squares would lose that to rounding.
+    """
 
     count: Amount
     mean: Value
@@ -66,10 +71,10 @@ class Moments(Struct, array_like=True, frozen=True, gc=False):
 
 
 class Averaged(Struct, array_like=True, tag=8):
-    """How a question stands at the node that was asked."""
+    """The state of an average at the node that was asked for it."""
 
     is_final: bool
-    # Every node in reach agrees within the tolerance, and none took mass to its grave.
+    # Every node in reach agrees within the tolerance, and no mass was lost with a dead node.
     has_converged: bool
     method: GossipMethod
     # More than one if it had to start afresh.

@@ -22,7 +22,7 @@ class Reserve(Struct, array_like=True, tag=15):
 
 
 class Deposit(Struct, array_like=True, tag=16):
-    """Answered by Done."""
+    """Stores one stripe of a reserved fragment. Answered by Done."""
 
     key: FileKey
     fragment: Count
@@ -43,7 +43,10 @@ class Adopt(Struct, array_like=True, tag=18):
 
 
 class Heartbeat(Struct, array_like=True, tag=19):
-    """One holder's greeting to another, with a digest of the files they share. Answered by Here."""
+    """One holder's liveness probe of another, with a digest of the files that they share.
+
+    Answered by a HeartbeatReply.
+    """
 
     caller: NodeId
     digest: Count
@@ -51,7 +54,7 @@ class Heartbeat(Struct, array_like=True, tag=19):
 
 
 class Inspect(Struct, array_like=True, tag=20):
-    """Answered by Holdings."""
+    """Asks for the state of these files at a node. Answered by FileSummaries."""
 
     keys: Annotated[list[FileKey], Meta(max_length=limits.FILES)]
     # A fragment made with its help has turned out false, so it should check its own.
@@ -59,7 +62,7 @@ class Inspect(Struct, array_like=True, tag=20):
 
 
 class Recruit(Struct, array_like=True, tag=21):
-    """Asks a node to make a fragment in the place of this one. Answered by Done, at once."""
+    """Asks a node to regenerate the fragment `replaced`. Answered by Done, before it has."""
 
     manifest: Manifest
     replaced: Count
@@ -73,9 +76,9 @@ class Recheck(Struct, array_like=True, tag=24):
 
 
 class RepairNow(Struct, array_like=True, tag=22):
-    """Has a node scrub, or else repair, without waiting or throttling. Answered by Mending.
+    """Has a node scrub, or else repair, without waiting or throttling.
 
-    The same `token` again only asks how that stands.
+    Answered by a RepairProgress. Repeating a `token` only asks for the progress.
     """
 
     token: Count
@@ -85,16 +88,22 @@ class RepairNow(Struct, array_like=True, tag=22):
 
 
 class HeartbeatReply(Struct, array_like=True, tag=13):
+    """Whether the holders' digests agree, and when the caller's missing holders were last seen."""
+
     agrees: bool
     # How long ago those that the caller misses were last known to be up.
     seen_ago_s: dict[NodeId, Age]
 
 
 class FileSummaries(Struct, array_like=True, tag=14):
+    """The reply to Inspect."""
+
     summaries: list[FileSummary]
 
 
 class Repair(Struct, array_like=True, frozen=True):
+    """One finished repair, of a file or of readings, and what it downloaded."""
+
     # None for readings.
     name: str | None
     downloaded_bytes: Count
@@ -103,6 +112,8 @@ class Repair(Struct, array_like=True, frozen=True):
 
 
 class RepairProgress(Struct, array_like=True, tag=15):
+    """The reply to RepairNow: the repairs so far, and what stands in the way of others."""
+
     is_done: bool
     repair_count: Count
     repairs: list[Repair]

@@ -32,11 +32,11 @@ Mark = tuple[Count, Count]
 
 
 class Describe(Struct, array_like=True, tag=1):
-    """Answered by a Description."""
+    """Asks for a node's state. Answered by a Description."""
 
 
 class Fetch(Struct, array_like=True, tag=2):
-    """Answered by a Page."""
+    """Asks for rows from `start` to before generation `stop`. Answered by a Page."""
 
     start: Cursor
     stop: Count | None = None
@@ -75,7 +75,7 @@ class Replace(Struct, array_like=True, tag=10):
 
 
 class Average(Struct, array_like=True, tag=11):
-    """Starts gossip, or with a `token` that is known, says how it stands. Answered by Averaged."""
+    """Starts gossip, or asks for its progress if `token` is known. Answered by Averaged."""
 
     token: Count
     question: Question
@@ -123,6 +123,8 @@ class Corrupt(Struct, array_like=True, tag=6):
 
 
 class SourceState(Struct):
+    """A source's counts of readings and packets. It is a map: its field names are on the wire."""
+
     incarnation: Count
     readings_acknowledged: Count
     readings_pending: Count
@@ -136,6 +138,8 @@ class SourceState(Struct):
 
 
 class Description(Struct, array_like=True, tag=1):
+    """A node's state: its links, generations, health and counters."""
+
     node: NodeId
     linked: Annotated[list[NodeId], Meta(max_length=limits.NEIGHBORS)]
     newest_generation: Count
@@ -151,10 +155,10 @@ class Description(Struct, array_like=True, tag=1):
     counters: dict[str, int]
     # None where fault orders are not allowed.
     impairments: Impairments | None
-    # What it takes the mesh to be, and the M that it stores for.
+    # Its estimate of the mesh's size, and the M that it stores for.
     size: Size
     any: Count
-    # How many it holds fragments of.
+    # How many files it holds fragments of.
     files: Count
     revocations: Count
     # For each of `linked`, since the boot.
@@ -179,16 +183,18 @@ class Replaced(Struct, array_like=True, tag=7):
 
 
 class Found(Struct, array_like=True, tag=16):
-    """How a search for a node ended: with the way there, or with None if it is not to be found."""
+    """The result of a route search: the path to the node, or None if none was found."""
 
     path: Path | None
 
 
 class Done(Struct, array_like=True, tag=12):
-    pass
+    """The reply to a request that succeeded and has nothing to return."""
 
 
 class Refusal(Struct, array_like=True, tag=0):
+    """The reply to a request that was not carried out, with the reason."""
+
     reason: str
     # The same request may succeed later.
     temporary: bool = False
@@ -229,6 +235,8 @@ class Call(Struct, array_like=True):
 
 
 class Result(Struct, array_like=True):
+    """The envelope of the reply to the Call with the same `id`."""
+
     version: int
     id: Count
     # Encoded, so that relays pass it on unread.

@@ -1,7 +1,7 @@
 """Watches a simulated mesh from outside, and stops the run when a promise is broken.
 
-Promise 5, closed by default, is the transport's to keep, and there is none here. What remains of
-it in the protocol is checked with promise 3: rows hold only packets that a source sealed.
+Access control is up to the transport, which the simulator lacks. The protocol's part in it is
+checked: rows hold only packets that a source sealed.
 """
 
 from hashlib import blake2b
@@ -40,7 +40,7 @@ class Trace(Observer):
 
 
 class Traffic(Observer):
-    """Promises 1, 4 and 6, as far as they show in what leaves a node."""
+    """Checks a node's output: frames are bounded and go to neighbours, and acks follow a sync."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -66,7 +66,7 @@ class Traffic(Observer):
 
 
 class Rows(Observer):
-    """Promises 2 and 3: every stored row is true, and what is called spread is on enough disks."""
+    """Checks that every stored row is true, and that a packet called spread is on enough disks."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -89,7 +89,7 @@ class Rows(Observer):
                     self._holders.setdefault(name, {})[node] = None
         for key in DELIVERIES.keys_among(written):
             delivery = DELIVERIES.get(disk, key)
-            # A node also lets go of a packet that has rotted.
+            # A node also drops a packet whose record is damaged.
             is_spread = delivery.spread if delivery else not machine.counters["records_damaged"]
             if is_spread and (sealed_id := self._in_outbox.get((node, key[0]))):
                 self._check_spread(sealed_id)
@@ -97,7 +97,7 @@ class Rows(Observer):
     def _check_block(self, node: str, block: Block) -> None:
         try:
             block.check_shape()
-            # A source that needs no other node seals, stores and lets go in one transaction.
+            # A source that needs no other node seals, stores and releases in one transaction.
             if block.coefficients == [b"\1"] and block.packets[0] not in self.packets:
                 packet = self._world.verify(block.payloads[0], self._world.mesh_key)
                 self.packets[packet.id] = packet.raw

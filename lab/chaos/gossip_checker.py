@@ -59,7 +59,7 @@ class GossipChecker:
         if (lost := sum(each.memories_lost for each in machines.values())) != self._memories_lost:
             self._spoilt.update(runs)
             self._memories_lost = lost
-        # An asker can die between two looks, while its first exchange is still on its way.
+        # An asker can die between two checks, while its first exchange is still on its way.
         for number, parts in runs.items():
             if not any(run.exchanges.contribution.token for run in parts.values()):
                 self._spoilt.add(number)

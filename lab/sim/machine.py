@@ -49,7 +49,7 @@ class Machine:
 
     @property
     def counters(self) -> Counter[str]:
-        """Over all its boots."""
+        """The node's counters, summed over all its boots."""
         return (
             self._earlier_counters + self.node.host.counters
             if self.node
@@ -78,7 +78,7 @@ class Machine:
         self._world.wake(self, self._world.now)
 
     def notice_death_of(self, neighbor: str) -> None:
-        """Without the wait for its silence."""
+        """Takes the link to a dead neighbour down at once, without waiting for its timeout."""
         if self.node and neighbor in (links := self.node.host.links).up:
             self.node.host.timers.now = (self._world.now - self._booted_at) * self.clock_rate
             links.remove(neighbor)

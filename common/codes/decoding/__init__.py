@@ -32,6 +32,8 @@ class _Plan(Protocol):
 
 
 class Decoder:
+    """Takes equations one at a time, and solves them by the method given or the cheapest one."""
+
     def __init__(self, field: Field, method: Method = "auto") -> None:
         self.field = field
         self._method = method
@@ -55,7 +57,7 @@ class Decoder:
         return {unknown: value.tobytes() for unknown, value in zip(unknowns, values, strict=True)}
 
     def suspects(self, origins: Sequence[T]) -> Iterator[set[T]]:
-        """Given the origin of each equation."""
+        """Sets of origins whose equations may be false, given the origin of each equation."""
         return suspects(self._equations.matrix(), self._payloads, origins)
 
     def _planned(self) -> _Plan:

@@ -11,6 +11,8 @@ from anyk.common.gf import Field
 
 
 class Dense:
+    """Incremental elimination. It keeps only the independent rows, fully reduced."""
+
     def __init__(self, field: Field) -> None:
         self.height = 0
         self.pivots: list[int] = []

@@ -15,7 +15,7 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True)
 class Matrix:
-    """Compressed rows, without zeros."""
+    """A matrix in compressed sparse row form, without zeros."""
 
     field: Field
     width: int
@@ -43,6 +43,8 @@ class Matrix:
 
 
 class Equations:
+    """The coefficients of a system of equations, appended row by row."""
+
     def __init__(self, field: Field) -> None:
         self._field = field
         self._starts = array("I", [0])

@@ -14,6 +14,8 @@ from anyk.common.codes.decoding.equations import Array, Matrix, load, symbol_cou
 
 
 class Sparse:
+    """A peeling order for one matrix, with a dense core for the inactive unknowns."""
+
     def __init__(self, matrix: Matrix, *, inactivates: bool) -> None:
         self._matrix = matrix
         peeled, self._inactive = _peel(matrix, inactivates)

@@ -18,12 +18,15 @@ _TRIED_SUSPICIONS = 8
 
 
 class LinearSystem:
-    """The equations gathered so far for one generation."""
+    """The equations gathered so far for one generation.
+
+    Invariant: `solve` returns a packet only if its signature verifies and its name matches.
+    """
 
     def __init__(
         self, blocks: Iterable[Block] = (), method: Method = "auto", *, has_versions: bool = True
     ) -> None:
-        """Names are not signed. So where nothing is ever updated, no name supersedes another."""
+        """Without `has_versions`, no name supersedes another, since rows' names are unsigned."""
         self.payload_bytes = 0
         self._has_versions = has_versions
         self._method = method

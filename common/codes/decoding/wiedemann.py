@@ -24,6 +24,8 @@ _VECTOR_SYMBOLS = 64
 
 
 class Wiedemann:
+    """A solver for one matrix of full column rank. `plan` makes one, or returns None."""
+
     def __init__(self, matrix: Matrix, rng: np.random.Generator) -> None:
         self.rank = matrix.width
         self._matrix = matrix

@@ -1,4 +1,4 @@
-"""What a source is told, to take part."""
+"""The DISCUS settings that a source is given."""
 
 from typing import Annotated
 
@@ -14,6 +14,8 @@ FieldName = Annotated[str, Meta(min_length=1, max_length=128)]
 
 
 class Rate(Struct, array_like=True, frozen=True):
+    """The reference that a source codes against, and how much it keeps of each sample."""
+
     reference: NodeId
     # The low bits that are kept of each sample's step.
     bits: Annotated[int, Meta(ge=1, le=MOST_BITS)]
@@ -24,6 +26,8 @@ class Rate(Struct, array_like=True, frozen=True):
 
 
 class Coding(Struct, array_like=True, frozen=True):
+    """Which number in a source's readings DISCUS codes, at what resolution and rate."""
+
     field: FieldName
     # What pairs a sample with the reference's. By default, the reading's time.
     key: FieldName | None

@@ -34,6 +34,8 @@ class Style(Struct, array_like=True, frozen=True):
 
 
 class Cut(NamedTuple):
+    """The numbers cut from a packet's readings, and those readings with a hole for each."""
+
     style: Style
     # By the index of their reading.
     samples: dict[int, int]

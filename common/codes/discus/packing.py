@@ -23,7 +23,7 @@ _LARGEST_VALUE = 1e18
 
 
 class Note(Struct, array_like=True, frozen=True):
-    """What a packet says of itself. A reference's has only the coding."""
+    """A packet's DISCUS metadata and syndromes. A reference's note has only the coding."""
 
     coding: Coding
     style: Style | None = None
@@ -50,7 +50,7 @@ def pack(samples: Samples, coding: Coding) -> tuple[Samples, bytes]:
 
 
 class Noted:
-    """A packet that has a note."""
+    """A packet with a DISCUS note, which decodes its readings given the reference's series."""
 
     def __init__(self, packet: Packet, contents: Contents) -> None:
         self.packet = packet
@@ -63,7 +63,7 @@ class Noted:
             raise DamagedError("its syndromes do not fit its readings")
 
     def keys(self) -> list[float]:
-        """Of the samples that are coded."""
+        """The keys of the samples that are coded."""
         return keys_of([each for each in self._readings if HOLE in each.data], self.coding)
 
     def readings(self, series: Series) -> list[Reading] | None:
@@ -86,7 +86,7 @@ class Noted:
 
 
 def keys_of(readings: Sequence[Reading], coding: Coding) -> list[float]:
-    """A reading without one has that of the reading before."""
+    """Each reading's key. A reading without one takes the key of the reading before."""
     keys, key = [], 0.0
     for reading in readings:
         if coding.key is None:

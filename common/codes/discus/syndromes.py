@@ -17,6 +17,8 @@ _CHECKSUM_BYTES = 8
 
 
 class Syndromes(Struct, array_like=True, frozen=True):
+    """A packet's coded samples: each step's low bits, a syndrome a block, and a checksum."""
+
     low_bits: bytes
     # Where a syndrome would be no shorter than its block, the high parts themselves.
     blocks: list[bytes]

@@ -34,7 +34,10 @@ def count_sets(n: int, k: int) -> int:
 
 
 class Code(Struct, array_like=True, frozen=True):
-    """One of the k corners of that curve, from point 0 (MSR) to point k - 1 (MBR). β is 1."""
+    """An (n, k, d) regenerating code with β = 1, at one of the trade-off curve's k corners.
+
+    Point 0 is minimum storage (MSR), and point k - 1 is minimum bandwidth (MBR).
+    """
 
     n: _Small
     k: _Small
@@ -67,12 +70,12 @@ class Code(Struct, array_like=True, frozen=True):
 
     @property
     def rows(self) -> int:
-        """α."""
+        """α: the rows that a holder stores of each stripe."""
         return self.d - self.k + 1 + self.point
 
     @property
     def gains(self) -> list[int]:
-        """The least that the first, second... k-th holder adds to what the earlier ones know."""
+        """The least rank that the first, second... k-th holder adds to the earlier ones."""
         return [min(self.d - earlier, self.rows) for earlier in range(self.k)]
 
     @property
@@ -82,7 +85,7 @@ class Code(Struct, array_like=True, frozen=True):
 
     @property
     def blocks(self) -> int:
-        """B."""
+        """B: the blocks in a stripe."""
         return sum(self.gains)
 
     def repair_with(self, available: int) -> tuple[int, int]:

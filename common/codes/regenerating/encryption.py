@@ -10,6 +10,8 @@ from anyk.common.keys import Identity
 
 @dataclass(frozen=True)
 class FileSecret:
+    """A file's encryption key, and the SHA-256 of its contents."""
+
     # Drawn for one put, so a stripe's number will do as its nonce.
     key: bytes = field(repr=False)
     sha256: bytes = b""

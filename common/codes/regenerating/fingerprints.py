@@ -14,7 +14,7 @@ FINGERPRINT_BYTES = 16
 
 
 class Fingerprints:
-    """Of each row, over all stripes."""
+    """Accumulates the fingerprint of each row of a fragment, over all its stripes."""
 
     def __init__(self, seed: int, rows: int, block_bytes: int) -> None:
         self._seed = seed

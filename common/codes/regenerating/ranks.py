@@ -1,4 +1,4 @@
-"""What sets of fragments know, from their coefficients alone.
+"""Rank checks on fragments' coefficients, for functional repair (Dimakis 2008, §3.3).
 
 That every k holders decode is not enough to check: away from MSR, a smaller set can lose rank
 unnoticed, and leave a later repair with no choice that works. So every set of j ≤ k holders must
@@ -30,7 +30,7 @@ def check_sets(code: Code, fragments: Sequence[bytes], *, only_with_first: bool)
     rows, floors = code.rows, code.floors
 
     def extend(rest: Array, size: int, rank: int, choices: int) -> Iterator[bool]:
-        """The columns of `rest` are the later fragments, less what the set knows already."""
+        """The columns of `rest` are the later fragments, reduced modulo the set's span."""
         is_last = size + 1 == code.k
         for start in range(0, choices * rows, rows):
             reduced = rest[:, start : start + rows if is_last else None].copy()

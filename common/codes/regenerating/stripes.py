@@ -9,6 +9,8 @@ from anyk.common.codes.regenerating.ranks import decoding_plan
 
 
 class Coded(Protocol):
+    """A fragment, as far as planning a decode needs it."""
+
     @property
     def coefficients(self) -> bytes: ...
 
