@@ -57,6 +57,9 @@ def test_the_demo_runs_from_an_installed_copy(repository, tmp_path, way):
 @pytest.mark.slow
 def test_a_copy_installed_from_a_checkout_deploys_that_checkout(repository, tmp_path):
     run(sys.executable, "-m", "pip", "install", "--no-deps", "-t", "lib", repository, cwd=tmp_path)
-    script = "from anyk.deploy import bundles; print(bundles.__file__, bundles.source_checkout())"
+    script = (
+        "from anyk.deploy.provision import bundles;"
+        "print(bundles.__file__, bundles.source_checkout())"
+    )
     found = run(sys.executable, "-c", script, cwd=tmp_path / "lib")
-    assert found.split() == [f"{tmp_path}/lib/anyk/deploy/bundles.py", str(repository)]
+    assert found.split() == [f"{tmp_path}/lib/anyk/deploy/provision/bundles.py", str(repository)]
