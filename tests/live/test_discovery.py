@@ -45,7 +45,7 @@ def start(link, mesh, node):
 
 
 @pytest.mark.slow
-def test_twelve_strangers_make_a_mesh_and_refuse_a_foreigner(link, tmp_path, rng):
+def test_twelve_nodes_discover_each_other_and_refuse_one_of_another_mesh(link, tmp_path, rng):
     for name in ("ours", "theirs"):
         anyk("init", tmp_path / name, "--grid", "4x3", "--discover")
     mesh, foreign = LiveMesh(tmp_path / "ours"), LiveMesh(tmp_path / "theirs")

@@ -40,7 +40,7 @@ def acknowledged(mesh, node="1"):
 
 
 def commit_at_once(mesh):
-    """Kills node 1, and starts it without its long wait for company."""
+    """Kills node 1, and starts it without its long wait to batch commits."""
     local.kill(mesh, "1")
     file = mesh.config_file("1")
     file.write_text(file.read_text().replace("commit_every_s = 3600.0", "commit_every_s = 0.0"))

@@ -44,7 +44,7 @@ def test_a_repair_downloads_what_the_theory_says(make_mesh, rng, layout, k, code
 
 
 @pytest.mark.slow
-def test_ship_of_theseus(make_mesh, rng):
+def test_readings_and_files_survive_replacing_every_node(make_mesh, rng):
     mesh = make_mesh(grid(3, 2), any=2, source_count=5).up()
     lines, files = lines_for(mesh.sources, 20, rng), {c: rng.randbytes(99_999) for c in ("0", "1")}
     mesh.send(lines, "--wait")

@@ -15,8 +15,8 @@ from anyk.deploy.targets import local
 from support.live import LiveMesh, lines_for, running, wait_for
 
 
-def holding_only(mesh, folder, *names):
-    """The mesh as a machine sees it that has only these keys."""
+def with_keys_only(mesh, folder, *names):
+    """The mesh as seen from a machine that has only these keys."""
     folder.mkdir()
     for name in ("mesh.toml", *names):
         shutil.copy(mesh.path / name, folder)
@@ -27,7 +27,7 @@ def holding_only(mesh, folder, *names):
 def test_each_key_has_only_its_own_rights(make_mesh, tmp_path, rng):
     mesh, lines = make_mesh(grid(2, 1), allow_faults=True).up(), lines_for("12", 3, rng)
     sender, collector, operator = (
-        holding_only(mesh, tmp_path / role, f"{role}.key")
+        with_keys_only(mesh, tmp_path / role, f"{role}.key")
         for role in ("sender", "collector", "operator")
     )
     sender.send(lines, "--wait")
@@ -91,12 +91,12 @@ def test_a_revocation_spreads_and_outlasts_restarts(make_mesh, tmp_path, rng):
 
 def test_a_new_sender_s_key_shuts_the_old_one_out(make_mesh, tmp_path, rng):
     mesh, lines = make_mesh(grid(2, 1)).up(), lines_for("2", 1, rng)
-    old = holding_only(mesh, tmp_path / "old", "sender.key")
+    old = with_keys_only(mesh, tmp_path / "old", "sender.key")
     mesh.run("revoke", "--sender")
     assert b"revoked" in old.send(lines, status=(1, 3)).stderr
     local.down(mesh, mesh.members)
     mesh.up()
-    holding_only(mesh, tmp_path / "new", "sender.key").send(lines, "--wait")
+    with_keys_only(mesh, tmp_path / "new", "sender.key").send(lines, "--wait")
     assert mesh.collect("1") == lines
 
 

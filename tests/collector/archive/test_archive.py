@@ -53,7 +53,7 @@ def test_it_fetches_only_what_is_new(sim, archive):
     assert blocks_fetched() == 0
 
 
-def test_visits_add_up_and_rows_are_kept_only_until_they_decode(sim, archive):
+def test_syncs_add_up_and_rows_are_kept_only_until_they_decode(sim, archive):
     sim.send()
     reports = [sim.run(collect_into(archive, sim, Origin([node], max_nodes=1))) for node in "116"]
     assert [(each.is_complete, each.undecoded_packets) for each in reports] == [(False, 6)] * 3
@@ -99,7 +99,7 @@ def test_a_file_that_is_not_this_meshs_archive_is_left_alone(sim, tmp_path):
         assert (tmp_path / name).read_bytes() == before
 
 
-def test_an_earlier_whole_visit_does_not_vouch_for_a_later_short_one(sim, archive):
+def test_an_earlier_complete_sync_does_not_make_a_later_partial_one_complete(sim, archive):
     sim.send()
     assert sim.run(collect_into(archive, sim, Origin(["1"]))).is_complete
     sim.wipe("2")

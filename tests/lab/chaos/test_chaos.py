@@ -101,7 +101,7 @@ def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch
     assert next(filter(None, failures), "no checker noticed").startswith("gossip conserves mass")
 
 
-def test_it_catches_a_frame_to_a_stranger():
+def test_it_catches_a_frame_to_a_node_that_is_no_neighbour():
     class Loud(Machine):
         def _carry_out(self, effects):
             super()._carry_out(effects._replace(frames=[(self.profile.id, b"hello")]))

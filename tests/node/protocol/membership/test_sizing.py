@@ -75,7 +75,7 @@ def test_a_node_that_keeps_restarting_costs_no_more_than_the_budget(budget):
         restart(sim, flapping)
         sim.world.run_for(20)
     sent = max(machine.counters["census_messages_sent"] for machine in sim.machines.values())
-    # What it had saved, and the one count that may overdraw it.
+    # The budget that it had saved up, and the one count that may overdraw it.
     assert budget * minutes / 4 <= sent <= budget * (minutes + 30 + 10)
 
 

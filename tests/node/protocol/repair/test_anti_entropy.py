@@ -111,7 +111,7 @@ def test_the_halves_of_a_partition_merge_though_the_sources_have_died():
     assert sim.total("messages_received") == before
 
 
-def test_what_the_others_have_let_go_is_not_waited_for():
+def test_what_the_others_have_evicted_is_not_waited_for():
     sim = filled(grid(3, 1), any=2, tuning=Tuning(keep_for_s=100))
     sim.world.run_for(200)
     sim.sent.clear()

@@ -78,7 +78,7 @@ def keepers(sim):
 
 
 def falsify(sim, node):
-    """As bad memory would: the checksum is made afterwards."""
+    """Alters a fragment as bad memory would, so that its checksum still matches."""
     disk, key = sim.machines[node].disk, stripes(sim, node)[-1]
     first, *rest = STRIPES.get(disk, key, None).rows
     STRIPES.put(disk, key, Stripe([bytes([first[0] ^ 1]) + first[1:], *rest]))
@@ -192,7 +192,7 @@ def test_a_repair_is_throttled_and_goes_on_after_a_power_cut():
     assert_whole(sim, content)
 
 
-def test_both_sides_of_a_partition_repair_and_end_with_one_record():
+def test_both_sides_of_a_partition_repair_and_end_with_one_manifest():
     sim, content, holders = summary(grid(6, 2), n=6)
     left = [node for node in sim.members if sim.members[node].position[0] < 3]
     assert 2 <= len(set(holders) & set(left)) <= 4
@@ -206,7 +206,7 @@ def test_both_sides_of_a_partition_repair_and_end_with_one_record():
     assert keepers(sim) == set(assert_whole(sim, content))
 
 
-def test_stripes_that_rot_on_every_holder_are_found_and_mended():
+def test_stripes_that_rot_on_every_holder_are_found_and_repaired():
     sim, content, holders = summary(size=2 * LARGE, tuning=Tuning(scrub_every_s=100))
     for index, node in enumerate(holders):
         spoil(sim, node, index)
@@ -235,7 +235,7 @@ def test_a_false_fragment_does_not_spread():
     assert_whole(sim, content)
 
 
-def test_a_damaged_dossier_is_made_good():
+def test_a_damaged_file_state_is_repaired():
     sim, content, holders = summary()
     disk = sim.machines[holders[0]].disk
     FILE_STATES.spoil(disk, next(FILE_STATES.keys(disk)))
@@ -244,7 +244,7 @@ def test_a_damaged_dossier_is_made_good():
     assert len(stripes(sim, holders[0])) == 1
 
 
-def test_what_cannot_be_repaired_is_said():
+def test_what_cannot_be_repaired_is_reported():
     sim, _, holders = summary(grid(2, 2))
     sim.wipe(holders[:1])
     result = sim.repair()
@@ -351,7 +351,7 @@ def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
     assert idle_bytes() < 1.2 * for_one
 
 
-def test_a_put_that_knew_nothing_of_a_namesake_does_not_replace_it():
+def test_a_put_does_not_replace_an_unseen_file_of_the_same_name():
     sim, content, holders = summary(complete(6), n=2, k=1)
     sim.stop(holders)
     sim.put("f", b"with a clock that is behind", n=2, clock=float)

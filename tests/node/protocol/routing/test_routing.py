@@ -95,7 +95,7 @@ def test_dec_needs_no_good_positions(name, query):
     assert (result["success_rate"], result["wrong_readings"]) == (1, 0)
 
 
-def test_a_route_diverted_at_boot_does_not_settle_what_is_owed():
+def test_a_route_diverted_at_boot_does_not_cancel_a_hinted_handoff():
     sim = Sim(grid(3, 1), sources=["1"], scheme="dec-unicast")
     sim.machines["3"].disk.capacity_bytes = 0
     sim.send()

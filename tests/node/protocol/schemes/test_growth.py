@@ -27,7 +27,7 @@ def rest(sim):
         sim.world.run_for(3)
 
 
-class Saboteur(Observer):
+class PowerCutter(Observer):
     """Cuts the power in mid-swap, and counts each packet's copies after every sync."""
 
     def __init__(self, sim):
@@ -47,18 +47,18 @@ class Saboteur(Observer):
 def fewest_copies_under_faults():
     options = {"slots": 3, "rounds": 80}
     sim = Sim(grid(2, 2), scheme="uncoded", options=options, links=LinkModel(0.005, loss=0.1))
-    saboteur = Saboteur(sim)
-    sim.world.observers.append(saboteur)
+    cutter = PowerCutter(sim)
+    sim.world.observers.append(cutter)
     assert not sim.send()
-    assert saboteur.cuts >= 6
-    return saboteur.fewest
+    assert cutter.cuts >= 6
+    return cutter.fewest
 
 
 def test_no_loss_or_crash_destroys_a_codeword():
     assert fewest_copies_under_faults() == 3
 
 
-def test_that_check_notices_a_node_that_lets_go_too_soon(monkeypatch):
+def test_the_copy_count_catches_a_node_that_drops_a_codeword_too_soon(monkeypatch):
     answer = Growth._on_swap
 
     def hasty(self, neighbor, swap):

@@ -78,7 +78,7 @@ def test_a_node_that_was_away_gets_only_its_own_rows():
     assert sim.from_disks([away, *sim.rng.sample(list(rows), 5)])[0] == sim.sent
 
 
-def test_the_tree_mends_itself_when_its_root_and_links_go():
+def test_the_tree_is_rebuilt_when_its_root_and_links_fail():
     links = LinkModel(delay_s=0.02, jitter_s=0.05, loss=0.2)
     sim = Sim(grid(3, 3), links=links, scheme="mix", any=3, source_count=5)
     sim.send()
@@ -91,7 +91,7 @@ def test_the_tree_mends_itself_when_its_root_and_links_go():
     assert len({trees[node].place.term for node in sim.others([root])}) == 1
 
 
-def test_a_deal_that_passes_a_node_by_does_not_count():
+def test_a_broadcast_that_misses_a_node_leaves_its_packets_pending():
     sim = Sim(grid(3, 2), scheme="mix", any=1, sources=["1"])
     sim.send()
     leaf = next(

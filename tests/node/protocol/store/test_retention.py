@@ -33,7 +33,7 @@ def test_a_full_store_refuses_and_says_so():
     assert not stored - sim.collect("1")[0]
 
 
-def test_or_evicts_its_oldest_rows():
+def test_a_full_store_can_evict_its_oldest_rows_instead():
     sim = Sim(grid(2, 1), tuning=Tuning(store_bytes=SMALL, when_full="evict"))
     for _ in range(20):
         assert not sim.send("1", readings=1, size=9000)
