@@ -3,16 +3,16 @@
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
 from anyk.cli.main import printable
-from anyk.cli.terminal import say, some
+from anyk.cli.terminal import say, show_json, some
 from anyk.collector.export.writers import inert
-from anyk.common.atomic_write import write_file
+from anyk.common.atomic_write import check_writable, write_file
 from anyk.common.config.schema import load
 from anyk.lab.faults.play import Listener, Sample
 from anyk.lab.faults.scenario import Scenario, Trace
@@ -68,9 +68,18 @@ def csv_text(rows: Sequence[Mapping[str, Any]], with_header: bool = True) -> str
     return text.getvalue()
 
 
-def save_report(path: Path, samples: list[Sample]) -> None:
-    is_json = path.suffix.lower() == ".json"
-    write_file(path, json.dumps(samples, indent=2) + "\n" if is_json else csv_text(samples))
+def play_and_report(
+    play: Callable[[Listener], list[Sample]], report: Path | None, as_json: bool
+) -> None:
+    """Narrates a scenario as it plays, then writes its samples where the flags say."""
+    if report:
+        check_writable(report)
+    samples = play(Narrator(as_json))
+    if report:
+        is_json = report.suffix.lower() == ".json"
+        write_file(report, json.dumps(samples, indent=2) + "\n" if is_json else csv_text(samples))
+    if as_json:
+        show_json(samples)
 
 
 def flat(result: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,7 +95,7 @@ def flat(result: Mapping[str, Any]) -> dict[str, Any]:
 
 def show(result: Mapping[str, Any] | list[dict[str, Any]], as_json: bool) -> None:
     if as_json:
-        click.echo(json.dumps(result, indent=2))
+        show_json(result)
     elif isinstance(result, list):
         click.echo(csv_text(result), nl=False)
     else:

@@ -6,22 +6,30 @@ import shlex
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 from click.shell_completion import CompletionItem
 
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
+from anyk.common.config.schema import check_address
 from anyk.common.data.rows import FIELDS
 from anyk.common.errors import InputError
-from anyk.common.units import parse_duration, parse_size
+from anyk.common.units import parse_duration, parse_share, parse_size
+from anyk.common.wire.averages import GossipMethod
 from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
+FILE_OR_DASH = click.Path(dir_okay=False, allow_dash=True)
+
+time_option = functools.partial(click.option, type=parse_duration, metavar="TIME")
+size_option = functools.partial(click.option, type=parse_size, metavar="SIZE")
+share_option = functools.partial(click.option, type=parse_share, metavar="SHARE")
+address_option = functools.partial(click.option, type=check_address, metavar="HOST:PORT")
 
 
 def complete_node(context: click.Context, _: click.Parameter, begun: str) -> list[str]:
@@ -61,6 +69,11 @@ decoder_option = click.option(
     type=click.Choice(["auto", "elimination", "peeling", "wiedemann"]),
     default="auto",
     help="Peeling alone recovers less. Wiedemann's is slow, and needs the least memory.",
+)
+gossip_method_option = click.option(
+    "--method",
+    type=click.Choice(get_args(GossipMethod)),
+    help="[default: path where there are positions, else standard]",
 )
 log_format_option = click.option(
     "--log-format", type=click.Choice(["text", "json"]), default="text"
@@ -166,36 +179,28 @@ _MESH_FLAGS = (
         help="A setting of the scheme. Repeatable.",
     ),
     click.option("--field", type=click.Choice(list(FIELDS)), default="gf65536"),
-    click.option(
+    time_option(
         "--epoch",
         "epoch_s",
-        type=parse_duration,
         default="5s",
-        metavar="TIME",
         help="How often a source seals its readings and spreads them.",
     ),
-    click.option(
+    time_option(
         "--lost-after",
         "lost_after_s",
-        type=parse_duration,
         default="30s",
-        metavar="TIME",
         help="How long readings stay pending for the sake of a silent node.",
     ),
-    click.option(
+    time_option(
         "--repair-after",
         "repair_after_s",
-        type=parse_duration,
         default="1h",
-        metavar="TIME",
         help="How long a file's holder may be out of reach before it is replaced.",
     ),
-    click.option(
+    size_option(
         "--packet-size",
         "packet_bytes",
-        type=parse_size,
         default="64KiB",
-        metavar="SIZE",
         help="The largest packet, and so nearly the largest reading.",
     ),
     click.option("--seed", type=int, default=1, help="Fixes every random choice."),

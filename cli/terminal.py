@@ -1,5 +1,6 @@
 """Messages and progress bars, on standard error, which leaves standard output to results."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -43,6 +44,10 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
             cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
         )
         click.echo("  ".join(cells).rstrip())
+
+
+def show_json(result: object) -> None:
+    click.echo(json.dumps(result, indent=2))
 
 
 def count(number: int, noun: str) -> str:

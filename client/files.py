@@ -114,12 +114,6 @@ async def remove_file(mesh: Mesh, name: str) -> StoredFile:
     return inventory.files[name]
 
 
-async def files_kept_by(mesh: Mesh, node: str) -> list[StoredFile]:
-    async with crawling(mesh) as crawler:
-        inventory = await Inventory(mesh).take(crawler)
-    return [each for each in inventory.files.values() if node in each.holders]
-
-
 def hash_of(mesh: Mesh, entry: Entry) -> bytes:
     """As the operator reads it."""
     return FileSecret.opened(entry.secret, mesh.operator, _collector_key(mesh)).sha256

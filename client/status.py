@@ -65,7 +65,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     with contextlib.closing(Watch(mesh)) as watch:
         answers = await watch.describe([node for node in pids if mesh.may_be_up(node)])
     nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
-    files = await _files(mesh) if any(each.files for each in answers.values()) else []
+    files = await stored_files(mesh) if any(each.files for each in answers.values()) else []
     return {
         "any": parameters.any,
         "scheme": parameters.scheme,
@@ -78,7 +78,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     }
 
 
-async def _files(mesh: Mesh) -> list[StoredFile]:
+async def stored_files(mesh: Mesh) -> list[StoredFile]:
     async with crawling(mesh) as crawler:
         return list((await Inventory(mesh).take(crawler)).files.values())
 

@@ -12,17 +12,11 @@ from anyk.common.net.rpc import Client, RefusedError
 from anyk.common.wire.requests import Describe, Description, Replace, Replaced, Seal, SourceState
 from anyk.node.protocol.schemes import find_scheme
 
-_POLL_S = 0.2
+_POLL_S, _PATIENCE_S = 0.2, 600.0
 
 
 async def update_readings(
-    mesh: Mesh,
-    source: str,
-    first: int,
-    data: Sequence[bytes],
-    *,
-    wait: bool = False,
-    patience_s: float = 600.0,
+    mesh: Mesh, source: str, first: int, data: Sequence[bytes], *, wait: bool = False
 ) -> None:
     """Gives new data to the readings numbered from `first`. Safe to repeat after a failure."""
     scheme = mesh.config.mesh.scheme
@@ -43,7 +37,7 @@ async def update_readings(
         try:
             async with asyncio.timeout(None) as deadline:
                 while done < len(data):
-                    deadline.reschedule(asyncio.get_running_loop().time() + patience_s)
+                    deadline.reschedule(asyncio.get_running_loop().time() + _PATIENCE_S)
                     rest = Samples(list(data[done:]))
                     batch = rest.data[: rest.count_within(limits.UNPACKED_BYTES)]
                     answer = await _replace(client, Replace(first + done, batch, version))

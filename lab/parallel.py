@@ -45,7 +45,10 @@ def _cores() -> int:
 def _on_processes(count: int) -> Iterator[Run]:
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(count, context, _leave_interrupts_to_the_parent) as workers:
+    # Workers leave interrupts to the parent.
+    with ProcessPoolExecutor(
+        count, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    ) as workers:
         try:
             yield partial(workers.map, operator.call)
         except BrokenProcessPool:
@@ -55,10 +58,6 @@ def _on_processes(count: int) -> Iterator[Run]:
             for worker in set(multiprocessing.active_children()) - others:
                 worker.kill()
             raise
-
-
-def _leave_interrupts_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager

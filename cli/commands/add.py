@@ -2,6 +2,7 @@
 
 import asyncio
 import shlex
+from typing import Any
 
 import click
 
@@ -44,29 +45,12 @@ def next_step(mesh: MeshFolder) -> str:
 @click.option("--source/--no-source", "is_source", default=True, help="Whether it takes readings.")
 @click.option("--storage/--no-storage", "is_storage", default=True, help="Whether it keeps rows.")
 @click.option("--start/--no-start", default=True, help="Start it, if the mesh is running here.")
-def add(
-    mesh: MeshFolder,
-    node: str,
-    position: Point | None,
-    radius: float | None,
-    neighbors: list[str] | None,
-    is_source: bool,
-    is_storage: bool,
-    start: bool,
-) -> None:
+def add(mesh: MeshFolder, node: str, start: bool, **choices: Any) -> None:
     """Make a new node, and join it to the mesh without restarting the others.
 
     With neither --position nor --neighbors, it is put beside the node that has the fewest links.
     """
-    member = add_node(
-        mesh,
-        node,
-        position=position,
-        radius=radius,
-        neighbors=neighbors,
-        is_source=is_source,
-        is_storage=is_storage,
-    )
+    member = add_node(mesh, node, **choices)
     place = " at {:g},{:g}".format(*member.position) if member.position else ""
     links = f"{count(len(member.neighbors), 'neighbour')} ({some(member.neighbors)})"
     say(f"Added node {node}{place}, with {links}.")

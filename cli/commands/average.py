@@ -9,12 +9,17 @@ from typing import Any, get_args
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import json_option, mesh_argument, node_option
+from anyk.cli.options import (
+    gossip_method_option,
+    json_option,
+    mesh_argument,
+    node_option,
+    time_option,
+)
 from anyk.cli.terminal import count, progress, say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.average import Average, ask_average, make_question
-from anyk.common.units import parse_duration
-from anyk.common.wire.averages import GossipMethod, Separator
+from anyk.common.wire.averages import Separator
 
 
 @click.command(epilog="Example: anyk average mesh --via 3 --field celsius")
@@ -32,11 +37,7 @@ from anyk.common.wire.averages import GossipMethod, Separator
     type=click.Choice(get_args(Separator)),
     help="Between columns: space is exactly one, blanks any run. [default: detected]",
 )
-@click.option(
-    "--method",
-    type=click.Choice(get_args(GossipMethod)),
-    help="[default: path where there are positions, else standard]",
-)
+@gossip_method_option
 @click.option(
     "--error",
     "tolerance",
@@ -45,8 +46,8 @@ from anyk.common.wire.averages import GossipMethod, Separator
     metavar="E",
     help="As a share of the range of the values.",
 )
-@click.option("--timeout", "timeout_s", type=parse_duration, default="60s", metavar="TIME")
-@click.option("--every", type=parse_duration, metavar="TIME", help="Keep on, a line each time.")
+@time_option("--timeout", "timeout_s", default="60s")
+@time_option("--every", help="Keep on, a line each time.")
 @json_option
 def average(
     mesh: MeshFolder, via: str, field: str, every: float | None, as_json: bool, **choices: Any

@@ -13,11 +13,13 @@ from anyk.cli.following import dashboard_flags, page_settings, run_follower
 from anyk.cli.main import Exit
 from anyk.cli.options import (
     FILE,
+    address_option,
     broker_flags,
     decoder_option,
     log_format_option,
     mesh_argument,
     origin_flags,
+    time_option,
 )
 from anyk.cli.output import output_to
 from anyk.cli.terminal import count, progress, say, some
@@ -27,9 +29,7 @@ from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.decode.report import Report
 from anyk.collector.export.writers import FORMATS, writing
 from anyk.common.codes.decoding import Method
-from anyk.common.config.schema import check_address
 from anyk.common.errors import InputError
-from anyk.common.units import parse_duration
 
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
@@ -48,16 +48,12 @@ from anyk.common.units import parse_duration
 @click.option("--archive", type=FILE, help="Add to this SQLite file, and write all that it holds.")
 @click.option("--follow", is_flag=True, help="Keep on, and write only what is new.")
 @click.option("--sink", is_flag=True, help="Follow by decoding what passes the --via nodes alone.")
-@click.option(
-    "--every", type=parse_duration, metavar="TIME", help="Between visits. [default: an epoch]"
-)
+@time_option("--every", help="Between visits. [default: an epoch]")
 @click.option("--quiet", is_flag=True, help="Only fill the archive; write no readings.")
 @broker_flags("Republish to this broker.")
 @click.option("--mqtt-prefix", default="recovered", metavar="TOPIC", help="Before /SOURCE/TOPIC.")
-@click.option(
-    "--metrics", type=check_address, metavar="HOST:PORT", help="Serve /metrics and /health here."
-)
-@click.option("--dashboard", type=check_address, metavar="HOST:PORT", help="Serve the page here.")
+@address_option("--metrics", help="Serve /metrics and /health here.")
+@address_option("--dashboard", help="Serve the page here.")
 @dashboard_flags
 @log_format_option
 @decoder_option

@@ -5,13 +5,12 @@ from pathlib import Path
 import click
 
 from anyk.cli.following import dashboard_flags, page_settings, run_follower
-from anyk.cli.options import FILE, mesh_argument, via_option
+from anyk.cli.options import FILE, address_option, mesh_argument, via_option
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import ARCHIVE_FILE, MeshFolder
 from anyk.collector.archive.database import ArchiveBusyError
 from anyk.collector.dashboard.browser import open_page
 from anyk.collector.dashboard.settings import USUAL_PORT, address_file
-from anyk.common.config.schema import check_address
 from anyk.common.errors import AnykError
 
 _LONGEST_PAUSE_S = 2.0
@@ -20,12 +19,7 @@ _LONGEST_PAUSE_S = 2.0
 @click.command(epilog="Example: anyk dashboard mesh")
 @mesh_argument
 @via_option
-@click.option(
-    "--listen",
-    type=check_address,
-    metavar="HOST:PORT",
-    help=f"[default: 127.0.0.1:{USUAL_PORT}, or a free port]",
-)
+@address_option("--listen", help=f"[default: 127.0.0.1:{USUAL_PORT}, or a free port]")
 @click.option("--archive", type=FILE, help=f"[default: DIR/{ARCHIVE_FILE}]")
 @dashboard_flags
 @click.option("--no-browser", is_flag=True, help="Only say where the page is.")

@@ -9,13 +9,18 @@ from typing import Any, get_args
 import click
 
 from anyk.cli.narration import show
-from anyk.cli.options import FILE, decoder_option, json_option, mesh_flags_for
+from anyk.cli.options import (
+    FILE,
+    decoder_option,
+    gossip_method_option,
+    json_option,
+    mesh_flags_for,
+    size_option,
+)
 from anyk.cli.terminal import progress
 from anyk.common.codes.decoding import Method
 from anyk.common.codes.regenerating.code import Code
 from anyk.common.errors import InputError
-from anyk.common.units import parse_size
-from anyk.common.wire.averages import GossipMethod
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.churn import measure_churn
 from anyk.lab.experiments.fountain import measure_fountain
@@ -99,11 +104,7 @@ def fountain(blueprint: Blueprint, seed: int, trials: int, as_json: bool) -> Exp
 
 @click.command(epilog="Example: anyk sim average --random 500 --method geographic --values spike")
 @mesh_flags_for("dec")
-@click.option(
-    "--method",
-    type=click.Choice(get_args(GossipMethod)),
-    help="[default: path where there are positions, else standard]",
-)
+@gossip_method_option
 @click.option("--error", type=click.FloatRange(1e-9, 1), default=1e-3, metavar="E")
 @click.option("--values", "kind", type=click.Choice(get_args(Landscape)), default="linear")
 @json_option
@@ -122,7 +123,7 @@ def average(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> E
 @click.option("--d", type=click.IntRange(1), help="How many help in a repair. [default: n - 1]")
 @click.option("--code", default="msr", metavar="msr|mbr|POINT")
 @click.option("--files", type=click.IntRange(1, 1000), default=4)
-@click.option("--size", "size_bytes", type=parse_size, default="1MiB", metavar="SIZE")
+@size_option("--size", "size_bytes", default="1MiB")
 @click.option("--days", type=click.FloatRange(0.1), help="[default: the whole trace]")
 @json_option
 def churn(

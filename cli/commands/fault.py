@@ -1,22 +1,20 @@
 """anyk fault"""
 
 import asyncio
-import json
 import secrets
 from pathlib import Path
 from typing import Any, get_args
 
 import click
 
-from anyk.cli.narration import Narrator, load_scenario, save_report
+from anyk.cli.narration import Narrator, load_scenario, play_and_report
 from anyk.cli.options import FILE, complete_node, json_option
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
-from anyk.common.atomic_write import check_writable
 from anyk.common.config.schema import validate
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.targets.supervisor import supervisor_of
-from anyk.lab.faults.play import Performance, inject, topology_of
+from anyk.lab.faults.play import Listener, Performance, Sample, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
 from anyk.lab.sim.replay import simulate
 
@@ -69,23 +67,20 @@ def fault(context: click.Context, folder: Path) -> None:
 @click.pass_obj
 def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_json: bool) -> None:
     """Play a scenario file, and report on its readings over time."""
-    mesh, scenario, narrator = MeshFolder(folder), load_scenario(file), Narrator(as_json)
-    if report:
-        check_writable(report)
-    if is_simulated:
-        twin = Blueprint(topology_of(mesh), tuple(mesh.sources), mesh.config.mesh)
-        samples = simulate(twin, 1, scenario, listener=narrator)
-    else:
+    mesh, scenario = MeshFolder(folder), load_scenario(file)
+
+    def play(narrator: Listener) -> list[Sample]:
+        if is_simulated:
+            twin = Blueprint(topology_of(mesh), tuple(mesh.sources), mesh.config.mesh)
+            return simulate(twin, 1, scenario, listener=narrator)
         show = Performance(mesh, supervisor_of(mesh), scenario, secrets.randbits(32), narrator)
         try:
-            samples = asyncio.run(show.play())
+            return asyncio.run(show.play())
         finally:
             if show.has_begun:
                 say("The mesh is left as it is now. The faults `restart` and `heal` mend it.")
-    if report:
-        save_report(report, samples)
-    if as_json:
-        click.echo(json.dumps(samples, indent=2))
+
+    play_and_report(play, report, as_json)
 
 
 def _command_for(kind: Any) -> click.Command:

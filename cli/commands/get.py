@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from anyk.cli.options import mesh_argument, origin_flags
+from anyk.cli.options import FILE_OR_DASH, mesh_argument, origin_flags
 from anyk.cli.output import output_to
 from anyk.cli.terminal import progress, say, size
 from anyk.client.files import get_file
@@ -17,13 +17,7 @@ from anyk.collector.collect import Origin
 @mesh_argument
 @click.argument("name")
 @origin_flags
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False, allow_dash=True),
-    required=True,
-    help="Or - for standard output.",
-)
+@click.option("-o", "--output", type=FILE_OR_DASH, required=True, help="Or - for standard output.")
 def get(
     mesh: MeshFolder, name: str, via: tuple[str, ...], disks: tuple[Path, ...], output: str
 ) -> None:

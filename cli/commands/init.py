@@ -8,12 +8,11 @@ from typing import Any
 
 import click
 
-from anyk.cli.options import broker_flags, log_format_option, mesh_flags
+from anyk.cli.options import broker_flags, log_format_option, mesh_flags, size_option, time_option
 from anyk.cli.terminal import count, say, some
 from anyk.common.config.schema import Discovery, Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
-from anyk.common.units import parse_duration, parse_size
 from anyk.deploy.layout.advice import mix_saving
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.provision.folder import SENSOR_TOPIC, provision
@@ -35,10 +34,8 @@ from anyk.node.protocol.schemes import find_scheme
 )
 @click.option("--metrics", is_flag=True, help="Serve /metrics and /health on loopback ports.")
 @log_format_option
-@click.option("--keep-for", type=parse_duration, metavar="TIME", help="[default: for ever]")
-@click.option(
-    "--store-size", type=parse_size, default="4GiB", metavar="SIZE", help="For each node."
-)
+@time_option("--keep-for", help="[default: for ever]")
+@size_option("--store-size", default="4GiB", help="For each node.")
 @click.option("--when-full", type=click.Choice(["refuse", "evict"]), default="refuse")
 def init(
     folder: Path,

@@ -1,14 +1,13 @@
 """anyk ls"""
 
 import asyncio
-import json
 from pathlib import Path
 
 import click
 
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument, origin_flags
-from anyk.cli.terminal import count, say, show_table, size
+from anyk.cli.terminal import count, say, show_json, show_table, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.collect import Origin
 from anyk.collector.files.inventory import Inventory, StoredFile
@@ -32,7 +31,7 @@ def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json:
     inventory = asyncio.run(take())
     files = inventory.files
     if as_json:
-        click.echo(json.dumps({"files": [about(n, f) for n, f in files.items()]}, indent=2))
+        show_json({"files": [about(n, f) for n, f in files.items()]})
     elif files:
         show_table(
             [("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files, files.values())]

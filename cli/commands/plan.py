@@ -1,6 +1,5 @@
 """anyk plan"""
 
-import json
 import math
 from dataclasses import asdict
 from pathlib import Path
@@ -8,10 +7,9 @@ from typing import Any
 
 import click
 
-from anyk.cli.options import FILE, json_option
-from anyk.cli.terminal import show_table, size
+from anyk.cli.options import FILE, json_option, share_option, size_option, time_option
+from anyk.cli.terminal import show_json, show_table, size
 from anyk.common.errors import InputError
-from anyk.common.units import parse_duration, parse_share, parse_size
 from anyk.lab import planning
 from anyk.lab.faults.traces import read_trace
 from anyk.lab.planning import DAY_S, PRESETS, Churn, Option
@@ -20,30 +18,14 @@ from anyk.lab.planning import DAY_S, PRESETS, Churn, Option
 @click.command(epilog="Example: anyk plan --nodes 54 --rate 50MB --keep 90d --preset planetlab")
 @click.option("--nodes", type=click.IntRange(2, 100_000), default=50, help="The size of the mesh.")
 @click.option("--sources", type=click.IntRange(1), help="[default: every node]")
-@click.option("--rate", type=parse_size, default="100MB", metavar="SIZE", help="New data a day.")
-@click.option("--keep", type=parse_duration, default="30d", metavar="TIME", help="For how long.")
+@size_option("--rate", default="100MB", help="New data a day.")
+@time_option("--keep", default="30d", help="For how long.")
 @click.option("--preset", type=click.Choice(list(PRESETS), case_sensitive=False))
 @click.option("--trace", type=FILE, help="Estimate the churn from this .avt file.")
-@click.option(
-    "--availability", type=parse_share, metavar="SHARE", help="Of the time, a node is up."
-)
-@click.option(
-    "--failure-rate", type=parse_share, metavar="SHARE", help="Of the nodes, lost for good a day."
-)
-@click.option(
-    "--repair-after",
-    type=parse_duration,
-    default="1d",
-    metavar="TIME",
-    help="In the trace, a longer absence is a loss.",
-)
-@click.option(
-    "--target",
-    type=parse_share,
-    default="1e-4",
-    metavar="SHARE",
-    help="Of the time, data may be out of reach.",
-)
+@share_option("--availability", help="Of the time, a node is up.")
+@share_option("--failure-rate", help="Of the nodes, lost for good a day.")
+@time_option("--repair-after", default="1d", help="In the trace, a longer absence is a loss.")
+@share_option("--target", default="1e-4", help="Of the time, data may be out of reach.")
 @click.option("--k", type=click.IntRange(1, 1000), default=7, help="Fragments that suffice.")
 @click.option("--nearest", is_flag=True, help="Compare closest to the target, even just above it.")
 @json_option
@@ -74,7 +56,7 @@ def plan(
     if as_json:
         advice = {"any": most, "files": code and figures(code)}
         found = {"strategies": list(map(figures, options)), "recommended": advice}
-        click.echo(json.dumps(asdict(churn) | {"data_bytes": round(kept)} | found, indent=2))
+        show_json(asdict(churn) | {"data_bytes": round(kept)} | found)
         return
     click.echo(
         f"{size(kept)} on {nodes:,} nodes. Each is up {churn.availability:.1%} of the time, and "

@@ -1,7 +1,6 @@
 """anyk put"""
 
 import asyncio
-import json
 import os
 import shutil
 import sys
@@ -13,8 +12,8 @@ from typing import Any, BinaryIO
 
 import click
 
-from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import progress, say, size, some
+from anyk.cli.options import FILE_OR_DASH, json_option, mesh_argument
+from anyk.cli.terminal import progress, say, show_json, size, some
 from anyk.client.files import USUAL_HOLDERS, hash_of, put_file
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
@@ -24,7 +23,7 @@ _COUNT = click.IntRange(1)
 
 @click.command(epilog="Example: anyk put mesh firmware.bin --name firmware-2.1 --n 8 --k 3")
 @mesh_argument
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", type=FILE_OR_DASH)
 @click.option("--name", help="Any text. It is never used as a path. [default: the file's own]")
 @click.option(
     "--n", type=_COUNT, help=f"Holders. [default: {USUAL_HOLDERS}, or all nodes if fewer]"
@@ -54,7 +53,7 @@ def put(mesh: MeshFolder, file: str, name: str | None, as_json: bool, **choices:
     if as_json:
         shape = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
         about = {"name": name, "size": entry.size_bytes, "sha256": hash_of(mesh, entry).hex()}
-        click.echo(json.dumps(about | shape | {"holders": holders}, indent=2))
+        show_json(about | shape | {"holders": holders})
     say(
         f"Stored {name!r} ({size(entry.size_bytes)}) on nodes {some(holders, code.n)}, "
         f"{size(entry.fragment_bytes)} on each. Any {code.k} of them return it."

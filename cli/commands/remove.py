@@ -7,8 +7,8 @@ import click
 from anyk.cli.commands.add import next_step
 from anyk.cli.options import complete_node, mesh_argument
 from anyk.cli.terminal import count, progress, say
-from anyk.client.files import files_kept_by
 from anyk.client.mesh_folder import MeshFolder
+from anyk.client.status import stored_files
 from anyk.client.upload import spread_all
 from anyk.common.errors import AnykError
 from anyk.deploy.membership import check_removal, remove_node
@@ -32,7 +32,8 @@ def remove(mesh: MeshFolder, node: str, force: bool) -> None:
         if mesh.members[node].source and has_run and not force:
             with progress("Spreading its readings"):
                 asyncio.run(spread_all(mesh, node))
-        files = [] if force or not has_run else asyncio.run(files_kept_by(mesh, node))
+        if has_run and not force:
+            files = [each for each in asyncio.run(stored_files(mesh)) if node in each.holders]
         if frail := next((each for each in files if each.margin < 1), None):
             raise AnykError(f"file {frail.entry.name!r} cannot do without it; run `anyk repair`")
         asyncio.run(supervisor_of(mesh).stop([node]))

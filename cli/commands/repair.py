@@ -1,13 +1,12 @@
 """anyk repair"""
 
 import asyncio
-import json
 
 import click
 
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import count, progress, say, size
+from anyk.cli.terminal import count, progress, say, show_json, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.repair import Repairs, repair_mesh
 from anyk.node.protocol.schemes import find_scheme
@@ -26,7 +25,7 @@ def repair(mesh: MeshFolder, as_json: bool) -> Exit:
         result = asyncio.run(repair_mesh(mesh, update))
     troubles = _troubles(result)
     if as_json:
-        click.echo(json.dumps(_as_data(result) | {"troubles": troubles}, indent=2))
+        show_json(_as_data(result) | {"troubles": troubles})
     else:
         for node, each in result.made:
             what = repr(each.name) if each.name else f"rows of {count(each.packets, 'packet')}"

@@ -8,14 +8,13 @@ from pathlib import Path
 import click
 
 from anyk.cli.main import Exit
-from anyk.cli.options import encoding_option, mesh_argument, node_option
+from anyk.cli.options import FILE_OR_DASH, encoding_option, mesh_argument, node_option, time_option
 from anyk.cli.terminal import count, progress, say
 from anyk.client.feeding import Sorter, feed
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.upload import Upload
 from anyk.common.errors import InputError
 from anyk.common.tables.text import TextFile
-from anyk.common.units import parse_duration
 
 _NAMED_REJECTS = 5
 
@@ -28,7 +27,7 @@ def _token(text: str) -> int:
 
 @click.command(epilog="Example: anyk send mesh readings.csv --by mote --wait")
 @mesh_argument
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", type=FILE_OR_DASH)
 @node_option("--node", help="The source of every line.")
 @click.option(
     "--by", metavar="COLUMN", help="The column of source ids: a name, or a number from 1."
@@ -36,12 +35,10 @@ def _token(text: str) -> int:
 @click.option("--wait", is_flag=True, help="Return once the readings are spread.")
 @click.option("--skip-bad-rows", is_flag=True, help="Store the other rows even if some are bad.")
 @click.option("--resume", type=_token, metavar="TOKEN", help="Finish a send of the same input.")
-@click.option(
+@time_option(
     "--timeout",
     "patience_s",
-    type=parse_duration,
     default="60s",
-    metavar="TIME",
     help="Give up on a source that makes no progress for this long.",
 )
 @encoding_option

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 import math
 import re
 import sys
@@ -16,7 +15,7 @@ import click
 
 from anyk.cli.commands.experiments import COMMANDS, Experiment, measurement
 from anyk.cli.main import Exit
-from anyk.cli.narration import Narrator, csv_text, flat, load_scenario, save_report, show
+from anyk.cli.narration import csv_text, flat, load_scenario, play_and_report, show
 from anyk.cli.options import (
     FILE,
     Command,
@@ -26,12 +25,14 @@ from anyk.cli.options import (
     mesh_flags,
     options,
     pool_flags,
+    share_option,
+    size_option,
+    time_option,
 )
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import count, progress, say, show_json
 from anyk.common.atomic_write import check_writable
 from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
-from anyk.common.units import parse_duration, parse_share, parse_size
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.chaos.run import run_chaos
 from anyk.lab.parallel import run_all
@@ -67,15 +68,11 @@ def _link_flags(command: Command) -> Command:
         )
 
     return options(
-        click.option(
-            "--delay", type=parse_duration, default="5ms", metavar="TIME", help="Of a hop."
-        ),
-        click.option(
-            "--jitter", type=parse_duration, default="0", metavar="TIME", help="Reorders."
-        ),
-        click.option("--loss", type=parse_share, default="0", metavar="SHARE", help="Of frames."),
-        click.option("--duplication", type=parse_share, default="0", metavar="SHARE"),
-        click.option("--bandwidth", type=parse_size, metavar="SIZE", help="Of a link, a second."),
+        time_option("--delay", default="5ms", help="Of a hop."),
+        time_option("--jitter", default="0", help="Reorders."),
+        share_option("--loss", default="0", help="Of frames."),
+        share_option("--duplication", default="0"),
+        size_option("--bandwidth", help="Of a link, a second."),
     )(with_links)
 
 
@@ -98,7 +95,7 @@ def _run_alone(result: Experiment | Exit | None) -> Exit | None:
 @click.option("--query", type=click.Choice(["random", "nearest"]), default="random")
 @click.option("--query-size", type=click.IntRange(1), metavar="H", help="[default: M]")
 @click.option("--trials", type=click.IntRange(1), default=1000, help="How many queries.")
-@click.option("--reading-size", "reading_bytes", type=parse_size, default="64", metavar="SIZE")
+@size_option("--reading-size", "reading_bytes", default="64")
 @click.option("--with-originals", is_flag=True, help="Also use what sources keep of their own.")
 @decoder_option
 @json_option
@@ -129,17 +126,7 @@ def run(
     ):
         scenario = scenario.model_copy(update={"seed": seed})
     job = partial(simulate, blueprint, seed, scenario, links)
-
-    def alone() -> None:
-        if report:
-            check_writable(report)
-        samples = job(Narrator(as_json))
-        if report:
-            save_report(report, samples)
-        if as_json:
-            click.echo(json.dumps(samples, indent=2))
-
-    return Experiment(job, alone)
+    return Experiment(job, partial(play_and_report, job, report, as_json))
 
 
 @sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
@@ -167,7 +154,7 @@ def chaos(
                 say(f"Seed {result['seed']} broke {result['failure']}. Replay it: {replay}")
     failed = sum(bool(each["failure"]) for each in runs)
     if as_json:
-        click.echo(json.dumps(runs, indent=2))
+        show_json(runs)
     elif len(runs) == 1:
         show(runs[0], as_json=False)
     else:

@@ -1,14 +1,13 @@
 """anyk status"""
 
 import asyncio
-import json
 from typing import Any
 
 import click
 
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import count, show_table, size
+from anyk.cli.terminal import count, show_json, show_table, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import mesh_status
 
@@ -20,7 +19,7 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
     """Show which nodes are up, and which readings are still pending."""
     state = asyncio.run(mesh_status(mesh))
     if as_json:
-        click.echo(json.dumps(state, indent=2))
+        show_json(state)
         return
     rows = [("NODE", "STATE", "LINKS", "READINGS", "PENDING", "DISK", "")]
     rows += map(_row, state["nodes"])

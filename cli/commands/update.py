@@ -4,7 +4,7 @@ import asyncio
 
 import click
 
-from anyk.cli.options import encoding_option, mesh_argument, node_option
+from anyk.cli.options import FILE_OR_DASH, encoding_option, mesh_argument, node_option
 from anyk.cli.terminal import count, progress, say
 from anyk.client.feeding import Sorter
 from anyk.client.mesh_folder import MeshFolder
@@ -15,7 +15,7 @@ from anyk.common.tables.text import TextFile
 
 @click.command(epilog="Example: anyk update mesh corrected.txt --node 3 --sequence 120 --wait")
 @mesh_argument
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", type=FILE_OR_DASH)
 @node_option("--node", required=True, help="The readings' source.")
 @click.option(
     "--sequence",

@@ -124,29 +124,23 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
         node: new_peer(path, node, next(addresses), topology.positions[node])
         for node in topology.ids
     }
+    members = []
     for node, peer in peers.items():
+        near = list(topology.neighbors[node])
+        roles: dict[str, Any] = {"source": node in sources, "storage": node not in blueprint.bare}
         write_node(
             path,
             authority,
             peer,
-            [peers[other] for other in topology.neighbors[node]],
+            [peers[other] for other in near],
             blueprint.parameters,
-            source=node in sources,
-            storage=node not in blueprint.bare,
+            **roles,
             **client_keys,
             mqtt=subscription_of(node, mqtt) if mqtt and node in sources else None,
             metrics=next(addresses, None),
             **settings,
         )
-    members = [
-        Member(
-            **dict(peer),
-            source=node in sources,
-            storage=node not in blueprint.bare,
-            neighbors=list(topology.neighbors[node]),
-        )
-        for node, peer in peers.items()
-    ]
+        members.append(Member(**dict(peer), **roles, neighbors=near))
     mesh = MeshConfig(
         mesh_key=authority.public_key.hex(),
         **client_keys,

@@ -3,6 +3,7 @@
 import random
 import socket
 from collections.abc import Collection
+from itertools import islice
 
 from anyk.common.config.schema import LOOPBACK, split_address
 from anyk.common.errors import AnykError
@@ -24,14 +25,8 @@ def is_free(address: str) -> bool:
 def free_addresses(count: int, avoid: Collection[str] = ()) -> list[str]:
     """Starts at a random port, so that meshes made one after another seldom overlap."""
     start = random.randrange(len(_PORTS))
-    found: list[str] = []
-    for port in [*_PORTS[start:], *_PORTS[:start]]:
-        if (
-            len(found) < count
-            and (address := f"{LOOPBACK}:{port}") not in avoid
-            and is_free(address)
-        ):
-            found.append(address)
+    addresses = (f"{LOOPBACK}:{port}" for port in [*_PORTS[start:], *_PORTS[:start]])
+    found = list(islice((each for each in addresses if each not in avoid and is_free(each)), count))
     if len(found) < count:
         raise AnykError(f"this machine has only {len(found)} free ports for {count} nodes")
     return found

@@ -144,8 +144,11 @@ class _Compose(_OfFolder):
 
     async def _compose(self, *words: str) -> None:
         program = ["docker", "compose"]
-        if shutil.which("docker-compose") and not await _succeeds(*program, "version"):
-            program = ["docker-compose"]
+        if shutil.which("docker-compose"):
+            try:
+                await run(*program, "version")
+            except AnykError:
+                program = ["docker-compose"]
         file = self._mesh.path / compose.FILE_NAME
         await run(*program, "-p", compose.project_name(self._mesh), "-f", str(file), *words)
 
@@ -214,11 +217,3 @@ async def run(*command: str) -> str:
         last_words = done.stderr.decode(errors="replace").strip().splitlines()[-2:]
         raise AnykError(f"{command[0]} failed: {' '.join(last_words)}")
     return done.stdout.decode(errors="replace")
-
-
-async def _succeeds(*command: str) -> bool:
-    try:
-        await run(*command)
-    except AnykError:
-        return False
-    return True

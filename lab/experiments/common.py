@@ -1,10 +1,13 @@
 """What the experiments share."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from random import Random
 
 from anyk.common.codes.decoding import Method
-from anyk.common.data.packets import Body, seal
+from anyk.common.codes.decoding.system import LinearSystem
+from anyk.common.codes.degrees import Degrees
+from anyk.common.data.packets import Body, seal, verify
 from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, InputError
@@ -48,8 +51,8 @@ def spread_world(
     def rows_of(node: str) -> Iterable[tuple[int, Block]]:
         return world.rows_of(node).items()
 
-    key, verify = world.authority, world.verify
-    return world, Examiner(rows_of, readings, key, verify, with_originals=with_originals)
+    key = world.authority
+    return world, Examiner(rows_of, readings, key, world.verify, with_originals=with_originals)
 
 
 class CentralEncoder:
@@ -58,6 +61,7 @@ class CentralEncoder:
     def __init__(self, source_count: int, rng: Random) -> None:
         key = Identity(rng.randbytes(KEY_BYTES))
         certificate, self.mesh_key = Certificate.issue(key, "0", key.public_key), key.public_key
+        self.verify = lru_cache(None)(verify)
         self._rng = rng
         self._packets: Sequence[Block] = [
             Block.plain(seal(Body(certificate, 0, number, 1, 0, Samples([]).pack()), key))
@@ -69,3 +73,9 @@ class CentralEncoder:
         for other in others:
             codeword = codeword.xor(other)
         return codeword
+
+    def code(self, degrees: Degrees, rows: int) -> list[Block]:
+        return [self.codeword(degrees.at(self._rng.random())) for _ in range(rows)]
+
+    def count_decoded(self, code: list[Block], method: Method) -> int:
+        return len(LinearSystem(code, method).solve(self.mesh_key, self.verify).packets)

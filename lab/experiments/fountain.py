@@ -1,13 +1,10 @@
 """The constant-degree fountain against its lemma and a central encoder (Dimakis 2005, ch. 3)."""
 
-from functools import lru_cache
 from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import constant_degree
-from anyk.common.data import packets
 from anyk.common.errors import InputError
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.experiments.common import DECODERS, CentralEncoder, require, spread_world
@@ -25,11 +22,8 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
         raise InputError(f"a query needs {size} nodes, and there are {len(nodes)}")
     world, examiner = spread_world(blueprint, seed)
     queries = [rng.sample(nodes, size) for _ in range(trials)]
-    encoder, verify = CentralEncoder(count, rng), lru_cache(None)(packets.verify)
-    degrees, rows = constant_degree(epsilon), size * parameters.rows_per_node
-    codes = [
-        [encoder.codeword(degrees.at(rng.random())) for _ in range(rows)] for _ in range(trials)
-    ]
+    encoder, degrees = CentralEncoder(count, rng), constant_degree(epsilon)
+    codes = [encoder.code(degrees, size * parameters.rows_per_node) for _ in range(trials)]
     return {
         "nodes": len(nodes),
         "sources": count,
@@ -40,14 +34,7 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
             for name, method in DECODERS.items()
         },
         "share_from_central_code": {
-            name: round(
-                fmean(
-                    len(LinearSystem(code, method).solve(encoder.mesh_key, verify).packets)
-                    for code in codes
-                )
-                / count,
-                4,
-            )
+            name: round(fmean(encoder.count_decoded(code, method) for code in codes) / count, 4)
             for name, method in DECODERS.items()
         },
         "share_by_the_lemma": round(1 - epsilon / 4 / (1 + epsilon), 4),

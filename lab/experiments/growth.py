@@ -4,7 +4,6 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from random import Random
 from statistics import fmean
 from typing import Any
@@ -14,7 +13,6 @@ from anyk.common import graphs
 from anyk.common.codes.decoding import Method
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import growth_transitions, ideal_soliton, robust_soliton
-from anyk.common.data import packets
 from anyk.common.errors import InputError
 from anyk.common.storage.pages import Codewords
 from anyk.common.wire.requests import Tap
@@ -140,12 +138,10 @@ def _recoverable(world: BareWorld, origin: str) -> set[str]:
     return {packet.id.source for packet in system.solve(world.mesh_key, world.verify).packets}
 
 
-def measure_at_sink(
-    source_count: int, seed: int, *, trials: int = 100, method: Method = "peeling"
-) -> list[dict[str, Any]]:
+def measure_at_sink(source_count: int, seed: int, *, trials: int = 100) -> list[dict[str, Any]]:
     """The mean share recovered from a perfect encoder, by distribution and codewords received."""
     rng = Random(f"at sink {seed}")
-    encoder, verify = CentralEncoder(source_count, rng), lru_cache(None)(packets.verify)
+    encoder = CentralEncoder(source_count, rng)
     transitions = growth_transitions(source_count, source_count)
     ideal = ideal_soliton(source_count)
     robust = robust_soliton(source_count, _ROBUST_C, _ROBUST_DELTA)
@@ -162,7 +158,7 @@ def measure_at_sink(
     for name, degree in degree_of.items():
         arrivals: list[int] = []
         for _ in range(trials):
-            sink, known = Sink(encoder.mesh_key, method, verify), 0
+            sink, known = Sink(encoder.mesh_key, "peeling", encoder.verify), 0
             for received in range(rows[-1]["codewords"]):
                 if known < source_count:
                     found = len(sink.absorb(encoder.codeword(degree(received))))

@@ -90,14 +90,10 @@ def _estimates(world: BareWorld) -> dict[str, Any]:
         low, *_, high = quantiles(values, n=10)
         return {"10%": round(low, 1), "median": round(median(values), 1), "90%": round(high, 1)}
 
-    return {
-        "nodes_with_estimates": len(found),
-        "estimate_of_k": summary([each.source_count for each in found]),
-        "estimate_of_n": summary([each.node_count for each in found]),
-        "estimate_of_n_by_the_paper": summary([each.biased_node_count for each in found]),
-        "estimates_by_node": {
-            "k": [each.source_count for each in found],
-            "n": [each.node_count for each in found],
-            "n_by_the_paper": [each.biased_node_count for each in found],
-        },
+    by_node = {
+        "k": [each.source_count for each in found],
+        "n": [each.node_count for each in found],
+        "n_by_the_paper": [each.biased_node_count for each in found],
     }
+    summaries = {f"estimate_of_{name}": summary(values) for name, values in by_node.items()}
+    return {"nodes_with_estimates": len(found), **summaries, "estimates_by_node": by_node}

@@ -13,8 +13,6 @@ from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.store import linked_world
 
-_LINKING_S = 60.0
-
 
 def measure_repair(
     blueprint: Blueprint, seed: int, *, code: Code, size_bytes: int
@@ -28,7 +26,7 @@ def measure_repair(
     machine = world.machines[lost]
     machine.wipe()
     machine.boot()
-    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    world.await_links()
     mesh.run(repair_mesh(mesh, rng=rng))
     downloaded = world.total("repair_bytes_downloaded")
 

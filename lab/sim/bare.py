@@ -88,7 +88,6 @@ class _MemoryRowStore(RowStore):
 
 class BareWorld:
     def __init__(self, blueprint: Blueprint, seed: int) -> None:
-        self.blueprint = blueprint
         self.timers = Timers(0)
         self.hop_s = GOOD_LINKS.delay_s
         self.in_transit: deque[_Transit] = deque()

@@ -7,8 +7,6 @@ from anyk.lab.faults.scenario import Scenario
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.world import GOOD_LINKS, World
 
-_LINKING_S = 60.0
-
 
 def simulate(
     blueprint: Blueprint,
@@ -18,6 +16,6 @@ def simulate(
     listener: Listener | None = None,
 ) -> list[Sample]:
     world = World(blueprint, seed, links)
-    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    world.await_links()
     mesh, supervisor = SimulatedMesh(world), SimulatedSupervisor(world)
     return mesh.run(Performance(mesh, supervisor, scenario, 1, listener or Listener()).play())

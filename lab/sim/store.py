@@ -80,7 +80,7 @@ def measure_store(
 def linked_world(blueprint: Blueprint, seed: int, links: LinkModel = GOOD_LINKS) -> World:
     is_sure = not links.loss and links.bytes_per_s == math.inf
     world = World(blueprint, seed, links, _WITHOUT_HELLOS if is_sure else None)
-    world.run_until(world.is_linked, _LINKING_S, 0.25)
+    world.await_links(_LINKING_S)
     world.run_for(1)
     return world
 

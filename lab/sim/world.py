@@ -91,6 +91,9 @@ class World:
                 return True
         return False
 
+    def await_links(self, patience_s: float = 60.0) -> None:
+        self.run_until(self.is_linked, patience_s, 0.25)
+
     def is_linked(self) -> bool:
         """Whether every machine that is on sees each of its neighbours that is."""
         machines = self.machines
@@ -164,27 +167,23 @@ def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
 ) -> tuple[Identity, dict[str, Profile]]:
     """The mesh's authority, which here holds all rights, and what each node is told."""
-    authority, ids = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
-    profiles = {node: _profile(blueprint, node, authority, tuning, rng) for node in ids}
+    authority, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
+    profiles = {}
+    for node, position in positions.items():
+        identity = Identity(rng.randbytes(KEY_BYTES))
+        profiles[node] = Profile(
+            id=node,
+            identity=identity,
+            certificate=Certificate.issue(authority, node, identity.public_key),
+            mesh_key=authority.public_key,
+            operator_key=authority.public_key,
+            collector_key=authority.public_key,
+            is_source=node in blueprint.sources,
+            position=position,
+            neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
+            parameters=blueprint.parameters,
+            tuning=tuning,
+            is_storage=node not in blueprint.bare,
+            allows_faults=True,
+        )
     return authority, profiles
-
-
-def _profile(
-    blueprint: Blueprint, node: str, authority: Identity, tuning: Tuning, rng: Random
-) -> Profile:
-    identity, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
-    return Profile(
-        id=node,
-        identity=identity,
-        certificate=Certificate.issue(authority, node, identity.public_key),
-        mesh_key=authority.public_key,
-        operator_key=authority.public_key,
-        collector_key=authority.public_key,
-        is_source=node in blueprint.sources,
-        position=positions[node],
-        neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
-        parameters=blueprint.parameters,
-        tuning=tuning,
-        is_storage=node not in blueprint.bare,
-        allows_faults=True,
-    )

@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from random import Random
 from statistics import fmean, pstdev
 from typing import Any
 
-from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.degrees import ideal_soliton
-from anyk.common.data import packets
 from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.common import CentralEncoder
 from anyk.lab.experiments.ltcds import measure_ltcds
@@ -50,12 +47,8 @@ def central_success(*, seed: int, k: int, rows: int, trials: int) -> float:
     """How often that many codewords of a true LT code peel completely."""
     rng = Random(f"central {seed}")
     encoder, degrees = CentralEncoder(k, rng), ideal_soliton(k)
-    verify = lru_cache(None)(packets.verify)
-    codes = (
-        [encoder.codeword(degrees.at(rng.random())) for _ in range(rows)] for _ in range(trials)
-    )
-    decoded = (LinearSystem(code, "peeling").solve(encoder.mesh_key, verify) for code in codes)
-    return fmean(len(each.packets) == k for each in decoded)
+    codes = (encoder.code(degrees, rows) for _ in range(trials))
+    return fmean(encoder.count_decoded(code, "peeling") == k for code in codes)
 
 
 class _Study:

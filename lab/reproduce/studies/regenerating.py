@@ -126,21 +126,13 @@ def _under_churn(runs: Runs) -> Figure:
     model = {float(n): planning.evaluate("msr", n, k, PRESETS[preset]) for n in counts}
     missing = {float(n): share(column(found[n], "unavailability", "measured")) for n in counts}
     traffic = {float(n): mean(column(found[n], "download_per_day", "measured"), 0) for n in counts}
+    model_missing = {n: each.unavailability for n, each in model.items()}
+    model_traffic = {n: each.traffic for n, each in model.items()}
     plots = [
         Plot(title, "Holders, n", label, [Series("Measured", points), formula("The model", values)])
         for title, label, points, values in (
-            (
-                "Unavailability",
-                "Share of the time",
-                missing,
-                {n: each.unavailability for n, each in model.items()},
-            ),
-            (
-                "Repair traffic",
-                "Files' worth a day",
-                traffic,
-                {n: each.traffic for n, each in model.items()},
-            ),
+            ("Unavailability", "Share of the time", missing, model_missing),
+            ("Repair traffic", "Files' worth a day", traffic, model_traffic),
         )
     ]
     n = counts[-1]
