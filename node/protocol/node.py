@@ -1,4 +1,4 @@
-"""One node's protocol, assembled.
+"""The top-level state machine of one node, which wires the protocol's components together.
 
 A driver's duties, in order:
 
@@ -43,11 +43,13 @@ from anyk.node.protocol.spread.scheme import Scheme
 from anyk.node.protocol.spread.updates import Updates
 from anyk.node.protocol.store.row_store import RowStore
 
-# Longer than sources wait between attempts, so a full node does not seem well in between.
+# Longer than a source's retry interval, so a full node does not look healthy between retries.
 _REFUSAL_COUNTS_S = 300.0
 
 
 class Effects(NamedTuple):
+    """The output of `Node.drain`: what the driver sends and logs, and when it must call again."""
+
     frames: list[tuple[str, bytes]]  # to neighbours
     results: list[tuple[bytes, bytes]]  # to clients
     warnings: list[tuple[str, str]]  # each with the name of its event
@@ -55,6 +57,11 @@ class Effects(NamedTuple):
 
 
 class Node:
+    """Owns one node's components, and dispatches neighbours' messages and clients' calls to them.
+
+    Invariant: frames and replies leave only through `drain`, so the driver can commit first.
+    """
+
     def __init__(
         self, host: Host, scheme: type[Scheme], row_store_type: type[RowStore] = RowStore
     ) -> None:
@@ -75,7 +82,7 @@ class Node:
         if profile.discovers:
             self._sizing.on_revision.append(estimator.request)
         self._faults = Faults(host) if profile.allows_faults else None
-        # The driver adds what only it can know.
+        # The driver replaces this to report the problems that only it can detect.
         self.find_problems: Callable[[], list[str]] = list
         self.revocations = Revocations(host)
         self._rate_limiter = RateLimiter(host)
@@ -123,7 +130,7 @@ class Node:
             reason = self._drop_malformed("a client", data, error)
             self._deliver(client, 0, encode(Refusal(reason)))
             return
-        # In a tuple, since a role equals its name, which may also be a neighbour's.
+        # A role equals its name as a string. The tuple keeps it distinct from a neighbour's id.
         asker = (role,)
         refusal = forbid(role, call.request, bool(call.path)) or self._rate_limiter.hold_back(asker)
         if refusal:
@@ -136,7 +143,7 @@ class Node:
             self._deliver(client, call.id, encode(self.obey(call.request)))
 
     def reconfigure(self, profile: Profile, now: float) -> None:
-        """Takes on the neighbours and the counts of a config that has changed."""
+        """Applies the neighbours and the node and source counts of a changed config."""
         self.host.timers.now = now
         size = size_of(profile.parameters)
         are_counted = size.revision > self.host.profile.parameters.revision

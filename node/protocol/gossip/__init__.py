@@ -1,6 +1,7 @@
-"""Averaging by gossip (Dimakis 2008, ch. 4 and 5), safe under overlap, loss and death.
+"""Gossip averaging (Dimakis 2008, ch. 4 and 5) that tolerates concurrency, loss and node failure.
 
-`mass` is what is averaged, `exchanges` moves it, `handovers` keeps it whole across broken links,
-`sweeps` audit and end a run, `runs` holds a node's part in all of them, and `inquiry` sees
-one question through at the node that was asked.
+`mass` is the averaged state, `exchanges` moves it, and `handovers` conserves it across broken
+links. `termination` checks a run for `agreement` and ends it. `runs` holds a node's state for every
+run, and `query` drives one question at the node that was asked. `service` takes clients' questions,
+and `size_estimator` counts the mesh.
 """

@@ -1,4 +1,4 @@
-"""How far a set of nodes' estimates lie apart."""
+"""The convergence test of gossip: the spread of the estimates over a set of nodes."""
 
 from typing import Annotated
 
@@ -8,11 +8,13 @@ from anyk.common.encoding import Count
 from anyk.common.wire.averages import Amount, Value
 from anyk.node.protocol.gossip.mass import MOST_COLUMNS, Mass
 
-# A mean cannot settle closer than this share of its size, for rounding.
+# A mean cannot settle closer than this share of its size, because of rounding errors.
 _ROUNDING = 1e-13
 
 
 class Span(Struct, array_like=True, frozen=True, gc=False):
+    """A closed interval: the minimum and maximum of a quantity."""
+
     low: Value
     high: Value
 
@@ -25,6 +27,8 @@ class Span(Struct, array_like=True, frozen=True, gc=False):
 
 
 class ColumnSpans(Struct, array_like=True, frozen=True, gc=False):
+    """For one averaged column, the ranges of the nodes' estimates and of the input values."""
+
     # The share of the nodes that have a value.
     share: Span
     # None where a node has heard of no value.
@@ -46,10 +50,12 @@ class ColumnSpans(Struct, array_like=True, frozen=True, gc=False):
 
 
 class Agreement(Struct, array_like=True, frozen=True, gc=False):
+    """A mergeable summary of a set of nodes: their count (`heads`) and their estimates' ranges."""
+
     heads: Amount
     # The most messages that one of them has sent.
     busiest: Count
-    # The token for each node, which tends to 1 / n.
+    # Each node's ratio of token to node weight, which tends to 1 / n.
     token: Span
     columns: Annotated[tuple[ColumnSpans, ...], Meta(max_length=MOST_COLUMNS)]
 
@@ -81,7 +87,7 @@ class Agreement(Struct, array_like=True, frozen=True, gc=False):
         )
 
     def is_whole(self, tolerance: float) -> bool:
-        """Whether gossip's n is the head count. Mass that is lost or added twice moves it away."""
+        """Whether gossip's n matches the node count. Lost or duplicated mass skews it."""
         slack = tolerance + _ROUNDING
         return (
             self.token.low * (1 - slack) <= 1 / (self.heads or 1) <= self.token.high * (1 + slack)

@@ -1,6 +1,6 @@
-"""A node's part in one run: its mass, and the exchanges that mix it with others'.
+"""The gossip exchanges of one run, which average a node's mass with that of other nodes.
 
-An exchange goes out along a route and collects mass, and comes back the same way, leaving equal
+An exchange goes out along a route and collects mass, and returns along it, leaving equal
 shares. The four methods differ only in the route, and in whether the nodes on it take part:
 
     standard     a random neighbour
@@ -22,25 +22,29 @@ from anyk.node.protocol.routing.geography import point_in
 from anyk.node.protocol.routing.router import Drifting, NextDoor, Route, Router, ToPoint
 from anyk.node.protocol.runtime.host import Host, Message
 
-# A node starts another exchange if its last stays away for this long.
+# A node starts another exchange if its last has not returned after this long.
 _PATIENCE_S = 5.0
-# Every node starts exchanges, so none starves, and rejection need only tame the largest cells.
+# Every node starts exchanges, so none starves, and rejection need only limit the largest cells.
 _SMALLEST_EQUAL_CELL = 2.0
-# A node whose estimate moves by less than this share of the tolerance takes ever longer rests.
-# That quietens a run whose asker has died.
+# A node whose estimate moves by less than this share of the tolerance backs off exponentially.
+# That cuts the traffic of a run whose initiator has died.
 _STILL = 1e-4
 
 
 class Outward(Message, tag=22, gc=False):
+    """An exchange's initiator to the route's end, hop by hop: the mass collected so far."""
+
     run: Count
     received: Count
     mass: Mass
     route: Route
-    # With the first exchange on each link, which spreads the question at no message of its own.
+    # Piggybacked on the first exchange over each link, so the question needs no message of its own.
     question: Question | None = None
 
 
 class Homeward(Message, tag=23, gc=False):
+    """A route's end to the initiator, hop by hop: the mass that is still to be shared out."""
+
     run: Count
     received: Count
     mass: Mass
@@ -50,21 +54,30 @@ class Homeward(Message, tag=23, gc=False):
 
 
 class Doubt(Message, tag=24):
-    """After a break: how many of my messages with mass did you get?"""
+    """Node to neighbour, after a link failure: asks how many messages with mass arrived."""
 
     run: Count
 
 
 class Settlement(Message, tag=25):
+    """Reply to a Doubt: how many messages with mass the sender has received."""
+
     run: Count
     received: Count
 
 
 class Exchanges:
+    """Holds a node's mass in one run, starts exchanges, and takes part in those of other nodes.
+
+    Invariant: mass that is sent leaves this node's `mass`, and is taken back only if the
+    neighbour's count shows that it never arrived. The methods are those of Dimakis (2008, ch. 4 and
+    5).
+    """
+
     def __init__(self, host: Host, router: Router, run: int) -> None:
         self.mass = NO_MASS
         self.contribution = NO_MASS
-        # The last mass that it held, for while all of it is away.
+        # The last mass that it held. It serves as the estimate while all mass is in transit.
         self.estimate = NO_MASS
         self.shares_taken = 0
         self.messages_sent = 0
@@ -118,7 +131,10 @@ class Exchanges:
                 self._take(mass)
 
     def _rest(self, hops: int) -> None:
-        """Longer routes pass more nodes, and with all their mass away at once little would mix."""
+        """Schedules the next exchange, after a pause in proportion to the last route's length.
+
+        Longer routes pass more nodes, and with all their mass in transit at once little would mix.
+        """
         host, estimate, before = self._host, self.estimate, self._token_share
         self._token_share = estimate.token / (estimate.nodes or 1)
         noticed = _STILL * before * (self._question.tolerance if self._question else 0)
@@ -147,18 +163,18 @@ class Exchanges:
         return Drifting(point=point) if self._method == "path" else self._router.by_boxes(point)
 
     def _go_out(self, mass: Mass, route: Route) -> None:
-        all_share, way_back = not isinstance(route, ToPoint), list(route.trail)
+        all_share, trail = not isinstance(route, ToPoint), list(route.trail)
         step = self._router.advance(route)
         goes_on = isinstance(step, str) and self._is_open(step)
-        if all_share or not way_back or not goes_on:
+        if all_share or not trail or not goes_on:
             mass, self.mass = mass.merged(self.mass), NO_MASS
         if goes_on:
             assert isinstance(step, str)
             question = self._question if self.accounts[step].is_new else None
             self.send(step, Outward(self._run, self._hand_over(step, mass), mass, route, question))
         else:
-            sharers = len(way_back) + 1 if all_share else 2
-            self._go_home(mass, way_back, sharers, all_share, len(way_back))
+            sharers = len(trail) + 1 if all_share else 2
+            self._go_home(mass, trail, sharers, all_share, len(trail))
 
     def _go_home(
         self, mass: Mass, ahead: list[str], sharers: int, all_share: bool, hops: int

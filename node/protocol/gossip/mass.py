@@ -1,8 +1,9 @@
-"""What gossip moves about.
+"""The quantity that gossip averages, held as weighted sums in the manner of push-sum.
 
-The thesis overwrites values with their average, which is right only if one exchange ends before
-the next begins. Here a node hands its mass over and gets a share of the sum back. Nothing is ever
-copied, so the total stays the same in any order of events, and every part tends to its proportions.
+The thesis (Dimakis 2008, ch. 4) overwrites values with their average, which is right only if one
+exchange ends before the next begins. Here a node hands its mass over and gets a share of the sum
+back. Nothing is copied, so the total is conserved in any order of events, and the ratios within
+each node's mass converge to those of the total.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,11 @@ MOST_COLUMNS = 2 + PROJECTIONS
 
 
 class Mass(Struct, array_like=True, frozen=True, gc=False):
-    # Each node puts in one.
+    """An immutable share of a run's total: a node weight, a token weight and moments per column."""
+
+    # Each node contributes 1.
     nodes: Amount = 0.0
-    # Only the node that was asked puts in one, so nodes / token tends to n.
+    # Only the node that was asked contributes 1, so nodes / token tends to n.
     token: Amount = 0.0
     columns: Annotated[tuple[Moments | None, ...], Meta(max_length=MOST_COLUMNS)] = ()
 

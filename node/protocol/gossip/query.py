@@ -1,7 +1,8 @@
-"""Sees one question through, at the node that was asked.
+"""Coordinates one aggregation query, at the node that was asked.
 
-When its own estimate has stopped moving, it audits the mesh. If all agree and the mass is whole,
-that is the answer. If mass has gone with a dead node, a fresh run asks the survivors.
+When its own estimate has stopped moving, the node audits the mesh with a sweep (see `termination`).
+If all estimates agree and no mass is missing, that is the answer. If mass was lost with a dead
+node, a new run starts among the survivors.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from anyk.node.protocol.gossip.runs import GRACE_S, Run, Runs
 from anyk.node.protocol.gossip.termination import Ending, SweepReply
 from anyk.node.protocol.runtime.host import Host
 
-# It judges its estimate steady over at least this many exchanges, unless they stay away.
+# A look (a check of the local estimate) spans at least this many exchanges, or this long.
 _SHARES_PER_LOOK, _LONGEST_LOOK_S = 4, 10.0
 # Looks and audits grow rarer with a run's age, which bounds their share of its cost.
 _LOOK_SHARE, _AUDIT_SHARE = 0.1, 0.3
@@ -25,6 +26,12 @@ _BACK_OFF_S = 5.0
 
 
 class AggregationQuery:
+    """Starts, audits and restarts gossip runs for one question, until it converges or times out.
+
+    Invariant: `has_converged` is set only by an uninterrupted audit in which the estimates agree
+    within the tolerance and match the node count. `on_end` is called once.
+    """
+
     def __init__(
         self,
         host: Host,
@@ -62,7 +69,10 @@ class AggregationQuery:
         )
 
     def _stand_back(self) -> None:
-        """Runs that crowd each other out would do so for ever if they came back together."""
+        """Handles a refused run: a size estimate gives up, any other retries after a random delay.
+
+        Runs that crowd each other out would do so for ever if they retried at the same time.
+        """
         self.is_refused = True
         if self.question.field is None:
             self._finish()
@@ -128,6 +138,7 @@ class AggregationQuery:
         timers.after(max(_FIRST_LOOK_S, share_of_age * (timers.now - self._started_at)), look)
 
     def _look(self, run: Run, before: Agreement, shares_taken: int, since: float) -> None:
+        """Audits the mesh if the local estimate has held steady since `before`, or checks later."""
         timers, exchanges = self._host.timers, run.exchanges
         if run is not self._run:
             return
@@ -144,7 +155,7 @@ class AggregationQuery:
             self._look_later(run, _LOOK_SHARE)
 
     def _give_up(self) -> None:
-        """The last sweep also tells how far it has come."""
+        """Ends the query at its deadline. The final sweep reports how far it has converged."""
 
         def conclude(reply: SweepReply) -> None:
             if not (self.is_final or reply.is_interrupted or reply.is_refused):

@@ -1,4 +1,4 @@
-"""The runs that a node takes part in. They live in memory, and end by themselves."""
+"""The gossip runs that a node takes part in. They live in memory only, and expire by timeout."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,6 +24,8 @@ Contribute = Callable[[Question], Sequence[float | None]]
 
 @dataclass(slots=True)
 class Run:
+    """A node's state in one run, which is one attempt to answer one question by gossip."""
+
     id: int
     exchanges: Exchanges
     termination: TerminationDetector
@@ -33,13 +35,18 @@ class Run:
 
 
 class Runs:
+    """The table of runs: creates and expires them, and dispatches gossip messages to them.
+
+    Invariant: at most MOST_RUNS are active, and a node contributes its values to a run only once.
+    """
+
     def __init__(self, host: Host, contribute: Contribute) -> None:
         self.active: dict[int, Run] = {}
         self.on_end: Listeners[[Run, Ending]] = Listeners()
         self._host = host
         self._contribute = contribute
         self._router = Router(host)
-        # They still answer sweeps, so that the last one can finish.
+        # Ended runs still answer sweeps, so that the final sweep can finish.
         self.ended: dict[int, Run] = {}
         host.handle(Sweep, self._on_sweep)
         host.handle(SweepReply, self._on_sweep_reply)
@@ -52,6 +59,7 @@ class Runs:
 
     @property
     def census(self) -> Run | None:
+        """The active run that estimates the mesh's size, if there is one."""
         runs = self.active.values()
         return next((run for run in runs if run.question and run.question.field is None), None)
 
@@ -59,7 +67,7 @@ class Runs:
         return question.method or ("path" if self._host.parameters.region else "standard")
 
     def begin(self, question: Question) -> Run | None:
-        """None if there is no room."""
+        """Starts a run. Returns None if too many are active, or if another size estimate wins."""
         run = self._find(self._host.random_id())
         return run if run and self._enter(run, question, has_token=True) else None
 
@@ -87,7 +95,7 @@ class Runs:
             self.end(run)
 
     def _enter(self, run: Run, question: Question, *, has_token: bool = False) -> bool:
-        """Of two counts of the mesh at once, every node prefers the same one."""
+        """Joins a run, and returns whether it goes on. Of two size counts, the higher id wins."""
         if question.field is None and (rival := self.census):
             self.end(min(run, rival, key=lambda each: each.id))
         if not run.has_ended:

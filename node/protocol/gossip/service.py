@@ -1,4 +1,4 @@
-"""Takes operators' questions, and says what this node contributes to any question."""
+"""Serves clients' `average` requests, and supplies this node's input to every gossip run."""
 
 from anyk.common.wire.averages import LARGEST_VALUE, WEIGHTS, Averaged, Question
 from anyk.common.wire.requests import Average, Refusal
@@ -8,11 +8,13 @@ from anyk.node.protocol.intake.latest import LatestReadings
 from anyk.node.protocol.runtime.host import Host
 
 _OPEN_QUERIES = _REMEMBERED_QUERIES = 64
-# For so long after its start, a node whose links are not up does not take itself to be cut off.
+# For this long after its start, a node with links down refuses queries: it may still be linking.
 _LINKING_S = 5.0
 
 
 class AggregationService:
+    """Starts an AggregationQuery for each new request token, and reports its state when polled."""
+
     def __init__(self, host: Host, latest: LatestReadings | None) -> None:
         self.runs = Runs(host, self._contribute)
         self._host = host
@@ -53,7 +55,7 @@ class AggregationService:
                 1.0 if profile.is_storage else None,
                 *(profile.position or (None, None)),
             ]
-        # Here, since most daemons never parse a reading.
+        # Imported late, since most daemons never parse a reading.
         from anyk.common.tables.fields import number_in
 
         reading = self._latest.find(field.topic) if self._latest else None

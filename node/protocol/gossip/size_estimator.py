@@ -1,7 +1,7 @@
-"""Counts the mesh by gossip when it may have grown, within a budget.
+"""Estimates the mesh's size (n, k and its region) by gossip, within a message budget.
 
-Only a new neighbour is cause to count, so a mesh that keeps its shape never does. Any node may
-begin; where several do, one count displaces the others.
+Only a new neighbour, or a new revision in a mesh with discovery, triggers a count. So a mesh whose
+topology is stable never counts. Any node may begin; where several do, one count displaces the rest.
 """
 
 import math
@@ -26,6 +26,11 @@ _SAVED_MINUTES = 15
 
 
 class SizeEstimator:
+    """Schedules counts of the mesh, charges them to `census_budget`, and reports their results.
+
+    Invariant: this node begins no count while its budget is overdrawn. The budget is persisted.
+    """
+
     def __init__(self, host: Host, runs: Runs, on_size: Callable[[Size], None]) -> None:
         self._host = host
         self._runs = runs
@@ -34,12 +39,12 @@ class SizeEstimator:
         # When the budget was, or will be, used up.
         self._spent_until = -math.inf
         if spent := host.read(CENSUS_BUDGET):
-            # The driver tells the time of day with the first turn.
+            # The driver sets the wall time only on its first turn.
             host.timers.after(0, lambda: self._recall(spent))
         self._is_due = False
         self._revision = 0
         self._timer = CoalescingTimer(host.timers, self._begin)
-        # The count that was under way when the cause arose, and may have missed it.
+        # The count that was under way at the last request, and may have missed the change.
         self._stale: Run | None = None
         runs.on_end.append(self._on_run_end)
 
@@ -98,7 +103,7 @@ class SizeEstimator:
 
 
 def _size(revision: int, audit: Agreement) -> Size:
-    """Where gossip has not settled, it takes the highest estimate of k, which stores the most."""
+    """The size that an audit shows. It takes the highest estimate of k, which stores the most."""
     heads, (sources, storage, xs, ys) = max(1, round(audit.heads)), audit.columns
     source_count = min(max(1, round(sources.share.high * heads)), limits.SOURCES)
     region: Region | None = None

@@ -1,8 +1,8 @@
-"""Floods with an echo, which audit a run and end it.
+"""Termination detection for gossip: echo waves (sweeps) that test convergence and end a run.
 
 No node can tell from its own estimate that gossip is done: behind a narrow bridge, half a mesh
 agrees long before the whole does. So the node that was asked sweeps the mesh, and the echo brings
-back how far all estimates lie apart, and a head count. A failed sweep costs only itself.
+back the spread of all estimates, and a node count. A failed sweep does not disturb the run.
 """
 
 from collections.abc import Callable
@@ -21,23 +21,29 @@ from anyk.node.protocol.runtime.host import Host, Message
 
 
 class Ending(Struct, array_like=True, frozen=True, gc=False):
+    """What a run's final sweep tells every node: the run's cost, and whether it gave a result."""
+
     # The most messages that a node has been heard to send.
     cost: Count = 0
     has_result: bool = False
 
 
 class Sweep(Message, tag=26, gc=False):
+    """Node to neighbours, flooded from the node that was asked: requests their estimates."""
+
     is_read_only: ClassVar[bool] = True
     run: Count
     number: Count
     question: Question
     # Only on the last sweep.
     ending: Ending | None = None
-    # The sender's neighbours, which are seen to already.
+    # The sender's neighbours, which need no second copy.
     covered: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)] = ()
 
 
 class SweepReply(Message, tag=27, gc=False):
+    """Node to the sender of a Sweep: done, with its subtree's Agreement if it is a child."""
+
     is_read_only: ClassVar[bool] = True
     run: Count
     number: Count
@@ -48,7 +54,10 @@ class SweepReply(Message, tag=27, gc=False):
 
 
 class TerminationDetector:
-    """A node's part in one run's sweeps. A later one supersedes the last."""
+    """A node's part in one run's sweeps: forwards each, and merges the replies for its parent.
+
+    Invariant: only the highest-numbered sweep is open. Replies to earlier ones are ignored.
+    """
 
     def __init__(self, host: Host, exchanges: Exchanges, run: int) -> None:
         self._host = host
@@ -67,7 +76,7 @@ class TerminationDetector:
         if sweep.number > self._wave.id:
             self._pass_on(neighbor, sweep)
         elif sweep.number == self._wave.id and neighbor in self._wave.awaited:
-            # Two that cross answer each other.
+            # Two Sweep messages that cross answer each other.
             self.on_reply(neighbor, SweepReply(sweep.run, sweep.number))
         else:
             self._exchanges.send(neighbor, SweepReply(sweep.run, sweep.number))

@@ -1,4 +1,4 @@
-"""A source's readings, from their acknowledgement until they are sealed into a packet."""
+"""A source's write-ahead log, which holds readings until they are sealed into a packet."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,12 @@ _INCARNATION_BITS = 32
 
 
 class Journal:
+    """The stored batches of unsealed readings, and each upload's progress for deduplication.
+
+    Invariant: readings are numbered consecutively within an incarnation of the source, and a batch
+    is deleted only once all of it is sealed or it is found damaged.
+    """
+
     def __init__(self, host: Host) -> None:
         self._host = host
         store, on_damage = host.store, host.discard_damaged
@@ -51,7 +57,7 @@ class Journal:
             UPLOADS.delete(store, (oldest,))
 
     def oldest(self, size_bytes: int) -> Samples:
-        """Consecutive readings from the first unsealed one: at least one, and about that much."""
+        """The oldest unsealed readings: about `size_bytes` of them, and at least one."""
         parts: list[Samples] = []
         room = min(size_bytes, limits.UNPACKED_BYTES - limits.KIB)
         for part in self._unsealed_batches():
@@ -83,7 +89,10 @@ class Journal:
             position = first + count
 
     def _skip_sealed_and_lost(self) -> None:
-        """Readings of a damaged batch keep their numbers, so a collector sees the gap."""
+        """Deletes sealed batches and skips lost ones.
+
+        Readings of a damaged batch keep their numbers, so a collector sees the gap.
+        """
         progress = self.progress
         while self._batches:
             first, (count, _) = next(iter(self._batches.items()))
@@ -99,7 +108,7 @@ class Journal:
 
     def _start_incarnation(self) -> Progress:
         progress = Progress(self._host.rng.getrandbits(_INCARNATION_BITS))
-        # Batches are left only if the old record was damaged. They go out under the new name.
+        # Batches remain only if the progress record was damaged. The new incarnation seals them.
         for first, (count, _) in self._batches.items():
             progress.readings_journalled = first + count
         PROGRESS.put(self._host.store, (), progress)

@@ -11,7 +11,11 @@ TOPICS = 32
 
 
 class LatestReadings:
-    """Written only when the journal lets go of them, which spares an SD card a page a batch."""
+    """A last-value cache of the TOPICS most recently used topics.
+
+    It is saved on a seal or an update, not on each batch, which saves an SD card one page write a
+    batch. After a restart, the newer values are replayed from the journal.
+    """
 
     def __init__(self, host: Host) -> None:
         self._host = host
@@ -57,7 +61,7 @@ def _key(topic: str) -> tuple[int, int]:
 
 
 def _matches(topic_filter: str, topic: str) -> bool:
-    """By MQTT's rules."""
+    """Whether the topic matches the filter, by MQTT's wildcard rules."""
     wanted, levels = topic_filter.split("/"), topic.split("/")
     if wanted[-1] == "#":
         wanted, levels = wanted[:-1], levels[: len(wanted) - 1]

@@ -1,4 +1,4 @@
-"""A source: takes readings in, and each epoch seals them into packets for the outbox."""
+"""A source's write path: journals readings, and each epoch seals them into packets."""
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
@@ -23,11 +23,17 @@ _STUCK_PACKETS = 64
 # An upload in progress puts off sealing a half-empty packet for up to this many epochs, unless it
 # has paused for that many.
 _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
-# Lets other events in between the packets of a long journal.
+# The pause between sealing the packets of a long journal, which lets other events run.
 _NEXT_TURN_S = 0.001
 
 
 class Source:
+    """Accepts batches of readings, then compresses, encrypts and signs them as packets.
+
+    Invariant: a reading is journalled in the commit that precedes its acknowledgement, and moves
+    from the journal to the outbox within one commit.
+    """
+
     def __init__(
         self, host: Host, generations: Generations, outbox: Outbox, retention: Retention
     ) -> None:
@@ -177,13 +183,13 @@ class Source:
         while len(packed) > self._room and len(samples) > 1:
             samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
             packed = self._pack(samples)
-        # The largest reading leaves no room for a note.
+        # A reading of the largest size leaves no room for a DISCUS note, so it goes without.
         return len(samples), packed if len(packed) <= self._room else Contents(samples.pack())
 
     def _pack(self, samples: Samples) -> Contents:
         if self._coding is None:
             return Contents(samples.pack())
-        # Here, since most daemons never parse a reading.
+        # Imported late, since most daemons never parse a reading.
         from anyk.common.codes.discus.packing import pack
 
         holed, note = pack(samples, self._coding)
@@ -191,7 +197,7 @@ class Source:
 
     def _seal(self, count: int, packed: Contents) -> None:
         profile, progress = self._host.profile, self._journal.progress
-        # The outbox has the last word if the record of progress was lost.
+        # If the progress record was lost, the outbox still shows the last generation used.
         last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
         generation = self._generations.after(max(progress.last_generation, last_queued))
         first_reading = progress.readings_sealed

@@ -1,1 +1,1 @@
-"""Mesh-wide state that each node keeps a copy of: its size, revocations, the generation."""
+"""Mesh-wide state that each node replicates (size, revocations, generation), and its neighbours."""

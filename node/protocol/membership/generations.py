@@ -1,9 +1,10 @@
-"""Which generation a source's next packet joins.
+"""Generation numbering: a logical clock that decides which packets are coded together.
 
-A generation costs the same to store whether one source fills its place in it or all do. So
-generations are counted, not read off the clock: a source takes the one after its last, unless the
-mesh has long moved past that. Sources that report at different moments, or whose clocks disagree
-by years, still share generations, and a generation still holds packets of about the same age.
+A generation costs the same to store whether one source contributes a packet or all do. So
+generations are counted, not derived from the time: a source takes the one after its last, unless
+the mesh has long moved past that. Sources that report at different moments, or whose clocks
+disagree by years, still share generations, and a generation still holds packets of about the same
+age.
 """
 
 import math
@@ -17,17 +18,23 @@ from anyk.node.protocol.runtime.listeners import Listeners
 
 # Long enough for all sources of one bulk upload to start before any counts as left behind.
 _OPEN_S = 30.0
-# After its first link, a new store goes on learning for this long how much it has missed.
+# For this long after its first link, a new store counts reported generations as ones it missed.
 JOINING_S = 5.0
 
 
 class Newest(Message, tag=1):
-    """Tells a neighbour how far the mesh has counted, when this node may have news for it."""
+    """Node to neighbour: the highest generation that the sender knows of."""
 
     generation: Count
 
 
 class Generations:
+    """Tracks the newest generation, and which generations predate this node's store (its gaps).
+
+    Invariant: `newest` never decreases while the node runs, and `after` returns a higher generation
+    than the one it is given.
+    """
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self.newest = newest_generation(host.store)
@@ -57,7 +64,7 @@ class Generations:
 
     @property
     def is_joining(self) -> bool:
-        """It has linked, and has learned of gaps so lately that there may be more."""
+        """Whether this new store first linked so recently that it may still learn of more gaps."""
         return self.gaps_through > 0 and 0 <= self._host.timers.now - self._joined_at < JOINING_S
 
     def note_refilled(self, gaps_through: int, refilled_through: int) -> None:
@@ -73,7 +80,11 @@ class Generations:
             self._host.timers.after(delay_s, partial(self._close_before, generation))
 
     def after(self, last_generation: int) -> int:
-        """`last_generation` is 0 for a new incarnation, which steers clear of its forerunner's."""
+        """The generation for a source's next packet.
+
+        `last_generation` is 0 for a new incarnation of the source. That starts beyond the newest
+        generation that its neighbours report, to avoid those that the previous incarnation used.
+        """
         return max((last_generation or self._newest_on_joining) + 1, self._oldest_open)
 
     def _close_before(self, generation: int) -> None:

@@ -1,4 +1,4 @@
-"""Who a node's neighbours are: those in its config, and those that its driver has discovered."""
+"""The neighbour table: the neighbours in a node's config, and those its driver has discovered."""
 
 from collections.abc import Callable, Mapping, Set
 
@@ -9,11 +9,16 @@ from anyk.node.protocol.runtime.host import Host
 
 
 class Neighborhood:
+    """Keeps the host's links in step with the neighbour table, and persists discovered entries.
+
+    Invariant: the host's neighbours are the configured and the discovered ones, less the revoked.
+    """
+
     def __init__(self, host: Host, on_newcomer: Callable[[], None]) -> None:
         self._host = host
         self._on_newcomer = on_newcomer
         self._configured = dict(host.profile.neighbors)
-        # The counts in the config cover these.
+        # The neighbours that the config's node and source counts already include.
         self._counted = set(self._configured)
         stored = host.read(DISCOVERED) if host.profile.discovers else None
         self._discovered = stored.positions if stored else {}
@@ -35,12 +40,15 @@ class Neighborhood:
             self._remember(self._discovered | {name: position})
 
     def shun(self, names: Set[str]) -> None:
-        """Their keys are revoked, so nothing waits for them."""
+        """Excludes the nodes whose keys are revoked, so that nothing waits for them."""
         self._shunned = names
         self._relink()
 
     def forget_absent(self) -> None:
-        """A retired node says no goodbye. Any that is only away will be discovered again."""
+        """Drops the discovered neighbours whose links are down.
+
+        A retired node does not announce that it leaves. One that is only down is discovered again.
+        """
         up = self._host.links.up
         if not self._discovered.keys() <= up.keys():
             self._remember({name: at for name, at in self._discovered.items() if name in up})

@@ -1,4 +1,4 @@
-"""Keeps the authority's revocations, and passes them to every neighbour that may lack them."""
+"""The key revocation list, replicated by flooding."""
 
 from collections.abc import Iterable
 from typing import Annotated
@@ -14,10 +14,17 @@ from anyk.node.protocol.runtime.listeners import Listeners
 
 
 class Revoked(Message, tag=39):
+    """Node to neighbour: revocations that the receiver may lack."""
+
     revocations: Annotated[list[Revocation], Meta(max_length=limits.REVOCATIONS)]
 
 
 class Revocations:
+    """Stores revocations, floods new ones, and sends the whole list on each link that comes up.
+
+    Invariant: the list only grows, and only by entries that the mesh's authority has signed.
+    """
+
     def __init__(self, host: Host) -> None:
         self.on_news: Listeners[[]] = Listeners()
         self._host = host
@@ -27,7 +34,7 @@ class Revocations:
         host.links.on_up.append(self._tell)
 
     def learn(self, revocations: Iterable[Revocation]) -> bool:
-        """Whether all are genuine."""
+        """Stores and floods the new ones. Stops and returns False at the first bad signature."""
         host, news, are_genuine = self._host, [], True
         for each in (each for each in revocations if each.public_key not in self.by_key):
             if not (are_genuine := each.is_issued_by(host.profile.mesh_key)):
@@ -42,7 +49,7 @@ class Revocations:
         return are_genuine
 
     def successor_of(self, key: bytes) -> bytes:
-        """The key itself while it stands, and nothing if none has taken its place."""
+        """The key now in force for `key`: itself if not revoked, empty if it has no replacement."""
         for _ in self.by_key:
             key = self.by_key[key].successor if key in self.by_key else key
         return key

@@ -1,7 +1,7 @@
-"""Keeps a node's parameters in step with the size of the mesh.
+"""Replicates the mesh's size (n, k and its region), and derives a node's parameters from it.
 
 Estimates only ever grow, since a node that has gone quiet may be back, and too high an n or k
-only stores more. They shrink when the operator retires a node, and with it raises the revision.
+only stores more. They shrink only when the operator retires a node, which raises the revision.
 """
 
 from msgspec.structs import asdict, replace
@@ -13,6 +13,8 @@ from anyk.node.protocol.runtime.listeners import Listeners
 
 
 class Grown(Message, tag=28):
+    """Node to neighbour: the sender's view of the mesh's size, for the receiver to merge."""
+
     size: Size
 
 
@@ -23,6 +25,11 @@ def size_of(parameters: Parameters) -> Size:
 
 
 class Sizing:
+    """Merges size estimates, persists and floods each change, and updates `host.parameters`.
+
+    Invariant: within one revision, the node and source counts never decrease.
+    """
+
     def __init__(self, host: Host) -> None:
         self.on_revision: Listeners[[]] = Listeners()
         self.size = size_of(host.parameters)

@@ -1,1 +1,1 @@
-"""Requests that are relayed through the mesh, for clients and for the node itself."""
+"""Remote calls across the mesh: relaying, route discovery, access control and rate limits."""

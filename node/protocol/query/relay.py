@@ -1,7 +1,7 @@
-"""Carries a client's queries to distant nodes, hop by hop, and their answers back.
+"""Source-routed relaying of queries to distant nodes, and of their replies back.
 
-The client names the whole path, which it learns from the neighbour lists in earlier answers. So
-relays keep no state, and the client asks again if an answer does not come.
+The client names the whole path, which it learns from the neighbour lists in earlier replies. So
+intermediate nodes keep no state, and the client retries if a reply does not come.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,14 @@ from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host, Message
 
 ClientId = Annotated[bytes, Meta(max_length=255)]
-# The node itself. ZeroMQ's own routing ids are five bytes long.
+# The client id of the node's own calls. ZeroMQ's own routing ids are five bytes long.
 OWN_CLIENT = b"\0"
 _AWAITED = 16_384
 
 
 class Ask(Message, tag=7):
+    """Caller's node to target, hop by hop: a query, with the path travelled and the path left."""
+
     client: ClientId
     call: Count
     behind: Path
@@ -30,6 +32,8 @@ class Ask(Message, tag=7):
 
 
 class Answer(Message, tag=8):
+    """Target to caller's node, along the reverse path: the encoded reply to a call."""
+
     client: ClientId
     call: Count
     ahead: Path
@@ -37,6 +41,11 @@ class Answer(Message, tag=8):
 
 
 class QueryRelay:
+    """Forwards queries and replies one hop, and answers the queries that end at this node.
+
+    Invariant: a client is handed a relayed reply only for a query that it has outstanding here.
+    """
+
     def __init__(
         self,
         host: Host,
@@ -48,9 +57,9 @@ class QueryRelay:
         self._answer = answer
         self._rate_limiter = rate_limiter
         self._deliver = deliver
-        # So that no neighbour can answer an order in this node's stead.
+        # Clients' open queries, so that no neighbour can forge this node's reply to an order.
         self._awaited: dict[tuple[bytes, int], None] = {}
-        # Told the call, its reply, and how many bytes that arrived in.
+        # Called with the call's id, its reply, and the reply's size on the wire.
         self.on_own_answer: Callable[[int, bytes, int], None] = lambda *_: None
         host.handle(Ask, self._on_ask)
         host.handle(Answer, lambda _, message: self.pass_back(message))

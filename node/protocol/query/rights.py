@@ -1,4 +1,4 @@
-"""Who may ask what of a node, and how often."""
+"""Role-based access control and rate limiting for requests."""
 
 import math
 from enum import StrEnum
@@ -11,6 +11,8 @@ from anyk.node.protocol.runtime.host import Host
 
 
 class Role(StrEnum):
+    """A client's role, given by its key. It decides which requests the client may make."""
+
     SENDER = "sender"
     COLLECTOR = "collector"
     OPERATOR = "operator"
@@ -28,11 +30,12 @@ _ALLOWED = {
         *get_args(FileQuery),
     ),
 }
-# Requests may come this many seconds' worth at once.
+# The largest burst, in seconds' worth of requests.
 _BURST_S = 2.0
 
 
 def forbid(role: Role, request: Request, is_relayed: bool) -> Refusal | None:
+    """A refusal if the role may not make this request, or else None."""
     if role is Role.OPERATOR:
         return None
     if not isinstance(request, _ALLOWED[role]) or (is_relayed and role is Role.SENDER):
@@ -43,13 +46,17 @@ def forbid(role: Role, request: Request, is_relayed: bool) -> Refusal | None:
 
 
 class RateLimiter:
-    """Each role and each neighbour has a rate of its own, so that none can starve another."""
+    """A leaky-bucket limit of `requests_per_s`, with a short burst allowance.
+
+    Each role and each neighbour has its own bucket, so that none can starve another.
+    """
 
     def __init__(self, host: Host) -> None:
         self._host = host
         self._booked_until: dict[object, float] = {}
 
     def hold_back(self, asker: object) -> Refusal | None:
+        """Counts a request against the asker's rate, or returns a refusal if it is over."""
         host, per_s = self._host, self._host.profile.tuning.requests_per_s
         booked_until = max(self._booked_until.get(asker, -math.inf), host.timers.now)
         if booked_until - host.timers.now < _BURST_S:

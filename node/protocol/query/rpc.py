@@ -1,4 +1,4 @@
-"""A node's own questions to other nodes. They travel as a collector's do."""
+"""RPC from one node to another, over the same relay that carries a collector's queries."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,17 +14,22 @@ from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import Future, sleep
 
 _CALL_ID_BITS = 48
-# Each waits twice as long as the last. Together they outlast the noticing of a dead link.
+# Each timeout is twice the last. Together they exceed the time it takes to detect a dead link.
 _ATTEMPTS = 4
-# A large answer gets this much longer, since asking again would only load a slow link more.
+# Timeouts allow for the reply to arrive at this rate, since a retry only adds load to a slow link.
 _SLOWEST_BYTES_PER_S = 10_000
 
 
 class UnreachedError(AnykError):
-    """A search has ended without finding the node. Other errors leave its fate open."""
+    """Route discovery ended without finding the node. Other errors do not show it unreachable."""
 
 
 class RpcEndpoint:
+    """Matches replies to this node's outstanding calls, and retries with exponential back-off.
+
+    A retry reuses the call's id, so a late reply still counts. The target may see a call twice.
+    """
+
     def __init__(self, host: Host, relay: QueryRelay, has_room: Callable[[int], bool]) -> None:
         self.host = host
         self.relay = relay
@@ -35,7 +40,7 @@ class RpcEndpoint:
     async def exchange(
         self, send: Callable[[int], None], answer_bytes: int
     ) -> tuple[bytes, int] | None:
-        """The reply, and how many bytes it arrived in."""
+        """The reply and its size on the wire, or None if every attempt timed out."""
         host = self.host
         call = host.rng.getrandbits(_CALL_ID_BITS)
         for wait_s in islice(waits(host.profile.tuning.dead_after_s / 4), _ATTEMPTS):
@@ -58,7 +63,7 @@ class RpcEndpoint:
 
 
 class RpcClient:
-    """The calls of one piece of work. It remembers their ways, and counts what they download."""
+    """One task's RPC client: caches routes, counts downloaded bytes, and throttles the task."""
 
     def __init__(self, endpoint: RpcEndpoint, is_urgent: Callable[[], bool]) -> None:
         self.downloaded_bytes = 0
@@ -89,7 +94,7 @@ class RpcClient:
     async def ask(
         self, node: str, query: Query, expected: type[ReplyT], answer_bytes: int = 0
     ) -> ReplyT:
-        """A way that fails is forgotten."""
+        """Calls a node over its cached route. If the call fails, the route is dropped."""
         if (path := self.paths.get(node)) is None:
             raise AnykError(f"the way to node {node} is lost")
 
@@ -104,12 +109,15 @@ class RpcClient:
             raise
 
     def count_earlier(self, size_bytes: int) -> None:
-        """Downloaded before a restart."""
+        """Counts bytes that were downloaded before a restart, without throttling for them."""
         self.downloaded_bytes += size_bytes
         self._paced_bytes += size_bytes
 
     async def pace(self, read_bytes: int = 0) -> None:
-        """Waits out what was downloaded since the last time, and `read_bytes` more."""
+        """Sleeps as long as `repair_bytes_per_s` requires, unless the task is urgent.
+
+        It charges the bytes downloaded since the last call, plus `read_bytes`.
+        """
         timers, tuning = self._host.timers, self._host.profile.tuning
         spent = self.downloaded_bytes - self._paced_bytes + read_bytes
         due = self._paced_at + spent / tuning.repair_bytes_per_s

@@ -1,4 +1,4 @@
-"""Finds the way to a distant node, or to any node that has room for a fragment."""
+"""On-demand route discovery: to a given node, or to any node that has room for a fragment."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -18,9 +18,11 @@ _WITNESSES, _HOPS_AFTER_WITNESS = 3, 24
 
 
 class RouteRequest(Message, tag=29):
+    """Caller into the mesh, hop by hop: a search whose last node reports the path back."""
+
     call: Count
     route: Route
-    # If given, it seeks the first node beyond its route's end that is none of these, and has room.
+    # If set, the target is the first node from the route's end on that has room and is not listed.
     avoided: Annotated[list[NodeId], Meta(max_length=MOST_HOLDERS)] | None = None
     room_bytes: Count = 0
     is_thorough: bool = True
@@ -29,6 +31,8 @@ class RouteRequest(Message, tag=29):
 
 
 class RouteDiscovery:
+    """Starts and forwards route searches. A search's state travels in its request."""
+
     def __init__(self, host: Host, relay: QueryRelay, has_room: Callable[[int], bool]) -> None:
         self._host = host
         self._relay = relay

@@ -1,6 +1,6 @@
-"""Keeps redundancy from decaying, for files and for readings.
+"""Restores lost redundancy, for files and for readings.
 
-`cabinet` holds a node's fragments of files, `patrol` notices that one is lost, and `newcomer` makes
-another. `refill` rebuilds rows of readings, and `scrub` finds damage in both. They reach other
-nodes through `calls` and `scouts`, and `mender` assembles them.
+`holder_monitor` detects that a file's fragment is lost, and `newcomer` regenerates it. Both call
+the file's other holders through `holder_group`. `anti_entropy` rebuilds rows of readings with a
+`quorum_read`. `scrub` finds damage in rows and fragments, and `service` assembles them all.
 """

@@ -1,10 +1,11 @@
-"""Rebuilds a node's rows of readings from other nodes' rows, with no help from the sources.
+"""Anti-entropy: rebuilds a node's rows from other nodes' rows, with no help from the sources.
 
-A new or wiped node goes through all the generations before its time. Any node rebuilds a generation
-that it finds damaged, and compares its own with those of a neighbour that has just linked.
+A new or wiped node goes through all the generations that predate its store. Any node rebuilds a
+generation that it finds damaged, and compares digests with a neighbour that has just linked.
 
-It solves a generation and checks the signatures before it draws its own rows. Mixing the helpers'
-rows unseen would download less, but would pass on a false one, and no fingerprint covers readings.
+It decodes a generation and checks the signatures before it draws its own rows. Recoding the
+helpers' rows without decoding would download less, but would propagate a corrupt row, and readings
+have no fingerprints to detect that.
 """
 
 from __future__ import annotations
@@ -34,6 +35,12 @@ _LISTING_BYTES = limits.MIB
 
 
 class AntiEntropy:
+    """The background task that finds missing or damaged generations and rebuilds them.
+
+    Invariant: it folds only packets whose signatures it has verified. Unfinished work is retried
+    with exponential back-off.
+    """
+
     def __init__(
         self,
         scheme: Scheme,
@@ -69,7 +76,7 @@ class AntiEntropy:
 
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
-        # Living sources bring what a node has missed for less, so they get time to.
+        # Hinted handoff from live sources is cheaper, so it gets time to finish first.
         settled_s = 2 * self._host.parameters.lost_after_s
         self.task.within(JOINING_S if self._generations.gaps_through else settled_s)
 
@@ -110,7 +117,7 @@ class AntiEntropy:
             self._retry_s = 0
 
     async def _fill_gaps(self, nearest: NearestNodes) -> list[int]:
-        """Returns the generations that it could not."""
+        """Rebuilds the generations that predate this store. Returns those that failed."""
         generations, failed = self._generations, list[int]()
         generation, last = generations.refilled_through + 1, generations.gaps_through
         while generation <= last:
@@ -125,7 +132,7 @@ class AntiEntropy:
         return failed
 
     async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
-        """Returns those of the neighbour's generations that it still lacks something of."""
+        """Compares digests with a neighbour, and rebuilds what lacks. Returns the failures."""
         del self._to_compare[neighbor]
         others = [node for node in self._host.links.up if node != neighbor]
         nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
@@ -184,7 +191,7 @@ class AntiEntropy:
         return generation + 1 if is_settled and is_witnessed else 0
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
-        """Rows that may be false give way to fresh ones, in the same commit."""
+        """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""
         for slot, block in self._row_store.blocks(generation).items():
             if decoded >= set(block.packets):
                 self._row_store.drop(generation, slot)

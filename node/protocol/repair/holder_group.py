@@ -1,4 +1,4 @@
-"""What one holder of a file learns from the others."""
+"""Remote calls from one holder of a file to the file's other holders."""
 
 from anyk.common.errors import AnykError
 from anyk.common.storage.fragments import Draw, Examine, FileState, FileSummary, Stripe
@@ -9,11 +9,13 @@ from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.runtime.tasks import gather
 from anyk.node.protocol.store.fragment_store import FragmentStore
 
-# Of the holders that answered.
+# What each holder that answered has of a file, by node.
 Views = dict[str, FileSummary]
 
 
 class HolderGroup:
+    """A client for one file's holders: polls them, syncs the manifest, downloads repair data."""
+
     def __init__(self, files: FragmentStore, rpc: RpcClient, key: FileKey) -> None:
         self.rpc = rpc
         self._files = files
@@ -27,7 +29,7 @@ class HolderGroup:
         return manifest
 
     async def look(self) -> Views:
-        """Asks each holder what it has, and ends with the newest record that any of them has."""
+        """Asks each holder what it has, and adopts the newest manifest that any of them has."""
         while True:
             manifest = self.manifest
             found = await gather(map(self.inspect, manifest.slots))
@@ -59,13 +61,13 @@ class HolderGroup:
         await gather(self.rpc.ask(node, news, Done) for node in nodes)
 
     def helpers(self, views: Views) -> list[Slot]:
-        """Those with an intact fragment, nearest first."""
+        """The slots of the holders that answered with an intact fragment, nearest first."""
         paths, slots = self.rpc.paths, self.manifest.slots
         intact = [s for s in slots if s.node in views and s.fragment in views[s.node].intact]
         return sorted(intact, key=lambda slot: len(paths.get(slot.node, slots)))
 
     async def draw(self, manifest: Manifest, node: str, query: Draw) -> list[bytes]:
-        """If the way fails, it looks for another."""
+        """Downloads combinations of a helper's stripe. On failure, retries once on a new route."""
         entry, count = manifest.entry, len(query.mixing) // (2 * manifest.entry.code.rows)
         position = next((slot.position for slot in manifest.slots if slot.node == node), None)
         # The other helpers' answers may share its links.

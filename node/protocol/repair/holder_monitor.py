@@ -1,9 +1,10 @@
-"""Holders watch one another, and replace one that is lost.
+"""Failure detection among a file's holders, which triggers the repair of lost fragments.
 
-A holder that answers without its fragment is refilled where it is. One that is out of reach may be
-back, and is replaced only after `repair_after_s`. Holders pass on when they last saw each other, so
-that time outlasts their own restarts without a clock. For each file, the first holder in its record
-that is in reach and intact acts. If two do, across a partition, the higher record wins later.
+A holder that answers without its fragment is repaired in place. One that is unreachable may come
+back, and is replaced only after `repair_after_s`. Holders tell each other how long ago they saw a
+missing one, so the timeout survives their own restarts without a wall clock. For each file, the
+first reachable and intact holder in its manifest coordinates the repair. If two do, across a
+partition, the manifest of higher precedence wins later.
 """
 
 from collections import defaultdict
@@ -35,6 +36,12 @@ _FIRST_POLL_S, _LAST_POLL_S = 0.05, 5.0
 
 
 class HolderMonitor:
+    """Sends periodic heartbeats to the nodes that share a file with this one, and starts repairs.
+
+    Invariant: a holder that was replaced deletes its fragment only once at least k others are
+    intact.
+    """
+
     def __init__(
         self,
         host: Host,
@@ -91,12 +98,12 @@ class HolderMonitor:
             self._plan()
 
     async def _send_heartbeats(self, rpc: RpcClient) -> tuple[dict[FileKey, Views], set[str]]:
-        """What each fellow in reach has of each file, and which fellows are lost."""
+        """Returns what each reachable holder has of each file, and which holders are lost."""
         index, shared = dict(self._files.index), self._files_by_peer()
         positions = {node: index[keys[0]].holders[node].position for node, keys in shared.items()}
         searches = await gather(rpc.find(node, at) for node, at in positions.items())
         missed = [n for n, e in zip(shared, searches, strict=True) if isinstance(e, UnreachedError)]
-        # Before it gives a node up, it searches everywhere.
+        # Search the whole mesh before declaring a node lost.
         await gather(rpc.find(n, positions[n], is_thorough=True) for n in self._overdue(missed))
         missed = [node for node in missed if node not in rpc.paths]
         views: dict[FileKey, Views] = {key: {} for key, indexed in index.items() if indexed.holders}
@@ -142,7 +149,7 @@ class HolderMonitor:
         group = HolderGroup(files, rpc, key)
         await group.catch_up(views)
         if indexed.summary.has_gaps:
-            # It needs no intact holder for that, and there may be none.
+            # Filling its own gaps needs no intact holder, and there may be none.
             for own in (slot for slot in group.manifest.slots if slot.node == me):
                 await self._recruit(group, own)
         if indexed.summary.has_gaps or group.manifest.precedence != indexed.summary.precedence:
@@ -198,7 +205,7 @@ class HolderMonitor:
         await group.catch_up({node: summary})
 
     def _step_down(self, manifest: Manifest, intact: int) -> None:
-        """A holder that was replaced keeps its fragment until the others can do without."""
+        """Deletes this node's fragment if it has been replaced and k others are intact."""
         key = manifest.entry.key
         is_replaced = all(slot.node != self._host.profile.id for slot in manifest.slots)
         is_newcomer = key in self._repairing

@@ -1,7 +1,8 @@
-"""Makes a fragment from a little of each helper's, without ever holding the file.
+"""Functional repair of a regenerating code (Dimakis 2008, ch. 3).
 
-The coefficients are drawn and checked before a byte is downloaded, and stored, so that a crash
-costs one stripe. The fragment enters the record only once it has passed its fingerprints.
+The newcomer builds a fragment from a few combinations of each helper's, without ever holding the
+file. The coefficients are drawn, rank-checked and stored before any data is downloaded, so a crash
+costs one stripe.
 """
 
 from collections import Counter
@@ -29,13 +30,21 @@ _FRAGMENT_ID_BITS = 60
 
 @dataclass(slots=True)
 class _Job:
+    """A queued repair of one file. `replaced` is the id of the fragment to replace."""
+
     replaced: int
     is_urgent: bool = False
-    # What the request itself took.
+    # The size of the Recruit requests themselves.
     downloaded_bytes: int = 0
 
 
 class Newcomer:
+    """Carries out the repairs that this node is recruited for, one file at a time.
+
+    Invariant: a regenerated fragment enters the manifest only after it has passed its fingerprints,
+    and a rank check against that manifest.
+    """
+
     def __init__(
         self,
         endpoint: RpcEndpoint,
@@ -130,8 +139,9 @@ class Newcomer:
         return None
 
     async def _draw_up(self, manifest: Manifest, replaced: int, helpers: list[Slot]) -> Fragment:
+        """Plans a new fragment: draws random coefficients until they pass the rank check."""
         entry, code, rng = manifest.entry, manifest.entry.code, self._host.rng
-        # A helper that lies will not find fault with itself, so each is left out in turn.
+        # A malicious helper will not report its own fragment as false, so each is left out in turn.
         if (failures := self._false_results[entry.key]) and len(helpers) > code.k:
             helpers = [slot for slot in helpers if slot is not helpers[failures % len(helpers)]]
         if len(helpers) < code.k:
@@ -152,7 +162,7 @@ class Newcomer:
         raise DamagedError("no coefficients keep every set of holders whole")
 
     async def _keeps_ranks(self, manifest: Manifest, replaced: int, coefficients: bytes) -> bool:
-        # Here, since it needs numpy, and most daemons never repair.
+        # Imported late, since it needs numpy, and most daemons never repair.
         from anyk.common.codes.regenerating.ranks import check_sets
 
         self._index_of(manifest, replaced)
@@ -190,7 +200,10 @@ class Newcomer:
     async def _commit(
         self, group: HolderGroup, draft: Fragment, replaced: int, checked: Manifest | None
     ) -> list[str]:
-        """Checks again, against what other repairs have done meanwhile. Returns whom to tell."""
+        """Puts the fragment in the manifest, and returns the nodes to notify.
+
+        If other repairs have changed the manifest meanwhile, the rank check is repeated first.
+        """
         views = await group.look()
         while (manifest := group.manifest) != checked:
             if not await self._keeps_ranks(manifest, replaced, draft.coefficients):

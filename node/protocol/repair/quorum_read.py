@@ -1,4 +1,4 @@
-"""Reads one generation from the nearest nodes, until their rows determine it."""
+"""Quorum read: fetches a generation's rows from the nearest nodes until it can be decoded."""
 
 from collections import deque
 from collections.abc import Set
@@ -16,6 +16,8 @@ from anyk.node.protocol.runtime.tasks import gather
 
 
 class _Helper:
+    """A remote node, as a source of pages of rows for a RowReader."""
+
     def __init__(self, rpc: RpcClient, description: Description) -> None:
         self.node = description.node
         self.description = description
@@ -26,7 +28,7 @@ class _Helper:
 
 
 class NearestNodes:
-    """The nodes in reach, found nearest first and only as they are needed."""
+    """A lazy breadth-first search of the reachable nodes, with a RowReader for each."""
 
     def __init__(self, rpc: RpcClient, neighbors: list[str]) -> None:
         self.rpc = rpc
@@ -52,6 +54,11 @@ class NearestNodes:
 
 
 class QuorumRead(Quorum):
+    """Reads one generation over RPC, from more nodes as long as it lacks rank or witnesses.
+
+    A witness is a node that has rows of the generation and was there when it began.
+    """
+
     def __init__(
         self, host: Host, nearest: NearestNodes, generation: int, stop: int, own: list[Block]
     ) -> None:
@@ -59,7 +66,7 @@ class QuorumRead(Quorum):
         self.helpers: list[str] = []
         # Nodes that were there for this generation, and have no rows of it.
         self.blanks = 0
-        # As far as any helper has let go that has no rows of it.
+        # The highest `evicted_through` among the helpers that have evicted this generation.
         self.evicted_through = 0
         self._host = host
         self._nearest = nearest
@@ -72,7 +79,7 @@ class QuorumRead(Quorum):
         return min((each.next_generation or self._stop for each in self._asked), default=self._stop)
 
     async def gather(self, witnesses: int, held: Set[PacketId]) -> Decoded:
-        """The packets that are not `held`."""
+        """Reads and decodes the generation. Returns the packets that are not in `held`."""
         host, parameters = self._host, self._host.parameters
 
         def lacking() -> int:
@@ -90,7 +97,7 @@ class QuorumRead(Quorum):
         return await outvote_false_rows(solve(), solve, self._ask)
 
     async def _ask(self, count: int) -> bool:
-        """Whether there was any node to ask."""
+        """Reads from up to `count` more nodes. Returns whether there was any left to ask."""
         generation = self.generation
         batch = await self._nearest.nearest(len(self._asked), count)
         self._asked += batch

@@ -1,4 +1,4 @@
-"""Reads everything now and then, so that damage is found while it can still be repaired."""
+"""Scrubbing: periodically reads all stored data, to find damage while it can still be repaired."""
 
 from collections.abc import Callable, Coroutine
 from itertools import starmap
@@ -21,6 +21,11 @@ _SAVE_EVERY_S = 60.0
 
 
 class Scrub:
+    """Checks rows by checksum and fragments by fingerprint, and fills the gaps in a fragment.
+
+    A pass is throttled, and saves its position so that it resumes after a restart.
+    """
+
     def __init__(self, host: Host, files: FragmentStore, new_rpc: Callable[[], RpcClient]) -> None:
         self.task = SerialTask(host.timers, self._read_everything)
         self._host = host
@@ -37,7 +42,7 @@ class Scrub:
             self.doubts.within(0)
 
     async def is_true(self, entry: Entry, fragment: Fragment, rpc: RpcClient) -> bool | None:
-        """Whether it passes its fingerprints. None if it lacks stripes."""
+        """Whether the fragment matches its fingerprints. None if it lacks stripes."""
         found, is_whole = entry.new_fingerprints(), True
         for index in range(entry.stripes):
             if stripe := self._files.read(entry, fragment.id, index):
@@ -47,9 +52,10 @@ class Scrub:
         return entry.vouches_for(fragment.coefficients, found) if is_whole else None
 
     async def mend(self, group: HolderGroup, fragment: Fragment) -> bool:
-        """Fills its gaps by decoding just those stripes, if that is cheaper than regenerating it.
+        """Decodes only a fragment's missing stripes, if that is cheaper than regenerating it.
 
-        It is also the only way when more than n - k holders have gaps, each in other stripes.
+        It is also the only option when more than n - k holders have gaps in different stripes.
+        Returns whether the fragment is now intact.
         """
         files, views = self._files, await group.look()
         entry = group.manifest.entry
@@ -68,7 +74,7 @@ class Scrub:
         return await self._check(entry, fragment, group.rpc)
 
     async def _decode_stripe(self, group: HolderGroup, views: Views, index: int) -> list[bytes]:
-        # Here, since it needs numpy, and most daemons never repair.
+        # Imported late, since it needs numpy, and most daemons never repair.
         from anyk.common.codes.regenerating.stripes import decode_stripe
 
         manifest, entry, me = group.manifest, group.manifest.entry, self._host.profile.id

@@ -1,4 +1,4 @@
-"""A node's files and repairs, assembled, and the requests that concern them."""
+"""The entry point for file and repair requests, which wires the repair components together."""
 
 from collections import deque
 from itertools import islice
@@ -28,6 +28,8 @@ _NAMED_TROUBLES = 8
 
 
 class RepairService:
+    """Owns the fragment store and the repair tasks, dispatches requests, and logs repairs."""
+
     def __init__(self, scheme: Scheme, generations: Generations, relay: QueryRelay) -> None:
         host = self._host = scheme.host
         files = self.files = FragmentStore(host, scheme.shelf.retention)

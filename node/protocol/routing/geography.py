@@ -1,4 +1,4 @@
-"""What a node can tell about space from its own position and those of its live neighbours."""
+"""Plane geometry for geographic routing, from the positions of a node and its live neighbours."""
 
 from functools import cached_property, partial
 from itertools import pairwise
@@ -17,7 +17,7 @@ def point_in(region: Region, across: float, up: float) -> Point:
 
 
 class LocalGeometry:
-    """A node's view of its live neighbours, until one of them comes or goes."""
+    """A snapshot of the live neighbours' positions: greedy next hops and the local Voronoi cell."""
 
     def __init__(self, here: Point | None, neighbors: dict[str, Point]) -> None:
         self.here = here
@@ -41,7 +41,7 @@ class LocalGeometry:
         return [name for name, position in pairs if dist(point, position) < own]
 
     def closer_in_line(self, point: Point, side: float, axis: int) -> list[str]:
-        """With the plane cut into boxes: those in this row or column, in a box nearer the point."""
+        """The neighbours in this node's row or column of boxes whose box is nearer the point."""
         if self.here is None:
             return []
         line, goal = self.here[1 - axis] // side, point[axis] // side
@@ -77,6 +77,8 @@ class LocalGeometry:
 
 
 class GeometryCache:
+    """Builds the LocalGeometry on demand, and discards it whenever a link comes up or goes down."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._view: LocalGeometry | None = None
@@ -111,7 +113,7 @@ def _nearer_part(polygon: list[Point], here: Point, other: Point) -> list[Point]
 
 
 def point_on_edge(region: Region, share: float) -> Point:
-    """That share of the way round it."""
+    """The point at this fraction of the region's perimeter."""
     left, bottom, right, top = region
     width, height = right - left, top - bottom
     is_far_half, along = divmod(2 * share * (width + height), width + height)

@@ -1,4 +1,4 @@
-"""Routes to a node, to a point and to a random node, from knowledge of neighbours alone.
+"""Stateless geographic routing to a node, to a point or to a random node.
 
 Greedy steps towards a position (Dimakis 2005, ch. 4) get stuck at voids, and face routing frees
 them only on unit-disk graphs, which real radios do not make. So a stuck route searches depth
@@ -20,37 +20,43 @@ from anyk.common.wire.requests import Path
 from anyk.node.protocol.routing.geography import GeometryCache, Region, point_in, point_on_edge
 from anyk.node.protocol.runtime.host import Host
 
-# Nobody can rule out a nearer node short of asking all, so the search for one is cut off.
+# Only visiting every node could rule out a nearer one, so the search stops after this many hops.
 _SEARCH_HOPS = 24
-# A point within this share of a node's longest link has no room for a void before it.
+# Within this fraction of a node's longest link, no void fits between the node and the point.
 _NEARBY = 0.75
 _MOST_REJECTIONS = 64
-# No id has a control character.
+# Matches no node, since no id has a control character.
 _NOBODY = "\0"
 _NOWHERE = (math.inf, math.inf)
-# How often a random route starts with any link, since geography never picks some.
+# The chance that a random route's first hop is any link, since greedy hops never use some links.
 _STRAY = 0.1
 
 
 class End(Enum):
+    """How a route ends at the current node."""
+
     ARRIVED = auto()
     UNREACHABLE = auto()
 
 
 class _Route(Struct, array_like=True):
-    # The way back to the origin, without loops.
+    """The routing header, which travels in the message and holds all of a route's state."""
+
+    # The path back to the origin, without loops.
     trail: Path = []
-    # Nodes that the search has left for good.
+    # Nodes that the search has backtracked from.
     dead_ends: Path = []
 
 
 class ToNode(_Route, tag=1):
+    """A route to a named node: a depth-first search, guided by the node's position if known."""
+
     node: NodeId = "?"
     position: Point | None = None
 
 
 class ToPoint(_Route, tag=2):
-    """Ends at the node nearest the point."""
+    """A route to the node nearest a point. With a `seed`, it samples nodes by rejection."""
 
     point: Point = (0, 0)
     # If set, that node accepts with a chance that evens out the sizes of cells, or draws again.
@@ -66,23 +72,23 @@ class ToPoint(_Route, tag=2):
 
 
 class ToNth(_Route, tag=3):
-    """Ends at the n-th node of a search: a uniform sample that needs no positions, but is slow."""
+    """A route to the n-th node of a depth-first search: a slow uniform sample without positions."""
 
     remaining: Count = 0
 
 
 class NextDoor(_Route, tag=4):
-    """Ends at a random neighbour."""
+    """A one-hop route to a random neighbour."""
 
 
 class Drifting(_Route, tag=5):
-    """Random greedy: each step is to any neighbour nearer the point (Dimakis 2008, §5.3.1)."""
+    """A random greedy route: hops to any neighbour nearer the point (Dimakis 2008, §5.3.1)."""
 
     point: Point = (0, 0)
 
 
 class ByBoxes(_Route, tag=6):
-    """Along a row of boxes, then along a column, or the reverse (Dimakis 2008, §5.3.4)."""
+    """A box route: along a row of boxes, then a column, or the reverse (Dimakis 2008, §5.3.4)."""
 
     point: Point = (0, 0)
     side: Annotated[float, Meta(ge=1e-12, le=1e13)] = 1.0
@@ -99,6 +105,11 @@ def fraction(seed: int, *labels: int) -> float:
 
 
 class Router:
+    """Creates routes, and picks each one's next hop.
+
+    Invariant: a next hop is a neighbour whose link is up, and a route's trail has no loops.
+    """
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._geometry = GeometryCache(host)
@@ -113,16 +124,16 @@ class Router:
         return ToPoint(point=_draw(parameters.region, seed, 0), seed=seed if evenly else None)
 
     def onward(self, trail: list[str]) -> ToNode:
-        """A search from here, nearest first, that the caller ends where it finds what it seeks."""
+        """A nearest-first search from here with no target. The caller decides where it ends."""
         return ToNode(trail=trail, node=_NOBODY, position=self._host.profile.position)
 
     def by_boxes(self, point: Point) -> ByBoxes:
-        """In boxes this small, every node of one is in reach of every node of the next."""
+        """A box route, with boxes so small that all nodes of adjacent ones are in range."""
         side = min(max(self._geometry.view.longest_link / math.sqrt(5), 1e-12), 1e13)
         return ByBoxes(point=point, side=side, first_axis=self._host.rng.choice((0, 1)))
 
     def advance(self, route: Route) -> str | End:
-        """The neighbour to pass this route to, its header updated, or how it ends here."""
+        """Updates the route's header and returns its next hop, or returns how it ends here."""
         if len(route.trail) + len(route.dead_ends) >= limits.ROUTE_HOPS - 1:
             return End.UNREACHABLE
         if isinstance(route, ToPoint):
@@ -138,7 +149,7 @@ class Router:
         return step
 
     def _at_random(self, route: NextDoor | Drifting | ByBoxes) -> str | End:
-        """These need not arrive anywhere. What matters is that every link is used now and then."""
+        """The next hop of a gossip route. It need not arrive, but must use every link at times."""
         host, choices = self._host, []
         if not route.trail and (isinstance(route, NextDoor) or host.rng.random() < _STRAY):
             return host.random_neighbor() or End.ARRIVED
@@ -215,7 +226,7 @@ class Router:
         )
 
     def _settle(self, route: ToPoint) -> str | End:
-        """Nodes that share a position share its points."""
+        """Picks one of the nodes at this position by a hash of the point, so all get a share."""
         me = self._host.profile.id
         sharers = sorted([me, *self._geometry.view.twins])
         chosen = sharers[int(fraction(hash(route.point)) * len(sharers))]
@@ -240,9 +251,9 @@ def _draw(region: Region, seed: int, rejections: int) -> Point:
     return point_in(region, fraction(seed, rejections, 0), fraction(seed, rejections, 1))
 
 
-def extend_trail(way_back: list[str], here: str, there: str) -> None:
-    """Extends a way back by one step, and cuts out the loop if the step closes one."""
-    if there in way_back:
-        del way_back[way_back.index(there) :]
+def extend_trail(trail: list[str], here: str, there: str) -> None:
+    """Extends a return path by one hop, and cuts out the loop if the hop closes one."""
+    if there in trail:
+        del trail[trail.index(there) :]
     else:
-        way_back.append(here)
+        trail.append(here)

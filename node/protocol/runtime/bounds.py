@@ -1,4 +1,4 @@
-"""Keeps a node's tables from growing without limit."""
+"""Size limits for a node's in-memory tables."""
 
 from typing import Any, Generic, TypeVar
 
@@ -15,9 +15,11 @@ def forget_oldest(table: dict[K, Any], limit: int) -> list[K]:
 
 
 class Recent(Generic[K]):
-    """Keeps a key until `count` more have come, or for `seconds`, and never more than 2 · `count`.
+    """A bounded set of recently added keys, for detecting duplicates.
 
-    It drops half of them at a time. Copying or pruning one table would leave the heap in pieces.
+    Invariant: a key stays at least until `count` more have come or `seconds` have passed, and the
+    set never holds more than 2 · `count`. It keeps two tables and drops the older one whole, since
+    copying or pruning a single table would fragment the heap.
     """
 
     def __init__(self, count: int, seconds: float) -> None:

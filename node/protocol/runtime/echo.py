@@ -19,13 +19,13 @@ R = TypeVar("R")
 
 @dataclass(slots=True, kw_only=True)
 class Wave(Generic[R]):
-    """One node's part in one wave. The initiator has `on_end` instead of a parent."""
+    """One node's state in one wave. The initiator has `on_end` instead of a parent."""
 
     id: int
     parent: str | None
     report: R
     on_end: Callable[[R], None] | None = None
-    # How many answers each neighbour owes.
+    # How many answers are outstanding from each neighbour.
     awaited: dict[str, int] = field(default_factory=dict)
     heard_at: float = 0.0
     held_bytes: int = 0
@@ -49,10 +49,10 @@ W = TypeVar("W", bound=Wave[Any])
 
 
 class EchoProtocol(ABC, Generic[W]):
-    """A node's open waves of one kind, and the bytes that they hold.
+    """Base class of echo protocols: tracks a node's open waves and the bytes that they buffer.
 
-    Invariant: none stays open for ever. One is interrupted when the link to its parent fails, or
-    LIFETIME_S after its `heard_at`.
+    Invariant: no wave stays open for ever. One is interrupted when the link to its parent fails, or
+    once LIFETIME_S have passed since its `heard_at`.
     """
 
     def __init__(self, host: Host) -> None:

@@ -1,6 +1,6 @@
-"""Obeys the operator's orders to misbehave, on a node whose config allows them.
+"""Fault injection on the operator's orders, for nodes whose config allows it.
 
-Impairments are stored, since restarting a node does not mend a real partition either.
+Impairments are persisted, since restarting a node does not heal a real partition either.
 """
 
 from collections import defaultdict
@@ -19,6 +19,8 @@ _DELAYED_BYTES = 16 * MIB
 
 
 class Faults:
+    """Injects faults: cut or impaired links, clock error, and corruption of stored data."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._channels: dict[str, Channel] = defaultdict(Channel)
@@ -35,7 +37,7 @@ class Faults:
             IMPAIRMENTS.put(self._host.store, (), impairments)
 
     def corrupt(self, order: Corrupt) -> None:
-        """Overwrites, where flipping would undo itself if the order came twice."""
+        """Overwrites a share of rows and stripes. Bit flips would cancel on a repeated order."""
         host = self._host
         host.warnings.append(
             ("fault", f"obeying an order to corrupt {order.share:.0%} of the rows")
@@ -46,7 +48,7 @@ class Faults:
                     table.spoil(host.store, key)
 
     def pass_through(self, frames: Frames) -> Frames:
-        """Those of the frames that leave now, and earlier ones whose delay is over."""
+        """Applies the impairments. Returns the frames to send now, with earlier ones now due."""
         cut, links, host = self.impairments.cut, self.impairments.links, self._host
         if not (cut or links or self._due):
             return frames

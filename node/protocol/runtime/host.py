@@ -1,4 +1,4 @@
-"""What a node is, and the services that its parts share."""
+"""A node's configuration, and the services that its components share."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Host", "Message", "Profile"]
 
-# Lower ones are kept for later releases.
+# Lower message tags are reserved for anyk's own messages, present and future.
 _FIRST_FREE_TAG = 64
 
 MakeLinks = Callable[[Iterable[str], Tuning, Timers, "Random", Counter[str]], Links]
@@ -32,7 +32,7 @@ M = TypeVar("M", bound=Message)
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """All that a node is told. It names no node but itself and its neighbours."""
+    """A node's immutable configuration. It names no node but itself and its neighbours."""
 
     id: str
     identity: Identity
@@ -46,13 +46,18 @@ class Profile:
     parameters: Parameters
     tuning: Tuning
     allows_faults: bool = False
-    # If not, it keeps nothing of others', and only passes it on.
+    # If False, the node forwards other nodes' data but stores none of it.
     is_storage: bool = True
-    # Its driver brings it further neighbours as they are found.
+    # If True, the driver discovers further neighbours at run time.
     discovers: bool = False
 
 
 class Host:
+    """The context that all components share: store, timers, links, randomness and counters.
+
+    It also holds the table that maps each message type to its one handler.
+    """
+
     def __init__(
         self,
         profile: Profile,
@@ -75,7 +80,7 @@ class Host:
         self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
         self.on_damage: Listeners[[bytes]] = Listeners()
-        # What the frame that is being handled spent on other things than its messages.
+        # The size of the frame that is being handled, less its body.
         self.header_bytes = 0
         self._verify = verify
         self._linked: list[str] | None = None
@@ -91,7 +96,7 @@ class Host:
         self.handlers[kind] = handler
 
     def add_neighbor(self, name: str, position: Point | None) -> None:
-        """One that has moved is linked afresh, so that nothing keeps its old position."""
+        """Adds a neighbour. One that has moved is relinked, so no cache keeps its old position."""
         if self.neighbors.get(name, position) != position:
             self.remove_neighbor(name)
         if name not in self.neighbors:
@@ -107,11 +112,11 @@ class Host:
         return table.get(self.store, key, self.discard_damaged)
 
     def random_id(self) -> int:
-        """Too long to collide, so that nodes can name things without asking one another."""
+        """A random 62-bit id, long enough for nodes to pick ids without coordination."""
         return self.rng.getrandbits(62)
 
     def random_neighbor(self) -> str | None:
-        """One of those that are up."""
+        """A random neighbour whose link is up, or None if there is none."""
         if self._linked is None:
             self._linked = list(self.links.up)
         return self._linked[int(self.rng.random() * len(self._linked))] if self._linked else None
@@ -124,7 +129,7 @@ class Host:
         return self._verify(raw, self.profile.mesh_key)
 
     def verify_or_warn(self, raw: bytes, description: str) -> packets.Packet | None:
-        """As `verify`, but a false packet is counted, and logged under `description`."""
+        """As `verify`, but counts and logs an invalid packet, and returns None for it."""
         try:
             return self.verify(raw)
         except DamagedError as error:
@@ -132,7 +137,7 @@ class Host:
             return None
 
     def warn(self, counter: str, text: str) -> None:
-        """Counts a mishap, and tells the log the 1st, 2nd, 4th, 8th... time."""
+        """Increments a counter, and logs the text the 1st, 2nd, 4th, 8th... time."""
         self.counters[counter] += 1
         count = self.counters[counter]
         if count.bit_count() == 1:

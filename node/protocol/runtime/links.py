@@ -1,4 +1,4 @@
-"""Links to the neighbours: who is up, and reliable delivery to those who are.
+"""The link layer: sessions, failure detection and reliable delivery between neighbours.
 
 A link is up while both ends share a session. An end without one says HELLO with a random number,
 the other answers WELCOME with its own, and any frame that returns a node's latest number opens a
@@ -42,14 +42,14 @@ if TYPE_CHECKING:
     from random import Random
 
 QUEUE_BYTES = 64 * MIB
-# An acknowledgement waits this long at most for a frame to ride on.
+# The longest that an acknowledgement is delayed in order to piggyback on another frame.
 _TICK_S = 0.25
 _FIRST_PING_S, _LATEST_FIRST_PING_S = 0.35, 1.0
 _SESSION_BITS = 32
 
 
 class Message(Struct, array_like=True):
-    """Something one neighbour tells another. Each subclass has a tag; those from 64 are free."""
+    """Base class of messages between neighbours. Each has a tag; plug-ins use those from 64 up."""
 
     # If neither side changes it or its parts, a simulator need not copy it.
     is_read_only: ClassVar[bool] = False
@@ -61,6 +61,8 @@ class Message(Struct, array_like=True):
 
 @dataclass(slots=True, eq=False)
 class _Link:
+    """The state of the link to one neighbour: its stream, while it is up, and its ping timing."""
+
     neighbor: str
     next_session: int
     down_since: float
@@ -76,6 +78,12 @@ class _Link:
 
 
 class Links:
+    """All of a node's links: handshakes, keep-alives, send queues and up/down notifications.
+
+    Invariant: `up` holds exactly the neighbours with an open session, and for each neighbour
+    `on_up` and `on_down` alternate.
+    """
+
     def __init__(
         self,
         neighbors: Iterable[str],
@@ -124,7 +132,7 @@ class Links:
         return stream is not None and stream.queued_bytes > QUEUE_BYTES // 2
 
     def send(self, neighbor: str, message: Message) -> None:
-        """Queues a message. One for a link that is down is dropped: `on_down` has said so."""
+        """Queues a message, or drops it if the link is down, which `on_down` has reported."""
         link = self._links.get(neighbor)
         if link and link.stream:
             link.stream.queue(Raw(encode(message)), message.carries_payload)
@@ -239,7 +247,7 @@ class Links:
                 if link.ping_at <= now:
                     self._greet(link, HELLO, link.next_session, 0)
                     self._back_off(link, self._tuning.hello_s)
-                # After a few quick tries, the slow round of hellos takes over.
+                # After a few quick tries, the periodic hellos of `_keep_alive` take over.
                 if link.ping_gap_s < min(self._tuning.hello_s, 8 * _FIRST_PING_S):
                     self._watch(link)
                 continue

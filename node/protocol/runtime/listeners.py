@@ -7,7 +7,7 @@ P = ParamSpec("P")
 
 
 class Listeners(list[Callable[P, object]], Generic[P]):
-    """Callbacks, which are told of an event in the order in which they were appended."""
+    """A list of callbacks, which `notify` calls in the order in which they were appended."""
 
     def notify(self, *args: P.args, **kwargs: P.kwargs) -> None:
         for listener in self:

@@ -1,9 +1,9 @@
-"""One session with one neighbour: messages arrive once and in order, whatever the frames do.
+"""A sliding-window transport with selective acknowledgements, for one session with a neighbour.
 
 Messages queued together travel as one numbered segment. Every frame has a serial number as well,
 and reports the highest serial seen from the other side. A segment is resent only when the peer has
-seen the frame that carried it, or a later one, and still lacks it. Silence earns a ping, never a
-resend, so a slow link or a busy neighbour is not buried under copies.
+seen the frame that carried it, or a later one, and still lacks it. A timeout causes a ping, never
+a resend, so a slow link or a busy neighbour is not flooded with duplicates.
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +21,8 @@ WINDOW_BYTES = 1 * MIB
 
 
 class Kind(IntEnum):
+    """A frame's type: data, ping, or one of the two steps of the handshake."""
+
     DATA = 0
     PING = 1  # data that demands an answer
     HELLO = 2
@@ -32,6 +34,8 @@ DATA, PING, HELLO, WELCOME = Kind
 
 
 class Frame(Struct, array_like=True, gc=False):
+    """The wire unit between neighbours: session ids, acknowledgements, at most one segment."""
+
     version: int
     kind: Kind
     my_session: Count
@@ -49,12 +53,16 @@ FRAME: Codec[Frame] = Codec(Frame)
 
 
 class _Draft(Struct, gc=False):
+    """Queued messages that will be sent as one segment."""
+
     messages: list[Raw]
     size_bytes: int
     payloads: int
 
 
 class _Segment(Struct, gc=False):
+    """A sent, unacknowledged segment, with the serial of the last frame that carried it."""
+
     body: bytes
     payloads: int
     serial: int
@@ -62,6 +70,12 @@ class _Segment(Struct, gc=False):
 
 @dataclass(slots=True, eq=False)
 class Stream:
+    """The send and receive windows of one session.
+
+    Invariant: segments are delivered once and in order, even if frames are lost, duplicated or
+    reordered.
+    """
+
     my_session: int
     your_session: int
     queued_bytes: int = 0
@@ -125,7 +139,7 @@ class Stream:
         return bodies
 
     def frames(self) -> list[bytes]:
-        """Lost segments again, then as many new ones as the window allows."""
+        """The frames to send: retransmissions, then as many new segments as the window allows."""
         frames: list[bytes] = []
         unacknowledged = self._unacknowledged
         if self._resend:

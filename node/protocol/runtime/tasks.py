@@ -1,4 +1,4 @@
-"""Coroutines on the protocol's own clock, for work that asks, waits and asks again.
+"""A minimal coroutine runtime on the protocol's timers, for multi-step work such as repairs.
 
 asyncio would tie the protocol to an event loop. These resume inside the driver's calls, so the rule
 of committing before sending holds for them too. A node that stops simply drops them.
@@ -19,7 +19,7 @@ _NEXT_TURN_S = 0.001
 
 
 class Future(Generic[T]):
-    """A result to come. The first outcome counts."""
+    """The result of an asynchronous operation. Only the first `settle` or `fail` takes effect."""
 
     def __init__(self) -> None:
         self.is_done = False
@@ -52,7 +52,7 @@ class Future(Generic[T]):
 
 
 def start(work: Coroutine[Any, Any, T]) -> Future[T]:
-    """An AnykError is kept for whoever awaits the result. Any other error is the driver's."""
+    """Runs a coroutine. An AnykError fails the future; any other error propagates to the driver."""
     result = Future[T]()
     _resume(work, result)
     return result
@@ -76,7 +76,7 @@ def sleep(timers: Timers, delay_s: float = 0) -> Future[None]:
 
 
 async def gather(works: Iterable[Coroutine[Any, Any, T]], at_once: int = 32) -> list[T | AnykError]:
-    """In order, with the error in the place of each that fails."""
+    """Runs coroutines, `at_once` at a time. Returns each one's result or error, in order."""
     started: list[Future[T]] = []
     outcomes: list[T | AnykError] = []
 
@@ -96,7 +96,10 @@ async def gather(works: Iterable[Coroutine[Any, Any, T]], at_once: int = 32) -> 
 
 
 class SerialTask:
-    """Work that runs once at a time, however often it is asked for."""
+    """A background task that can be scheduled repeatedly. Scheduled runs are coalesced.
+
+    Invariant: at most one run is in progress at a time.
+    """
 
     def __init__(self, timers: Timers, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         self._timers = timers
@@ -110,7 +113,7 @@ class SerialTask:
             self._timers.after(delay_s, self._fire)
 
     async def now(self) -> None:
-        """A whole run, after any that is under way."""
+        """Waits for any run in progress, then performs a full run."""
         while self._running and not self._running.is_done:
             await self._running
         self._running = start(self._work())

@@ -1,4 +1,4 @@
-"""The time as the driver last told it, and what is to happen later."""
+"""The protocol's clock and timers. Time advances only when the driver sets it."""
 
 import heapq
 import math
@@ -8,12 +8,17 @@ Action = Callable[[], None]
 
 
 class Timers:
+    """The current time, and a priority queue of scheduled actions.
+
+    Invariant: actions run in order of deadline, and in the order scheduled where deadlines tie.
+    """
+
     def __init__(self, now: float) -> None:
         # Seconds on a clock that never steps. Every timeout uses it.
         self.now = now
-        # What to add for the time of day. It may be wrong or jump, so it only labels and aligns.
+        # Added to get wall time, which may be wrong or jump: for timestamps and alignment only.
         self.wall_offset_s = 0.0
-        # A deliberate error on top of that.
+        # A clock error on top of that, from fault injection.
         self.wall_error_s = 0.0
         self._queue: list[tuple[float, int, Action]] = []
         self._serial = 0
@@ -40,7 +45,7 @@ class Timers:
 
 
 class CoalescingTimer:
-    """One action that is due at most once at a time, however often it is asked for."""
+    """A timer for one action. Pending requests merge into one firing, at the earliest deadline."""
 
     def __init__(self, timers: Timers, action: Action) -> None:
         self._timers = timers

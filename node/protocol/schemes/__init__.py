@@ -1,4 +1,4 @@
-"""The schemes by name. Another package adds one through the `anyk.schemes` entry point group."""
+"""The storage schemes, by name. Other packages add theirs through `anyk.schemes` entry points."""
 
 from pkgutil import resolve_name
 

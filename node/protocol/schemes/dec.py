@@ -3,12 +3,12 @@
 The code is that of Dimakis, Prabhakaran and Ramchandran (2006, §II): each packet goes to a random
 set of nodes, and each adds it to its rows with random coefficients. The delivery differs:
 
-- One wave carries a packet, so it enters no node twice, and nodes on the way fold it as well.
+- One wave carries a packet, so it enters no node twice, and forwarding nodes fold it as well.
 - The paper picks the node nearest a random point, which starves nodes that crowd together. Here a
   hash picks each node with the same chance, and routes to random points only bring the packet
   within one hop of those picked.
 - Where that chance is high, the routes would cover most nodes anyway, so all get the packet.
-- Where greedy routes do not work, or seem to have missed much, offers sweep the whole mesh. That
+- Where greedy routes do not work, or seem to have missed much, offers flood the whole mesh. That
   needs no positions.
 """
 
@@ -26,7 +26,7 @@ from anyk.node.protocol.spread.multicast import CERTAIN, MOST_POINTS, EchoMultic
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
 from anyk.node.protocol.store.row_store import RowStore
 
-# From this chance on, the chosen nodes and those on the way to them are most of the mesh.
+# From this chance on, the chosen nodes and those on the routes to them are most of the mesh.
 _EVERYWHERE_FROM = 0.4
 _POINTS_PER_NEIGHBORHOOD = 3
 # Routes that meet less than this share of the chosen nodes have missed part of the mesh.
@@ -48,6 +48,12 @@ def holder_chance(parameters: Parameters) -> float:
 
 
 class Dec(Scheme):
+    """The `dec` scheme: random linear coding at the storage nodes, with delivery by multicast.
+
+    A routed wave that covers too little of the mesh is followed by a flood. The code is that of
+    Dimakis, Prabhakaran and Ramchandran (2006, §II).
+    """
+
     any_m_suffice = refills = has_roles = True
     chance = staticmethod(holder_chance)
 
@@ -114,7 +120,7 @@ class Dec(Scheme):
 
 
 class Flood(Dec):
-    """The baseline: every node is sent every packet once, along a spanning tree, and folds it."""
+    """The `flood` baseline: each node gets each packet once, along a tree, and folds it."""
 
     @staticmethod
     def chance(parameters: Parameters) -> float:

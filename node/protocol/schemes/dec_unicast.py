@@ -1,8 +1,8 @@
-"""The decentralized erasure code, spread as its paper does.
+"""The decentralized erasure code, spread by unicast as in its paper.
 
 Each packet takes d = 5 (n / k) ln k separate geographic routes to random points, and the node
-nearest each point folds it in (Dimakis, Prabhakaran and Ramchandran 2006, §II). Nodes on the way
-only pass it on. Two changes make the formula hold outside the paper's range: M stands for k where
+nearest each point folds it in (Dimakis, Prabhakaran and Ramchandran 2006, §II). Relays
+only forward it. Two changes make the formula hold outside the paper's range: M stands for k where
 fewer than k nodes must suffice, and ln k does not fall below ln 8, since the proof is for large k
 and k = 1 would send nothing.
 """
@@ -20,6 +20,8 @@ from anyk.node.protocol.store.row_store import RowStore
 
 
 class DecUnicastOptions(Model):
+    """The options of the `dec-unicast` scheme."""
+
     # A packet takes this many times (n / k) ln k routes. The paper's proof needs 5.
     degree: float = Field(default=5, gt=0, le=100)
 
@@ -31,6 +33,11 @@ def route_count(parameters: Parameters) -> int:
 
 
 class DecUnicast(Scheme):
+    """The `dec-unicast` scheme: random linear coding, with one route for each copy of a packet.
+
+    It follows Dimakis, Prabhakaran and Ramchandran (2006, §II).
+    """
+
     Options = DecUnicastOptions
     any_m_suffice = refills = has_roles = True
 
@@ -52,7 +59,7 @@ class DecUnicast(Scheme):
     @classmethod
     def least_holders(cls, parameters: Parameters) -> float:
         routes, nodes = route_count(parameters), parameters.storage_count
-        # Half of the distinct nodes that even cells would give allows for uneven ones.
+        # Half the distinct nodes expected with equal Voronoi cells, to allow for unequal ones.
         return min(parameters.any, nodes * (1 - math.exp(-routes / nodes)) / 2)
 
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:

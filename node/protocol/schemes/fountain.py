@@ -38,22 +38,28 @@ _REMEMBERED_GENERATIONS = 256
 _EARLY_REQUESTS = 16_384
 _FAILURES_PER_ROW = 4
 _PATIENCE_S = 10.0
-# Over a fair share. Nearer to 1, the last walks must go far to find a source with room.
+# A source's quota of pulls, relative to a fair share. Nearer to 1, the last walks get long.
 _QUOTA = 1.05
 # A source counts its packet as spread when nobody has asked for it for this long.
 _SETTLING_S = 2.0
 
 
 class FountainOptions(Model):
+    """The options of the `fountain` scheme."""
+
     # Smaller needs fewer rows and leaves less unrecovered, for a mean degree of about ln(1 / ε).
     epsilon: float = Field(default=0.5, ge=0.01, le=4)
 
 
 class Announce(Message, tag=14):
+    """Node to neighbours, flooded: a generation has begun, so start pulling its packets."""
+
     generation: Count
 
 
 class Pull(Message, tag=15):
+    """Storage node to a random source: requests a packet for one row. Routed, then walks."""
+
     generation: Count
     slot: Count
     taken: Annotated[list[NodeId], Meta(max_length=1024)]
@@ -63,6 +69,8 @@ class Pull(Message, tag=15):
 
 
 class Trapped(Message, tag=16):
+    """A walk's last node to the requester: which source, if any, accepted the Pull."""
+
     generation: Count
     slot: Count
     ahead: Path
@@ -71,6 +79,8 @@ class Trapped(Message, tag=16):
 
 
 class Supply(Message, tag=17):
+    """Source to requester, along the Pull's reverse path: the packet to XOR into the row."""
+
     carries_payload: ClassVar[bool] = True
     slot: Count
     ahead: Path
@@ -79,12 +89,16 @@ class Supply(Message, tag=17):
 
 
 class Taken(Message, tag=18):
+    """Requester to source: the supplied packet is stored."""
+
     generation: Count
     ahead: Path
 
 
 @dataclass(slots=True)
 class _Row:
+    """The progress of one row that is being filled: its degree, its sources so far, and retries."""
+
     degree: int
     taken: list[str]
     requests: int = 0
@@ -97,6 +111,8 @@ class _Row:
 
 @dataclass(slots=True)
 class _Offering:
+    """A source's attempt to spread a packet, which ends once requests for it have stopped."""
+
     on_outcome: OnOutcome
     active_at: float
     holders: int = 0
@@ -104,12 +120,19 @@ class _Offering:
 
 @dataclass(slots=True)
 class _Generation:
+    """A node's state for one generation: its unfilled rows and, at a source, the pulls accepted."""
+
     rows: dict[int, _Row] = field(default_factory=dict)
     early: list[Pull] = field(default_factory=list)
     trapped: int = 0
 
 
 class Fountain(LtScheme):
+    """The `fountain` scheme: each row pulls packets from random sources (Dimakis 2005, ch. 3).
+
+    Invariant: a row includes a packet at most once, even if it is supplied twice.
+    """
+
     Options = FountainOptions
 
     def __init__(self, host: Host, shelf: RowStore) -> None:
@@ -262,7 +285,7 @@ class Fountain(LtScheme):
             offering.active_at = self.host.timers.now
 
     def _has_arrived(self, message: Trapped | Supply | Taken) -> bool:
-        """If not, it has been passed on, or lost with a link."""
+        """Whether this node is the destination. If not, forwards it, or drops it on a dead link."""
         if not message.ahead:
             return True
         if (neighbor := message.ahead.pop()) in self.host.links.up:

@@ -1,8 +1,8 @@
 """Growth codes (Kamra, Misra, Feldman and Rubenstein, Table I).
 
 A source fills C slots with its packet. Each round, each node swaps one codeword with a random
-neighbour, and XORs its own packet into those that are lighter than the round calls for. Degrees
-grow as a sink's knowledge does, so the sink can use nearly every codeword as it comes.
+neighbour, and XORs its own packet into those of lower degree than the round calls for. Degrees
+grow as a sink decodes more packets, so the sink can use nearly every codeword as it comes.
 
 Departures from the paper:
 
@@ -46,6 +46,8 @@ _TAPPED_CODEWORDS, _TAPPED_BYTES = 256, 2 * MIB
 
 
 class GrowthOptions(Model):
+    """The options of the `growth` and `uncoded` schemes."""
+
     # C: the codewords that each packet starts as.
     slots: int = Field(default=10, ge=1, le=100)
     round_s: float = Field(default=0.1, ge=0.001, le=3600)
@@ -68,6 +70,8 @@ class GrowthOptions(Model):
 
 
 class Swap(Message, tag=19, gc=False):
+    """Node to a random neighbour: opens a swap, with the sender's codeword if it has one."""
+
     is_read_only: ClassVar[bool] = True
     generation: Count
     rounds_left: Count
@@ -79,6 +83,8 @@ class Swap(Message, tag=19, gc=False):
 
 
 class Swapped(Message, tag=20, gc=False):
+    """Reply to a Swap: whether its codeword was stored, and the codeword given in return."""
+
     is_read_only: ClassVar[bool] = True
     generation: Count
     is_stored: bool
@@ -90,7 +96,7 @@ class Swapped(Message, tag=20, gc=False):
 
 
 class Release(Message, tag=21, gc=False):
-    """The codeword of a Swapped is stored here now, or cannot be."""
+    """A swap's initiator to its peer: whether it stored the codeword of the Swapped."""
 
     is_read_only: ClassVar[bool] = True
     generation: Count
@@ -99,7 +105,7 @@ class Release(Message, tag=21, gc=False):
 
 @dataclass(slots=True)
 class _Epoch:
-    """One generation in flight."""
+    """A node's state for one generation whose codewords are still being swapped."""
 
     generation: int
     own: Packet | None
@@ -108,7 +114,7 @@ class _Epoch:
     idle: list[int]
     occupied: set[int]
     rounds_left: int = 0
-    # The swap that this node began, and those that it answered. Each holds a slot back.
+    # The swap that this node began, and those that it answered. Each reserves a slot.
     offer: tuple[str, int | None] | None = None
     lent: dict[str, int] = field(default_factory=dict)
     latest: Block | None = None
@@ -118,6 +124,11 @@ class _Epoch:
 
 
 class Growth(Scheme):
+    """The `growth` scheme: neighbours swap XOR codewords of rising degree (Kamra et al., Table I).
+
+    Invariant: a node deletes a codeword that it has sent only after the peer confirms storing it.
+    """
+
     Options = GrowthOptions
     grows: ClassVar[bool] = True
 
@@ -176,7 +187,10 @@ class Growth(Scheme):
         return Codewords(list(self._tapped)[-news:] if news else [], self._tapped_count)
 
     def _sow(self, epoch: _Epoch, packet: Packet) -> bool:
-        """The original goes in last, so that it shows the seeds to have been sown."""
+        """Fills the first C slots with the packet, then stores the original.
+
+        The original is written last, so its presence shows that all C slots were filled.
+        """
         slots = range(self._options.slots)
         if any(slot in epoch.occupied and slot not in epoch.seeds for slot in slots):
             return False
@@ -231,7 +245,10 @@ class Growth(Scheme):
             self.host.send(neighbor, Swap(epoch.generation, epoch.rounds_left, codeword))
 
     def _pick(self, epoch: _Epoch) -> tuple[int, Block] | tuple[None, None]:
-        """Holds a slot back, and gives its codeword, grown if it is time. It may be empty."""
+        """Reserves a slot for a swap, and returns it with its codeword; or None for an empty slot.
+
+        If the round calls for a higher degree, this node's packet is XORed into the codeword.
+        """
         if epoch.seeds:
             slot = epoch.seeds.pop()
         else:
@@ -316,7 +333,7 @@ class Growth(Scheme):
 
 
 class Uncoded(Growth):
-    """The paper's baseline: the same swaps, with codewords that stay at degree one."""
+    """The paper's `uncoded` baseline: the same swaps, with codewords that stay at degree one."""
 
     grows = False
 

@@ -1,4 +1,4 @@
-"""What the fountain-coded schemes share.
+"""The base of the fountain-coded schemes: `fountain`, `ltcds1` and `ltcds2`.
 
 Each of a node's ⌈k/M⌉ rows is one symbol of an LT code. Chance can leave a packet in no row, or
 leave all rows together short of full rank, and the papers accept that. Storage cannot. So a source
@@ -22,12 +22,16 @@ from anyk.node.protocol.store.row_store import RowStore
 
 
 class Copy(Message, tag=11):
+    """Source to a neighbour: an uncoded copy of a packet that no other node took."""
+
     carries_payload: ClassVar[bool] = True
     generation: Count
     raw: bytes
 
 
 class Copied(Message, tag=12):
+    """Neighbour to source: whether it stored the Copy."""
+
     generation: Count
     is_stored: bool
 
@@ -43,6 +47,12 @@ def lt_guarantee(nodes: int, usually: str, parameters: Parameters) -> str:
 
 
 class LtScheme(Scheme):
+    """Base class of schemes whose rows are LT codewords. Subclasses implement `disseminate`.
+
+    Invariant: a packet counts as spread only when its source and at least one other node hold it,
+    unless the mesh has a single node.
+    """
+
     def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         self._seed = zlib.crc32(host.profile.identity.public_key)
@@ -74,10 +84,11 @@ class LtScheme(Scheme):
         """As `spread`. The holders that it reports do not include the source."""
 
     def coin(self, *labels: int) -> float:
-        """A uniform number that differs between nodes, and survives a restart."""
+        """A pseudo-random number in [0, 1), fixed by this node's key and the labels."""
         return fraction(self._seed, *labels)
 
     def _insure(self, packet: Packet, on_outcome: OnOutcome, outcome: Outcome) -> None:
+        """Reports the outcome, after leaving a copy with a neighbour if no other node has one."""
         if outcome.holders or outcome.verdict is not Verdict.DONE:
             on_outcome(replace(outcome, holders=outcome.holders + 1))
         elif neighbor := self.host.random_neighbor():

@@ -26,6 +26,8 @@ from anyk.node.protocol.store.row_store import RowStore
 
 
 class LtcdsOptions(Model):
+    """The options of the `ltcds1` scheme: the degree distribution and the length of a walk."""
+
     soliton: Literal["ideal", "robust"] = "ideal"
     # The robust soliton's constants.
     c: float = Field(default=0.1, ge=0.001, le=10)
@@ -43,6 +45,11 @@ class LtcdsOptions(Model):
 
 
 class Ltcds1(LtScheme):
+    """The `ltcds1` scheme: rows XOR in packets from random walks, given n and k (Aly 2008, §4.1).
+
+    Invariant: for a given k, whether a row accepts a source's packet is the same on every visit.
+    """
+
     Options = LtcdsOptions
     updates_in_place = True
 

@@ -25,6 +25,8 @@ _REMEMBERED_GENERATIONS = 256
 
 
 class Ltcds2Options(LtcdsOptions):
+    """The options of the `ltcds2` scheme: those of `ltcds1`, and those for estimating n and k."""
+
     # C3, which includes the steps that nodes spend on watching.
     walk: float = Field(default=15, gt=0, le=1000)
     # C2: a node watches until one walker has come this often.
@@ -38,6 +40,8 @@ class Ltcds2Options(LtcdsOptions):
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    """One node's estimates of n and k."""
+
     # By the paper's eq. 25, with the bias removed, and by eq. 26.
     biased_node_count: float
     node_count: float
@@ -46,13 +50,18 @@ class Estimate:
 
 @dataclass(slots=True)
 class _Visits:
+    """One walker's first and last visit to this node, and its number of visits."""
+
     first: tuple[float, int, float]  # seconds, steps, weight
     last: tuple[float, int, float]
     count: int = 0
 
 
 class WalkEstimator:
-    """What one node makes of one generation's walkers."""
+    """Estimates n and k from the times between the visits of one generation's walkers.
+
+    Invariant: the estimate is made once, when some walker has visited often enough.
+    """
 
     def __init__(self) -> None:
         self.estimate: Estimate | None = None
@@ -83,6 +92,8 @@ class WalkEstimator:
 
 
 class Ltcds2(Ltcds1):
+    """The `ltcds2` scheme: `ltcds1` with n and k estimated from the walks (Aly 2008, §4.2)."""
+
     Options = Ltcds2Options
     _options: Ltcds2Options
 

@@ -20,6 +20,8 @@ def copy_count(parameters: Parameters) -> int:
 
 
 class Replicate(Scheme):
+    """The `replicate` baseline: routes uncoded copies of each packet to distinct random nodes."""
+
     def __init__(self, host: Host, shelf: RowStore) -> None:
         super().__init__(host, shelf)
         self._unicast = UnicastDelivery(host, shelf.keep, evenly=True)
@@ -42,7 +44,7 @@ class Replicate(Scheme):
         copies = copy_count(parameters)
 
         def on_end(report: DeliveryReport) -> None:
-            # Any nodes will do, so none that is absent is owed a copy.
+            # Any nodes will do, so absent ones need no hinted handoff.
             outcome = report.outcome(report.holders >= self.least_holders(parameters))
             on_outcome(replace(outcome, absent=(), recently_seen=False))
 

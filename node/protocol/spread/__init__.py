@@ -1,1 +1,1 @@
-"""Spreading: the outbox, the interface of a scheme, and the ways to deliver a packet."""
+"""Dissemination of packets: the outbox, the scheme interface, and the delivery mechanisms."""

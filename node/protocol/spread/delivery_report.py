@@ -12,6 +12,11 @@ _NAMED_ABSENTEES = 64
 
 
 class DeliveryReport(Struct, array_like=True, gc=False):
+    """An aggregated acknowledgement: how many nodes hold a packet, and which were missed.
+
+    Reports are merged with `add` as they travel back. At most 64 absent nodes are named.
+    """
+
     holders: Count = 0
     # Nodes that answered a head count, whether or not they were meant to hold the packet.
     counted: Count = 0
@@ -42,7 +47,10 @@ class DeliveryReport(Struct, array_like=True, gc=False):
             self.recently_seen |= min(silent.values()) < host.parameters.lost_after_s
 
     def excuse_absentees(self, storage_count: int) -> None:
-        """If all hold it, whoever seemed absent across one broken link was reached over another."""
+        """Clears the absent list if every storage node holds the packet.
+
+        A node that seemed absent across one broken link was then reached over another.
+        """
         if self.holders == storage_count:
             self.absent, self.recently_seen = (), False
 

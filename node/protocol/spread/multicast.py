@@ -1,10 +1,10 @@
-"""Multicast with feedback: a packet reaches many nodes, and its source learns how many.
+"""Multicast by the echo algorithm: a packet reaches many nodes, and its source learns how many.
 
-Small offers explore the mesh. The first one to reach a node makes its sender that node's parent,
-and every offer is answered once all that it set off has ended, so the last answer at the source
-ends the wave (Dijkstra and Scholten's diffusing computation). The packet itself moves only when
-asked for, from parent to child: it enters each node once, and a repeated wave that finds it
-everywhere moves nothing. A node that passes it on folds it too.
+Small offers explore the mesh. The first one to reach a node makes its sender that node's parent.
+That offer is answered once all the offers it caused are answered, so the last answer at the source
+ends the wave (Dijkstra and Scholten's diffusing computation). The packet itself is sent only on
+request, from parent to child: it enters each node once, and a repeated wave that finds it
+everywhere transfers nothing. A storage node that forwards it also folds it into its rows.
 
 Waves live in memory only. Any failure ends one as interrupted, and its source starts another.
 """
@@ -37,39 +37,51 @@ _HELD_BYTES = 64 * MIB
 
 
 class Offer(Message, tag=2, gc=False):
+    """Node to neighbour: advertises a packet by its id, and extends the wave to the receiver."""
+
     wave: Count
     packet: PacketId
     generation: Count
     # Out of CERTAIN: how likely each node is to be one of those chosen to hold the packet.
     chance: Annotated[int, Meta(ge=0, le=CERTAIN)]
-    # None sweeps the whole mesh. Otherwise the wave heads for these points, and is offered to the
-    # chosen nodes beside its way.
+    # None floods the whole mesh. Otherwise the wave heads for these points, and is offered to the
+    # chosen nodes next to its routes.
     points: Annotated[list[Point], Meta(max_length=MOST_POINTS)] | None = None
     # The chosen among the sender's neighbours, who need no second offer.
     covered: Annotated[tuple[NodeId, ...], Meta(max_length=NEIGHBORS)] = ()
 
 
 class Want(Message, tag=3, gc=False):
+    """Child to parent: requests the offered packet."""
+
     wave: Count
 
 
 class Give(Message, tag=4, gc=False):
+    """Parent to child: the requested packet."""
+
     carries_payload: ClassVar[bool] = True
     wave: Count
     raw: bytes
 
 
 class Echo(Message, tag=5, gc=False):
+    """Node to the sender of an Offer: done, with its subtree's report if it is a child."""
+
     wave: Count
     report: DeliveryReport | None = None
 
 
 class Abandon(Message, tag=6, gc=False):
+    """Parent to child: the requested packet will not come, so the wave is interrupted."""
+
     wave: Count
 
 
 @dataclass(slots=True)
 class _Wave(Wave[DeliveryReport]):
+    """One node's state in one multicast: the offer, the packet, and the children that want it."""
+
     offer: Offer
     packet: Packet | None = None
     has_asked: bool = False
@@ -79,13 +91,19 @@ class _Wave(Wave[DeliveryReport]):
 
 
 class EchoMulticast(EchoProtocol[_Wave]):
+    """Runs multicast waves, which either flood the mesh or follow greedy routes to given points.
+
+    Invariant: a received packet is stored or forwarded only after its signature is verified and it
+    matches the offer.
+    """
+
     def __init__(self, host: Host, row_store: RowStore) -> None:
         super().__init__(host)
         self._row_store = row_store
         self._geometry = GeometryCache(host)
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
-        # Their sources give up within a lifetime, so no offer comes later.
+        # Ended waves. Their sources give up within LIFETIME_S, so no offer comes later.
         self._ended = Recent[int](_REMEMBERED_WAVES, LIFETIME_S)
         host.handle(Offer, self._on_offer)
         host.handle(Want, self._on_want)
@@ -115,7 +133,7 @@ class EchoMulticast(EchoProtocol[_Wave]):
         wave = self._active.get(offer.wave)
         if wave is not None:
             if offer.points is None and neighbor in wave.awaited:
-                # In a sweep, two offers that cross answer each other.
+                # In a flood, two offers that cross answer each other.
                 self._count_answer(wave, neighbor)
                 return
             if offer.points:
@@ -259,9 +277,9 @@ class EchoMulticast(EchoProtocol[_Wave]):
 
 
 def _chosen(nodes: list[tuple[str, int]], offer: Offer) -> list[str]:
-    """A coin that any node can toss for any other, and that falls the same for the same packet.
+    """The nodes chosen to hold the offered packet. `nodes` pairs each id with its hash.
 
-    `nodes` pairs each id with its hash.
+    The choice is a hash of node and packet, so every node computes the same one on every attempt.
     """
     digest, bound = offer.packet.digest, offer.chance << 16
     return [

@@ -1,9 +1,10 @@
-"""A source's sealed packets, kept until the scheme has spread them.
+"""A source's durable queue of sealed packets, with retries and hinted handoff.
 
-A packet is *pending* until an attempt reaches enough nodes and leaves out none that was seen
-lately. Then it is *spread*. Nobody can tell a dead node from a distant one, so a packet that some
-long-silent node missed is also *owed*: the source keeps it, tries one such packet now and then, and
-sends them all again once that shows a node to be back.
+A packet is *pending* until an attempt reaches enough nodes and misses none that was seen recently;
+it waits for those for at most `lost_after_s`. Then it is *spread*. A dead node cannot be told from
+an unreachable one, so a spread packet that missed some node is kept for hinted handoff (*owed*, in
+the code). The source retries one such packet now and then as a probe, and resends them all once a
+probe shows that a node is back.
 """
 
 from collections import deque
@@ -30,6 +31,12 @@ Absentees = tuple[str, ...]
 
 
 class Outbox:
+    """Hands packets to the scheme, limits how many are in flight, and retries failed attempts.
+
+    Invariant: a pending packet is never dropped unless its stored copy is damaged. Packets kept for
+    hinted handoff are dropped, oldest first, once they exceed `catch_up_bytes`.
+    """
+
     def __init__(self, host: Host, scheme: Scheme) -> None:
         self._host = host
         self._scheme = scheme
@@ -40,7 +47,7 @@ class Outbox:
         self._ready: deque[int] = deque()
         self._in_flight: dict[int, int] = {}
         self._first_tried: dict[int, float] = {}
-        # Pending only for the sake of silent nodes.
+        # On enough nodes, and pending only because some recently seen node is silent.
         self._nearly_spread: set[int] = set()
         self.pending_bytes = 0
         self._owed_bytes = 0
@@ -50,7 +57,7 @@ class Outbox:
         self._probing = CoalescingTimer(host.timers, self._probe)
         host.links.on_up.append(lambda _: self._expect_returns())
         for (generation,) in OUTBOX.keys(host.store):
-            # With its record lost, a packet is spread again; that is always safe.
+            # If its delivery record is lost, a packet is spread again; that is always safe.
             delivery = host.read(DELIVERIES, (generation,))
             self._track(generation, delivery or Delivery(0, 0, host.parameters.packet_bytes))
 
@@ -104,7 +111,7 @@ class Outbox:
         DELIVERIES.delete(self._host.store, (generation,))
 
     def _make_ready(self, generation: int) -> None:
-        # New readings go before catching up.
+        # Pending packets go before hinted handoff.
         if generation in self.pending and self._ready and self._ready[-1] not in self.pending:
             self._ready.appendleft(generation)
         else:
@@ -222,7 +229,7 @@ class Outbox:
 
     def _probe(self) -> None:
         for group in list(self._parked)[:_PROBES_PER_ROUND]:
-            # Taking the group out and putting it back sends it to the end of the line.
+            # Taking the group out and putting it back moves it to the end: round robin.
             members = self._parked[group] = self._parked.pop(group)
             generation = next(iter(members))
             self._unpark(generation, group)

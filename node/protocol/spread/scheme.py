@@ -15,8 +15,10 @@ from anyk.node.protocol.store.row_store import RowStore
 
 
 class Verdict(Enum):
+    """Whether an attempt to spread a packet succeeded, reached too few nodes, or was cut short."""
+
     DONE = auto()
-    TOO_FEW = auto()  # it ran its course, but in too small a part of the mesh
+    TOO_FEW = auto()  # it completed, but reached too few nodes
     INTERRUPTED = auto()
 
 
@@ -37,7 +39,11 @@ OnOutcome = Callable[[Outcome], None]
 
 
 class Scheme(ABC):
-    """One instance runs on every node. It registers its messages with `host.handle`."""
+    """Base class of storage schemes, which decide how packets are disseminated and coded.
+
+    One instance runs on every node, and registers its messages with `host.handle`. `shelf` is the
+    node's RowStore.
+    """
 
     # If so, a collector that has read M nodes asks no more, and calls its result complete.
     any_m_suffice = False
@@ -45,7 +51,7 @@ class Scheme(ABC):
     updates_in_place = False
     # Whether a node may rebuild its rows as random combinations of whatever it can decode.
     refills = False
-    # Whether it leaves out nodes that do not store.
+    # Whether it supports nodes that only forward, and store nothing.
     has_roles = False
     # What `--option` may set. The scheme finds the values in `parameters.options`.
     Options: ClassVar[type[Model]] = Model
@@ -66,12 +72,12 @@ class Scheme(ABC):
 
     @classmethod
     def overhead(cls, parameters: Parameters) -> float:
-        """The mesh's storage over the size of the packets, if all sources send alike."""
+        """Bytes stored in the mesh per byte of packets, if all sources send equally."""
         return parameters.storage_count * parameters.rows_per_node / parameters.source_count
 
     @classmethod
     def least_holders(cls, parameters: Parameters) -> float:
-        """No packet counts as spread on fewer nodes. The simulator's checkers hold it to that."""
+        """The fewest nodes on which a packet counts as spread. The simulator checks this."""
         return 1
 
     @classmethod

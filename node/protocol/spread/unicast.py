@@ -13,11 +13,13 @@ from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.store.row_store import OnStored
 
-# A dispatch has this many bytes on their way at once, but at least one parcel.
+# A dispatch has at most this many bytes in flight, but always at least one packet.
 _FLIGHT_BYTES = 512 * 1024
 
 
 class RoutedPacket(Message, tag=9):
+    """Source to a random node, hop by hop: a packet to store."""
+
     carries_payload: ClassVar[bool] = True
     dispatch: Count
     route: Route
@@ -26,6 +28,8 @@ class RoutedPacket(Message, tag=9):
 
 
 class Receipt(Message, tag=10):
+    """A route's last node to the source, along the reverse path: whether it stored the packet."""
+
     dispatch: Count
     ahead: Path
     holder: NodeId | None
@@ -34,6 +38,8 @@ class Receipt(Message, tag=10):
 
 @dataclass(slots=True)
 class _Dispatch:
+    """The source's state for one attempt: routes sent, receipts received and distinct holders."""
+
     packet: Packet
     routes: int
     holders_wanted: int
@@ -46,6 +52,12 @@ class _Dispatch:
 
 
 class UnicastDelivery:
+    """Sends a packet along separate routes, a window at a time, and collects the receipts.
+
+    Invariant: each dispatch ends exactly once, when all receipts are in or by a timeout. Relays
+    keep no state.
+    """
+
     def __init__(
         self, host: Host, store: Callable[[Packet, OnStored], None], *, evenly: bool
     ) -> None:
@@ -66,7 +78,7 @@ class UnicastDelivery:
         holders_wanted: int,
         on_end: Callable[[DeliveryReport], None],
     ) -> None:
-        """Sends the packet along `routes` routes, or fewer if that many different nodes have it."""
+        """Sends the packet along up to `routes` routes, until `holders_wanted` nodes have it."""
         host = self._host
         name = host.random_id()
         self._dispatches[name] = _Dispatch(packet, routes, holders_wanted, on_end, host.timers.now)
@@ -92,7 +104,7 @@ class UnicastDelivery:
             self._end(name)
 
     def _carry(self, routed: RoutedPacket) -> None:
-        # A silent neighbour of any node on the way may have turned the route from its goal.
+        # A silent neighbour of any node on the route may have diverted it from its target.
         routed.report.note_silent_neighbors(self._host)
         is_storage = self._host.profile.is_storage
         is_found = is_storage and isinstance(routed.route, ToNode)

@@ -34,6 +34,8 @@ _PURPOSE = b"anyk patch\0"
 
 
 class _Patch(Struct, array_like=True):
+    """The XOR of two versions of a packet, signed by their source."""
+
     certificate: Certificate
     difference: Block
     signature: bytes
@@ -49,7 +51,7 @@ def make_patch(host: Host, old: Packet, new: Packet) -> bytes:
 
 
 def apply_patch(host: Host, row_store: RowStore, raw: bytes) -> bool:
-    """Whether a row here has the new version now. Raises DamagedError if the patch is false."""
+    """Returns whether a row here now has the new version. Raises DamagedError on a bad patch."""
     patch = _PATCH.decode(raw)
     difference, generation = patch.difference, patch.difference.generation
     if (
@@ -76,7 +78,11 @@ def _statement(difference: Block) -> bytes:
 
 
 class Updates:
-    """The source's side: it seals the next version, and the scheme spreads that."""
+    """The source's side of an update: seals a packet's next version and puts it in the outbox.
+
+    Invariant: a new version is sealed only after the previous one has left the outbox, and only if
+    the request names the current version (compare-and-swap).
+    """
 
     def __init__(
         self, host: Host, row_store: RowStore, outbox: Outbox, generations: Generations
@@ -129,7 +135,10 @@ class Updates:
         return Replaced(len(data), body.version)
 
     def _packet_from(self, reading: int, incarnation: int) -> Packet | None:
-        """The last that starts no later than this reading. Readings rise with generations."""
+        """The source's last packet that starts at or before this reading.
+
+        A binary search finds it, since reading numbers rise with generations.
+        """
 
         def start_of_next(generation: int) -> float:
             packet = self._first_own(generation)

@@ -1,8 +1,8 @@
-"""Simple random walks that survive lost walkers.
+"""Dissemination by simple random walks, with recovery from lost walkers.
 
 A walk of n ln n steps passes its source about ln n times. Each passage is a checkpoint, and the
-first one after the walk's length ends it, so the source needs no route to learn how it fares. If
-the walker stays away for too long, the source sends another from the last checkpoint.
+first one after the walk's length ends it, so the source learns the outcome without a return route.
+If the walker does not return in time, the source sends another from the last checkpoint.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,8 @@ _FIRST_PATIENCE_S, _PATIENCE_PER_STEP_S = 10.0, 0.002
 
 
 class Walker(Message, tag=13, gc=False):
+    """Node to a random neighbour: a packet or patch on its walk, with the walk's counters."""
+
     carries_payload: ClassVar[bool] = True
     walk: Count
     source: NodeId
@@ -41,13 +43,15 @@ class Walker(Message, tag=13, gc=False):
     stop_at: Count = 0
     # Σ 1 / degree over its steps. Between two visits to a node, that grows by n / degree.
     weight: Annotated[float, Meta(ge=0, le=1e15)] = 0.0
-    # Different nodes: those that it has met, and those other than the source that hold the packet.
+    # Counts of distinct nodes: those visited, and those besides the source that hold the packet.
     met: Count = 0
     holders: Count = 0
 
 
 @dataclass(slots=True)
 class _Watch:
+    """The source's state for one walk: the last checkpoint, and the timeout for the next."""
+
     checkpoint: Walker
     on_outcome: OnOutcome
     left_at: float
@@ -55,14 +59,22 @@ class _Watch:
 
 
 class RandomWalks:
+    """Forwards walkers, and supervises the walks that this node started.
+
+    Invariant: only a walk's latest walker can set a checkpoint or end the walk.
+    """
+
     def __init__(
         self,
         host: Host,
         decide: Callable[[Walker], bool | None],
         length: Callable[[Walker], float | None],
     ) -> None:
-        """`decide` sees each visit until it says whether this node holds the packet. `length` says
-        how many steps a walk should take. Either may answer None for "too early to tell"."""
+        """Takes the scheme's two callbacks. Either may return None for "too early to tell".
+
+        `decide` is called on each visit until it says whether this node holds the packet. `length`
+        says how many steps a walk should take.
+        """
         self._host = host
         self._decide = decide
         self._length = length

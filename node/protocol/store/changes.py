@@ -1,4 +1,4 @@
-"""Which generations' rows changed lately, so that a collector need not look at the others.
+"""Change tracking, so that a collector or a neighbour can sync a node's rows incrementally.
 
 It is kept in memory, which costs an SD card nothing. After a restart the collector compares the
 digests of all generations once.
@@ -12,6 +12,12 @@ _REMEMBERED_GENERATIONS = 4096
 
 
 class Changes:
+    """A bounded, in-memory log of the revision at which each generation last changed.
+
+    A `mark` names a point in the log. If a caller's mark is too old or predates a restart, `list`
+    falls back to all stored generations.
+    """
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._boot = host.rng.getrandbits(48)

@@ -1,7 +1,7 @@
-"""A node's fragments of files, and the orders that put and remove them.
+"""Local storage of file fragments and their manifests.
 
-A fragment counts for nothing until a record names it, so a put or a repair that is cut short shows
-nowhere. What it leaves is cleared away in time.
+A fragment counts only once a manifest names it, so an interrupted put or repair is never visible.
+The fragments that it leaves are garbage-collected after a timeout.
 """
 
 from collections.abc import Iterator
@@ -37,26 +37,34 @@ NO_ROOM = "its store has no room for the fragment; free space or raise store_byt
 
 
 class HolderSlot(NamedTuple):
+    """A holder's entry in a manifest: its fragment's id and its position."""
+
     fragment: int
     position: Point | None
 
 
 class IndexEntry(NamedTuple):
-    """What stays in memory of a dossier."""
+    """The part of a file's state that is cached in memory."""
 
     summary: FileSummary
     name: str
     k: int
-    # In the order of the record's slots. None before a put is committed, or after a removal.
+    # In the order of the manifest's slots. Empty before a put is committed, or after a removal.
     holders: dict[str, HolderSlot]
 
 
 class FragmentStore:
+    """Stores each file's manifest and fragments, and executes clients' orders to put a file.
+
+    Invariant: `adopt` takes a manifest only if the operator signed its entry, and never replaces
+    one of equal or higher precedence.
+    """
+
     def __init__(self, host: Host, retention: Retention) -> None:
         self.on_change: Listeners[[]] = Listeners()
         self._host = host
         self._retention = retention
-        # When each fragment that no record names was last written to.
+        # When each fragment that no manifest names was last written to.
         self._touched_at: dict[tuple[FileKey, int], float] = {}
         self._removed: dict[FileKey, None] = {}
         self._clearing = SerialTask(host.timers, self._clear_away)
@@ -66,7 +74,7 @@ class FragmentStore:
 
     @cached_property
     def index(self) -> dict[FileKey, IndexEntry]:
-        """Without removed files."""
+        """The in-memory index of files, loaded on first use. It omits removed files."""
         index, host = {}, self._host
         for (name, number), state in FILE_STATES.items(host.store, host.discard_damaged):
             if state.manifest and state.manifest.entry.is_removed:
@@ -101,7 +109,10 @@ class FragmentStore:
         return Done()
 
     def adopt(self, manifest: Manifest, *, even_if_unknown: bool = False) -> bool:
-        """Whether it is genuine. It is kept if it is news of a file that this node holds."""
+        """Returns whether the manifest is authentic, and stores it if it is newer.
+
+        One for an unknown file is stored only if it is a removal, or with `even_if_unknown`.
+        """
         entry, state = manifest.entry, self.state(manifest.entry.key)
         is_known = state.manifest is not None and state.manifest.entry == entry
         if not (is_known or entry.is_signed_by(self._host.profile.operator_key)):
@@ -146,7 +157,7 @@ class FragmentStore:
             self.on_change.notify()
 
     def write(self, key: FileKey, fragment: int, index: int, stripe: Stripe) -> bool:
-        """Whether there was room. Files never push readings out."""
+        """Stores a stripe, and returns whether there was room. It never evicts readings."""
         if has_room := self._retention.has_room(sum(map(len, stripe.rows))):
             STRIPES.put(self._host.store, (*key, fragment, index), stripe)
             self._touched_at[key, fragment] = self._host.timers.now
@@ -190,12 +201,12 @@ class FragmentStore:
         for name, number, fragment, _ in STRIPES.keys_among([stored_key]):
             self.mark((name, number), fragment, has_gaps=True)
         for name, number in FILE_STATES.keys_among([stored_key]):
-            # The cards may be what is being read just now.
+            # The index may be loading right now, so this must not trigger a load.
             self.__dict__.get("index", {}).pop((name, number), None)
             self._clearing.within(0)
 
     async def _clear_away(self) -> None:
-        """Deletes the stripes of fragments that no dossier has, a few in each commit."""
+        """Deletes the stripes of fragments that no FileState lists, a few in each commit."""
         store, start = self._host.store, (0, 0, 0)
         while found := next(STRIPES.keys(store, start), None):
             name, number, fragment, _ = found

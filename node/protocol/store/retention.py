@@ -1,8 +1,8 @@
-"""Lets rows go when they are old, or to make room, if the node is configured to.
+"""Retention: evicts rows by age or to make room, if the node is configured to.
 
-Age is the time that the node has run since it last wrote a generation. The time of day plays no
-part, so a clock that jumps expires nothing; time spent switched off only makes rows last longer.
-Readings that are not yet spread are never let go.
+Age is the node's running time since it last wrote a generation. Wall time plays no part, so a clock
+that jumps expires nothing; time spent switched off only makes rows last longer. Readings that are
+not yet spread are never evicted.
 """
 
 from itertools import islice
@@ -18,6 +18,11 @@ STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
 class Retention:
+    """Enforces `store_bytes` and `keep_for_s`.
+
+    Invariant: a generation's rows are evicted together, and `evicted_through` never decreases.
+    """
+
     def __init__(self, host: Host) -> None:
         self.on_evicted: Listeners[[]] = Listeners()
         self._host = host
@@ -52,7 +57,11 @@ class Retention:
         return is_within_limit and store.has_room(size_bytes)
 
     def make_room(self, size_bytes: int, spared: int | None = None) -> bool:
-        """Whether that much more fits. A disk that others have filled is no cause to evict."""
+        """Evicts the oldest generations if allowed, and returns whether `size_bytes` more fit.
+
+        Only the `store_bytes` limit causes eviction. A disk that other programs have filled does
+        not.
+        """
         host, store = self._host, self._host.store
         while store.used_bytes + size_bytes > self._tuning.store_bytes:
             oldest = next((key[0] for key in ROWS.keys(store) if key[0] != spared), None)

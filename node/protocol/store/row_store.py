@@ -1,4 +1,4 @@
-"""A storage node's rows, by generation and slot. Schemes change them through this alone."""
+"""A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.changes import Changes
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
-# Told whether the packet is now in the rows. It is durable before anything sent then leaves.
+# Called with whether the packet is in the rows. Messages that it sends leave after the commit.
 OnStored = Callable[[bool], None]
 
 _WAITING_BYTES = 4 * MIB
@@ -21,6 +21,12 @@ _INDEXED_GENERATIONS = 64
 
 
 class RowStore:
+    """Stores rows, and folds packets into them: adds each with random coefficients.
+
+    Folds are batched for up to `fold_delay_s`. Invariant: folding is idempotent, since a packet
+    that the rows already name is skipped.
+    """
+
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
         self.changes = Changes(host)
         self.retention = Retention(host)
@@ -29,7 +35,7 @@ class RowStore:
         self._waiting: dict[int, dict[PacketId, tuple[Packet, list[OnStored]]]] = {}
         self._waiting_bytes = 0
         self._timer = CoalescingTimer(host.timers, self._fold_waiting)
-        # Spares a read of the rows for each offer. The rows themselves have the last word.
+        # A cache of packet ids that saves reading the rows for each offer. Folds read the rows.
         self._index: dict[int, set[PacketId]] = {}
         host.on_damage.append(lambda _: self._index.clear())
         self.retention.on_evicted.append(self._index.clear)
@@ -44,7 +50,7 @@ class RowStore:
         return self._row_limit(len(self._held(generation)) + new_packets)
 
     def add(self, block: Block) -> bool:
-        """Adds combinations that another node has made to the rows. Whether there was room."""
+        """Adds combinations made by another node to the rows. Returns whether there was room."""
         held = self.row(block.generation, 0)
         return self.put(0, held.plus(block) if held else block)
 
@@ -60,7 +66,7 @@ class RowStore:
         self._timer.fire_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
 
     def fold_now(self, generation: int, packets: list[Packet]) -> bool:
-        """Whether there was room for all."""
+        """Folds the packets without batching. Returns whether there was room for all."""
         self.observe(generation)
         return self._fold(generation, packets) >= {packet.id for packet in packets}
 
@@ -74,7 +80,7 @@ class RowStore:
         return packet in self.own(packet.generation) or self._append(packet, OWN_SLOTS)
 
     def own(self, generation: int) -> list[Packet]:
-        """The originals, oldest first."""
+        """This source's original packets of the generation, oldest first."""
         rows = (self.row(generation, slot) for slot in self.slots(generation) if slot in OWN_SLOTS)
         return [row.as_packet() for row in rows if row]
 
@@ -85,7 +91,7 @@ class RowStore:
         return self._host.read(ROWS, (generation, slot))
 
     def put(self, slot: int, block: Block) -> bool:
-        """Whether there was room. If not, the slot keeps what it had."""
+        """Writes a slot, and returns whether there was room. If not, the slot is unchanged."""
         generation = block.generation
         self.observe(generation)
         if has_room := self._has_room(sum(map(len, block.payloads)), generation):
@@ -99,7 +105,10 @@ class RowStore:
         self._index.pop(generation, None)
 
     def xor_in(self, slot: int, packet: Packet) -> bool:
-        """Adds a packet to a codeword that has no version of it. Whether the codeword has it."""
+        """XORs a packet into a codeword, unless that has some version of it already.
+
+        Returns whether the codeword now includes this version.
+        """
         row, plain = self.row(packet.generation, slot), Block.plain(packet)
         if row and any(name.place == packet.id.place for name in row.packets):
             return packet.id in row.packets
@@ -142,8 +151,11 @@ class RowStore:
         return self._remember(generation, blocks)
 
     def _row_limit(self, packet_count: int) -> int:
-        """More packets than k show the estimate of k to be low. Rows opened then lack the earlier
-        packets, but any s packets are still in ⌈s/M⌉ rows, which is all that M nodes need."""
+        """The number of rows for a block of this many packets.
+
+        More packets than k show that the estimate of k is low. Rows added then lack the earlier
+        packets, but any s packets are still in ⌈s/M⌉ rows, which is all that M nodes need.
+        """
         parameters = self._host.parameters
         rows = math.ceil(max(parameters.source_count, packet_count) / parameters.any)
         return min(rows, max(1, parameters.most_rows))
@@ -160,9 +172,10 @@ class RowStore:
 
     @staticmethod
     def _assign_slots(packets: list[Packet], blocks: dict[int, Block]) -> dict[int, list[Packet]]:
-        """A block has rows enough for one packet a source, so a source's second gets another.
+        """Groups packets by slot, so that no block has two packets of one source.
 
-        That happens when a source loses its disk, and cannot learn which generations it had used.
+        A block has only enough rows for one packet per source. A second one arises when a source
+        loses its disk, and cannot learn which generations it had used.
         """
         taken = {(name.source, slot) for slot, block in blocks.items() for name in block.packets}
         groups: dict[int, list[Packet]] = {}

@@ -1,1 +1,1 @@
-"""The parts of the `mix` scheme: a `tree`, the `gathering` of packets up it, and `deals` down."""
+"""The `mix` scheme: a spanning `tree`, a `convergecast` up it and a coded `broadcast` down it."""

@@ -1,12 +1,12 @@
-"""Sends a batch of packets down the tree, and over each link no more than lies beyond it needs.
+"""Network-coded broadcast of a batch of packets from the root of the spanning tree.
 
-The names go down first, and each branch reports which packets it lacks and how many rows it keeps.
-A branch then gets whichever is fewer: those packets, or that many random combinations of them.
-Combinations are made only from packets whose signatures the node has checked, and are passed on
-unchanged, each to one node. So all the mesh's rows are independent and uniformly random, whatever
-its shape, and a seed stands in for a row's coefficients.
+The packet ids go down first, and each subtree reports which packets it lacks and how many rows it
+stores. It is then sent whichever is fewer: those packets, or that many random linear combinations
+of them. Combinations are made only from packets whose signatures the node has checked, and are
+forwarded unchanged, each to one node. So all the mesh's rows are independent and uniformly random,
+whatever the topology, and a seed can stand in for a row's coefficients.
 
-A node only ever adds to its rows. A deal that fails part of the way leaves true equations, and the
+A node only ever adds to its rows. A broadcast that fails midway leaves valid equations, and the
 next one finds what is still lacking.
 """
 
@@ -41,15 +41,17 @@ from anyk.node.protocol.store.row_store import RowStore
 BATCH_BYTES = 16 * MIB
 _ACTIVE_BROADCASTS = 256
 _HELD_BYTES = 64 * MIB
-# Nobody can check a combination. So a generation takes them only for this long after its first
-# rows, and a member that lies cannot spoil older ones.
+# A combination has no signature. So a generation accepts them only for this long after its first
+# rows, and a malicious member cannot corrupt older generations.
 _OPEN_S = 60.0
-# As a count of rows: so many that whole packets are always the fewer.
+# A row count so high that the subtree is always sent whole packets, never combinations.
 _ONLY_WHOLE = limits.SOURCES
 
 
 @dataclass(slots=True)
 class _Branch:
+    """A node's or subtree's demand: a bitmask of the packets it lacks, and its row count."""
+
     lacking: int
     rows: int
     rows_sent: int = 0
@@ -61,13 +63,15 @@ class _Branch:
 
 @dataclass(slots=True)
 class _Wave(Wave[DeliveryReport]):
+    """One node's state in one broadcast: its own and its subtrees' demand, and data received."""
+
     announce: Announce
     own: _Branch
     links_digest: int
     branches: dict[str, _Branch] = field(default_factory=dict)
     # This node with all its branches, once they have reported.
     total: _Branch | None = None
-    # By their place among the names.
+    # Keyed by their index in `announce.names`.
     packets: dict[int, Packet] = field(default_factory=dict)
     places: dict[PacketId, int] = field(default_factory=dict)
     mask: bytes = b""
@@ -77,6 +81,12 @@ class _Wave(Wave[DeliveryReport]):
 
 
 class CodedBroadcast(EchoProtocol[_Wave]):
+    """Runs a broadcast as two echo waves: Announce and Need, then the data and Confirm.
+
+    Invariant: a node combines only verified packets, and a combination that it receives is either
+    kept or forwarded to one child, never both.
+    """
+
     def __init__(self, host: Host, row_store: RowStore, tree: Tree) -> None:
         super().__init__(host)
         self._row_store = row_store
@@ -129,6 +139,7 @@ class CodedBroadcast(EchoProtocol[_Wave]):
         return wave
 
     def _is_open(self, generation: int) -> bool:
+        """Whether the generation still accepts combinations, which cannot be verified."""
         now, opened_at = self._host.timers.now, self._opened_at
         while opened_at and now - opened_at[oldest := next(iter(opened_at))] > _OPEN_S:
             del opened_at[oldest]
@@ -258,7 +269,7 @@ class CodedBroadcast(EchoProtocol[_Wave]):
             return
         row_store, block = self._row_store, self._block_of(wave)
         lacking = row_store.lacking(block.generation, block.packets)
-        # Another deal has come between, and together they need more rows. The next try gets them.
+        # Another broadcast intervened, and together they need more rows. The retry gets them.
         is_outgrown = row_store.rows_for(block.generation, len(lacking)) > len(wave.rows)
         if is_outgrown or not self._is_open(block.generation):
             wave.report.interrupted, wave.own.rows = True, 0

@@ -1,7 +1,7 @@
-"""Carries packets to the root of the tree, which deals each generation's together.
+"""Convergecast: carries packets up the tree to the root, which batches them by generation.
 
-Every node on the way remembers where a packet came from, and answers there when the outcome returns
-or the link onward breaks. So no source has to guess how long to wait.
+Every node on the path remembers which child a packet came from, and replies to it when the outcome
+returns or the link to the parent breaks. So sources need no timeout.
 """
 
 from collections import deque
@@ -29,11 +29,13 @@ _PASSING = 16_384
 _WAITING_BYTES = 64 * MIB
 _BROADCASTS_AT_ONCE = 32
 _REMEMBERED_GENERATIONS = 64
-# A batch that keeps growing is dealt after this many times the usual wait.
+# A batch that keeps growing is broadcast after this many times the usual wait.
 _LONGEST_WAIT = 5
 
 
 class Submit(Message, tag=31, gc=False):
+    """Child to parent: a packet on its way to the root."""
+
     carries_payload: ClassVar[bool] = True
     id: Count
     hops: Count
@@ -41,12 +43,16 @@ class Submit(Message, tag=31, gc=False):
 
 
 class Settle(Message, tag=32, gc=False):
+    """Parent to child: the delivery report for a Submit."""
+
     id: Count
     report: DeliveryReport
 
 
 @dataclass(slots=True)
 class _Batch:
+    """Packets of one generation that the root will broadcast together, and their callbacks."""
+
     generation: int
     opened_at: float
     due_at: float = 0.0
@@ -61,12 +67,17 @@ class _Batch:
 
 
 class Convergecast:
+    """Forwards packets towards the root. At the root, batches them and starts their broadcast.
+
+    Invariant: the root verifies a packet's signature before it adds the packet to a batch.
+    """
+
     def __init__(self, host: Host, tree: Tree, broadcasts: CodedBroadcast, wait_s: float) -> None:
         self._host = host
         self._tree = tree
         self._broadcasts = broadcasts
         self._wait_s = wait_s
-        # Each with the parent that it went to.
+        # Submissions that await a report, each with the parent that it went to.
         self._passing: dict[int, tuple[str, OnReport]] = {}
         self._open: dict[int, _Batch] = {}
         self._closed: deque[_Batch] = deque()
@@ -124,7 +135,11 @@ class Convergecast:
         self._timer.fire_within(batch.due_at - now)
 
     def _is_complete(self, batch: _Batch) -> bool:
-        """The sources of the generation before are those to expect, until it has a late one."""
+        """Notes the newest packet's source, and returns whether the batch need wait no longer.
+
+        That is when it is full, or when it is its generation's first batch and has every source of
+        the previous generation.
+        """
         generation, seen = batch.generation, self._sources_in
         sources = seen.setdefault(generation, set())
         sources.add(next(reversed(batch.packets)).source)

@@ -1,4 +1,4 @@
-"""What nodes say to one another in a deal."""
+"""The messages of a coded broadcast, and helpers for their bitmasks."""
 
 import zlib
 from typing import Annotated, ClassVar
@@ -11,11 +11,13 @@ from anyk.common.encoding import Count
 from anyk.node.protocol.runtime.host import Message
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
-# One bit for each of a deal's names, lowest first.
+# One bit for each packet id in the Announce, lowest first.
 Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]
 
 
 class Announce(Message, tag=33):
+    """Parent to child: opens a broadcast, and lists the ids of its packets."""
+
     is_read_only: ClassVar[bool] = True
     broadcast: Count
     generation: Count
@@ -23,7 +25,7 @@ class Announce(Message, tag=33):
 
 
 class Need(Message, tag=34):
-    """It ends the branch's part, unless there are `rows`."""
+    """Child to parent: its subtree's missing packets and row count. With no rows, it is done."""
 
     broadcast: Count
     lacking: Mask
@@ -33,12 +35,16 @@ class Need(Message, tag=34):
 
 
 class Whole(Message, tag=35, gc=False):
+    """Parent to child: one uncoded packet that the child's subtree lacks."""
+
     carries_payload: ClassVar[bool] = True
     broadcast: Count
     raw: bytes
 
 
 class Mixed(Message, tag=36, gc=False):
+    """Parent to child: one random linear combination, whose coefficients derive from `seed`."""
+
     carries_payload: ClassVar[bool] = True
     broadcast: Count
     # The packets that it combines. Empty if they are those of the row before.
@@ -49,11 +55,15 @@ class Mixed(Message, tag=36, gc=False):
 
 
 class Confirm(Message, tag=37):
+    """Child to parent: its subtree has finished or was interrupted, with the delivery report."""
+
     broadcast: Count
     report: DeliveryReport
 
 
 class Cancel(Message, tag=38):
+    """Parent to child: the broadcast is aborted."""
+
     broadcast: Count
 
 

@@ -1,9 +1,9 @@
-"""Rows that are mixed on their way, so that a link carries combinations instead of every packet.
+"""The `mix` scheme: network coding, so that a link carries combinations instead of every packet.
 
-Walkers that recode with each node's row do that too, but no node can tell when they have mixed
-enough, and a bottleneck starves them. Here a generation is gathered and swept down a tree, where
-counting replaces that guess: a branch that keeps s rows needs s combinations, and never more than
-all the packets. `bench/mixing.py` compares the two.
+Random walks that recode with each node's row also do that, but no node can tell when they have
+mixed enough, and a bottleneck starves them. Here a generation is collected at the root of a tree
+and broadcast down it, so the need is known exactly: a subtree that stores s rows needs s
+combinations, and never more than all the packets. `bench/mixing.py` compares the two.
 """
 
 import math
@@ -23,16 +23,23 @@ from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
 from anyk.node.protocol.store.row_store import RowStore
 
-# Sources wait up to this long to found a tree, so that few do. A new one gets this long to grow.
+# Sources delay an election by up to this, so that few start one. A new tree gets as long to form.
 _ELECTION_S = _GROWING_S = 0.5
 
 
 class MixOptions(Model):
-    # The root deals a generation once no further packet of it has come for this long.
+    """The options of the `mix` scheme."""
+
+    # The root broadcasts a generation once no further packet of it has come for this long.
     gather_s: float = Field(default=1.0, ge=0, le=600)
 
 
 class Mix(Scheme):
+    """The `mix` scheme: elects a root if there is none, and submits each packet to it.
+
+    Invariant: a packet counts as spread only once at least M nodes hold it.
+    """
+
     any_m_suffice = refills = has_roles = True
     Options = MixOptions
     guarantee = staticmethod(Dec.guarantee)
@@ -64,7 +71,7 @@ class Mix(Scheme):
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         if not (self.tree.exists or self._held_back):
             priority = self.host.rng.random()
-            # The earliest has the highest lot, so later ones give way to it.
+            # The earliest has the highest priority, so later candidates yield to it.
             self.host.timers.after(
                 (1 - priority) * _ELECTION_S, partial(self._start_election, priority)
             )

@@ -1,8 +1,8 @@
-"""A spanning tree that any node may found, and that costs nothing while links stay as they are.
+"""Leader election and a spanning tree, which cost no messages while the links do not change.
 
-A node tells its neighbours its place whenever that changes. It joins the highest term that it hears
-of. If it loses its parent, it takes another neighbour that is nearer the root; only if there is
-none does it found a higher term. Depths are fixed within a term, so parents never form a loop.
+A node tells its neighbours its place whenever that changes, and joins the highest term that it
+hears of. If it loses its parent, it takes another neighbour that is nearer the root; only if there
+is none does it start an election in a higher term. Any node may start one.
 """
 
 from anyk.common.encoding import Count, NodeId, short_digest
@@ -15,12 +15,20 @@ _NO_TERM = (0, 0)
 
 
 class Place(Message, tag=30, gc=False):
+    """Node to neighbours: the sender's term, depth and parent in the tree."""
+
     term: Term
     depth: Count
     parent: NodeId | None
 
 
 class Tree:
+    """This node's place in the spanning tree, and its neighbours' last reported places.
+
+    Invariant: a node's term only rises, and within a term its depth is fixed and greater than its
+    parent's. So parents never form a loop.
+    """
+
     def __init__(self, host: Host) -> None:
         self.place = Place(_NO_TERM, 0, None)
         self.on_new_term: Listeners[[]] = Listeners()
@@ -42,7 +50,11 @@ class Tree:
 
     @property
     def links_digest(self) -> int:
-        """Over a set of nodes these cancel by XOR exactly if no link leads out of the set."""
+        """The XOR of a hash of each of this node's live links.
+
+        Over a set of nodes these XOR to zero exactly if no link leads out of the set, barring hash
+        collisions.
+        """
         if self._links_digest is None:
             self._links_digest = 0
             for neighbor in self._host.links.up:
@@ -50,7 +62,7 @@ class Tree:
         return self._links_digest
 
     def start_election(self, priority: float) -> None:
-        """Of the trees that are founded at once, the one with the highest `lot`, below 1, wins."""
+        """Becomes the root of a new term. In a tie, the highest `priority`, in [0, 1), wins."""
         self._move(Place((self.place.term[0] + 1, int(priority * 2**_PRIORITY_BITS)), 0, None))
 
     def _move(self, place: Place) -> None:
