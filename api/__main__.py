@@ -1,3 +1,5 @@
+"""Entry point of `python -m anyk`."""
+
 from anyk.cli.main import main
 
 main()

@@ -1,4 +1,4 @@
-"""Readings as programs give them."""
+"""Validates the readings that API callers pass, and converts them to bytes."""
 
 from collections.abc import Iterable, Mapping
 
@@ -18,7 +18,7 @@ def as_bytes(data: Data) -> list[bytes]:
 
 
 def as_samples(data: Data, topic: str | None, parameters: Parameters) -> Samples:
-    """The source would refuse what is too large too, but only after storing what came before."""
+    """Checks all sizes first: the source would refuse one only after storing those before it."""
     readings, limit = as_bytes(data), parameters.reading_bytes
     if (largest := max(map(len, readings), default=0)) > limit:
         raise InputError(f"a reading of {largest:,} bytes is over the limit of {limit:,}")

@@ -184,7 +184,7 @@ class _Simulated(asynchronous.Mesh):
 
 
 class Simulation(_Verbs):
-    """The verbs of a mesh, on simulated machines in virtual time. `simulate` makes one."""
+    """The methods of a mesh, on simulated machines in virtual time. `simulate` makes one."""
 
     _mesh: _Simulated
 

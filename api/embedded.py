@@ -48,7 +48,7 @@ class Node:
 
 
 class _Alone(Mesh):
-    """As much of a mesh as it takes to send to one's own node."""
+    """A one-member Mesh, so that `send_all` can reach the embedded daemon."""
 
     def __init__(self, daemon: Daemon) -> None:
         node = daemon.config

@@ -1,4 +1,4 @@
-"""A mesh, for programs."""
+"""The asynchronous Python API of a mesh."""
 
 import os
 import time
@@ -30,6 +30,8 @@ from anyk.deploy.targets.supervisor import Supervisor, bring_up, supervisor_of
 
 @dataclass(frozen=True)
 class Collection:
+    """The result of `Mesh.collect`: the recovered readings, and whether any are missing."""
+
     readings: list[Reading]
     # False where `anyk collect` would exit with 3.
     is_complete: bool
@@ -39,6 +41,8 @@ class Collection:
 
 @dataclass(frozen=True)
 class Status:
+    """The result of `Mesh.status`: live nodes, pending readings and the margin of safety."""
+
     # The nodes that answer.
     up: list[str]
     # Their readings that are not yet spread.
@@ -69,7 +73,7 @@ class Mesh:
         clock: Callable[[], float],
     ) -> None:
         self._as_read, self._supervisor, self._rng, self._clock = mesh, supervisor, rng, clock
-        # By each `with` block that is open.
+        # The nodes that each open `with` block started.
         self._started: list[list[str]] = []
 
     @property

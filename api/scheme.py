@@ -1,4 +1,4 @@
-"""What a scheme of your own is made of. docs/api.md names the members that it may rely on."""
+"""The public names for writing a storage scheme. docs/api.md lists their stable members."""
 
 from anyk.common.config.settings import Model as Options
 from anyk.common.config.settings import Parameters

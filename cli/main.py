@@ -45,6 +45,8 @@ _COMMANDS = (
 
 
 class Exit(IntEnum):
+    """The exit statuses of all commands."""
+
     DONE = 0
     FAILED = 1
     BAD_INPUT = 2

@@ -1,4 +1,4 @@
-"""A scenario's course and report, for the terminal and for files."""
+"""Prints and saves the progress and results of scenarios and experiments."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ _CURVE = "_by_node", "_by_round", "_by_transmissions"
 
 
 class Narrator(Listener):
-    """Steps are messages; the samples are the result, as a table unless `is_quiet`."""
+    """Prints steps to standard error and, unless `is_quiet`, samples as a table."""
 
     def __init__(self, is_quiet: bool = False) -> None:
         self._is_quiet = is_quiet
@@ -48,7 +48,7 @@ class Narrator(Listener):
 
 
 def load_scenario(path: Path) -> Scenario:
-    """Traces that it names are found beside it."""
+    """Paths of traces are resolved relative to the scenario file."""
     scenario = load(Scenario, path)
     faults = [
         each.model_copy(update={"file": (path.parent / each.file).absolute()})
@@ -83,7 +83,7 @@ def play_and_report(
 
 
 def flat(result: Mapping[str, Any]) -> dict[str, Any]:
-    """For a table. Inner keys are joined to their outer ones, and curves are left out."""
+    """Flattens a result into one table row. Nested keys are joined, and curves are left out."""
     cells: dict[str, Any] = {}
     for name, value in result.items():
         if not isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Where a command's result goes."""
+"""Opens a command's output: a file, a pipe or standard output."""
 
 import shutil
 import sys
@@ -13,7 +13,7 @@ from anyk.common.errors import InputError
 
 
 def is_plain_file(path: Path | None) -> bool:
-    """As opposed to standard output, a pipe or a device."""
+    """False for standard output, a pipe or a device."""
     return path is not None and str(path) != "-" and (path.is_file() or not path.exists())
 
 

@@ -1,4 +1,4 @@
-"""From a file or pipe of readings to their sources."""
+"""Reads readings from a file or pipe, and uploads them to their sources."""
 
 import asyncio
 import threading
@@ -62,7 +62,7 @@ async def feed(
 
 
 class _BackgroundReader(threading.Thread):
-    """A pipe can stay silent for hours, and readings already read must not wait for it."""
+    """Reads on a thread, so that a silent pipe does not delay the rows already read."""
 
     def __init__(self, rows: Iterator[tuple[str, bytes]]) -> None:
         super().__init__(daemon=True)

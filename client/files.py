@@ -1,6 +1,6 @@
 """Puts files on a mesh, gets them and removes them.
 
-A put writes all n fragments first, where nothing shows them, and then commits one small record.
+A put first writes all n fragments, which no listing shows yet, and then commits the manifest.
 """
 
 import asyncio
@@ -115,7 +115,7 @@ async def remove_file(mesh: Mesh, name: str) -> StoredFile:
 
 
 def hash_of(mesh: Mesh, entry: Entry) -> bytes:
-    """As the operator reads it."""
+    """The file's SHA-256, decrypted with the operator's key."""
     return FileSecret.opened(entry.secret, mesh.operator, _collector_key(mesh)).sha256
 
 
@@ -129,7 +129,7 @@ def superseded(inventory: Inventory) -> list[StoredFile]:
 
 
 async def retire(mesh: Mesh, crawler: MeshCrawler, puts: Iterable[StoredFile]) -> None:
-    """Holders that are away hear of it from the others."""
+    """Sends a removal manifest to each holder in reach. Absent holders get it from the others."""
     for stored in puts:
         news = Adopt(removal_of(stored.entry, mesh.operator))
         nodes = [

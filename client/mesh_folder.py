@@ -39,6 +39,8 @@ def node_folder(mesh: Path, node: str) -> Path:
 
 
 class MeshFolder(Mesh):
+    """The Mesh that a folder's mesh.toml and key files describe."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         if not (self.path / MESH_FILE).is_file():
@@ -74,7 +76,7 @@ class MeshFolder(Mesh):
         return self._identity(COLLECTOR_KEY_FILE, self.config.collector_key)
 
     def client(self, node: str, *, only_sends: bool = False) -> Client:
-        """With the most rights that this folder has a key for."""
+        """Connects with the most privileged key that this folder has."""
         if self.is_revoked(node):
             raise InputError(f"the key of node {node} is revoked; use another node")
         lesser = (SENDER_KEY_FILE,) * only_sends + (COLLECTOR_KEY_FILE, SENDER_KEY_FILE)

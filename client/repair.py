@@ -1,4 +1,4 @@
-"""Has the nodes do now what they would do in time, and waits for it."""
+"""Triggers scrubbing and repair on every node in reach, and waits until they finish."""
 
 import asyncio
 import contextlib
@@ -19,12 +19,14 @@ from anyk.common.wire.requests import Done
 _FIRST_POLL_S, _LAST_POLL_S = 0.075, 1.0
 _PATIENCE_S = 30.0
 _CONNECTIONS = 128
-# A round can bring damage to light, or give a neighbour something to pass on.
+# Several rounds are needed: one can reveal damage, or restore rows that a neighbour needs.
 _MOST_ROUNDS = 1000
 
 
 @dataclass
 class Repairs:
+    """The result of `repair_mesh`: the repairs made, and what is still damaged."""
+
     made: list[tuple[str, Repair]] = field(default_factory=list)
     # What is still wrong, by node.
     troubles: dict[str, list[str]] = field(default_factory=dict)
@@ -63,7 +65,11 @@ async def repair_mesh(
 
 
 async def _settle_manifests(mesh: Mesh, crawler: MeshCrawler, inventory: Inventory) -> None:
-    """Holders talk only to those in their own record, so after a long partition some never meet."""
+    """Gives every holder the newest manifest of its file.
+
+    Holders contact only the nodes in their own manifest, so after a long partition some would never
+    learn of each other.
+    """
     files = inventory.files
     await retire(mesh, crawler, superseded(inventory))
     for stored in files.values():

@@ -1,4 +1,4 @@
-"""Asks a mesh's nodes how they are."""
+"""Queries the status of a mesh's nodes."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,7 @@ _CONNECTIONS = 128
 
 
 class Watch:
-    """Keeps connections open, for those who ask again and again."""
+    """Polls nodes for their descriptions, over a bounded pool of open connections."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -35,13 +35,13 @@ class Watch:
             client.close()
 
     def forget(self, nodes: Collection[str]) -> None:
-        """Spares the wait for a dead connection to be noticed."""
+        """Closes these nodes' connections, so that the next poll does not wait on dead ones."""
         for node in nodes:
             if client := self._clients.pop(node, None):
                 client.close()
 
     async def describe(self, nodes: Collection[str]) -> dict[str, Description]:
-        """The answers of those that answer."""
+        """Descriptions by node. Nodes that do not answer are left out."""
         answers = await asyncio.gather(*map(self._describe, nodes))
         return {node: answer for node, answer in zip(nodes, answers, strict=True) if answer}
 

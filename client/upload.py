@@ -1,4 +1,4 @@
-"""Hands readings to their sources, exactly once, and follows them until they are spread."""
+"""Uploads readings to their sources exactly once, and waits until they are spread."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from anyk.common.wire.requests import Append, Describe, Description, Seal, Store
 
 _BUFFER_BYTES = 8 * limits.MIB
 _BATCH_BYTES = limits.BATCH_BYTES // 2
-# Waiting this long for company turns many small synced writes into one.
+# Waiting this long for more readings turns many small synced writes into one.
 _LINGER_S, _BULK_LINGER_S = 0.1, 0.6
 _POLL_S = 0.2
 _TOKEN_BITS = 60
@@ -27,7 +27,7 @@ def _now() -> float:
 
 
 class _Feed:
-    """The upload as one source sees it."""
+    """The queue and progress of the upload to one source."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
@@ -43,7 +43,8 @@ class _Feed:
 
 
 class Upload:
-    """Giving the same readings again under the same token stores only those that are missing."""
+    """A batched, resumable upload. Repeating it under the same token stores only missing
+    readings."""
 
     def __init__(
         self,
@@ -76,7 +77,7 @@ class Upload:
 
     @property
     def repeated(self) -> int:
-        """Those of them that were there already."""
+        """Stored readings that their source already had under this token."""
         return sum(feed.repeated for feed in self._feeds.values())
 
     @property
@@ -214,7 +215,7 @@ async def send_all(
     patience_s: float = 60.0,
     on_progress: OnProgress = ignore_progress,
 ) -> None:
-    """For readings that are all at hand. With `wait`, it returns once they are spread."""
+    """Uploads complete batches. With `wait`, it returns once they are spread."""
     if strangers := [node for node in batches if not mesh.member(node).source]:
         raise InputError(f"node {strangers[0]} is not a source; `anyk status` shows which are")
     with contextlib.closing(Upload(mesh, token, patience_s)) as upload:

@@ -21,7 +21,7 @@ from anyk.common.wire.requests import Correlate, Done
 from anyk.deploy.provision.folder import editing
 from anyk.deploy.targets import local
 
-# Of each source, the latest.
+# Rates are learned from this many of each source's latest readings.
 LEARNED_READINGS = 20_000
 _CONNECTIONS = 64
 _PATIENCE_S = 10.0
@@ -65,7 +65,7 @@ async def learn_rates(
 
 
 def list_references(mesh: MeshFolder, sources: Sequence[str], coding: Coding) -> None:
-    """For good, since packets that were coded against them stay."""
+    """Adds references to mesh.toml permanently, since packets coded against them remain."""
     new = [Reference(id=each, field=coding.field, key=coding.key) for each in sources]
     listed = dict.fromkeys([*mesh.config.references, *new])
     with local.turn(mesh), editing(mesh.path / MESH_FILE) as content:

@@ -86,7 +86,7 @@ def add_node(
 
 
 def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters:
-    """The parameters of the mesh without it."""
+    """Raises if the node cannot be removed. Returns the mesh's parameters without it."""
     member, parameters = mesh.member(node), mesh.config.mesh
     rest = [each for each in mesh.config.nodes if each is not member]
     if not any(each.source for each in rest):
@@ -162,7 +162,7 @@ def _resized(mesh: MeshFolder, members: list[Member]) -> Parameters:
 
 
 def _settings_like(mesh: MeshFolder, near: list[str], node: str, is_source: bool) -> dict[str, Any]:
-    """Those of a neighbour, or else of any source."""
+    """Copies the settings of a neighbouring source, or else of any source."""
     model = next((other for other in near if mesh.members[other].source), mesh.sources[0])
     config = load(NodeConfig, mesh.config_file(model))
     mqtt = _for_any_id(config.mqtt, model) if config.mqtt and is_source else None
@@ -188,7 +188,7 @@ def _as_peer(member: Member) -> Peer:
 def _commit(
     mesh: MeshFolder, members: list[Member], parameters: Parameters, told: Sequence[str], node: str
 ) -> None:
-    """The map goes last, so a run that is cut short can be repeated."""
+    """Writes mesh.toml last, so that an interrupted run can be repeated."""
     arrival = [_as_peer(each).model_dump(exclude_none=True) for each in members if each.id == node]
     counts = parameters.model_dump(
         include={"revision", "storage_count", "source_count", "region"}, exclude_none=True

@@ -21,6 +21,8 @@ _MOST_SEARCHED = 2000
 
 @dataclass(frozen=True)
 class Churn:
+    """The model's two inputs: node availability and the rate of permanent failure."""
+
     # The share of the time that a node is up, while it has not failed for good.
     availability: float
     # The share of the nodes that fail for good in a day.
@@ -38,7 +40,7 @@ PRESETS = {
 
 @dataclass(frozen=True)
 class Option:
-    """Storage is a multiple of the data, and traffic a multiple of it each day."""
+    """One strategy's costs. Storage is a multiple of the data, and traffic a multiple per day."""
 
     strategy: str
     n: int
@@ -50,7 +52,7 @@ class Option:
 
 
 def estimate_churn(hosts: list[Changes], timeout_s: float) -> Churn:
-    """§3.4.3: a host belongs from when it comes up until it has been down for the timeout."""
+    """§3.4.3: a host is a member from when it comes up until it has been down for the timeout."""
     end = max((changes[-1] for changes in hosts if changes), default=0.0)
     up_s = member_s = 0.0
     failures = 0
@@ -146,7 +148,7 @@ def recommend_any(node_count: int, source_count: int, churn: Churn, target: floa
 
 
 def growing(strategy: str, node_count: int, k: int, churn: Churn) -> Iterator[Option]:
-    """The strategy with ever more holders."""
+    """The strategy's options, by increasing number of holders."""
     least = {"replication": 1, "ideal": k, "hybrid": k}.get(strategy, k + 1)
     most = min(node_count - (strategy == "hybrid"), k + _MOST_SEARCHED)
     return (evaluate(strategy, n, k, churn) for n in range(least, most + 1))

@@ -1,4 +1,4 @@
-"""What a node announces on the local link, and whom it takes for a neighbour."""
+"""The signed beacon of neighbour discovery, and the range rule for neighbours."""
 
 import math
 from typing import Annotated
@@ -16,13 +16,15 @@ _PURPOSE = b"anyk beacon\0"
 
 
 class Claim(Struct, array_like=True, frozen=True):
+    """What a beacon announces: a node's certificate, port, position and range."""
+
     certificate: Certificate
     port: Annotated[int, Meta(ge=1, le=65535)]
     position: Point | None
     range: Annotated[float, Meta(gt=0, le=1e12)] | None
 
     def reaches(self, other: "Claim") -> bool:
-        """By the shorter range of the two, so that both come to the same answer."""
+        """Uses the shorter of the two ranges, so that both nodes reach the same answer."""
         ranges = [each for each in (self.range, other.range) if each]
         if not (self.position and other.position):
             return not ranges

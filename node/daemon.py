@@ -42,6 +42,8 @@ _RECOVERY_PAUSE_S = 2.0
 
 
 class Daemon:
+    """Runs one node. Each turn commits the store before it sends any frame or reply."""
+
     def __init__(self, config_path: Path) -> None:
         self._config_path = config_path
         self.config = load(NodeConfig, config_path)
@@ -97,7 +99,7 @@ class Daemon:
                 timer.cancel()
 
     def _start_extras(self, stack: contextlib.ExitStack) -> None:
-        """Their libraries are imported only by a daemon that uses them."""
+        """Starts MQTT intake, discovery and metrics, each imported only if configured."""
         config, folder = self.config, self._config_path.parent
         if config.mqtt:
             from anyk.node.ingest import Ingest
@@ -135,7 +137,7 @@ class Daemon:
         )
 
     def end(self, error: BaseException | None = None) -> None:
-        """After an error that nothing expected, the state in memory is not to be trusted."""
+        """Ends the daemon. After an unexpected error, the state in memory cannot be trusted."""
         if self.ended.done():
             return
         if error:
@@ -152,7 +154,7 @@ class Daemon:
         host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
         node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems
-        # Later, since the news may have come over the very link that is to go.
+        # Deferred, since the revocation may have arrived over the link that it closes.
         node.revocations.on_news.append(lambda: host.timers.after(0, self._admit))
         self._admit()
         links = node.host.links
@@ -251,7 +253,7 @@ class Daemon:
         self.on_quiet()
 
     def _redial(self, next_in_s: float) -> None:
-        """Often at first, since neighbours that start together may not have their names yet."""
+        """Redials unlinked neighbours, often at first, while their names may not resolve yet."""
         linked = self._node.host.links.up if self._node else {}
         unlinked = [peer.id for peer in self._peers() if peer.id not in linked]
         self._transport.redial(unlinked, even_if_unmoved=next_in_s == _REDIAL_S)
@@ -266,7 +268,7 @@ class Daemon:
         return self._node is not None and bytes.fromhex(peer.key) in self._node.revocations.by_key
 
     def _admit(self) -> None:
-        """Those of its clients and neighbours whose keys stand."""
+        """Tells the transport which clients and neighbours to admit: those not revoked."""
         config, node = self.config, self._node
         keys = {Role.OPERATOR: config.operator_key, Role.COLLECTOR: config.collector_key}
         sender = bytes.fromhex(config.sender_key)

@@ -28,6 +28,8 @@ _IP_MULTICAST_ALL = 49
 
 
 class Beacons:
+    """Multicasts this node's beacon, and reports the members in range that it hears."""
+
     def __init__(
         self,
         settings: Discovery,

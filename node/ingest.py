@@ -50,6 +50,8 @@ class _Arrival:
 
 
 class Ingest:
+    """An MQTT subscriber that appends messages to the node's journal in batches."""
+
     def __init__(
         self,
         config: NodeConfig,
@@ -142,7 +144,7 @@ class Ingest:
         token, offset = secrets.randbits(60), 0
         while True:
             await self._await_mail(1, None)
-            # Messages that wait for company share one sync, which is what wears an SD card.
+            # Waiting for more messages lets them share one sync. Syncs wear out an SD card.
             await self._await_mail(self.full_batch, self._settings.commit_every_s)
             batch = self._take_batch()
             kept = [each for each in batch if each.topic]

@@ -1,4 +1,4 @@
-"""A client inside the daemon. Its answers, like anyone's, come only after the commit."""
+"""A client inside the daemon. Like any client, it gets replies only after the commit."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,8 @@ INNER_CLIENT_ID = b""
 
 
 class InnerClient(Client):
+    """Calls the local node without a socket, for MQTT intake and the embedded API."""
+
     def __init__(self, node: str, on_call: Callable[[bytes, bytes], None]) -> None:
         super().__init__(node, "this process")
         self.deliver = self._on_result

@@ -15,7 +15,7 @@ from anyk.node.systemd import announce_ready
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "malloc_trim")
-# A node under steady load is never quiet, and would keep the memory of its worst moment.
+# A node under steady load is never quiet, and would otherwise keep its peak memory.
 _RELEASE_EVERY_S = 60.0
 
 
@@ -28,7 +28,7 @@ async def run_daemon(config_path: Path, on_ready: Callable[[], None] = lambda: N
     loop.add_signal_handler(signal.SIGHUP, daemon.reload)
     daemon.on_quiet = _release_free_memory
     async with daemon.serving():
-        # What exists by now lives for good, so the collector need never walk it again.
+        # What exists by now is never freed, so the garbage collector can skip it.
         gc.freeze()
         _reuse_freed_memory()
         on_ready()

@@ -26,6 +26,8 @@ _TIDYING = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA s
 
 
 class SqliteStore(Database):
+    """The node's key-value store. Writes share one transaction until `commit`."""
+
     def __init__(self, folder: Path, owner: Owner) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         super().__init__(sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=0))

@@ -26,10 +26,12 @@ _AUTHENTICATOR = "inproc://zeromq.zap.01"
 
 
 class AddressInUseError(AnykError):
-    pass
+    """Another socket is bound to the address to listen on."""
 
 
 class Transport:
+    """Carries frames to and from neighbours and clients, over ZeroMQ with CURVE."""
+
     def __init__(
         self,
         identity: Identity,

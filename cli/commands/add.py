@@ -24,7 +24,7 @@ def _point(text: str) -> Point:
 
 
 def next_step(mesh: MeshFolder) -> str:
-    """What carries a change of the folder to a mesh that runs elsewhere."""
+    """Tells the user how to apply a changed mesh folder to Compose or to remote hosts."""
     folder = shlex.quote(str(mesh.path))
     if mesh.config.runs_on == "compose":
         return f"Next: anyk deploy compose {folder}, then anyk down and anyk up"

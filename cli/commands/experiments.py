@@ -32,7 +32,8 @@ from anyk.lab.faults.traces import read_trace
 
 @dataclass(frozen=True)
 class Experiment:
-    """What an experiment's command returns: a job for a sweep, and how to do it here alone."""
+    """Returned by an experiment's command. A sweep runs `job`; a single run calls `alone`, which
+    also prints the result."""
 
     job: Callable[[], Any]
     alone: Callable[[], None]

@@ -1,4 +1,4 @@
-"""The collector daemon: visits the mesh again and again, and passes on what is new."""
+"""The collector daemon's loop: syncs the archive with the mesh, and passes on new readings."""
 
 import asyncio
 import logging
@@ -23,6 +23,8 @@ _STALE_VISITS, _STALE_S = 3, 60.0
 
 
 class Follower:
+    """Syncs an archive with the mesh periodically, and feeds new readings to each output."""
+
     def __init__(self, mesh: Mesh, via: Sequence[str], archive: Archive, every_s: float) -> None:
         self.archive = archive
         self.counters: Counter[str] = Counter()

@@ -24,7 +24,7 @@ _COUNTERS = {
 
 @dataclass(frozen=True)
 class Stream:
-    """Its name tells the archive which readings it has had."""
+    """An output for readings. The archive tracks its delivery position under `name`."""
 
     name: str
     write: OnReadings

@@ -1,4 +1,4 @@
-"""A follower that asks no node but those it is attached to, and lets the codewords come to it."""
+"""The follower of `anyk collect --sink`, which queries only its attachment nodes."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,8 @@ _PATIENCE_S = 1.0
 
 
 class Tapper(Follower):
+    """A growth-code sink: decodes the codewords that pass through its attachment nodes."""
+
     def __init__(self, mesh: Mesh, via: Sequence[str], archive: Archive, every_s: float) -> None:
         super().__init__(mesh, via, archive, every_s)
         self._sink = Sink(mesh.key)

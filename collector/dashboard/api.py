@@ -24,7 +24,7 @@ Handler = Callable[[Json], Awaitable[object]]
 
 
 class ForbiddenError(AnykError):
-    pass
+    """A request that the dashboard's settings do not allow. It is answered with 403."""
 
 
 class _Chart(Model):
@@ -41,6 +41,8 @@ class _Fault(Model):
 
 
 class Api:
+    """The routes under /api, and the state that they share."""
+
     def __init__(self, mesh: Mesh, via: Sequence[str], follower: Follower, settings: Settings):
         self.poller = StatusPoller(mesh, via)
         self.routes: dict[tuple[str, str], Handler] = {

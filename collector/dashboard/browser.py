@@ -1,4 +1,4 @@
-"""Shows a page to whoever sits at this machine."""
+"""Opens a URL in the local web browser."""
 
 import os
 import threading

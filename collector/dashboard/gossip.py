@@ -1,4 +1,4 @@
-"""One average, and the course of its estimate at the node that was asked."""
+"""Runs a gossip average for the dashboard."""
 
 import asyncio
 from dataclasses import asdict
@@ -10,6 +10,8 @@ from anyk.common.net.mesh import Mesh
 
 
 class WatchedAverage:
+    """One averaging query, with the history of its estimate at the node that was asked."""
+
     def __init__(self, mesh: Mesh, via: str, field: str) -> None:
         self._question = make_question(mesh, field)
         self._mesh = mesh

@@ -1,4 +1,4 @@
-"""Who may use the API: whoever has the token or, if there is none, this machine's own pages."""
+"""Access control for the API: a bearer token or, without one, same-origin loopback requests."""
 
 import hmac
 import ipaddress
@@ -32,7 +32,7 @@ def is_loopback(host: str) -> bool:
 
 
 def read_token(path: Path) -> str:
-    """A file that does not exist is made."""
+    """Creates the file with a random token if it does not exist."""
     if not path.exists():
         write_file(path, secrets.token_urlsafe(24) + "\n", mode=0o600)
     token = read_text(path).strip()
@@ -45,13 +45,13 @@ def read_token(path: Path) -> str:
 
 
 def has_token(authorization: str, token: str) -> bool:
-    """No cookie is used, so another site's page has nothing to ride on."""
+    """The token is never a cookie, so cross-site requests cannot carry it."""
     given = authorization.encode(errors="replace")
     return hmac.compare_digest(given, f"Bearer {token}".encode())
 
 
 def is_own_page(host: str, origin: str | None) -> bool:
-    """The host's name matters too, since any site can point its own name at loopback."""
+    """Checks Host as well as Origin, since any site can point its name at loopback."""
     try:
         name = urlsplit(f"//{host}").hostname or ""
     except ValueError:

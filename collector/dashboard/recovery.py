@@ -12,6 +12,8 @@ GENERATIONS = 40
 
 
 class Recovery:
+    """The dashboard's grid of packet states, by source and generation."""
+
     def __init__(self, mesh: Mesh, archive: Archive) -> None:
         self._mesh = mesh
         self._archive = archive

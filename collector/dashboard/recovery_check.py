@@ -18,7 +18,8 @@ _PACKETS_PER_TURN = 10_000
 
 
 class RecoveryCheck:
-    """It keeps no reading. The archive as it was at the start says what there is to find."""
+    """Collects from the nodes in reach, and compares with the archive as it was at the start. It
+    stores no readings."""
 
     def __init__(self, mesh: Mesh, via: Sequence[str], archive: Archive) -> None:
         self._mesh = mesh

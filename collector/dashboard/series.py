@@ -16,7 +16,7 @@ _SAMPLED, _FIELDS, _DEPTH = 40, 32, 3
 
 
 def latest_readings(archive: Archive) -> dict[str, Any]:
-    """With the fields that hold a number in some of them, the commonest first."""
+    """The newest readings, and their numeric fields, the commonest first."""
     query = f"""SELECT source, sequence, time_us, topic, substr(data, 1, {_LONGEST_PARSED_BYTES}),
         length(data), incarnation FROM readings ORDER BY id DESC LIMIT {_SAMPLED}"""
     rows = archive.select(query).fetchall()
@@ -39,7 +39,7 @@ def latest_readings(archive: Archive) -> dict[str, Any]:
 
 
 def numeric_series(archive: Archive, sources: Sequence[str], field: str) -> list[dict[str, Any]]:
-    """Of each source's present incarnation, oldest first."""
+    """One field's values for each source's current incarnation, oldest first."""
     count = max(_LEAST_POINTS, min(_MOST_POINTS, _POINTS // max(1, len(sources))))
     query = f"""SELECT sequence, time_us, iif(length(data) > {_LONGEST_PARSED_BYTES}, x'', data)
         FROM readings WHERE source = ? AND incarnation = ? ORDER BY sequence DESC LIMIT {count}"""
@@ -58,7 +58,7 @@ def numeric_series(archive: Archive, sources: Sequence[str], field: str) -> list
 
 
 def _latest_incarnation(archive: Archive, source: str) -> int:
-    """By hopping through the index, since a source may have millions of readings."""
+    """Seeks through the index, since a source may have millions of readings."""
     query = """SELECT incarnation, id FROM readings WHERE source = ? AND incarnation < ?
         ORDER BY incarnation DESC, sequence DESC LIMIT 1"""
     last_ids, below = dict[int, int](), float("inf")

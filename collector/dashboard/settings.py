@@ -11,6 +11,8 @@ USUAL_PORT = 8040
 
 
 class Power(Protocol):
+    """The part of a Supervisor that the page uses to inject faults."""
+
     async def start(self, nodes: Sequence[str]) -> None: ...
 
     async def kill(self, nodes: Sequence[str]) -> None: ...
@@ -20,17 +22,19 @@ class Power(Protocol):
 
 @dataclass(frozen=True)
 class Settings:
+    """The dashboard's address, token and permission to inject faults."""
+
     # By default the usual port of loopback, or else a free one.
     address: str | None
     # By default none on loopback, and elsewhere a file beside the archive.
     token_file: Path | None
     guarantee: Callable[[Parameters], str]
     power: Power
-    # Whether it may be used on that node.
+    # Whether `power` may be used on that node.
     may_break: Callable[[str], bool]
     opens_browser: bool = False
 
 
 def address_file(archive: Path) -> Path:
-    """Where the daemon that holds this archive says at what URL it serves."""
+    """The file in which the daemon that holds this archive writes the dashboard's URL."""
     return archive.with_name(f"{archive.name}.url")

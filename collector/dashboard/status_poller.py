@@ -1,4 +1,4 @@
-"""Asks the nodes in reach how they are, for as long as somebody watches."""
+"""Polls the status of the nodes in reach while the dashboard is open."""
 
 import asyncio
 import contextlib
@@ -16,13 +16,15 @@ from anyk.common.net.rpc import Client
 from anyk.common.wire.requests import Description
 
 _LOOK_EVERY_S, _WATCHED_FOR_S = 1.0, 10.0
-# A node that has just died must not hold up the news of it.
+# Short, so that a node that has just died is soon shown as down.
 _GRACE_S, _PATIENCE_S, _PATIENCE_PER_NODE_S = 1.0, 2.0, 0.02
 _FILES_EVERY_S = 30.0
 _LEAST_SMOOTHING_S = 3.0
 
 
 class StatusPoller:
+    """Keeps the latest node descriptions and link rates. It polls only on demand."""
+
     def __init__(self, mesh: Mesh, via: Sequence[str]) -> None:
         self.answers: dict[str, Description] = {}
         self._mesh = mesh
@@ -47,7 +49,7 @@ class StatusPoller:
                 client.close()
 
     async def freshen(self) -> None:
-        """Asks for another look, and waits for it if the last is old."""
+        """Requests a poll, and waits for it if the last one is stale."""
         self._is_wanted.set()
         if _now() - self._looked_at > _WATCHED_FOR_S:
             self._has_looked.clear()

@@ -3,7 +3,7 @@
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.node.protocol.schemes.dec import holder_chance
 
-# Below this, the saving is not worth the wait for a generation to gather.
+# Below this, the saving is not worth the wait for a generation to reach the root.
 _WORTHWHILE = 2.0
 
 

@@ -1,4 +1,4 @@
-"""From a layout and a few choices to the parameters that every node is given."""
+"""Derives a mesh's parameters from its topology and the user's choices."""
 
 import math
 import random
@@ -24,6 +24,8 @@ _LEAST_FIRST_TRY_SUCCESS = 0.95
 
 @dataclass(frozen=True)
 class Blueprint:
+    """A planned mesh: its topology, the nodes' roles and the shared parameters."""
+
     topology: Topology
     sources: tuple[str, ...]
     parameters: Parameters

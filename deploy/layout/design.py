@@ -61,7 +61,7 @@ class Design:
 
 
 def _whole(name: str, value: object) -> int:
-    """numpy's are welcome too."""
+    """Accepts numpy's integers too."""
     if not isinstance(value, Integral):
         raise InputError(f"{name} is a whole number, not {value!r}")
     return int(value)

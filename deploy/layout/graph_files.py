@@ -1,4 +1,4 @@
-"""Who hears whom: tables of measured links, and graphs in NetJSON or node-link JSON."""
+"""Reads topologies from tables of measured links, and from NetJSON or node-link JSON."""
 
 import json
 from typing import Any

@@ -1,4 +1,4 @@
-"""Tables of positions."""
+"""Reads node positions from tables, in planar coordinates or degrees."""
 
 import math
 import statistics

@@ -1,4 +1,4 @@
-"""Who is whose neighbour, and where they stand."""
+"""The mesh's graph, and generators for grids, rings and random geometric graphs."""
 
 import math
 import random
@@ -17,6 +17,8 @@ _DRAWS = 200
 
 @dataclass(frozen=True)
 class Topology:
+    """An undirected graph of nodes, each with an optional position."""
+
     positions: Mapping[str, Point | None]
     neighbors: Mapping[str, tuple[str, ...]]
 

@@ -1,4 +1,4 @@
-"""A node's folder, made over for another machine: its own key and config, and nothing else's."""
+"""Bundles for other machines: one node's key and config, and no other node's."""
 
 import json
 import re
@@ -34,7 +34,7 @@ def source_checkout() -> Path | None:
 
 
 def _installed_from() -> Path | None:
-    """By PEP 610."""
+    """The folder that pip installed anyk from, as PEP 610 records it."""
     try:
         origin = json.loads(metadata.distribution("anyk").read_text("direct_url.json") or "{}")
     except metadata.PackageNotFoundError:

@@ -1,7 +1,7 @@
-"""Starts many daemons for the price of one import, by forking. Run as a program by `cluster`.
+"""Imports the daemon once, and forks a process for each node. `local` runs it as a program.
 
-Its arguments are config files. Each daemon answers with one line of JSON on standard output once
-it serves or has failed, and then lets go of it, so the output ends when all have answered.
+Its arguments are config files. Each daemon writes one line of JSON to standard output once it
+serves or has failed, and then closes it, so the output ends when all have answered.
 """
 
 import asyncio

@@ -47,7 +47,7 @@ async def up(
 
 
 async def on_a_thread(verb: _Verb, mesh: MeshFolder, nodes: Collection[str]) -> None:
-    """A thread cannot be stopped, so cancelling this waits for the verb to end."""
+    """Runs `verb` on a thread. Threads cannot be stopped, so cancelling waits for it to end."""
     try:
         work = asyncio.get_running_loop().run_in_executor(None, verb, mesh, nodes)
     except RuntimeError:
@@ -116,7 +116,7 @@ def send_signal(mesh: MeshFolder, nodes: Collection[str], number: signal.Signals
 
 @contextlib.contextmanager
 def turn(mesh: MeshFolder, *, waits: bool = True) -> Iterator[None]:
-    """Two `up`s at once would take each other's daemons for strangers on their ports."""
+    """Locks the mesh folder. Otherwise concurrent `up`s would see each other's ports as taken."""
     descriptor = os.open(mesh.path, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
@@ -127,7 +127,7 @@ def turn(mesh: MeshFolder, *, waits: bool = True) -> Iterator[None]:
 
 @contextlib.asynccontextmanager
 async def _awaited_turn(mesh: MeshFolder) -> AsyncIterator[None]:
-    """The one whose turn it is may be a task of the same loop."""
+    """Polls for the lock without blocking, since a task of the same loop may hold it."""
     with contextlib.ExitStack() as stack:
         while True:
             try:

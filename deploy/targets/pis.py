@@ -50,6 +50,8 @@ _SOURCE = (
 
 @dataclass(frozen=True)
 class Host:
+    """One row of the inventory: a node's address, and how to reach it over SSH."""
+
     name: str
     port: int
     user: str | None

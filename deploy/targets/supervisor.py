@@ -1,4 +1,4 @@
-"""What can be done to a mesh's nodes from outside them, wherever they run."""
+"""Process control for a mesh's nodes: local, in Compose, or under systemd over SSH."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ _SSH_SESSIONS = 16
 
 
 class Supervisor(ABC):
-    """Each verb passes over the nodes that are in that state already."""
+    """Starts, stops, kills and pauses nodes. Each method skips those already in that state."""
 
     @abstractmethod
     async def start(self, nodes: Sequence[str]) -> None: ...
@@ -189,7 +189,7 @@ class _Systemd(_OfFolder):
     async def _on_each(
         self, nodes: Sequence[str], script: str, on_success: Callable[[str], None] = lambda _: None
     ) -> None:
-        """A host that cannot be reached keeps no other from being told."""
+        """Runs the script on every host, even if some are unreachable, then reports failures."""
         sessions = asyncio.Semaphore(_SSH_SESSIONS)
 
         async def failure_on(node: str) -> str | None:

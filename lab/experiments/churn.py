@@ -1,4 +1,4 @@
-"""Files on nodes that come and go as a trace says, beside the model of Dimakis (2008, §3.4)."""
+"""File repair under a churn trace, compared with the model of Dimakis (2008, §3.4)."""
 
 import contextlib
 import io
@@ -19,7 +19,7 @@ from anyk.lab.planning import DAY_S, Churn, estimate_churn, unavailability
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import World
 
-# A month of hellos would be all that a run computes. Neighbours are told of a death instead.
+# Frequent hellos would dominate a month-long run, so neighbours are told of a death directly.
 _TUNING = Tuning(hello_s=4 * 3600, dead_after_s=12 * 3600)
 _LOOK_EVERY_S = 600.0
 _SETTLING_S = 5.0
@@ -79,7 +79,7 @@ def measure_churn(
 
 
 def generate_trace(churn: Churn, hosts: int, days: float, rng: Random) -> list[Changes]:
-    """Hosts that are all alike, and have these figures if a day's absence counts as failure."""
+    """Identical hosts with the given churn, where an absence of a day counts as a failure."""
     brief_share = 1 - churn.availability - churn.failures_per_day
     cycle_days = _BRIEF_DAYS / (brief_share + churn.failures_per_day * _BRIEF_DAYS)
     trace = []
@@ -95,7 +95,7 @@ def generate_trace(churn: Churn, hosts: int, days: float, rng: Random) -> list[C
 
 
 def _warmed_up_at(hosts: list[Changes]) -> float:
-    """When as many hosts are up as on average. A trace takes a while to find them."""
+    """The first time that the average number of hosts is up. Traces discover hosts gradually."""
     steps = sorted((at, -1 if index % 2 else 1) for each in hosts for index, at in enumerate(each))
     mean_up = -sum(at * step for at, step in steps) / (steps[-1][0] - steps[0][0])
     counts = accumulate(step for _, step in steps)
@@ -109,7 +109,7 @@ def _pair(measured: float, model: float) -> dict[str, float]:
 class _Replay:
     def __init__(self, world: World, changes: list[tuple[float, bool, str]]) -> None:
         self.world = world
-        # For each file at each look.
+        # One entry for each file at each sample.
         self.holders_up: list[float] = []
         self.are_unavailable: list[bool] = []
         self._mesh = SimulatedMesh(world)

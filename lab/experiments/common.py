@@ -1,4 +1,4 @@
-"""What the experiments share."""
+"""Set-up that the experiments share."""
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -30,7 +30,7 @@ def require(blueprint: Blueprint, *schemes: str) -> None:
 
 
 def sensed_world(blueprint: Blueprint, seed: int) -> tuple[BareWorld, dict[str, bytes]]:
-    """Each source has just sealed one reading."""
+    """A world in which each source has just sealed one reading."""
     rng, world = Random(f"readings {seed}"), BareWorld(blueprint, seed)
     readings = {source: rng.randbytes(_READING_BYTES) for source in blueprint.sources}
     world.sense(readings)
@@ -40,7 +40,7 @@ def sensed_world(blueprint: Blueprint, seed: int) -> tuple[BareWorld, dict[str, 
 def spread_world(
     blueprint: Blueprint, seed: int, *, with_originals: bool = False
 ) -> tuple[BareWorld, Examiner]:
-    """One generation is spread, and the mesh has fallen quiet."""
+    """A world in which one generation is fully spread, and no more messages flow."""
     world, readings = sensed_world(blueprint, seed)
     messages = None
     while messages != (messages := world.messages) or not world.is_spread():
@@ -56,7 +56,7 @@ def spread_world(
 
 
 class CentralEncoder:
-    """What the papers compare with: one place has all the packets, and picks among them evenly."""
+    """The papers' baseline: one encoder that has all packets, and picks among them uniformly."""
 
     def __init__(self, source_count: int, rng: Random) -> None:
         key = Identity(rng.randbytes(KEY_BYTES))

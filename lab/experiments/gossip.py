@@ -22,7 +22,7 @@ _CURVE_STEP = 1.15
 
 
 def landscape(topology: Topology, kind: Landscape, rng: Random) -> dict[str, float]:
-    """Without positions, nodes stand in a line, in the order of a walk from the first."""
+    """Initial values by node. Without positions, nodes lie on a line in breadth-first order."""
     order = {node: (float(at), 0.0) for at, node in enumerate(topology.by_hops(topology.ids[0]))}
     located = {node: at for node, at in topology.positions.items() if at}
     places = located if len(located) == len(order) else order

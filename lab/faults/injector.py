@@ -1,4 +1,4 @@
-"""Carries out steps: through a supervisor for processes, and by orders to nodes for the rest."""
+"""Applies fault steps to a running mesh."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +20,9 @@ _PATIENCE_S = 10.0
 
 
 class Injector:
+    """Applies process faults through a supervisor, and link, clock and disk faults by requests to
+    the nodes."""
+
     def __init__(self, mesh: Mesh, supervisor: Supervisor, warn: Callable[[str], None]) -> None:
         self.mesh = mesh
         self.supervisor = supervisor
@@ -31,7 +34,7 @@ class Injector:
         self._wanted = {node: Impairments() for node in mesh.members}
         self._found = dict(self._wanted)
         self._in_force: list[Step] = []
-        # Nodes that have yet to hear what is wanted of them.
+        # Nodes that have not yet been sent their wanted impairments.
         self._untold: set[str] = set()
 
     @property
@@ -43,7 +46,7 @@ class Injector:
         return [node for node in self.mesh.members if node in self._untold]
 
     async def look(self) -> dict[str, Description]:
-        """Learns how things stand, to be called first."""
+        """Reads which nodes are up, and their impairments. Call it before any other method."""
         mesh = self.mesh
         answers = await self.watch.describe([node for node in mesh.members if mesh.may_be_up(node)])
         self._down = set(mesh.members) - set(answers)
@@ -53,7 +56,7 @@ class Injector:
         return answers
 
     def check(self, steps: Iterable[Step]) -> None:
-        """Refuses before the first step what would be refused half way."""
+        """Raises now if some step needs a node that does not allow faults."""
         for step in (step for step in steps if step.verb in _ORDERED):
             is_local = step.verb in (Verb.JUMP, Verb.CORRUPT)
             for node in step.nodes if is_local else self._with_neighbors(step.nodes):
@@ -104,7 +107,7 @@ class Injector:
         return list(dict.fromkeys([*nodes, *beside]))
 
     async def _order(self, orders: dict[str, Impair] | dict[str, Corrupt]) -> list[str]:
-        """Returns the nodes that obeyed."""
+        """Sends each node its request, and returns those that acknowledged it."""
 
         async def tell(node: str) -> bool:
             with closing(self.mesh.client(node)) as client:

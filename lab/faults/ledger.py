@@ -1,4 +1,4 @@
-"""An experiment's own account of its readings, kept outside the mesh."""
+"""Tracks an experiment's readings outside the mesh, to check what is recovered."""
 
 import asyncio
 from collections import Counter
@@ -18,6 +18,8 @@ _PATIENCE_S = 2.0
 
 @dataclass
 class Batch:
+    """Readings that a source acknowledged together, and whether they are spread."""
+
     source: str
     data: list[bytes]
     receipt: Stored
@@ -26,6 +28,8 @@ class Batch:
 
 
 class Ledger:
+    """Generates and sends the workload, and counts its readings as recovered, waiting or lost."""
+
     def __init__(self, mesh: Mesh, workload: Workload, run: int) -> None:
         """`run` tells these readings from those of other runs on the same mesh."""
         self.acknowledged: list[Batch] = []

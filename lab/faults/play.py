@@ -30,6 +30,8 @@ _NOTICEABLY_LATE_S = 2.0
 
 
 class Listener:
+    """Receives a scenario's steps, samples and warnings. By default it ignores them."""
+
     def on_step(self, step: Step) -> None: ...
 
     def on_sample(self, sample: Sample) -> None: ...
@@ -47,7 +49,7 @@ def topology_of(mesh: Mesh) -> Topology:
 async def inject(
     mesh: Mesh, supervisor: Supervisor, fault: AnyFault, seed: int, listener: Listener
 ) -> None:
-    """One fault, with no workload and no report."""
+    """Injects one fault, with no workload and no report."""
     injector = Injector(mesh, supervisor, listener.on_warning)
     if fault.do in ("resume", "heal"):
         # A paused node cannot say what else is wrong with it.
@@ -70,6 +72,8 @@ async def inject(
 
 
 class Performance:
+    """One run of a scenario: sends the workload, applies the faults and samples recovery."""
+
     def __init__(
         self, mesh: Mesh, supervisor: Supervisor, scenario: Scenario, run: int, listener: Listener
     ) -> None:
@@ -130,7 +134,7 @@ class Performance:
     async def _apply(self, step: Step) -> None:
         injector = self._injector
         if step.verb in (Verb.KILL, Verb.DESTROY, Verb.PAUSE):
-            # Their counters die with them.
+            # Read their counters first, since they cannot be read afterwards.
             last_words = await injector.watch.describe(
                 [n for n in injector.running if n in step.nodes]
             )
@@ -169,7 +173,7 @@ def _moments(first_s: float, every_s: float, before_s: float) -> Iterator[float]
 
 
 def _merged(steps: list[Step]) -> list[Step]:
-    """Daemons start far sooner together than one by one."""
+    """Merges simultaneous starts, since daemons start much faster together than one by one."""
     merged: list[Step] = []
     for step in steps:
         last = merged[-1] if merged else None
@@ -181,7 +185,7 @@ def _merged(steps: list[Step]) -> list[Step]:
 
 
 async def _in_time(events: Iterator[Event], listener: Listener) -> None:
-    """One after another, so that their order is the same on a slow machine."""
+    """Runs events at their times but never concurrently, so a slow machine keeps their order."""
     clock = asyncio.get_running_loop().time
     began_at, latest_s = clock(), 0.0
     for at_s, act in events:

@@ -43,10 +43,14 @@ Place = Annotated[tuple[Length, Length], BeforeValidator(_pair)]
 
 
 class Fault(Model):
+    """The base of all faults. `at` is the time from the scenario's start."""
+
     at: Time = 0
 
 
 class Aimed(Fault):
+    """A fault whose nodes may be chosen by id, by count or by share."""
+
     nodes: list[Id] | None = None
     count: int | None = Field(default=None, ge=0, description="This many nodes, at random.")
     share: Share | None = Field(default=None, description="This share of the nodes, at random.")
@@ -63,11 +67,13 @@ class Aimed(Fault):
 
 
 class Lasting(Aimed):
+    """A fault that may be undone after a given time."""
+
     lasts: Period | None = Field(default=None, alias="for", description="Undo it after this long.")
 
 
 class Harmful(Lasting):
-    """Never means every node unless it says so."""
+    """A fault that must name its nodes. It never defaults to all of them."""
 
     @model_validator(mode="after")
     def _names_victims(self) -> Self:
@@ -201,6 +207,8 @@ class Workload(Model):
 
 
 class Scenario(Model):
+    """A scenario file: its duration, workload and faults."""
+
     duration: Period
     seed: int = 1
     report_every: Period = 10

@@ -19,6 +19,8 @@ MOST_STEPS = 1_000_000
 
 
 class Verb(StrEnum):
+    """What a step does. The values appear in messages."""
+
     KILL = auto()
     DESTROY = auto()
     START = auto()
@@ -34,11 +36,13 @@ class Verb(StrEnum):
 
 @dataclass(frozen=True)
 class Step:
+    """One action on a set of nodes at a fixed time."""
+
     at_s: float
     verb: Verb
     nodes: tuple[str, ...]
     amounts: Mapping[str, float] = field(default_factory=dict)
-    # The fault that it comes from. An undoing takes back only what the same fault did.
+    # The fault that it comes from. An undo step reverts only what the same fault did.
     owner: int | None = None
 
 
@@ -68,7 +72,7 @@ def compile_faults(
 
 
 def _without_clashes(steps: list[Step]) -> list[Step]:
-    """The end of one fault revives no node that another keeps dead or paused."""
+    """Keeps the end of one fault from reviving a node that another keeps dead or paused."""
     dead: dict[str, set[int | None]] = defaultdict(set)
     paused: dict[str, set[int | None]] = defaultdict(set)
     kept = []

@@ -11,6 +11,8 @@ _T = 12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228
 
 
 class Estimate(NamedTuple):
+    """A value with its 95% confidence interval."""
+
     value: float
     low: float
     high: float
@@ -21,7 +23,7 @@ def exact(value: float) -> Estimate:
 
 
 def mean(runs: Iterable[float], least: float = -math.inf, most: float = math.inf) -> Estimate:
-    """The bounds are what the quantity cannot pass."""
+    """The mean with Student's t interval, clamped to `least` and `most`."""
     values = list(runs)
     middle, freedom = fmean(values), len(values) - 1
     if not freedom:
@@ -39,7 +41,7 @@ def share(runs: Iterable[float]) -> Estimate:
 def chance(rates: Iterable[float], trials: int) -> Estimate:
     """Each rate is one mesh's, over `trials` queries.
 
-    Queries of one mesh share its luck, so the meshes' spread sets the interval. Where they happen
+    Queries of one mesh are correlated, so the meshes' spread sets the interval. Where they happen
     to agree, it is still no narrower than Wilson's for all the queries.
     """
     values = list(rates)
@@ -51,7 +53,7 @@ def chance(rates: Iterable[float], trials: int) -> Estimate:
 
 
 def cost(runs: Iterable[float]) -> Estimate:
-    """The geometric mean, for what is above zero and varies by factors."""
+    """The geometric mean, for positive quantities that vary by factors."""
     return Estimate(*map(math.exp, mean(map(math.log, runs))))
 
 

@@ -1,4 +1,4 @@
-"""What a study hands in: plots as data, and the papers' claims beside our measurements."""
+"""The output of a study: plots as data, and the papers' claims with our measurements."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,8 @@ from anyk.lab.reproduce.estimates import Estimate, exact
 
 
 class Verdict(StrEnum):
+    """Whether a confidence interval lies inside a claimed range, outside it, or across its edge."""
+
     AGREES = "agrees"
     DISAGREES = "disagrees"
     UNDECIDED = "undecided"
@@ -17,6 +19,8 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Series:
+    """One labelled set of points in a plot."""
+
     label: str
     points: Mapping[float, Estimate]
     # Points with error bars, joined or not; a curve with a band; or a formula's dashed line.
@@ -29,6 +33,8 @@ def formula(label: str, values: Mapping[float, float]) -> Series:
 
 @dataclass(frozen=True)
 class Plot:
+    """One pair of axes and its series."""
+
     title: str
     x_label: str
     y_label: str
@@ -56,7 +62,9 @@ class Claim:
 
 @dataclass(frozen=True)
 class Figure:
-    # Of its files.
+    """One section of the report: its plots, its method and the claims that it tests."""
+
+    # The stem of its file names.
     name: str
     title: str
     method: str

@@ -16,7 +16,8 @@ Result = Any
 
 @dataclass(frozen=True)
 class Case:
-    """A call of `experiment(blueprint, seed, **choices)`, or without a design, of the rest."""
+    """A call of `experiment(blueprint, seed, **choices)`. With no design, no blueprint is
+    passed."""
 
     experiment: Callable[..., Result]
     design: Design | None
@@ -32,6 +33,8 @@ def case(experiment: Callable[..., Result], design: Design | None, **choices: ob
 
 
 class Runs:
+    """Runs cases on a pool, and caches their results by case and seed."""
+
     def __init__(self, run: Run, *, is_quick: bool, first_seed: int = 1) -> None:
         self.is_quick = is_quick
         self.on_progress: OnProgress | None = None

@@ -87,6 +87,8 @@ class _MemoryRowStore(RowStore):
 
 
 class BareWorld:
+    """A simulated mesh with perfect links and rows in memory."""
+
     def __init__(self, blueprint: Blueprint, seed: int) -> None:
         self.timers = Timers(0)
         self.hop_s = GOOD_LINKS.delay_s

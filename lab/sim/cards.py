@@ -8,6 +8,8 @@ from anyk.lab.sim.world import World
 
 
 class Cards:
+    """Offers the synced contents of simulated disks to a collector, as `--from-disk` does."""
+
     def __init__(self, world: World, nodes: Iterable[str]) -> None:
         self.problems: list[str] = []
         self._left: list[Holder] = [

@@ -1,4 +1,4 @@
-"""A simulated disk, which keeps only what was synced, fills up, and rots."""
+"""A simulated disk, with power cuts, a capacity and bit rot."""
 
 import math
 from bisect import bisect_left, insort
@@ -6,10 +6,12 @@ from random import Random
 
 
 class DiskFullError(Exception):
-    pass
+    """A sync would grow the disk beyond its capacity."""
 
 
 class Disk:
+    """An in-memory ordered key-value store. Only synced writes survive a power cut."""
+
     def __init__(self) -> None:
         self.capacity_bytes = math.inf
         self.used_bytes = 0

@@ -24,6 +24,8 @@ _LONGEST_STEP_S = 0.25
 
 
 class SimulatedMesh(Mesh):
+    """The Mesh interface over a World."""
+
     def __init__(self, world: World) -> None:
         self.world = world
         self.members = {
@@ -68,6 +70,8 @@ class SimulatedMesh(Mesh):
 
 
 class SimulatedSupervisor(Supervisor):
+    """The Supervisor interface over a World's machines."""
+
     def __init__(self, world: World) -> None:
         self._world = world
 

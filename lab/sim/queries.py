@@ -20,6 +20,8 @@ Query = Literal["random", "nearest"]
 
 
 class Examiner:
+    """Decodes the rows of a set of nodes, and checks the result against the readings sent."""
+
     def __init__(
         self,
         rows_of: Callable[[str], Iterable[tuple[int, Block]]],

@@ -5,6 +5,8 @@ from anyk.node.protocol.routing.router import End, Route, Router, ToNode
 
 
 class Routes:
+    """Traces geographic routes hop by hop, without sending messages."""
+
     def __init__(self, world: World) -> None:
         self._positions = world.blueprint.topology.positions
         machines = world.machines.items()

@@ -92,7 +92,7 @@ def spread(world: World, readings: dict[str, bytes]) -> dict[str, float]:
     mesh = SimulatedMesh(world)
     batches = {source: Samples([data]) for source, data in readings.items()}
     mesh.run(send_all(mesh, batches, wait=True, token=1, patience_s=_PATIENCE_S))
-    # Some schemes go on for a while after the sources are content.
+    # Some schemes keep sending for a while after the sources report their readings spread.
     sent = None
     while sent != (sent := world.total("payloads_sent")):
         world.run_for(_QUIET_S)

@@ -25,10 +25,10 @@ GOOD_LINKS = LinkModel(delay_s=0.005)
 
 
 class Observer:
-    """Watches from outside. No node can see it."""
+    """Hooks for checkers. They are invisible to the nodes."""
 
     def on_write(self, machine: Machine) -> None:
-        """It has written, and begun to sync."""
+        """The machine has written, and has begun to sync."""
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         """These keys have just become durable."""
@@ -38,6 +38,8 @@ class Observer:
 
 
 class World:
+    """A deterministic discrete-event simulation of a mesh's machines and links."""
+
     def __init__(
         self,
         blueprint: Blueprint,
@@ -166,7 +168,7 @@ def rare_garbage_collection() -> Iterator[None]:
 def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
 ) -> tuple[Identity, dict[str, Profile]]:
-    """The mesh's authority, which here holds all rights, and what each node is told."""
+    """The authority's key, which here is also the operator's and collector's, and each profile."""
     authority, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
     profiles = {}
     for node, position in positions.items():

@@ -62,7 +62,7 @@ def _at_sink(runs: Runs) -> Figure:
     claims = []
     for rival in names[1:]:
         leads = {at: [row["growth"] - row[rival] for row in rows[at]] for at in rows}
-        # The worst of many points is worse than the truth, so other runs choose it than measure it.
+        # The minimum of noisy points is biased low, so separate runs choose it and measure it.
         choosing = seeds // 4
         worst = min(leads, key=lambda at: sum(leads[at][:choosing]))
         statement = "At any number of codewords, growth codes have recovered the most."

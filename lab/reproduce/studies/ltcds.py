@@ -206,7 +206,7 @@ class _Study:
     def second_version(
         self, number: int, sizes: Sequence[Size], *, walk: int, first_walk: int, is_small: bool
     ) -> Iterator[Figure]:
-        """That figure, and the one two further on, of the estimates in its largest mesh."""
+        """Figure `number` on LTCDS-II, then figure `number + 2` on its largest mesh's estimates."""
         cases = {}
         for size in sizes:
             cases["I", size] = self.case(size, is_small=is_small, walk=first_walk)

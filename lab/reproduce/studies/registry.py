@@ -15,6 +15,8 @@ from anyk.lab.reproduce.studies.spreading import spreading
 
 
 class Study(NamedTuple):
+    """A named group of figures, and the paper that they come from."""
+
     title: str
     source: str
     figures: Callable[[Runs], Iterator[Figure]]
