@@ -13,7 +13,7 @@ from support import ROOT
 
 def test_the_tests_that_the_reliability_page_names_exist():
     page = (ROOT / "docs/reliability.md").read_text()
-    citations = re.findall(r"`(\w+/test_\w+\.py)`: ((?:`\w+`(?:, )?)+)", page)
+    citations = re.findall(r"`([\w/]+/test_\w+\.py)`: ((?:`\w+`(?:, )?)+)", page)
     assert len(citations) == page.count(".py`")
     for file, names in citations:
         source = (ROOT / "tests" / file).read_text()
