@@ -16,8 +16,11 @@ from __future__ import annotations
 import operator
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, reduce
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta, Raw
 
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
@@ -37,7 +40,7 @@ from anyk.node.protocol.query.rights import RateLimiter, Role, forbid
 from anyk.node.protocol.repair.service import RepairService
 from anyk.node.protocol.runtime.faults import Faults
 from anyk.node.protocol.runtime.host import Host, Message, Profile
-from anyk.node.protocol.runtime.stream import FRAME
+from anyk.node.protocol.runtime.stream import FRAME, SEGMENT_BYTES
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.spread.scheme import Scheme
 from anyk.node.protocol.spread.updates import Updates
@@ -45,6 +48,7 @@ from anyk.node.protocol.store.row_store import RowStore
 
 # Longer than a source's retry interval, so a full node does not look healthy between retries.
 _REFUSAL_COUNTS_S = 300.0
+_SEGMENT: Codec[list[Raw]] = Codec(Annotated[list[Raw], Meta(max_length=SEGMENT_BYTES)])
 
 
 class Effects(NamedTuple):
@@ -114,10 +118,19 @@ class Node:
                 messages = self._messages.decode(body)
             except DamagedError as error:
                 self._drop_malformed(f"node {neighbor!r}", data, error)
-                continue
+                messages = self._salvage(body)
             host.counters["messages_received"] += len(messages)
             for message in messages:
                 handlers[type(message)](neighbor, message)
+
+    def _salvage(self, body: bytes) -> list[Message]:
+        """A relay can push a forged message past its bounds. Those beside it must still arrive."""
+        messages = []
+        with suppress(DamagedError):
+            for raw in _SEGMENT.decode(body):
+                with suppress(DamagedError):
+                    messages += self._messages.decode(encode([raw]))
+        return messages
 
     def on_call(self, client: bytes, data: bytes, now: float, role: Role = Role.OPERATOR) -> None:
         """A frame from a client whose key the transport has checked."""
