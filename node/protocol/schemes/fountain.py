@@ -248,7 +248,7 @@ class Fountain(LtScheme):
         state = self._join(generation, None)
         state.trapped += 1
         host.counters["pulls_trapped"] += 1
-        host.counters["pull_steps_walked"] += pull.walked or 0
+        host.counters["pull_steps_walked"] += min(pull.walked or 0, limits.NODES)
         if own := self.shelf.own(generation):
             self._supply(pull, own[-1])
         elif sum(len(each.early) for each in self._generations.values()) < _EARLY_REQUESTS:

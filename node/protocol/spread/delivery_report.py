@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from anyk.common import limits
 from anyk.common.encoding import Count, NodeId
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.spread.scheme import Outcome, Verdict
@@ -26,8 +27,8 @@ class DeliveryReport(Struct, array_like=True, gc=False):
     met_full_store: bool = False
 
     def add(self, other: "DeliveryReport") -> None:
-        self.holders += other.holders
-        self.counted += other.counted
+        self.holders = min(self.holders + other.holders, limits.NODES)
+        self.counted = min(self.counted + other.counted, limits.NODES)
         self.recently_seen |= other.recently_seen
         self.interrupted |= other.interrupted
         self.met_full_store |= other.met_full_store

@@ -1,7 +1,12 @@
 """Messages that decode, but whose numbers no honest node would send."""
 
+from anyk.common.encoding import Codec, encode
+from anyk.common.wire.requests import Describe, Description
 from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.membership.generations import Newest
+from anyk.node.protocol.routing.router import NextDoor
+from anyk.node.protocol.schemes.fountain import Pull
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from support.simulated import Sim
 
 LARGEST = 2**62
@@ -20,3 +25,12 @@ def test_a_malformed_message_does_not_take_its_segment_with_it():
     tell(sim, "1", "2", Newest(LARGEST + 1), Newest(7))
     assert sim.total("malformed_messages") == 1
     assert sim.machines["2"].node.describe().newest_generation == 7
+
+
+def test_sums_of_reported_counts_can_still_be_sent():
+    sim, report = Sim(grid(2, 1), scheme="fountain"), DeliveryReport()
+    for _ in range(5):
+        tell(sim, "1", "2", Pull(1, 0, [], NextDoor(), walked=LARGEST))
+        report.add(DeliveryReport(LARGEST, LARGEST))
+    assert sim.call("2", Describe(), Description).counters["pull_steps_walked"]
+    assert Codec(DeliveryReport).decode(encode(report)) == report
