@@ -13,7 +13,7 @@ T = TypeVar("T")
 # Leaves room to add to a counter without overflowing a 64-bit key.
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 NodeId = Annotated[str, Meta(min_length=1, max_length=limits.NODE_ID_BYTES)]
-Coordinate = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Coordinate = Annotated[float, Meta(ge=-limits.COORDINATE, le=limits.COORDINATE)]
 Point = tuple[Coordinate, Coordinate]
 
 encode = msgpack.Encoder().encode

@@ -9,6 +9,7 @@ NODES = 2**31
 NEIGHBORS = 1024
 SOURCES = 65_536
 REVOCATIONS = 4096
+COORDINATE = 1e12
 
 # Reserved in each packet for its header, its signature and one reading's topic.
 PACKET_OVERHEAD_BYTES = 2 * KIB

@@ -112,4 +112,6 @@ def _size(revision: int, audit: Agreement) -> Size:
         margin = max(xs.values.width, ys.values.width) / (2 * math.sqrt(heads))
         left, bottom = xs.values.low - margin, ys.values.low - margin
         region = left, bottom, xs.values.high + margin, ys.values.high + margin
-    return Size(revision, max(1, round(storage.share.high * heads)), source_count, region)
+        region = region if max(map(abs, region)) <= limits.COORDINATE else None
+    storage_count = min(max(1, round(storage.share.high * heads)), limits.NODES)
+    return Size(revision, storage_count, source_count, region)

@@ -1,8 +1,11 @@
 """Messages that decode, but whose numbers no honest node would send."""
 
 from anyk.common.encoding import Codec, encode
+from anyk.common.storage.records import Size
 from anyk.common.wire.requests import Describe, Description
 from anyk.deploy.layout.topology import grid
+from anyk.node.protocol.gossip.agreement import Agreement, ColumnSpans, Span
+from anyk.node.protocol.gossip.size_estimator import _size
 from anyk.node.protocol.membership.generations import Newest
 from anyk.node.protocol.routing.router import NextDoor
 from anyk.node.protocol.schemes.fountain import Pull
@@ -34,3 +37,9 @@ def test_sums_of_reported_counts_can_still_be_sent():
         report.add(DeliveryReport(LARGEST, LARGEST))
     assert sim.call("2", Describe(), Description).counters["pull_steps_walked"]
     assert Codec(DeliveryReport).decode(encode(report)) == report
+
+
+def test_any_audit_gives_a_size_that_can_be_sent():
+    column = ColumnSpans(Span(1, 1e140), Span(0, 1), Span(-1e140, 1e140))
+    size = _size(0, Agreement(1e12, 0, Span(0, 1), (column,) * 4))
+    assert Codec(Size).decode(encode(size)) == size
