@@ -116,6 +116,6 @@ def point_on_edge(region: Region, share: float) -> Point:
     """The point at this fraction of the region's perimeter."""
     left, bottom, right, top = region
     width, height = right - left, top - bottom
-    is_far_half, along = divmod(2 * share * (width + height), width + height)
+    is_far_half, along = divmod(2 * share * (width + height), (width + height) or 1)
     across, up = min(along, width), max(0, along - width)
     return (right - across, top - up) if is_far_half else (left + across, bottom + up)

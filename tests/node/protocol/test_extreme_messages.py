@@ -7,6 +7,7 @@ from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.gossip.agreement import Agreement, ColumnSpans, Span
 from anyk.node.protocol.gossip.size_estimator import _size
 from anyk.node.protocol.membership.generations import Newest
+from anyk.node.protocol.membership.sizing import Grown
 from anyk.node.protocol.routing.router import NextDoor
 from anyk.node.protocol.schemes.fountain import Pull
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
@@ -43,3 +44,10 @@ def test_any_audit_gives_a_size_that_can_be_sent():
     column = ColumnSpans(Span(1, 1e140), Span(0, 1), Span(-1e140, 1e140))
     size = _size(0, Agreement(1e12, 0, Span(0, 1), (column,) * 4))
     assert Codec(Size).decode(encode(size)) == size
+
+
+def test_a_region_without_extent_stops_no_node():
+    sim = Sim(grid(3, 3), scheme="dec-unicast", source_count=1, storage=["perimeter"])
+    tell(sim, "1", "2", Grown(Size(1, 8, 1, (0, 0, 0, 0))))
+    assert not sim.send(wait=False)
+    sim.world.run_for(6)
