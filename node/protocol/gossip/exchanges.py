@@ -14,6 +14,7 @@ from functools import partial
 
 from anyk.common.backoff import next_wait
 from anyk.common.encoding import Count
+from anyk.common.limits import ROUTE_HOPS
 from anyk.common.wire.averages import GossipMethod, Question
 from anyk.common.wire.requests import Path
 from anyk.node.protocol.gossip.handovers import Account
@@ -182,7 +183,7 @@ class Exchanges:
         """This node takes one of `sharers` equal parts, or none if that is zero."""
         if not ahead:
             self._take(mass)
-            self._rest(max(hops, 1) if all_share else 1)
+            self._rest(min(max(hops, 1), ROUTE_HOPS) if all_share else 1)
         elif not self._is_open(step := ahead.pop()):
             self._take(mass)
         else:

@@ -5,6 +5,8 @@ from anyk.common.storage.records import Size
 from anyk.common.wire.requests import Describe, Description
 from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.gossip.agreement import Agreement, ColumnSpans, Span
+from anyk.node.protocol.gossip.exchanges import Homeward
+from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.size_estimator import _size
 from anyk.node.protocol.membership.generations import Newest
 from anyk.node.protocol.membership.sizing import Grown
@@ -51,3 +53,10 @@ def test_a_region_without_extent_stops_no_node():
     tell(sim, "1", "2", Grown(Size(1, 8, 1, (0, 0, 0, 0))))
     assert not sim.send(wait=False)
     sim.world.run_for(6)
+
+
+def test_claimed_hops_leave_no_timers_behind():
+    sim = Sim(grid(2, 1))
+    tell(sim, "1", "2", *[Homeward(1, 0, NO_MASS, [], True, LARGEST)] * 100)
+    sim.world.run_for(400)
+    assert len(sim.machines["2"].node.host.timers) < 50
