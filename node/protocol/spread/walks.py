@@ -24,6 +24,8 @@ _REMEMBERED_WALKS = 16_384
 _LONGEST = 4
 # A walker whose source has died stops by itself, after twice its length or this many steps more.
 _SPARE_STEPS, _SPARE_STEPS_UNKNOWN_LENGTH = 1000, 20_000
+# And after this many at most, whatever it claims.
+_FARTHEST_STEPS = 2**24
 # Longer walks are in larger meshes, where walkers stay away for longer.
 _FIRST_PATIENCE_S, _PATIENCE_PER_STEP_S = 10.0, 0.002
 
@@ -99,6 +101,7 @@ class RandomWalks:
         if walker.source == self._me:
             self._come_home(walker)
         elif walker.steps < walker.stop_at and (neighbor := host.random_neighbor()):
+            walker.stop_at = min(walker.stop_at, walker.steps + _FARTHEST_STEPS)
             walker.steps += 1
             host.send(neighbor, walker)
 
@@ -132,6 +135,7 @@ class RandomWalks:
         length = self._length(walker)
         due = max(walker.steps, int(length or 0))
         stop_at = due + max(due, _SPARE_STEPS if length else _SPARE_STEPS_UNKNOWN_LENGTH)
+        stop_at = min(stop_at, walker.steps + _FARTHEST_STEPS)
         host.send(neighbor, replace(walker, steps=walker.steps + 1, stop_at=stop_at))
 
     def _check_on(self, walk: int) -> None:

@@ -13,6 +13,7 @@ from anyk.node.protocol.membership.sizing import Grown
 from anyk.node.protocol.routing.router import NextDoor
 from anyk.node.protocol.schemes.fountain import Pull
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
+from anyk.node.protocol.spread.walks import Walker
 from support.simulated import Sim
 
 LARGEST = 2**62
@@ -60,3 +61,15 @@ def test_claimed_hops_leave_no_timers_behind():
     tell(sim, "1", "2", *[Homeward(1, 0, NO_MASS, [], True, LARGEST)] * 100)
     sim.world.run_for(400)
     assert len(sim.machines["2"].node.host.timers) < 50
+
+
+def test_no_walker_is_sent_on_for_ever():
+    options = {"visits": 2, "corrects_bias": False}
+    sim, stops = Sim(grid(2, 1), scheme="ltcds2", options=options), []
+    sim.machines["1"].node.host.handlers[Walker] = lambda _, walker: stops.append(walker.stop_at)
+    stray = Walker(1, "stranger", 1, b"", stop_at=LARGEST)
+    tell(sim, "1", "2", stray, Walker(1, "stranger", 1, b"", steps=LARGEST))
+    assert not sim.send(["2"], wait=False)
+    sim.world.run_for(6)
+    assert len(stops) == 2
+    assert max(stops) <= 2**24
