@@ -15,6 +15,7 @@ from statistics import fmean
 
 from pydantic import Field
 
+from anyk.common import limits
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.schemes.ltcds1 import Ltcds1, LtcdsOptions
@@ -69,10 +70,12 @@ class WalkEstimator:
         self._visits: dict[int, _Visits] = {}
 
     def observe(self, walker: Walker, now: float, degree: int, enough: int) -> None:
-        self.sources.add(walker.source)
+        if len(self.sources) < limits.SOURCES:
+            self.sources.add(walker.source)
         if self.estimate is None:
             mark = now, walker.steps, walker.weight
             visits = self._visits.setdefault(walker.walk, _Visits(mark, mark))
+            forget_oldest(self._visits, limits.SOURCES)
             visits.last = mark
             visits.count += 1
             if visits.count >= enough:

@@ -1,5 +1,6 @@
 """Messages that decode, but whose numbers no honest node would send."""
 
+from anyk.common import limits
 from anyk.common.encoding import Codec, encode
 from anyk.common.storage.records import Size
 from anyk.common.wire.requests import Describe, Description
@@ -12,6 +13,7 @@ from anyk.node.protocol.membership.generations import Newest
 from anyk.node.protocol.membership.sizing import Grown
 from anyk.node.protocol.routing.router import NextDoor
 from anyk.node.protocol.schemes.fountain import Pull
+from anyk.node.protocol.schemes.ltcds2 import WalkEstimator
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.walks import Walker
 from support.simulated import Sim
@@ -73,3 +75,10 @@ def test_no_walker_is_sent_on_for_ever():
     sim.world.run_for(6)
     assert len(stops) == 2
     assert max(stops) <= 2**24
+
+
+def test_an_estimator_remembers_only_so_many_walkers():
+    estimator = WalkEstimator()
+    for walk in range(limits.SOURCES + 10):
+        estimator.observe(Walker(walk, str(walk), 1, b""), 0.0, 1, 2)
+    assert len(estimator.sources) == len(estimator._visits) == limits.SOURCES
