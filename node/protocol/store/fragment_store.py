@@ -98,6 +98,8 @@ class FragmentStore:
         if state.manifest:
             return Refusal("that put is committed already")
         if isinstance(order, Reserve):
+            if order.fragment.plan:
+                return Refusal("only a node's own repair has a plan")
             return self._reserve(order, state)
         if not isinstance(order, Deposit):
             self.forget(order.key)

@@ -2,8 +2,10 @@
 
 from anyk.common import limits
 from anyk.common.encoding import Codec, encode
+from anyk.common.storage.fragments import Fragment, Plan
 from anyk.common.storage.records import Size
-from anyk.common.wire.requests import Describe, Description
+from anyk.common.wire.file_requests import Reserve
+from anyk.common.wire.requests import Describe, Description, Refusal
 from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.gossip.agreement import Agreement, ColumnSpans, Span
 from anyk.node.protocol.gossip.exchanges import Homeward
@@ -82,3 +84,10 @@ def test_an_estimator_remembers_only_so_many_walkers():
     for walk in range(limits.SOURCES + 10):
         estimator.observe(Walker(walk, str(walk), 1, b""), 0.0, 1, 2)
     assert len(estimator.sources) == len(estimator._visits) == limits.SOURCES
+
+
+def test_a_client_cannot_plant_a_plan_for_a_repair_to_resume():
+    node = Sim(grid(2, 1)).machines["1"].node
+    reply = node.obey(Reserve((1, 1), Fragment(1, b"", 1, plan=Plan(1, [], b"")), 0))
+    assert isinstance(reply, Refusal)
+    assert not node.repair_service.fragment_store.index
