@@ -49,6 +49,8 @@ class _Verbs:
     update = _blocking(asynchronous.Mesh.update)
     average = _blocking(asynchronous.Mesh.average)
     collect = _blocking(asynchronous.Mesh.collect)
+    write_off = _blocking(asynchronous.Mesh.write_off)
+    restore = _blocking(asynchronous.Mesh.restore)
     put = _blocking(asynchronous.Mesh.put)
     get = _blocking(asynchronous.Mesh.get)
 

@@ -10,16 +10,19 @@ from random import Random
 from typing import Any, Self
 
 from anyk._readings import Data, as_bytes, as_samples, as_text
+from anyk.client import losses
 from anyk.client.files import get_file, put_file
 from anyk.client.mesh_folder import MeshFolder
-from anyk.client.status import Watch
+from anyk.client.status import survey_margin
 from anyk.client.update import update_readings
 from anyk.client.upload import send_all
+from anyk.collector.archive.database import Archive
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
-from anyk.collector.files.margins import margins
+from anyk.collector.decode.report import loss_as_json
 from anyk.common.atomic_write import replacing
 from anyk.common.data.packets import Reading
+from anyk.common.errors import AnykError
 from anyk.common.net import mesh as common
 from anyk.common.wire.averages import GossipMethod, Separator
 from anyk.deploy.layout.design import Design, blueprint_of
@@ -37,6 +40,8 @@ class Collection:
     is_complete: bool
     # What `anyk collect --report` writes.
     report: dict[str, Any] = field(repr=False)
+    # The sources that were not heard, each with the `time_us` of its last known reading, if any.
+    unreached_sources: dict[str, int | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class Status:
     pending: int
     # How many more nodes the spread readings can lose. None if the scheme promises no number.
     can_lose: int | None
+    # Which readings set that number, and what would raise it.
+    least_margin: str = field(default="", compare=False)
 
 
 class Mesh:
@@ -121,12 +128,11 @@ class Mesh:
             await self._supervisor.destroy(self._mesh.named(nodes))
 
     async def status(self) -> Status:
-        mesh = self._mesh
-        with closing(Watch(mesh)) as watch:
-            answers = await watch.describe(list(filter(mesh.may_be_up, mesh.members)))
+        answers, margin = await survey_margin(self._mesh)
         pending = sum(each.source.readings_pending for each in answers.values() if each.source)
-        can_lose = margins(mesh.config.mesh, answers.values(), ())["readings"]
-        return Status(list(answers), pending, can_lose)
+        return Status(
+            list(answers), pending, margin.can_lose, f"{margin.data} {margin.remedy}".strip()
+        )
 
     async def send(
         self, source: str, data: Data, *, topic: str | None = None, wait: bool = False
@@ -179,7 +185,21 @@ class Mesh:
         """All the readings that can be had through these nodes, or through any that answer."""
         readings: list[Reading] = []
         report = await collect_once(self._mesh, self._origin(via), readings.extend)
-        return Collection(readings, report.is_complete, report.as_json())
+        return Collection(readings, report.is_complete, report.as_json(), report.unreached)
+
+    async def write_off(self) -> list[dict[str, Any]]:
+        """Accepts the loss of what the nodes in reach cannot decode, and lists it."""
+        report = await losses.find_losses(mesh := self._mesh)
+        await losses.write_off(mesh, report, self._clock, self._rng or Random())
+        return [{"source": each.source} | loss_as_json(each) for each in report.losses]
+
+    async def restore(self, archive: str | os.PathLike[str]) -> int:
+        """Puts an archive's packets back into the mesh. Returns how many were lacking."""
+        with closing(Archive(Path(archive), mesh := self._mesh, only_reads=True)) as kept:
+            result = await losses.restore(mesh, kept, self._rng or Random())
+        for trouble in result.troubles.values():
+            raise AnykError(trouble)
+        return result.packets
 
     async def put(
         self,

@@ -31,6 +31,8 @@ _COMMANDS = (
     "ls",
     "rm",
     "repair",
+    "restore",
+    "write-off",
     "plan",
     "add",
     "remove",
@@ -61,8 +63,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f"anyk.cli.commands.{cmd_name}")
-        command: click.Command = getattr(module, cmd_name)
+        name = cmd_name.replace("-", "_")
+        command: click.Command = getattr(importlib.import_module(f"anyk.cli.commands.{name}"), name)
         return command
 
 

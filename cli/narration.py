@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from anyk.cli.main import printable
-from anyk.cli.terminal import say, show_json, some
+from anyk.cli.terminal import say, show_json
 from anyk.collector.export.writers import inert
 from anyk.common.atomic_write import check_writable, write_file
 from anyk.common.config.schema import load
+from anyk.common.words import some
 from anyk.lab.faults.play import Listener, Sample
 from anyk.lab.faults.scenario import Scenario, Trace
 from anyk.lab.faults.steps import Step

@@ -50,15 +50,6 @@ def show_json(result: object) -> None:
     click.echo(json.dumps(result, indent=2))
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")
-
-
-def some(names: list[str], limit: int = 8) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + more
-
-
 def size(byte_count: float) -> str:
     for unit in ("B", "kB", "MB"):
         if byte_count < 999.5:

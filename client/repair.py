@@ -5,6 +5,8 @@ import contextlib
 from dataclasses import dataclass, field
 from random import Random
 
+from msgspec.structs import replace
+
 from anyk.client.files import retire, superseded
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.query.crawler import MeshCrawler, crawling
@@ -64,6 +66,11 @@ async def repair_mesh(
     return result
 
 
+async def catch_up(mesh: Mesh, nodes: list[str], rng: Random) -> None:
+    """Has these nodes rebuild the rows that they lack, once, at full speed."""
+    await _Rounds(mesh, nodes, rng, only_rows=True).run(ignore_progress, scrubs=False)
+
+
 async def _settle_manifests(mesh: Mesh, crawler: MeshCrawler, inventory: Inventory) -> None:
     """Gives every holder the newest manifest of its file.
 
@@ -84,16 +91,16 @@ async def _settle_manifests(mesh: Mesh, crawler: MeshCrawler, inventory: Invento
 
 
 class _Rounds:
-    def __init__(self, mesh: Mesh, nodes: list[str], rng: Random) -> None:
+    def __init__(self, mesh: Mesh, nodes: list[str], rng: Random, only_rows: bool = False) -> None:
         self.result = Repairs()
         self._mesh = mesh
         self._rng = rng
         self._known: dict[str, int | None] = dict.fromkeys(nodes)
         self._turns = asyncio.Semaphore(_CONNECTIONS)
-        self._order = RepairNow(0, False, None)
+        self._order = RepairNow(0, False, None, only_rows)
 
     async def run(self, on_progress: OnProgress, *, scrubs: bool) -> None:
-        self._order = RepairNow(self._rng.getrandbits(60), scrubs, None)
+        self._order = replace(self._order, token=self._rng.getrandbits(60), scrubs=scrubs)
         busy = list(self._known)
         for wait_s in waits(_FIRST_POLL_S, _LAST_POLL_S, factor=1.5):
             are_done = await asyncio.gather(*map(self._ask, busy))
@@ -107,7 +114,7 @@ class _Rounds:
         await asyncio.gather(*map(self._ask, list(self._known)))
 
     async def _ask(self, node: str) -> bool:
-        order = RepairNow(self._order.token, self._order.scrubs, self._known[node])
+        order = replace(self._order, repairs_known=self._known[node])
         try:
             async with self._turns:
                 with contextlib.closing(self._mesh.client(node)) as client:

@@ -9,8 +9,9 @@ from typing import Any
 from msgspec.structs import asdict
 
 from anyk.client.mesh_folder import MeshFolder
+from anyk.collector.decode.report import loss_as_json
+from anyk.collector.files import margins
 from anyk.collector.files.inventory import Inventory, StoredFile
-from anyk.collector.files.margins import margins
 from anyk.collector.query.crawler import crawling
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError
@@ -59,11 +60,29 @@ class Watch:
                     client.close()
 
 
+async def describe_all(mesh: Mesh) -> dict[str, Description]:
+    """The answers of the nodes that run, with their holdings."""
+    with contextlib.closing(Watch(mesh)) as watch:
+        return await watch.describe(list(filter(mesh.may_be_up, mesh.members)))
+
+
+async def survey_margin(mesh: Mesh) -> tuple[margins.Answers, margins.Margin]:
+    """The nodes' answers, and the least margin of the spread readings."""
+    nodes = list(filter(mesh.may_be_up, mesh.members))
+    with contextlib.closing(Watch(mesh)) as watch:
+
+        async def ask() -> margins.Answers:
+            # A silent node costs its wait only once.
+            nodes[:] = answers = await watch.describe(nodes)
+            return answers
+
+        return await margins.ask_twice(mesh, ask)
+
+
 async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     parameters = mesh.config.mesh
     pids = {node: mesh.pid(node) for node in mesh.members}
-    with contextlib.closing(Watch(mesh)) as watch:
-        answers = await watch.describe([node for node in pids if mesh.may_be_up(node)])
+    answers, margin = await survey_margin(mesh)
     nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
     files = await stored_files(mesh) if any(each.files for each in answers.values()) else []
     return {
@@ -73,9 +92,18 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
         "up": len(answers),
         "pending": sum(node["pending"] or 0 for node in nodes),
         "files": len(files),
-        "can_lose": margins(parameters, answers.values(), files),
+        **margins.as_json(margin, margins.files_margin(files)),
+        "written_off": _written_off(mesh, answers),
         "nodes": nodes,
     }
+
+
+def _written_off(mesh: Mesh, answers: margins.Answers) -> list[dict[str, Any]]:
+    return [
+        {"time_us": each.time_us, "source": loss.source} | loss_as_json(loss)
+        for each in margins.survey_of(mesh, answers).write_offs
+        for loss in each.losses
+    ]
 
 
 async def stored_files(mesh: Mesh) -> list[StoredFile]:
@@ -109,6 +137,7 @@ def _node_status(
         "problems": answer.problems if answer else [],
         "evicted_through": answer.evicted_through if answer else None,
         "gaps_through": answer.gaps_through if answer and member.storage else None,
+        "packets_lacking": answer.packets_lacking if answer else None,
         "files": answer.files if answer else None,
         "faults": answer.impairments.in_words() if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},

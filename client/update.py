@@ -43,7 +43,9 @@ async def update_readings(
                     answer = await _replace(client, Replace(first + done, batch, version))
                     done, version = done + answer.count, 0 if answer.count else answer.version
                 while wait and data:
-                    if (await _state(client, Describe())).first_pending_reading >= first + done:
+                    if (
+                        await _state(client, Describe(is_brief=True))
+                    ).first_pending_reading >= first + done:
                         break
                     await asyncio.sleep(_POLL_S)
         except (AnykError, TimeoutError) as error:

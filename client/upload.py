@@ -151,7 +151,8 @@ class Upload:
         more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
         request = Append(self.token, feed.stored, samples, more, feed.checksum)
         receipt = await self._append(feed, request)
-        if feed.receipt and feed.receipt.incarnation != receipt.incarnation:
+        incarnations = receipt.incarnation, receipt.former_incarnation
+        if feed.receipt and feed.receipt.incarnation not in incarnations:
             if self._is_bulk:
                 raise AnykError(_lost_disk(feed))
             self._on_trouble(_lost_disk(feed))
@@ -190,7 +191,7 @@ class Upload:
         try:
             while feed.unspread:
                 state = (await feed.client.call(request, Description, (), self._patience_s)).source
-                if state is None or state.incarnation != feed.receipt.incarnation:
+                if state is None or not state.continues(feed.receipt.incarnation):
                     raise AnykError(_lost_disk(feed))
                 ahead = max(0, feed.receipt.next_reading - state.first_pending_reading)
                 feed.unspread = min(feed.stored, ahead)
@@ -200,7 +201,7 @@ class Upload:
                 elif _now() > deadline:
                     cause = state.obstacle or "it makes no progress"
                     raise AnykError(f"node {feed.client.node} keeps trying, but {cause}")
-                request = Describe()
+                request = Describe(is_brief=True)
                 await asyncio.sleep(_POLL_S if feed.unspread else 0)
         except AnykError as error:
             feed.failure = str(error)
@@ -231,20 +232,22 @@ async def send_all(
         raise AnykError(f"{upload.failures[0]} ({stored})")
 
 
-async def spread_all(mesh: Mesh, source: str, patience_s: float = 60.0) -> None:
+async def spread_all(
+    mesh: Mesh, source: str, patience_s: float = 60.0, closes_for_s: float | None = None
+) -> None:
     """Returns once every reading that the source has now is spread."""
     if not mesh.may_be_up(source):
         raise AnykError(f"node {source} is not running, and may have readings that are not spread")
     deadline = _now() + patience_s + mesh.config.mesh.lost_after_s
     with contextlib.closing(mesh.client(source, only_sends=True)) as client:
-        state = (await client.call(Seal(), Description)).source
+        state = (await client.call(Seal(closes_for_s), Description)).source
         due = state.readings_acknowledged if state else 0
         while state and state.first_pending_reading < due:
             if _now() > deadline:
                 cause = state.obstacle or "it makes no progress"
                 raise AnykError(f"node {source} has readings that are not spread: {cause}")
             await asyncio.sleep(_POLL_S)
-            state = (await client.call(Describe(), Description)).source
+            state = (await client.call(Describe(is_brief=True), Description)).source
 
 
 def _take_batch(queue: deque[Samples]) -> Samples:

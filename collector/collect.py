@@ -42,7 +42,7 @@ class Origin:
             with closing(Disks(self.disks, mesh.key)) as disks:
                 yield AtMost(disks, self.max_nodes)
         else:
-            async with crawling(mesh, self.via) as crawler:
+            async with crawling(mesh, self.via, with_journals=True) as crawler:
                 yield AtMost(crawler, self.max_nodes)
 
 
@@ -70,7 +70,7 @@ async def collect_from(
     report: Report | None = None,
 ) -> Report:
     """A new `report` may be passed in, to be watched as it fills."""
-    report = report or Report(mesh.sources, mesh.config.mesh)
+    report = report or Report(mesh)
     collector = QuorumCollector(holders, mesh, report, ask_all=ask_all, method=method)
     async for readings in collector.readings(on_progress):
         on_readings(readings)
@@ -82,13 +82,14 @@ async def collect_into(
     archive: Archive, mesh: Mesh, origin: Origin, on_progress: OnProgress = ignore_progress
 ) -> Report:
     """Adds what is new to the archive, and reports on all that it holds."""
-    report = Report(mesh.sources, mesh.config.mesh)
+    report = Report(mesh)
     if origin.via or origin.disks:
         async with origin.holders(mesh) as holders:
-            visit = ArchiveSync(archive, holders, mesh.config.mesh, mesh.key)
+            visit = ArchiveSync(archive, holders, mesh)
             await visit.run(on_progress, ask_all=True)
         report.problems += visit.problems
         for holder in visit.holders_read:
+            report.note_holder(holder)
             report.note_source(holder)
     archive.describe_into(report)
     _note_other_parts(mesh, report)

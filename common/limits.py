@@ -10,6 +10,10 @@ NEIGHBORS = 1024
 SOURCES = 65_536
 REVOCATIONS = 4096
 COORDINATE = 1e12
+# That a node keeps account of: incarnations of sources, and gaps in what it holds of each.
+SERIES = 2 * SOURCES
+HELD_RANGES = 1024
+WRITE_OFFS = 256
 
 # Reserved in each packet for its header, its signature and one reading's topic.
 PACKET_OVERHEAD_BYTES = 2 * KIB

@@ -19,7 +19,7 @@ from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
 from anyk.common.storage.database import is_damage
 from anyk.common.storage.records import Owner
-from anyk.common.wire.requests import Description
+from anyk.common.wire.requests import Describe, Description
 from anyk.node import pid_file
 from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.protocol.membership.sizing import size_of
@@ -128,7 +128,7 @@ class Daemon:
         if self._node is None:
             return None
         self._node.host.timers.now = self._loop.time()
-        return self._node.describe()
+        return self._node.describe(Describe())
 
     def _own_problems(self) -> list[str]:
         broker = self._ingest and self._ingest.connection

@@ -43,6 +43,8 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         "mesh_nodes": (state.size.storage_count, "The n that it stores for."),
         "mesh_sources": (state.size.source_count, "The k that it stores for."),
         "newest_generation": (state.newest_generation, "The highest generation seen."),
+        "packets_lacking": (state.packets_lacking, "Known of, and neither held nor let go."),
+        "packets_in_custody": (state.packets_in_custody, "Of sleeping neighbours, yet to spread."),
         "store_bytes": (state.store_bytes, "The size of the store."),
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),
     }

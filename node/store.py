@@ -110,8 +110,10 @@ class SqliteStore(Database):
         if not found:
             execute("CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL)")
             execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             OWNER.put(self, (), owner)
+        # An older anyk would change the rows without their account, so it must refuse the store.
+        if self._pragma("user_version") != FORMAT_VERSION:
+            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.commit()
         if not found:
             # SQLite syncs its own folder, but not that folder's entry in its parent.

@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from anyk.cli.options import id_list, mesh_argument
-from anyk.cli.terminal import count, progress, say, some
+from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.encoding import Point
 from anyk.common.tables.numbers import parse_number
+from anyk.common.words import count, some
 from anyk.deploy.membership import add_node
 from anyk.deploy.targets import local
 from anyk.node.protocol.schemes import find_scheme

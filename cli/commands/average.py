@@ -16,10 +16,11 @@ from anyk.cli.options import (
     node_option,
     time_option,
 )
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.common.wire.averages import Separator
+from anyk.common.words import count
 
 
 @click.command(epilog="Example: anyk average mesh --via 3 --field celsius")

@@ -22,14 +22,15 @@ from anyk.cli.options import (
     time_option,
 )
 from anyk.cli.output import output_to
-from anyk.cli.terminal import count, progress, say, some
+from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.decode.report import Report
-from anyk.collector.export.writers import FORMATS, writing
+from anyk.collector.export.writers import FORMATS, timestamp, writing
 from anyk.common.codes.decoding import Method
 from anyk.common.errors import InputError
+from anyk.common.words import count, some
 
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
@@ -123,17 +124,21 @@ def collect(
                 report = asyncio.run(collect_once(mesh, origin, write, update, method))
         if report_stream:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")
-    for line in _summary(report):
+    for line in _summary(report, is_visit=bool(via or disks)):
         say(line)
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
 
 
-def _summary(report: Report) -> Iterator[str]:
+def _summary(report: Report, *, is_visit: bool) -> Iterator[str]:
     yield from report.problems
     nodes = count(len(report.nodes_read), "node")
     yield f"Recovered {count(report.readings, 'reading')} from {nodes}."
     if report.evicted_through:
         yield f"Nodes have let go of generations up to {report.evicted_through:,}, as configured."
+    if report.sources_written_off:
+        yield f"Some readings of {some(report.sources_written_off)} are written off; --report lists them."
+    if is_visit and report.unreached:
+        yield from _unreached(report.unreached)
     if report.pending_readings:
         yield f"Sources that were read have {count(report.pending_readings, 'reading')} pending."
     if report.unverified_packets:
@@ -142,6 +147,11 @@ def _summary(report: Report) -> Iterator[str]:
         yield f"Node {node} gave false rows of {count(generations, 'generation')}; wipe it."
     if report.out_of_reach:
         yield f"Incomplete: sources {some(report.out_of_reach)} are in a part that was not read."
+    if report.strangers:
+        yield (
+            f"Incomplete: the nodes read have never met {some(report.strangers)}, and know nothing "
+            "of what lies beyond. If their cards were blank, earlier readings may be there."
+        )
     if report.sources_with_gaps:
         yield f"Incomplete: readings are missing from sources {some(report.sources_with_gaps)}."
     if lost := sum(last - first + 1 for first, last in report.missing_generations):
@@ -152,3 +162,15 @@ def _summary(report: Report) -> Iterator[str]:
         nodes = count(report.nodes_needed, "node")
         need = f"This mesh needs {nodes}." if report.any_suffice else "No set of nodes is sure."
         yield f"{doubt}{need} {remedy}"
+
+
+def _unreached(last_times_us: dict[str, int | None]) -> Iterator[str]:
+    sources = list(last_times_us)
+    yield f"{count(len(sources), 'source')} not reached, dead or cut off: {some(sources)}."
+    times_us = [time_us for time_us in last_times_us.values() if time_us is not None]
+    if times_us:
+        first, last = (timestamp(each) or f"{each} µs" for each in (min(times_us), max(times_us)))
+        until = first if first == last else f"between {first} and {last}; --report has each"
+        yield f"Their readings are known up to {until}."
+    if unknown := [source for source, time_us in last_times_us.items() if time_us is None]:
+        yield f"No reading is known of {some(unknown)}."

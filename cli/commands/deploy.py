@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from anyk.cli.options import FILE, encoding_option, mesh_argument
-from anyk.cli.terminal import count, say
+from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
+from anyk.common.words import count
 from anyk.deploy.layout.design import reading
 from anyk.deploy.provision.bundles import source_checkout
 from anyk.deploy.targets import compose as composing

@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import id_list, mesh_argument, node_option
-from anyk.cli.terminal import count, progress, say, show_table, some
+from anyk.cli.terminal import progress, say, show_table
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.codes.discus.coding import BLOCK_SAMPLES, MOST_BITS, Coding, Rate
 from anyk.common.errors import InputError
+from anyk.common.words import count, some
 from anyk.deploy.discus import learn_rates, list_references, make_coding, tell_sources
 
 

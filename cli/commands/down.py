@@ -5,8 +5,9 @@ import asyncio
 import click
 
 from anyk.cli.options import mesh_argument, nodes_argument
-from anyk.cli.terminal import count, say
+from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
+from anyk.common.words import count
 from anyk.deploy.targets import local
 from anyk.deploy.targets.supervisor import supervisor_of
 

@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from anyk.cli.options import broker_flags, log_format_option, mesh_flags, size_option, time_option
-from anyk.cli.terminal import count, say, some
+from anyk.cli.terminal import say
 from anyk.common.config.schema import Discovery, Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
+from anyk.common.words import count, some
 from anyk.deploy.layout.advice import mix_saving
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.provision.folder import SENSOR_TOPIC, provision

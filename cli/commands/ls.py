@@ -7,10 +7,11 @@ import click
 
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument, origin_flags
-from anyk.cli.terminal import count, say, show_json, show_table, size
+from anyk.cli.terminal import say, show_json, show_table, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.collect import Origin
 from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.common.words import count
 
 
 @click.command(epilog="Example: anyk ls mesh")

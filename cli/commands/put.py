@@ -13,10 +13,11 @@ from typing import Any, BinaryIO
 import click
 
 from anyk.cli.options import FILE_OR_DASH, json_option, mesh_argument
-from anyk.cli.terminal import progress, say, show_json, size, some
+from anyk.cli.terminal import progress, say, show_json, size
 from anyk.client.files import USUAL_HOLDERS, hash_of, put_file
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
+from anyk.common.words import some
 
 _COUNT = click.IntRange(1)
 

@@ -1,17 +1,18 @@
 """anyk remove"""
 
 import asyncio
+from random import Random
 
 import click
 
 from anyk.cli.commands.add import next_step
 from anyk.cli.options import complete_node, mesh_argument
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import MeshFolder
-from anyk.client.status import stored_files
-from anyk.client.upload import spread_all
 from anyk.common.errors import AnykError
+from anyk.common.words import count
 from anyk.deploy.membership import check_removal, remove_node
+from anyk.deploy.retirement import stop_for_good
 from anyk.deploy.targets.supervisor import supervisor_of
 
 
@@ -24,19 +25,18 @@ from anyk.deploy.targets.supervisor import supervisor_of
     help="Even if it is down, or holds the mesh together, or data that would be lost.",
 )
 def remove(mesh: MeshFolder, node: str, force: bool) -> None:
-    """Retire a node, once its readings are spread. Its folder moves to DIR/retired."""
+    """Retire a node, once the others hold all that it does. Its folder moves to DIR/retired.
+
+    It refuses if readings or files would be lost, and then leaves the node running.
+    """
     check_removal(mesh, node, may_split=force)
-    files = []
+    files, supervisor = [], supervisor_of(mesh)
     try:
         has_run = mesh.config.runs_on != "local" or any(mesh.data_dir(node).glob("*"))
-        if mesh.members[node].source and has_run and not force:
-            with progress("Spreading its readings"):
-                asyncio.run(spread_all(mesh, node))
         if has_run and not force:
-            files = [each for each in asyncio.run(stored_files(mesh)) if node in each.holders]
-        if frail := next((each for each in files if each.margin < 1), None):
-            raise AnykError(f"file {frail.entry.name!r} cannot do without it; run `anyk repair`")
-        asyncio.run(supervisor_of(mesh).stop([node]))
+            files = asyncio.run(stop_for_good(mesh, supervisor, node, progress, Random()))
+        else:
+            asyncio.run(supervisor.stop([node]))
     except AnykError as error:
         if not force:
             raise AnykError(f"{error}. Nothing was changed; --force retires it as it is") from None

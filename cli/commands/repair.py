@@ -6,9 +6,10 @@ import click
 
 from anyk.cli.main import Exit, printable
 from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import count, progress, say, show_json, size
+from anyk.cli.terminal import progress, say, show_json, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.repair import Repairs, repair_mesh
+from anyk.common.words import count
 from anyk.node.protocol.schemes import find_scheme
 
 

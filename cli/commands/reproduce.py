@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from anyk.cli.options import pool_flags
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import progress, say
 from anyk.common.atomic_write import check_writable
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
+from anyk.common.words import count
 from anyk.lab.parallel import pool
 from anyk.lab.reproduce.figures import Figure, Verdict
 from anyk.lab.reproduce.runs import Runs

@@ -6,8 +6,9 @@ import click
 
 from anyk.cli.main import Exit
 from anyk.cli.options import mesh_argument, nodes_argument
-from anyk.cli.terminal import count, progress, say, some
+from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import SENDER_KEY_FILE, MeshFolder
+from anyk.common.words import count, some
 from anyk.deploy.revocation import announce, replace_sender_key, revoke_node
 
 

@@ -5,9 +5,10 @@ import asyncio
 import click
 
 from anyk.cli.options import mesh_argument
-from anyk.cli.terminal import say, some
+from anyk.cli.terminal import say
 from anyk.client.files import remove_file
 from anyk.client.mesh_folder import MeshFolder
+from anyk.common.words import some
 
 
 @click.command(epilog="Example: anyk rm mesh firmware-2.1")

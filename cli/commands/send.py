@@ -9,12 +9,13 @@ import click
 
 from anyk.cli.main import Exit
 from anyk.cli.options import FILE_OR_DASH, encoding_option, mesh_argument, node_option, time_option
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import progress, say
 from anyk.client.feeding import Sorter, feed
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.upload import Upload
 from anyk.common.errors import InputError
 from anyk.common.tables.text import TextFile
+from anyk.common.words import count
 
 _NAMED_REJECTS = 5
 

@@ -29,10 +29,11 @@ from anyk.cli.options import (
     size_option,
     time_option,
 )
-from anyk.cli.terminal import count, progress, say, show_json
+from anyk.cli.terminal import progress, say, show_json
 from anyk.common.atomic_write import check_writable
 from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
+from anyk.common.words import count
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.chaos.run import run_chaos
 from anyk.lab.parallel import run_all

@@ -7,9 +7,10 @@ import click
 
 from anyk.cli.main import printable
 from anyk.cli.options import json_option, mesh_argument
-from anyk.cli.terminal import count, show_json, show_table, size
+from anyk.cli.terminal import show_json, show_table, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import mesh_status
+from anyk.common.words import count, some
 
 
 @click.command(epilog="Example: anyk status mesh")
@@ -28,14 +29,24 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
         f"\n{state['up']} of {count(len(state['nodes']), 'node')} up, "
         f"{count(state['pending'], 'reading')} pending. Once spread, {state['guarantee']}."
     )
-    margins = [_margin(kind, left) for kind, left in state["can_lose"].items() if left is not None]
-    if margins and state["up"]:
-        click.echo(" ".join(margins))
+    for kind, least in state["least_margin"].items() if state["up"] else ():
+        if least["can_lose"] is not None or kind == "readings":
+            click.echo(
+                printable(
+                    f"{_margin(kind, least['can_lose'])} {least['data']} {least['remedy']}".strip()
+                )
+            )
+    if lost := state["written_off"]:
+        packets = sum(last - first + 1 for each in lost for first, last in each["packets"])
+        sources = some(list(dict.fromkeys(each["source"] for each in lost)))
+        click.echo(printable(f"Written off: {count(packets, 'packet')} from {sources}."))
 
 
-def _margin(kind: str, left: int) -> str:
+def _margin(kind: str, left: int | None) -> str:
+    if left is None:
+        return ""
     if left < 0:
-        return f"Some {kind} may be out of reach until {count(-left, 'more node')} can be reached."
+        return f"Some {kind} may be out of reach: they are {count(-left, 'node')} short."
     return f"The {kind} can take the loss of {count(left, 'more node')}."
 
 
@@ -46,7 +57,10 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
     notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
-    notes.append(node["gaps_through"] and f"lacks rows up to generation {node['gaps_through']}")
+    if lacking := node["packets_lacking"]:
+        notes.append(f"lacks {count(lacking, 'packet')}")
+    elif node["gaps_through"]:
+        notes.append(f"lacks rows up to generation {node['gaps_through']}")
     return (
         node["id"],
         state,

@@ -5,12 +5,13 @@ import asyncio
 import click
 
 from anyk.cli.options import FILE_OR_DASH, encoding_option, mesh_argument, node_option
-from anyk.cli.terminal import count, progress, say
+from anyk.cli.terminal import progress, say
 from anyk.client.feeding import Sorter
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.update import update_readings
 from anyk.common.errors import InputError
 from anyk.common.tables.text import TextFile
+from anyk.common.words import count
 
 
 @click.command(epilog="Example: anyk update mesh corrected.txt --node 3 --sequence 120 --wait")

@@ -6,12 +6,16 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
+from itertools import groupby
 from pathlib import Path
 
 from msgspec.structs import astuple
 
 from anyk.collector.decode import references
+from anyk.collector.decode.repeats import Name, under_a_free_name
 from anyk.collector.decode.report import Report
+from anyk.collector.query.survey import Excuses
+from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId, Reading
 from anyk.common.data.rows import Block
@@ -45,8 +49,14 @@ CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER, evict
 CREATE TABLE witnesses (node TEXT PRIMARY KEY);
 CREATE TABLE deliveries (destination TEXT PRIMARY KEY, last_reading INTEGER NOT NULL);
 """
+# Archives of format 1 gain it when they are opened, and older readers ignore it.
+_EXCUSES_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS excuses (only INTEGER PRIMARY KEY, data BLOB NOT NULL)"
+)
 _NAME = "source, incarnation, sequence, digest, version"
+_SERIES = "source = ? AND incarnation = ?"
 _BLOCK: Codec[Block] = Codec(Block)
+_EXCUSES: Codec[Excuses] = Codec(Excuses)
 _READINGS_PER_BATCH = 500
 
 
@@ -63,7 +73,7 @@ class Archive:
         _ = mesh.collector
         self._has_versions = mesh.config.mesh.has_versions
         try:
-            self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            self._lock = os.open(path, os.O_RDWR | (0 if only_reads else os.O_CREAT), 0o666)
         except OSError as error:
             raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
         self._connection = sqlite3.connect(path)
@@ -109,6 +119,41 @@ class Archive:
     @property
     def undecoded_generations(self) -> int:
         return self._number("SELECT count(DISTINCT generation) FROM kept_rows")
+
+    @property
+    def packet_count(self) -> int:
+        return self._number("SELECT count(*) FROM packets")
+
+    @property
+    def unsigned_readings(self) -> int:
+        """About how many came from a journal, and never in a packet."""
+        sealed = (
+            "SELECT max(reading_count) AS n FROM packets GROUP BY source, incarnation, sequence"
+        )
+        in_packets = self._number(f"SELECT sum(n) FROM ({sealed})")
+        return max(0, self._number("SELECT count(*) FROM readings") - in_packets)
+
+    @property
+    def excuses(self) -> Excuses:
+        found = self._run("SELECT data FROM excuses").fetchone()
+        return _EXCUSES.decode(found[0]) if found else Excuses()
+
+    def note_excuses(self, excuses: Excuses) -> None:
+        if (merged := (before := self.excuses).merged(excuses)) != before:
+            self._run("REPLACE INTO excuses VALUES (1, ?)", (encode(merged),))
+
+    def packet_batches(self) -> Iterator[list[Packet]]:
+        """In order of generation. A batch ends with a generation, once it has a page's worth."""
+        found = self._run(f"SELECT generation, raw, {_NAME} FROM packets ORDER BY generation")
+        batch, size_bytes = list[Packet](), 0
+        for generation, rows in groupby(found, key=lambda row: row[0]):
+            for _, raw, *name in rows:
+                batch.append(Packet(PacketId(*name), generation, raw))
+                size_bytes += len(raw)
+            if size_bytes >= limits.PAGE_BYTES:
+                yield batch
+                batch, size_bytes = [], 0
+        yield batch
 
     def mark_of(self, node: str) -> Mark | None:
         query = "SELECT boot, revision FROM nodes WHERE node = ? AND boot IS NOT NULL"
@@ -181,10 +226,22 @@ class Archive:
         self.add_readings(readings)
 
     def add_readings(self, readings: Iterable[Reading]) -> None:
-        self._connection.executemany(
-            "INSERT OR IGNORE INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)",
-            ((r.source, r.incarnation, r.sequence, r.time_us, r.topic, r.data) for r in readings),
-        )
+        """They are of one incarnation, and in order. Those that it has already are left out."""
+        if not (batch := list(readings)):
+            return
+        insert = "INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)"
+        query = f"SELECT 1 FROM readings WHERE {_SERIES} AND sequence BETWEEN ? AND ?"
+        first, last = batch[0], batch[-1]
+        if not self._number(query, first.source, first.incarnation, first.sequence, last.sequence):
+            self._connection.executemany(insert, map(astuple, batch))
+            return
+        for reading in batch:
+            if news := under_a_free_name(reading, self._named, has_versions=self._has_versions):
+                self._run(insert, astuple(news))
+
+    def _named(self, name: Name) -> Iterator[Reading]:
+        found = self._run(f"SELECT * FROM readings WHERE {_SERIES} AND sequence = ?", name)
+        return (Reading(*row[1:]) for row in found)
 
     def batches(self, after: int = 0) -> Iterator[tuple[int, list[Reading]]]:
         """Readings in the order of their arrival, each batch with the id of its last."""
@@ -205,6 +262,7 @@ class Archive:
     def describe_into(self, report: Report) -> None:
         """Fills in the report from all the syncs so far."""
         report.note_evictions(each for (each,) in self._run("SELECT evicted_through FROM nodes"))
+        report.note_excuses(self.excuses)
         report.nodes_read.update(
             {node: None for (node,) in self._run("SELECT node FROM witnesses")}
         )
@@ -217,9 +275,17 @@ class Archive:
             waiting.add(packet)
             report.note_undecoded(generation, packet)
             report.problems.append(problem)
-        for generation, *name, first, count in self._run(query):
-            if PacketId(*name) not in waiting:
-                report.note_packet(generation, PacketId(*name), first, count)
+        last: dict[str, tuple[int, Name]] = {}
+        for generation, *name, first, count in self._run(f"{query} ORDER BY generation"):
+            if (packet := PacketId(*name)) not in waiting:
+                report.note_packet(generation, packet, first, count)
+                last[packet.source] = (
+                    generation,
+                    (packet.source, packet.incarnation, first + count - 1),
+                )
+        for source, (generation, newest) in last.items():
+            for reading in self._named(newest):
+                report.note_last_reading(generation, source, reading.time_us)
         for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
             system, decoded = self.equations(generation)
             for undecoded in sorted(system.packets - decoded):
@@ -254,3 +320,4 @@ class Archive:
             raise InputError(f"{self.path} is the archive of another mesh; name a new file")
         self._run("PRAGMA journal_mode = WAL")
         self._run("PRAGMA synchronous = FULL")
+        self._run(_EXCUSES_SCHEMA)

@@ -9,10 +9,11 @@ from collections import defaultdict
 
 from anyk.collector.archive.database import Archive
 from anyk.collector.query.holders import Holder, Holders
-from anyk.common.config.settings import Parameters
+from anyk.collector.query.survey import Survey
 from anyk.common.data.packets import Packet
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
+from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.pages import digests_of
 from anyk.common.storage.quorum import ask_while
@@ -44,9 +45,7 @@ class ArchiveSync:
     an interrupted sync can be run again.
     """
 
-    def __init__(
-        self, archive: Archive, holders: Holders, parameters: Parameters, mesh_key: bytes
-    ) -> None:
+    def __init__(self, archive: Archive, holders: Holders, mesh: Mesh) -> None:
         self.holders_read: list[Holder] = []
         self.problems: list[str] = []
         self.blocks_fetched = 0
@@ -54,8 +53,8 @@ class ArchiveSync:
         self._unverified: dict[int, int] = {}
         self._archive = archive
         self._holders = holders
-        self._parameters = parameters
-        self._mesh_key = mesh_key
+        self._parameters = mesh.config.mesh
+        self._mesh = mesh
 
     async def run(
         self, on_progress: OnProgress = ignore_progress, *, ask_all: bool = False
@@ -70,6 +69,8 @@ class ArchiveSync:
         with self._archive.transaction():
             nodes = {each.node for each in self.holders_read if each.gaps_through != FOREVER}
             self._archive.note_witnesses(nodes, self._parameters.any)
+            survey = Survey(self._mesh, {each.node: each.holdings for each in self.holders_read})
+            self._archive.note_excuses(survey.excuses())
         for generation, count in self._unverified.items():
             if count:
                 self.problems.append(
@@ -111,7 +112,7 @@ class ArchiveSync:
                 if holder.mark is None or holder.mark != archive.mark_of(holder.node):
                     archive.note_visit(holder.node, holder.mark, holder.evicted_through)
                 try:
-                    archive.add_readings(holder.unsealed_readings())
+                    archive.add_readings(holder.unsealed_readings(self._mesh))
                 except DamagedError as error:
                     self.problems.append(f"node {holder.node}'s journal: {error}")
 
@@ -153,7 +154,7 @@ class ArchiveSync:
         system, decoded = archive.equations(generation)
         for block, node in blocks:
             system.add(block, node)
-        solved = system.solve(self._mesh_key, known=decoded)
+        solved = system.solve(self._mesh.key, known=decoded)
         self._unverified[generation] = len(solved.unverified)
         self.problems += (
             f"node {n} gave false rows of generation {generation}" for n in solved.liars

@@ -1,6 +1,7 @@
 """The collector daemon's loop: syncs the archive with the mesh, and passes on new readings."""
 
 import asyncio
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
@@ -8,6 +9,7 @@ from typing import NoReturn
 
 from anyk.collector.archive.database import Archive
 from anyk.collector.archive.sync import ArchiveSync
+from anyk.collector.files import margins
 from anyk.collector.query.crawler import crawling
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
@@ -19,6 +21,7 @@ log = logging.getLogger(__name__)
 _GRACE_S = 1.0
 # The nearest nodes may have missed a packet, so now and then all are asked.
 _THOROUGH_EVERY = 60
+_MARGIN_EVERY_S = 30.0
 _STALE_VISITS, _STALE_S = 3, 60.0
 
 
@@ -29,6 +32,8 @@ class Follower:
         self.archive = archive
         self.counters: Counter[str] = Counter()
         self.nodes_read = 0
+        # Of the readings on the nodes in reach, once `watch_margin` has looked.
+        self.margin: margins.Margin | None = None
         self._mesh = mesh
         self._via = [mesh.member(node).id for node in dict.fromkeys(via)]
         for node in self._via:
@@ -53,6 +58,19 @@ class Follower:
             await self.visit()
             await asyncio.sleep(self._every_s)
 
+    async def watch_margin(self) -> NoReturn:
+        async def ask() -> margins.Answers:
+            with contextlib.suppress(AnykError):
+                async with crawling(self._mesh, self._via, _GRACE_S) as crawler:
+                    while await crawler.find(len(self._mesh.members)):
+                        pass
+                    return crawler.descriptions
+            return {}
+
+        while True:
+            _, self.margin = await margins.ask_twice(self._mesh, ask)
+            await asyncio.sleep(max(self._every_s, min(_MARGIN_EVERY_S, 10 * self._every_s)))
+
     async def visit(self) -> None:
         problems, trouble = await self._fetch()
         for problem in problems:
@@ -75,8 +93,8 @@ class Follower:
         problems, trouble, nodes_read = list[str](), None, 0
         try:
             self._mesh.refresh()
-            async with crawling(self._mesh, self._via, _GRACE_S) as crawler:
-                visit = ArchiveSync(self.archive, crawler, parameters, self._mesh.key)
+            async with crawling(self._mesh, self._via, _GRACE_S, with_journals=True) as crawler:
+                visit = ArchiveSync(self.archive, crawler, self._mesh)
                 problems = visit.problems
                 await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
             nodes_read = len(visit.holders_read)

@@ -48,6 +48,7 @@ async def serve(
         jobs: list[Coroutine[Any, Any, object]] = [stop.wait(), follower.run()]
         jobs += [_write(follower, stream)] if stream else []
         jobs += [republish(follower, broker, prefix)] if broker else []
+        jobs += [follower.watch_margin()] if metrics_address else []
         jobs += [dashboard(follower)] if dashboard else []
         tasks = list(map(asyncio.create_task, jobs))
         ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -76,4 +77,9 @@ def _snapshot(follower: Follower, broker: Connection | None) -> Snapshot:
         "collector_nodes_read": (follower.nodes_read, "Nodes read on the last visit."),
         "collector_undecoded_generations": (archive.undecoded_generations, "Kept as rows."),
     }
-    return Snapshot({}, counters, gauges, problems)
+    infos = {}
+    if (margin := follower.margin) and margin.can_lose is not None:
+        gauges["collector_can_lose"] = margin.can_lose, "Nodes that the readings can still lose."
+        labels = {"sources": ",".join(margin.names), "remedy": margin.remedy}
+        infos["collector_least_margin"] = labels, "The readings that set can_lose; none if all do."
+    return Snapshot({}, counters, gauges, problems, infos)

@@ -25,7 +25,7 @@ class RecoveryCheck:
         self._mesh = mesh
         self._via = via
         self._archive = archive
-        self._report = Report(mesh.sources, mesh.config.mesh)
+        self._report = Report(mesh)
         (self._last_row,) = archive.select("SELECT ifnull(max(rowid), 0) FROM packets").fetchone()
         self._time_us = time.time_ns() // 1000
         self._missing: int | None = None
@@ -33,9 +33,9 @@ class RecoveryCheck:
 
     def verdict_on(self, row: int, generation: int, name: PacketId) -> str:
         """`row` is the packet's place in the archive."""
-        if self._report.has_packet(name):
+        if self._report.has_number(name):
             return "recovered"
-        if row > self._last_row or generation <= self._report.evicted_through:
+        if row > self._last_row or self._report.is_let_go(name):
             return "archived"
         return "awaited" if self._missing is None else "lost"
 

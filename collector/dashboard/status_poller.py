@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from anyk.collector.files import margins
 from anyk.collector.files.inventory import Inventory, StoredFile
-from anyk.collector.files.margins import margins
 from anyk.collector.query.crawler import MeshCrawler, attachment_points
 from anyk.common.config.schema import Member
 from anyk.common.errors import AnykError
@@ -29,6 +29,7 @@ class StatusPoller:
         self.answers: dict[str, Description] = {}
         self._mesh = mesh
         self._via = via
+        self._margin = margins.readings_margin(mesh, {}, {})
         self._clients: dict[tuple[str, str], Client] = {}
         self._bytes_per_s: dict[tuple[str, str], float] = {}
         self._files: list[StoredFile] = []
@@ -62,7 +63,7 @@ class StatusPoller:
             "any": parameters.any,
             "up": len(answers),
             "pending": sum(each.source.readings_pending for each in answers if each.source),
-            "can_lose": margins(parameters, answers, self._files),
+            **margins.as_json(self._margin, margins.files_margin(self._files)),
             "nodes": list(map(self._node, self._mesh.members.values())),
             "links": self._links(),
         }
@@ -112,6 +113,9 @@ class StatusPoller:
                     self._bytes_per_s[node, other] = kept * usual + (1 - kept) * latest
         if answers.keys() != self.answers.keys():
             self._files_at = -_FILES_EVERY_S
+        # Packets count from one look after their source calls them spread, if that was lately.
+        last = self.answers if self.answers and elapsed_s < _WATCHED_FOR_S else answers
+        self._margin = margins.readings_margin(self._mesh, last, answers)
         self.answers, self._looked_at = answers, _now()
 
     def _node(self, member: Member) -> dict[str, Any]:
@@ -151,7 +155,7 @@ def _state(answer: Description | None, is_storage: bool) -> str:
         return "down"
     if answer.problems:
         return "troubled"
-    return "rebuilding" if is_storage and answer.gaps_through else "up"
+    return "rebuilding" if is_storage and (answer.gaps_through or answer.packets_lacking) else "up"
 
 
 def _now() -> float:

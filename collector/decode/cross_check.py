@@ -22,11 +22,12 @@ async def overlooked(
     """The nodes not read at all, and the generations in which a lacking packet was seen."""
     others: list[Holder] = []
     with contextlib.suppress(TimeoutError):
-        while report.open_questions() and (
+        while (report.open_questions() or report.survey.strangers()) and (
             found := await asyncio.wait_for(holders.find(2**31), _STRAGGLERS_S)
         ):
             others += found
             for holder in found:
+                report.note_holder(holder)
                 # What a source has sealed since the reading began is not missing.
                 if not holder.pending and holder.newest_generation <= newest:
                     report.note_source(holder)

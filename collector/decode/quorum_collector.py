@@ -11,12 +11,13 @@ import os
 from collections import deque
 from collections.abc import AsyncIterator, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import starmap
 
 from anyk.collector.decode.cross_check import overlooked
 from anyk.collector.decode.references import References
+from anyk.collector.decode.repeats import Repeats
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.decoding import Method
@@ -54,7 +55,8 @@ class QuorumCollector:
     ) -> None:
         self._holders = holders
         parameters = self._parameters = mesh.config.mesh
-        self._mesh_key = mesh.key
+        self._mesh, self._mesh_key = mesh, mesh.key
+        self._repeats = Repeats()
         self._report = report
         self._quorum = _ALL_NODES if ask_all or not parameters.any_suffice else parameters.any
         self._new_read = partial(_Read, method=method, versions=parameters.has_versions)
@@ -82,9 +84,11 @@ class QuorumCollector:
             for number, name, problem in self._references.undecoded():
                 self._report.note_undecoded(number, name)
                 self._report.problems.append(problem)
-        for reader in self._readers:
-            for reading in self._salvage(reader):
-                yield [reading]
+            for reader in self._readers:
+                if readings := self._salvage(reader):
+                    yield readings
+            if readings := await self._without_repeats():
+                yield readings
         self._close_report()
 
     async def _decoded_ahead(self) -> AsyncIterator[_Read]:
@@ -177,6 +181,7 @@ class QuorumCollector:
         for holder in found:
             self._readers.append(RowReader(holder))
             self._newest = max(self._newest, holder.newest_generation)
+            self._report.note_holder(holder)
             self._report.note_source(holder)
         self._report.note_evictions(each.holder.evicted_through for each in self._readers)
         return bool(found)
@@ -200,21 +205,54 @@ class QuorumCollector:
         return starmap(self._noted, self._references.decode_waiting())
 
     def _noted(self, packet: Packet, readings: list[Reading]) -> list[Reading]:
+        report = self._report
+        if readings and report.has_any(readings):
+            self._repeats.packets.add(packet.id)
+            self._repeats.set_aside(readings)
+            readings = []
         first = readings[0].sequence if readings else 0
-        self._report.note_packet(packet.generation, packet.id, first, len(readings))
+        report.note_packet(packet.generation, packet.id, first, len(readings))
+        if readings:
+            self._repeats.note_written(packet.generation, packet.id, first)
+            report.note_last_reading(packet.generation, packet.id.source, readings[-1].time_us)
         return readings
 
-    def _salvage(self, reader: RowReader[Holder]) -> Iterator[Reading]:
-        """Readings that never left a dead source are still in its journal."""
+    def _salvage(self, reader: RowReader[Holder]) -> list[Reading]:
+        """Readings that never left their source are still in its journal."""
+        readings: list[Reading] = []
         try:
-            for reading in reader.holder.unsealed_readings():
-                if not self._report.has(reading):
-                    self._report.note_readings(
-                        reading.source, reading.incarnation, reading.sequence, 1
-                    )
-                    yield reading
+            readings.extend(reader.holder.unsealed_readings(self._mesh))
         except DamagedError as error:
             self._report.problems.append(f"node {reader.holder.node}'s journal: {error}")
+        if any(map(self._report.has, readings)):
+            self._repeats.set_aside(readings)
+            return []
+        self._repeats.recall(readings, keeps_all=True)
+        for reading in readings:
+            self._report.note_reading(reading)
+        return readings
+
+    async def _without_repeats(self) -> list[Reading]:
+        """Reads again the generations that have the names which the readings set aside claim."""
+        repeats, report = self._repeats, self._report
+        repeats.seek(report.has)
+        number = repeats.first_generation() if repeats.sought else 0
+        while repeats.sought and number <= report.newest_generation:
+            read = self._new_read(number)
+            await self._ask_more(read, len(self._readers), stop=number + 1)
+            sources = {source for source, _, _ in repeats.sought}
+            for packet in read.system.solve(self._mesh_key).packets:
+                if packet.id.source in sources and packet.id not in repeats.packets:
+                    with suppress(DamagedError):
+                        repeats.recall(self._references.unpack(packet) or [])
+            for _, readings in self._references.decode_waiting():
+                repeats.recall(readings)
+            later = [each.next_generation or math.inf for each in self._readers]
+            number = max(number + 1, int(min([*later, report.newest_generation + 1])))
+        found = list(repeats.resolve(has_versions=self._parameters.has_versions))
+        for reading, is_renamed in found:
+            (report.note_renamed if is_renamed else report.note_reading)(reading)
+        return [reading for reading, _ in found]
 
     def _close_report(self) -> None:
         report = self._report

@@ -1,156 +1,196 @@
 """The account of a collection: what came back, and what is known or feared to be missing."""
 
 import math
-from bisect import bisect_right
+from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from anyk.collector.query.holders import Holder
-from anyk.common.config.settings import Parameters
+from anyk.collector.query.survey import Excuses, Survey
 from anyk.common.data.packets import PacketId, Reading
+from anyk.common.data.ranges import Ranges
+from anyk.common.net.mesh import Mesh
+from anyk.common.storage.holdings import Loss, Series
 
-Span = tuple[int, int]  # first and last
-
-
-class Spans:
-    """A set of whole numbers that is small while they are mostly consecutive."""
-
-    def __init__(self) -> None:
-        self._spans: list[Span] = []
-
-    def add(self, first: int, last: int) -> None:
-        spans = self._spans
-        start = stop = bisect_right(spans, (first, last))
-        if start and spans[start - 1][1] >= first - 1:
-            start -= 1
-            first, last = spans[start][0], max(last, spans[start][1])
-        while stop < len(spans) and spans[stop][0] <= last + 1:
-            last = max(last, spans[stop][1])
-            stop += 1
-        spans[start:stop] = [(first, last)]
-
-    def __contains__(self, number: int) -> bool:
-        index = bisect_right(self._spans, number, key=lambda span: span[0])
-        return index > 0 and number <= self._spans[index - 1][1]
-
-    def gaps(self, stop: int = 0) -> list[Span]:
-        """What is absent from 0 up to the largest member, or up to `stop` if that is further."""
-        found, expected = [], 0
-        for first, last in [*self._spans, (stop, stop)]:
-            if first > expected:
-                found.append((expected, first - 1))
-            expected = max(expected, last + 1)
-        return found
+_DIGESTS_PER_CHUNK = 64
 
 
 @dataclass
 class _Incarnation:
-    packets: Spans = field(default_factory=Spans)
-    readings: Spans = field(default_factory=Spans)
+    """What came back of one series of packets."""
+
+    packets: Ranges = field(default_factory=Ranges)
+    readings: Ranges = field(default_factory=Ranges)
     reading_count: int = 0
     packets_known: int = 0
     # How many packets have come without a gap, and the generation of the last of those.
     unbroken: tuple[int, int] = (0, 0)
-    # The first packet, and reading, of a generation that no node has evicted.
-    first_kept: tuple[float, float] = (math.inf, math.inf)
+    # The first packet of a generation that no node has evicted. Only format 1 needs it.
+    first_kept: float = math.inf
+    # For each reading that follows a gap: the number of its packet.
+    after_gaps: dict[int, int] = field(default_factory=dict)
+    # A restored source may have sealed two packets under one number. Digests tell them apart.
+    digests: dict[int, "array[int]"] = field(default_factory=dict)
+    namesakes: set[PacketId] = field(default_factory=set)
 
 
 class Report:
-    """Counts what a collection decoded, finds the gaps, and says whether it is complete."""
+    """Counts what a collection decoded, finds the gaps, and says whether it is complete.
 
-    def __init__(self, sources: Iterable[str], parameters: Parameters) -> None:
+    Invariant: it is complete only if every packet that any node in reach holds or knows of has
+    come back, has been let go, or is written off.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        parameters = mesh.config.mesh
         self.any_suffice = parameters.any_suffice
         self.nodes_needed = parameters.any if self.any_suffice else parameters.storage_count
+        self.survey = Survey(mesh)
         self.nodes_read: dict[str, None] = {}
         self.problems: list[str] = []
         self.readings = 0
         self.packets = 0
+        self.newest_generation = 0
         self.unverified_in: Counter[int] = Counter()
         # For each node that gave false rows, in how many generations.
         self.liars: Counter[str] = Counter()
-        self.missing_generations: list[Span] = []
-        # Too few nodes still keep the generations up to this one, so what they lack is not missing.
+        # Enough nodes have evicted a generation this high that lower ones may be gone as well.
         self.evicted_through = 0
-        # How many packets of each generation are named, but not decoded.
-        self.undecoded_in: Counter[int] = Counter()
         # Sources in a part of the mesh that works by itself, and that no node read belongs to.
         self.out_of_reach: list[str] = []
+        self._has_versions = parameters.has_versions
+        self._members = mesh.sources
+        self._absent_generations = Ranges()
+        self._undecoded: dict[int, list[PacketId]] = defaultdict(list)
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
-        self._sources.update({source: {} for source in sources})
+        self._sources.update({source: {} for source in mesh.sources})
         self._pending: dict[str, int] = {}
+        self._vouched: set[Series] = set()
         # Sources whose own counts do not cover what they may have sent from an earlier disk.
         self._reborn: set[str] = set()
         self._last_generation: dict[str, int] = {}
+        self._known_until_us: dict[str, int] = {}
+        self._earlier_excuses = Excuses()
+        self._excuses: Excuses | None = None
+
+    def note_holder(self, holder: Holder) -> None:
+        """A node in reach, read or not. What it knows of is missing unless it comes."""
+        self.survey.add(holder.node, holder.holdings)
+        self._excuses = None
+        for each in holder.holdings.series if holder.holdings else ():
+            # What a source has sealed since it gave its word is not missing.
+            if each.known and each.series not in self._vouched:
+                self._expect(each.source, each.incarnation, each.known)
+
+    def note_source(self, holder: Holder) -> None:
+        """A source's own word on what it has sent."""
+        if holder.sealed:
+            self._expect(holder.node, *holder.sealed)
+            self._vouched.add((holder.node, holder.sealed[0]))
+            self._pending[holder.node] = holder.pending
+            if holder.born_in_generation:
+                self._reborn.add(holder.node)
+
+    def note_excuses(self, excuses: Excuses) -> None:
+        """Those that an archive has from earlier visits."""
+        self._earlier_excuses, self._excuses = excuses, None
 
     def note_evictions(self, each_nodes: Iterable[int]) -> None:
         self.evicted_through = max(sorted(each_nodes)[: self.nodes_needed], default=0)
 
     def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
         self.packets += 1
-        last = self._last_generation
+        self.newest_generation = max(self.newest_generation, generation)
+        last, number = self._last_generation, name.sequence
         last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
-        known.packets.add(name.sequence, name.sequence)
-        if name.sequence == known.unbroken[0] or generation <= self.evicted_through:
-            known.unbroken = name.sequence + 1, generation
+        if number in known.packets:
+            known.namesakes.add(name)
+        else:
+            chunk, place = divmod(number, _DIGESTS_PER_CHUNK)
+            blank = array("I", bytes(4 * _DIGESTS_PER_CHUNK))
+            known.digests.setdefault(chunk, blank)[place] = name.digest
+            known.packets |= Ranges.between(number, number + 1)
         if generation > self.evicted_through:
-            known.first_kept = min(known.first_kept, (name.sequence, first_reading))
-        self.note_readings(name.source, name.incarnation, first_reading, count)
+            known.first_kept = min(known.first_kept, number)
+        skipped = Ranges.between(known.unbroken[0], number)
+        series = name.source, name.incarnation
+        if number >= known.unbroken[0] and not (skipped and skipped - self._excused(series)):
+            known.unbroken = number + 1, generation
+        if count and first_reading - 1 not in known.readings:
+            known.after_gaps[first_reading] = number
+        self._note_readings(known, first_reading, count)
 
-    def note_readings(self, source: str, incarnation: int, first: int, count: int) -> None:
-        if count:
-            known = self._incarnation(source, incarnation)
-            known.readings.add(first, first + count - 1)
-            known.reading_count += count
-            self.readings += count
+    def note_reading(self, reading: Reading) -> None:
+        """One that came by itself: from a journal, or after it was set aside."""
+        known = self._incarnation(reading.source, reading.incarnation)
+        if reading.sequence - 1 not in known.readings:
+            known.after_gaps[reading.sequence] = known.packets_known
+        self._note_readings(known, reading.sequence, 1)
+
+    def note_renamed(self, reading: Reading) -> None:
+        """One that has another incarnation than its packet, since its name was used."""
+        self.readings += 1
+        next(iter(self._sources[reading.source].values())).reading_count += 1
+
+    def note_last_reading(self, generation: int, source: str, time_us: int) -> None:
+        if generation >= self._last_generation.get(source, 0):
+            self._known_until_us[source] = time_us
 
     def note_undecoded(self, generation: int, name: PacketId) -> None:
-        self.undecoded_in[generation] += 1
+        self._undecoded[generation].append(name)
         self.note_sighting(generation, name)
 
     def note_sighting(self, generation: int, name: PacketId) -> None:
         """The packet exists, so it is missing unless it comes."""
+        self.newest_generation = max(self.newest_generation, generation)
         self._expect(name.source, name.incarnation, name.sequence + 1)
         if generation > self.evicted_through:
             known = self._incarnation(name.source, name.incarnation)
-            known.first_kept = min(known.first_kept, (name.sequence, 0))
+            known.first_kept = min(known.first_kept, name.sequence)
 
     def reopen(self, generation: int) -> None:
-        """Forgets a generation's failures, before it is decoded again from more rows."""
-        del self.undecoded_in[generation], self.unverified_in[generation]
-        self.missing_generations = [
-            (first, last)
-            for low, high in self.missing_generations
-            for first, last in ((low, min(high, generation - 1)), (max(low, generation + 1), high))
-            if first <= last
-        ]
+        """It is about to be decoded again, from more rows."""
+        del self.unverified_in[generation]
+        self._undecoded.pop(generation, None)
+        self._absent_generations -= Ranges.between(generation, generation + 1)
 
     def note_absent_generations(self, first: int, last: int) -> None:
         """Generations are numbered without gaps, so one that nobody has rows of is missing."""
-        if last >= (first := max(first, self.evicted_through + 1)):
-            self.missing_generations.append((first, last))
+        self.newest_generation = max(self.newest_generation, last)
+        self._absent_generations |= Ranges.between(max(first, self.evicted_through + 1), last + 1)
 
-    @property
-    def unverified_packets(self) -> int:
-        return self.unverified_in.total()
+    def doubt(self, cause: str) -> None:
+        """A source's last packets leave no gap, so only its own word can rule out their loss."""
+        if not self._is_vouched_for:
+            self.problems.append(f"The latest readings of a source may be missing unseen: {cause}.")
 
-    @property
-    def undecoded_packets(self) -> int:
-        return sum(n for at, n in self.undecoded_in.items() if at > self.evicted_through)
+    def has(self, reading: Reading) -> bool:
+        return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
 
-    def note_source(self, holder: Holder) -> None:
-        """Notes what a source itself reports as sealed and pending."""
-        if holder.sealed:
-            self._expect(holder.node, *holder.sealed)
-            self._pending[holder.node] = holder.pending
-            if holder.born_in_generation:
-                self._reborn.add(holder.node)
+    def has_any(self, readings: list[Reading]) -> bool:
+        """Whether any of the names of these consecutive readings is used."""
+        first, last = readings[0], readings[-1]
+        numbers = Ranges.between(first.sequence, last.sequence + 1)
+        return bool(numbers & self._incarnation(first.source, first.incarnation).readings)
 
-    def has_packet(self, name: PacketId) -> bool:
+    def has_number(self, name: PacketId) -> bool:
+        """Whether a packet with this number has come, whatever its digest and version."""
         known = self._sources.get(name.source, {}).get(name.incarnation)
         return known is not None and name.sequence in known.packets
+
+    def has_packet(self, name: PacketId) -> bool:
+        if self._has_versions or not self.has_number(name):
+            return self.has_number(name)
+        known = self._sources[name.source][name.incarnation]
+        chunk, place = divmod(name.sequence, _DIGESTS_PER_CHUNK)
+        return known.digests[chunk][place] == name.digest or name in known.namesakes
+
+    def is_let_go(self, name: PacketId) -> bool:
+        """Whether it was evicted, expired or written off, and so is not missing."""
+        return name.sequence in self._excused((name.source, name.incarnation))
 
     def open_questions(self) -> dict[str, int]:
         """The sources that may have more, each with the first generation where that could be."""
@@ -163,24 +203,28 @@ class Report:
             ]
             if source in self._reborn or len(incarnations) > 1:
                 questions[source] = 0
-            elif source not in self._pending or not starts or self._gaps(source):
+            elif source not in self._pending or not starts or self._losses(source):
                 questions[source] = min(starts, default=0)
         return questions
 
-    def doubt(self, cause: str) -> None:
-        """Warns of unseen loss, unless every source has reported what it sealed.
-
-        The loss of a source's last packets leaves no gap, so only the source can rule it out.
-        """
-        if not self._is_vouched_for:
-            self.problems.append(f"The latest readings of a source may be missing unseen: {cause}.")
+    @property
+    def excuses(self) -> Excuses:
+        self._excuses = self._excuses or self._earlier_excuses.merged(self.survey.excuses())
+        return self._excuses
 
     @property
-    def _is_vouched_for(self) -> bool:
-        return self._sources.keys() <= self._pending.keys()
+    def missing_generations(self) -> list[tuple[int, int]]:
+        accepted = max((each.generation for each in self.excuses.write_offs), default=0)
+        return (self._absent_generations - Ranges.between(0, accepted + 1)).inclusive()
 
-    def has(self, reading: Reading) -> bool:
-        return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
+    @property
+    def unverified_packets(self) -> int:
+        return self.unverified_in.total()
+
+    @property
+    def undecoded_packets(self) -> int:
+        names = (name for each in self._undecoded.values() for name in each)
+        return sum(not self.is_let_go(name) for name in names)
 
     @property
     def pending_readings(self) -> int:
@@ -196,8 +240,38 @@ class Report:
         ]
 
     @property
+    def unreached(self) -> dict[str, int | None]:
+        """The sources that were not heard, each with the time in µs of its last known reading.
+
+        They may be dead, or cut off and still taking readings.
+        """
+        unheard = (source for source in self._members if source not in self.survey.nodes)
+        return {source: self._known_until_us.get(source) for source in unheard}
+
+    @property
+    def strangers(self) -> list[str]:
+        """Nodes that may hold readings of which those in reach know nothing."""
+        is_likely = self.survey.may_hide_a_quorum or not self.readings
+        return self.survey.strangers() if is_likely and not self.excuses.write_offs else []
+
+    @property
+    def losses(self) -> list[Loss]:
+        """All that is missing, with undecoded packets that share a number with decoded ones."""
+        found = {(e.source, e.incarnation): e for s in self._sources for e in self._losses(s)}
+        for name in (name for each in self._undecoded.values() for name in each):
+            series, one = (name.source, name.incarnation), Ranges.of([name.sequence])
+            if not self.is_let_go(name):
+                loss = found.get(series) or Loss(*series, one, Ranges())
+                found[series] = Loss(*series, loss.packets | one, loss.readings)
+        return list(found.values())
+
+    @property
     def sources_with_gaps(self) -> list[str]:
-        return [source for source in self._sources if self._gaps(source)]
+        return [source for source in self._sources if self._losses(source)]
+
+    @property
+    def sources_written_off(self) -> list[str]:
+        return [source for source in self._sources if self.written_off(source)]
 
     @property
     def has_known_gaps(self) -> bool:
@@ -206,20 +280,14 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
-        return not (self.has_known_gaps or self.out_of_reach) and (
+        return not (self.has_known_gaps or self.out_of_reach or self.strangers) and (
             len(self.nodes_read) >= self.nodes_needed
             or self._is_vouched_for
             or (not self.any_suffice and self._is_up_to_date)
         )
 
-    @property
-    def _is_up_to_date(self) -> bool:
-        """Each source that did not vouch for itself is in the last generation that any is."""
-        last, unheard = self._last_generation, self._sources.keys() - self._pending.keys()
-        newest = max(last.values(), default=1)
-        return all(last.get(source) == newest for source in unheard)
-
     def as_json(self) -> dict[str, Any]:
+        unreached = self.unreached
         return {
             "complete": self.is_complete,
             "readings": self.readings,
@@ -232,29 +300,70 @@ class Report:
             "missing_generations": self.missing_generations,
             "evicted_through": self.evicted_through,
             "out_of_reach": self.out_of_reach,
+            "unreached_sources": unreached,
+            "nodes_never_met": self.strangers,
             "silent_sources": self.silent_sources,
             "sources": {
                 source: {
                     "readings": sum(each.reading_count for each in incarnations.values()),
                     "pending_at_source": self._pending.get(source),
-                    "missing": self._gaps(source),
+                    "missing": list(map(loss_as_json, self._losses(source))),
+                    "written_off": list(map(loss_as_json, self.written_off(source))),
                 }
                 for source, incarnations in self._sources.items()
             },
             "problems": self.problems,
         }
 
-    def _gaps(self, source: str) -> list[dict[str, Any]]:
+    def written_off(self, source: str) -> list[Loss]:
+        """What is written off, and has not come back all the same."""
         found = []
         for number, each in self._sources[source].items():
-            first_packet, first_reading = each.first_kept if self.evicted_through else (0, 0)
-            packets = [
-                gap for gap in each.packets.gaps(each.packets_known) if gap[1] >= first_packet
-            ]
-            readings = [gap for gap in each.readings.gaps() if gap[1] >= first_reading]
-            if packets or readings:
-                found.append({"incarnation": number, "packets": packets, "readings": readings})
+            packets, readings = self.excuses.written_off((source, number))
+            loss = Loss(source, number, packets - each.packets, readings - each.readings)
+            found += [loss] if loss.packets or loss.readings else []
         return found
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        return self._sources.keys() <= self._pending.keys()
+
+    @property
+    def _is_up_to_date(self) -> bool:
+        """Each source that did not vouch for itself is in the last generation that any is."""
+        last, unheard = self._last_generation, self._sources.keys() - self._pending.keys()
+        newest = max(last.values(), default=1)
+        return all(last.get(source) == newest for source in unheard)
+
+    def _excused(self, series: Series) -> Ranges:
+        excuses, known = self.excuses, self._sources.get(series[0], {}).get(series[1])
+        let_go = excuses.let_go.get(series, Ranges())
+        # Format 1 keeps no account, and evicts in order of generation.
+        if self.evicted_through and not (excuses.let_go or any(self.survey.nodes.values())):
+            let_go = Ranges.between(0, int(min(known.first_kept if known else math.inf, 2**62)))
+        return let_go | excuses.written_off(series)[0]
+
+    def _losses(self, source: str) -> list[Loss]:
+        found = []
+        for number, each in self._sources[source].items():
+            excused = self._excused((source, number))
+            sealed = Ranges.between(0, max(each.packets_known, each.packets.stop))
+            packets = sealed - each.packets - excused
+            readings = Ranges.between(0, each.readings.stop) - each.readings
+            for start, stop in readings.pairs():
+                # A gap is explained by the packets before the reading that ends it.
+                following = each.after_gaps.get(stop, 0)
+                if following - 1 in excused - each.packets:
+                    readings -= Ranges.between(start, stop)
+            readings -= self.excuses.written_off((source, number))[1]
+            found += [Loss(source, number, packets, readings)] if packets or readings else []
+        return found
+
+    def _note_readings(self, known: _Incarnation, first: int, count: int) -> None:
+        news = Ranges.between(first, first + count) - known.readings
+        known.readings |= news
+        known.reading_count += news.size
+        self.readings += news.size
 
     def _expect(self, source: str, incarnation: int, packet_count: int) -> None:
         known = self._incarnation(source, incarnation)
@@ -265,3 +374,8 @@ class Report:
         if number not in incarnations:
             incarnations[number] = _Incarnation()
         return incarnations[number]
+
+
+def loss_as_json(loss: Loss) -> dict[str, Any]:
+    packets, readings = loss.packets.inclusive(), loss.readings.inclusive()
+    return {"incarnation": loss.incarnation, "packets": packets, "readings": readings}

@@ -62,11 +62,11 @@ def _csv(rows: Iterable[Iterable[object]]) -> bytes:
 
 
 def _fields(r: Reading) -> tuple[str | int | None, ...]:
-    return r.source, r.incarnation, r.sequence, _timestamp(r.time_us), r.topic, *as_text(r.data)
+    return r.source, r.incarnation, r.sequence, timestamp(r.time_us), r.topic, *as_text(r.data)
 
 
 @lru_cache(maxsize=16)
-def _timestamp(time_us: int) -> str | None:
+def timestamp(time_us: int) -> str | None:
     try:
         moment = _EPOCH + timedelta(microseconds=time_us)
     except OverflowError:

@@ -1,18 +1,140 @@
-"""How many more nodes a mesh can lose, in the worst case."""
+"""How many more nodes a mesh can lose in the worst case, and which data sets that number."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from anyk.collector.files.inventory import StoredFile
-from anyk.common.config.settings import Parameters
+from anyk.collector.query.survey import Stretch, Survey
+from anyk.common.data.ranges import Ranges
+from anyk.common.net.mesh import Mesh
 from anyk.common.wire.requests import Description
+from anyk.common.words import count, some
+
+Answers = Mapping[str, Description]
 
 
-def margins(
-    parameters: Parameters, answers: Iterable[Description], files: Iterable[StoredFile]
-) -> dict[str, int | None]:
-    """Below zero, data is out of reach. None without a promise of "any M", or without files."""
-    whole = sum(not each.gaps_through for each in answers)
+@dataclass(frozen=True)
+class Margin:
+    """The least margin of one kind of data. Below zero, some of it is out of reach or lost."""
+
+    # None if no number can be promised.
+    can_lose: int | None
+    # In a sentence each: the data that has this margin, and what would raise it.
+    data: str
+    remedy: str
+    # The sources or the files that it concerns. Empty if it concerns all alike.
+    names: list[str] = field(default_factory=list)
+    # Nodes in reach that ought to hold that data, and do not.
+    lacking: list[str] = field(default_factory=list)
+
+
+def survey_of(mesh: Mesh, answers: Answers) -> Survey:
+    return Survey(mesh, {node: each.holdings for node, each in answers.items()})
+
+
+def spread_stretches(mesh: Mesh, earlier: Answers, later: Answers) -> Iterator[Stretch]:
+    """The packets that were spread by the `earlier` answers, with their holders by the `later`.
+
+    Nodes do not answer at one instant. With a single round, a packet that its source has just
+    called spread would seem to lack the nodes that answered a moment before. A packet whose source
+    is out of reach counts as spread, since it may have been.
+    """
+    survey, known = survey_of(mesh, later), survey_of(mesh, earlier).known()
+    under_way = {}
+    for node, answer in earlier.items():
+        if state := answer.source:
+            series, now = (node, state.incarnation), later.get(node, answer).source or state
+            known[series] = max(known.get(series, 0), state.packets_sealed)
+            sealed_since = Ranges.between(state.packets_sealed, now.packets_sealed)
+            under_way[series] = state.pending_packets | sealed_since
+    for series, stop in known.items():
+        spread = Ranges.between(0, stop) - under_way.get(series, Ranges())
+        yield from (each for each in survey.stretches(series, spread) if each.is_promised)
+
+
+async def ask_twice(mesh: Mesh, ask: Callable[[], Awaitable[Answers]]) -> tuple[Answers, Margin]:
+    """The nodes' answers, and the margin of the readings. One round does if nothing lacks."""
+    earlier = await ask()
+    if not (margin := readings_margin(mesh, earlier, earlier)).lacking:
+        return earlier, margin
+    later = await ask()
+    return later, readings_margin(mesh, earlier, later)
+
+
+def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
+    survey, any_m = survey_of(mesh, later), mesh.config.mesh.any
+    if not survey.lists_packets:
+        data = "Each reading is on a random part of the nodes, so no number of losses is sure."
+        return Margin(None, data, "")
+    storage = survey.storage
+    down = [node for node in mesh.storage if node not in later]
+    if (strangers := survey.strangers()) and survey.may_hide_a_quorum:
+        data = f"The nodes in reach have never met {some(strangers)}, so readings may lie beyond."
+        return Margin(-any_m, data, f"Start {some(down)}; or, if they are gone, `anyk write-off`.")
+    stretches = list(spread_stretches(mesh, earlier, later))
+    least = min([len(storage) - any_m, *(each.margin for each in stretches)])
+    if least == len(storage) - any_m:
+        data = f"All spread readings are on all {count(len(storage), 'storage node')} in reach."
+        return Margin(
+            least, data, f"Start {some(down)}." if down else "Add a node with `anyk add`."
+        )
+    weakest = [each for each in stretches if each.margin == least]
+    sources = list(dict.fromkeys(each.series[0] for each in weakest))
+    everywhere = set.intersection(*(set(each.holders) for each in weakest))
+    lacking = [node for node in storage if node not in everywhere]
+    if old := [node for node in lacking if survey.nodes[node] is None]:
+        data = f"{_nodes(old)} cannot say what is stored there, for lack of an upgrade."
+        return Margin(least if least >= 0 else None, data, "Upgrade anyk there.", sources, lacking)
+    packets = count(sum(each.packets.size for each in weakest), "packet")
+    data = (
+        f"{packets} from {some(sources)}: held by {count(len(weakest[0].holders), 'node')} "
+        f"in reach, where decoding takes {weakest[0].needed}."
+    )
+    return Margin(least, data, _remedy(survey, weakest, lacking, down), sources, lacking)
+
+
+def _remedy(survey: Survey, weakest: list[Stretch], lacking: list[str], down: list[str]) -> str:
+    if weakest[0].margin < 0:
+        first = f"Start {some(down)}. If they are gone, run" if down else "Run"
+        return f"{first} `anyk repair`; then `anyk restore --archive`, or else `anyk write-off`."
+    if all(each.is_released for each in weakest) and _all_released(survey, weakest, lacking):
+        return "They are the oldest, and are being let go. Raise store_bytes or keep_for_s."
+    if full := [node for node in lacking if (its := survey.nodes[node]) and its.is_full]:
+        return f"Make room on {some(full)}: free space, or raise store_bytes."
+    if lacking:
+        return f"{_nodes(lacking)} will catch up in time, or now with `anyk repair`."
+    return "They were stored for a larger `any`. Add a node with `anyk add`."
+
+
+def _all_released(survey: Survey, weakest: list[Stretch], lacking: list[str]) -> bool:
+    series = {each.series for each in weakest}
+    accounts = (survey.nodes[node] for node in lacking)
+    return all(
+        its and any(each.released and each.series in series for each in its.series)
+        for its in accounts
+    )
+
+
+def _nodes(nodes: list[str]) -> str:
+    return f"Node{'s' * (len(nodes) > 1)} {some(nodes)}"
+
+
+def files_margin(files: Iterable[StoredFile]) -> Margin:
+    weakest = min(files, key=lambda each: each.margin, default=None)
+    if weakest is None:
+        return Margin(None, "No file is stored.", "")
+    name, code = weakest.entry.name, weakest.entry.code
+    lacking = [node for node in weakest.holders if node not in weakest.intact]
+    data = f"File {name!r} has {len(weakest.intact)} of its {code.n} fragments, and takes {code.k}."
+    remedy = "Run `anyk repair`." if lacking else "Put it again with a larger --n."
+    return Margin(weakest.margin, data, remedy, [name], lacking)
+
+
+def as_json(readings: Margin, files: Margin) -> dict[str, Any]:
+    """The `can_lose` and `least_margin` of a status."""
+    kinds = {"readings": readings, "files": files}
     return {
-        "readings": whole - parameters.any if parameters.any_suffice else None,
-        "files": min((each.margin for each in files), default=None),
+        "can_lose": {kind: each.can_lose for kind, each in kinds.items()},
+        "least_margin": {kind: vars(each) for kind, each in kinds.items()},
     }

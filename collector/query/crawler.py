@@ -8,8 +8,10 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import pairwise
 
 from anyk.collector.query.holders import Holder
-from anyk.common.data.packets import Reading
-from anyk.common.errors import AnykError
+from anyk.common.data.packets import Reading, number
+from anyk.common.data.samples import Samples
+from anyk.common.encoding import Codec, Count
+from anyk.common.errors import AnykError, DamagedError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.storage.fragments import FileQuery
@@ -25,6 +27,7 @@ _FETCH_S = 90.0
 _PROBES_AT_ONCE = 256
 # Pages on their way all queue at the attachment node.
 _FETCHES_AT_ONCE = 32
+_UNSEALED: Codec[tuple[int, int, bytes]] = Codec(tuple[Count, Count, bytes])
 
 
 class _LiveNode:
@@ -36,6 +39,8 @@ class _LiveNode:
         self.gaps_through = description.gaps_through
         self.evicted_through = description.evicted_through
         self.mark: Mark | None = description.mark
+        self.holdings = description.holdings
+        self._unsealed = description.unsealed
         source = description.source
         self.sealed = (source.incarnation, source.packets_sealed) if source else None
         self.pending = source.readings_pending if source else 0
@@ -59,14 +64,24 @@ class _LiveNode:
         async with self._crawler.fetching:
             return await self._crawler.call(self.node, query, expected, _FETCH_S)
 
-    def unsealed_readings(self) -> Iterable[Reading]:
-        return ()
+    def unsealed_readings(self, mesh: Mesh) -> Iterable[Reading]:
+        if self._unsealed is None:
+            return ()
+        source = self._unsealed.certificate
+        if source.node != self.node or not source.is_issued_by(mesh.key):
+            raise DamagedError("it comes without the source's certificate")
+        text = mesh.collector.decrypt(self._unsealed.encrypted, source.public_key)
+        incarnation, first, packed = _UNSEALED.decode(text)
+        return number(Samples.unpack(packed), self.node, incarnation, first)
 
 
 class MeshCrawler:
     """Holders over live nodes. It explores links on demand, and routes round those that fail."""
 
-    def __init__(self, attachments: Sequence[Client], *, explores: bool = True) -> None:
+    def __init__(
+        self, attachments: Sequence[Client], *, explores: bool = True, with_journals: bool = False
+    ) -> None:
+        self._describe = Describe(with_journal=with_journals)
         self._explores = explores
         self.problems: list[str] = []
         self.descriptions: dict[str, Description] = {}
@@ -82,7 +97,7 @@ class MeshCrawler:
     async def attach(self, grace_s: float = _ATTACH_S) -> None:
         """Once one node has answered, the others get `grace_s` more."""
         calls = {
-            node: asyncio.create_task(client.call(Describe(), Description, (), _ATTACH_S))
+            node: asyncio.create_task(client.call(self._describe, Description, (), _ATTACH_S))
             for node, client in self._clients.items()
         }
         try:
@@ -151,7 +166,7 @@ class MeshCrawler:
 
     async def _probe(self, node: str) -> None:
         try:
-            self._meet(node, await self.call(node, Describe(), Description, _DESCRIBE_S))
+            self._meet(node, await self.call(node, self._describe, Description, _DESCRIBE_S))
         except NoAnswerError:
             pass  # Dead nodes are expected, so this is no problem to report.
         except AnykError as error:
@@ -198,9 +213,9 @@ def attachment_points(mesh: Mesh, via: Sequence[str]) -> list[str]:
 
 @contextlib.asynccontextmanager
 async def crawling(
-    mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S
+    mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S, *, with_journals: bool = False
 ) -> AsyncIterator[MeshCrawler]:
     clients = list(map(mesh.client, attachment_points(mesh, via)))
-    with contextlib.closing(MeshCrawler(clients)) as crawler:
+    with contextlib.closing(MeshCrawler(clients, with_journals=with_journals)) as crawler:
         await crawler.attach(grace_s)
         yield crawler

@@ -12,9 +12,11 @@ from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, DamagedError, InputError
+from anyk.common.net.mesh import Mesh
 from anyk.common.storage import pages
 from anyk.common.storage.database import FILE_NAME, Database
 from anyk.common.storage.fragments import FileQuery, read_files
+from anyk.common.storage.holdings import read_holdings
 from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
 from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
 from anyk.common.storage.store import ReadableStore, ignore_damage
@@ -49,6 +51,7 @@ class StoredNode:
         self._database = database
         self._problems = problems
         self.node = node
+        self.holdings = read_holdings(database)
         self.newest_generation = pages.newest_generation(database)
         birth = BIRTH.get(database)
         self.born_in_generation = birth.generation if birth else self.newest_generation
@@ -72,11 +75,11 @@ class StoredNode:
         assert isinstance(reply, expected)
         return reply
 
-    def unsealed_readings(self) -> Iterator[Reading]:
+    def unsealed_readings(self, mesh: Mesh) -> Iterator[Reading]:
         if progress := self._progress:
             for (first,), batch in JOURNAL.items(self._database, self._note_damage):
                 samples = Samples.unpack(batch.samples)
-                readings = number(samples, self.node, progress.incarnation, first)
+                readings = number(samples, self.node, progress.incarnation, first - progress.base)
                 yield from readings[max(0, progress.readings_sealed - first) :]
 
     def _note_damage(self, _: bytes) -> None:

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from anyk.common.data.packets import Reading
+from anyk.common.net.mesh import Mesh
 from anyk.common.storage.fragments import FileQuery
+from anyk.common.storage.holdings import Holdings
 from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
 from anyk.common.wire.requests import Mark, ReplyT
 
@@ -25,6 +27,8 @@ class Holder(Protocol):
     sealed: tuple[int, int] | None
     # Readings that it has acknowledged but not spread.
     pending: int
+    # None for format 1.
+    holdings: Holdings | None
 
     async def page(self, start: Cursor, stop: int | None) -> Page: ...
 
@@ -34,7 +38,7 @@ class Holder(Protocol):
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT: ...
 
-    def unsealed_readings(self) -> Iterable[Reading]: ...
+    def unsealed_readings(self, mesh: Mesh) -> Iterable[Reading]: ...
 
 
 class Holders(Protocol):

@@ -4,11 +4,11 @@ import asyncio
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 
 from anyk.common.config.schema import split_address
 from anyk.common.errors import AnykError
@@ -27,6 +27,8 @@ class Snapshot:
     counters: Mapping[str, tuple[float, str]]
     gauges: Mapping[str, tuple[float, str]]
     problems: list[str]
+    # Facts that are text, each as its labels.
+    infos: Mapping[str, tuple[dict[str, str], str]] = field(default_factory=dict)
 
     def collect(self) -> Iterator[Metric]:
         gauges = {"healthy": (not self.problems, "1 if /health finds no problem."), **self.gauges}
@@ -35,6 +37,8 @@ class Snapshot:
                 metric = family(f"anyk_{name}", text, labels=list(self.labels))
                 metric.add_metric(list(self.labels.values()), value)
                 yield metric
+        for name, (labels, text) in self.infos.items():
+            yield InfoMetricFamily(f"anyk_{name}", text, labels)
         yield from ProcessCollector(registry=None).collect()
 
 

@@ -8,7 +8,7 @@ from anyk.common.storage.records import OWNER, Owner
 
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"anyk")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -6,9 +6,9 @@ A source's packets that are still in its outbox count as rows too.
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
@@ -30,6 +30,8 @@ class Page(Struct, array_like=True, tag=2):
     blocks: list[Block]
     next: Cursor | None
     damaged: Count = 0
+    # By generation, on a node that evicts or expires: how old it knows the rows to be.
+    ages_s: dict[Count, Annotated[float, Meta(ge=0, le=2**32)]] = {}
 
 
 class Listing(Struct, array_like=True, tag=4):

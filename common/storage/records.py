@@ -29,6 +29,11 @@ class Progress(Struct, array_like=True):
     readings_sealed: Count = 0
     packets_sealed: Count = 0
     last_generation: Count = 0
+    # On a disk that is an old copy: the next incarnation begins with this reading.
+    forks_at: Count | None = None
+    # After that: the incarnation before, and the number in the journal of this one's reading 0.
+    former_incarnation: Count | None = None
+    base: Count = 0
 
 
 # The `gaps_through` of a node that stores no rows.
@@ -43,6 +48,8 @@ class Birth(Struct, array_like=True):
     # Its rows up to here may lack packets, apart from those that anti-entropy has rebuilt.
     gaps_through: Count
     refilled_through: Count = 0
+    # The neighbours that this store has never been linked to.
+    unmet: tuple[NodeId, ...] = ()
 
 
 class Retained(Struct, array_like=True):
@@ -52,6 +59,8 @@ class Retained(Struct, array_like=True):
     uptime_s: float = 0.0
     # The highest generation whose rows it has evicted.
     evicted_through: Count = 0
+    # Whether every generation has its entry in AGES.
+    is_indexed: bool = False
 
 
 class Size(Struct, array_like=True, frozen=True):
@@ -110,6 +119,8 @@ class Written(Struct, array_like=True):
     """The node's running time when it last added to a generation, for expiry."""
 
     uptime_s: float
+    # Not so for rebuilt rows, whose data may be older.
+    is_exact: bool = False
 
 
 class Batch(Struct, array_like=True):
@@ -133,6 +144,8 @@ class Sealed(Struct, array_like=True):
 
     id: PacketId
     raw: bytes
+    # 0 where the key is the generation.
+    generation: Count = 0
 
 
 class Delivery(Struct, array_like=True):
@@ -144,6 +157,7 @@ class Delivery(Struct, array_like=True):
     spread: bool = False
     holders: Count = 0
     owed_to: tuple[NodeId, ...] = ()
+    packet: PacketId | None = None
 
 
 OWNER = Table(b"a", Owner)
@@ -151,12 +165,13 @@ PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
-# "g" and "h" are FILE_STATES and STRIPES, in fragments.py.
+# fragments.py has "g" and "h", and holdings.py has "e", "i" and "y".
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic
 DISCOVERED = Table(b"n", DiscoveredNeighbors)
 OUTBOX = Table(b"o", Sealed)  # by generation
+AGES = Table(b"p", bool)  # an index of WRITTEN: by its time, and then generation
 CENSUS_BUDGET = Table(b"q", CensusBudget)
 ROWS = Table(b"r", Block)  # by generation and slot
 SIZE = Table(b"s", Size)
@@ -165,6 +180,8 @@ UPLOADS = Table(b"u", Upload)  # by the client's token
 SCRUBBED = Table(b"v", Scrubbed)
 WRITTEN = Table(b"w", Written)  # by generation
 REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
+CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
+CUSTODY_DELIVERIES = Table(b"D", Delivery)
 
 # A generation's slots: coded rows from 0, then whole copies of others' packets, then the originals
 # that some schemes keep at the source, then a source's packet that is still in its outbox.

@@ -112,6 +112,10 @@ class Table(Generic[T]):
     def keys_among(self, stored_keys: list[bytes]) -> list[Key]:
         return [_parse_key(key) for key in stored_keys if key.startswith(self._prefix)]
 
+    def first_key(self, store: ReadableStore, start: Key = ()) -> Key | None:
+        found = store.keys(self._stored_key(start), self._end, 1)
+        return _parse_key(found[0]) if found else None
+
     def last_key(self, store: ReadableStore) -> Key | None:
         found = store.keys(self._prefix, self._end, 1, reverse=True)
         return _parse_key(found[0]) if found else None

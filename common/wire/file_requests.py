@@ -85,6 +85,8 @@ class RepairNow(Struct, array_like=True, tag=22):
     scrubs: bool
     # How many of its repairs the operator knows of. None leaves out all so far.
     repairs_known: Count | None
+    # Leave files alone: no holder that is out of reach is given up.
+    only_rows: bool = False
 
 
 class HeartbeatReply(Struct, array_like=True, tag=13):

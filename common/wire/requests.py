@@ -6,12 +6,15 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
+from anyk.common.data.ranges import Ranges
+from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.errors import DamagedError
 from anyk.common.impairments import Impairments, Share
-from anyk.common.keys import Revocation
+from anyk.common.keys import Certificate, Revocation
 from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
+from anyk.common.storage.holdings import Holdings, WriteOff
 from anyk.common.storage.pages import Codewords, Cursor, Listing, Page, Sightings
 from anyk.common.storage.records import Size
 from anyk.common.wire.averages import Averaged, Question
@@ -33,6 +36,11 @@ Mark = tuple[Count, Count]
 
 class Describe(Struct, array_like=True, tag=1):
     """Asks for a node's state. Answered by a Description."""
+
+    # Without the holdings, for those who poll.
+    is_brief: bool = False
+    # With the readings that a source cannot get out, for a collector.
+    with_journal: bool = False
 
 
 class Fetch(Struct, array_like=True, tag=2):
@@ -108,6 +116,21 @@ class Append(Struct, array_like=True, tag=3):
 class Seal(Struct, array_like=True, tag=4):
     """Seal the journal now, not at the end of the epoch. Answered by a Description."""
 
+    # For a node that is being retired: refuse further readings for this long.
+    closes_for_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
+
+
+class Accept(Struct, array_like=True, tag=26):
+    """The node passes this write-off on to the whole mesh. Answered by Done."""
+
+    write_off: WriteOff
+
+
+class Keep(Struct, array_like=True, tag=27):
+    """Rows to store, from an archive or from a node that is being retired. Answered by Kept."""
+
+    blocks: list[Block]
+
 
 class Impair(Struct, array_like=True, tag=5):
     """Replaces the node's impairments. Answered by a Description."""
@@ -135,6 +158,22 @@ class SourceState(Struct):
     packets_owed: Count
     # Why the pending packets are not getting out, if they are not.
     obstacle: str | None
+    # The numbers of this incarnation's packets that are not yet spread.
+    pending_packets: Ranges = Ranges()
+    # If it found its disk to be an old copy: the incarnation that it had until then.
+    former_incarnation: Count | None = None
+
+    def continues(self, incarnation: int) -> bool:
+        """Whether it still has the journal that acknowledged readings under that incarnation."""
+        return incarnation in (self.incarnation, self.former_incarnation)
+
+
+class Unsealed(Struct, array_like=True):
+    """Readings from a source's journal, encrypted by it to the collector."""
+
+    certificate: Certificate
+    # An incarnation, the number of the first reading, and the packed samples.
+    encrypted: bytes
 
 
 class Description(Struct, array_like=True, tag=1):
@@ -163,6 +202,13 @@ class Description(Struct, array_like=True, tag=1):
     revocations: Count
     # For each of `linked`, since the boot.
     bytes_sent_to: Annotated[list[Count], Meta(max_length=limits.NEIGHBORS)]
+    # None in a brief description, and from a node that runs format 1.
+    holdings: Holdings | None = None
+    unsealed: Unsealed | None = None
+    # Neighbours' packets that it has yet to spread for them.
+    packets_in_custody: Count = 0
+    # Packets that it knows of and ought to hold.
+    packets_lacking: Count = 0
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -173,6 +219,13 @@ class Stored(Struct, array_like=True, tag=3):
     next_reading: Count
     # How many of this batch were there already.
     repeated: Count = 0
+    former_incarnation: Count | None = None
+
+
+class Kept(Struct, array_like=True, tag=17):
+    """The rows are on disk. Those at these places in the request were there before."""
+
+    repeated: list[Count]
 
 
 class Replaced(Struct, array_like=True, tag=7):
@@ -207,7 +260,9 @@ class Refusal(Struct, array_like=True, tag=0):
 # Nodes relay queries for one another. Orders need a direct connection.
 Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | HolderRequest
 Order = (
-    Append
+    Accept
+    | Append
+    | Keep
     | Average
     | Correlate
     | Replace
@@ -219,9 +274,9 @@ Order = (
     | RepairNow
 )
 Request = Query | Order
-Reply = (
-    Averaged | Description | Page | Listing | Sightings | Codewords | Stored | Replaced | Refusal
-) | (FileState | FileList | Stripe | Done | HeartbeatReply | FileSummaries | RepairProgress | Found)
+_FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
+_RowReply = Page | Listing | Sightings | Codewords | Kept
+Reply = Averaged | Description | Stored | Replaced | Done | Refusal | _RowReply | _FileReply
 ReplyT = TypeVar("ReplyT", bound=Reply)
 
 

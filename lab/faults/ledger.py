@@ -62,7 +62,7 @@ class Ledger:
         for batch in self.acknowledged:
             if not batch.is_spread and batch.source in answers:
                 state = answers[batch.source].source
-                if state and state.incarnation == batch.receipt.incarnation:
+                if state and state.continues(batch.receipt.incarnation):
                     batch.is_spread = batch.receipt.next_reading <= state.first_pending_reading
                 else:
                     batch.is_on_source = False

@@ -42,6 +42,12 @@ class _PerfectLinks(Links):
     def absent(self) -> dict[str, float]:
         return {name: self._world.now - since for name, since in self._lost.items()}
 
+    def speaks_format_2(self, neighbor: str) -> bool:
+        return False
+
+    def clones(self) -> list[str]:
+        return []
+
     def is_congested(self, neighbor: str) -> bool:
         return False
 

@@ -27,7 +27,7 @@ from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import read_page, read_sightings
 from anyk.common.wire import requests
 from anyk.common.wire.file_requests import FileOrder, RepairNow
-from anyk.common.wire.requests import WIRE_VERSION, Description, Done, Refusal, Reply
+from anyk.common.wire.requests import WIRE_VERSION, Describe, Description, Done, Refusal, Reply
 from anyk.node.protocol.gossip.service import AggregationService
 from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source
@@ -35,20 +35,22 @@ from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.membership.neighborhood import Neighborhood
 from anyk.node.protocol.membership.revocations import Revocations
 from anyk.node.protocol.membership.sizing import Sizing, size_of
+from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.relay import QueryRelay
 from anyk.node.protocol.query.rights import RateLimiter, Role, forbid
 from anyk.node.protocol.repair.service import RepairService
 from anyk.node.protocol.runtime.faults import Faults
 from anyk.node.protocol.runtime.host import Host, Message, Profile
 from anyk.node.protocol.runtime.stream import FRAME, SEGMENT_BYTES
+from anyk.node.protocol.spread.custody import Custody
+from anyk.node.protocol.spread.keeping import keep
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.spread.scheme import Scheme
 from anyk.node.protocol.spread.updates import Updates
 from anyk.node.protocol.store.row_store import RowStore
 
-# Longer than a source's retry interval, so a full node does not look healthy between retries.
-_REFUSAL_COUNTS_S = 300.0
 _SEGMENT: Codec[list[Raw]] = Codec(Annotated[list[Raw], Meta(max_length=SEGMENT_BYTES)])
+_BRIEFLY = Describe(is_brief=True)
 
 
 class Effects(NamedTuple):
@@ -74,10 +76,14 @@ class Node:
         self._generations = Generations(host)
         row_store = self._rows = row_store_type(host, self._generations.observe)
         self.scheme = scheme(host, row_store)
+        placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
+        self._sizing.on_change.append(placement.account.review)
+        outbox = Outbox(self.scheme, placement.account) if profile.is_source else None
+        custody = self._custody = Custody(self.scheme, placement.account, outbox)
         self._source: Source | None = None
-        if profile.is_source:
-            outbox = Outbox(host, self.scheme)
-            self._source = Source(host, self._generations, outbox, row_store.retention)
+        if outbox:
+            retention = row_store.retention
+            self._source = Source(host, self._generations, outbox, retention, placement, custody)
             self._updates = Updates(host, row_store, outbox, self._generations)
         self.aggregation = AggregationService(host, self._source.latest if self._source else None)
         estimator = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
@@ -91,11 +97,14 @@ class Node:
         self.revocations = Revocations(host)
         self._rate_limiter = RateLimiter(host)
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
-        self.repair = RepairService(self.scheme, self._generations, self._relay)
+        self.repair = RepairService(self.scheme, self._generations, placement, self._relay)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
         self._bytes_sent_to: dict[str, int] = defaultdict(int)
+
+    def _is_dense(self) -> bool:
+        return self.scheme.any_m_suffice and self.scheme.reaches_every_node(self.host.parameters)
 
     def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
         """A frame from a neighbour whose key the transport has checked."""
@@ -182,7 +191,7 @@ class Node:
         self._results, host.warnings = [], []
         return effects
 
-    def describe(self) -> Description:
+    def describe(self, query: Describe = _BRIEFLY) -> Description:
         return Description(
             node=self.host.profile.id,
             linked=list(self.host.links.up),
@@ -201,7 +210,14 @@ class Node:
             files=len(self.repair.files.index),
             revocations=len(self.revocations.by_key),
             bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
+            holdings=None if query.is_brief else self.placement.holdings(),
+            unsealed=self._source.unsealed() if self._source and query.with_journal else None,
+            packets_in_custody=len(self._custody.outbox.pending),
+            packets_lacking=0 if query.is_brief else self._count_lacking(),
         )
+
+    def _count_lacking(self) -> int:
+        return min(sum(each.size for each in self.placement.lacking().values()), 2**62)
 
     def _problems(self) -> list[str]:
         host, problems = self.host, self.find_problems()
@@ -209,25 +225,28 @@ class Node:
             problems.append("no neighbour is linked")
         if host.parameters.rows_per_node > host.parameters.most_rows:
             problems.append("the mesh has too many sources for its `any`; raise that")
-        if self._rows.retention.has_refused_within(_REFUSAL_COUNTS_S + host.parameters.epoch_s):
+        if self._rows.retention.is_full:
             problems.append("the store is full, and refuses data")
         if self._source and (problem := self._source.problem()):
             problems.append(problem)
+        for name in host.links.clones():
+            problems.append(f"two copies of node {name} are running; stop one, and wipe its card")
         return problems + self.repair.troubles()
 
     def answer(self, query: requests.Query) -> Reply:
         store, on_damage = self.host.store, self.host.discard_damaged
         if isinstance(query, requests.Fetch):
-            return read_page(store, query.start, query.stop, on_damage)
+            page = read_page(store, query.start, query.stop, on_damage)
+            ages_s = {b.generation: self._rows.retention.age_s(b.generation) for b in page.blocks}
+            page.ages_s = {at: age_s for at, age_s in ages_s.items() if age_s is not None}
+            return page
         if isinstance(query, requests.Seek):
             return read_sightings(store, query.start, query.sources, on_damage)
         if isinstance(query, requests.Inventory):
             return self._rows.changes.list(query)
         if isinstance(query, requests.Tap):
             return self.scheme.tap(query.start)
-        return (
-            self.describe() if isinstance(query, requests.Describe) else self.repair.answer(query)
-        )
+        return self.describe(query) if isinstance(query, Describe) else self.repair.answer(query)
 
     def obey(self, request: requests.Order) -> Reply:
         if isinstance(request, requests.Impair | requests.Corrupt):
@@ -237,6 +256,11 @@ class Node:
         if isinstance(request, requests.Revoke):
             is_genuine = self.revocations.learn(request.revocations)
             return Done() if is_genuine else Refusal("that lacks the authority's signature")
+        if isinstance(request, requests.Accept):
+            reason = self.placement.write_offs.learn([request.write_off])
+            return Refusal(reason) if reason else Done()
+        if isinstance(request, requests.Keep):
+            return keep(self.scheme, self.placement.account, request)
         if isinstance(request, RepairNow):
             return self.repair.repair_now(request)
         if isinstance(request, FileOrder):
@@ -253,10 +277,14 @@ class Node:
         if isinstance(request, requests.Replace):
             if not self.scheme.updates_in_place:
                 return Refusal(f"scheme {self.host.parameters.scheme} does not update readings")
-            reply = self._updates.replace(request, self._source.state())
+            reply = self._updates.replace(request, self._source.state(), base := self._source.base)
             if isinstance(reply, requests.Replaced):
-                self._source.latest.revise(request.first_reading, request.data[: reply.count])
+                self._source.latest.revise(
+                    base + request.first_reading, request.data[: reply.count]
+                )
             return reply
+        if request.closes_for_s is not None:
+            self._source.close_for(request.closes_for_s)
         self._source.seal_all()
         return self.describe()
 

@@ -30,6 +30,9 @@ function showFigures() {
   say("guarantee", `Scheme ${mesh.scheme}: ${mesh.guarantee}.`);
   say("up", `${whole(mesh.up)} of ${whole(mesh.nodes.length)}`);
   say("margin", isPromised ? words : "No promise", isPromised && margin < 1 ? "bad" : "");
+  const kinds = Object.values(mesh.least_margin);
+  const least = (isPromised && kinds.find((each) => each.can_lose === margin)) || kinds[0];
+  say("least", `${least.data} ${least.remedy}`);
   say("archived", whole(mesh.archived));
   say("pending", whole(mesh.pending));
   const traffic = mesh.links.reduce((total, link) => total + link.bytes_per_s, 0);

@@ -28,7 +28,10 @@ class Journal:
         }
         uploads = sorted(UPLOADS.items(store, on_damage), key=lambda item: item[1].last_reading)
         self._uploads = {key[0]: upload for key, upload in uploads}
-        self.progress = PROGRESS.get(store, (), on_damage) or self._start_incarnation()
+        stored = host.read(PROGRESS)
+        self.is_new = stored is None
+        self.progress = stored or self._start_incarnation()
+        self._journalled_at_boot = self.progress.readings_journalled
         self.unpacked_bytes = sum(size_bytes for _, size_bytes in self._batches.values())
         self._skip_sealed_and_lost()
 
@@ -66,7 +69,23 @@ class Journal:
                 break
             parts.append(part)
             room -= part_bytes
-        return Samples.join(parts)
+        samples, progress = Samples.join(parts), self.progress
+        if progress.forks_at is None:
+            return samples
+        return samples[: progress.forks_at - progress.readings_sealed]
+
+    def fork(self, packets_known: int) -> None:
+        """This disk is an old copy: the mesh knows of more packets than it has sealed.
+
+        Readings that came with the copy keep their names, since they may have been sealed before,
+        and a collector then knows them for repeats. Later ones begin a new incarnation.
+        """
+        progress = self.progress
+        progress.packets_sealed = packets_known
+        if progress.forks_at is None:
+            progress.forks_at = max(self._journalled_at_boot, progress.readings_sealed)
+        self._skip_sealed_and_lost()
+        PROGRESS.put(self._host.store, (), progress)
 
     def mark_sealed(self, count: int, generation: int) -> None:
         self.progress.readings_sealed += count
@@ -89,6 +108,15 @@ class Journal:
             position = first + count
 
     def _skip_sealed_and_lost(self) -> None:
+        self._drop_sealed_batches()
+        progress = self.progress
+        if progress.forks_at is not None and progress.readings_sealed >= progress.forks_at:
+            progress.former_incarnation, progress.base = progress.incarnation, progress.forks_at
+            progress.incarnation = self._host.rng.getrandbits(_INCARNATION_BITS)
+            progress.packets_sealed, progress.forks_at = 0, None
+            PROGRESS.put(self._host.store, (), progress)
+
+    def _drop_sealed_batches(self) -> None:
         """Deletes sealed batches and skips lost ones.
 
         Readings of a damaged batch keep their numbers, so a collector sees the gap.

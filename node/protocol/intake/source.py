@@ -1,16 +1,23 @@
 """A source's write path: journals readings, and each epoch seals them into packets."""
 
+import math
+
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.data.packets import Body, Contents, seal
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
+from anyk.common.encoding import encode
 from anyk.common.storage.records import CODING, DELIVERIES
-from anyk.common.wire.requests import Append, Refusal, SourceState, Stored
+from anyk.common.wire.requests import Append, Refusal, SourceState, Stored, Unsealed
 from anyk.node.protocol.intake.journal import Journal
 from anyk.node.protocol.intake.latest import LatestReadings
+from anyk.node.protocol.intake.restore_guard import RestoreGuard
 from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.spread.custody import Custody
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
@@ -18,8 +25,11 @@ _HEADER_BYTES = 512
 # Rows are as long as their longest packet, so full packets should be nearly equal.
 _FULL, _AIM = 0.94, 0.98
 _FITTING_ATTEMPTS = 4
-# With this many packets stuck, more small ones would only waste generations.
-_STUCK_PACKETS = 64
+# With this many packets stuck it seals less often, so that the backlog has room for a year: the
+# time between packets doubles with every few more, up to an hour.
+_STUCK_PACKETS, _PACKETS_PER_DOUBLING, _LONGEST_GAP_S = 64, 8, 3600.0
+# A source that starts with work left over may sleep again soon. For this long it does not wait.
+_HURRY_S = 10.0
 # An upload in progress puts off sealing a half-empty packet for up to this many epochs, unless it
 # has paused for that many.
 _POSTPONEMENTS, _PAUSED_EPOCHS = 12, 2
@@ -35,24 +45,40 @@ class Source:
     """
 
     def __init__(
-        self, host: Host, generations: Generations, outbox: Outbox, retention: Retention
+        self,
+        host: Host,
+        generations: Generations,
+        outbox: Outbox,
+        retention: Retention,
+        placement: Placement,
+        custody: Custody,
     ) -> None:
         self._retention = retention
         self._host = host
         self._generations = generations
         self._outbox = outbox
         self._journal = Journal(host)
+        self._guard = RestoreGuard(host, self._journal, placement)
+        self._custody = custody
         self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
         self._coding = host.read(CODING)
         self._seal_before = 0
-        self._expects_more_until = 0.0
+        self._expects_more_until = self._hurries_until = self._closed_until = -math.inf
+        self._sealed_at = host.timers.now
         self._postponed = 0
         self._epoch_end = CoalescingTimer(host.timers, self._end_epoch)
         self._sealing = CoalescingTimer(host.timers, self._seal_next)
-        if self._journal.unsealed:
+        self._guard.on_open.append(lambda: self._sealing.fire_within(0))
+        if self._journal.unsealed or outbox.pending:
+            self._guard.on_open.append(self._hurry)
             self._await_epoch_end()
+
+    @property
+    def base(self) -> int:
+        """The number in the journal of this incarnation's reading 0."""
+        return self._journal.progress.base
 
     def append(self, request: Append) -> Stored | Refusal:
         journal, progress = self._journal, self._journal.progress
@@ -79,7 +105,13 @@ class Source:
             self._expects_more_until = self._host.timers.now + pause_s
             self._await_epoch_end()
             self._sealing.fire_within(0)
-        return Stored(received, progress.incarnation, progress.readings_journalled, len(old))
+            if self._host.timers.now < self._hurries_until and not request.more:
+                self._seal_unless_stuck()
+        count, former = progress.readings_journalled, progress.former_incarnation
+        return Stored(received, progress.incarnation, count, len(old), former)
+
+    def close_for(self, seconds: float) -> None:
+        self._closed_until = self._host.timers.now + seconds
 
     def seal_all(self) -> None:
         self._seal_before = self._journal.progress.readings_journalled
@@ -114,10 +146,29 @@ class Source:
             packets_pending=len(pending),
             packets_owed=self._outbox.owed_count,
             obstacle=self._outbox.obstacle if pending else None,
+            pending_packets=Ranges.of(
+                name.sequence
+                for delivery in pending.values()
+                if (name := delivery.packet) and name.incarnation == progress.incarnation
+            ),
+            former_incarnation=progress.former_incarnation,
         )
+
+    def unsealed(self) -> Unsealed | None:
+        """For a collector: the readings in the journal, if packets are not getting out."""
+        profile, journal, progress = self._host.profile, self._journal, self._journal.progress
+        is_stuck = self._outbox.stuck_count and self._outbox.obstacle
+        if not (journal.unsealed and self._guard.is_open and (is_stuck or not self._host.links.up)):
+            return None
+        # More than this is sealed at once.
+        samples = journal.oldest(2 * self._unpacked_room())
+        text = encode((progress.incarnation, progress.readings_sealed - self.base, samples.pack()))
+        return Unsealed(profile.certificate, profile.identity.encrypt(text, profile.collector_key))
 
     def _refuse(self, samples: Samples) -> Refusal | None:
         host = self._host
+        if host.timers.now < self._closed_until:
+            return Refusal("it is being retired", temporary=True)
         largest = max(map(len, samples.data))
         if largest > host.parameters.reading_bytes:
             limit = host.parameters.reading_bytes
@@ -147,11 +198,26 @@ class Source:
             return
         if self._host.timers.now < self._expects_more_until and self._postponed < _POSTPONEMENTS:
             self._postponed += 1
-        elif self._outbox.stuck_count < _STUCK_PACKETS:
-            self.seal_all()
+        else:
+            self._seal_unless_stuck()
         self._await_epoch_end()
 
+    def _seal_unless_stuck(self) -> None:
+        host, excess = self._host, self._outbox.stuck_count - _STUCK_PACKETS
+        gap_s = host.parameters.epoch_s * 2 ** min(excess / _PACKETS_PER_DOUBLING, 32)
+        if excess < 0 or host.timers.now - self._sealed_at >= min(gap_s, _LONGEST_GAP_S):
+            self.seal_all()
+
+    def _hurry(self) -> None:
+        self._hurries_until = self._host.timers.now + _HURRY_S
+        self._generations.skip_to_newest()
+        self._custody.entrust_for(_HURRY_S)
+        self._seal_unless_stuck()
+
     def _seal_next(self) -> None:
+        if not self._guard.is_open:
+            return
+        self._guard.check()
         journal = self._journal
         is_due = journal.progress.readings_sealed < self._seal_before
         if not is_due and journal.unpacked_bytes < 2 * self._unpacked_room():
@@ -200,13 +266,13 @@ class Source:
         # If the progress record was lost, the outbox still shows the last generation used.
         last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
         generation = self._generations.after(max(progress.last_generation, last_queued))
-        first_reading = progress.readings_sealed
+        first_reading, self._sealed_at = progress.readings_sealed, self._host.timers.now
         body = Body(
             profile.certificate,
             progress.incarnation,
             progress.packets_sealed,
             generation,
-            first_reading,
+            first_reading - self.base,
             packed.encrypted(profile.identity, profile.collector_key),
         )
         self._journal.mark_sealed(count, generation)

@@ -10,6 +10,8 @@ age.
 import math
 from functools import partial
 
+from msgspec.structs import replace
+
 from anyk.common.encoding import Count
 from anyk.common.storage.pages import newest_generation
 from anyk.common.storage.records import BIRTH, FOREVER, Birth
@@ -44,6 +46,7 @@ class Generations:
         if birth and (birth.gaps_through == FOREVER) == host.profile.is_storage:
             # Its role has changed, so it starts as a new node does.
             birth = None
+        self._birth = birth or Birth(0, 0, unmet=tuple(host.profile.neighbors))
         self._birth = birth or self._born_in(self.newest)
         self.on_heard: Listeners[[str]] = Listeners()
         self._joined_at = -math.inf if birth else math.inf
@@ -63,12 +66,17 @@ class Generations:
         return self._birth.refilled_through
 
     @property
+    def unmet(self) -> tuple[str, ...]:
+        """The neighbours that this store has never been linked to."""
+        return self._birth.unmet
+
+    @property
     def is_joining(self) -> bool:
         """Whether this new store first linked so recently that it may still learn of more gaps."""
         return self.gaps_through > 0 and 0 <= self._host.timers.now - self._joined_at < JOINING_S
 
     def note_refilled(self, gaps_through: int, refilled_through: int) -> None:
-        self._save(Birth(self.born_in, gaps_through, refilled_through))
+        self._save(Birth(self.born_in, gaps_through, refilled_through, self.unmet))
 
     def announce(self) -> None:
         self._host.send_to_each(self._host.links.up, Newest(self.newest))
@@ -87,6 +95,10 @@ class Generations:
         """
         return max((last_generation or self._newest_on_joining) + 1, self._oldest_open)
 
+    def skip_to_newest(self) -> None:
+        """For a source that may not stay up until the older generations close."""
+        self._close_before(self.newest)
+
     def _close_before(self, generation: int) -> None:
         self._oldest_open = max(self._oldest_open, generation)
 
@@ -95,6 +107,8 @@ class Generations:
         if self._joined_at == math.inf:
             self._joined_at = host.timers.now
             self._save(self._birth)
+        if neighbor in self.unmet:
+            self._save(replace(self._birth, unmet=tuple(n for n in self.unmet if n != neighbor)))
         if self.newest:
             host.send(neighbor, Newest(self.newest))
 
@@ -109,7 +123,8 @@ class Generations:
         self.on_heard.notify(neighbor)
 
     def _born_in(self, generation: int) -> Birth:
-        return Birth(generation, generation if self._host.profile.is_storage else FOREVER)
+        gaps_through = generation if self._host.profile.is_storage else FOREVER
+        return Birth(generation, gaps_through, unmet=self.unmet)
 
     def _save(self, birth: Birth) -> None:
         self._birth = birth

@@ -32,6 +32,7 @@ class Sizing:
 
     def __init__(self, host: Host) -> None:
         self.on_revision: Listeners[[]] = Listeners()
+        self.on_change: Listeners[[]] = Listeners()
         self.size = size_of(host.parameters)
         self._host = host
         self._is_news = self.size.revision > 0
@@ -45,6 +46,7 @@ class Sizing:
         if (merged := before.merged(size)) != before:
             self._adopt(merged)
             SIZE.put(host.store, (), merged)
+            self.on_change.notify()
             others = (name for name in host.links.up if name != informant or merged != size)
             host.send_to_each(others, Grown(merged))
             if merged.revision > before.revision:

@@ -1,7 +1,8 @@
 """Anti-entropy: rebuilds a node's rows from other nodes' rows, with no help from the sources.
 
 A new or wiped node goes through all the generations that predate its store. Any node rebuilds a
-generation that it finds damaged, and compares digests with a neighbour that has just linked.
+generation that it finds damaged, and compares digests with a neighbour that has just linked, or
+that knows of packets that its own account lacks. What it has let go, it does not fetch again.
 
 It decodes a generation and checks the signatures before it draws its own rows. Recoding the
 helpers' rows without decoding would download less, but would propagate a corrupt row, and readings
@@ -23,6 +24,7 @@ from anyk.common.storage.row_reader import Pages
 from anyk.common.wire.file_requests import Recheck, Repair
 from anyk.common.wire.requests import Describe, Description, Done, Inventory, Mark
 from anyk.node.protocol.membership.generations import JOINING_S, Generations
+from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.repair.holder_monitor import CHECKS_PER_TIMEOUT
 from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead
@@ -45,6 +47,7 @@ class AntiEntropy:
         self,
         scheme: Scheme,
         generations: Generations,
+        placement: Placement,
         new_rpc: Callable[[], RpcClient],
         on_repair: Callable[[Repair], None],
     ) -> None:
@@ -54,6 +57,7 @@ class AntiEntropy:
         self._scheme = scheme
         self._row_store = scheme.shelf
         self._generations = generations
+        self._placement = placement
         self._new_rpc = new_rpc
         self._on_repair = on_repair
         self._damaged: set[int] = set()
@@ -64,6 +68,8 @@ class AntiEntropy:
         self._packets_folded = 0
         self._helpers: set[str] = set()
         generations.on_heard.append(self._on_heard)
+        placement.frontiers.on_heard.append(self._on_frontiers)
+        placement.write_offs.on_news.append(lambda: self.task.within(0))
         host.on_damage.append(self._on_damage)
 
     def doubt_neighbors(self) -> None:
@@ -79,6 +85,10 @@ class AntiEntropy:
         # Hinted handoff from live sources is cheaper, so it gets time to finish first.
         settled_s = 2 * self._host.parameters.lost_after_s
         self.task.within(JOINING_S if self._generations.gaps_through else settled_s)
+
+    def _on_frontiers(self, neighbor: str) -> None:
+        if self._placement.lacking():
+            self._on_heard(neighbor)
 
     def _on_damage(self, stored_key: bytes) -> None:
         for generation, _ in ROWS.keys_among([stored_key]):
@@ -101,6 +111,7 @@ class AntiEntropy:
                 unfinished.update(await self._compare(neighbor, rpc))
             unfinished |= self._damaged
             self.trouble = _too_few(len(unfinished)) if unfinished else None
+            self._placement.give_up_released()
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
         if self._packets_folded:
@@ -137,8 +148,10 @@ class AntiEntropy:
         others = [node for node in self._host.links.up if node != neighbor]
         nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
         try:
-            mark: Mark | None = (await rpc.ask(neighbor, Describe(), Description)).mark
-            start, since = self._row_store.retention.evicted_through + 1, self._marks.get(neighbor)
+            mark: Mark | None = (await rpc.ask(neighbor, Describe(is_brief=True), Description)).mark
+            # Lower generations can outlast an evicted one, but are seldom worth the listing.
+            is_lacking, since = self._placement.lacking(), self._marks.get(neighbor)
+            start = 1 if is_lacking else self._row_store.retention.evicted_through + 1
             async for listing in Pages(
                 lambda at: rpc.ask(neighbor, Inventory(at, since), Listing), start
             ):
@@ -170,18 +183,25 @@ class AntiEntropy:
         # Where every node gets every packet, one that was there can name them all.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
-        decoded = await read.gather(needed, held)
+        account, write_offs = self._placement.account, self._placement.write_offs
+        decoded = await read.gather(needed, lambda n: not (n in held or account.is_unwanted(n)))
+        # The loss of anything else up to here has been accepted too.
+        is_written_off = generation <= write_offs.generation
         self._helpers.update(read.helpers)
         await nearest.rpc.pace()
         if not read.named:
             later = max(read.next_generation, generation + 1)
             if read.evicted_through:
                 retention.note_evicted(min(read.evicted_through, later - 1))
-            return later if read.blanks else 0
+            return later if read.blanks else generation + 1 if is_written_off else 0
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
             self._drop_covered(generation, read.named)
-        await self._fold(generation, decoded, nearest.rpc)
+        await self._fold(generation, decoded, min(read.ages_s, default=0), nearest.rpc)
+        if is_written_off and all(
+            n in write_offs for n in decoded.undetermined + decoded.unverified
+        ):
+            return generation + 1
         if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
             return generation + 1
@@ -196,11 +216,18 @@ class AntiEntropy:
             if decoded >= set(block.packets):
                 self._row_store.drop(generation, slot)
 
-    async def _fold(self, generation: int, decoded: Decoded, rpc: RpcClient) -> None:
-        host = self._host
+    async def _fold(self, generation: int, decoded: Decoded, age_s: float, rpc: RpcClient) -> None:
+        host, retention = self._host, self._row_store.retention
         packets = [packet for packet in decoded.packets if packet.generation == generation]
-        if packets and not self._row_store.fold_now(generation, packets):
-            raise AnykError("the store is full")
+        with retention.rebuilding(age_s):
+            is_stored = not packets or self._row_store.fold_now(generation, packets)
+        if not is_stored:
+            if retention.is_full or host.profile.tuning.when_full != "evict":
+                raise AnykError("the store is full")
+            # They are older than all that it holds, so they would be the first to go.
+            retention.note_evicted(generation)
+            retention.on_evicted.notify([packet.id for packet in packets], False)
+            return
         self._packets_folded += len(packets)
         host.counters["packets_refilled"] += len(packets)
         for node in sorted(decoded.liars):

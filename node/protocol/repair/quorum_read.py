@@ -1,7 +1,8 @@
 """Quorum read: fetches a generation's rows from the nearest nodes until it can be decoded."""
 
 from collections import deque
-from collections.abc import Set
+from collections.abc import Callable
+from itertools import filterfalse
 
 from anyk.common import limits
 from anyk.common.data.packets import Decoded, PacketId
@@ -21,10 +22,17 @@ class _Helper:
     def __init__(self, rpc: RpcClient, description: Description) -> None:
         self.node = description.node
         self.description = description
+        # Of the generations on the latest page.
+        self.ages_s: dict[int, float] = {}
         self._rpc = rpc
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
-        return await self._rpc.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
+        page = await self._rpc.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
+        # The generation that is being read may have begun on the page before.
+        self.ages_s = {
+            at: age_s for at, age_s in self.ages_s.items() if at == start[0]
+        } | page.ages_s
+        return page
 
 
 class NearestNodes:
@@ -44,7 +52,7 @@ class NearestNodes:
         return self._readers[start : start + count]
 
     async def _meet(self, node: str) -> None:
-        description = await self.rpc.ask(node, Describe(), Description)
+        description = await self.rpc.ask(node, Describe(is_brief=True), Description)
         self._readers.append(RowReader(_Helper(self.rpc, description)))
         for other in description.linked:
             if other not in self._known and node in self.rpc.paths:
@@ -68,6 +76,8 @@ class QuorumRead(Quorum):
         self.blanks = 0
         # The highest `evicted_through` among the helpers that have evicted this generation.
         self.evicted_through = 0
+        # How old each helper that keeps track knows the generation to be.
+        self.ages_s: list[float] = []
         self._host = host
         self._nearest = nearest
         self._stop = stop
@@ -78,21 +88,23 @@ class QuorumRead(Quorum):
     def next_generation(self) -> int:
         return min((each.next_generation or self._stop for each in self._asked), default=self._stop)
 
-    async def gather(self, witnesses: int, held: Set[PacketId]) -> Decoded:
-        """Reads and decodes the generation. Returns the packets that are not in `held`."""
+    async def gather(self, witnesses: int, is_wanted: Callable[[PacketId], bool]) -> Decoded:
+        """Reads and decodes the generation. Returns those of its packets that are wanted."""
         host, parameters = self._host, self._host.parameters
 
         def lacking() -> int:
             if not self.named and self.blanks >= parameters.any:
                 return 0
-            for_rank = self.nodes_short(parameters.rows_per_node) if self.named - held else 0
+            has_wanted = any(map(is_wanted, self.named))
+            for_rank = self.nodes_short(parameters.rows_per_node) if has_wanted else 0
             return max(witnesses - len(self.witnesses), for_rank)
 
         def solve() -> Decoded:
-            return self.system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), held)
+            rest = set(filterfalse(is_wanted, self.named))
+            return self.system.solve(host.profile.mesh_key, lambda raw, _: host.verify(raw), rest)
 
         await ask_while(lacking, self._ask)
-        if self.named <= held:
+        if not any(map(is_wanted, self.named)):
             return Decoded([], [], [])
         return await outvote_false_rows(solve(), solve, self._ask)
 
@@ -109,5 +121,7 @@ class QuorumRead(Quorum):
                     self.evicted_through = max(self.evicted_through, about.evicted_through)
                 self.blanks += generation > about.gaps_through and not blocks
                 self.helpers.append(about.node)
+                if blocks and generation in reader.holder.ages_s:
+                    self.ages_s.append(reader.holder.ages_s[generation])
                 self.add(about.node, blocks, about.gaps_through)
         return bool(batch)

@@ -11,6 +11,7 @@ from anyk.common.wire import file_requests
 from anyk.common.wire.file_requests import Repair, RepairNow, RepairProgress
 from anyk.common.wire.requests import Done, Refusal, Reply
 from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.relay import QueryRelay
 from anyk.node.protocol.query.rpc import RpcClient, RpcEndpoint
 from anyk.node.protocol.repair.anti_entropy import AntiEntropy
@@ -30,12 +31,14 @@ _NAMED_TROUBLES = 8
 class RepairService:
     """Owns the fragment store and the repair tasks, dispatches requests, and logs repairs."""
 
-    def __init__(self, scheme: Scheme, generations: Generations, relay: QueryRelay) -> None:
+    def __init__(
+        self, scheme: Scheme, generations: Generations, placement: Placement, relay: QueryRelay
+    ) -> None:
         host = self._host = scheme.host
         files = self.files = FragmentStore(host, scheme.shelf.retention)
         self._endpoint = RpcEndpoint(host, relay, files.has_room)
         self._orders: dict[int, Future[None]] = {}
-        self._urgent_orders = 0
+        self._urgent_orders: list[RepairNow] = []
         self._repairs: deque[Repair] = deque(maxlen=_REMEMBERED_REPAIRS)
         self._scrub = Scrub(host, files, self._new_rpc)
         self._newcomer = Newcomer(self._endpoint, files, self._scrub, self._note)
@@ -44,7 +47,9 @@ class RepairService:
         )
         self._anti_entropy: AntiEntropy | None = None
         if scheme.refills and host.profile.is_storage:
-            self._anti_entropy = AntiEntropy(scheme, generations, self._new_rpc, self._note)
+            self._anti_entropy = AntiEntropy(
+                scheme, generations, placement, self._new_rpc, self._note
+            )
 
     def troubles(self) -> list[str]:
         index, trouble = self.files.index, self._anti_entropy and self._anti_entropy.trouble
@@ -76,7 +81,7 @@ class RepairService:
     def repair_now(self, order: RepairNow) -> RepairProgress:
         orders, count = self._orders, self._host.counters["repairs"]
         if order.token not in orders:
-            orders[order.token] = start(self._repair_now(order.scrubs))
+            orders[order.token] = start(self._repair_now(order))
             forget_oldest(orders, _REMEMBERED_ORDERS)
         known = count if order.repairs_known is None else order.repairs_known
         # Fewer than are known means that this node has restarted.
@@ -84,24 +89,27 @@ class RepairService:
         repairs = list(self._repairs)[-news:] if news else []
         return RepairProgress(orders[order.token].is_done, count, repairs, self.troubles())
 
-    async def _repair_now(self, scrubs: bool) -> None:
-        self._urgent_orders += 1
-        await sleep(self._host.timers)
-        if scrubs:
-            await self._scrub.read_all_now()
-        else:
-            await self._scrub.doubts.now()
-            await self._monitor.task.now()
+    async def _repair_now(self, order: RepairNow) -> None:
+        self._urgent_orders.append(order)
+        try:
+            await sleep(self._host.timers)
+            if order.scrubs:
+                await self._scrub.read_all_now()
+                return
+            if not order.only_rows:
+                await self._scrub.doubts.now()
+                await self._monitor.task.now()
             if self._anti_entropy:
                 self._anti_entropy.doubt_neighbors()
                 await self._anti_entropy.task.now()
-        self._urgent_orders -= 1
+        finally:
+            self._urgent_orders.remove(order)
 
     def _is_urgent(self) -> bool:
-        return self._urgent_orders > 0
+        return any(not order.only_rows for order in self._urgent_orders)
 
     def _new_rpc(self) -> RpcClient:
-        return RpcClient(self._endpoint, self._is_urgent)
+        return RpcClient(self._endpoint, lambda: bool(self._urgent_orders))
 
     def _note(self, repair: Repair) -> None:
         self._repairs.append(repair)

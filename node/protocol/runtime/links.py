@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
 from msgspec import Raw, Struct
@@ -24,6 +24,8 @@ from anyk.common.config.settings import Tuning
 from anyk.common.encoding import encode
 from anyk.common.limits import MIB
 from anyk.common.wire.requests import WIRE_VERSION
+from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.node.protocol.runtime.clones import CloneDetector
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.stream import (
     DATA,
@@ -46,6 +48,9 @@ QUEUE_BYTES = 64 * MIB
 _TICK_S = 0.25
 _FIRST_PING_S, _LATEST_FIRST_PING_S = 0.35, 1.0
 _SESSION_BITS = 32
+# Greetings name it, so that a neighbour is sent only the kinds of message that it knows.
+_FORMAT = 2
+_REMEMBERED_GREETINGS = 8
 
 
 class Message(Struct, array_like=True):
@@ -75,6 +80,10 @@ class _Link:
     # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
     answers_in_s: float = 0.0
     awaiting_since: float | None = None
+    # From greetings, by the session that each offered: the neighbour's format and boot.
+    greetings: dict[int, tuple[int, int]] = field(default_factory=dict)
+    format: int = 1
+    boot: int = 0
 
 
 class Links:
@@ -100,6 +109,8 @@ class Links:
         self._timers = timers
         self._rng = rng
         self._counters = counters
+        self._boot = self._new_session()
+        self._clones = CloneDetector(tuning.dead_after_s)
         self._links = {name: self._new_link(name) for name in neighbors}
         self._frames: list[tuple[str, bytes]] = []
         self._to_flush: dict[_Link, None] = {}
@@ -116,6 +127,7 @@ class Links:
         if (link := self._links[neighbor]).stream:
             self._close(link)
         del self._links[neighbor]
+        self._clones.forget(neighbor)
         self._watched.pop(link, None)
 
     def absent(self) -> dict[str, float]:
@@ -126,6 +138,16 @@ class Links:
         return {
             name: now - link.down_since for name, link in self._links.items() if not link.stream
         }
+
+    def speaks_format_2(self, neighbor: str) -> bool:
+        return neighbor in self.up and self._links[neighbor].format >= _FORMAT
+
+    def clones(self) -> list[str]:
+        """The neighbours of which two copies are running."""
+        for link in self._links.values():
+            if link.stream and link.boot:
+                self._clones.note(link.neighbor, link.boot, link.heard_at)
+        return self._clones.clones(self._timers.now)
 
     def is_congested(self, neighbor: str) -> bool:
         stream = self._links[neighbor].stream
@@ -149,6 +171,8 @@ class Links:
         """The message bodies that this frame makes deliverable."""
         link = self._links[neighbor]
         stream = link.stream
+        if frame.kind is HELLO or frame.kind is WELCOME:
+            self._note_greeting(link, frame)
         if frame.kind is HELLO:
             known = stream is not None and stream.your_session == frame.my_session
             mine = stream.my_session if stream and known else link.next_session
@@ -215,6 +239,7 @@ class Links:
         if link.stream:
             self._close(link, renew_session=False)
         stream = link.stream = Stream(link.next_session, your_session)
+        link.format, link.boot = link.greetings.get(your_session, (1, 0))
         link.next_session = self._new_session()
         self.up[link.neighbor] = None
         # The other end may not have opened yet, and opens on any frame.
@@ -279,7 +304,15 @@ class Links:
         link.ping_gap_s = next_wait(link.ping_gap_s, longest_s)
 
     def _greet(self, link: _Link, kind: Kind, mine: int, yours: int) -> None:
-        self._emit(link, encode(Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0)))
+        # A greeting has no segments, so format 1 ignores these two fields of it.
+        frame = Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0, early=self._boot, segment=_FORMAT)
+        self._emit(link, encode(frame))
+
+    def _note_greeting(self, link: _Link, frame: Frame) -> None:
+        link.greetings[frame.my_session] = frame.segment, frame.early
+        forget_oldest(link.greetings, _REMEMBERED_GREETINGS)
+        if frame.early:
+            self._clones.note(link.neighbor, frame.early, self._timers.now)
 
     def _emit(self, link: _Link, frame: bytes) -> None:
         link.sent_at = self._timers.now

@@ -8,12 +8,17 @@ probe shows that a node is back.
 """
 
 from collections import deque
+from collections.abc import Set
 from functools import partial
 
-from anyk.common.data.packets import Packet
+from msgspec.structs import replace
+
+from anyk.common.data.packets import Packet, PacketId
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.records import DELIVERIES, OUTBOX, Delivery, Sealed
-from anyk.node.protocol.runtime.host import Host
+from anyk.common.storage.store import Table
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.scheme import Outcome, Scheme, Verdict
 
@@ -37,10 +42,22 @@ class Outbox:
     hinted handoff are dropped, oldest first, once they exceed `catch_up_bytes`.
     """
 
-    def __init__(self, host: Host, scheme: Scheme) -> None:
-        self._host = host
+    def __init__(
+        self,
+        scheme: Scheme,
+        account: Account,
+        packets: Table[Sealed] = OUTBOX,
+        deliveries: Table[Delivery] = DELIVERIES,
+    ) -> None:
+        host = self._host = scheme.host
+        self.on_added: Listeners[[]] = Listeners()
+        self.on_spread: Listeners[[PacketId]] = Listeners()
         self._scheme = scheme
-        # All by generation: a source has one packet in each at most.
+        self._account = account
+        self._packets = packets
+        self._deliveries = deliveries
+        # All by the key in those tables. For a source's own packets that is the generation, since
+        # it has one packet in each at most.
         self.pending: dict[int, Delivery] = {}
         self._owed: dict[int, Delivery] = {}
         self._parked: dict[Absentees, dict[int, None]] = {}
@@ -49,17 +66,24 @@ class Outbox:
         self._first_tried: dict[int, float] = {}
         # On enough nodes, and pending only because some recently seen node is silent.
         self._nearly_spread: set[int] = set()
+        # Pending, and reached too few nodes. They take turns to try, until one succeeds.
+        self._blocked: dict[int, None] = {}
         self.pending_bytes = 0
         self._owed_bytes = 0
         self.obstacle: str | None = None
         self._changed_at = self._progressed_at = host.timers.now
         self._launching = CoalescingTimer(host.timers, self._launch)
         self._probing = CoalescingTimer(host.timers, self._probe)
+        self._retrying = CoalescingTimer(host.timers, self._retry_one_blocked)
+        self._pruning = CoalescingTimer(host.timers, self._drop_unwanted)
         host.links.on_up.append(lambda _: self._expect_returns())
-        for (generation,) in OUTBOX.keys(host.store):
+        account.on_release.append(lambda: self._pruning.fire_within(0))
+        for (key,) in packets.keys(host.store):
             # If its delivery record is lost, a packet is spread again; that is always safe.
-            delivery = host.read(DELIVERIES, (generation,))
-            self._track(generation, delivery or Delivery(0, 0, host.parameters.packet_bytes))
+            delivery = host.read(deliveries, (key,)) or Delivery(0, 0, host.parameters.packet_bytes)
+            if delivery.packet is None and (sealed := host.read(packets, (key,))):
+                delivery.packet = sealed.id
+            self._track(key, delivery)
 
     @property
     def owed_count(self) -> int:
@@ -75,47 +99,65 @@ class Outbox:
         """For how long packets have been pending without any becoming spread."""
         return self._host.timers.now - self._progressed_at if self.pending else 0.0
 
-    def has(self, generation: int) -> bool:
-        return generation in self.pending or generation in self._owed
+    def has(self, key: int) -> bool:
+        return key in self.pending or key in self._owed
 
-    def add(self, packet: Packet, first_reading: int, reading_count: int) -> None:
+    def add(
+        self, packet: Packet, first_reading: int = 0, reading_count: int = 0, key: int | None = None
+    ) -> None:
         if not self.pending:
             self._progressed_at = self._host.timers.now
-        delivery = Delivery(first_reading, reading_count, len(packet.raw))
-        OUTBOX.put(self._host.store, (packet.generation,), Sealed(packet.id, packet.raw))
-        DELIVERIES.put(self._host.store, (packet.generation,), delivery)
-        self._track(packet.generation, delivery)
+        key = packet.generation if key is None else key
+        delivery = Delivery(first_reading, reading_count, len(packet.raw), packet=packet.id)
+        self._packets.put(
+            self._host.store, (key,), Sealed(packet.id, packet.raw, packet.generation)
+        )
+        self._deliveries.put(self._host.store, (key,), delivery)
+        self._track(key, delivery)
+        self.on_added.notify()
 
-    def _track(self, generation: int, delivery: Delivery) -> None:
+    def note_spread(self, names: Set[PacketId]) -> None:
+        """A custodian has spread these packets, and does their hinted handoff."""
+        for key, delivery in list(self.pending.items()):
+            if delivery.packet in names:
+                self._settle(key, delivery, Outcome(Verdict.DONE))
+
+    def _drop_unwanted(self) -> None:
+        for key, delivery in list(self._owed.items()):
+            if delivery.packet and self._account.is_unwanted(delivery.packet):
+                self._drop(key)
+
+    def _track(self, key: int, delivery: Delivery) -> None:
         if delivery.spread:
-            self._owed[generation] = delivery
+            self._owed[key] = delivery
             self._owed_bytes += _charge(delivery)
-            self._park(generation, delivery.owed_to)
+            self._park(key, delivery.owed_to)
         else:
-            self.pending[generation] = delivery
+            self.pending[key] = delivery
             self.pending_bytes += _charge(delivery)
-            self._make_ready(generation)
+            self._make_ready(key)
 
-    def _untrack(self, generation: int) -> None:
-        self._first_tried.pop(generation, None)
-        self._nearly_spread.discard(generation)
-        if delivery := self.pending.pop(generation, None):
+    def _untrack(self, key: int) -> None:
+        self._first_tried.pop(key, None)
+        self._nearly_spread.discard(key)
+        self._blocked.pop(key, None)
+        if delivery := self.pending.pop(key, None):
             self.pending_bytes -= _charge(delivery)
-        elif delivery := self._owed.pop(generation, None):
+        elif delivery := self._owed.pop(key, None):
             self._owed_bytes -= _charge(delivery)
-            self._unpark(generation, delivery.owed_to)
+            self._unpark(key, delivery.owed_to)
 
-    def _drop(self, generation: int) -> None:
-        self._untrack(generation)
-        OUTBOX.delete(self._host.store, (generation,))
-        DELIVERIES.delete(self._host.store, (generation,))
+    def _drop(self, key: int) -> None:
+        self._untrack(key)
+        self._packets.delete(self._host.store, (key,))
+        self._deliveries.delete(self._host.store, (key,))
 
-    def _make_ready(self, generation: int) -> None:
+    def _make_ready(self, key: int) -> None:
         # Pending packets go before hinted handoff.
-        if generation in self.pending and self._ready and self._ready[-1] not in self.pending:
-            self._ready.appendleft(generation)
+        if key in self.pending and self._ready and self._ready[-1] not in self.pending:
+            self._ready.appendleft(key)
         else:
-            self._ready.append(generation)
+            self._ready.append(key)
         self._launching.fire_within(0)
 
     def _launch(self) -> None:
@@ -127,34 +169,47 @@ class Outbox:
                 and sum(self._in_flight.values()) < _MESH_FLIGHT_BYTES / source_count
             )
         ):
-            generation = self._ready.popleft()
-            sealed = host.read(OUTBOX, (generation,))
+            key = self._ready.popleft()
+            sealed = host.read(self._packets, (key,))
             if sealed is None:
-                self._drop(generation)
+                self._drop(key)
                 continue
-            self._in_flight[generation] = len(sealed.raw)
-            self._first_tried.setdefault(generation, host.timers.now)
-            packet = Packet(sealed.id, generation, sealed.raw)
-            self._scheme.spread(packet, partial(self._finish, generation))
+            self._in_flight[key] = len(sealed.raw)
+            self._first_tried.setdefault(key, host.timers.now)
+            packet = Packet(sealed.id, sealed.generation or key, sealed.raw)
+            self._scheme.spread(packet, partial(self._finish, key))
 
-    def _finish(self, generation: int, outcome: Outcome) -> None:
-        del self._in_flight[generation]
+    def _finish(self, key: int, outcome: Outcome) -> None:
+        del self._in_flight[key]
         self._launching.fire_within(0)
-        delivery = self.pending.get(generation) or self._owed.get(generation)
+        delivery = self.pending.get(key) or self._owed.get(key)
         if delivery is None:
             return
-        age_s = self._host.timers.now - self._first_tried[generation]
+        age_s = self._host.timers.now - self._first_tried[key]
+        if outcome.verdict is Verdict.DONE:
+            while self._blocked:
+                self._retry_one_blocked()
         if delivery.spread and outcome.verdict is not Verdict.DONE:
-            self._park(generation, delivery.owed_to)
+            self._park(key, delivery.owed_to)
         elif not delivery.spread and (obstacle := self._obstacle(outcome, age_s)):
             self.obstacle = obstacle
             if outcome.verdict is Verdict.DONE:
-                self._nearly_spread.add(generation)
+                self._nearly_spread.add(key)
             delay_s = min(max(age_s / 4, _FIRST_RETRY_S), _LAST_RETRY_S)
             jitter = self._host.rng.uniform(0.75, 1.25)
-            self._host.timers.after(delay_s * jitter, partial(self._make_ready, generation))
+            if outcome.verdict is Verdict.TOO_FEW:
+                self._blocked[key] = None
+                self._retrying.fire_within(delay_s * jitter)
+            else:
+                self._host.timers.after(delay_s * jitter, partial(self._make_ready, key))
         else:
-            self._settle(generation, delivery, outcome)
+            self._settle(key, delivery, outcome)
+
+    def _retry_one_blocked(self) -> None:
+        if self._blocked:
+            del self._blocked[key := next(iter(self._blocked))]
+            self._make_ready(key)
+            self._retrying.fire_within(_LAST_RETRY_S)
 
     def _obstacle(self, outcome: Outcome, age_s: float) -> str | None:
         parameters = self._host.parameters
@@ -171,33 +226,28 @@ class Outbox:
             )
         return None
 
-    def _settle(self, generation: int, before: Delivery, outcome: Outcome) -> None:
+    def _settle(self, key: int, before: Delivery, outcome: Outcome) -> None:
         if before.spread:
             self._wake_for_returned(before, outcome)
         else:
             self.obstacle, self._progressed_at = None, self._host.timers.now
             self._host.counters["packets_spread"] += 1
+            if before.packet:
+                self.on_spread.notify(before.packet)
             if any(not set(group) <= set(outcome.absent) for group in self._parked):
                 self._probing.fire_within(_FIRST_PROBE_S)
-        if not outcome.absent:
-            self._drop(generation)
+        if not outcome.absent or (before.packet and self._account.is_unwanted(before.packet)):
+            self._drop(key)
             return
-        after = Delivery(
-            before.first_reading,
-            before.reading_count,
-            before.size_bytes,
-            spread=True,
-            holders=outcome.holders,
-            owed_to=outcome.absent,
-        )
+        after = replace(before, spread=True, holders=outcome.holders, owed_to=outcome.absent)
         if after == before:
-            self._park(generation, after.owed_to)
+            self._park(key, after.owed_to)
             return
         if outcome.absent not in self._parked:
             self._changed_at = self._host.timers.now
-        DELIVERIES.put(self._host.store, (generation,), after)
-        self._untrack(generation)
-        self._track(generation, after)
+        self._deliveries.put(self._host.store, (key,), after)
+        self._untrack(key)
+        self._track(key, after)
         while self._owed_bytes > self._host.profile.tuning.catch_up_limit:
             self._host.warn("catch_ups_abandoned", "catch_up_bytes is used up; let a packet go")
             self._drop(min(self._owed))
@@ -208,22 +258,24 @@ class Outbox:
         has_grown = outcome.holders > before.holders
         for group in list(self._parked):
             if not returned.isdisjoint(group) or (has_grown and group == before.owed_to):
-                for generation in self._parked.pop(group):
-                    self._make_ready(generation)
+                for key in self._parked.pop(group):
+                    self._make_ready(key)
 
-    def _park(self, generation: int, group: Absentees) -> None:
-        self._parked.setdefault(group, {})[generation] = None
+    def _park(self, key: int, group: Absentees) -> None:
+        self._parked.setdefault(group, {})[key] = None
         quiet_s = self._host.timers.now - self._changed_at
         self._probing.fire_within(min(max(quiet_s / 4, _FIRST_PROBE_S), _LAST_PROBE_S))
 
-    def _unpark(self, generation: int, group: Absentees) -> None:
+    def _unpark(self, key: int, group: Absentees) -> None:
         members = self._parked.get(group, {})
-        members.pop(generation, None)
+        members.pop(key, None)
         if not members:
             self._parked.pop(group, None)
 
     def _expect_returns(self) -> None:
         self._changed_at = self._host.timers.now
+        if self._blocked:
+            self._retrying.fire_within(_FIRST_RETRY_S)
         if self._parked:
             self._probing.fire_within(_FIRST_PROBE_S)
 
@@ -231,9 +283,9 @@ class Outbox:
         for group in list(self._parked)[:_PROBES_PER_ROUND]:
             # Taking the group out and putting it back moves it to the end: round robin.
             members = self._parked[group] = self._parked.pop(group)
-            generation = next(iter(members))
-            self._unpark(generation, group)
-            self._make_ready(generation)
+            key = next(iter(members))
+            self._unpark(key, group)
+            self._make_ready(key)
         if self._parked:
             self._probing.fire_within(_LAST_PROBE_S)
 

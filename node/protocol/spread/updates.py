@@ -92,15 +92,15 @@ class Updates:
         self._outbox = outbox
         self._generations = generations
 
-    def replace(self, request: Replace, source: SourceState) -> Replaced | Refusal:
+    def replace(self, request: Replace, source: SourceState, base: int) -> Replaced | Refusal:
         first = request.first_reading
-        if first + len(request.data) > source.readings_acknowledged:
+        if base + first + len(request.data) > source.readings_acknowledged:
             return Refusal(
-                f"it has only {source.readings_acknowledged:,} readings, numbered from 0"
+                f"it has only {source.readings_acknowledged - base:,} readings, numbered from 0"
             )
         not_spread = Refusal(f"reading {first} is not spread yet", temporary=True)
         not_kept = Refusal(f"it no longer keeps the packet with reading {first}")
-        not_found = not_spread if first >= source.first_pending_reading else not_kept
+        not_found = not_spread if base + first >= source.first_pending_reading else not_kept
         if (old := self._packet_from(first, source.incarnation)) is None:
             return not_found
         body = old.body
@@ -131,7 +131,7 @@ class Updates:
         slots = [slot for slot in self._row_store.slots(new.generation) if slot in OWN_SLOTS]
         for slot in slots[:-KEPT_VERSIONS]:
             self._row_store.drop(new.generation, slot)
-        self._outbox.add(new, body.first_reading, len(samples))
+        self._outbox.add(new, base + body.first_reading, len(samples))
         return Replaced(len(data), body.version)
 
     def _packet_from(self, reading: int, incarnation: int) -> Packet | None:

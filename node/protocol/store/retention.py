@@ -1,49 +1,98 @@
 """Retention: evicts rows by age or to make room, if the node is configured to.
 
-Age is the node's running time since it last wrote a generation. Wall time plays no part, so a clock
-that jumps expires nothing; time spent switched off only makes rows last longer. Readings that are
-not yet spread are never evicted.
+Age is the node's running time since it last wrote a generation, and the oldest goes first, whatever
+its number. Wall time plays no part, so a clock that jumps expires nothing. Time spent switched off
+is unknown, so a node that was off follows its neighbours' expiries. A source's outbox is never
+evicted, so neither are readings that are not yet spread.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
-from anyk.common.storage.records import RETENTION, ROWS, WRITTEN, Retained, Written
+from anyk.common.data.packets import PacketId
+from anyk.common.storage.records import AGES, RETENTION, ROWS, WRITTEN, Retained, Written
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 
 # Rows outlast `keep_for_s` by about this share of it.
 _SLACK = 0.05
 _GENERATIONS_PER_TURN = 256
+_NEXT_TURN_S = 0.01
+# Nodes write generations in nearly the same order. After this many that a neighbour has not
+# expired, no later one is.
+_MISSES = 32
+# Longer than sources wait between attempts, so a full node does not seem well in between.
+_REFUSAL_COUNTS_S = 300.0
+# Rebuilt rows can be older than the store, and keys cannot be negative.
+_OLDEST_S = 2.0**32
 STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
 class Retention:
     """Enforces `store_bytes` and `keep_for_s`.
 
-    Invariant: a generation's rows are evicted together, and `evicted_through` never decreases.
+    Invariants: a generation's rows are evicted together. A recorded age is never more than the
+    true one. Rebuilding old rows never evicts newer ones.
     """
 
     def __init__(self, host: Host) -> None:
-        self.on_evicted: Listeners[[]] = Listeners()
+        # With the packets that the rows named, and whether they went for their age.
+        self.on_evicted: Listeners[[list[PacketId], bool]] = Listeners()
         self._host = host
-        self._tuning = host.profile.tuning
+        tuning = self._tuning = host.profile.tuning
         self._state = host.read(RETENTION) or Retained()
-        self._uptime_offset_s = self._state.uptime_s - host.timers.now
+        newest = AGES.last_key(host.store)
+        self._booted_s = max(
+            self._state.uptime_s, newest[0] / 1000 - _OLDEST_S + 1 if newest else 0
+        )
+        self._uptime_offset_s = self._booted_s - host.timers.now
         self._refused_at: float | None = None
+        self._rebuilt_age_s: float | None = None
+        self._is_expired: Callable[[PacketId], bool] = lambda _: False
+        self._expiry = CoalescingTimer(host.timers, self._expire)
+        self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
         self._has_old_ages = WRITTEN.last_key(host.store) is not None
-        if self._tuning.keep_for_s:
-            host.timers.after(0, self._expire)
+        if self._tracks_ages and not self._state.is_indexed:
+            self._index(0)
+        elif self._state.is_indexed and not self._tracks_ages:
+            self._state.is_indexed = False
+            self._save()
+        if tuning.keep_for_s:
+            self._expiry.fire_within(0)
 
     @property
     def evicted_through(self) -> int:
+        """The highest generation that was let go. Lower ones may still be here."""
         return self._state.evicted_through
 
-    def has_refused_within(self, seconds: float) -> bool:
-        return self._refused_at is not None and self._host.timers.now - self._refused_at < seconds
+    @property
+    def is_full(self) -> bool:
+        """Whether the last write was refused, and lately."""
+        host, refused_at = self._host, self._refused_at
+        counts_s = _REFUSAL_COUNTS_S + host.parameters.epoch_s
+        return refused_at is not None and host.timers.now - refused_at < counts_s
+
+    def age_s(self, generation: int) -> float | None:
+        written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
+        return min(max(0.0, self._uptime_s - written.uptime_s), _OLDEST_S) if written else None
+
+    @contextmanager
+    def rebuilding(self, age_s: float) -> Iterator[None]:
+        """Rows that are written in this block are copies of data that is at least this old."""
+        self._rebuilt_age_s = age_s
+        try:
+            yield
+        finally:
+            self._rebuilt_age_s = None
 
     def note_write(self, generation: int) -> None:
-        if self._tuning.keep_for_s:
-            WRITTEN.put(self._host.store, (generation,), Written(self._uptime_s))
+        if self._tracks_ages:
+            age_s, before = self._rebuilt_age_s, self._host.read(WRITTEN, (generation,))
+            written = Written(self._uptime_s - (age_s or 0), is_exact=age_s is None)
+            if before is None or before.uptime_s <= written.uptime_s:
+                self._stamp(generation, written, before)
         elif self._has_old_ages:
             WRITTEN.delete(self._host.store, (generation,))
 
@@ -62,46 +111,95 @@ class Retention:
         Only the `store_bytes` limit causes eviction. A disk that other programs have filled does
         not.
         """
-        host, store = self._host, self._host.store
-        while store.used_bytes + size_bytes > self._tuning.store_bytes:
-            oldest = next((key[0] for key in ROWS.keys(store) if key[0] != spared), None)
-            if oldest is None or self._tuning.when_full == "refuse":
+        host, tuning = self._host, self._tuning
+        for generation, written in self._oldest_first() if tuning.when_full == "evict" else ():
+            if host.store.used_bytes + size_bytes <= tuning.store_bytes:
                 break
-            host.warn("generations_evicted", "the store is full; let the oldest rows go")
-            self._evict(oldest)
+            if self._uptime_s - written.uptime_s < (self._rebuilt_age_s or 0):
+                return False
+            if generation != spared:
+                host.warn("generations_evicted", "the store is full; let the oldest rows go")
+                self._evict(generation, written, is_expired=False)
         fits = self.has_room(size_bytes)
         self._refused_at = None if fits else host.timers.now
         return fits
+
+    def expire_early(self, is_expired: Callable[[PacketId], bool]) -> None:
+        """Lets go of generations whose age it cannot know, if all their packets have expired."""
+        self._is_expired = is_expired
+        self._expiry.fire_within(0)
 
     @property
     def _uptime_s(self) -> float:
         return self._host.timers.now + self._uptime_offset_s
 
-    def _expire(self, start: int = 0) -> None:
-        host, keep_for_s = self._host, self._tuning.keep_for_s
+    def _expire(self) -> None:
+        host, keep_for_s, misses = self._host, self._tuning.keep_for_s, 0
         assert keep_for_s
-        keys = list(islice(ROWS.keys(host.store, (start,)), _GENERATIONS_PER_TURN))
-        for generation in dict.fromkeys(key[0] for key in keys):
-            written = host.read(WRITTEN, (generation,))
-            if written is None:
-                self.note_write(generation)
-            elif self._uptime_s - written.uptime_s >= keep_for_s:
+        for count, (generation, written) in enumerate(self._oldest_first()):
+            if count == _GENERATIONS_PER_TURN:
+                self._expiry.fire_within(_NEXT_TURN_S)
+                return
+            is_due = self._uptime_s - written.uptime_s >= keep_for_s
+            may_be_older = not written.is_exact or written.uptime_s < self._booted_s
+            if is_due or (may_be_older and all(map(self._is_expired, self._names(generation)))):
                 host.warn("generations_expired", "let go of rows older than keep_for_s")
-                self._evict(generation)
-        if len(keys) == _GENERATIONS_PER_TURN:
-            host.timers.after(0.01, lambda: self._expire(keys[-1][0] + 1))
-        else:
+                self._evict(generation, written, is_expired=True)
+            elif (misses := misses + 1) == _MISSES:
+                break
+        if self._uptime_s - self._state.uptime_s >= _SLACK * keep_for_s / 2:
             self._save()
-            host.timers.after(max(1.0, _SLACK * keep_for_s), self._expire)
+        self._expiry.fire_within(max(1.0, _SLACK * keep_for_s))
 
-    def _evict(self, generation: int) -> None:
-        store = self._host.store
+    def _oldest_first(self) -> Iterator[tuple[int, Written]]:
+        store, start = self._host.store, (0, 0)
+        # One key at a time, since most callers need only the first.
+        while key := AGES.first_key(store, start):
+            stamp, generation = key
+            start = stamp, generation + 1
+            written = self._host.read(WRITTEN, (generation,)) or Written(stamp / 1000 - _OLDEST_S)
+            if abs(_age_key(generation, written)[0] - stamp) <= 1:
+                yield generation, Written(stamp / 1000 - _OLDEST_S, written.is_exact)
+            else:
+                AGES.delete(store, key)
+
+    def _names(self, generation: int) -> list[PacketId]:
+        blocks = ROWS.items(self._host.store, self._host.discard_damaged, within=(generation,))
+        return [name for _, block in blocks for name in block.packets]
+
+    def _evict(self, generation: int, written: Written, *, is_expired: bool) -> None:
+        store, names = self._host.store, self._names(generation)
         for key in ROWS.keys(store, within=(generation,)):
             ROWS.delete(store, key)
         WRITTEN.delete(store, (generation,))
+        AGES.delete(store, _age_key(generation, written))
         self.note_evicted(generation)
-        self.on_evicted.notify()
+        self.on_evicted.notify(names, is_expired)
+
+    def _stamp(self, generation: int, written: Written, before: Written | None) -> None:
+        store = self._host.store
+        if before:
+            AGES.delete(store, _age_key(generation, before))
+        WRITTEN.put(store, (generation,), written)
+        AGES.put(store, _age_key(generation, written), True)
+
+    def _index(self, start: int) -> None:
+        """Rows from before retention was switched on count as written at this start."""
+        host = self._host
+        keys = list(islice(ROWS.keys(host.store, (start,)), _GENERATIONS_PER_TURN))
+        for generation in dict.fromkeys(key[0] for key in keys):
+            written = host.read(WRITTEN, (generation,)) or Written(self._booted_s)
+            self._stamp(generation, written, None)
+        if len(keys) == _GENERATIONS_PER_TURN:
+            host.timers.after(_NEXT_TURN_S, lambda: self._index(keys[-1][0] + 1))
+        else:
+            self._state.is_indexed = True
+            self._save()
 
     def _save(self) -> None:
         self._state.uptime_s = self._uptime_s
         RETENTION.put(self._host.store, (), self._state)
+
+
+def _age_key(generation: int, written: Written) -> tuple[int, int]:
+    return round((written.uptime_s + _OLDEST_S) * 1000), generation

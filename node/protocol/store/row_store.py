@@ -1,7 +1,8 @@
 """A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import FIELDS, Block, names_in
@@ -9,6 +10,7 @@ from anyk.common.limits import MIB
 from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.changes import Changes
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
@@ -28,6 +30,10 @@ class RowStore:
     """
 
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
+        self.on_stored: Listeners[[Block]] = Listeners()
+        # With the packets that no row names any more. Finding them takes a read, so it is optional.
+        self.on_dropped: Listeners[[set[PacketId]]] = Listeners()
+        self.reports_drops = False
         self.changes = Changes(host)
         self.retention = Retention(host)
         self._host = host
@@ -38,7 +44,7 @@ class RowStore:
         # A cache of packet ids that saves reading the rows for each offer. Folds read the rows.
         self._index: dict[int, set[PacketId]] = {}
         host.on_damage.append(lambda _: self._index.clear())
-        self.retention.on_evicted.append(self._index.clear)
+        self.retention.on_evicted.append(lambda *_: self._index.clear())
 
     def holds(self, generation: int, packet: PacketId) -> bool:
         return packet in self._held(generation)
@@ -73,11 +79,11 @@ class RowStore:
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
         generation = packet.generation
-        on_stored(self.holds(generation, packet.id) or self._append(packet, COPY_SLOTS))
+        on_stored(self.holds(generation, packet.id) or self.append(Block.plain(packet)))
 
     def keep_own(self, packet: Packet) -> bool:
         """Stores an original at its source, whatever the node's other rows hold."""
-        return packet in self.own(packet.generation) or self._append(packet, OWN_SLOTS)
+        return packet in self.own(packet.generation) or self.append(Block.plain(packet), OWN_SLOTS)
 
     def own(self, generation: int) -> list[Packet]:
         """This source's original packets of the generation, oldest first."""
@@ -95,14 +101,19 @@ class RowStore:
         generation = block.generation
         self.observe(generation)
         if has_room := self._has_room(sum(map(len, block.payloads)), generation):
-            self._put(slot, block)
-            self._index.pop(generation, None)
+            with self._replacing(generation):
+                self._put(slot, block)
         return has_room
 
     def drop(self, generation: int, slot: int) -> None:
-        ROWS.delete(self._host.store, (generation, slot))
+        with self._replacing(generation):
+            ROWS.delete(self._host.store, (generation, slot))
         self.changes.note(generation)
-        self._index.pop(generation, None)
+
+    def append(self, block: Block, among: range = COPY_SLOTS) -> bool:
+        """Stores rows as they are, in a slot of their own. Returns whether there was room."""
+        used = [slot for slot in self.slots(block.generation) if slot in among]
+        return self.put(used[-1] + 1 if used else among.start, block)
 
     def xor_in(self, slot: int, packet: Packet) -> bool:
         """XORs a packet into a codeword, unless that has some version of it already.
@@ -114,14 +125,19 @@ class RowStore:
             return packet.id in row.packets
         return self.put(slot, row.xor(plain) if row else plain)
 
-    def _append(self, packet: Packet, among: range) -> bool:
-        used = [slot for slot in self.slots(packet.generation) if slot in among]
-        return self.put(used[-1] + 1 if used else among.start, Block.plain(packet))
+    @contextmanager
+    def _replacing(self, generation: int) -> Iterator[None]:
+        before = self._held(generation) if self.reports_drops else None
+        yield
+        self._index.pop(generation, None)
+        if before and (gone := before - self._held(generation)):
+            self.on_dropped.notify(gone)
 
     def _put(self, slot: int, block: Block) -> None:
         ROWS.put(self._host.store, (block.generation, slot), block)
         self.changes.note(block.generation)
         self.retention.note_write(block.generation)
+        self.on_stored.notify(block)
 
     def _has_room(self, size_bytes: int, generation: int) -> bool:
         if not (has_room := self.retention.make_room(size_bytes, spared=generation)):

@@ -1,0 +1,96 @@
+"""Readings whose names were used before, as happens when a source's card is restored or cloned.
+
+A repeat of the same reading is dropped. A different reading under a used name gets another
+incarnation, so that every reading comes once and no two share a name.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
+
+from msgspec.structs import replace
+
+from anyk.common.data.packets import PacketId, Reading
+from anyk.common.storage.holdings import Series
+
+Name = tuple[str, int, int]
+# Sources draw their incarnations from below this.
+_INCARNATIONS = 2**32
+_PACKETS_PER_LANDMARK = 64
+
+
+def name_of(reading: Reading) -> Name:
+    return reading.source, reading.incarnation, reading.sequence
+
+
+def under_a_free_name(
+    reading: Reading, named: Callable[[Name], Iterable[Reading]], *, has_versions: bool = False
+) -> Reading | None:
+    """None if it is a repeat. `named` gives the readings that have a name already."""
+    for incarnation in count(reading.incarnation, _INCARNATIONS):
+        renamed = replace(reading, incarnation=incarnation)
+        others = list(named(name_of(renamed)))
+        if not others:
+            return renamed
+        # An update changes a reading's data, but not its time.
+        if any(
+            each == renamed or (has_versions and each.time_us == reading.time_us) for each in others
+        ):
+            break
+    return None
+
+
+class Repeats:
+    """Sets aside readings with used names, until those that had the names are read again.
+
+    A collection does not keep what it has written. It notes only the generation of every so many
+    packets, to know where to look.
+    """
+
+    def __init__(self) -> None:
+        self.packets: set[PacketId] = set()
+        # The used names whose first readings are still to be found.
+        self.sought: set[Name] = set()
+        self._readings: list[Reading] = []
+        self._named: dict[Name, Reading] = {}
+        self._landmarks: dict[Series, list[tuple[int, int]]] = {}
+
+    def note_written(self, generation: int, name: PacketId, first_reading: int) -> None:
+        if name.sequence % _PACKETS_PER_LANDMARK == 0:
+            landmarks = self._landmarks.setdefault((name.source, name.incarnation), [])
+            landmarks.append((first_reading, generation))
+
+    def set_aside(self, readings: list[Reading]) -> None:
+        self._readings += readings
+
+    def seek(self, is_used: Callable[[Reading], bool]) -> None:
+        """Called when all else is written."""
+        self.sought = set(map(name_of, filter(is_used, self._readings))) - self._named.keys()
+
+    def first_generation(self) -> int:
+        """Where the search for the readings that are sought can begin."""
+        lowest: dict[Series, int] = {}
+        for source, incarnation, sequence in sorted(self.sought, reverse=True):
+            lowest[source, incarnation] = sequence
+        return min(
+            max((at for first, at in self._landmarks.get(series, ()) if first <= number), default=1)
+            for series, number in lowest.items()
+        )
+
+    def recall(self, readings: Iterable[Reading], *, keeps_all: bool = False) -> None:
+        """These were written before."""
+        for reading in readings:
+            if keeps_all or name_of(reading) in self.sought:
+                self.sought.discard(name_of(reading))
+                self._named[name_of(reading)] = reading
+
+    def resolve(self, *, has_versions: bool) -> Iterator[tuple[Reading, bool]]:
+        """Those that are no repeats, each with whether it is renamed. In doubt, one is given."""
+        for reading in self._readings:
+            if name_of(reading) in self.sought:
+                self._named.setdefault(name_of(reading), replace(reading, time_us=-1))
+            if news := under_a_free_name(reading, self._by_name, has_versions=has_versions):
+                self._named[name_of(news)] = news
+                yield news, news.incarnation != reading.incarnation
+
+    def _by_name(self, name: Name) -> list[Reading]:
+        return [self._named[name]] if name in self._named else []

@@ -1,0 +1,175 @@
+"""A survey: the holdings of the nodes in reach, laid side by side."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+from msgspec import Struct
+
+from anyk.common.data.ranges import Ranges
+from anyk.common.net.mesh import Mesh
+from anyk.common.storage.holdings import Holding, Holdings, Series, WriteOff
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive packets of one series that have the same holders."""
+
+    series: Series
+    packets: Ranges
+    holders: list[str]
+    # Any this many of the holders decode them.
+    needed: int
+    # So many nodes let them go that they are gone once the holders are too few.
+    is_released: bool
+    # Some node has expired them, and every holder is about to follow.
+    is_expiring: bool
+    is_written_off: bool
+
+    @property
+    def margin(self) -> int:
+        return len(self.holders) - self.needed
+
+    @property
+    def is_let_go(self) -> bool:
+        return self.is_expiring or (self.margin < 0 and self.is_released)
+
+    @property
+    def is_promised(self) -> bool:
+        """Whether the mesh still answers for them."""
+        return not (self.is_let_go or (self.margin < 0 and self.is_written_off))
+
+
+class Excuses(Struct, array_like=True):
+    """Why packets may be absent without being missing. An archive keeps these between visits."""
+
+    let_go: dict[Series, Ranges] = {}
+    write_offs: list[WriteOff] = []
+
+    def merged(self, other: "Excuses") -> "Excuses":
+        let_go = {s: each | self.let_go.get(s, Ranges()) for s, each in other.let_go.items()}
+        news = [each for each in other.write_offs if each not in self.write_offs]
+        return Excuses(self.let_go | let_go, self.write_offs + news)
+
+    def written_off(self, series: Series) -> tuple[Ranges, Ranges]:
+        """The packets, and the readings."""
+        packets = readings = Ranges()
+        for loss in (loss for each in self.write_offs for loss in each.losses):
+            if (loss.source, loss.incarnation) == series:
+                packets, readings = packets | loss.packets, readings | loss.readings
+        return packets, readings
+
+
+class Survey:
+    """Who holds which packets, by the nodes' own accounts. It counts no node for answering."""
+
+    def __init__(self, mesh: Mesh, holdings: Mapping[str, Holdings | None] = {}) -> None:
+        self.nodes: dict[str, Holdings | None] = {}
+        self._mesh = mesh
+        self._by_series: dict[Series, dict[str, Holding]] = {}
+        self._signed = Excuses()
+        for node, each in holdings.items():
+            self.add(node, each)
+
+    def add(self, node: str, holdings: Holdings | None) -> None:
+        """`holdings` is None for a node of format 1."""
+        self.nodes[node] = holdings
+        if holdings is None:
+            return
+        for each in holdings.series:
+            self._by_series.setdefault(each.series, {})[node] = each
+        for write_off in holdings.write_offs:
+            is_news = write_off not in self._signed.write_offs
+            if is_news and write_off.is_signed_by(self._mesh.operator_key):
+                self._signed.write_offs.append(write_off)
+
+    @property
+    def write_offs(self) -> list[WriteOff]:
+        return self._signed.write_offs
+
+    @property
+    def storage(self) -> list[str]:
+        members = self._mesh.members
+        return [node for node in self.nodes if node not in members or members[node].storage]
+
+    @property
+    def lists_packets(self) -> bool:
+        """Whether the scheme is one for which holdings say who has each packet."""
+        accounts = filter(None, self.nodes.values())
+        return self._mesh.config.mesh.any_suffice and all(each.lists_packets for each in accounts)
+
+    def known(self) -> dict[Series, int]:
+        """How many packets of each series any node knows to have been sealed."""
+        return {s: max(each.known for each in by.values()) for s, by in self._by_series.items()}
+
+    def strangers(self) -> list[str]:
+        """Nodes that may hold an earlier history of which those in reach know nothing.
+
+        That is so if the nodes in reach have no packet from any other, and have a neighbour that
+        they never met. They may be a new mesh, but they may also all have been given blank cards.
+        """
+        members, accounts = self._mesh.members, {n: h for n, h in self.nodes.items() if h}
+        if self.write_offs or any(source not in self.nodes for source, _ in self._by_series):
+            return []
+        met = {
+            other
+            for node, each in accounts.items()
+            for other in (members[node].neighbors if node in members else ())
+            if other not in each.unmet
+        }
+        unmet = (other for each in accounts.values() for other in each.unmet if other in members)
+        return [other for other in dict.fromkeys(unmet) if other not in met | self.nodes.keys()]
+
+    @property
+    def may_hide_a_quorum(self) -> bool:
+        """Whether the nodes out of reach are enough to hold readings by themselves."""
+        absent = [node for node in self._mesh.storage if node not in self.nodes]
+        return len(absent) >= self._mesh.config.mesh.any
+
+    def excuses(self) -> Excuses:
+        let_go: dict[Series, Ranges] = {}
+        for series, by_node in self._by_series.items():
+            released = Ranges.between(0, max(each.released for each in by_node.values()))
+            for stretch in self.stretches(series, released):
+                if stretch.is_let_go:
+                    let_go[series] = let_go.get(series, Ranges()) | stretch.packets
+        return Excuses(let_go, list(self.write_offs))
+
+    def stretches(self, series: Series, packets: Ranges) -> Iterator[Stretch]:
+        """These packets, cut wherever any node's account of them changes."""
+        if not packets:
+            return
+        storage, by_node = self.storage, self._by_series.get(series, {})
+        accounts = [(node, by_node[node]) for node in storage if node in by_node]
+        written_off, _ = self._signed.written_off(series)
+        bounds = {*packets.bounds, *written_off.bounds}
+        for _, each in accounts:
+            bounds.update(each.held.bounds, (each.released, each.expired))
+        any_m = self._mesh.config.mesh.any
+        # Where holders are not listed, one node's word that it let packets go must do.
+        enough = min(any_m, len(storage)) if self.lists_packets else 1
+        for start, stop in pairwise(sorted(bounds)):
+            if start not in packets:
+                continue
+            holding = {node: each for node, each in accounts if start in each.held}
+            released = sum(start < each.released for node, each in accounts if node not in holding)
+            expired_at_s = [
+                self._keep_for_s(node) for node, each in accounts if start < each.expired
+            ]
+            yield Stretch(
+                series,
+                Ranges.between(start, stop),
+                list(holding),
+                max([any_m, *(each.nodes_needed for each in holding.values())]),
+                is_released=released > 0 and len(holding) + released >= enough,
+                is_expiring=self._will_follow(list(holding), expired_at_s),
+                is_written_off=start in written_off,
+            )
+
+    def _keep_for_s(self, node: str) -> float | None:
+        return holdings.keep_for_s if (holdings := self.nodes[node]) else None
+
+    def _will_follow(self, holders: list[str], expired_at_s: list[float | None]) -> bool:
+        oldest_s = max(filter(None, expired_at_s), default=0)
+        ages_s = map(self._keep_for_s, holders)
+        return bool(holders) and all(age_s and age_s <= oldest_s for age_s in ages_s)

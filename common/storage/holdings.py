@@ -1,0 +1,119 @@
+"""Holdings: which packets a node's rows name, as it tells a client and as its card shows them.
+
+A source numbers its packets from 0 in each incarnation, so a node describes what it holds as ranges
+of those numbers. The description grows with the sources and the gaps, not with the data.
+"""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.data.ranges import Ranges
+from anyk.common.encoding import Count, NodeId, encode
+from anyk.common.keys import Identity, is_signed_by
+from anyk.common.storage.records import BIRTH
+from anyk.common.storage.store import ReadableStore, Table, ignore_damage
+
+# The packets of one incarnation of one source.
+Series = tuple[str, int]
+
+_WRITE_OFF_PURPOSE = b"anyk write-off\0"
+
+
+class Holding(Struct, array_like=True, gc=False):
+    """What one node holds, and knows, of one series of packets.
+
+    Invariant: `held` never names a packet that the rows do not. It may leave some out.
+    """
+
+    source: NodeId
+    incarnation: Count
+    # At least this many packets were sealed.
+    known: Count = 0
+    # Those below this number were let go by `when_full` or `keep_for_s`, unless they are held.
+    released: Count = 0
+    # Those below this number are older than `keep_for_s`.
+    expired: Count = 0
+    held: Ranges = Ranges()
+    # The most packets that any one of its rows stands for. Above M, it stored for a larger M.
+    nodes_needed: Count = 0
+
+    @property
+    def series(self) -> Series:
+        return self.source, self.incarnation
+
+
+class Loss(Struct, array_like=True, frozen=True):
+    """The packets and the readings of one series that cannot be recovered."""
+
+    source: NodeId
+    incarnation: Count
+    packets: Ranges
+    readings: Ranges
+
+
+class WriteOff(Struct, array_like=True, frozen=True):
+    """The operator's signed word that these losses are accepted. It deletes nothing."""
+
+    time_us: Count
+    # Up to this one, a generation of which nothing is left is accepted as lost too.
+    generation: Count
+    losses: Annotated[tuple[Loss, ...], Meta(max_length=limits.SERIES)]
+    signature: bytes
+
+    @classmethod
+    def issue(
+        cls, operator: Identity, time_us: int, generation: int, losses: tuple[Loss, ...]
+    ) -> "WriteOff":
+        signature = operator.sign(_WRITE_OFF_PURPOSE + encode((time_us, generation, losses)))
+        return cls(time_us, generation, losses, signature)
+
+    def is_signed_by(self, operator_key: bytes) -> bool:
+        statement = _WRITE_OFF_PURPOSE + encode((self.time_us, self.generation, self.losses))
+        return is_signed_by(operator_key, statement, self.signature)
+
+
+SeriesList = Annotated[list[Holding], Meta(max_length=limits.SERIES)]
+WriteOffs = Annotated[list[WriteOff], Meta(max_length=limits.WRITE_OFFS)]
+
+
+class Holdings(Struct, array_like=True):
+    """All that one node says about the readings that it holds."""
+
+    series: SeriesList
+    # False where the scheme gives a node a random part of the packets. `held` is then empty.
+    lists_packets: bool
+    write_offs: WriteOffs
+    # Neighbours that it has never been linked to since its store was new.
+    unmet: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)]
+    keep_for_s: float | None = None
+    is_full: bool = False
+
+
+class Recount(Struct, array_like=True):
+    """How far a node has come in reading its holdings off its rows."""
+
+    lists_packets: bool
+    # None when it has read them all.
+    next_generation: Count | None
+    # A format-1 store evicted by generation, up to this one. It is 0 once that is translated.
+    evicted_through: Count = 0
+
+
+HOLDINGS = Table(b"e", Holding)  # by a hash of the series
+RECOUNT = Table(b"i", Recount)
+WRITE_OFFS = Table(b"y", WriteOff)  # by a hash of the signature
+
+
+def read_holdings(card: ReadableStore) -> Holdings | None:
+    """None for a store of format 1, which keeps no account."""
+    recount, birth = RECOUNT.get(card), BIRTH.get(card)
+    if recount is None or recount.evicted_through:
+        return None
+    return Holdings(
+        [each for _, each in HOLDINGS.items(card, ignore_damage)],
+        recount.lists_packets,
+        [each for _, each in WRITE_OFFS.items(card, ignore_damage)],
+        birth.unmet if birth else (),
+    )

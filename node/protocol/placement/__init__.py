@@ -1,0 +1,1 @@
+"""The account of which packets a node holds, and what its neighbours tell it of the rest."""

@@ -1,0 +1,92 @@
+"""Neighbours tell each other how far each source has come, and what has been let go.
+
+So a node learns of packets that it missed, and of rows that expired while it was switched off. A
+source learns that its disk is an old copy.
+"""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.encoding import Count, NodeId
+from anyk.common.storage.holdings import Series
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.store.retention import Retention
+
+# Expiries that come this close together are told in one message.
+_COALESCING_S = 0.5
+
+
+class Frontier(Struct, array_like=True, gc=False):
+    """The counts of a Holding, without its ranges."""
+
+    source: NodeId
+    incarnation: Count
+    known: Count
+    released: Count
+    expired: Count
+
+
+class Frontiers(Message, tag=40):
+    """To a neighbour: the sender's frontier in every series, and the age at which it expires."""
+
+    frontiers: Annotated[list[Frontier], Meta(max_length=limits.SERIES)]
+    keep_for_s: float | None
+
+
+class FrontierExchange:
+    """Sends the frontiers when a link comes up, after an expiry, and each `repair_after_s`.
+
+    Invariant: a node takes over a neighbour's expiries only if it keeps rows no longer itself.
+    """
+
+    def __init__(self, host: Host, account: Account, retention: Retention) -> None:
+        self.on_heard: Listeners[[str]] = Listeners()
+        # How far any neighbour has let each series go.
+        self.released_nearby: dict[Series, int] = {}
+        self._host = host
+        self._account = account
+        self._retention = retention
+        self._told_revision = account.revision
+        self._telling = CoalescingTimer(host.timers, self._tell_news)
+        host.handle(Frontiers, self._on_frontiers)
+        host.links.on_up.append(lambda neighbor: self._tell([neighbor]))
+        retention.on_evicted.append(self._on_evicted)
+
+    def _on_evicted(self, _: object, is_expired: bool) -> None:
+        if is_expired:
+            self._telling.fire_within(_COALESCING_S)
+
+    def _tell_news(self) -> None:
+        is_news, self._told_revision = self._told_revision, self._account.revision
+        self._tell(list(self._host.links.up) if is_news != self._told_revision else [])
+
+    def _tell(self, neighbors: list[str]) -> None:
+        host = self._host
+        if neighbors := [name for name in neighbors if host.links.speaks_format_2(name)]:
+            frontiers = [
+                Frontier(each.source, each.incarnation, each.known, each.released, each.expired)
+                for each in self._account.by_series.values()
+            ]
+            host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s))
+        self._telling.fire_within(host.parameters.repair_after_s)
+
+    def _on_frontiers(self, neighbor: str, message: Frontiers) -> None:
+        account, keep_for_s = self._account, self._host.profile.tuning.keep_for_s
+        follows = bool(keep_for_s and message.keep_for_s and keep_for_s <= message.keep_for_s)
+        series_count = len(account.by_series)
+        for each in message.frontiers:
+            series = each.source, each.incarnation
+            account.learn(series, each.known, expired=each.expired * follows)
+            if each.released > self.released_nearby.get(series, 0) and series in account.by_series:
+                self.released_nearby[series] = each.released
+        if len(account.by_series) > series_count:
+            # Its other neighbours may have blank stores as well.
+            self._telling.fire_within(_COALESCING_S)
+        if follows:
+            self._retention.expire_early(account.is_expired)
+        self.on_heard.notify(neighbor)

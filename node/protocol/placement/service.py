@@ -1,0 +1,50 @@
+"""The placement components of one node, assembled."""
+
+from collections.abc import Callable
+
+from anyk.common.data.ranges import Ranges
+from anyk.common.storage.holdings import Holdings, Series
+from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.placement.frontiers import FrontierExchange
+from anyk.node.protocol.placement.write_offs import WriteOffs
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.store.row_store import RowStore
+
+
+class Placement:
+    """Answers what this node holds and lacks. Status, repair and the outbox all ask it."""
+
+    def __init__(
+        self, host: Host, rows: RowStore, generations: Generations, lists: Callable[[], bool]
+    ) -> None:
+        """`lists` says whether the scheme now gives every node every packet."""
+        self.account = Account(host, rows, lists)
+        self.frontiers = FrontierExchange(host, self.account, rows.retention)
+        self.write_offs = WriteOffs(host)
+        self._host = host
+        self._retention = rows.retention
+        self._generations = generations
+
+    def holdings(self) -> Holdings:
+        return Holdings(
+            list(self.account.by_series.values()),
+            self.account.lists_packets,
+            self.write_offs.all,
+            self._generations.unmet,
+            self._host.profile.tuning.keep_for_s,
+            self._retention.is_full,
+        )
+
+    def lacking(self) -> dict[Series, Ranges]:
+        """The packets that it ought to hold and does not, apart from those written off."""
+        found = self.account.lacking().items()
+        return {s: left for s, gaps in found if (left := gaps - self.write_offs.packets_of(s))}
+
+    def give_up_released(self) -> None:
+        """After repair, a node with retention lets go of what it lacks and neighbours let go."""
+        tuning = self._host.profile.tuning
+        lets_go = tuning.keep_for_s or tuning.when_full == "evict"
+        for series, gaps in self.account.lacking().items() if lets_go else ():
+            released = Ranges.between(0, self.frontiers.released_nearby.get(series, 0))
+            self.account.learn(series, released=(gaps & released).stop)

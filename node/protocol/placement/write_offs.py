@@ -1,0 +1,70 @@
+"""Losses that the operator has accepted. Every node keeps them, and passes them on."""
+
+from collections.abc import Iterable
+
+from anyk.common import limits
+from anyk.common.data.packets import PacketId
+from anyk.common.data.ranges import Ranges
+from anyk.common.encoding import short_digest
+from anyk.common.storage import holdings
+from anyk.common.storage.holdings import WRITE_OFFS, Series, WriteOff
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.listeners import Listeners
+
+
+class WrittenOff(Message, tag=41):
+    """To a neighbour: write-offs that it may not have."""
+
+    write_offs: holdings.WriteOffs
+
+
+class WriteOffs:
+    """Stores and floods write-offs. Invariant: each one has the operator's signature."""
+
+    def __init__(self, host: Host) -> None:
+        self.on_news: Listeners[[]] = Listeners()
+        self.all: list[WriteOff] = []
+        # Generations up to this one may be lost without a trace.
+        self.generation = 0
+        self._host = host
+        self._packets: dict[Series, Ranges] = {}
+        for _, each in WRITE_OFFS.items(host.store, host.discard_damaged):
+            self._add(each)
+        host.handle(WrittenOff, lambda _, message: self.learn(message.write_offs))
+        host.links.on_up.append(lambda neighbor: self._tell([neighbor], self.all))
+
+    def packets_of(self, series: Series) -> Ranges:
+        return self._packets.get(series, Ranges())
+
+    def __contains__(self, name: PacketId) -> bool:
+        return name.sequence in self.packets_of((name.source, name.incarnation))
+
+    def learn(self, write_offs: Iterable[WriteOff]) -> str | None:
+        """Returns why one of them was refused, if one was."""
+        host, count, refusal = self._host, len(self.all), None
+        for each in (each for each in write_offs if each not in self.all):
+            if len(self.all) >= limits.WRITE_OFFS:
+                refusal = f"it has {limits.WRITE_OFFS} write-offs, which is the limit"
+            elif not each.is_signed_by(host.profile.operator_key):
+                refusal = "a write-off lacks the operator's signature"
+            if refusal:
+                host.warn("write_offs_rejected", refusal)
+                break
+            WRITE_OFFS.put(host.store, (short_digest(each.signature),), each)
+            self._add(each)
+        if news := self.all[count:]:
+            self._tell(host.links.up, news)
+            self.on_news.notify()
+        return refusal
+
+    def _add(self, write_off: WriteOff) -> None:
+        self.all.append(write_off)
+        self.generation = max(self.generation, write_off.generation)
+        for loss in write_off.losses:
+            series = loss.source, loss.incarnation
+            self._packets[series] = self.packets_of(series) | loss.packets
+
+    def _tell(self, neighbors: Iterable[str], write_offs: list[WriteOff]) -> None:
+        if write_offs:
+            told = filter(self._host.links.speaks_format_2, neighbors)
+            self._host.send_to_each(told, WrittenOff(write_offs))

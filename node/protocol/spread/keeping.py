@@ -1,0 +1,44 @@
+"""Stores rows that the operator brings: from an archive, or from a node that is being retired."""
+
+from anyk.common.data.rows import Block
+from anyk.common.errors import DamagedError
+from anyk.common.wire.requests import Keep, Kept, Refusal
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.spread.scheme import Scheme
+from anyk.node.protocol.store.retention import STORE_FULL
+
+
+def keep(scheme: Scheme, account: Account, order: Keep) -> Kept | Refusal:
+    """It never evicts to make room, and does not take back what has expired. Safe to repeat."""
+    host, rows, repeated = scheme.host, scheme.shelf, []
+    if not host.profile.is_storage:
+        return Refusal("it stores nothing for others")
+    for place, block in enumerate(order.blocks):
+        try:
+            block.check_shape()
+            packet = host.verify(block.payloads[0]) if block.coefficients == [b"\1"] else None
+            if packet and (block.packets, block.generation) != ([packet.id], packet.generation):
+                raise DamagedError("a row is not the packet that it names")
+        except DamagedError as error:
+            return Refusal(str(error))
+        if all(map(account.is_expired, block.packets)):
+            continue
+        is_folded = packet and scheme.refills
+        if _has(scheme, block, is_folded=bool(is_folded)):
+            repeated.append(place)
+            continue
+        if not rows.retention.has_room(block.size_bytes * host.parameters.rows_per_node):
+            return Refusal(STORE_FULL)
+        if not (
+            rows.fold_now(block.generation, [packet])
+            if packet and is_folded
+            else rows.append(block)
+        ):
+            return Refusal(STORE_FULL)
+    return Kept(repeated)
+
+
+def _has(scheme: Scheme, block: Block, *, is_folded: bool) -> bool:
+    if is_folded:
+        return scheme.shelf.holds(block.generation, block.packets[0])
+    return block in scheme.shelf.blocks(block.generation).values()
