@@ -136,7 +136,7 @@ def _summary(report: Report, *, is_visit: bool) -> Iterator[str]:
     if report.evicted_through:
         yield f"Nodes have let go of generations up to {report.evicted_through:,}, as configured."
     if report.sources_written_off:
-        yield f"Some readings of {some(report.sources_written_off)} are written off; --report lists them."
+        yield f"Some readings of {some(report.sources_written_off)} are written off; see --report."
     if is_visit and report.unreached:
         yield from _unreached(report.unreached)
     if report.pending_readings:

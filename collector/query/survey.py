@@ -118,7 +118,7 @@ class Survey:
             if other not in each.unmet
         }
         unmet = (other for each in accounts.values() for other in each.unmet if other in members)
-        return [other for other in dict.fromkeys(unmet) if other not in met | self.nodes.keys()]
+        return sorted(set(unmet) - met - self.nodes.keys())
 
     @property
     def may_hide_a_quorum(self) -> bool:

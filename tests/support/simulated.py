@@ -1,13 +1,17 @@
 """A simulated mesh with blocking verbs."""
 
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, nullcontext
+from copy import deepcopy
+from dataclasses import replace
 from io import BytesIO
 from itertools import count
 from random import Random
 
+from anyk.client import losses
 from anyk.client.files import get_file, put_file
 from anyk.client.repair import repair_mesh
+from anyk.client.status import survey_margin
 from anyk.client.upload import Upload
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.files.inventory import Inventory
@@ -15,8 +19,9 @@ from anyk.collector.query.crawler import crawling
 from anyk.common.data.samples import Samples
 from anyk.common.storage.records import ROWS
 from anyk.deploy.layout.blueprint import Blueprint, draw_up
+from anyk.deploy.retirement import stop_for_good
 from anyk.lab.sim.cards import Cards
-from anyk.lab.sim.mesh import SimulatedMesh
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.world import World
 
 
@@ -84,6 +89,40 @@ class Sim(SimulatedMesh):
 
     def repair(self):
         return self.run(repair_mesh(self, rng=self.rng))
+
+    def margin(self):
+        return self.run(survey_margin(self))[1]
+
+    def problems(self):
+        running = (machine.node for machine in self.machines.values() if machine.node)
+        return [text for node in running for text in node.describe().problems]
+
+    def retire(self, node, on_progress=lambda done, total: None):
+        supervisor = SimulatedSupervisor(self.world)
+        self.run(
+            stop_for_good(self, supervisor, node, lambda _: nullcontext(on_progress), self.rng)
+        )
+        self.wipe([node])
+
+    def write_off(self):
+        report = self.run(losses.find_losses(self))
+        return self.run(losses.write_off(self, report, float, self.rng))
+
+    def retune(self, nodes, **tuning):
+        """Restarts nodes with other settings."""
+        for machine in map(self.machines.get, nodes):
+            machine.cut_power()
+            changed = machine.profile.tuning.model_copy(update=tuning)
+            machine.profile = replace(machine.profile, tuning=changed)
+        self.start(nodes)
+
+    def back_up(self, node):
+        return deepcopy(self.machines[node].disk.synced())
+
+    def put_back(self, node, disk):
+        self.stop([node])
+        self.machines[node].disk = deepcopy(disk)
+        self.start([node])
 
     def renew(self, nodes):
         """Wipes nodes and starts them again."""

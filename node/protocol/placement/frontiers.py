@@ -4,6 +4,7 @@ So a node learns of packets that it missed, and of rows that expired while it wa
 source learns that its disk is an old copy.
 """
 
+import math
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -17,8 +18,10 @@ from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.retention import Retention
 
-# Expiries that come this close together are told in one message.
+# News that comes this close together is told in one message.
 _COALESCING_S = 0.5
+# Every node passes on every other's expiries, but only this many times in a `keep_for_s`.
+_EXPIRY_NEWS = 50
 
 
 class Frontier(Struct, array_like=True, gc=False):
@@ -51,19 +54,21 @@ class FrontierExchange:
         self._host = host
         self._account = account
         self._retention = retention
-        self._told_revision = account.revision
+        self._told_revision, self._told_at = account.revision, -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         host.handle(Frontiers, self._on_frontiers)
         host.links.on_up.append(lambda neighbor: self._tell([neighbor]))
-        retention.on_evicted.append(self._on_evicted)
+        if host.profile.tuning.keep_for_s:
+            account.on_release.append(self._on_release)
 
-    def _on_evicted(self, _: object, is_expired: bool) -> None:
-        if is_expired:
-            self._telling.fire_within(_COALESCING_S)
+    def _on_release(self) -> None:
+        gap_s = (self._host.profile.tuning.keep_for_s or 0) / _EXPIRY_NEWS
+        self._telling.fire_within(max(_COALESCING_S, self._told_at + gap_s - self._host.timers.now))
 
     def _tell_news(self) -> None:
-        is_news, self._told_revision = self._told_revision, self._account.revision
-        self._tell(list(self._host.links.up) if is_news != self._told_revision else [])
+        is_news = self._told_revision != self._account.revision
+        self._told_revision, self._told_at = self._account.revision, self._host.timers.now
+        self._tell(list(self._host.links.up) if is_news else [])
 
     def _tell(self, neighbors: list[str]) -> None:
         host = self._host

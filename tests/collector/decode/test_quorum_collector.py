@@ -3,13 +3,11 @@ from contextlib import closing
 from threading import get_ident
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from anyk.collector.collect import Origin
 from anyk.collector.decode.quorum_collector import QuorumCollector
-from anyk.collector.decode.report import Report, Spans
+from anyk.collector.decode.report import Report
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Tuning
 from anyk.common.data.packets import PacketId
@@ -17,7 +15,6 @@ from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
 from anyk.common.storage.records import ROWS
 from anyk.common.wire.requests import Append, Stored
-from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import Topology, grid
 from support.simulated import Sim
 
@@ -114,17 +111,6 @@ def test_a_dead_attachment_is_an_error(sim):
         sim.collect("1")
 
 
-@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 5))), st.integers(0, 50))
-def test_spans_agree_with_a_set(ranges, stop):
-    spans, members = Spans(), set()
-    for first, more in ranges:
-        spans.add(first, first + more)
-        members.update(range(first, first + more + 1))
-    assert {number for number in range(60) if number in spans} == members
-    absent = {number for first, last in spans.gaps(stop) for number in range(first, last + 1)}
-    assert absent == set(range(max([stop, *members]))) - members
-
-
 @pytest.mark.parametrize("cause", ["away", "full"])
 @pytest.mark.parametrize("source_lives", [False, True])
 def test_a_packet_that_the_nearest_nodes_missed_is_found(cause, source_lives):
@@ -178,7 +164,7 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
 
     async def collect_with_a_pause():
         async with Origin(["1"]).holders(sim) as holders:
-            report = Report(sim.sources, sim.config.mesh)
+            report = Report(sim)
             async for _ in QuorumCollector(holders, sim, report).readings(lambda *_: None):
                 if report.packets == 1:
                     for node in sim.members:
@@ -192,6 +178,6 @@ def test_data_that_arrives_during_a_collection_is_not_called_missing():
 
 
 def test_a_packet_that_was_sighted_and_did_not_come_is_missing():
-    report = Report(["1"], draw_up(grid(1, 1)).parameters)
+    report = Report(Sim(grid(1, 1)))
     report.note_sighting(1, PacketId("1", 5, 0, 0))
     assert report.sources_with_gaps == ["1"]

@@ -89,3 +89,22 @@ def test_clocks_years_apart_still_share_generations():
     sim.send(wait=False)
     sim.until(lambda: not any(sim.source(node).readings_pending for node in sim.members))
     assert [len(block.packets) for block in sim.blocks("3")] == [6]
+
+
+def test_below_m_a_source_goes_on_sealing_and_gives_a_collector_all_it_acknowledged():
+    sim = Sim(grid(3, 1), any=3, epoch_s=5)
+    sim.send()
+    sim.wipe("3")
+    for _ in range(400):
+        sim.send("1", readings=1, wait=False)
+        sim.world.run_for(30)
+    state = sim.source("1")
+    # More than it seals at full pace, and far fewer than one a reading.
+    assert 100 < state.packets_pending < 160
+    assert sum(data[0] == "1" for data in sim.collect("2")[0]) >= 400
+    # Only one at a time keeps trying.
+    before = sim.total("messages_received")
+    sim.world.run_for(600)
+    assert sim.total("messages_received") - before < 2 * state.packets_pending
+    sim.start("3")
+    sim.until(lambda: not sim.source("1").readings_pending, patience_s=60)

@@ -1,5 +1,7 @@
+import pytest
+
 from anyk.collector.decode.report import Report
-from anyk.common.config.settings import Parameters, Tuning
+from anyk.common.config.settings import Tuning
 from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
@@ -83,6 +85,83 @@ def test_packets_kept_for_an_absent_node_do_not_wedge_a_small_store():
 
 
 def test_one_nodes_eviction_excuses_no_loss_that_enough_others_should_cover():
-    report = Report([], Parameters(any=2, source_count=4, storage_count=4))
+    report = Report(Sim(grid(2, 2), any=2))
     report.note_evictions([20, 3, 6, 9])
     assert report.evicted_through == 6
+
+
+@pytest.mark.parametrize("scheme", ["dec", "mix"])
+def test_eviction_goes_by_age_and_not_by_the_generation_s_number(scheme):
+    tuning = Tuning(store_bytes=2 * SMALL, when_full="evict")
+    sim = Sim(grid(2, 2), scheme=scheme, any=2, tuning=tuning)
+    sim.send()
+    for _ in range(14):
+        sim.send("1", readings=1, size=6000)
+    before = sim.sent.copy()
+    sim.send("2")
+    fresh = sim.sent - before
+    (generation,) = (
+        b.generation for b in sim.blocks("3") for n in b.packets if n.source == "2" and n.sequence
+    )
+    assert generation < 10
+    for _ in range(14):
+        sim.send("1", readings=1, size=6000)
+    found, report = sim.collect("3")
+    assert not fresh - found
+    assert report.evicted_through > generation
+    assert report.is_complete
+
+
+def test_rebuilt_rows_keep_their_age():
+    sim = Sim(grid(3, 1), any=2, tuning=Tuning(store_bytes=SMALL, when_full="evict"))
+    for _ in range(4):
+        sim.send("1", readings=1, size=6000)
+        sim.world.run_for(100)
+    sim.renew("3")
+    sim.send("1", readings=1, size=6000)
+    sim.until(lambda: len(sim.blocks("3")) == 5)
+    for _ in range(7):
+        sim.send("1", readings=1, size=6000)
+    kept = [block.generation for block in sim.blocks("3")]
+    assert kept == list(range(kept[0], 13))
+    assert 1 < kept[0] <= 5
+
+
+@pytest.mark.parametrize("scheme", ["dec", "mix", "replicate"])
+def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
+    sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=1, tuning=Tuning(keep_for_s=200))
+    sim.send()
+    sim.stop("6")
+    # Node 1 keeps this one for node 6.
+    sim.send("1")
+    expired = sim.sent.copy()
+    sim.stop("124")
+    sim.world.run_for(230)
+    sim.start("1246")
+    sim.send()
+    for wait_s in (2, 150):
+        sim.world.run_for(wait_s)
+        found, report = sim.collect("1", all_nodes=True)
+        assert (found, report.is_complete) == (sim.sent - expired, True)
+    assert (sim.problems(), sim.margin().can_lose) == ([], None if scheme == "replicate" else 4)
+
+
+def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
+    sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=1000))
+    sim.retune("3", keep_for_s=50)
+    sim.send()
+    sim.retune("12")
+    sim.world.run_for(300)
+    assert (sim.from_disks("12")[0], sim.blocks("3")) == (sim.sent, [])
+    assert sim.margin().can_lose == 0
+
+
+def test_readings_that_waited_at_their_source_past_keep_for_are_still_delivered():
+    sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=100))
+    sim.stop("23")
+    sim.send("1", wait=False)
+    sim.world.run_for(500)
+    sim.start("23")
+    sim.until(lambda: not sim.source("1").readings_pending)
+    sim.world.run_for(50)
+    assert sim.from_disks("23")[0] == sim.sent

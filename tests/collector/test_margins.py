@@ -1,0 +1,161 @@
+"""Promise 4: `can_lose` and "complete" follow from what the disks hold."""
+
+from itertools import combinations
+
+import pytest
+
+from anyk.common.config.settings import Tuning
+from anyk.deploy.layout.topology import grid, ring
+from support.simulated import Sim
+
+DENSE = pytest.mark.parametrize("scheme", ["dec", "mix"])
+
+
+def is_exact(sim, can_lose):
+    """No loss of that many costs a reading, and some loss of one more leaves too few holders."""
+    nodes = [node for node in sim.members if sim.machines[node].is_on]
+    holders = {}
+    for node in nodes:
+        for name in (name for block in sim.blocks(node) for name in block.packets):
+            holders.setdefault(name, []).append(node)
+    survivors = combinations(nodes, len(nodes) - can_lose)
+    return all(not sim.sent - sim.from_disks(each)[0] for each in survivors) and (
+        min(map(len, holders.values())) - can_lose == sim.config.mesh.any
+    )
+
+
+@DENSE
+def test_a_healthy_mesh_can_lose_n_less_m_also_while_readings_flow(scheme):
+    sim = Sim(grid(4, 3), scheme=scheme, any=4, epoch_s=0.2)
+    assert sim.margin().can_lose == 8
+    for _ in range(40):
+        sim.send(wait=False)
+        sim.world.run_for(sim.rng.uniform(0, 0.3))
+        margin = sim.margin()
+        assert (margin.can_lose, margin.names, margin.lacking) == (8, [], [])
+
+
+@DENSE
+def test_nodes_that_slept_count_once_they_have_caught_up(scheme):
+    sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=2)
+    sim.send("12")
+    sim.stop("356")
+    sim.send("1")
+    sim.start("356")
+    margin = sim.margin()
+    assert (margin.can_lose, margin.names, margin.lacking) == (1, ["1"], ["3", "5", "6"])
+    assert "1 packet from 1: held by 3 nodes" in margin.data
+    assert "`anyk repair`" in margin.remedy
+    assert is_exact(sim, 1)
+    sim.until(lambda: sim.margin().can_lose == 4, step_s=1)
+    assert is_exact(sim, 4)
+
+
+def test_full_nodes_do_not_count():
+    sim = Sim(grid(3, 2), any=2, source_count=1, lost_after_s=1)
+    small = [node for node in sim.members if node not in sim.sources][:3]
+    sim.retune(small, store_bytes=64 * 1024)
+    for _ in range(12):
+        assert not sim.send(readings=1, size=9000)
+    margin = sim.margin()
+    assert (margin.can_lose, margin.lacking) == (1, small)
+    assert f"Make room on {', '.join(small)}" in margin.remedy
+    assert is_exact(sim, 1)
+
+
+@DENSE
+def test_blank_nodes_vouch_for_nothing(scheme):
+    sim = Sim(grid(3, 3), scheme=scheme, any=3)
+    sim.send()
+    sim.stop("123")
+    sim.renew("456789")
+    sim.world.run_for(60)
+    found, report = sim.collect("9")
+    assert (found, report.is_complete, report.strangers) == ({}, False, ["1", "2", "3"])
+    assert sim.margin().can_lose < 0
+    # New readings do not make it any wiser.
+    sim.send("456789")
+    assert not sim.collect("9")[1].is_complete
+    sim.start("123")
+    sim.until(lambda: sim.margin().can_lose == 6, step_s=1)
+    found, report = sim.collect("9")
+    assert (found, report.is_complete) == (sim.sent, True)
+
+
+def test_a_blank_node_remembers_what_its_neighbour_knew():
+    sim = Sim(grid(4, 1), any=2)
+    sim.send("1")
+    sim.stop("2")
+    sim.renew("34")
+    sim.wipe("1")
+    sim.start("2")
+    sim.world.run_for(2)
+    sim.wipe("23")
+    report = sim.collect("4")[1]
+    assert report.sources_with_gaps == ["1"]
+    assert sim.margin().can_lose == -2
+
+
+def test_one_node_that_never_started_is_no_cause_for_doubt():
+    sim = Sim(grid(3, 2), any=2, lost_after_s=1)
+    sim.wipe(sim.members)
+    sim.start("12345")
+    assert not sim.collect("1")[1].is_complete
+    sim.send("12345")
+    report = sim.collect("1")[1]
+    assert (report.is_complete, report.unreached) == (True, {"6": None})
+    assert sim.margin().can_lose == 3
+
+
+def test_sources_beyond_a_partition_are_named_with_their_last_known_reading():
+    sim = Sim(grid(5, 1), any=2, lost_after_s=1)
+    sim.send()
+    sent_at_us = (sim.machines["4"].wall_start_s + sim.world.now) * 1e6
+    assert sim.collect("1")[1].unreached == {}
+    sim.stop("3")
+    sim.world.run_for(600)
+    sim.send("1245")
+    report = sim.collect("1")[1]
+    assert report.is_complete
+    assert report.as_json()["unreached_sources"] == {
+        source: pytest.approx(sent_at_us, abs=5e6) for source in "345"
+    }
+
+
+def test_the_last_packet_of_a_dead_source_is_missed_if_anyone_knew_of_it():
+    sim = Sim(ring(4), any=2, lost_after_s=1)
+    sim.send()
+    sim.send("2")
+    sim.stop("34")
+    sim.send("1")
+    sim.start("34")
+    sim.wipe("12")
+    report = sim.collect("3")[1]
+    assert (report.is_complete, report.sources_with_gaps) == (False, ["1"])
+
+
+def test_rows_stored_for_a_larger_m_count_as_such():
+    sim = Sim(grid(3, 2), any=3)
+    sim.send()
+    sim.config = sim.config.model_copy(
+        update={"mesh": sim.config.mesh.model_copy(update={"any": 2})}
+    )
+    assert sim.margin().can_lose == 3
+
+
+@pytest.mark.parametrize("scheme", ["dec-unicast", "replicate", "ltcds1"])
+def test_a_scheme_that_picks_holders_at_random_promises_no_number(scheme):
+    sim = Sim(grid(3, 2), scheme=scheme, any=2)
+    sim.send()
+    assert sim.margin().can_lose is None
+
+
+def test_a_small_store_that_evicts_lowers_the_margin_of_old_readings_only():
+    sim = Sim(grid(4, 1), any=2, tuning=Tuning(when_full="evict"))
+    sim.retune("4", store_bytes=64 * 1024)
+    for _ in range(12):
+        sim.send("1", readings=1, size=9000)
+    margin = sim.margin()
+    assert (margin.can_lose, margin.lacking) == (1, ["4"])
+    assert "are being let go" in margin.remedy
+    assert is_exact(sim, 1)
