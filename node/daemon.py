@@ -104,7 +104,9 @@ class Daemon:
         if config.mqtt:
             from anyk.node.ingest import Ingest
 
-            self._ingest = Ingest(config, config.mqtt, folder, self.inner_client, self._warn)
+            self._ingest = Ingest(
+                config, config.mqtt, folder, self.inner_client, self._warn, self._count
+            )
             task = asyncio.create_task(self._ingest.run())
             task.add_done_callback(
                 lambda _: None if task.cancelled() else self.end(task.exception())
@@ -131,10 +133,7 @@ class Daemon:
         return self._node.describe()
 
     def _own_problems(self) -> list[str]:
-        broker = self._ingest and self._ingest.connection
-        return (
-            [f"MQTT broker {broker.address}: {broker.trouble}"] if broker and broker.trouble else []
-        )
+        return self._ingest.problems() if self._ingest else []
 
     def end(self, error: BaseException | None = None) -> None:
         """Ends the daemon. After an unexpected error, the state in memory cannot be trusted."""
@@ -205,6 +204,10 @@ class Daemon:
         if self._node:
             self._node.host.warn(counter, text)
             self._request_turn()
+
+    def _count(self, counter: str) -> None:
+        if self._node:
+            self._node.host.counters[counter] += 1
 
     def _read_clocks(self, node: Node) -> float:
         now = self._loop.time()

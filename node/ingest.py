@@ -18,7 +18,13 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from anyk.common import limits
 from anyk.common.config.schema import NodeConfig, Subscription
 from anyk.common.data.samples import Samples
-from anyk.common.net.mqtt import Connection, paho_of, until_disconnected
+from anyk.common.net.mqtt import (
+    Connection,
+    RivalDetector,
+    TakenOverError,
+    paho_of,
+    until_disconnected,
+)
 from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.wire.requests import Append, Stored
 
@@ -59,13 +65,16 @@ class Ingest:
         folder: Path,
         node: Client,
         warn: Callable[[str, str], None],
+        count: Callable[[str], None],
     ) -> None:
         self.connection = Connection(settings, folder)
+        self._rivals = RivalDetector()
         self._settings = settings
         self._client_id = settings.client_id or f"anyk-{config.certificate[:16]}"
         self._reading_bytes = config.mesh.reading_bytes
         self._node = node
         self._warn = warn
+        self._count = count
         self._inbox: deque[_Arrival] = deque()
         self._inbox_bytes = 0
         self._has_mail = asyncio.Event()
@@ -78,8 +87,20 @@ class Ingest:
             tasks.create_task(self._store_forever())
             tasks.create_task(self.connection.keep_up(self._listen))
 
+    def problems(self) -> list[str]:
+        causes = self.connection.trouble, self._rivals.has_rival and self._rivalry
+        return [f"MQTT broker {self.connection.address}: {cause}" for cause in causes if cause]
+
+    @property
+    def _rivalry(self) -> str:
+        remedy = ", or give each node its own client_id" if self._settings.client_id else ""
+        return (
+            f"another client keeps taking the session of client id {self._client_id}; "
+            f"a copy of this node is probably running, so stop one of them{remedy}"
+        )
+
     async def _listen(self) -> None:
-        receive = self._receive
+        receive, address = self._receive, self.connection.address
 
         class Diverted(asyncio.Queue[aiomqtt.Message]):
             """Reading aiomqtt's own queue costs a task for each message."""
@@ -101,8 +122,19 @@ class Ingest:
             async with client:
                 await self._subscribe(client)
                 self.connection.trouble, self.full_batch = None, _FULL_BATCH
-                log.info("subscribed at %s", self.connection.address, extra={"event": "subscribed"})
+                self._rivals.note_connected()
+                if not self._rivals.has_rival:
+                    log.info("subscribed at %s", address, extra={"event": "subscribed"})
                 await until_disconnected(client)
+        except aiomqtt.MqttError as error:
+            is_news = not self._rivals.has_rival
+            if not self._rivals.note_end(error):
+                raise
+            self._count("mqtt_sessions_taken")
+            if is_news:
+                event = {"event": "mqtt_sessions_taken"}
+                log.error("MQTT broker %s: %s", address, self._rivalry, extra=event)
+            raise TakenOverError from error
         finally:
             self._client = None
 

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import math
 import random
 import re
 import ssl
+import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -22,6 +24,55 @@ log = logging.getLogger(__name__)
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 15.0
 _KEEPALIVE_S = 20
 
+# paho also reports a closed socket as "unspecified".
+_UNSPECIFIED, _SESSION_TAKEN_OVER = 0x80, 0x8E
+# Between rivals, a connection lasts as long as the other waits, which must count as brief.
+_RIVAL_RETRY_S, _BRIEF_S, _RIVAL_GONE_S = 4.0, 8.0, 30.0
+# More in a row than someone who restarts a broker a few times would cause.
+_BRIEF_CONNECTIONS = 5
+
+
+class TakenOverError(aiomqtt.MqttError):
+    """Another client with the same id has taken the session."""
+
+
+class RivalDetector:
+    """Tells from how connections end whether another client uses the same id.
+
+    MQTT 5 has a reason code for that, but Mosquitto 2.0.11 only closes the socket.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._connected_at: float | None = None
+        self._brief_connections = 0
+        self._taken_at = -math.inf
+
+    @property
+    def has_rival(self) -> bool:
+        return self._clock() - self._taken_at < _RIVAL_GONE_S
+
+    def note_connected(self) -> None:
+        self._connected_at = self._clock()
+
+    def note_end(self, error: aiomqtt.MqttError) -> bool:
+        """Notes how a connection, or an attempt at one, ended. True if a rival ended it."""
+        now, began, self._connected_at = self._clock(), self._connected_at, None
+        # aiomqtt gives a cause only if this side did not ask to disconnect.
+        reason = error.__cause__.rc if isinstance(error.__cause__, aiomqtt.MqttCodeError) else None
+        if began is None or reason not in (_UNSPECIFIED, _SESSION_TAKEN_OVER):
+            self._brief_connections = 0
+            return False
+        self._brief_connections = self._brief_connections + 1 if now - began < _BRIEF_S else 0
+        is_taken = (
+            reason == _SESSION_TAKEN_OVER
+            or self._brief_connections >= _BRIEF_CONNECTIONS
+            or self.has_rival
+        )
+        if is_taken:
+            self._taken_at = now
+        return is_taken
+
 
 class Connection:
     """A broker's address and credentials, and the loop that reconnects to it.
@@ -31,7 +82,7 @@ class Connection:
 
     def __init__(self, broker: Broker, folder: Path) -> None:
         self.address = broker.broker
-        # Why it is not connected, or None while it is.
+        # Why it is not connected, or None while it is or a rival has the session.
         self.trouble: str | None = "it has not answered yet"
         self._broker = broker
         self._password = broker.password
@@ -60,6 +111,9 @@ class Connection:
         while True:
             try:
                 await session()
+            except TakenOverError:
+                # Long enough for the rival to store and acknowledge what it was sent.
+                wait_s = _RIVAL_RETRY_S
             except aiomqtt.MqttError as error:
                 cause = re.sub(r"^\[.*?\] ", "", str(error))
                 if self.trouble is None:

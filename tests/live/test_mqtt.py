@@ -1,7 +1,9 @@
 import asyncio
 import base64
 import json
+import shutil
 import subprocess
+import time
 from collections import Counter
 from contextlib import closing
 
@@ -12,10 +14,11 @@ from anyk.common.config.schema import Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
 from anyk.deploy.layout.topology import Topology, grid
-from anyk.deploy.provision.folder import SENSOR_TOPIC
+from anyk.deploy.provision.folder import SENSOR_TOPIC, editing, move_nodes
+from anyk.deploy.provision.ports import free_addresses
 from anyk.deploy.targets import local
 from anyk.node.ingest import Ingest
-from support.live import LiveMesh, anyk, wait_for
+from support.live import LiveMesh, anyk, fetch, wait_for
 
 PAIR = grid(2, 1)
 
@@ -133,6 +136,82 @@ def test_a_full_node_leaves_messages_with_the_broker(start_broker, listening, rn
     assert [data for _, data in collected(mesh)] == sent
 
 
+@pytest.fixture
+def twins(start_broker, make_mesh, tmp_path):
+    """A broker, and a mesh of one node with a copy of it. Neither node is started."""
+    broker = start_broker()
+    settings = Subscription(broker=broker.address, topics=[SENSOR_TOPIC], commit_every_s=0.05)
+    mesh = make_mesh(grid(1, 1), settings={"mqtt": settings})
+    copy = LiveMesh(shutil.copytree(mesh.path, tmp_path / "copy"))
+    address, *ports = free_addresses(3)
+    move_nodes(copy, {"1": address})
+    for each, port in zip((mesh, copy), ports, strict=True):
+        with editing(each.config_file("1")) as config:
+            config["metrics"] = port
+    yield broker, mesh, copy
+    local.kill(copy, "1")
+
+
+def takeovers(mesh):
+    return mesh.describe("1").counters.get("mqtt_sessions_taken", 0)
+
+
+def log_of(mesh):
+    return (mesh.folder_of("1") / "node.log").read_text()
+
+
+def test_two_copies_of_a_node_name_their_client_id_and_lose_nothing(twins):
+    broker, mesh, copy = twins
+    both, sent = (subscribed(mesh.up()), copy.up()), []
+
+    def publish():
+        sent.extend(batch := [b"%d" % (len(sent) + at) for at in range(30)])
+        broker.publish("sensors/1/n", b"\n".join(batch), as_lines=True)
+
+    wait_for(lambda: publish() or all(map(takeovers, both)), patience_s=30, every_s=0.1)
+    (problem,) = mesh.describe("1").problems
+    assert f"client id anyk-{mesh.config_of('1').certificate[:16]}" in problem
+    assert "a copy of this node is probably running" in problem
+    logs, began, before = list(map(log_of, both)), time.monotonic(), takeovers(mesh)
+
+    def has_fought_on():
+        publish()
+        for each in both:
+            assert each.describe("1").problems == [problem]
+            status, text = fetch(each.config_of("1").metrics, "/health")
+            assert status == 503
+            assert problem in text
+        return takeovers(mesh) >= before + 2
+
+    wait_for(has_fought_on, every_s=0.1)
+    assert time.monotonic() - began > 5, "they reconnect in a hot loop"
+    assert problem in copy.run("status").stdout.decode()
+    assert list(map(log_of, both)) == logs
+    assert [log.count(problem) for log in logs] == [1, 1]
+
+    local.down(copy, "1")
+    on_the_copy = set(copy.collect(disks="1"))
+    subscribed(mesh)
+    assert fetch(mesh.config_of("1").metrics, "/health")[0] == 200
+    wait_for(lambda: on_the_copy | {data for _, data in collected(mesh)} == set(sent))
+
+
+def test_restarts_of_the_node_or_the_broker_are_not_taken_for_a_copy(twins):
+    broker, mesh, _ = twins
+    for stop in (local.down, local.kill, local.kill):
+        stop(subscribed(mesh.up()), "1")
+    subscribed(mesh.up())
+    for is_slow in (False, False, False, True, False, False):
+        connections, losses = (log_of(mesh).count(text) for text in ("subscribed at", "retrying"))
+        broker.close()
+        if is_slow:
+            wait_for(lambda losses=losses: log_of(mesh).count("retrying") > losses + 1)
+        broker.start()
+        wait_for(lambda before=connections: log_of(mesh).count("subscribed at") > before)
+    assert not takeovers(mesh)
+    assert "a copy" not in log_of(mesh)
+
+
 def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
     key, certificate, passwords = (tmp_path / name for name in ("key", "certificate", "passwords"))
     request = ["openssl", "req", "-x509", "-nodes", "-newkey", "ed25519", "-subj", "/CN=test"]
@@ -182,7 +261,7 @@ async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(
     await local.up(mesh, "1")
     settings = Subscription(broker=broker.address, topics=["t"])
     with closing(mesh.client("1")) as node:
-        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print)
+        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print, print)
         listening = asyncio.create_task(ingest.run())
         await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
         broker.publish("t", b"1\n" * 600, as_lines=True)
@@ -200,7 +279,7 @@ async def test_what_overflows_the_inbox_is_left_with_the_broker(
     sent = [b"%d" % number for number in range(400)]
     settings = Subscription(broker=broker.address, topics=["t"], commit_every_s=0.3)
     with closing(mesh.client("1")) as node:
-        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print)
+        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print, print)
         listening = asyncio.create_task(ingest.run())
         await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
         broker.publish("t", b"\n".join(sent), as_lines=True)
