@@ -28,7 +28,7 @@ from anyk.node.protocol.query.rights import Role
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme, require_roles
-from anyk.node.store import SqliteStore, open_store, set_aside
+from anyk.node.store import SqliteStore, open_store, record_setup, set_aside
 from anyk.node.transport import Transport
 
 if TYPE_CHECKING:
@@ -150,6 +150,7 @@ class Daemon:
         self._guarded(self._build_node, self._store)
 
     def _build_node(self, store: SqliteStore) -> None:
+        record_setup(store, self.config)
         host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
         node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems

@@ -7,6 +7,7 @@ import sqlite3
 from itertools import count
 from pathlib import Path
 
+from anyk.common.config.schema import NodeConfig
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.limits import MIB
 from anyk.common.storage.database import (
@@ -16,7 +17,7 @@ from anyk.common.storage.database import (
     Database,
     is_damage,
 )
-from anyk.common.storage.records import OWNER, Owner
+from anyk.common.storage.records import OWNER, SETUP, Owner, Setup
 
 log = logging.getLogger(__name__)
 
@@ -131,6 +132,23 @@ def open_store(folder: Path, owner: Owner) -> SqliteStore:
     except DamagedError as error:
         set_aside(folder, error)
     return SqliteStore(folder, owner)
+
+
+def record_setup(store: SqliteStore, config: NodeConfig) -> None:
+    """Writes the Setup if it has changed. On a full disk it waits for the next start."""
+    setup = setup_of(config)
+    if SETUP.get(store) != setup and store.has_room(len(setup.parameters)):
+        SETUP.put(store, (), setup)
+
+
+def setup_of(config: NodeConfig) -> Setup:
+    return Setup(
+        bytes.fromhex(config.operator_key),
+        bytes.fromhex(config.collector_key),
+        config.mesh.model_dump_json(),
+        config.source,
+        config.storage,
+    )
 
 
 def set_aside(folder: Path, cause: Exception) -> None:

@@ -38,7 +38,7 @@ class Database:
     def close(self) -> None:
         self._connection.close()
 
-    def read_owner(self, folder: Path, mesh_key: bytes) -> Owner | None:
+    def read_owner(self, folder: Path, mesh_key: bytes | None) -> Owner | None:
         """The store's owner, or None if it is new. Raises if it is foreign, newer or damaged."""
         if not self._pragma("application_id") and not self._pragma("schema_version"):
             return None
@@ -52,7 +52,7 @@ class Database:
         owner = OWNER.get(self)
         if owner is None:
             raise DamagedError("the record of its owner is damaged")
-        if owner.mesh_key != mesh_key:
+        if mesh_key and owner.mesh_key != mesh_key:
             raise InputError(f"{folder} belongs to another mesh; use that mesh's folder")
         return owner
 

@@ -21,6 +21,17 @@ class Owner(Struct, array_like=True):
     node: NodeId
 
 
+class Setup(Struct, array_like=True):
+    """What a reader of the disk needs from the node's config, in case mesh.toml is lost."""
+
+    operator_key: bytes
+    collector_key: bytes
+    # The configured Parameters, as JSON. Later changes of the mesh's size are in its Size.
+    parameters: str
+    is_source: bool
+    is_storage: bool
+
+
 class Progress(Struct, array_like=True):
     """A source's counters. A packet is sealed in the same transaction that advances them."""
 
@@ -155,6 +166,7 @@ IMPAIRMENTS = Table(b"f", Impairments)
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic
+SETUP = Table(b"m", Setup)
 DISCOVERED = Table(b"n", DiscoveredNeighbors)
 OUTBOX = Table(b"o", Sealed)  # by generation
 CENSUS_BUDGET = Table(b"q", CensusBudget)

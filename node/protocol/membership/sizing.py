@@ -24,6 +24,15 @@ def size_of(parameters: Parameters) -> Size:
     )
 
 
+def sized(configured: Parameters, size: Size) -> Parameters:
+    """The parameters in force once the mesh has this size."""
+    if size == size_of(configured):
+        return configured
+    least = 2 if configured.any_follows_size else configured.any
+    feasible = replace(size, storage_count=max(size.storage_count, least))
+    return configured.resized(**asdict(feasible))
+
+
 class Sizing:
     """Merges size estimates, persists and floods each change, and updates `host.parameters`.
 
@@ -51,14 +60,8 @@ class Sizing:
                 self.on_revision.notify()
 
     def _adopt(self, size: Size) -> None:
-        host, configured = self._host, self._host.profile.parameters
         self.size, self._is_news = size, True
-        if size == size_of(configured):
-            host.parameters = configured
-            return
-        least = 2 if configured.any_follows_size else configured.any
-        feasible = replace(size, storage_count=max(size.storage_count, least))
-        host.parameters = configured.resized(**asdict(feasible))
+        self._host.parameters = sized(self._host.profile.parameters, size)
 
     def _tell(self, neighbor: str) -> None:
         if self._is_news:
