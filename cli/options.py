@@ -12,10 +12,11 @@ import click
 from click.shell_completion import CompletionItem
 
 from anyk.cli.terminal import say
-from anyk.client.mesh_folder import MeshFolder
+from anyk.client.mesh_folder import LostMeshFileError, MeshFolder
 from anyk.common.config.schema import check_address
 from anyk.common.data.rows import FIELDS
 from anyk.common.errors import InputError
+from anyk.common.net.mesh import Mesh
 from anyk.common.units import parse_duration, parse_share, parse_size
 from anyk.common.wire.averages import GossipMethod
 from anyk.deploy.layout.design import Design, blueprint_of
@@ -50,13 +51,33 @@ def node_option(*names: str, **settings: Any) -> Callable[[Command], Command]:
 
 
 nodes_argument = click.argument("nodes", metavar="[ID]...", nargs=-1, shell_complete=complete_node)
-mesh_argument = click.argument(
+
+
+def _mesh_to_read(context: click.Context, _: click.Parameter, path: Path) -> Mesh:
+    try:
+        return MeshFolder(path)
+    except LostMeshFileError as error:
+        if context.resilient_parsing or not (disks := context.params.get("disks")):
+            raise
+        say(f"{error.fault}. Going by what the disks record instead.")
+    from anyk.client.disk_mesh import DiskMesh
+
+    mesh = DiskMesh(path, disks)
+    for problem in mesh.problems:
+        say(problem)
+    return mesh
+
+
+_folder_argument = functools.partial(
+    click.argument,
     "mesh",
     metavar="DIR",
     type=click.Path(path_type=Path),
     shell_complete=lambda _, __, begun: [CompletionItem(begun, type="dir")],
-    callback=lambda _, __, path: MeshFolder(path),
 )
+mesh_argument = _folder_argument(callback=lambda _, __, path: MeshFolder(path))
+# For commands with `origin_flags`, which can do without mesh.toml.
+mesh_to_read_argument = _folder_argument(callback=_mesh_to_read)
 json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON.")
 encoding_option = click.option(
     "--encoding", metavar="NAME", help="The text encoding of input files, if not detected."
@@ -92,6 +113,8 @@ origin_flags = options(
         "disks",
         metavar="DATA_DIR",
         multiple=True,
+        # DIR is opened with these at hand.
+        is_eager=True,
         type=click.Path(path_type=Path),
         help="A node's data folder, which is only read. Repeatable.",
     ),

@@ -38,14 +38,34 @@ def node_folder(mesh: Path, node: str) -> Path:
     return mesh / "nodes" / (name.replace(".", "%2E") if name.startswith(".") else name)
 
 
+class LostMeshFileError(InputError):
+    """A folder's mesh.toml is missing or damaged, but its collector.key is there."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(
+            f"{fault}. Live nodes are out of reach until it is restored, but `anyk collect`, "
+            "`get` and `ls` still work with --from-disk DATA_DIR"
+        )
+        self.fault = fault
+
+
 class MeshFolder(Mesh):
     """The Mesh that a folder's mesh.toml and key files describe."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        has_key = (path / COLLECTOR_KEY_FILE).is_file()
         if not (self.path / MESH_FILE).is_file():
-            raise InputError(f"{path} has no {MESH_FILE}; make a mesh there with `anyk init`")
-        self.reload()
+            if has_key:
+                raise LostMeshFileError(f"{path} has no {MESH_FILE}")
+            raise InputError(
+                f"{path} has no {MESH_FILE}; make a mesh there with `anyk init`, "
+                f"or copy {COLLECTOR_KEY_FILE} there to read a mesh's disks"
+            )
+        try:
+            self.reload()
+        except InputError as error:
+            raise (LostMeshFileError(str(error)) if has_key else error) from None
 
     def refresh(self) -> None:
         if self._stamp != self._stamp_now():

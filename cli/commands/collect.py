@@ -17,12 +17,13 @@ from anyk.cli.options import (
     broker_flags,
     decoder_option,
     log_format_option,
-    mesh_argument,
+    mesh_to_read_argument,
     origin_flags,
     time_option,
 )
 from anyk.cli.output import output_to
 from anyk.cli.terminal import count, progress, say, some
+from anyk.client.disk_mesh import DiskMesh
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
@@ -30,10 +31,11 @@ from anyk.collector.decode.report import Report
 from anyk.collector.export.writers import FORMATS, writing
 from anyk.common.codes.decoding import Method
 from anyk.common.errors import InputError
+from anyk.common.net.mesh import Mesh
 
 
 @click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
-@mesh_argument
+@mesh_to_read_argument
 @origin_flags
 @click.option("--max-nodes", type=click.IntRange(1), metavar="N", help="Read no more than N nodes.")
 @click.option("--all-nodes", is_flag=True, help="Read every node in reach, not just enough.")
@@ -58,7 +60,7 @@ from anyk.common.errors import InputError
 @log_format_option
 @decoder_option
 def collect(
-    mesh: MeshFolder,
+    mesh: Mesh,
     via: tuple[str, ...],
     disks: tuple[Path, ...],
     max_nodes: int | None,
@@ -99,6 +101,7 @@ def collect(
                 "--follow needs --via, and takes no --max-nodes, --all-nodes, --report or Parquet; "
                 "get those from its archive with --archive"
             )
+        assert isinstance(mesh, MeshFolder)
         page = page_settings(mesh, dashboard, token_file, read_only) if dashboard else None
         written = None if quiet else output or Path("-")
         run_follower(mesh, via, archive, page, written, form, is_sink=sink, **following)
@@ -113,6 +116,8 @@ def collect(
         report_stream = files.enter_context(output_to(report_file)) if report_file else None
         write = files.enter_context(writing(form, stream, continues=quiet))
         with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
+            if isinstance(mesh, DiskMesh):
+                mesh.find_references(update)
             if archive:
                 kept = Archive(archive, mesh, only_reads=not (via or disks))
                 files.callback(kept.close)
@@ -121,6 +126,8 @@ def collect(
                     write(readings)
             else:
                 report = asyncio.run(collect_once(mesh, origin, write, update, method))
+        if isinstance(mesh, DiskMesh):
+            mesh.qualify(report)
         if report_stream:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")
     for line in _summary(report):
@@ -151,4 +158,4 @@ def _summary(report: Report) -> Iterator[str]:
         remedy = "Add survivors with --via, or their disks with --from-disk."
         nodes = count(report.nodes_needed, "node")
         need = f"This mesh needs {nodes}." if report.any_suffice else "No set of nodes is sure."
-        yield f"{doubt}{need} {remedy}"
+        yield f"{doubt}{need} {remedy}" if report.is_mesh_known else f"{doubt}{remedy}"

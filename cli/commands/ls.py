@@ -6,26 +6,28 @@ from pathlib import Path
 import click
 
 from anyk.cli.main import printable
-from anyk.cli.options import json_option, mesh_argument, origin_flags
+from anyk.cli.options import json_option, mesh_to_read_argument, origin_flags
 from anyk.cli.terminal import count, say, show_json, show_table, size
-from anyk.client.mesh_folder import MeshFolder
+from anyk.client.disk_mesh import DiskMesh
 from anyk.collector.collect import Origin
 from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.common.net.mesh import Mesh
 
 
 @click.command(epilog="Example: anyk ls mesh")
-@mesh_argument
+@mesh_to_read_argument
 @origin_flags
 @json_option
-def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json: bool) -> None:
+def ls(mesh: Mesh, via: tuple[str, ...], disks: tuple[Path, ...], as_json: bool) -> None:
     """List the files that the nodes in reach hold."""
+    can_check = not isinstance(mesh, DiskMesh) or mesh.knows_operator
 
     async def take() -> Inventory:
         async with Origin(via, disks).holders(mesh) as holders:
-            return await Inventory(mesh).take(holders)
+            return await Inventory(mesh, checks_signatures=can_check).take(holders)
 
     def about(name: str, file: StoredFile) -> dict[str, object]:
-        sha256 = inventory.secret_of(file.entry).sha256.hex()
+        sha256 = inventory.secret_of(file.entry).sha256.hex() if can_check else None
         return {"name": name, "sha256": sha256, **file.summary()}
 
     inventory = asyncio.run(take())
@@ -38,7 +40,15 @@ def ls(mesh: MeshFolder, via: tuple[str, ...], disks: tuple[Path, ...], as_json:
         )
     for problem in inventory.problems:
         say(problem)
-    say(f"{count(len(files), 'file')}; {len(inventory.nodes)} of {len(mesh.members)} nodes read.")
+    if files and not can_check:
+        say("These disks do not record the operator's key, so no signature was checked.")
+    read = len(inventory.nodes)
+    nodes = (
+        count(read, "node")
+        if isinstance(mesh, DiskMesh)
+        else f"{read} of {len(mesh.members)} nodes"
+    )
+    say(f"{count(len(files), 'file')}; {nodes} read.")
 
 
 def _row(name: str, file: StoredFile) -> tuple[str, ...]:

@@ -77,6 +77,8 @@ class Report:
         self.undecoded_in: Counter[int] = Counter()
         # Sources in a part of the mesh that works by itself, and that no node read belongs to.
         self.out_of_reach: list[str] = []
+        # Without mesh.toml: whether the parameters are known, and how many sources there are.
+        self.is_mesh_known, self.source_count = True, 0
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
@@ -179,6 +181,10 @@ class Report:
     def _is_vouched_for(self) -> bool:
         return self._sources.keys() <= self._pending.keys()
 
+    @property
+    def sources_named(self) -> int:
+        return len(self._sources)
+
     def has(self, reading: Reading) -> bool:
         return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
 
@@ -206,6 +212,11 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
+        has_all_names = self.sources_named >= self.source_count
+        if not self.is_mesh_known or not (
+            has_all_names or len(self.nodes_read) >= self.nodes_needed
+        ):
+            return False
         return not (self.has_known_gaps or self.out_of_reach) and (
             len(self.nodes_read) >= self.nodes_needed
             or self._is_vouched_for
@@ -224,7 +235,7 @@ class Report:
             "complete": self.is_complete,
             "readings": self.readings,
             "packets": self.packets,
-            "nodes_needed": self.nodes_needed,
+            "nodes_needed": self.nodes_needed if self.is_mesh_known else None,
             "nodes_read": list(self.nodes_read),
             "undecoded_packets": self.undecoded_packets,
             "unverified_packets": self.unverified_packets,

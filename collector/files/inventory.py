@@ -56,7 +56,8 @@ class StoredFile:
 class Inventory:
     """The files that the nodes in reach list. It accepts only entries that the operator signed."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, *, checks_signatures: bool = True) -> None:
+        self._operator_key = mesh.operator_key if checks_signatures else None
         self.problems: list[str] = []
         self.nodes: dict[str, list[Holder]] = defaultdict(list)
         self.puts: dict[FileKey, StoredFile] = {}
@@ -109,7 +110,7 @@ class Inventory:
         if entry is None or precedence is None or (known and known.precedence >= precedence):
             return
         is_as_claimed = (entry.key, entry.is_removed) == (key, precedence[0])
-        if is_as_claimed and entry.is_signed_by(self._mesh.operator_key):
+        if is_as_claimed and (not self._operator_key or entry.is_signed_by(self._operator_key)):
             self.puts[key] = StoredFile(entry, precedence, listed.holders, self._keepers[key])
         else:
             self.problems.append(f"node {node} lists a file that the operator did not sign")

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
@@ -16,7 +17,7 @@ from anyk.common.storage import pages
 from anyk.common.storage.database import FILE_NAME, Database
 from anyk.common.storage.fragments import FileQuery, read_files
 from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
-from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Retained
+from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Owner, Retained
 from anyk.common.storage.store import ReadableStore, ignore_damage
 from anyk.common.wire.requests import Mark, ReplyT
 
@@ -83,11 +84,20 @@ class StoredNode:
         self._problems.append(f"part of node {self.node}'s journal is damaged")
 
 
+class OpenStore(NamedTuple):
+    """A store that Disks has opened, and where it was found."""
+
+    folder: Path
+    owner: Owner
+    database: ReadableStore
+
+
 class Disks:
     """Holders over data folders. An unreadable store is a problem, and fatal only if all are."""
 
-    def __init__(self, folders: Sequence[Path], mesh_key: bytes) -> None:
+    def __init__(self, folders: Sequence[Path], mesh_key: bytes | None = None) -> None:
         self.problems: list[str] = []
+        self.stores: list[OpenStore] = []
         self._disks: deque[Holder] = deque()
         with ExitStack() as self._resources:
             for file in dict.fromkeys(file for folder in folders for file in _store_files(folder)):
@@ -105,13 +115,14 @@ class Disks:
     async def find(self, count: int) -> list[Holder]:
         return [self._disks.popleft() for _ in range(min(count, len(self._disks)))]
 
-    def _open(self, file: Path, mesh_key: bytes) -> None:
+    def _open(self, file: Path, mesh_key: bytes | None) -> None:
         database = _ForgivingDatabase(self._connect(file))
         self._resources.callback(database.close)
         owner = database.read_owner(file.parent, mesh_key)
         if owner is None:
             raise DamagedError("its store is empty")
         self._disks.append(StoredNode(database, owner.node, self.problems))
+        self.stores.append(OpenStore(file.parent, owner, database))
 
     def _connect(self, file: Path) -> sqlite3.Connection:
         log = file.with_name(f"{file.name}-wal")
