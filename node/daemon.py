@@ -28,7 +28,7 @@ from anyk.node.protocol.query.rights import Role
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme, require_roles
-from anyk.node.store import SqliteStore, open_store, set_aside
+from anyk.node.store import SqliteStore, open_store, record_setup, set_aside
 from anyk.node.transport import Transport
 
 if TYPE_CHECKING:
@@ -104,7 +104,9 @@ class Daemon:
         if config.mqtt:
             from anyk.node.ingest import Ingest
 
-            self._ingest = Ingest(config, config.mqtt, folder, self.inner_client, self._warn)
+            self._ingest = Ingest(
+                config, config.mqtt, folder, self.inner_client, self._warn, self._count
+            )
             task = asyncio.create_task(self._ingest.run())
             task.add_done_callback(
                 lambda _: None if task.cancelled() else self.end(task.exception())
@@ -131,10 +133,7 @@ class Daemon:
         return self._node.describe(Describe())
 
     def _own_problems(self) -> list[str]:
-        broker = self._ingest and self._ingest.connection
-        return (
-            [f"MQTT broker {broker.address}: {broker.trouble}"] if broker and broker.trouble else []
-        )
+        return self._ingest.problems() if self._ingest else []
 
     def end(self, error: BaseException | None = None) -> None:
         """Ends the daemon. After an unexpected error, the state in memory cannot be trusted."""
@@ -151,6 +150,7 @@ class Daemon:
         self._guarded(self._build_node, self._store)
 
     def _build_node(self, store: SqliteStore) -> None:
+        record_setup(store, self.config)
         host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
         node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems
@@ -205,6 +205,10 @@ class Daemon:
         if self._node:
             self._node.host.warn(counter, text)
             self._request_turn()
+
+    def _count(self, counter: str) -> None:
+        if self._node:
+            self._node.host.counters[counter] += 1
 
     def _read_clocks(self, node: Node) -> float:
         now = self._loop.time()
