@@ -1,4 +1,4 @@
-"""Exponential back-off, for everything that retries or polls."""
+"""Exponential back-off."""
 
 import math
 from collections.abc import Iterator

@@ -37,6 +37,7 @@ class Pages(Generic[P]):
     def __init__(self, fetch: Callable[[Any], Awaitable[P]], start: object) -> None:
         self._fetch = fetch
         self._start = start
+        self._is_stuck = False
 
     def __aiter__(self) -> "Pages[P]":
         return self
@@ -44,9 +45,10 @@ class Pages(Generic[P]):
     async def __anext__(self) -> P:
         if self._start is None:
             raise StopAsyncIteration
-        page = await self._fetch(self._start)
-        if page.next is not None and page.next <= self._start:
+        if self._is_stuck:
             raise DamagedError("it sends the same page again and again")
+        page = await self._fetch(self._start)
+        self._is_stuck = page.next is not None and page.next <= self._start
         self._start = page.next
         return page
 
@@ -89,7 +91,9 @@ class RowReader(Generic[H]):
                 raise
 
     async def _turn_page(self, start: Cursor, stop: int | None) -> None:
-        page = await anext(Pages(lambda at: self.holder.page(at, stop), start))
+        page = await self.holder.page(start, stop)
+        if page.next is not None and page.next <= start:
+            raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
         for block in page.blocks:
             block.check_shape()
         self.damaged_records += page.damaged

@@ -1,8 +1,9 @@
 """The echo algorithm (Chang 1982): a wave spreads out, and its answers gather at its initiator.
 
 The neighbour that first brings a wave to a node is that node's parent. Invariant: a node answers
-its parent once, when every neighbour that it passed the wave to has answered or has lost its link.
-So the initiator learns that the wave has ended, and what all the nodes that it reached report.
+its parent once, when every neighbour that it passed the wave to has answered or has lost its link;
+or at once, if the wave is interrupted here. So the initiator learns that the wave has ended, and
+what all the nodes that it reached report.
 """
 
 from abc import ABC, abstractmethod

@@ -98,9 +98,9 @@ class EchoMulticast(EchoProtocol[_Wave]):
     """
 
     def __init__(self, host: Host, row_store: RowStore) -> None:
+        self._geometry = GeometryCache(host)  # first, so that it forgets a lost link first
         super().__init__(host)
         self._row_store = row_store
-        self._geometry = GeometryCache(host)
         self._me = [(host.profile.id, zlib.crc32(host.profile.id.encode()))]
         self._hashed_neighbors: list[tuple[str, int]] = []
         # Ended waves. Their sources give up within LIFETIME_S, so no offer comes later.

@@ -38,5 +38,6 @@ async def test_without_a_start_nothing_is_fetched():
 async def test_a_cursor_that_does_not_advance_is_refused(stuck_at):
     pages, _ = pages_of({(2, 0): (2, 5), (2, 5): stuck_at}, (2, 0))
     await anext(pages)
+    assert (await anext(pages)).next == stuck_at
     with pytest.raises(DamagedError, match="same page"):
         await anext(pages)
