@@ -32,7 +32,7 @@ from anyk.common.storage import pages
 from anyk.common.storage.records import BIRTH, CODING, FOREVER, PROGRESS, SETUP, SIZE, Setup, Size
 from anyk.common.storage.store import ignore_damage
 from anyk.node.protocol.membership.sizing import size_of, sized
-from anyk.node.store import setup_of
+from anyk.node.sqlite_store import setup_of
 
 
 class _Disk:

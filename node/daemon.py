@@ -28,7 +28,7 @@ from anyk.node.protocol.query.rights import Role
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme, require_roles
-from anyk.node.store import SqliteStore, open_store, record_setup, set_aside
+from anyk.node.sqlite_store import SqliteStore, open_store, record_setup, set_aside
 from anyk.node.transport import Transport
 
 if TYPE_CHECKING:

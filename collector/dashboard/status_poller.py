@@ -127,7 +127,7 @@ class StatusPoller:
             "position": member.position,
             "source": member.source,
             "storage": member.storage,
-            "state": _state(answer, member.storage),
+            "state": _state(answer, member.storage, member.id in self._margin.lacking),
             "acknowledged": source.readings_acknowledged if source else None,
             "pending": source.readings_pending if source else None,
             "disk_bytes": answer.store_bytes if answer else None,
@@ -150,12 +150,12 @@ class StatusPoller:
         ]
 
 
-def _state(answer: Description | None, is_storage: bool) -> str:
+def _state(answer: Description | None, is_storage: bool, is_behind: bool) -> str:
     if answer is None:
         return "down"
     if answer.problems:
         return "troubled"
-    return "rebuilding" if is_storage and (answer.gaps_through or answer.packets_lacking) else "up"
+    return "rebuilding" if is_behind or (is_storage and answer.gaps_through) else "up"
 
 
 def _now() -> float:

@@ -38,6 +38,8 @@ _ALL_NODES = 2**31
 
 
 class _Read(Quorum):
+    # How many nodes have been asked, with or without success.
+    asked = 0
     decoding: Future[Decoded] | None = None
 
 

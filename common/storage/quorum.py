@@ -43,8 +43,6 @@ class Quorum:
 
     def __init__(self, generation: int, method: Method = "auto", versions: bool = False) -> None:
         self.generation = generation
-        # How many nodes have been asked, with or without success.
-        self.asked = 0
         self.witnesses: set[str] = set()
         self.named: set[PacketId] = set()
         self._method, self._versions = method, versions

@@ -183,6 +183,7 @@ class Description(Struct, array_like=True, tag=1):
     linked: Annotated[list[NodeId], Meta(max_length=limits.NEIGHBORS)]
     newest_generation: Count
     born_in_generation: Count
+    # It may lack packets up to this generation, since its store began later.
     gaps_through: Count
     source: SourceState | None
     evicted_through: Count

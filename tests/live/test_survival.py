@@ -6,7 +6,7 @@ import pytest
 
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.targets import local
-from anyk.node.store import set_aside
+from anyk.node.sqlite_store import set_aside
 from support.live import ANYK, anyk, lines_for, wait_for
 
 

@@ -64,7 +64,7 @@ class LinearSystem:
     def solve(
         self, mesh_key: bytes, verify: Verify = verify_packet, known: Set[PacketId] = frozenset()
     ) -> Decoded:
-        """`known` packets are left out of the answer. With spare rows, so are false ones."""
+        """Leaves out `known` packets. If spare rows show a node's to be false, solves without."""
         decoded = self._solve(mesh_key, verify, known, self._blocks)
         if not decoded.unverified:
             return decoded

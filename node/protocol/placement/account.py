@@ -29,8 +29,8 @@ class Account:
 
     def __init__(self, host: Host, rows: RowStore, lists_packets: Callable[[], bool]) -> None:
         self.on_release: Listeners[[]] = Listeners()
-        # Rises with every change.
-        self.revision = 0
+        # The series that have changed since the neighbours were last told.
+        self.changed: dict[Series, Holding] = {}
         self._host = host
         self._rows = rows
         self._should_list = lists_packets
@@ -113,7 +113,7 @@ class Account:
         return self.by_series.get(series)
 
     def _save(self, holding: Holding) -> None:
-        self.revision += 1
+        self.changed[holding.series] = holding
         # Forgetting the oldest ranges understates what it holds, which is safe.
         if len(holding.held.bounds) > 2 * limits.HELD_RANGES:
             holding.held = Ranges(holding.held.bounds[-2 * limits.HELD_RANGES :])

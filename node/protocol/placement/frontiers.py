@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId
-from anyk.common.storage.holdings import Series
+from anyk.common.storage.holdings import Holding, Series
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
@@ -35,14 +35,14 @@ class Frontier(Struct, array_like=True, gc=False):
 
 
 class Frontiers(Message, tag=40):
-    """To a neighbour: the sender's frontier in every series, and the age at which it expires."""
+    """To a neighbour: the sender's frontiers, and the age at which its rows expire."""
 
     frontiers: Annotated[list[Frontier], Meta(max_length=limits.SERIES)]
     keep_for_s: float | None
 
 
 class FrontierExchange:
-    """Sends the frontiers when a link comes up, after an expiry, and each `repair_after_s`.
+    """Sends all frontiers at link-up, and changed ones after an expiry or `repair_after_s`.
 
     Invariant: a node takes over a neighbour's expiries only if it keeps rows no longer itself.
     """
@@ -54,10 +54,10 @@ class FrontierExchange:
         self._host = host
         self._account = account
         self._retention = retention
-        self._told_revision, self._told_at = account.revision, -math.inf
+        self._told_at = -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         host.handle(Frontiers, self._on_frontiers)
-        host.links.on_up.append(lambda neighbor: self._tell([neighbor]))
+        host.links.on_up.append(lambda neighbor: self._tell([neighbor], account.by_series))
         if host.profile.tuning.keep_for_s:
             account.on_release.append(self._on_release)
 
@@ -66,16 +66,16 @@ class FrontierExchange:
         self._telling.fire_within(max(_COALESCING_S, self._told_at + gap_s - self._host.timers.now))
 
     def _tell_news(self) -> None:
-        is_news = self._told_revision != self._account.revision
-        self._told_revision, self._told_at = self._account.revision, self._host.timers.now
-        self._tell(list(self._host.links.up) if is_news else [])
+        news, self._account.changed = self._account.changed, {}
+        self._told_at = self._host.timers.now
+        self._tell(list(self._host.links.up) if news else [], news)
 
-    def _tell(self, neighbors: list[str]) -> None:
+    def _tell(self, neighbors: list[str], holdings: dict[Series, Holding]) -> None:
         host = self._host
         if neighbors := [name for name in neighbors if host.links.speaks_format_2(name)]:
             frontiers = [
                 Frontier(each.source, each.incarnation, each.known, each.released, each.expired)
-                for each in self._account.by_series.values()
+                for each in holdings.values()
             ]
             host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s))
         self._telling.fire_within(host.parameters.repair_after_s)

@@ -38,6 +38,8 @@ def forbid(role: Role, request: Request, is_relayed: bool) -> Refusal | None:
     """A refusal if the role may not make this request, or else None."""
     if role is Role.OPERATOR:
         return None
+    if isinstance(request, requests.Seal) and request.closes_for_s is not None:
+        return Refusal(f"the {role}'s key does not allow that; it needs operator.key")
     if not isinstance(request, _ALLOWED[role]) or (is_relayed and role is Role.SENDER):
         able = [each for each, kinds in _ALLOWED.items() if isinstance(request, kinds)]
         needed = " or ".join(f"{each}.key" for each in (*able, Role.OPERATOR) if each is not role)

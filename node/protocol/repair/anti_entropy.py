@@ -143,7 +143,7 @@ class AntiEntropy:
         return failed
 
     async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
-        """Compares digests with a neighbour, and rebuilds what lacks. Returns the failures."""
+        """Compares digests with a neighbour, and rebuilds what differs. Returns the failures."""
         del self._to_compare[neighbor]
         others = [node for node in self._host.links.up if node != neighbor]
         nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
@@ -175,12 +175,12 @@ class AntiEntropy:
 
     async def _rebuild(
         self, generation: int, nearest: NearestNodes, stop: int, *, is_doubted: bool = False
-    ) -> int:
-        """Returns the next generation that the helpers have rows of, or 0 if it fell short."""
+    ) -> int | None:
+        """Returns the next generation that the helpers have rows of, or None if it fell short."""
         parameters, retention = self._host.parameters, self._row_store.retention
         own = list(self._row_store.blocks(generation).values())
         held = set() if is_doubted else names_in(own)
-        # Where every node gets every packet, one that was there can name them all.
+        # Where every node gets every packet, one witness lists all of the generation.
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
@@ -193,7 +193,7 @@ class AntiEntropy:
             later = max(read.next_generation, generation + 1)
             if read.evicted_through:
                 retention.note_evicted(min(read.evicted_through, later - 1))
-            return later if read.blanks else generation + 1 if is_written_off else 0
+            return later if read.blanks else generation + 1 if is_written_off else None
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
             self._drop_covered(generation, read.named)
@@ -205,10 +205,10 @@ class AntiEntropy:
         if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
             return generation + 1
-        # What M nodes that were there do not determine was never spread.
+        # If M witnesses cannot decode a packet, it was never spread, so stop retrying.
         is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
         is_witnessed = read.evicted_through or len(read.witnesses) >= needed
-        return generation + 1 if is_settled and is_witnessed else 0
+        return generation + 1 if is_settled and is_witnessed else None
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
         """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""

@@ -90,7 +90,7 @@ class Dec(Scheme):
         parameters = self.host.parameters
         chance = self.chance(parameters)
         if chance == 1 or parameters.region is None or parameters.neighborhoods is None:
-            self._sweep(packet, on_outcome)
+            self._flood(packet, on_outcome)
             return
         count = min(math.ceil(_POINTS_PER_NEIGHBORHOOD * parameters.neighborhoods), MOST_POINTS)
         points = _scatter(count, parameters.region, packet.id.digest)
@@ -106,13 +106,13 @@ class Dec(Scheme):
         if report.interrupted or nodes_in_reach >= needed:
             on_outcome(report.outcome(is_enough=True))
         else:
-            self._sweep(packet, on_outcome)
+            self._flood(packet, on_outcome)
 
-    def _sweep(self, packet: Packet, on_outcome: OnOutcome) -> None:
+    def _flood(self, packet: Packet, on_outcome: OnOutcome) -> None:
         chance = math.ceil(self.chance(self.host.parameters) * CERTAIN)
-        self._waves.start(packet, chance, None, partial(self._after_sweep, on_outcome))
+        self._waves.start(packet, chance, None, partial(self._after_flood, on_outcome))
 
-    def _after_sweep(self, on_outcome: OnOutcome, report: DeliveryReport) -> None:
+    def _after_flood(self, on_outcome: OnOutcome, report: DeliveryReport) -> None:
         parameters = self.host.parameters
         report.excuse_absentees(parameters.storage_count)
         is_held = report.holders >= self.least_holders(parameters)

@@ -112,9 +112,11 @@ class Retention:
         not.
         """
         host, tuning = self._host, self._tuning
-        for generation, written in self._oldest_first() if tuning.when_full == "evict" else ():
-            if host.store.used_bytes + size_bytes <= tuning.store_bytes:
+        victims = self._oldest_first() if tuning.when_full == "evict" else iter(())
+        while host.store.used_bytes + size_bytes > tuning.store_bytes:
+            if (victim := next(victims, None)) is None:
                 break
+            generation, written = victim
             if self._uptime_s - written.uptime_s < (self._rebuilt_age_s or 0):
                 return False
             if generation != spared:

@@ -1,5 +1,9 @@
+from contextlib import closing
+
 import pytest
 
+from anyk.collector.archive.database import Archive
+from anyk.collector.collect import Origin, collect_into
 from anyk.collector.decode.report import Report
 from anyk.common.config.settings import Tuning
 from anyk.deploy.layout.topology import grid
@@ -165,3 +169,13 @@ def test_readings_that_waited_at_their_source_past_keep_for_are_still_delivered(
     sim.until(lambda: not sim.source("1").readings_pending)
     sim.world.run_for(50)
     assert sim.from_disks("23")[0] == sim.sent
+
+
+def test_an_archive_remembers_what_was_let_go_before_its_first_visit(tmp_path):
+    sim = Sim(grid(2, 1), tuning=Tuning(store_bytes=SMALL, when_full="evict"))
+    for _ in range(20):
+        sim.send("1", readings=1, size=9000)
+    for origin in (Origin(["1"]), Origin()):
+        with closing(Archive(tmp_path / "archive", sim)) as archive:
+            report = sim.run(collect_into(archive, sim, origin))
+        assert (report.is_complete, 0 < report.readings < 20) == (True, True)
