@@ -9,7 +9,7 @@ from anyk.collector.query.survey import Stretch, Survey
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
 from anyk.common.wire.requests import Description
-from anyk.common.words import count, some
+from anyk.common.words import count, named
 
 Answers = Mapping[str, Description]
 
@@ -70,40 +70,41 @@ def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
     storage = survey.storage
     down = [node for node in mesh.storage if node not in later]
     if (strangers := survey.strangers()) and survey.may_hide_a_quorum:
-        data = f"The nodes in reach have never met {some(strangers)}, so readings may lie beyond."
-        return Margin(-any_m, data, f"Start {some(down)}; or, if they are gone, `anyk write-off`.")
+        data = f"The nodes in reach have never met {named('node', strangers)}, so readings may lie beyond."
+        return Margin(
+            -any_m, data, f"Start {named('node', down)}; or, if they are gone, `anyk write-off`."
+        )
     stretches = list(spread_stretches(mesh, earlier, later))
     least = min([len(storage) - any_m, *(each.margin for each in stretches)])
     if least == len(storage) - any_m:
         data = f"All spread readings are on all {count(len(storage), 'storage node')} in reach."
-        return Margin(
-            least, data, f"Start {some(down)}." if down else "Add a node with `anyk add`."
-        )
+        remedy = f"start {named('node', down)}" if down else "add a node with `anyk add`"
+        return Margin(least, data, f"For a wider margin, {remedy}.")
     weakest = [each for each in stretches if each.margin == least]
     sources = list(dict.fromkeys(each.series[0] for each in weakest))
     everywhere = set.intersection(*(set(each.holders) for each in weakest))
     lacking = [node for node in storage if node not in everywhere]
     if old := [node for node in lacking if survey.nodes[node] is None]:
-        data = f"{_nodes(old)} cannot say what is stored there, for lack of an upgrade."
+        data = f"{named('Node', old)} cannot say what is stored there, for lack of an upgrade."
         return Margin(least if least >= 0 else None, data, "Upgrade anyk there.", sources, lacking)
     packets = count(sum(each.packets.size for each in weakest), "packet")
     data = (
-        f"{packets} from {some(sources)}: held by {count(len(weakest[0].holders), 'node')} "
-        f"in reach, where decoding takes {weakest[0].needed}."
+        f"Least safe: {packets} of {named('source', sources)}, on "
+        f"{count(len(weakest[0].holders), 'node')} in reach; decoding takes {weakest[0].needed}."
     )
     return Margin(least, data, _remedy(survey, weakest, lacking, down), sources, lacking)
 
 
 def _remedy(survey: Survey, weakest: list[Stretch], lacking: list[str], down: list[str]) -> str:
     if weakest[0].margin < 0:
-        first = f"Start {some(down)}. If they are gone, run" if down else "Run"
+        first = f"Start {named('node', down)}. If they are gone, run" if down else "Run"
         return f"{first} `anyk repair`; then `anyk restore --archive`, or else `anyk write-off`."
     if all(each.is_released for each in weakest) and _all_released(survey, weakest, lacking):
         return "They are the oldest, and are being let go. Raise store_bytes or keep_for_s."
     if full := [node for node in lacking if (its := survey.nodes[node]) and its.is_full]:
-        return f"Make room on {some(full)}: free space, or raise store_bytes."
+        return f"Make room on {named('node', full)}: free space, or raise store_bytes."
     if lacking:
-        return f"{_nodes(lacking)} will catch up in time, or now with `anyk repair`."
+        return f"{named('Node', lacking)} will catch up in time, or now with `anyk repair`."
     return "They were stored for a larger `any`. Add a node with `anyk add`."
 
 
@@ -114,10 +115,6 @@ def _all_released(survey: Survey, weakest: list[Stretch], lacking: list[str]) ->
         its and any(each.released and each.series in series for each in its.series)
         for its in accounts
     )
-
-
-def _nodes(nodes: list[str]) -> str:
-    return f"Node{'s' * (len(nodes) > 1)} {some(nodes)}"
 
 
 def files_margin(files: Iterable[StoredFile]) -> Margin:

@@ -44,7 +44,7 @@ def test_nodes_that_slept_count_once_they_have_caught_up(scheme):
     sim.start("356")
     margin = sim.margin()
     assert (margin.can_lose, margin.names, margin.lacking) == (1, ["1"], ["3", "5", "6"])
-    assert "1 packet from 1: held by 3 nodes" in margin.data
+    assert "1 packet of source 1, on 3 nodes" in margin.data
     assert "`anyk repair`" in margin.remedy
     assert is_exact(sim, 1)
     sim.until(lambda: sim.margin().can_lose == 4, step_s=1)
@@ -59,7 +59,7 @@ def test_full_nodes_do_not_count():
         assert not sim.send(readings=1, size=9000)
     margin = sim.margin()
     assert (margin.can_lose, margin.lacking) == (1, small)
-    assert f"Make room on {', '.join(small)}" in margin.remedy
+    assert f"Make room on nodes {', '.join(small)}" in margin.remedy
     assert is_exact(sim, 1)
 
 
