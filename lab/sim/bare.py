@@ -21,6 +21,7 @@ from anyk.lab.sim.disk import Disk
 from anyk.lab.sim.world import GOOD_LINKS, make_profiles, rare_garbage_collection
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.lag import LagDetector
 from anyk.node.protocol.runtime.links import Links
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import Timers
@@ -35,6 +36,7 @@ class _PerfectLinks(Links):
     def __init__(self, world: "BareWorld", me: str, neighbors: Iterable[str], *_: object) -> None:
         self.on_up, self.on_down = Listeners(), Listeners()
         self.up = dict.fromkeys(neighbors)
+        self.lag = LagDetector(world.timers, lambda *_: None)
         self._lost: dict[str, float] = {}
         self._world = world
         self._me = me

@@ -24,11 +24,14 @@ from anyk.common.config.settings import Tuning
 from anyk.common.encoding import encode
 from anyk.common.limits import MIB
 from anyk.common.wire.requests import WIRE_VERSION
+from anyk.node.protocol.runtime.lag import LagDetector
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.stream import (
     DATA,
     HELLO,
     PING,
+    SEGMENT_BYTES,
+    SMALL_SEGMENT_BYTES,
     WELCOME,
     WINDOW_BYTES,
     WINDOW_SEGMENTS,
@@ -75,6 +78,7 @@ class _Link:
     # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
     answers_in_s: float = 0.0
     awaiting_since: float | None = None
+    first_segment_bytes: int = SEGMENT_BYTES
 
 
 class Links:
@@ -96,6 +100,7 @@ class Links:
         self.on_down: Listeners[[str]] = Listeners()
         # Dictionaries stand in for sets throughout: their order does not depend on string hashing.
         self.up: dict[str, None] = {}
+        self.lag = LagDetector(timers, lambda name, frame: self._emit(self._links[name], frame))
         self._tuning = tuning
         self._timers = timers
         self._rng = rng
@@ -106,6 +111,7 @@ class Links:
         self._watched = dict.fromkeys(self._links.values())
         self._tick = CoalescingTimer(timers, self._serve_watched)
         self._tick.fire_within(0)
+        self.lag.on_lag.append(lambda _: counters.update(["links_lagged"]))
         timers.after(tuning.hello_s * rng.random(), self._keep_alive)
 
     def add(self, neighbor: str) -> None:
@@ -166,6 +172,7 @@ class Links:
 
         now = link.heard_at = self._timers.now
         bodies = stream.receive(frame)
+        self.lag.hear(neighbor, frame.serial_seen)
         is_awaiting = stream.awaits_acknowledgement
         if link.awaiting_since is not None and not is_awaiting:
             link.answers_in_s += (now - link.awaiting_since - link.answers_in_s) / 2
@@ -197,6 +204,7 @@ class Links:
     def _flush(self, link: _Link, stream: Stream) -> None:
         for frame in stream.frames():
             self._emit(link, frame)
+        self.lag.watch()
         if stream.payloads_sent:
             self._counters["payloads_sent"] += stream.payloads_sent
             stream.payloads_sent = 0
@@ -214,9 +222,10 @@ class Links:
     def _open(self, link: _Link, your_session: int) -> Stream:
         if link.stream:
             self._close(link, renew_session=False)
-        stream = link.stream = Stream(link.next_session, your_session)
+        stream = link.stream = Stream(link.next_session, your_session, link.first_segment_bytes)
         link.next_session = self._new_session()
         self.up[link.neighbor] = None
+        self.lag.add(link.neighbor, stream)
         # The other end may not have opened yet, and opens on any frame.
         stream.segments_to_acknowledge = 1
         self.on_up.notify(link.neighbor)
@@ -224,11 +233,14 @@ class Links:
 
     def _close(self, link: _Link, renew_session: bool = True) -> None:
         link.stream = link.awaiting_since = None
+        # Its frames may have been too long for it.
+        link.first_segment_bytes = SMALL_SEGMENT_BYTES
         if renew_session:
             link.next_session = self._new_session()
         link.down_since = link.ping_at = self._timers.now
         link.ping_gap_s = _FIRST_PING_S
         del self.up[link.neighbor]
+        self.lag.remove(link.neighbor)
         self._counters["links_lost"] += 1
         self._watch(link)
         self.on_down.notify(link.neighbor)

@@ -116,3 +116,20 @@ def test_a_stalled_neighbour_costs_a_bounded_queue(monkeypatch, messages, overfl
         wire.a.send(bytes(100_000))
     wire.run(0.1)
     assert wire.a.counters["link_overflows"] == wire.a.counters["links_lost"] == overflows
+
+
+@pytest.mark.parametrize("can_join", [True, False])
+def test_after_a_lost_session_messages_go_in_pieces_if_the_peer_can_join_them(can_join):
+    wire = Wire(repeats=0.2, jitter_s=0.2)
+    if not can_join:
+        carry = wire.carry
+        wire.carry = lambda to, frame: carry(to, msgpack.encode(msgpack.decode(frame)[:10]))
+    for wire.loss, seconds in ((1, 13), (0, 5)):
+        wire.run(seconds)
+    wire.history.clear()
+    wire.loss, values = 0.2, [Random(size).randbytes(size) for size in (30_000, 5, 100_000)]
+    for value in values:
+        wire.a.send(value)
+    wire.run(20)
+    assert wire.b.received == values
+    assert any(FRAME.decode(frame).is_piece for _, frame in wire.history) == can_join
