@@ -1,8 +1,8 @@
 """The echo algorithm (Chang 1982): a wave spreads out, and its answers gather at its initiator.
 
 The neighbour that first brings a wave to a node is that node's parent. Invariant: a node answers
-its parent once, when every neighbour that it passed the wave to has answered or has lost its link.
-So the initiator learns that the wave has ended, and what all the nodes that it reached report.
+its parent once, when every neighbour that it passed the wave to has answered, or has a link that
+failed or lags. So the initiator learns that the wave has ended, and what the nodes reached report.
 """
 
 from abc import ABC, abstractmethod
@@ -29,6 +29,8 @@ class Wave(Generic[R]):
     awaited: dict[str, int] = field(default_factory=dict)
     heard_at: float = 0.0
     held_bytes: int = 0
+    # It uses lagging links too, and waits for them.
+    is_patient: bool = False
 
     def expect(self, neighbors: Iterable[str]) -> None:
         for neighbor in neighbors:
@@ -61,6 +63,7 @@ class EchoProtocol(ABC, Generic[W]):
         self._held_bytes = 0
         self._expiry = CoalescingTimer(host.timers, self._expire)
         host.links.on_down.append(self._on_link_down)
+        host.links.lag.on_lag.append(self._on_lag)
 
     @abstractmethod
     def _interrupt(self, wave: W) -> None:
@@ -68,7 +71,7 @@ class EchoProtocol(ABC, Generic[W]):
 
     @abstractmethod
     def _lose_child(self, wave: W, neighbor: str) -> None:
-        """The link to a neighbour other than the wave's parent is down."""
+        """The link to a neighbour other than the wave's parent is down, or has begun to lag."""
 
     def _add(self, wave: W) -> W:
         self._active[wave.id], wave.heard_at = wave, self._host.timers.now
@@ -92,6 +95,12 @@ class EchoProtocol(ABC, Generic[W]):
             if neighbor == wave.parent:
                 self._interrupt(wave)
             else:
+                self._lose_child(wave, neighbor)
+
+    def _on_lag(self, neighbor: str) -> None:
+        # A wave that came over the link goes on: only its parent can tell if there is a way round.
+        for wave in list(self._active.values()):
+            if neighbor != wave.parent and not wave.is_patient:
                 self._lose_child(wave, neighbor)
 
     def _expire(self) -> None:

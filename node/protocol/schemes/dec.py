@@ -8,8 +8,8 @@ set of nodes, and each adds it to its rows with random coefficients. The deliver
   hash picks each node with the same chance, and routes to random points only bring the packet
   within one hop of those picked.
 - Where that chance is high, the routes would cover most nodes anyway, so all get the packet.
-- Where greedy routes do not work, or seem to have missed much, offers flood the whole mesh. That
-  needs no positions.
+- Where greedy routes do not work, meet a lagging link or seem to have missed much, offers flood
+  the whole mesh. That needs no positions.
 """
 
 import math
@@ -103,17 +103,23 @@ class Dec(Scheme):
         needed = _LEAST_COVERAGE * parameters.storage_count
         if report.absent:
             needed = max(needed, parameters.any / _LEAST_COVERAGE)
-        if report.interrupted or nodes_in_reach >= needed:
+        if report.interrupted or (nodes_in_reach >= needed and not report.met_slow_link):
             on_outcome(report.outcome(is_enough=True))
         else:
             self._sweep(packet, on_outcome)
 
-    def _sweep(self, packet: Packet, on_outcome: OnOutcome) -> None:
+    def _sweep(self, packet: Packet, on_outcome: OnOutcome, is_patient: bool = False) -> None:
         chance = math.ceil(self.chance(self.host.parameters) * CERTAIN)
-        self._waves.start(packet, chance, None, partial(self._after_sweep, on_outcome))
+        on_end = partial(self._after_sweep, packet, on_outcome, is_patient)
+        self._waves.start(packet, chance, None, on_end, is_patient)
 
-    def _after_sweep(self, on_outcome: OnOutcome, report: DeliveryReport) -> None:
+    def _after_sweep(
+        self, packet: Packet, on_outcome: OnOutcome, was_patient: bool, report: DeliveryReport
+    ) -> None:
         parameters = self.host.parameters
+        if not was_patient and report.needs_patience(parameters):
+            self._sweep(packet, on_outcome, is_patient=True)
+            return
         report.excuse_absentees(parameters.storage_count)
         is_held = report.holders >= self.least_holders(parameters)
         on_outcome(report.outcome(is_held and report.counted >= parameters.any))

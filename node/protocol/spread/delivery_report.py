@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Count, NodeId
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.spread.scheme import Outcome, Verdict
@@ -24,6 +25,7 @@ class DeliveryReport(Struct, array_like=True, gc=False):
     recently_seen: bool = False
     interrupted: bool = False
     met_full_store: bool = False
+    met_slow_link: bool = False
 
     def add(self, other: "DeliveryReport") -> None:
         self.holders += other.holders
@@ -31,11 +33,16 @@ class DeliveryReport(Struct, array_like=True, gc=False):
         self.recently_seen |= other.recently_seen
         self.interrupted |= other.interrupted
         self.met_full_store |= other.met_full_store
+        self.met_slow_link |= other.met_slow_link
         if other.absent:
             self.name_absent(other.absent)
 
     def name_absent(self, nodes: tuple[str, ...]) -> None:
         self.absent = tuple(sorted({*self.absent, *nodes})[:_NAMED_ABSENTEES])
+
+    def note_lost_neighbor(self, host: Host, neighbor: str) -> None:
+        self.interrupted = True
+        self.met_slow_link |= neighbor in host.links.lag.lagging
 
     def note_full_store(self, node: str) -> None:
         self.name_absent((node,))
@@ -46,16 +53,36 @@ class DeliveryReport(Struct, array_like=True, gc=False):
             self.name_absent(tuple(silent))
             self.recently_seen |= min(silent.values()) < host.parameters.lost_after_s
 
-    def excuse_absentees(self, storage_count: int) -> None:
-        """Clears the absent list if every storage node holds the packet.
+    def note_lagging_neighbors(self, host: Host) -> None:
+        if lagging := host.links.lag.lagging:
+            self.name_absent(tuple(lagging))
+            lagged_s = host.timers.now - max(lagging.values())
+            self.recently_seen |= lagged_s < host.parameters.lost_after_s
+            self.met_slow_link = True
 
-        A node that seemed absent across one broken link was then reached over another.
+    def excuse_absentees(self, storage_count: int) -> None:
+        """Clears the absent list if every storage node holds the packet, or was not meant to.
+
+        A node that seemed absent across one broken or lagging link was then reached over another.
         """
-        if self.holders == storage_count:
-            self.absent, self.recently_seen = (), False
+        went_round = self.met_slow_link and self.counted == storage_count
+        if self.holders == storage_count or (went_round and not self.met_full_store):
+            self.absent, self.recently_seen, self.met_slow_link = (), False, False
+
+    def needs_patience(self, parameters: Parameters) -> bool:
+        """Whether lagging links kept it from M nodes or a majority, and so must be crossed."""
+        reached = max(self.holders, self.counted)
+        is_enough = reached >= parameters.any and 2 * reached > parameters.storage_count
+        return self.met_slow_link and not (is_enough or self.interrupted)
 
     def outcome(self, is_enough: bool) -> Outcome:
         if self.interrupted:
-            return Outcome(Verdict.INTERRUPTED)
-        verdict = Verdict.DONE if is_enough else Verdict.TOO_FEW
-        return Outcome(verdict, self.holders, self.absent, self.recently_seen, self.met_full_store)
+            return Outcome(Verdict.INTERRUPTED, met_slow_link=self.met_slow_link)
+        return Outcome(
+            Verdict.DONE if is_enough else Verdict.TOO_FEW,
+            self.holders,
+            self.absent,
+            self.recently_seen,
+            self.met_full_store,
+            self.met_slow_link,
+        )

@@ -7,6 +7,7 @@ request, from parent to child: it enters each node once, and a repeated wave tha
 everywhere transfers nothing. A storage node that forwards it also folds it into its rows.
 
 Waves live in memory only. Any failure ends one as interrupted, and its source starts another.
+Only a patient wave makes offers over a lagging link, so other floods go round it.
 """
 
 import zlib
@@ -49,6 +50,7 @@ class Offer(Message, tag=2, gc=False):
     points: Annotated[list[Point], Meta(max_length=MOST_POINTS)] | None = None
     # The chosen among the sender's neighbours, who need no second offer.
     covered: Annotated[tuple[NodeId, ...], Meta(max_length=NEIGHBORS)] = ()
+    is_patient: bool = False
 
 
 class Want(Message, tag=3, gc=False):
@@ -118,16 +120,20 @@ class EchoMulticast(EchoProtocol[_Wave]):
         chance: int,
         points: list[Point] | None,
         on_end: Callable[[DeliveryReport], None],
+        is_patient: bool = False,
     ) -> None:
         wave_id = self._host.random_id()
-        wave = self._open(Offer(wave_id, packet.id, packet.generation, chance, points), None)
+        offer = Offer(wave_id, packet.id, packet.generation, chance, points, (), is_patient)
+        wave = self._open(offer, None)
         wave.on_end = on_end
         wave.packet = packet
         self._hold(wave, len(packet.raw))
         self._take_part(wave)
 
     def _open(self, offer: Offer, parent: str | None) -> _Wave:
-        return self._add(_Wave(offer, id=offer.wave, parent=parent, report=DeliveryReport()))
+        wave = _Wave(offer, id=offer.wave, parent=parent, report=DeliveryReport())
+        wave.is_patient = offer.is_patient
+        return self._add(wave)
 
     def _on_offer(self, neighbor: str, offer: Offer) -> None:
         wave = self._active.get(offer.wave)
@@ -187,6 +193,9 @@ class EchoMulticast(EchoProtocol[_Wave]):
             wave.report.note_silent_neighbors(self._host)
 
     def _offer(self, wave: _Wave, neighbors: list[str], offer: Offer) -> None:
+        if (lagging := self._host.links.lag.lagging) and not wave.is_patient:
+            neighbors = [name for name in neighbors if name not in lagging]
+            wave.report.note_lagging_neighbors(self._host)
         wave.expect(neighbors)
         self._host.send_to_each(neighbors, offer)
 
@@ -256,7 +265,7 @@ class EchoMulticast(EchoProtocol[_Wave]):
 
     def _lose_child(self, wave: _Wave, neighbor: str) -> None:
         if wave.awaited.pop(neighbor, 0):
-            wave.report.interrupted = True
+            wave.report.note_lost_neighbor(self._host, neighbor)
             self._end_if_done(wave)
 
     def _interrupt(self, wave: _Wave) -> None:

@@ -24,6 +24,8 @@ _FLIGHT_PACKETS = 32
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 30.0
 _FIRST_PROBE_S, _LAST_PROBE_S = 2.0, 120.0
 _PROBES_PER_ROUND = 4
+# Nodes behind slow links are left for hinted handoff once no holder was gained for this long.
+_GROWTH_S = 5.0
 # Counting small packets as this large bounds their number as well as their bytes.
 _LEAST_CHARGE_BYTES = 4 * KIB
 
@@ -47,6 +49,8 @@ class Outbox:
         self._ready: deque[int] = deque()
         self._in_flight: dict[int, int] = {}
         self._first_tried: dict[int, float] = {}
+        # The most holders that an attempt past a slow link has found, and when.
+        self._grown: dict[int, tuple[int, float]] = {}
         # On enough nodes, and pending only because some recently seen node is silent.
         self._nearly_spread: set[int] = set()
         self.pending_bytes = 0
@@ -56,6 +60,7 @@ class Outbox:
         self._launching = CoalescingTimer(host.timers, self._launch)
         self._probing = CoalescingTimer(host.timers, self._probe)
         host.links.on_up.append(lambda _: self._expect_returns())
+        host.links.lag.on_recover.append(lambda _: self._expect_returns())
         for (generation,) in OUTBOX.keys(host.store):
             # If its delivery record is lost, a packet is spread again; that is always safe.
             delivery = host.read(DELIVERIES, (generation,))
@@ -98,6 +103,7 @@ class Outbox:
 
     def _untrack(self, generation: int) -> None:
         self._first_tried.pop(generation, None)
+        self._grown.pop(generation, None)
         self._nearly_spread.discard(generation)
         if delivery := self.pending.pop(generation, None):
             self.pending_bytes -= _charge(delivery)
@@ -146,17 +152,19 @@ class Outbox:
         age_s = self._host.timers.now - self._first_tried[generation]
         if delivery.spread and outcome.verdict is not Verdict.DONE:
             self._park(generation, delivery.owed_to)
-        elif not delivery.spread and (obstacle := self._obstacle(outcome, age_s)):
+        elif not delivery.spread and (obstacle := self._obstacle(generation, outcome, age_s)):
             self.obstacle = obstacle
             if outcome.verdict is Verdict.DONE:
                 self._nearly_spread.add(generation)
             delay_s = min(max(age_s / 4, _FIRST_RETRY_S), _LAST_RETRY_S)
+            if outcome.met_slow_link and outcome.verdict is not Verdict.TOO_FEW:
+                delay_s = min(delay_s, _GROWTH_S / 2)
             jitter = self._host.rng.uniform(0.75, 1.25)
             self._host.timers.after(delay_s * jitter, partial(self._make_ready, generation))
         else:
             self._settle(generation, delivery, outcome)
 
-    def _obstacle(self, outcome: Outcome, age_s: float) -> str | None:
+    def _obstacle(self, generation: int, outcome: Outcome, age_s: float) -> str | None:
         parameters = self._host.parameters
         if outcome.verdict is Verdict.INTERRUPTED:
             return "a link or a node failed on the way"
@@ -165,6 +173,12 @@ class Outbox:
             return (
                 f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs{cause}"
             )
+        if outcome.met_slow_link:
+            now = self._host.timers.now
+            if outcome.holders > self._grown.get(generation, (-1, now))[0]:
+                self._grown[generation] = outcome.holders, now
+            if now - self._grown[generation][1] < min(_GROWTH_S, parameters.lost_after_s):
+                return "waiting for nodes behind slow links: " + ", ".join(outcome.absent[:8])
         if outcome.recently_seen and age_s < parameters.lost_after_s:
             return f"waiting up to {parameters.lost_after_s:g} s for silent nodes: " + ", ".join(
                 outcome.absent[:8]

@@ -33,6 +33,8 @@ class Outcome:
     # One of them fell silent less than `lost_after_s` ago.
     recently_seen: bool = False
     met_full_store: bool = False
+    # Some absent nodes may be alive, behind a lagging link.
+    met_slow_link: bool = False
 
 
 OnOutcome = Callable[[Outcome], None]

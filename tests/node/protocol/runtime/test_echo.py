@@ -15,7 +15,7 @@ class Recorder(EchoProtocol):
         super().__init__(
             SimpleNamespace(
                 timers=self.timers,
-                links=SimpleNamespace(on_down=self.on_down),
+                links=SimpleNamespace(on_down=self.on_down, lag=SimpleNamespace(on_lag=[])),
                 warn=lambda counter, _: self.warnings.append(counter),
             )
         )
