@@ -68,6 +68,7 @@ class _Wave(Wave[DeliveryReport]):
     announce: Announce
     own: _Branch
     links_digest: int
+    announced_at: float
     branches: dict[str, _Branch] = field(default_factory=dict)
     # This node with all its branches, once they have reported.
     total: _Branch | None = None
@@ -93,6 +94,8 @@ class CodedBroadcast(EchoProtocol[_Wave]):
         self._tree = tree
         self._field = FIELDS[host.parameters.field]
         self._opened_at: dict[int, float] = {}
+        # How long data has lately taken to follow its Announce, at worst.
+        self._supply_s = 0.0
         host.handle(Announce, self._on_announce)
         host.handle(Need, self._on_need)
         host.handle(Whole, self._on_whole)
@@ -102,11 +105,22 @@ class CodedBroadcast(EchoProtocol[_Wave]):
             Cancel, lambda neighbor, cancel: self._interrupt_for(neighbor, cancel.broadcast)
         )
 
-    def start(self, packets: list[Packet], on_end: Callable[[DeliveryReport], None]) -> None:
+    def start(
+        self,
+        packets: list[Packet],
+        on_end: Callable[[DeliveryReport], None],
+        is_patient: bool = False,
+    ) -> None:
+        def finish(report: DeliveryReport) -> None:
+            if not is_patient and report.needs_patience(self._host.parameters):
+                self.start(packets, on_end, is_patient=True)
+            else:
+                on_end(report)
+
         names = [packet.id for packet in packets]
-        announce = Announce(self._host.random_id(), packets[0].generation, names)
+        announce = Announce(self._host.random_id(), packets[0].generation, names, is_patient)
         wave = self._open(announce, None)
-        wave.on_end, wave.packets = on_end, dict(enumerate(packets))
+        wave.on_end, wave.packets = finish, dict(enumerate(packets))
         self._report_if_heard(wave)
 
     def _on_announce(self, neighbor: str, announce: Announce) -> None:
@@ -126,26 +140,32 @@ class CodedBroadcast(EchoProtocol[_Wave]):
             own.lacking = sum(1 << at for at, name in enumerate(announce.names) if name in lacking)
             if lacking:
                 rows = self._row_store.rows_for(generation, len(lacking))
-                own.rows = rows if self._is_open(generation) else _ONLY_WHOLE
+                # Combinations that came after the generation had closed would be wasted.
+                is_in_time = self._open_for_s(generation) > 2 * self._supply_s
+                own.rows = rows if is_in_time else _ONLY_WHOLE
         report = DeliveryReport(holders=int(host.profile.is_storage and not own.lacking))
         report.note_silent_neighbors(host)
-        digest = self._tree.links_digest
+        digest, now = self._tree.links_digest, host.timers.now
         wave = self._add(
-            _Wave(announce, own, digest, id=announce.broadcast, parent=parent, report=report)
+            _Wave(announce, own, digest, now, id=announce.broadcast, parent=parent, report=report)
         )
+        wave.is_patient = announce.is_patient
         children = [name for name in self._tree.children if name != parent]
+        if not wave.is_patient:
+            children = [name for name in children if name not in host.links.lag.lagging]
+            report.note_lagging_neighbors(host)
         wave.expect(children)
         host.send_to_each(children, announce)
         return wave
 
-    def _is_open(self, generation: int) -> bool:
-        """Whether the generation still accepts combinations, which cannot be verified."""
+    def _open_for_s(self, generation: int) -> float:
+        """For how long the generation still accepts combinations, which cannot be verified."""
         now, opened_at = self._host.timers.now, self._opened_at
         while opened_at and now - opened_at[oldest := next(iter(opened_at))] > _OPEN_S:
             del opened_at[oldest]
         if not self._row_store.slots(generation):
             opened_at.setdefault(generation, now)
-        return generation in opened_at
+        return opened_at[generation] + _OPEN_S - now if generation in opened_at else 0.0
 
     def _on_need(self, neighbor: str, need: Need) -> None:
         wave = self._active.get(need.broadcast)
@@ -169,8 +189,9 @@ class CodedBroadcast(EchoProtocol[_Wave]):
         wave.expect(wave.branches)
         wave.unserved = deque(wave.branches)
         if wave.parent is None:
-            # A node that has just moved in the tree may have been passed by.
-            wave.report.interrupted |= wave.links_digest != 0
+            # A node that has just moved in the tree may have been passed by. Past a lagging link
+            # that cannot be told, but the source then keeps the packet, and counts its holders.
+            wave.report.interrupted |= wave.links_digest != 0 and not wave.report.met_slow_link
             for place, packet in wave.packets.items():
                 self._pass_whole(wave, place, packet)
             self._mix(wave)
@@ -271,7 +292,7 @@ class CodedBroadcast(EchoProtocol[_Wave]):
         lacking = row_store.lacking(block.generation, block.packets)
         # Another broadcast intervened, and together they need more rows. The retry gets them.
         is_outgrown = row_store.rows_for(block.generation, len(lacking)) > len(wave.rows)
-        if is_outgrown or not self._is_open(block.generation):
+        if is_outgrown or not self._open_for_s(block.generation):
             wave.report.interrupted, wave.own.rows = True, 0
         self._finish_own(wave, bool(wave.own.rows) and row_store.add(block))
 
@@ -288,6 +309,7 @@ class CodedBroadcast(EchoProtocol[_Wave]):
     def _finish_own(self, wave: _Wave, is_stored: bool) -> None:
         wave.is_supplied, wave.packets, wave.rows = True, {}, []
         self._hold(wave, -wave.held_bytes)
+        self._supply_s = max(self._host.timers.now - wave.announced_at, 0.9 * self._supply_s)
         wave.report.holders += is_stored
         if wave.own.rows and not is_stored:
             wave.report.note_full_store(self._host.profile.id)
@@ -312,9 +334,10 @@ class CodedBroadcast(EchoProtocol[_Wave]):
 
     def _lose_child(self, wave: _Wave, neighbor: str) -> None:
         if neighbor in wave.awaited or neighbor in wave.branches:
-            wave.report.interrupted = True
+            wave.report.note_lost_neighbor(self._host, neighbor)
             if wave.total is None:
                 wave.branches.pop(neighbor, None)
+                self._host.send(neighbor, Cancel(wave.id))
             if neighbor in wave.awaited:
                 self._count_answer(wave, neighbor)
 

@@ -1,10 +1,10 @@
 """Convergecast: carries packets up the tree to the root, which batches them by generation.
 
 Every node on the path remembers which child a packet came from, and replies to it when the outcome
-returns or the link to the parent breaks. So sources need no timeout.
+returns or the link to the parent breaks or lags. So sources need no timeout.
 """
 
-from collections import deque
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -31,6 +31,8 @@ _BROADCASTS_AT_ONCE = 32
 _REMEMBERED_GENERATIONS = 64
 # A batch that keeps growing is broadcast after this many times the usual wait.
 _LONGEST_WAIT = 5
+# Where broadcasts are slow, packets come far apart too. The wait is at least this share of one.
+_WAIT_PER_BROADCAST = 0.2
 
 
 class Submit(Message, tag=31, gc=False):
@@ -49,13 +51,13 @@ class Settle(Message, tag=32, gc=False):
     report: DeliveryReport
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Batch:
     """Packets of one generation that the root will broadcast together, and their callbacks."""
 
     generation: int
     opened_at: float
-    due_at: float = 0.0
+    due_at: float = math.inf
     longest: int = 0
     packets: dict[PacketId, Packet] = field(default_factory=dict)
     listeners: list[OnReport] = field(default_factory=list)
@@ -65,28 +67,37 @@ class _Batch:
         """As rows, each of which is as long as the longest packet."""
         return len(self.packets) * self.longest
 
+    def has_room(self, size_bytes: int) -> bool:
+        count = len(self.packets) + 1
+        return count <= limits.SOURCES and count * max(self.longest, size_bytes) <= BATCH_BYTES
+
 
 class Convergecast:
     """Forwards packets towards the root. At the root, batches them and starts their broadcast.
 
-    Invariant: the root verifies a packet's signature before it adds the packet to a batch.
+    Invariant: the root verifies a packet's signature before it adds the packet to a batch. A batch
+    takes packets until it is full or its broadcast starts, so a busy root makes fewer broadcasts.
     """
 
     def __init__(self, host: Host, tree: Tree, broadcasts: CodedBroadcast, wait_s: float) -> None:
         self._host = host
         self._tree = tree
         self._broadcasts = broadcasts
-        self._wait_s = wait_s
+        self._least_wait_s = wait_s
+        # How long a broadcast takes, smoothed.
+        self._broadcast_s = 0.0
         # Submissions that await a report, each with the parent that it went to.
         self._passing: dict[int, tuple[str, OnReport]] = {}
+        # Batches that await their broadcast, oldest first, and each generation's newest of them.
+        self._waiting: dict[_Batch, None] = {}
         self._open: dict[int, _Batch] = {}
-        self._closed: deque[_Batch] = deque()
         self._waiting_bytes = self._in_flight_bytes = self._in_flight = 0
         self._sources_in: dict[int, set[str]] = {}
         self._timer = CoalescingTimer(host.timers, self._broadcast_due)
         host.handle(Submit, self._on_submit)
         host.handle(Settle, self._on_settle)
-        host.links.on_down.append(self._on_link_down)
+        host.links.on_down.append(self._give_up_on)
+        host.links.lag.on_lag.append(self._give_up_on)
 
     def submit(self, raw: bytes, on_report: OnReport, hops: int = 0) -> None:
         host, parent = self._host, self._tree.place.parent
@@ -108,31 +119,40 @@ class Convergecast:
     def _answer(self, child: str, number: int, report: DeliveryReport) -> None:
         self._host.send(child, Settle(number, report))
 
-    def _on_settle(self, _: str, settle: Settle) -> None:
-        if passing := self._passing.pop(settle.id, None):
+    def _on_settle(self, neighbor: str, settle: Settle) -> None:
+        if (passing := self._passing.get(settle.id)) and passing[0] == neighbor:
+            del self._passing[settle.id]
             passing[1](settle.report)
 
-    def _on_link_down(self, neighbor: str) -> None:
+    def _give_up_on(self, neighbor: str) -> None:
         for number in [n for n, (parent, _) in self._passing.items() if parent == neighbor]:
-            self._passing.pop(number)[1](DeliveryReport(interrupted=True))
+            report = DeliveryReport()
+            report.note_lost_neighbor(self._host, neighbor)
+            self._passing.pop(number)[1](report)
 
     def _admit(self, raw: bytes, on_report: OnReport) -> None:
         if (packet := self._host.verify_or_warn(raw, "a gathered packet")) is None:
             on_report(DeliveryReport(interrupted=True))
             return
         generation, now = packet.generation, self._host.timers.now
-        if (old := self._open.get(generation)) and (len(old.packets) + 1) * len(raw) > BATCH_BYTES:
-            self._closed.append(self._open.pop(generation))
-        batch = self._open.setdefault(generation, _Batch(generation, now))
+        batch = self._open.get(generation)
+        if batch and not batch.has_room(len(raw)):
+            batch.due_at = now
+            self._timer.fire_within(0)
+            batch = None
+        if batch is None:
+            batch = self._open[generation] = _Batch(generation, now)
+            self._waiting[batch] = None
         batch.listeners.append(on_report)
         self._waiting_bytes -= batch.size_bytes
         batch.packets[packet.id], batch.longest = packet, max(batch.longest, len(raw))
         self._waiting_bytes += batch.size_bytes
-        batch.due_at = min(now + self._wait_s, batch.opened_at + _LONGEST_WAIT * self._wait_s)
-        if self._is_complete(batch):
-            self._closed.append(self._open.pop(generation))
+        wait_s = max(self._least_wait_s, _WAIT_PER_BROADCAST * self._broadcast_s)
+        if self._is_complete(batch) or batch.due_at <= now:
             batch.due_at = now
-        self._timer.fire_within(batch.due_at - now)
+        else:
+            batch.due_at = min(now + wait_s, batch.opened_at + _LONGEST_WAIT * wait_s)
+        self._timer.fire_within(max(batch.due_at - now, 0))
 
     def _is_complete(self, batch: _Batch) -> bool:
         """Notes the newest packet's source, and returns whether the batch need wait no longer.
@@ -153,26 +173,30 @@ class Convergecast:
 
     def _broadcast_due(self) -> None:
         now = self._host.timers.now
-        for batch in list(self._open.values()):
+        for batch in list(self._waiting):
+            if self._in_flight >= _BROADCASTS_AT_ONCE or self._in_flight_bytes >= BATCH_BYTES:
+                return
             if batch.due_at <= now:
-                self._closed.append(self._open.pop(batch.generation))
+                self._broadcast(batch)
             else:
                 self._timer.fire_within(max(batch.due_at - now, 1e-3))
-        while (
-            self._closed
-            and self._in_flight < _BROADCASTS_AT_ONCE
-            and self._in_flight_bytes < BATCH_BYTES
-        ):
-            batch = self._closed.popleft()
-            self._waiting_bytes -= batch.size_bytes
-            self._in_flight_bytes += batch.size_bytes
-            self._in_flight += 1
-            self._broadcasts.start(list(batch.packets.values()), partial(self._on_confirm, batch))
 
-    def _on_confirm(self, batch: _Batch, report: DeliveryReport) -> None:
+    def _broadcast(self, batch: _Batch) -> None:
+        del self._waiting[batch]
+        if self._open.get(batch.generation) is batch:
+            del self._open[batch.generation]
+        self._waiting_bytes -= batch.size_bytes
+        self._in_flight_bytes += batch.size_bytes
+        self._in_flight += 1
+        on_end = partial(self._on_confirm, batch, self._host.timers.now)
+        self._broadcasts.start(list(batch.packets.values()), on_end)
+
+    def _on_confirm(self, batch: _Batch, started_at: float, report: DeliveryReport) -> None:
         self._in_flight_bytes -= batch.size_bytes
         self._in_flight -= 1
+        if not report.interrupted:
+            self._broadcast_s += (self._host.timers.now - started_at - self._broadcast_s) / 4
         for listener in batch.listeners:
             listener(replace(report))
-        if self._closed:
+        if self._waiting:
             self._timer.fire_within(0)

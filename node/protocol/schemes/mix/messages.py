@@ -22,6 +22,7 @@ class Announce(Message, tag=33):
     broadcast: Count
     generation: Count
     names: Annotated[list[PacketId], Meta(min_length=1, max_length=limits.SOURCES)]
+    is_patient: bool = False
 
 
 class Need(Message, tag=34):

@@ -3,13 +3,24 @@
 A node tells its neighbours its place whenever that changes, and joins the highest term that it
 hears of. If it loses its parent, it takes another neighbour that is nearer the root; only if there
 is none does it start an election in a higher term. Any node may start one.
+
+A node also starts one when a link of the tree begins to lag. The new term crosses that link last,
+so the new tree uses it only if there is no way round. A term that still comes over it is outbid
+once, since its root may be a slow node that elected itself while it was cut off.
 """
+
+import math
+from functools import partial
 
 from anyk.common.encoding import Count, NodeId, short_digest
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
 
 _PRIORITY_BITS = 32
+# The head start that other routes get over a lagging link, whose one direction may be quick.
+_DETOUR_S = 5.0
+# Both ends of a slow bridge would outbid each other for ever.
+_OUTBID_EVERY_S = 30.0
 Term = tuple[Count, Count]
 _NO_TERM = (0, 0)
 
@@ -35,9 +46,11 @@ class Tree:
         self._host = host
         self._places: dict[str, Place] = {}
         self._links_digest: int | None = None
+        self._outbid_at = -math.inf
         host.handle(Place, self._on_place)
         host.links.on_up.append(self._on_link_up)
         host.links.on_down.append(self._on_link_down)
+        host.links.lag.on_lag.append(self._on_lag)
 
     @property
     def exists(self) -> bool:
@@ -63,7 +76,10 @@ class Tree:
 
     def start_election(self, priority: float) -> None:
         """Becomes the root of a new term. In a tie, the highest `priority`, in [0, 1), wins."""
-        self._move(Place((self.place.term[0] + 1, int(priority * 2**_PRIORITY_BITS)), 0, None))
+        self._claim(self.place.term, priority)
+
+    def _claim(self, after: Term, priority: float) -> None:
+        self._move(Place((after[0] + 1, int(priority * 2**_PRIORITY_BITS)), 0, None))
 
     def _move(self, place: Place) -> None:
         is_new_term, self.place = place.term != self.place.term, place
@@ -73,8 +89,25 @@ class Tree:
 
     def _on_place(self, neighbor: str, place: Place) -> None:
         self._places[neighbor] = place
-        if place.term > self.place.term:
+        if neighbor in self._host.links.lag.lagging:
+            self._host.timers.after(_DETOUR_S, partial(self._follow, neighbor))
+        else:
+            self._follow(neighbor)
+
+    def _follow(self, neighbor: str) -> None:
+        place, host = self._places.get(neighbor), self._host
+        if place is None or place.term <= self.place.term:
+            return
+        now = host.timers.now
+        if neighbor in host.links.lag.lagging and now > self._outbid_at + _OUTBID_EVERY_S:
+            self._outbid_at = now
+            self._claim(place.term, host.rng.random())
+        else:
             self._move(Place(place.term, place.depth + 1, neighbor))
+
+    def _on_lag(self, neighbor: str) -> None:
+        if neighbor == self.place.parent or neighbor in self.children:
+            self.start_election(self._host.rng.random())
 
     def _on_link_up(self, neighbor: str) -> None:
         self._links_digest = None
@@ -87,7 +120,8 @@ class Tree:
         if neighbor == mine.parent:
             places = self._places.items()
             nearer = (name for name, at in places if at.term == mine.term and at.depth < mine.depth)
-            if parent := next(nearer, None):
+            lagging = self._host.links.lag.lagging
+            if parent := next((name for name in nearer if name not in lagging), None):
                 self._move(Place(mine.term, mine.depth, parent))
             else:
                 self.start_election(self._host.rng.random())
