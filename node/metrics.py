@@ -12,6 +12,7 @@ _COUNTERS = {
     "messages_received": "Protocol messages from neighbours.",
     "segments_resent": "Segments sent again after a loss.",
     "links_lost": "Times that a link went down.",
+    "links_lagged": "Times that a link began to lag.",
     "packets_folded": "Packets added to this node's rows.",
     "packets_spread": "Packets of this source that became spread.",
     "packets_refused": "Packets not stored for lack of room.",

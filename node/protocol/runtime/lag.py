@@ -96,32 +96,29 @@ class LagDetector:
         self._send = send
         self._links: dict[str, _Link] = {}
         self._verdicts: dict[str, _Verdict] = {}
-        self._tick = CoalescingTimer(timers, self._review)
+        self._tick = CoalescingTimer(timers, self.review)
 
     def add(self, neighbor: str, stream: Stream) -> None:
         self._links[neighbor] = _Link(neighbor, stream)
         if (verdict := self._verdicts.get(neighbor)) and self._timers.now < verdict.until:
             self.lagging[neighbor] = verdict.since
-            self.watch()
+            self._tick.fire_within(_TICK_S)
 
     def remove(self, neighbor: str) -> None:
         del self._links[neighbor]
         self.lagging.pop(neighbor, None)
 
-    def watch(self) -> None:
-        """To be called when data may have begun to wait."""
-        self._tick.fire_within(_TICK_S)
-
     def hear(self, neighbor: str, serial_seen: int) -> None:
         """To be called for each frame that the link's stream has received."""
         link = self._links[neighbor]
         if link.stream.is_peer_held_up:
-            self.watch()
+            self._tick.fire_within(_TICK_S)
         # A higher serial could also mean that the ping was lost.
         if link.trial and serial_seen == link.trial.serial:
             self._continue_trial(link, link.trial)
 
-    def _review(self) -> None:
+    def review(self) -> None:
+        """To be called several times a second while any link awaits an acknowledgement."""
         links = self._links.values()
         for link in links:
             self._update_wait(link)
@@ -140,8 +137,8 @@ class LagDetector:
             is_in_question = overdue_s >= needed_s or link.name in self.lagging
             if is_in_question and not self._is_held_up(link) and self._start_trial(link):
                 break
-        if self.lagging or any(link.wait for link in links):
-            self.watch()
+        if self.lagging or any(link.stream.is_peer_held_up for link in links):
+            self._tick.fire_within(_TICK_S)
 
     def _update_wait(self, link: _Link) -> None:
         """Starts a new wait once the backlog of the last is gone, and the peer's as well."""

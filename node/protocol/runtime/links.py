@@ -204,7 +204,6 @@ class Links:
     def _flush(self, link: _Link, stream: Stream) -> None:
         for frame in stream.frames():
             self._emit(link, frame)
-        self.lag.watch()
         if stream.payloads_sent:
             self._counters["payloads_sent"] += stream.payloads_sent
             stream.payloads_sent = 0
@@ -251,6 +250,7 @@ class Links:
         self._watched[link] = None
 
     def _serve_watched(self) -> None:
+        self.lag.review()
         now = self._timers.now
         links, self._watched = self._watched, {}
         for link in links:
