@@ -70,10 +70,9 @@ def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
     storage = survey.storage
     down = [node for node in mesh.storage if node not in later]
     if (strangers := survey.strangers()) and survey.may_hide_a_quorum:
-        data = f"The nodes in reach have never met {named('node', strangers)}, so readings may lie beyond."
-        return Margin(
-            -any_m, data, f"Start {named('node', down)}; or, if they are gone, `anyk write-off`."
-        )
+        data = f"Those in reach have never met {named('node', strangers)}, and may lack readings."
+        remedy = f"Start {named('node', down)}. If they are gone, run `anyk write-off`."
+        return Margin(-any_m, data, remedy)
     stretches = list(spread_stretches(mesh, earlier, later))
     least = min([len(storage) - any_m, *(each.margin for each in stretches)])
     if least == len(storage) - any_m:

@@ -26,11 +26,14 @@ from anyk.common.limits import MIB
 from anyk.common.wire.requests import WIRE_VERSION
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.clones import CloneDetector
+from anyk.node.protocol.runtime.lag import LagDetector
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.stream import (
     DATA,
     HELLO,
     PING,
+    SEGMENT_BYTES,
+    SMALL_SEGMENT_BYTES,
     WELCOME,
     WINDOW_BYTES,
     WINDOW_SEGMENTS,
@@ -80,6 +83,7 @@ class _Link:
     # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
     answers_in_s: float = 0.0
     awaiting_since: float | None = None
+    first_segment_bytes: int = SEGMENT_BYTES
     # From greetings, by the session that each offered: the neighbour's format and boot.
     greetings: dict[int, tuple[int, int]] = field(default_factory=dict)
     format: int = 1
@@ -105,6 +109,7 @@ class Links:
         self.on_down: Listeners[[str]] = Listeners()
         # Dictionaries stand in for sets throughout: their order does not depend on string hashing.
         self.up: dict[str, None] = {}
+        self.lag = LagDetector(timers, lambda name, frame: self._emit(self._links[name], frame))
         self._tuning = tuning
         self._timers = timers
         self._rng = rng
@@ -117,6 +122,7 @@ class Links:
         self._watched = dict.fromkeys(self._links.values())
         self._tick = CoalescingTimer(timers, self._serve_watched)
         self._tick.fire_within(0)
+        self.lag.on_lag.append(lambda _: counters.update(["links_lagged"]))
         timers.after(tuning.hello_s * rng.random(), self._keep_alive)
 
     def add(self, neighbor: str) -> None:
@@ -190,6 +196,7 @@ class Links:
 
         now = link.heard_at = self._timers.now
         bodies = stream.receive(frame)
+        self.lag.hear(neighbor, frame.serial_seen)
         is_awaiting = stream.awaits_acknowledgement
         if link.awaiting_since is not None and not is_awaiting:
             link.answers_in_s += (now - link.awaiting_since - link.answers_in_s) / 2
@@ -238,10 +245,11 @@ class Links:
     def _open(self, link: _Link, your_session: int) -> Stream:
         if link.stream:
             self._close(link, renew_session=False)
-        stream = link.stream = Stream(link.next_session, your_session)
+        stream = link.stream = Stream(link.next_session, your_session, link.first_segment_bytes)
         link.format, link.boot = link.greetings.get(your_session, (1, 0))
         link.next_session = self._new_session()
         self.up[link.neighbor] = None
+        self.lag.add(link.neighbor, stream)
         # The other end may not have opened yet, and opens on any frame.
         stream.segments_to_acknowledge = 1
         self.on_up.notify(link.neighbor)
@@ -249,11 +257,14 @@ class Links:
 
     def _close(self, link: _Link, renew_session: bool = True) -> None:
         link.stream = link.awaiting_since = None
+        # Its frames may have been too long for it.
+        link.first_segment_bytes = SMALL_SEGMENT_BYTES
         if renew_session:
             link.next_session = self._new_session()
         link.down_since = link.ping_at = self._timers.now
         link.ping_gap_s = _FIRST_PING_S
         del self.up[link.neighbor]
+        self.lag.remove(link.neighbor)
         self._counters["links_lost"] += 1
         self._watch(link)
         self.on_down.notify(link.neighbor)
@@ -264,6 +275,7 @@ class Links:
         self._watched[link] = None
 
     def _serve_watched(self) -> None:
+        self.lag.review()
         now = self._timers.now
         links, self._watched = self._watched, {}
         for link in links:

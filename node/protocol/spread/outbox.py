@@ -29,6 +29,8 @@ _FLIGHT_PACKETS = 32
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 30.0
 _FIRST_PROBE_S, _LAST_PROBE_S = 2.0, 120.0
 _PROBES_PER_ROUND = 4
+# Nodes behind slow links are left for hinted handoff once no holder was gained for this long.
+_GROWTH_S = 5.0
 # Counting small packets as this large bounds their number as well as their bytes.
 _LEAST_CHARGE_BYTES = 4 * KIB
 
@@ -64,6 +66,8 @@ class Outbox:
         self._ready: deque[int] = deque()
         self._in_flight: dict[int, int] = {}
         self._first_tried: dict[int, float] = {}
+        # The most holders that an attempt past a slow link has found, and when.
+        self._grown: dict[int, tuple[int, float]] = {}
         # On enough nodes, and pending only because some recently seen node is silent.
         self._nearly_spread: set[int] = set()
         # Pending, and reached too few nodes. They take turns to try, until one succeeds.
@@ -77,6 +81,7 @@ class Outbox:
         self._retrying = CoalescingTimer(host.timers, self._retry_one_blocked)
         self._pruning = CoalescingTimer(host.timers, self._drop_unwanted)
         host.links.on_up.append(lambda _: self._expect_returns())
+        host.links.lag.on_recover.append(lambda _: self._expect_returns())
         account.on_release.append(lambda: self._pruning.fire_within(0))
         for (key,) in packets.keys(host.store):
             # If its delivery record is lost, a packet is spread again; that is always safe.
@@ -141,6 +146,7 @@ class Outbox:
         self._first_tried.pop(key, None)
         self._nearly_spread.discard(key)
         self._blocked.pop(key, None)
+        self._grown.pop(key, None)
         if delivery := self.pending.pop(key, None):
             self.pending_bytes -= _charge(delivery)
         elif delivery := self._owed.pop(key, None):
@@ -191,11 +197,13 @@ class Outbox:
                 self._retry_one_blocked()
         if delivery.spread and outcome.verdict is not Verdict.DONE:
             self._park(key, delivery.owed_to)
-        elif not delivery.spread and (obstacle := self._obstacle(outcome, age_s)):
+        elif not delivery.spread and (obstacle := self._obstacle(key, outcome, age_s)):
             self.obstacle = obstacle
             if outcome.verdict is Verdict.DONE:
                 self._nearly_spread.add(key)
             delay_s = min(max(age_s / 4, _FIRST_RETRY_S), _LAST_RETRY_S)
+            if outcome.met_slow_link and outcome.verdict is not Verdict.TOO_FEW:
+                delay_s = min(delay_s, _GROWTH_S / 2)
             jitter = self._host.rng.uniform(0.75, 1.25)
             if outcome.verdict is Verdict.TOO_FEW:
                 self._blocked[key] = None
@@ -211,7 +219,7 @@ class Outbox:
             self._make_ready(key)
             self._retrying.fire_within(_LAST_RETRY_S)
 
-    def _obstacle(self, outcome: Outcome, age_s: float) -> str | None:
+    def _obstacle(self, key: int, outcome: Outcome, age_s: float) -> str | None:
         parameters = self._host.parameters
         if outcome.verdict is Verdict.INTERRUPTED:
             return "a link or a node failed on the way"
@@ -220,6 +228,12 @@ class Outbox:
             return (
                 f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs{cause}"
             )
+        if outcome.met_slow_link:
+            now = self._host.timers.now
+            if outcome.holders > self._grown.get(key, (-1, now))[0]:
+                self._grown[key] = outcome.holders, now
+            if now - self._grown[key][1] < min(_GROWTH_S, parameters.lost_after_s):
+                return "waiting for nodes behind slow links: " + ", ".join(outcome.absent[:8])
         if outcome.recently_seen and age_s < parameters.lost_after_s:
             return f"waiting up to {parameters.lost_after_s:g} s for silent nodes: " + ", ".join(
                 outcome.absent[:8]
