@@ -10,8 +10,9 @@ NEIGHBORS = 1024
 SOURCES = 65_536
 REVOCATIONS = 4096
 COORDINATE = 1e12
-# That a node keeps account of: incarnations of sources, and gaps in what it holds of each.
+# For a node's holdings: incarnations of sources, and the packets and the gaps in each.
 SERIES = 2 * SOURCES
+PACKETS_IN_SERIES = 2**48
 HELD_RANGES = 1024
 WRITE_OFFS = 256
 

@@ -96,7 +96,8 @@ class Account:
 
     def learn(self, series: Series, known: int = 0, released: int = 0, expired: int = 0) -> None:
         """Raises these counts of a series. None of them ever falls."""
-        if (holding := self._holding(series)) is None:
+        is_sound = max(known, released, expired) <= limits.PACKETS_IN_SERIES
+        if not is_sound or (holding := self._holding(series)) is None:
             return
         before = holding.known, holding.released, holding.expired
         holding.expired = max(holding.expired, expired)
@@ -127,7 +128,7 @@ class Account:
         needed = -(-len(block.packets) // max(1, len(block.payloads)))
         for name in block.packets:
             number, holding = name.sequence, self._holding((name.source, name.incarnation))
-            if holding is None:
+            if holding is None or number >= limits.PACKETS_IN_SERIES:
                 continue
             if not self.lists_packets:
                 self.learn(holding.series, known=number + 1)

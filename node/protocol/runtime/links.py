@@ -316,15 +316,16 @@ class Links:
         link.ping_gap_s = next_wait(link.ping_gap_s, longest_s)
 
     def _greet(self, link: _Link, kind: Kind, mine: int, yours: int) -> None:
-        # A greeting has no segments, so format 1 ignores these two fields of it.
-        frame = Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0, early=self._boot, segment=_FORMAT)
-        self._emit(link, encode(frame))
+        # Format 1 reads a WELCOME as it does any frame, but ignores `segment` without a body.
+        about = self._boot << 8 | _FORMAT
+        self._emit(link, encode(Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0, segment=about)))
 
     def _note_greeting(self, link: _Link, frame: Frame) -> None:
-        link.greetings[frame.my_session] = frame.segment, frame.early
+        boot, its_format = divmod(frame.segment, 1 << 8)
+        link.greetings[frame.my_session] = its_format, boot
         forget_oldest(link.greetings, _REMEMBERED_GREETINGS)
-        if frame.early:
-            self._clones.note(link.neighbor, frame.early, self._timers.now)
+        if boot:
+            self._clones.note(link.neighbor, boot, self._timers.now)
 
     def _emit(self, link: _Link, frame: bytes) -> None:
         link.sent_at = self._timers.now

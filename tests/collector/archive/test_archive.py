@@ -72,7 +72,7 @@ def test_decoded_packets_help_to_decode_a_late_one(sim, archive):
 
 def test_a_reading_salvaged_from_a_journal_is_not_added_again(sim, archive):
     sim.send("1", wait=False)
-    sim.run(ArchiveSync(archive, Cards(sim.world, "1"), sim.config.mesh, sim.world.mesh_key).run())
+    sim.run(ArchiveSync(archive, Cards(sim.world, "1"), sim).run())
     assert held(archive) == sim.sent
     sim.send("1")
     sim.run(collect_into(archive, sim, Origin(["1"])))

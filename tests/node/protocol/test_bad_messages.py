@@ -21,6 +21,7 @@ from anyk.common.wire.requests import (
     Append,
     Average,
     Call,
+    Description,
     Impair,
     Query,
     Request,
@@ -161,6 +162,9 @@ class Trial:
 def test_no_message_or_request_stops_a_node(scheme, seed):
     trial = Trial(scheme, seed)
     trial.run([kind for kind in trial.kinds if kind not in BELIEVED], 12, MODEST_GENERATIONS)
+    for source in trial.sim.sources:
+        # The operator may have closed it to readings.
+        trial.sim.call(source, Seal(closes_for_s=0), Description)
     assert not trial.sim.send()
     for node in trial.nodes[:3]:
         trial.run(trial.kinds, 3, MODEST_SIZES, alterations=4)

@@ -105,7 +105,8 @@ def test_the_halves_of_a_partition_merge_though_the_sources_have_died():
     sim.call("4", Impair(Impairments()), Description)
     sim.until(lambda: sim.total("packets_refilled") == 6, step_s=5)
     assert all(sim.from_disks(node)[0] == sim.sent for node in "234567")
-    sim.world.run_for(60)
+    # Neighbours tell each other the news once more, after `repair_after_s`.
+    sim.world.run_for(3660)
     before = sim.total("messages_received")
     sim.world.run_for(3600)
     assert sim.total("messages_received") == before

@@ -133,3 +133,15 @@ def test_after_a_lost_session_messages_go_in_pieces_if_the_peer_can_join_them(ca
     wire.run(20)
     assert wire.b.received == values
     assert any(FRAME.decode(frame).is_piece for _, frame in wire.history) == can_join
+
+
+def test_a_late_welcome_acknowledges_nothing():
+    ends = End(1), End(2)
+    ends[0].timers.run_due()
+    ((_, hello),) = ends[0].links.drain()[:1]
+    ends[1].links.receive("peer", FRAME.decode(hello))
+    welcome = FRAME.decode(ends[1].links.drain()[0][1])
+    ends[0].links.receive("peer", welcome)
+    assert ends[0].links.speaks_format_2("peer")
+    # Format 1 would take anything in these fields for acknowledgements.
+    assert (welcome.serial_seen, welcome.expected, welcome.early) == (0, 0, 0)

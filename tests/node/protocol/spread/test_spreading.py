@@ -56,7 +56,8 @@ def test_a_packet_enters_each_node_once_and_no_copy_is_kept():
         # A source keeps its own latest reading, for averages.
         (latest,) = LATEST.keys(machine.disk)
         LATEST.delete(machine.disk, latest)
-        assert machine.disk.used_bytes < 3 * 1400 + 30 * 30
+        # Three rows, and for each source a name and a record of holdings.
+        assert machine.disk.used_bytes < 3 * 1400 + 30 * (30 + 25)
         assert not any(
             line in machine.disk.get(key)
             for _, line in sim.sent
