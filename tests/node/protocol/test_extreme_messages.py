@@ -90,4 +90,4 @@ def test_a_client_cannot_plant_a_plan_for_a_repair_to_resume():
     node = Sim(grid(2, 1)).machines["1"].node
     reply = node.obey(Reserve((1, 1), Fragment(1, b"", 1, plan=Plan(1, [], b"")), 0))
     assert isinstance(reply, Refusal)
-    assert not node.repair.fragment_store.index
+    assert not node.repair.files.index

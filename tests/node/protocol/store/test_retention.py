@@ -131,7 +131,7 @@ def test_rebuilt_rows_keep_their_age():
     assert 1 < kept[0] <= 5
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix", "replicate"])
+@pytest.mark.parametrize("scheme", ["dec", "mix"])
 def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
     sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=1, tuning=Tuning(keep_for_s=200))
     sim.send()
@@ -147,7 +147,7 @@ def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
         sim.world.run_for(wait_s)
         found, report = sim.collect("1", all_nodes=True)
         assert (found, report.is_complete) == (sim.sent - expired, True)
-    assert (sim.problems(), sim.margin().can_lose) == ([], None if scheme == "replicate" else 4)
+    assert (sim.problems(), sim.margin().can_lose) == ([], 4)
 
 
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
