@@ -24,6 +24,7 @@ from anyk.common.config.schema import (
 from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Point
 from anyk.common.errors import InputError
+from anyk.common.net.mesh import Mesh
 from anyk.deploy.layout.blueprint import check_nodes, region_of
 from anyk.deploy.layout.topology import Topology
 from anyk.deploy.provision.folder import (
@@ -70,7 +71,7 @@ def add_node(
         roles: dict[str, Any] = {"source": is_source, "storage": is_storage}
         draft = Member.model_construct(id=node, position=position, **roles, neighbors=near)
         check_nodes(topology_of([*mesh.config.nodes, draft]))
-        parameters = _resized(mesh, [*mesh.config.nodes, draft])
+        parameters = resized(mesh, [*mesh.config.nodes, draft])
         # Nodes that discover one another also count one another.
         if mesh.config.discovery:
             parameters = parameters.model_copy(update={"revision": mesh.config.mesh.revision})
@@ -85,7 +86,7 @@ def add_node(
     return member
 
 
-def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters:
+def check_removal(mesh: Mesh, node: str, *, may_split: bool) -> Parameters:
     """Raises if the node cannot be removed. Returns the mesh's parameters without it."""
     member, parameters = mesh.member(node), mesh.config.mesh
     rest = [each for each in mesh.config.nodes if each is not member]
@@ -98,7 +99,7 @@ def check_removal(mesh: MeshFolder, node: str, *, may_split: bool) -> Parameters
         raise InputError(
             f"without node {node} the mesh falls apart; add a node in its place first, or --force"
         )
-    return _resized(mesh, rest)
+    return resized(mesh, rest)
 
 
 def remove_node(mesh: MeshFolder, node: str) -> Path:
@@ -149,7 +150,8 @@ def _roomiest_beside(here: Point, distance: float, others: Collection[Point]) ->
     return round(x, 9), round(y, 9)
 
 
-def _resized(mesh: MeshFolder, members: list[Member]) -> Parameters:
+def resized(mesh: Mesh, members: list[Member]) -> Parameters:
+    """The mesh's parameters, at the next revision, once it has these members."""
     topology = topology_of(members)
     before, connected = mesh.config.mesh, topology.parts()[0]
     after = before.resized(
