@@ -56,9 +56,12 @@ class Disk:
 
     def synced(self) -> "Disk":
         """What a power cut would leave. It may be this very disk, so it is only for reading."""
-        if not self.unsynced:
-            return self
+        return self.backup() if self.unsynced else self
+
+    def backup(self) -> "Disk":
+        """Another disk, with what is synced on this one."""
         copy = Disk()
+        copy.used_bytes = self.used_bytes
         copy._values, copy._keys = dict(self._values), list(self._keys)
         copy.unsynced = self.unsynced
         copy.lose_unsynced()

@@ -45,6 +45,7 @@ class Machine:
         self._syncing: Effects | None = None
         self._busy_until = 0.0
         self._wake_at = math.inf
+        self._must_reload = False
         self._earlier_counters: Counter[str] = Counter()
 
     @property
@@ -66,9 +67,20 @@ class Machine:
         self.is_on = self.is_paused = False
 
     def wipe(self) -> None:
+        self.insert(Disk())
+
+    def insert(self, disk: Disk) -> None:
+        """Switches it off, and puts this disk in the place of its own."""
         self.cut_power()
-        self.disk = Disk()
+        self.disk = disk
         self.has_lost_data = True
+        for observer in self._world.observers:
+            observer.on_new_disk(self)
+
+    def reload(self, profile: Profile) -> None:
+        """As a daemon on SIGHUP: neighbours and counts apply now, and the rest at the next boot."""
+        self.profile, self._must_reload = profile, True
+        self._world.wake(self, self._world.now)
 
     def pause(self) -> None:
         self.is_paused = self.is_on
@@ -98,6 +110,9 @@ class Machine:
             arrivals, self._inbox = self._inbox + arrivals, []
         node = self.node or self._start_protocol()
         now = (world.now - self._booted_at) * self.clock_rate
+        if self._must_reload:
+            self._must_reload = False
+            node.reconfigure(self.profile, now)
         for sender, data in arrivals:
             if isinstance(sender, str):
                 node.on_frame(sender, data, now)
@@ -111,7 +126,7 @@ class Machine:
 
     def _start_protocol(self) -> Node:
         world = self._world
-        self._booted_at = world.now
+        self._booted_at, self._must_reload = world.now, False
         rng = Random(self._rng.getrandbits(64))
         self.node = Node(Host(self.profile, self.disk, rng, Timers(0), world.verify), world.scheme)
         self.node.host.timers.wall_offset_s = self.wall_start_s + world.now

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 # The loop gets control back this often, so that Ctrl-C works.
 _LONGEST_STEP_S = 0.25
+_ADDRESS = "the simulator"
 
 
 class SimulatedMesh(Mesh):
@@ -28,10 +29,15 @@ class SimulatedMesh(Mesh):
 
     def __init__(self, world: World) -> None:
         self.world = world
+        self._client_ids = itertools.count()
+        self.refresh()
+
+    def refresh(self) -> None:
+        world = self.world
         self.members = {
             node: Member.model_construct(
                 id=node,
-                address="the simulator",
+                address=_ADDRESS,
                 key=machine.profile.identity.public_key.hex(),
                 position=machine.profile.position,
                 source=machine.profile.is_source,
@@ -47,7 +53,6 @@ class SimulatedMesh(Mesh):
             mesh=world.blueprint.parameters,
             nodes=list(self.members.values()),
         )
-        self._client_ids = itertools.count()
 
     @property
     def operator(self) -> Identity:
@@ -58,10 +63,17 @@ class SimulatedMesh(Mesh):
         return self.world.authority
 
     def client(self, node: str, *, only_sends: bool = False) -> Client:
-        return _Client(self.world, self.member(node), b"%d" % next(self._client_ids))
+        return self.client_at(self._machine(node))
+
+    def client_at(self, machine: Machine) -> Client:
+        return _Client(self.world, machine, b"%d" % next(self._client_ids))
 
     def may_be_up(self, node: str) -> bool:
-        return self.world.machines[node].is_on
+        return self._machine(node).is_on
+
+    def _machine(self, node: str) -> Machine:
+        """A command that began before a node was retired may still ask for it."""
+        return self.world.retired.get(node) or self.world.machines[self.member(node).id]
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """As `asyncio.run`, but the world moves on whenever the work waits."""
@@ -102,8 +114,9 @@ class SimulatedSupervisor(Supervisor):
 
 
 class _Client(Client):
-    def __init__(self, world: World, member: Member, name: bytes) -> None:
-        super().__init__(member.id, member.address)
+    def __init__(self, world: World, machine: Machine, name: bytes) -> None:
+        super().__init__(machine.profile.id, _ADDRESS)
+        self._machine = machine
         self._world = world
         self._name = name
 
@@ -112,13 +125,13 @@ class _Client(Client):
         self.is_connected = False
 
     async def _dial(self) -> None:
-        if self._world.machines[self.node].is_on:
+        if self._machine.is_on:
             self._world.clients[self._name] = self._on_result
             self._on_connected()
 
     def _send(self, frame: bytes) -> None:
-        self.is_connected = self._world.machines[self.node].is_on
-        self._world.call(self.node, self._name, frame)
+        self.is_connected = self._machine.is_on
+        self._world.call(self._machine, self._name, frame)
 
 
 class _Loop(asyncio.SelectorEventLoop):

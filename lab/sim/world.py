@@ -36,6 +36,9 @@ class Observer:
     def on_effects(self, machine: Machine, effects: Effects) -> None:
         """These are about to leave the machine."""
 
+    def on_new_disk(self, machine: Machine) -> None:
+        """It has been given a blank disk, or a copy of one."""
+
 
 class World:
     """A deterministic discrete-event simulation of a mesh's machines and links."""
@@ -51,6 +54,8 @@ class World:
         self.blueprint = blueprint
         self.scheme = find_scheme(blueprint.parameters.scheme)
         self.links = links or GOOD_LINKS
+        # By sender and receiver: the links that differ from the rest.
+        self.odd_links: dict[tuple[str, str], LinkModel] = {}
         self.now = 0.0
         self.observers: list[Observer] = []
         self.clients: dict[bytes, Callable[[bytes], None]] = {}
@@ -67,8 +72,42 @@ class World:
         self.authority, profiles = make_profiles(blueprint, tuning or Tuning(), rng)
         self.mesh_key = self.authority.public_key
         self.machines = {node: machine_type(self, each, rng) for node, each in profiles.items()}
+        # Second machines that run under a member's id, from a copy of its disk.
+        self.clones: dict[str, Machine] = {}
+        self.retired: dict[str, Machine] = {}
+        # The machine that gets the frames for each id.
+        self._receivers = dict(self.machines)
+        self._machine_type, self._machines_rng = machine_type, rng
         for machine in self.machines.values():
             machine.boot()
+
+    def add_machine(self, blueprint: Blueprint, node: str, tuning: Tuning) -> Machine:
+        """Starts this node of a larger blueprint. Its neighbours have yet to be told."""
+        self.blueprint, rng = blueprint, self._machines_rng
+        profile = _make_profile(blueprint, node, tuning, self.authority, rng)
+        machine = self._machine_type(self, profile, rng)
+        self.machines[node] = self._receivers[node] = machine
+        machine.boot()
+        return machine
+
+    def clone(self, node: str) -> Machine:
+        """Starts a second machine from a copy of this node's disk and config."""
+        original = self.machines[node]
+        clone = self.clones[node] = self._machine_type(self, original.profile, self._machines_rng)
+        clone.insert(original.disk.backup())
+        clone.boot()
+        return clone
+
+    def switch(self, node: str) -> None:
+        """Frames for a cloned node reach the other of its two machines from now on."""
+        original = self.machines[node]
+        self._receivers[node] = self.clones[node] if self._receivers[node] is original else original
+
+    def end_clone(self, node: str) -> None:
+        """What only the copy held is lost with it."""
+        self.clones.pop(node).cut_power()
+        self._receivers[node] = self.machines[node]
+        self.machines[node].has_lost_data = True
 
     def run_for(self, seconds: float, *, until_answered: bool = False) -> None:
         """`until_answered` stops early once a node has sent some client a result."""
@@ -117,8 +156,9 @@ class World:
         self._turns_at(tick).setdefault(machine, [])
         return tick / TICKS_PER_S
 
-    def call(self, node: str, client: bytes, frame: bytes) -> None:
-        self._turns_at(self._tick + 1).setdefault(self.machines[node], []).append((client, frame))
+    def call(self, node: str | Machine, client: bytes, frame: bytes) -> None:
+        machine = self.machines[node] if isinstance(node, str) else node
+        self._turns_at(self._tick + 1).setdefault(machine, []).append((client, frame))
 
     def transmit(self, machine: Machine, effects: Effects) -> None:
         for observer in self.observers:
@@ -131,15 +171,16 @@ class World:
                 on_result(result)
 
     def _send(self, sender: str, frames: list[tuple[str, bytes]]) -> None:
-        machines, links = self.machines, self.links
-        if links == LinkModel(links.delay_s):
+        machines, links, odd_links = self._receivers, self.links, self.odd_links
+        if not odd_links and links == LinkModel(links.delay_s):
             turns = self._turns_after(links.delay_s)
             for receiver, frame in frames:
                 turns.setdefault(machines[receiver], []).append((sender, frame))
             return
         for receiver, frame in frames:
             channel = self._channels[sender, receiver]
-            for delay_s in channel.delays(links, len(frame), self.now, self._network_rng):
+            model = odd_links.get((sender, receiver), links)
+            for delay_s in channel.delays(model, len(frame), self.now, self._network_rng):
                 turns = self._turns_after(delay_s)
                 turns.setdefault(machines[receiver], []).append((sender, frame))
 
@@ -169,23 +210,26 @@ def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
 ) -> tuple[Identity, dict[str, Profile]]:
     """The authority's key, which here is also the operator's and collector's, and each profile."""
-    authority, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
-    profiles = {}
-    for node, position in positions.items():
-        identity = Identity(rng.randbytes(KEY_BYTES))
-        profiles[node] = Profile(
-            id=node,
-            identity=identity,
-            certificate=Certificate.issue(authority, node, identity.public_key),
-            mesh_key=authority.public_key,
-            operator_key=authority.public_key,
-            collector_key=authority.public_key,
-            is_source=node in blueprint.sources,
-            position=position,
-            neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
-            parameters=blueprint.parameters,
-            tuning=tuning,
-            is_storage=node not in blueprint.bare,
-            allows_faults=True,
-        )
-    return authority, profiles
+    authority, nodes = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
+    return authority, {n: _make_profile(blueprint, n, tuning, authority, rng) for n in nodes}
+
+
+def _make_profile(
+    blueprint: Blueprint, node: str, tuning: Tuning, authority: Identity, rng: Random
+) -> Profile:
+    identity, positions = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.positions
+    return Profile(
+        id=node,
+        identity=identity,
+        certificate=Certificate.issue(authority, node, identity.public_key),
+        mesh_key=authority.public_key,
+        operator_key=authority.public_key,
+        collector_key=authority.public_key,
+        is_source=node in blueprint.sources,
+        position=positions[node],
+        neighbors={other: positions[other] for other in blueprint.topology.neighbors[node]},
+        parameters=blueprint.parameters,
+        tuning=tuning,
+        is_storage=node not in blueprint.bare,
+        allows_faults=True,
+    )
