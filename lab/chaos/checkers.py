@@ -11,6 +11,7 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.storage.records import DELIVERIES, OUTBOX, PROGRESS, ROWS
+from anyk.common.storage.store import ignore_damage
 from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
@@ -48,7 +49,9 @@ class Traffic(Observer):
     def on_effects(self, machine: Machine, effects: Effects) -> None:
         world, node = self._world, machine.profile.id
         for receiver, frame in effects.frames:
-            if receiver not in world.blueprint.topology.neighbors[node]:
+            is_neighbor = receiver in world.blueprint.topology.neighbors[node]
+            # A node that is stalled hears late that its neighbour was retired.
+            if not (is_neighbor or receiver in world.retired):
                 raise BrokenPromiseError("neighbours only", world, f"{node} sent to {receiver}")
             if len(frame) > limits.FRAME_BYTES:
                 raise BrokenPromiseError("bounded", world, f"{node} sent {len(frame)} bytes")
@@ -74,14 +77,25 @@ class Rows(Observer):
         # For each spread packet, the nodes that had synced it when its source said so.
         self.spread: dict[PacketId, list[str]] = {}
         self._holders: dict[PacketId, dict[str, None]] = {}
-        self._in_outbox: dict[tuple[str, int], PacketId] = {}
+        self.sealed_at: dict[PacketId, float] = {}
+        self.spread_at: dict[PacketId, float] = {}
+        self._by_place: dict[tuple[str, int, int], set[PacketId]] = {}
+        self._in_outbox: dict[tuple[Machine, int], PacketId] = {}
+
+    def has_namesake(self, name: PacketId) -> bool:
+        """Whether a copy of its source's disk sealed another packet under the same number."""
+        return len(self._by_place[name.place]) > 1
+
+    def on_new_disk(self, machine: Machine) -> None:
+        for (key,), sealed in OUTBOX.items(machine.disk, ignore_damage):
+            self._in_outbox[machine, key] = sealed.id
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         disk, node = machine.disk, machine.profile.id
         for key in OUTBOX.keys_among(written):
             if sealed := OUTBOX.get(disk, key):
-                self.packets[sealed.id] = sealed.raw
-                self._in_outbox[node, key[0]] = sealed.id
+                self._note_sealed(sealed.id, sealed.raw)
+                self._in_outbox[machine, key[0]] = sealed.id
         for key in ROWS.keys_among(written):
             if block := ROWS.get(disk, key):
                 self._check_block(node, block)
@@ -91,8 +105,13 @@ class Rows(Observer):
             delivery = DELIVERIES.get(disk, key)
             # A node also drops a packet whose record is damaged.
             is_spread = delivery.spread if delivery else not machine.counters["records_damaged"]
-            if is_spread and (sealed_id := self._in_outbox.get((node, key[0]))):
-                self._check_spread(sealed_id)
+            if is_spread and (sealed_id := self._in_outbox.get((machine, key[0]))):
+                self._check_spread(sealed_id, machine)
+
+    def _note_sealed(self, name: PacketId, raw: bytes) -> None:
+        self.packets[name] = raw
+        self.sealed_at.setdefault(name, self._world.now)
+        self._by_place.setdefault(name.place, set()).add(name)
 
     def _check_block(self, node: str, block: Block) -> None:
         try:
@@ -100,7 +119,7 @@ class Rows(Observer):
             # A source that needs no other node seals, stores and releases in one transaction.
             if block.coefficients == [b"\1"] and block.packets[0] not in self.packets:
                 packet = self._world.verify(block.payloads[0], self._world.mesh_key)
-                self.packets[packet.id] = packet.raw
+                self._note_sealed(packet.id, packet.raw)
             sources = [self.packets[name] for name in block.packets]
         except (DamagedError, KeyError):
             evidence = f"{node} stored a row that repeats a packet, or names one nobody sealed"
@@ -112,8 +131,12 @@ class Rows(Observer):
             evidence = f"{node} stored a false row in generation {block.generation}"
             raise BrokenPromiseError("exact or absent", self._world, evidence)
 
-    def _check_spread(self, name: PacketId) -> None:
+    def _check_spread(self, name: PacketId, source: Machine) -> None:
+        assert source.node
+        self.spread_at.setdefault(name, self._world.now)
         holders = self.spread.setdefault(name, list(self._holders.get(name, ())))
-        if len(holders) < self._world.scheme.least_holders(self._world.blueprint.parameters):
+        # The source may not have heard yet that the mesh has changed.
+        sizes = self._world.blueprint.parameters, source.node.host.parameters
+        if len(holders) < min(map(self._world.scheme.least_holders, sizes)):
             evidence = f"{name.source} called a packet spread that {len(holders)} nodes had synced"
             raise BrokenPromiseError("spread means it outlives its source", self._world, evidence)

@@ -20,8 +20,8 @@ _FEW_ROUNDS = {"slots": 3, "rounds": 16, "round_s": 0.3}
 _LIGHT_OPTIONS = {"growth": _FEW_ROUNDS, "uncoded": _FEW_ROUNDS, "ltcds2": {"visits": 4, "walk": 5}}
 
 
-def random_blueprint(rng: Random, scheme: str | None) -> Blueprint:
-    count = rng.randint(3, 10)
+def random_blueprint(rng: Random, scheme: str | None, most_nodes: int = 10) -> Blueprint:
+    count = rng.randint(3, most_nodes)
     topology = rng.choice(
         [
             grid(count // 2 + 1, 2),

@@ -1,54 +1,28 @@
 """One seed picks a mesh, a workload and faults. Then the mesh is healed, and must converge."""
 
-import asyncio
-import math
-from collections import Counter
-from collections.abc import Awaitable, Iterable
-from random import Random
-from typing import Any
+from typing import Any, Literal
 
-from anyk.collector.collect import Origin, collect_from, collect_once
-from anyk.collector.decode.report import Report
-from anyk.common.data import packets
-from anyk.common.data.packets import Reading
-from anyk.common.impairments import LinkModel
-from anyk.common.wire.requests import SourceState
-from anyk.deploy.layout.blueprint import Blueprint
-from anyk.lab.chaos.checkers import BrokenPromiseError, Rows, Trace, Traffic
-from anyk.lab.chaos.gossip_checker import SERIAL_COLUMN, GossipChecker
-from anyk.lab.chaos.random_faults import (
-    HardwareFaults,
-    random_blueprint,
-    random_links,
-    random_scenario,
-)
-from anyk.lab.chaos.repair_checker import RepairChecker
-from anyk.lab.faults.injector import Injector
-from anyk.lab.faults.ledger import Ledger
-from anyk.lab.faults.play import Listener, Performance
-from anyk.lab.faults.steps import Step, Verb
-from anyk.lab.sim.cards import Cards
+from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.fault_run import FaultRun
+from anyk.lab.chaos.service_run import ServiceRun
 from anyk.lab.sim.machine import Machine
-from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
-from anyk.lab.sim.world import World
-from anyk.node.protocol.schemes.lt import LtScheme
 
-_CONVERGENCE_S = 900.0
-_SUBSETS = 3
-_ANY_M = "dec", "mix"
-# Timers at rest: hellos, expiries, and the closing of recent generations.
-_MOST_TIMERS = 1000
-
-Found = Counter[tuple[str, bytes]]
+Kind = Literal["faults", "service"]
 
 
 def run_chaos(
-    seed: int, scheme: str | None = None, machine_type: type[Machine] = Machine
+    seed: int,
+    scheme: str | None = None,
+    machine_type: type[Machine] = Machine,
+    kind: Kind | None = None,
 ) -> dict[str, Any]:
-    """A summary of the run, whose "failure" is None if every promise held."""
-    rng = Random(f"chaos {seed}")
-    blueprint = random_blueprint(rng, scheme)
-    run = _Run(blueprint, seed, rng, machine_type)
+    """A summary of the run, whose "failure" is None if every promise held.
+
+    Unless `kind` is given, one seed in four is a run of faults, and the rest are service runs.
+    """
+    kind = kind or ("faults" if seed % 4 == 0 else "service")
+    run = (FaultRun if kind == "faults" else ServiceRun)(seed, scheme, machine_type)
+    blueprint = run.world.blueprint
     try:
         run.play()
         failure = None
@@ -58,189 +32,13 @@ def run_chaos(
         failure = f"a node crashed: at {run.world.now:.3f} s, {error!r}"
     return {
         "seed": seed,
+        "kind": kind,
         "scheme": blueprint.parameters.scheme,
         "nodes": len(blueprint.topology.ids),
         "sources": len(blueprint.sources),
         "any": blueprint.parameters.any,
-        "faults": run.fault_count + run.hardware_faults.strikes,
-        "acknowledged": sum(len(batch.data) for batch in run.ledger.acknowledged),
-        "conservation_checks": run.gossip_checker.checks,
+        **run.summary(),
+        **run.history.tally,
         "trace": str(run.trace),
         "failure": failure,
     }
-
-
-class _Run(Listener):
-    def __init__(
-        self, blueprint: Blueprint, seed: int, rng: Random, machine: type[Machine]
-    ) -> None:
-        world = self.world = World(blueprint, seed, random_links(rng), machine_type=machine)
-        self.fault_count = 0
-        self.trace = Trace(world)
-        self.hardware_faults = HardwareFaults(world, rng)
-        self._rows = Rows(world)
-        world.observers += [self.trace, Traffic(world), self._rows, self.hardware_faults]
-        self._rng = rng
-        self._mesh = SimulatedMesh(world)
-        self.gossip_checker = GossipChecker(self._mesh, Random(f"gossip {seed}"))
-        # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
-        self._gossips = seed % 5 in (0, 4)
-        # The other seeds show what holds without an order to repair.
-        self._repairs = RepairChecker(self._mesh, Random(f"file {seed}")) if seed % 5 == 3 else None
-        self._supervisor = SimulatedSupervisor(world)
-        scenario = random_scenario(rng, blueprint)
-        self._performance = Performance(self._mesh, self._supervisor, scenario, seed % 2**32, self)
-        self.ledger: Ledger = self._performance.ledger
-
-    def on_step(self, step: Step) -> None:
-        self.fault_count += 1
-        if step.verb is Verb.CORRUPT:
-            for node in step.nodes:
-                self.world.machines[node].has_lost_data = True
-
-    def on_sample(self, sample: dict[str, float]) -> None:
-        if sample["wrong"]:
-            raise self._broken("exact or absent", "the collector gave wrong or repeated readings")
-
-    def play(self) -> None:
-        self.world.run_for(3)
-        if self._repairs and self.world.run_until(self.world.is_linked, _CONVERGENCE_S, 0.5):
-            self._mesh.run(self._repairs.put())
-        self._mesh.run(self.hardware_faults.during(self._perform()))
-        self._mesh.run(self._heal())
-        if not self.world.run_until(lambda: not self._unsettled(), _CONVERGENCE_S, 1.0):
-            node, state = next(iter(self._unsettled().items()))
-            raise self._broken("convergence", f"node {node} is still at {state}")
-        machines = self.world.machines
-        self._check_recovery([node for node in machines if not machines[node].has_lost_data])
-        if self._repairs:
-            whole = self._mesh.run(self._repairs.repair())
-            if self.world.blueprint.parameters.scheme in _ANY_M:
-                self._check_recovery(whole)
-        self._check_spread_packets()
-        self._check_report()
-        if self._gossips:
-            self._check_average()
-        for node, machine in self.world.machines.items():
-            if machine.node and (timers := len(machine.node.host.timers)) > _MOST_TIMERS:
-                raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
-
-    async def _perform(self) -> None:
-        gossip = self.gossip_checker
-        work: list[Awaitable[object]] = [self._performance.play()]
-        if self._gossips:
-            work += [gossip.keep_asking(), gossip.keep_asking(), gossip.keep_checking()]
-        tasks = [asyncio.ensure_future(each) for each in work]
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in tasks:
-            task.cancel()
-        for task in done:
-            task.result()
-
-    async def _heal(self) -> None:
-        everyone = tuple(self.world.machines)
-        self.world.links = LinkModel(self.world.links.delay_s)
-        await self._supervisor.start(everyone)
-        await self._supervisor.resume(everyone)
-        injector = Injector(self._mesh, self._supervisor, self.on_warning)
-        await injector.look()
-        await injector.apply(Step(0, Verb.HEAL, everyone))
-
-    def _unsettled(self) -> dict[str, SourceState | None]:
-        states = {
-            node: machine.node.describe().source if machine.node else None
-            for node, machine in self.world.machines.items()
-            if machine.profile.is_source
-        }
-        return {
-            node: state
-            for node, state in states.items()
-            if not state or state.readings_pending or state.packets_pending or state.packets_owed
-        }
-
-    def _check_recovery(self, intact: list[str]) -> None:
-        """What a source acknowledged onto a disk that lasted is now on any M intact nodes."""
-        machines, rng = self.world.machines, self._rng
-        due = Counter(
-            (batch.source, data)
-            for batch in self.ledger.acknowledged
-            if not machines[batch.source].has_lost_data
-            for data in batch.data
-        )
-        size = self._sure_count()
-        if len(intact) >= size:
-            for nodes in (rng.sample(intact, size) for _ in range(_SUBSETS)):
-                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
-            via = rng.choice(list(machines))
-            self._require(due, self._collect(Origin([via]))[1], f"a collector at {via}")
-
-    def _check_spread_packets(self) -> None:
-        """Also those whose source lost its disk before every node had them."""
-        machines, size = self.world.machines, self._sure_count()
-        orphans = [
-            each for each in self._rows.spread.items() if machines[each[0].source].has_lost_data
-        ]
-        for name, holders in self._rng.sample(orphans, min(_SUBSETS, len(orphans))):
-            intact = [node for node in holders if not machines[node].has_lost_data]
-            if len(intact) >= size:
-                nodes = self._rng.sample(intact, size)
-                packet = packets.verify(self._rows.packets[name], self.world.mesh_key)
-                due = _counted(packet.readings(self._mesh.collector))
-                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
-
-    def _check_report(self) -> None:
-        """A collector that stops early and says it has everything has all that asking all gives."""
-        via = self._rng.choice(list(self.world.machines))
-        report, some = self._collect(Origin([via]))
-        _, everything = self._collect(Origin([via], all_nodes=True))
-        if report.is_complete:
-            self._require(everything, some, f"a complete report at {via}")
-
-    def _check_average(self) -> None:
-        """Where no source has lost data, it is known what each of them must contribute."""
-        readings = self._read_disks(self.world.machines)
-        last = {each.source: each for each in sorted(readings, key=lambda each: each.sequence)}
-        result = self._mesh.run(self.gossip_checker.ask(_CONVERGENCE_S))
-        if not result.converged or result.nodes != len(self.world.machines):
-            raise self._broken("convergence", f"the healed mesh gave {result}")
-        if not any(self.world.machines[node].has_lost_data for node in self._mesh.sources):
-            values = [int(each.data.split()[SERIAL_COLUMN - 1]) for each in last.values()]
-            is_near = math.isclose(result.sum, sum(values), rel_tol=1e-5, abs_tol=1e-5)
-            if result.count != len(values) or not is_near:
-                raise self._broken("gossip conserves mass", f"{values} gave {result}")
-
-    def _sure_count(self) -> int:
-        """M, and one more node where a fair coin could otherwise fail an honest mesh."""
-        parameters = self.world.blueprint.parameters
-        if issubclass(self.world.scheme, LtScheme):
-            return parameters.storage_count - 1
-        if parameters.scheme not in _ANY_M:
-            return parameters.storage_count
-        spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
-        needed = 3 if parameters.field == "gf256" else 1
-        return parameters.any + max(0, math.ceil((needed - spare_rows) / parameters.rows_per_node))
-
-    def _collect(self, origin: Origin) -> tuple[Report, Found]:
-        readings: list[Reading] = []
-        return self._mesh.run(collect_once(self._mesh, origin, readings.extend)), _counted(readings)
-
-    def _read_disks(self, nodes: Iterable[str]) -> list[Reading]:
-        readings: list[Reading] = []
-        cards = Cards(self.world, nodes)
-        self._mesh.run(collect_from(self._mesh, cards, readings.extend, ask_all=True))
-        return readings
-
-    def _require(self, due: Found, found: Found, where: str) -> None:
-        if found.total() > len(found) or not found.keys() <= self.ledger.offered:
-            raise self._broken("exact or absent", f"{where} gave wrong or repeated readings")
-        if missing := due - found:
-            sources = sorted({source for source, _ in missing})
-            evidence = f"{where} lack {missing.total()} readings of {sources}"
-            raise self._broken("spread means it outlives its source", evidence)
-
-    def _broken(self, promise: str, evidence: str) -> BrokenPromiseError:
-        return BrokenPromiseError(promise, self.world, evidence)
-
-
-def _counted(readings: list[Reading]) -> Found:
-    return Counter((reading.source, reading.data) for reading in readings)

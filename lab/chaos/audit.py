@@ -1,0 +1,104 @@
+"""Puts `status` and collections to the test: at random moments, and once the mesh is healed."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Set
+from random import Random
+
+from anyk.client.losses import write_off
+from anyk.client.repair import repair_mesh
+from anyk.client.status import survey_margin
+from anyk.collector.collect import Origin
+from anyk.collector.decode.report import Report
+from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.collection_checker import CollectionChecker
+from anyk.lab.chaos.contents import all_decoded_from, contents_of
+from anyk.lab.chaos.history import History
+from anyk.lab.chaos.margin_checker import MarginChecker
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+
+_PATIENCE_S, _POLL_S = 240.0, 4.0
+_MEAN_GAP_S = 25.0
+
+
+class Audit:
+    """Runs the margin and collection checkers, and checks how a healed mesh ends."""
+
+    def __init__(
+        self, mesh: SimulatedMesh, history: History, offered: Set[tuple[str, bytes]], rng: Random
+    ) -> None:
+        self._mesh = mesh
+        self._world = mesh.world
+        self._history = history
+        self._rng = rng
+        self._margins = MarginChecker(mesh, history, rng)
+        self._collections = CollectionChecker(mesh, history, offered, rng)
+
+    async def keep_checking(self) -> None:
+        await asyncio.gather(*map(self._repeat, (self._margins.check, self._collections.check_any)))
+
+    async def check_healed(self) -> None:
+        """A mesh that lost nothing has its full margin. One that did is well after a write-off."""
+        await self._margins.check()
+        await self._collections.check_any()
+        everything = Origin(all_nodes=True)
+        report = await self._collections.check(everything)
+        if any(each.has_lost_data for each in self._world.machines.values()) and (
+            report.has_known_gaps or report.strangers
+        ):
+            await repair_mesh(self._mesh, rng=self._rng)
+            await self._write_off(await self._collections.check(everything))
+            await self._await("a write-off ends the trouble", self._trouble)
+        else:
+            await self._await("can_lose is exact", self._shortfall)
+        await self._margins.check()
+        if not (report := await self._collections.check(everything)).is_complete:
+            evidence = f"it misses {report.losses} and generations {report.missing_generations}"
+            raise BrokenPromiseError("a healed mesh is complete", self._world, evidence)
+
+    async def _repeat(self, check: Callable[[], Awaitable[object]]) -> None:
+        while True:
+            await asyncio.sleep(self._rng.uniform(0, 2 * _MEAN_GAP_S))
+            await check()
+
+    async def _write_off(self, report: Report) -> None:
+        world, history = self._world, self._history
+        disks, clock = contents_of(world), SimulatedSupervisor(world).time_of_day
+        kept = [n for n in all_decoded_from(world, disks) if not history.is_excused(n, disks)]
+        history.tally["write_offs"] += await write_off(self._mesh, report, clock, self._rng)
+        history.written_off += report.losses
+        for name in kept:
+            if history.is_excused(name, disks) and not (
+                history.rows.has_namesake(name) or history.retention.is_let_go(name, disks)
+            ):
+                evidence = f"the disks still yield packet {name.place}"
+                raise BrokenPromiseError("only losses are written off", world, evidence)
+
+    async def _await(self, promise: str, fault: Callable[[], Awaitable[str | None]]) -> None:
+        deadline = self._world.now + _PATIENCE_S
+        while evidence := await fault():
+            if self._world.now > deadline:
+                raise BrokenPromiseError(promise, self._world, evidence)
+            await asyncio.sleep(_POLL_S)
+
+    async def _trouble(self) -> str | None:
+        answers, margin = await survey_margin(self._mesh)
+        if problems := {node: each.problems for node, each in answers.items() if each.problems}:
+            return f"the problems are {problems}"
+        return (
+            f"can_lose is {margin.can_lose}: {margin.data}" if (margin.can_lose or 0) < 0 else None
+        )
+
+    async def _shortfall(self) -> str | None:
+        """Stores that let rows go at different times do lower the margin of the oldest."""
+        world, parameters = self._world, self._mesh.config.mesh
+        tunings = [each.profile.tuning for each in world.machines.values()]
+        has_evicted = self._history.retention.evictions
+        if has_evicted or len({each.keep_for_s for each in tunings}) > 1:
+            return None
+        if not (parameters.any_suffice and world.scheme.reaches_every_node(parameters)):
+            return None
+        _, margin = await survey_margin(self._mesh)
+        if margin.can_lose != (due := len(self._mesh.storage) - parameters.any):
+            return f"can_lose is {margin.can_lose}, not {due}: {margin.data} {margin.remedy}"
+        self._history.tally["exact_margins"] += 1
+        return None

@@ -1,0 +1,108 @@
+"""Takes a collection at its word: if it says complete, nothing that was spread may be missing."""
+
+from collections.abc import Set
+from random import Random
+
+from anyk.collector.collect import Origin, collect_from, collect_once
+from anyk.collector.decode.repeats import name_of
+from anyk.collector.decode.report import Report
+from anyk.common.data.packets import PacketId, Reading
+from anyk.common.errors import AnykError
+from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.contents import Contents
+from anyk.lab.chaos.history import History
+from anyk.lab.sim.cards import Cards
+from anyk.lab.sim.mesh import SimulatedMesh
+
+PROMISE = "complete means complete"
+
+
+class CollectionChecker:
+    """A complete collection has every reading that was reported spread before it began.
+
+    Complete or not, it has each reading once, and no two under one name. Readings that are expired,
+    evicted or written off are not due. One more kind is exempt, since nobody could know of it: a
+    packet of which no disk in reach has a trace (a row or an outbox that names it or a later one of
+    its series, or its source's counter), if also its source is listed as unreached, or is retired,
+    or has had its disk lost, replaced or cloned.
+    """
+
+    def __init__(
+        self, mesh: SimulatedMesh, history: History, offered: Set[tuple[str, bytes]], rng: Random
+    ) -> None:
+        """`offered` holds the source and data of every reading, and grows during the run."""
+        self._mesh = mesh
+        self._history = history
+        self._offered = offered
+        self._rng = rng
+
+    async def check_any(self) -> None:
+        """Via one node, via all, or from some of the cards."""
+        nodes, rng = list(self._mesh.members), self._rng
+        way = rng.randrange(3)
+        try:
+            if way == 0:
+                await self.check(cards=rng.sample(nodes, rng.randint(1, len(nodes))))
+            else:
+                await self.check(Origin([rng.choice(nodes)] if way == 1 else []))
+        except BrokenPromiseError:
+            raise
+        except AnykError:
+            self._history.tally["collections_refused"] += 1
+
+    async def check(self, origin: Origin | None = None, cards: list[str] | None = None) -> Report:
+        mesh, world = self._mesh, self._mesh.world
+        spread, readings = list(self._history.rows.spread), list[Reading]()
+        before = {node: (m.disk, Contents(m)) for node, m in world.machines.items()}
+        cloned = set(world.clones)
+        if origin:
+            report = await collect_once(mesh, origin, readings.extend)
+            way = f"a collection via {list(origin.via) or 'all'}"
+        else:
+            holders = Cards(world, cards or ())
+            report = await collect_from(mesh, holders, readings.extend, ask_all=True)
+            way = f"a collection from the cards {cards}"
+        self._check_exact(readings, way)
+        if report.is_complete:
+            self._history.tally["complete_collections"] += 1
+            machines = world.machines | world.retired
+            reached = cards or list(report.survey.nodes)
+            # Of a node that had two disks meanwhile, it is not known which one answered.
+            unsure = (cloned | world.clones.keys()) if origin and origin.via else set()
+            witnesses = [
+                contents
+                for node, (disk, contents) in before.items()
+                if node in reached and node not in unsure and machines[node].disk is disk
+            ]
+            after = [Contents(machines[node]) for node in reached]
+            found = {(each.source, each.data) for each in readings}
+            for name in spread:
+                due = self._history.packet(name).readings(mesh.collector)
+                is_missing = any((each.source, each.data) not in found for each in due)
+                if is_missing and self._is_due(name, report, witnesses, after):
+                    evidence = f"{way} read {list(report.nodes_read)}, and lacks {name.place}"
+                    raise BrokenPromiseError(PROMISE, world, evidence)
+        return report
+
+    def _is_due(
+        self, name: PacketId, report: Report, witnesses: list[Contents], after: list[Contents]
+    ) -> bool:
+        world, history = self._mesh.world, self._history
+        if history.is_excused(name, after):
+            return False
+        source = world.machines.get(name.source)
+        is_gone = source is None or source.has_lost_data or name.source in world.clones
+        if (is_gone or name.source in report.unreached) and not history.has_trace(name, witnesses):
+            history.tally["traceless_packets"] += 1
+            return False
+        return True
+
+    def _check_exact(self, readings: list[Reading], way: str) -> None:
+        found = {(each.source, each.data) for each in readings}
+        faults = {
+            "a reading that nobody sent": not found <= self._offered,
+            "a reading twice": len(found) < len(readings),
+            "two readings under one name": len(set(map(name_of, readings))) < len(readings),
+        }
+        for fault in (fault for fault, applies in faults.items() if applies):
+            raise BrokenPromiseError("exact or absent", self._mesh.world, f"{way} gave {fault}")

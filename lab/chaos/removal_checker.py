@@ -1,0 +1,65 @@
+"""Retires a node as `anyk remove` does, and checks that a success has lost nothing."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from random import Random
+
+from anyk.common.errors import AnykError
+from anyk.common.progress import ignore_progress
+from anyk.common.storage.records import JOURNAL
+from anyk.deploy.membership import check_removal
+from anyk.deploy.retirement import stop_for_good
+from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.contents import (
+    Contents,
+    all_decoded_from,
+    blocks_on,
+    contents_of,
+    determined_but_for_chance,
+)
+from anyk.lab.chaos.history import History
+from anyk.lab.sim.membership import remove_node
+from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+
+PROMISE = "remove loses nothing"
+
+
+class _Supervisor(SimulatedSupervisor):
+    at_stop: Sequence[Contents] = ()
+
+    async def stop(self, nodes: Sequence[str]) -> None:
+        await super().stop(nodes)
+        self.at_stop = contents_of(self._world)
+
+
+async def retire(mesh: SimulatedMesh, history: History, node: str, rng: Random) -> bool:
+    """Returns False if the command refused.
+
+    Other faults strike meanwhile. So a packet counts as lost by the command if all the disks
+    yielded it when the node stopped, and the others yield it neither then nor at the end.
+    """
+    world, supervisor = mesh.world, _Supervisor(mesh.world)
+    try:
+        check_removal(mesh, node, may_split=False)
+        await stop_for_good(mesh, supervisor, node, lambda _: nullcontext(ignore_progress), rng)
+    except BrokenPromiseError:
+        raise
+    except AnykError:
+        history.tally["removals_refused"] += 1
+        return False
+    history.tally["removals"] += 1
+    remove_node(mesh, node)
+    if JOURNAL.last_key(world.retired[node].disk):
+        raise BrokenPromiseError(PROMISE, world, f"{node} left with readings in its journal")
+    then, now = [disk for disk in supervisor.at_stop if disk.node != node], contents_of(world)
+    left = all_decoded_from(world, then)
+    for name, at in all_decoded_from(world, supervisor.at_stop).items():
+        if name in left or history.is_excused(name, now):
+            continue
+        # Rot that a node has not noticed is a loss that the command cannot know of.
+        if any(at in disk.rotten for disk in then):
+            continue
+        if not any(name in determined_but_for_chance(blocks_on(d, at), rng) for d in (then, now)):
+            evidence = f"packet {name.place} of generation {at} left with {node}"
+            raise BrokenPromiseError(PROMISE, world, evidence)
+    return True

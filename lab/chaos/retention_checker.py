@@ -1,0 +1,114 @@
+"""Watches rows leave the disks: checks eviction and expiry, and knows what was let go."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from anyk.common.data.packets import PacketId
+from anyk.common.data.rows import names_in
+from anyk.common.storage.holdings import Series
+from anyk.common.storage.records import ROWS, WRITTEN
+from anyk.common.storage.store import ignore_damage
+from anyk.lab.chaos.checkers import BrokenPromiseError, Rows
+from anyk.lab.chaos.contents import Contents, series_of
+from anyk.lab.sim.machine import Machine
+from anyk.lab.sim.world import Observer, World
+
+# A node dates a packet from its arrival, which an outage can delay by nearly this much.
+_MUCH_OLDER_S = 60.0
+# Clocks run up to 2% fast.
+_SLOWEST_SHARE = 0.97
+
+
+class RetentionChecker(Observer):
+    """Nothing expires early or comes back, and nothing is evicted while much older rows stay."""
+
+    def __init__(self, world: World, rows: Rows) -> None:
+        self.evictions = self.expiries = 0
+        self._world = world
+        self._rows = rows
+        self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
+        self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
+        # In each series, the highest number that any node has dropped for either reason.
+        self._evicted: dict[Series, int] = {}
+        self._expired: dict[Series, int] = {}
+
+    def is_let_go(self, name: PacketId, disks: Sequence[Contents]) -> bool:
+        """Whether some node has expired it, or eviction has left it on too few of these disks.
+
+        Dropping a packet gives up its source's earlier ones too. Eviction is no excuse if the
+        holders would be too few even with all the nodes that evict.
+        """
+        if name.sequence <= self._expired.get(series_of(name), -1):
+            return True
+        if name.sequence > self._evicted.get(series_of(name), -1):
+            return False
+        parameters = self._world.blueprint.parameters
+        if not self._world.scheme.reaches_every_node(parameters):
+            return True
+        holders = sum(name in disk.held for disk in disks)
+        willing = sum(name in disk.held or disk.tuning.when_full == "evict" for disk in disks)
+        return holders < parameters.any and willing >= min(parameters.any, len(disks))
+
+    def on_new_disk(self, machine: Machine) -> None:
+        rows = Contents(machine).rows
+        self._held[machine] = {at: names_in(blocks) for at, blocks in rows.items()}
+        self._expired_on[machine] = set()
+
+    def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        tuning, disk, held = machine.profile.tuning, machine.disk, self._held[machine]
+        if not (tuning.keep_for_s or tuning.when_full == "evict"):
+            return
+        # Damaged rows go too, but the record of their age stays.
+        undated = {key[0] for key in WRITTEN.keys_among(written) if not WRITTEN.get(disk, key)}
+        touched, dropped = dict.fromkeys(key[0] for key in ROWS.keys_among(written)), []
+        for generation in touched:
+            before = held.pop(generation, set())
+            blocks = ROWS.items(disk, ignore_damage, within=(generation,))
+            if names := names_in(block for _, block in blocks):
+                held[generation] = names
+                self._check_arrival(machine, names - before)
+            if (names or generation in undated) and before - names:
+                dropped.append(before - names)
+        for names in dropped:
+            if tuning.keep_for_s:
+                self._check_expiry(machine, names, tuning.keep_for_s)
+            else:
+                self._check_eviction(machine, names, [at for at in held if at not in touched])
+
+    def _check_arrival(self, machine: Machine, names: set[PacketId]) -> None:
+        if back := names & self._expired_on[machine]:
+            evidence = f"{machine.profile.id} stored {min(back).place} again"
+            raise BrokenPromiseError("expiry is final", self._world, evidence)
+
+    def _check_expiry(self, machine: Machine, names: set[PacketId], keep_for_s: float) -> None:
+        self.expiries += 1
+        _raise_marks(self._expired, names)
+        # One that is not spread yet may be offered again, and must then be taken.
+        self._expired_on[machine] |= names & self._rows.spread.keys()
+        youngest = max(sorted(names), key=self._rows.sealed_at.__getitem__)
+        age_s = self._world.now - self._rows.sealed_at[youngest]
+        if age_s < _SLOWEST_SHARE * keep_for_s:
+            evidence = f"{machine.profile.id} expired {youngest.place} after {age_s:.1f} s"
+            raise BrokenPromiseError("nothing expires early", self._world, evidence)
+
+    def _check_eviction(self, machine: Machine, names: set[PacketId], kept: list[int]) -> None:
+        self.evictions += 1
+        _raise_marks(self._evicted, names)
+        sealed_at, spread_at = (
+            max(map(self._rows.sealed_at.__getitem__, names)),
+            self._rows.spread_at,
+        )
+        for generation in kept:
+            done_at = max(spread_at.get(n, math.inf) for n in self._held[machine][generation])
+            if sealed_at - done_at > _MUCH_OLDER_S:
+                evidence = (
+                    f"{machine.profile.id} evicted a packet sealed at {sealed_at:.1f} s, and kept "
+                    f"generation {generation}, which was spread by {done_at:.1f} s"
+                )
+                raise BrokenPromiseError("the oldest go first", self._world, evidence)
+
+
+def _raise_marks(marks: dict[Series, int], names: set[PacketId]) -> None:
+    for name in names:
+        marks[series_of(name)] = max(marks.get(series_of(name), -1), name.sequence)
