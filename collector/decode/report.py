@@ -61,9 +61,11 @@ class Report:
         # Sources in a part of the mesh that works by itself, and that no node read belongs to.
         self.out_of_reach: list[str] = []
         self._has_versions = parameters.has_versions
-        self._members = mesh.sources
+        self._members = mesh.sources if mesh.lists_all_members else None
         self._absent_generations = Ranges()
         self._undecoded: dict[int, list[PacketId]] = defaultdict(list)
+        # Without mesh.toml: whether the parameters are known, and how many sources there are.
+        self.is_mesh_known, self.source_count = True, 0
         self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
         self._sources.update({source: {} for source in mesh.sources})
         self._pending: dict[str, int] = {}
@@ -227,6 +229,10 @@ class Report:
         return sum(not self.is_let_go(name) for name in names)
 
     @property
+    def sources_named(self) -> int:
+        return len(self._sources)
+
+    @property
     def pending_readings(self) -> int:
         return sum(self._pending.values())
 
@@ -245,7 +251,9 @@ class Report:
 
         They may be dead, or cut off and still taking readings.
         """
-        unheard = (source for source in self._members if source not in self.survey.nodes)
+        unheard = (
+            source for source in self._members or self._sources if source not in self.survey.nodes
+        )
         return {source: self._known_until_us.get(source) for source in unheard}
 
     @property
@@ -280,6 +288,11 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Fewer than M nodes rule out a missing packet only if every source vouched for itself."""
+        has_all_names = self.sources_named >= self.source_count
+        if not self.is_mesh_known or not (
+            has_all_names or len(self.nodes_read) >= self.nodes_needed
+        ):
+            return False
         return not (self.has_known_gaps or self.out_of_reach or self.strangers) and (
             len(self.nodes_read) >= self.nodes_needed
             or self._is_vouched_for
@@ -292,7 +305,7 @@ class Report:
             "complete": self.is_complete,
             "readings": self.readings,
             "packets": self.packets,
-            "nodes_needed": self.nodes_needed,
+            "nodes_needed": self.nodes_needed if self.is_mesh_known else None,
             "nodes_read": list(self.nodes_read),
             "undecoded_packets": self.undecoded_packets,
             "unverified_packets": self.unverified_packets,

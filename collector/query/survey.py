@@ -117,14 +117,17 @@ class Survey:
             for other in (members[node].neighbors if node in members else ())
             if other not in each.unmet
         }
-        unmet = (other for each in accounts.values() for other in each.unmet if other in members)
-        return [other for other in dict.fromkeys(unmet) if other not in met | self.nodes.keys()]
+        unmet = {other for each in accounts.values() for other in each.unmet}
+        # One that has been removed since is nobody to wait for.
+        unmet &= members.keys() if self._mesh.lists_all_members else unmet
+        return sorted(unmet - met - self.nodes.keys())
 
     @property
     def may_hide_a_quorum(self) -> bool:
         """Whether the nodes out of reach are enough to hold readings by themselves."""
-        absent = [node for node in self._mesh.storage if node not in self.nodes]
-        return len(absent) >= self._mesh.config.mesh.any
+        mesh, parameters = self._mesh, self._mesh.config.mesh
+        total = len(mesh.storage) if mesh.lists_all_members else parameters.storage_count
+        return total - len(self.storage) >= parameters.any
 
     def excuses(self) -> Excuses:
         let_go: dict[Series, Ranges] = {}

@@ -15,6 +15,8 @@ class Mesh(ABC):
 
     config: MeshConfig
     members: Mapping[str, Member]
+    # Not so for a mesh that is known only from some of its disks.
+    lists_all_members = True
 
     @property
     def key(self) -> bytes:

@@ -4,21 +4,24 @@ So a node learns of packets that it missed, and of rows that expired while it wa
 source learns that its disk is an old copy.
 """
 
+import math
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId
-from anyk.common.storage.holdings import Series
+from anyk.common.storage.holdings import Holding, Series
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.retention import Retention
 
-# Expiries that come this close together are told in one message.
+# News that comes this close together is told in one message.
 _COALESCING_S = 0.5
+# Every node passes on every other's expiries, but only this many times in a `keep_for_s`.
+_EXPIRY_NEWS = 50
 
 
 class Frontier(Struct, array_like=True, gc=False):
@@ -32,14 +35,14 @@ class Frontier(Struct, array_like=True, gc=False):
 
 
 class Frontiers(Message, tag=40):
-    """To a neighbour: the sender's frontier in every series, and the age at which it expires."""
+    """To a neighbour: the sender's frontiers, and the age at which its rows expire."""
 
     frontiers: Annotated[list[Frontier], Meta(max_length=limits.SERIES)]
     keep_for_s: float | None
 
 
 class FrontierExchange:
-    """Sends the frontiers when a link comes up, after an expiry, and each `repair_after_s`.
+    """Sends all frontiers at link-up, and changed ones after an expiry or `repair_after_s`.
 
     Invariant: a node takes over a neighbour's expiries only if it keeps rows no longer itself.
     """
@@ -51,26 +54,28 @@ class FrontierExchange:
         self._host = host
         self._account = account
         self._retention = retention
-        self._told_revision = account.revision
+        self._told_at = -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         host.handle(Frontiers, self._on_frontiers)
-        host.links.on_up.append(lambda neighbor: self._tell([neighbor]))
-        retention.on_evicted.append(self._on_evicted)
+        host.links.on_up.append(lambda neighbor: self._tell([neighbor], account.by_series))
+        if host.profile.tuning.keep_for_s:
+            account.on_release.append(self._on_release)
 
-    def _on_evicted(self, _: object, is_expired: bool) -> None:
-        if is_expired:
-            self._telling.fire_within(_COALESCING_S)
+    def _on_release(self) -> None:
+        gap_s = (self._host.profile.tuning.keep_for_s or 0) / _EXPIRY_NEWS
+        self._telling.fire_within(max(_COALESCING_S, self._told_at + gap_s - self._host.timers.now))
 
     def _tell_news(self) -> None:
-        is_news, self._told_revision = self._told_revision, self._account.revision
-        self._tell(list(self._host.links.up) if is_news != self._told_revision else [])
+        news, self._account.changed = self._account.changed, {}
+        self._told_at = self._host.timers.now
+        self._tell(list(self._host.links.up) if news else [], news)
 
-    def _tell(self, neighbors: list[str]) -> None:
+    def _tell(self, neighbors: list[str], holdings: dict[Series, Holding]) -> None:
         host = self._host
         if neighbors := [name for name in neighbors if host.links.speaks_format_2(name)]:
             frontiers = [
                 Frontier(each.source, each.incarnation, each.known, each.released, each.expired)
-                for each in self._account.by_series.values()
+                for each in holdings.values()
             ]
             host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s))
         self._telling.fire_within(host.parameters.repair_after_s)
