@@ -169,6 +169,8 @@ class Delivery(Struct, array_like=True):
     holders: Count = 0
     owed_to: tuple[NodeId, ...] = ()
     packet: PacketId | None = None
+    # The node's running time when it queued the packet, if its rows expire.
+    queued_s: float | None = None
 
 
 OWNER = Table(b"a", Owner)

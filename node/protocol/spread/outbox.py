@@ -31,6 +31,9 @@ _FIRST_PROBE_S, _LAST_PROBE_S = 2.0, 120.0
 _PROBES_PER_ROUND = 4
 # Counting small packets as this large bounds their number as well as their bytes.
 _LEAST_CHARGE_BYTES = 4 * KIB
+# Hinted handoff ends at this share of `keep_for_s`. A later offer could arrive after a node has
+# expired the packet, and start its life afresh. Anti-entropy keeps its age.
+_HANDOFF_SHARE = 0.75
 
 Absentees = tuple[str, ...]
 
@@ -109,6 +112,8 @@ class Outbox:
             self._progressed_at = self._host.timers.now
         key = packet.generation if key is None else key
         delivery = Delivery(first_reading, reading_count, len(packet.raw), packet=packet.id)
+        if self._host.profile.tuning.keep_for_s:
+            delivery.queued_s = self._scheme.shelf.retention.uptime_s
         self._packets.put(
             self._host.store, (key,), Sealed(packet.id, packet.raw, packet.generation)
         )
@@ -126,6 +131,13 @@ class Outbox:
         for key, delivery in list(self._owed.items()):
             if delivery.packet and self._account.is_unwanted(delivery.packet):
                 self._drop(key)
+
+    def _is_about_to_expire(self, key: int) -> bool:
+        delivery, keep_for_s = self._owed.get(key), self._host.profile.tuning.keep_for_s
+        if not (delivery and keep_for_s) or delivery.queued_s is None:
+            return False
+        age_s = self._scheme.shelf.retention.uptime_s - delivery.queued_s
+        return age_s > _HANDOFF_SHARE * keep_for_s
 
     def _track(self, key: int, delivery: Delivery) -> None:
         if delivery.spread:
@@ -171,7 +183,7 @@ class Outbox:
         ):
             key = self._ready.popleft()
             sealed = host.read(self._packets, (key,))
-            if sealed is None:
+            if sealed is None or self._is_about_to_expire(key):
                 self._drop(key)
                 continue
             self._in_flight[key] = len(sealed.raw)

@@ -76,7 +76,7 @@ class Retention:
 
     def age_s(self, generation: int) -> float | None:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
-        return min(max(0.0, self._uptime_s - written.uptime_s), _OLDEST_S) if written else None
+        return min(max(0.0, self.uptime_s - written.uptime_s), _OLDEST_S) if written else None
 
     @contextmanager
     def rebuilding(self, age_s: float) -> Iterator[None]:
@@ -90,7 +90,7 @@ class Retention:
     def note_write(self, generation: int) -> None:
         if self._tracks_ages:
             age_s, before = self._rebuilt_age_s, self._host.read(WRITTEN, (generation,))
-            written = Written(self._uptime_s - (age_s or 0), is_exact=age_s is None)
+            written = Written(self.uptime_s - (age_s or 0), is_exact=age_s is None)
             if before is None or before.uptime_s <= written.uptime_s:
                 self._stamp(generation, written, before)
         elif self._has_old_ages:
@@ -117,7 +117,7 @@ class Retention:
             if (victim := next(victims, None)) is None:
                 break
             generation, written = victim
-            if self._uptime_s - written.uptime_s < (self._rebuilt_age_s or 0):
+            if self.uptime_s - written.uptime_s < (self._rebuilt_age_s or 0):
                 return False
             if generation != spared:
                 host.warn("generations_evicted", "the store is full; let the oldest rows go")
@@ -132,7 +132,8 @@ class Retention:
         self._expiry.fire_within(0)
 
     @property
-    def _uptime_s(self) -> float:
+    def uptime_s(self) -> float:
+        """The clock by which ages are measured."""
         return self._host.timers.now + self._uptime_offset_s
 
     def _expire(self) -> None:
@@ -142,14 +143,14 @@ class Retention:
             if count == _GENERATIONS_PER_TURN:
                 self._expiry.fire_within(_NEXT_TURN_S)
                 return
-            is_due = self._uptime_s - written.uptime_s >= keep_for_s
+            is_due = self.uptime_s - written.uptime_s >= keep_for_s
             may_be_older = not written.is_exact or written.uptime_s < self._booted_s
             if is_due or (may_be_older and all(map(self._is_expired, self._names(generation)))):
                 host.warn("generations_expired", "let go of rows older than keep_for_s")
                 self._evict(generation, written, is_expired=True)
             elif (misses := misses + 1) == _MISSES:
                 break
-        if self._uptime_s - self._state.uptime_s >= _SLACK * keep_for_s / 2:
+        if self.uptime_s - self._state.uptime_s >= _SLACK * keep_for_s / 2:
             self._save()
         self._expiry.fire_within(max(1.0, _SLACK * keep_for_s))
 
@@ -199,7 +200,7 @@ class Retention:
             self._save()
 
     def _save(self) -> None:
-        self._state.uptime_s = self._uptime_s
+        self._state.uptime_s = self.uptime_s
         RETENTION.put(self._host.store, (), self._state)
 
 

@@ -150,6 +150,16 @@ def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
     assert (sim.problems(), sim.margin().can_lose) == ([], None if scheme == "replicate" else 4)
 
 
+def test_hinted_handoff_gives_no_new_life_to_what_is_about_to_expire():
+    sim = Sim(grid(3, 1), any=2, lost_after_s=1, tuning=Tuning(keep_for_s=100))
+    sim.stop("3")
+    sim.send("1")
+    sim.world.run_for(80)
+    sim.start("3")
+    sim.world.run_for(45)
+    assert [sim.blocks(node) for node in "123"] == [[], [], []]
+
+
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
     sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=1000))
     sim.retune("3", keep_for_s=50)
