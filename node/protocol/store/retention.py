@@ -27,6 +27,8 @@ _MISSES = 32
 _REFUSAL_COUNTS_S = 300.0
 # Rebuilt rows can be older than the store, and keys cannot be negative.
 _OLDEST_S = 2.0**32
+# No generation takes less, and ages that differ by this much keep their order when rounded.
+_GENERATION_S = 0.002
 STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
@@ -77,6 +79,16 @@ class Retention:
     def age_s(self, generation: int) -> float | None:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
         return min(max(0.0, self.uptime_s - written.uptime_s), _OLDEST_S) if written else None
+
+    def presumed_age_s(self, generation: int) -> float:
+        """For rebuilt rows that no helper can date: older than the next generation held here.
+
+        That is only likely, so it may order evictions but must expire nothing.
+        """
+        later = WRITTEN.first_key(self._host.store, (generation + 1,))
+        if later is None or self._tuning.keep_for_s:
+            return 0
+        return (self.age_s(later[0]) or 0) + _GENERATION_S * (later[0] - generation)
 
     @contextmanager
     def rebuilding(self, age_s: float) -> Iterator[None]:

@@ -131,6 +131,19 @@ def test_rebuilt_rows_keep_their_age():
     assert 1 < kept[0] <= 5
 
 
+def test_rows_rebuilt_from_nodes_that_keep_no_ages_evict_no_fresh_ones():
+    sim = Sim(grid(3, 1), any=2, lost_after_s=1)
+    for _ in range(20):
+        sim.send("1", readings=1, size=6000)
+    sim.wipe("3")
+    sim.send("1", readings=1, size=6000)
+    sim.retune("3", store_bytes=SMALL, when_full="evict")
+    sim.until(lambda: not sim.machines["3"].node.describe().gaps_through)
+    sim.world.run_for(30)
+    kept = [block.generation for block in sim.blocks("3")]
+    assert kept == list(range(kept[0], 22))
+
+
 @pytest.mark.parametrize("scheme", ["dec", "mix", "replicate"])
 def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
     sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=1, tuning=Tuning(keep_for_s=200))
