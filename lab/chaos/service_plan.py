@@ -45,11 +45,11 @@ def random_plan(rng: Random, scheme: str | None) -> Plan:
     return Plan(
         blueprint,
         LinkModel(rng.choice([0.001, 0.005, 0.08]), loss=rng.choice([0, 0, 0, 0.05])),
-        rng.choice([70, 100, 150]),
+        rng.choice([80, 120, 200]),
         Workload(every=rng.uniform(3, 6), readings=readings, size=size),
         stores,
         tunings,
-        rng.choices(EVENTS, k=rng.randint(1, 5)),
+        rng.choices(EVENTS, k=rng.randint(2, 7)),
     )
 
 
