@@ -164,12 +164,12 @@ def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
 
 
 def test_hinted_handoff_gives_no_new_life_to_what_is_about_to_expire():
-    sim = Sim(grid(3, 1), any=2, lost_after_s=1, tuning=Tuning(keep_for_s=100))
+    sim = Sim(grid(3, 1), any=2, lost_after_s=20, tuning=Tuning(keep_for_s=100))
     sim.stop("3")
-    sim.send("1")
-    sim.world.run_for(80)
+    sim.send("1", wait=False)
+    sim.world.run_for(85)
     sim.start("3")
-    sim.world.run_for(45)
+    sim.world.run_for(60)
     assert [sim.blocks(node) for node in "123"] == [[], [], []]
 
 
