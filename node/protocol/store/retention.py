@@ -81,14 +81,15 @@ class Retention:
         return min(max(0.0, self.uptime_s - written.uptime_s), _OLDEST_S) if written else None
 
     def presumed_age_s(self, generation: int) -> float:
-        """For rebuilt rows that no helper can date: older than the next generation held here.
+        """For rebuilt rows that no helper can date: older than the next generations held here.
 
         That is only likely, so it may order evictions but must expire nothing.
         """
-        later = WRITTEN.first_key(self._host.store, (generation + 1,))
-        if later is None or self._tuning.keep_for_s:
+        if self._tuning.keep_for_s:
             return 0
-        return (self.age_s(later[0]) or 0) + _GENERATION_S * (later[0] - generation)
+        later = islice(WRITTEN.keys(self._host.store, (generation + 1,)), _MISSES)
+        ages_s = ((self.age_s(at) or 0) + _GENERATION_S * (at - generation) for (at,) in later)
+        return max(ages_s, default=0)
 
     @contextmanager
     def rebuilding(self, age_s: float) -> Iterator[None]:
