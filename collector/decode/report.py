@@ -63,6 +63,8 @@ class Report:
         self._has_versions = parameters.has_versions
         self._members = mesh.sources if mesh.lists_all_members else None
         self._absent_generations = Ranges()
+        # Up to here some node has let generations go, and its account says which packets.
+        self._accounted_through = 0
         self._undecoded: dict[int, list[PacketId]] = defaultdict(list)
         # Without mesh.toml: whether the parameters are known, and how many sources there are.
         self.is_mesh_known, self.source_count = True, 0
@@ -81,6 +83,8 @@ class Report:
         """A node in reach, read or not. What it knows of is missing unless it comes."""
         self.survey.add(holder.node, holder.holdings)
         self._excuses = None
+        if holder.holdings:
+            self._accounted_through = max(self._accounted_through, holder.evicted_through)
         for each in holder.holdings.series if holder.holdings else ():
             # What a source has sealed since it gave its word is not missing.
             if each.known and each.series not in self._vouched:
@@ -216,7 +220,7 @@ class Report:
 
     @property
     def missing_generations(self) -> list[tuple[int, int]]:
-        accepted = max((each.generation for each in self.excuses.write_offs), default=0)
+        accepted = max([self._accounted_through, *(w.generation for w in self.excuses.write_offs)])
         return (self._absent_generations - Ranges.between(0, accepted + 1)).inclusive()
 
     @property

@@ -173,6 +173,17 @@ def test_hinted_handoff_gives_no_new_life_to_what_is_about_to_expire():
     assert [sim.blocks(node) for node in "123"] == [[], [], []]
 
 
+def test_a_generation_that_expired_before_one_node_saw_it_is_not_missing():
+    sim = Sim(grid(3, 1), any=1, lost_after_s=1, tuning=Tuning(keep_for_s=100))
+    sim.stop("3")
+    sim.send("1")
+    sim.world.run_for(130)
+    sim.start("3")
+    sim.send("1")
+    report = sim.from_disks("123")[1]
+    assert (report.readings, report.missing_generations, report.is_complete) == (3, [], True)
+
+
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
     sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=1000))
     sim.retune("3", keep_for_s=50)
