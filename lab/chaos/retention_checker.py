@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import names_in
 from anyk.common.storage.holdings import Series
-from anyk.common.storage.records import ROWS, WRITTEN
+from anyk.common.storage.records import DELIVERIES, ROWS, WRITTEN
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.chaos.checkers import BrokenPromiseError, Rows
 from anyk.lab.chaos.contents import Contents, series_of
@@ -21,7 +21,11 @@ _SLOWEST_SHARE = 0.97
 
 
 class RetentionChecker(Observer):
-    """Nothing expires early or comes back, and nothing is evicted while much older rows stay."""
+    """Nothing expires early or comes back, and nothing is evicted while much older rows stay.
+
+    A packet that is pending is delivered however old it is. So one may come back if it is pending
+    on a restored or cloned disk, whose node cannot know that it was spread.
+    """
 
     def __init__(self, world: World, rows: Rows) -> None:
         self.evictions = self.expiries = 0
@@ -29,6 +33,7 @@ class RetentionChecker(Observer):
         self._rows = rows
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
         self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
+        self._pending_on_copies: set[PacketId | None] = set()
         # In each series, the highest number that any node has dropped for either reason.
         self._evicted: dict[Series, int] = {}
         self._expired: dict[Series, int] = {}
@@ -54,6 +59,8 @@ class RetentionChecker(Observer):
         rows = Contents(machine).rows
         self._held[machine] = {at: names_in(blocks) for at, blocks in rows.items()}
         self._expired_on[machine] = set()
+        deliveries = DELIVERIES.items(machine.disk, ignore_damage)
+        self._pending_on_copies.update(each.packet for _, each in deliveries if not each.spread)
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         tuning, disk, held = machine.profile.tuning, machine.disk, self._held[machine]
@@ -77,7 +84,7 @@ class RetentionChecker(Observer):
                 self._check_eviction(machine, names, [at for at in held if at not in touched])
 
     def _check_arrival(self, machine: Machine, names: set[PacketId]) -> None:
-        if back := names & self._expired_on[machine]:
+        if back := (names & self._expired_on[machine]) - self._pending_on_copies:
             evidence = f"{machine.profile.id} stored {min(back).place} again"
             raise BrokenPromiseError("expiry is final", self._world, evidence)
 
