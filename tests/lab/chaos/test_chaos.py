@@ -26,7 +26,7 @@ RUNS = [(seed, "dec") for seed in range(1, 21)] + [
 
 @pytest.mark.parametrize(("seed", "scheme"), RUNS + HARD)
 def test_every_promise_holds(seed, scheme):
-    assert run_chaos(seed, scheme)["failure"] is None
+    assert run_chaos(seed, scheme, kind="faults")["failure"] is None
 
 
 def test_the_same_seed_gives_the_same_trace_in_any_process():
@@ -41,7 +41,7 @@ def test_the_same_seed_gives_the_same_trace_in_any_process():
 
 
 def first_failure(**options):
-    failures = (run_chaos(seed, **options)["failure"] for seed in range(1, 40))
+    failures = (run_chaos(seed, kind="faults", **options)["failure"] for seed in range(1, 40))
     return next(filter(None, failures), "no checker noticed")
 
 
@@ -97,7 +97,7 @@ def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch
         return [] if mistake == "drops" else doubtful + lost
 
     monkeypatch.setattr(Account, "settle", guess)
-    failures = (run_chaos(seed, "dec")["failure"] for seed in range(5, 400, 5))
+    failures = (run_chaos(seed, "dec", kind="faults")["failure"] for seed in range(5, 400, 5))
     assert next(filter(None, failures), "no checker noticed").startswith("gossip conserves mass")
 
 
