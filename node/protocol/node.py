@@ -79,6 +79,7 @@ class Node:
         placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
         self._sizing.on_change.append(placement.account.review)
         outbox = Outbox(self.scheme, placement.account) if profile.is_source else None
+        self._outbox = outbox
         custody = self._custody = Custody(self.scheme, placement.account, outbox)
         self._source: Source | None = None
         if outbox:
@@ -238,6 +239,8 @@ class Node:
         if isinstance(query, requests.Fetch):
             page = read_page(store, query.start, query.stop, on_damage)
             ages_s = {b.generation: self._rows.retention.age_s(b.generation) for b in page.blocks}
+            # A pending packet is served from the outbox, and may be younger than the rows.
+            ages_s |= {at: 0.0 for at in ages_s if self._outbox and at in self._outbox.pending}
             page.ages_s = {at: age_s for at, age_s in ages_s.items() if age_s is not None}
             return page
         if isinstance(query, requests.Seek):

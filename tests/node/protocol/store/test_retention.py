@@ -6,6 +6,8 @@ from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
 from anyk.collector.decode.report import Report
 from anyk.common.config.settings import Tuning
+from anyk.common.storage.pages import Page
+from anyk.common.wire.requests import Fetch
 from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
@@ -182,6 +184,15 @@ def test_a_generation_that_expired_before_one_node_saw_it_is_not_missing():
     sim.send("1")
     report = sim.from_disks("123")[1]
     assert (report.readings, report.missing_generations, report.is_complete) == (3, [], True)
+
+
+def test_a_packet_just_sealed_is_not_given_the_age_of_its_generation():
+    sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=100, fold_delay_s=5))
+    sim.send("1")
+    sim.world.run_for(10)
+    sim.send("2", wait=False)
+    sim.until(lambda: sim.source("2").packets_pending)
+    assert sim.call("2", Fetch((1, 0), None), Page).ages_s == {1: 0}
 
 
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
