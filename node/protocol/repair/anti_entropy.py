@@ -197,7 +197,7 @@ class AntiEntropy:
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
             self._drop_covered(generation, read.named)
-        age_s = min(read.ages_s) if read.ages_s else retention.presumed_age_s(generation)
+        age_s = retention.presumed_age_s(generation, min(read.ages_s, default=None))
         await self._fold(generation, decoded, age_s, nearest.rpc)
         if is_written_off and all(
             n in write_offs for n in decoded.undetermined + decoded.unverified

@@ -55,7 +55,8 @@ class Retention:
         self._is_expired: Callable[[PacketId], bool] = lambda _: False
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
-        self._has_old_ages = WRITTEN.last_key(host.store) is not None
+        self._newest_at_boot = (WRITTEN.last_key(host.store) or (0,))[0]
+        self._has_old_ages = self._newest_at_boot > 0
         if self._tracks_ages and not self._state.is_indexed:
             self._index(0)
         elif self._state.is_indexed and not self._tracks_ages:
@@ -80,16 +81,20 @@ class Retention:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
         return min(max(0.0, self.uptime_s - written.uptime_s), _OLDEST_S) if written else None
 
-    def presumed_age_s(self, generation: int) -> float:
-        """For rebuilt rows that no helper can date: older than the next generations held here.
+    def presumed_age_s(self, generation: int, reported_s: float | None) -> float:
+        """The age to give rebuilt rows, from what the helpers report, if any of them keeps ages.
 
-        That is only likely, so it may order evictions but must expire nothing.
+        Generation numbers are only a likely guide, so they may order evictions but expire nothing.
         """
         if self._tuning.keep_for_s:
-            return 0
-        later = islice(WRITTEN.keys(self._host.store, (generation + 1,)), _MISSES)
-        ages_s = ((self.age_s(at) or 0) + _GENERATION_S * (at - generation) for (at,) in later)
-        return max(ages_s, default=0)
+            return reported_s or 0
+        if reported_s is None:
+            later = islice(WRITTEN.keys(self._host.store, (generation + 1,)), _MISSES)
+            ages_s = ((self.age_s(at) or 0) + _GENERATION_S * (at - generation) for (at,) in later)
+            return max(ages_s, default=0)
+        # Its own rows did not age while it was off, and must still go before what it missed.
+        was_missed = 0 < self._newest_at_boot < generation
+        return min(reported_s, self.uptime_s - self._booted_s) if was_missed else reported_s
 
     @contextmanager
     def rebuilding(self, age_s: float) -> Iterator[None]:

@@ -195,6 +195,20 @@ def test_a_packet_just_sealed_is_not_given_the_age_of_its_generation():
     assert sim.call("2", Fetch((1, 0), None), Page).ages_s == {1: 0}
 
 
+def test_a_node_that_was_off_evicts_its_own_old_rows_before_those_it_missed():
+    tuning = Tuning(store_bytes=SMALL, when_full="evict", catch_up_bytes=0)
+    sim = Sim(grid(3, 1), any=2, sources=["1"], lost_after_s=1, tuning=tuning)
+    sim.retune("12", store_bytes=10 * SMALL)
+    for number in range(14):
+        sim.stop("3" if number == 7 else "")
+        sim.send("1", readings=1, size=6000)
+    sim.world.run_for(300)
+    sim.start("3")
+    sim.world.run_for(60)
+    kept = [block.generation for block in sim.blocks("3")]
+    assert kept == list(range(kept[0], 15))
+
+
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
     sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=1000))
     sim.retune("3", keep_for_s=50)
