@@ -86,6 +86,10 @@ class Rows(Observer):
         """Whether a copy of its source's disk sealed another packet under the same number."""
         return len(self._by_place[name.place]) > 1
 
+    def first_sealed_at(self, name: PacketId) -> float:
+        """When its number was first used."""
+        return min(self.sealed_at[each] for each in self._by_place[name.place])
+
     def on_new_disk(self, machine: Machine) -> None:
         for (key,), sealed in OUTBOX.items(machine.disk, ignore_damage):
             self._in_outbox[machine, key] = sealed.id

@@ -93,8 +93,9 @@ class RetentionChecker(Observer):
         _raise_marks(self._expired, names)
         # One that is not spread yet may be offered again, and must then be taken.
         self._expired_on[machine] |= names & self._rows.spread.keys()
-        youngest = max(sorted(names), key=self._rows.sealed_at.__getitem__)
-        age_s = self._world.now - self._rows.sealed_at[youngest]
+        # Neighbours tell of expiries by number, so two packets under one number go together.
+        youngest = max(sorted(names), key=self._rows.first_sealed_at)
+        age_s = self._world.now - self._rows.first_sealed_at(youngest)
         if age_s < _SLOWEST_SHARE * keep_for_s:
             evidence = f"{machine.profile.id} expired {youngest.place} after {age_s:.1f} s"
             raise BrokenPromiseError("nothing expires early", self._world, evidence)
