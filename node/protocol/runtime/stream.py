@@ -116,7 +116,8 @@ class Stream:
         """The bodies that this frame makes deliverable."""
         if frame.serial > self._serial_seen:
             self._serial_seen = frame.serial
-        if self._unacknowledged:
+        # A greeting acknowledges nothing: its `early` is the sender's boot.
+        if self._unacknowledged and frame.kind is not WELCOME:
             self._note_acknowledgement(frame)
         body = frame.body
         if not body:
