@@ -6,6 +6,8 @@ from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
 from anyk.collector.decode.report import Report
 from anyk.common.config.settings import Tuning
+from anyk.common.storage.pages import Page
+from anyk.common.wire.requests import Fetch
 from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
@@ -131,6 +133,19 @@ def test_rebuilt_rows_keep_their_age():
     assert 1 < kept[0] <= 5
 
 
+def test_rows_rebuilt_from_nodes_that_keep_no_ages_evict_no_fresh_ones():
+    sim = Sim(grid(3, 1), any=2, lost_after_s=1)
+    for _ in range(20):
+        sim.send("1", readings=1, size=6000)
+    sim.wipe("3")
+    sim.send("1", readings=1, size=6000)
+    sim.retune("3", store_bytes=SMALL, when_full="evict")
+    sim.until(lambda: not sim.machines["3"].node.describe().gaps_through)
+    sim.world.run_for(30)
+    kept = [block.generation for block in sim.blocks("3")]
+    assert kept == list(range(kept[0], 22))
+
+
 @pytest.mark.parametrize("scheme", ["dec", "mix"])
 def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
     sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=1, tuning=Tuning(keep_for_s=200))
@@ -148,6 +163,50 @@ def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
         found, report = sim.collect("1", all_nodes=True)
         assert (found, report.is_complete) == (sim.sent - expired, True)
     assert (sim.problems(), sim.margin().can_lose) == ([], 4)
+
+
+def test_hinted_handoff_gives_no_new_life_to_what_is_about_to_expire():
+    sim = Sim(grid(3, 1), any=2, lost_after_s=20, tuning=Tuning(keep_for_s=100))
+    sim.stop("3")
+    sim.send("1", wait=False)
+    sim.world.run_for(85)
+    sim.start("3")
+    sim.world.run_for(60)
+    assert [sim.blocks(node) for node in "123"] == [[], [], []]
+
+
+def test_a_generation_that_expired_before_one_node_saw_it_is_not_missing():
+    sim = Sim(grid(3, 1), any=1, lost_after_s=1, tuning=Tuning(keep_for_s=100))
+    sim.stop("3")
+    sim.send("1")
+    sim.world.run_for(130)
+    sim.start("3")
+    sim.send("1")
+    report = sim.from_disks("123")[1]
+    assert (report.readings, report.missing_generations, report.is_complete) == (3, [], True)
+
+
+def test_a_packet_just_sealed_is_not_given_the_age_of_its_generation():
+    sim = Sim(grid(3, 1), any=2, tuning=Tuning(keep_for_s=100, fold_delay_s=5))
+    sim.send("1")
+    sim.world.run_for(10)
+    sim.send("2", wait=False)
+    sim.until(lambda: sim.source("2").packets_pending)
+    assert sim.call("2", Fetch((1, 0), None), Page).ages_s == {1: 0}
+
+
+def test_a_node_that_was_off_evicts_its_own_old_rows_before_those_it_missed():
+    tuning = Tuning(store_bytes=SMALL, when_full="evict", catch_up_bytes=0)
+    sim = Sim(grid(3, 1), any=2, sources=["1"], lost_after_s=1, tuning=tuning)
+    sim.retune("12", store_bytes=10 * SMALL)
+    for number in range(14):
+        sim.stop("3" if number == 7 else "")
+        sim.send("1", readings=1, size=6000)
+    sim.world.run_for(300)
+    sim.start("3")
+    sim.world.run_for(60)
+    kept = [block.generation for block in sim.blocks("3")]
+    assert kept == list(range(kept[0], 15))
 
 
 def test_a_node_does_not_follow_a_neighbour_that_keeps_rows_less_long():
