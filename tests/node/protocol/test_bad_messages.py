@@ -31,7 +31,7 @@ from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.membership.sizing import Grown
 from anyk.node.protocol.schemes import BUILT_IN
 from anyk.node.protocol.schemes.growth import Swap
-from anyk.node.protocol.schemes.mix.tree import Place
+from anyk.node.protocol.spread.tree import Place
 from support.forgery import Forger
 from support.simulated import Sim
 

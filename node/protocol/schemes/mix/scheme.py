@@ -17,8 +17,8 @@ from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.schemes.dec import Dec
 from anyk.node.protocol.schemes.mix.broadcast import CodedBroadcast
-from anyk.node.protocol.schemes.mix.convergecast import Convergecast
-from anyk.node.protocol.schemes.mix.tree import Tree
+from anyk.node.protocol.schemes.mix.batches import Convergecast
+from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
 from anyk.node.protocol.store.row_store import RowStore

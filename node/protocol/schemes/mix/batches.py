@@ -20,7 +20,7 @@ from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, CodedBroadcast
-from anyk.node.protocol.schemes.mix.tree import Tree
+from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
 OnReport = Callable[[DeliveryReport], None]
