@@ -49,6 +49,7 @@ class _Verbs:
     update = _blocking(asynchronous.Mesh.update)
     average = _blocking(asynchronous.Mesh.average)
     collect = _blocking(asynchronous.Mesh.collect)
+    compact = _blocking(asynchronous.Mesh.compact)
     write_off = _blocking(asynchronous.Mesh.write_off)
     restore = _blocking(asynchronous.Mesh.restore)
     put = _blocking(asynchronous.Mesh.put)
@@ -209,6 +210,16 @@ class Simulation(_Verbs):
     def bytes_sent(self) -> int:
         """Between nodes, of every kind."""
         return self._world.total("bytes_sent")
+
+    @property
+    def frames_sent(self) -> int:
+        """Between nodes, idle ones included."""
+        return self._world.total("frames_sent")
+
+    @property
+    def stored_bytes(self) -> int:
+        """All keys and records on all disks, with the sources' own copies."""
+        return sum(machine.disk.stored_bytes for machine in self._world.machines.values())
 
     def sleep(self, seconds: float) -> None:
         self._world.run_for(max(0, seconds))

@@ -11,6 +11,7 @@ from typing import Any, get_args
 import click
 from click.shell_completion import CompletionItem
 
+from anyk.deploy.layout.blueprint import DEFAULT_SCHEME
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import LostMeshFileError, MeshFolder
 from anyk.common.config.schema import check_address
@@ -220,6 +221,13 @@ _MESH_FLAGS = (
         default="1h",
         help="How long a file's holder may be out of reach before it is replaced.",
     ),
+    click.option(
+        "--compact-after",
+        "compact_after_s",
+        type=lambda text: 0.0 if text in ("never", "0") else parse_duration(text),
+        metavar="TIME|never",
+        help="How often a source compacts its readings. [default: 1h, if any M nodes suffice]",
+    ),
     size_option(
         "--packet-size",
         "packet_bytes",
@@ -241,7 +249,7 @@ def mesh_flags_for(scheme: str | None) -> Callable[[Command], Command]:
             design = Design(**{each.name: flags.pop(each.name) for each in fields(Design)})
             return command(blueprint=blueprint_of(design, say), seed=design.seed, **flags)
 
-        usual = "" if scheme else " [default: dec, or mix with --storage]"
+        usual = "" if scheme else f" [default: {DEFAULT_SCHEME}]"
         scheme_flag = click.option(
             "--scheme",
             default=scheme,

@@ -134,7 +134,7 @@ async def _copy_rows(mesh: Mesh, node: str, answers: Answers, on_progress: OnPro
 
     async def copy(client: Client, start: int, stop: int | None) -> None:
         async for page in Pages(lambda at: client.call(Fetch(at, stop), Page), (start, 0)):
-            await _place(mesh, page.blocks, others)
+            await _place(mesh, page.whole_blocks(), others)
             if page.next is None or (stop and page.next[0] >= stop):
                 return
             on_progress(min(page.next[0], newest), newest)

@@ -8,6 +8,8 @@ TOPIC_BYTES = 1 * KIB
 NODES = 2**31
 NEIGHBORS = 1024
 SOURCES = 65_536
+# The most slices that a packet is cut into, and so the largest M of a mesh that slices.
+SLICES = 4096
 REVOCATIONS = 4096
 COORDINATE = 1e12
 # For a node's holdings: incarnations of sources, and the packets and the gaps in each.

@@ -59,6 +59,8 @@ class Parameters(Model):
     lost_after_s: Seconds = 30.0
     # A file's holder that stays out of reach for this long is replaced.
     repair_after_s: Seconds = 3600.0
+    # A source compacts its packets into a segment this often. Absent where there is no compaction.
+    compact_after_s: Seconds | None = None
 
     @property
     def rows_per_node(self) -> int:
@@ -117,9 +119,11 @@ class Parameters(Model):
 class Tuning(Model):
     """One node's timing and budgets."""
 
-    # An idle link carries one small frame each way this often.
+    # A link that is awake carries one small frame each way this often.
     hello_s: Seconds = 2.0
-    # A neighbour silent for this long is down. It is pinged many times first.
+    # A link that nobody needs sleeps, and is probed this often.
+    probe_s: Seconds = 60.0
+    # A neighbour that does not answer for this long is down. It is pinged many times first.
     dead_after_s: Seconds = 10.0
     # Packets that arrive this close together share one pass over the rows and one sync.
     fold_delay_s: Seconds = 0.2

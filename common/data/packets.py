@@ -4,6 +4,9 @@
 
 The length lets a decoder find the end of a packet in a zero-padded row. The body carries its
 source's certificate, so a packet proves itself to anyone who knows the mesh's key.
+
+A segment is a packet too. It holds the readings of a run of its source's earlier packets,
+compressed together, and is named as a special version of the last of them.
 """
 
 import base64
@@ -15,6 +18,7 @@ from itertools import count, repeat
 
 from msgspec import Struct
 
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId, encode
 from anyk.common.errors import DamagedError
@@ -23,6 +27,11 @@ from anyk.common.keys import SIGNATURE_BYTES, Certificate, Identity, is_signed_b
 _PURPOSE = b"anyk packet\0"
 _LENGTH_BYTES = 4
 _BODY_START = _LENGTH_BYTES + SIGNATURE_BYTES
+_DIGEST_BYTES = 4
+# Packets have level 0. A segment of level 1 holds a period, and one of level 2 many periods.
+SEGMENT_LEVELS = 1, 2
+# A segment's version is its level times this, plus the number of packets that it stands for.
+_LEVEL_STEP = 2**60
 
 
 class Reading(Struct, frozen=True, gc=False):
@@ -55,6 +64,24 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     def place(self) -> tuple[str, int, int]:
         """What all its versions have in common."""
         return self.source, self.incarnation, self.sequence
+
+    @property
+    def series(self) -> tuple[str, int]:
+        return self.source, self.incarnation
+
+    @property
+    def level(self) -> int:
+        return min(self.version // _LEVEL_STEP, SEGMENT_LEVELS[-1])
+
+    @property
+    def numbers(self) -> Ranges:
+        """Those of the packets that it stands for: its own, unless it is a segment."""
+        span = self.version % _LEVEL_STEP if self.level else 1
+        return Ranges.between(max(0, self.sequence + 1 - span), min(self.sequence + 1, 2**62))
+
+
+def segment_version(level: int, packet_count: int) -> int:
+    return level * _LEVEL_STEP + packet_count
 
 
 class Contents(Struct, array_like=True, frozen=True):
@@ -96,6 +123,14 @@ class Packet:
     def body(self) -> Body:
         return _BODY.decode(_split(self.raw)[1])
 
+    def abridged(self) -> bytes:
+        """Without its length, its padding, and what its name, generation and certificate say."""
+        signature, encoded = _split(self.raw)
+        known = _body_start(self.id, self.generation, self.body.certificate)
+        if not encoded.startswith(known):
+            raise DamagedError("a packet is not encoded in the usual way")
+        return signature[_DIGEST_BYTES:] + encoded[len(known) :]
+
     def contents(self, own: Identity, other_key: bytes | None = None) -> Contents:
         """Decrypts as the collector, or as the packet's source given the collector's key."""
         body = self.body
@@ -125,6 +160,8 @@ class Decoded:
     unverified: list[PacketId]
     # The origins of rows that the signed packets prove false.
     liars: set[str] = field(default_factory=set)
+    # For the packets that the rows hold in slices: into how many each was cut.
+    slice_counts: dict[PacketId, int] = field(default_factory=dict)
 
 
 # The shape of `verify`, which a simulator may replace.
@@ -153,7 +190,9 @@ def number(samples: Samples, source: str, incarnation: int, first: int) -> list[
 
 def latest(names: Collection[PacketId]) -> list[PacketId]:
     """The names, without those that a later version among them replaces."""
-    updates = sorted((name for name in names if name.version), key=lambda name: name.version)
+    updates = sorted(
+        (name for name in names if name.version and not name.level), key=lambda name: name.version
+    )
     if not (versions := {name.place: name.version for name in updates}):
         return list(names)
     return [name for name in names if name.version >= versions.get(name.place, 0)]
@@ -162,8 +201,14 @@ def latest(names: Collection[PacketId]) -> list[PacketId]:
 def seal(body: Body, identity: Identity) -> Packet:
     encoded = encode(body)
     signature = identity.sign(_statement(encoded))
-    length = len(encoded).to_bytes(_LENGTH_BYTES, "little")
-    return _packet(body, signature, length + signature + encoded + bytes(len(encoded) % 2))
+    return _packet(body, signature, _join(signature, encoded))
+
+
+def unabridged(abridged: bytes, name: PacketId, generation: int, source: Certificate) -> bytes:
+    """The reverse of `Packet.abridged`. The result has yet to be verified."""
+    rest = SIGNATURE_BYTES - _DIGEST_BYTES
+    signature = (name.digest % 2**32).to_bytes(_DIGEST_BYTES, "little") + abridged[:rest]
+    return _join(signature, _body_start(name, generation, source) + abridged[rest:])
 
 
 def verify(data: bytes, mesh_key: bytes) -> Packet:
@@ -178,7 +223,7 @@ def verify(data: bytes, mesh_key: bytes) -> Packet:
 
 
 def check_signature(source: Certificate, text: bytes, signature: bytes, mesh_key: bytes) -> None:
-    if not _is_certified(source, mesh_key):
+    if not is_certified(source, mesh_key):
         raise DamagedError(f"a packet's source {source.node!r} is not of this mesh")
     if not is_signed_by(source.public_key, text, signature):
         raise DamagedError(f"a packet lacks the signature of its source {source.node!r}")
@@ -190,8 +235,18 @@ def _statement(body: bytes) -> bytes:
 
 
 @lru_cache(maxsize=4096)
-def _is_certified(certificate: Certificate, mesh_key: bytes) -> bool:
+def is_certified(certificate: Certificate, mesh_key: bytes) -> bool:
     return certificate.is_issued_by(mesh_key)
+
+
+def _body_start(name: PacketId, generation: int, source: Certificate) -> bytes:
+    """The encoding of a Body up to its generation. Each of the three zeros takes one byte."""
+    return encode((source, name.incarnation, name.sequence, generation, 0, 0, 0))[:-3]
+
+
+def _join(signature: bytes, encoded: bytes) -> bytes:
+    length = len(encoded).to_bytes(_LENGTH_BYTES, "little")
+    return length + signature + encoded + bytes(len(encoded) % 2)
 
 
 def _split(data: bytes) -> tuple[bytes, bytes]:
@@ -202,6 +257,6 @@ def _split(data: bytes) -> tuple[bytes, bytes]:
 
 
 def _packet(body: Body, signature: bytes, raw: bytes) -> Packet:
-    digest = int.from_bytes(signature[:4], "little")
+    digest = int.from_bytes(signature[:_DIGEST_BYTES], "little")
     name = PacketId(body.certificate.node, body.incarnation, body.sequence, digest, body.version)
     return Packet(name, body.generation, raw)

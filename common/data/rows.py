@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
+from anyk.common.keys import Certificate
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count
@@ -20,8 +22,19 @@ FIELDS = {field.name: field for field in (GF256, GF65536)}
 _FIELD_OF_WIDTH = {field.symbol_bytes: field for field in FIELDS.values()}
 
 
+class Slicing(Struct, array_like=True, frozen=True):
+    """How a block's packets were cut, and the seed of the coefficients of their slices."""
+
+    count: Annotated[int, Meta(ge=1, le=limits.SLICES)]
+    seed: Count
+    # Slices leave them out. A store keeps each once, and its readers put them here.
+    certificates: tuple[Certificate, ...] = ()
+
+
 class Block(Struct, array_like=True, frozen=True):
     """Rows over the same packets: payloads[i] = Σ coefficients[i][j] · packets[j].
+
+    With `slicing`, there are no coefficients, and payloads[i] combines the slices of packets[i].
 
     Any snapshot of a block is a set of true equations, so old and new copies can be mixed freely.
     """
@@ -31,6 +44,7 @@ class Block(Struct, array_like=True, frozen=True):
     packets: Annotated[list[PacketId], Meta(max_length=limits.SOURCES)]
     coefficients: list[bytes]
     payloads: list[bytes]
+    slicing: Slicing | None = None
 
     @classmethod
     def empty(cls, generation: int, field: Field) -> Block:
@@ -55,6 +69,26 @@ class Block(Struct, array_like=True, frozen=True):
         """Its encoded size, or a little more."""
         names = sum(len(name.source) + 24 for name in self.packets)
         return names + sum(map(len, self.coefficients)) + sum(map(len, self.payloads))
+
+    @property
+    def nodes_needed(self) -> int:
+        """How many such blocks it takes to decode its packets."""
+        if self.slicing:
+            return self.slicing.count
+        return -(-len(self.packets) // max(1, len(self.payloads)))
+
+    def only(self, is_kept: Callable[[PacketId], bool]) -> Block | None:
+        """It without the other packets, or None if none is left. Only slices can be taken apart."""
+        places = [at for at, name in enumerate(self.packets) if is_kept(name)]
+        if not (places and self.slicing) or len(places) == len(self.packets):
+            return self if places else None
+        names, payloads = [self.packets[at] for at in places], [self.payloads[at] for at in places]
+        return replace(self, packets=names, payloads=payloads)
+
+    def with_certificates(self, certificates: tuple[Certificate, ...]) -> Block:
+        if self.slicing is None:
+            return self
+        return replace(self, slicing=replace(self.slicing, certificates=certificates))
 
     @property
     def is_codeword(self) -> bool:
@@ -101,7 +135,8 @@ class Block(Struct, array_like=True, frozen=True):
     def check_shape(self) -> None:
         width = len(self.packets) * self.symbol_bytes
         if (
-            len(self.coefficients) != len(self.payloads)
+            len(self.packets if self.slicing else self.coefficients) != len(self.payloads)
+            or (self.slicing and self.coefficients)
             or len(set(self.packets)) != len(self.packets)
             or any(len(row) != width for row in self.coefficients)
             or any(len(row) % 2 or len(row) > limits.LARGEST_PACKET_BYTES for row in self.payloads)

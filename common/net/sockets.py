@@ -30,7 +30,7 @@ def new_socket(context: Context, kind: int) -> Socket:
     made.sndhwm = made.rcvhwm = _QUEUED_FRAMES
     # Reaps connections whose other end vanished. ZeroMQ's own heartbeats can abort the process.
     made.tcp_keepalive = 1
-    made.tcp_keepalive_idle = 30
+    made.tcp_keepalive_idle = 300
     made.tcp_keepalive_intvl = 10
     made.tcp_keepalive_cnt = 3
     return made

@@ -1,17 +1,22 @@
 """Holdings: which packets a node's rows name, as it tells a client and as its card shows them.
 
 A source numbers its packets from 0 in each incarnation, so a node describes what it holds as ranges
-of those numbers. The description grows with the sources and the gaps, not with the data.
+of those numbers. The description grows with the sources and the gaps, not with the data. A segment
+counts as the numbers of the packets in it, but apart from them: only rows of one level combine.
 """
 
+from functools import reduce
+from operator import and_, or_
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
+from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common import limits
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId, encode
-from anyk.common.keys import Identity, is_signed_by
+from anyk.common.keys import Certificate, Identity, is_signed_by
 from anyk.common.storage.records import BIRTH
 from anyk.common.storage.store import ReadableStore, Table, ignore_damage
 
@@ -19,6 +24,7 @@ from anyk.common.storage.store import ReadableStore, Table, ignore_damage
 Series = tuple[str, int]
 
 _WRITE_OFF_PURPOSE = b"anyk write-off\0"
+_SETTLEMENT_PURPOSE = b"anyk settlement\0"
 
 
 class Holding(Struct, array_like=True, gc=False):
@@ -38,10 +44,63 @@ class Holding(Struct, array_like=True, gc=False):
     held: Ranges = Ranges()
     # The most packets that any one of its rows stands for. Above M, it stored for a larger M.
     nodes_needed: Count = 0
+    # By level from 1: the numbers that it holds in segments, and those whose segments are settled.
+    segments: tuple[Ranges, Ranges] = Ranges(), Ranges()
+    settled: tuple[Ranges, Ranges] = Ranges(), Ranges()
+    # Numbers that two different packets may bear. No segment replaces those.
+    contested: Ranges = Ranges()
 
     @property
     def series(self) -> Series:
         return self.source, self.incarnation
+
+    @property
+    def levels(self) -> tuple[Ranges, ...]:
+        """What it holds at each level."""
+        return self.held, *self.segments
+
+    def set_level(self, level: int, numbers: Ranges) -> None:
+        levels = [*self.levels[:level], numbers, *self.levels[level + 1 :]]
+        self.held, self.segments = levels[0], (levels[1], levels[2])
+
+    def held_from(self, level: int) -> Ranges:
+        """At that level or a higher one."""
+        return reduce(or_, self.levels[level:], Ranges())
+
+    def superseded(self, level: int) -> Ranges:
+        """Numbers whose rows of that level the mesh no longer needs."""
+        return reduce(or_, self.settled[level:], Ranges()) - self.contested
+
+    def obsolete(self, level: int) -> Ranges:
+        """Those of them whose replacement this node holds."""
+        replaced = map(and_, self.settled[level:], self.segments[level:])
+        return reduce(or_, replaced, Ranges()) - self.contested
+
+    def supersedes(self, name: PacketId) -> bool:
+        return any(self.settled) and not name.numbers - self.superseded(name.level)
+
+
+class Settlement(Struct, array_like=True, frozen=True):
+    """A source's signed word that segments of one level are spread, and replace what they hold."""
+
+    source: NodeId
+    incarnation: Count
+    level: Annotated[int, Meta(ge=1, le=SEGMENT_LEVELS[-1])]
+    # Each settlement repeats the earlier ones, so a node that missed some needs only the last.
+    numbers: Ranges
+    # No row that the newest of the segments replaces is older.
+    first_generation: Count
+    signature: bytes = b""
+
+    def signed(self, source: Identity) -> "Settlement":
+        return replace(self, signature=source.sign(self._statement()))
+
+    def is_signed_by(self, source: Certificate) -> bool:
+        is_its = source.node == self.source
+        return is_its and is_signed_by(source.public_key, self._statement(), self.signature)
+
+    def _statement(self) -> bytes:
+        return _SETTLEMENT_PURPOSE + encode(replace(self, signature=b""))
 
 
 class Loss(Struct, array_like=True, frozen=True):
@@ -104,6 +163,7 @@ class Recount(Struct, array_like=True):
 HOLDINGS = Table(b"e", Holding)  # by a hash of the series
 RECOUNT = Table(b"i", Recount)
 WRITE_OFFS = Table(b"y", WriteOff)  # by a hash of the signature
+SETTLEMENTS = Table(b"Y", Settlement)  # by a hash of the series, and level
 
 
 def read_holdings(card: ReadableStore) -> Holdings | None:

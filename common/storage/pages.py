@@ -1,6 +1,6 @@
 """Reads a store's rows in bounded pieces, for a node's answers or off a pulled disk.
 
-A source's packets that are still in its outbox count as rows too.
+A source's own copies, and its packets that are still in its outbox, count as rows too.
 """
 
 import heapq
@@ -10,12 +10,13 @@ from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
+from anyk.common.keys import Certificate
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import Block, names_in
 from anyk.common.encoding import Count, short_digest
-from anyk.common.storage.records import OUTBOX, OUTBOX_SLOT, ROWS
-from anyk.common.storage.store import OnDamage, ReadableStore
+from anyk.common.storage.records import CERTIFICATES, FIRST_ORIGINAL_SLOT, ORIGINALS, OUTBOX, OUTBOX_SLOT, ROWS
+from anyk.common.storage.store import OnDamage, ReadableStore, ignore_damage
 
 # So that one listing holds a node up for milliseconds only.
 _LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256
@@ -32,6 +33,12 @@ class Page(Struct, array_like=True, tag=2):
     damaged: Count = 0
     # By generation, on a node that evicts or expires: how old it knows the rows to be.
     ages_s: dict[Count, Annotated[float, Meta(ge=0, le=2**32)]] = {}
+    # Of the sources of its slices.
+    certificates: tuple[Certificate, ...] = ()
+
+    def whole_blocks(self) -> list[Block]:
+        """Its blocks, with the certificates that it takes to verify them."""
+        return [block.with_certificates(self.certificates) for block in self.blocks]
 
 
 class Listing(Struct, array_like=True, tag=4):
@@ -58,7 +65,23 @@ class Codewords(Struct, array_like=True, tag=6):
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
     """A digest of the packets that the blocks name, and one of their coefficients."""
     names = sorted(names_in(blocks))
-    return short_digest(names), short_digest([(b.packets, b.coefficients) for b in blocks])
+    codes = [(b.packets, b.slicing.seed if b.slicing else b.coefficients) for b in blocks]
+    return short_digest(names), short_digest(codes)
+
+
+def certificates_for(
+    store: ReadableStore, blocks: Iterable[Block], on_damage: OnDamage = ignore_damage
+) -> tuple[Certificate, ...]:
+    sources = sorted({name.source for block in blocks if block.slicing for name in block.packets})
+    found = (CERTIFICATES.items(store, on_damage, within=(short_digest(s),)) for s in sources)
+    return tuple(certificate for each in found for _, certificate in each)
+
+
+def read_rows(store: ReadableStore) -> list[tuple[int, Block]]:
+    """All intact rows, ready to be decoded, each with its slot. For small stores."""
+    rows = list(ROWS.items(store, ignore_damage))
+    certificates = certificates_for(store, (block for _, block in rows))
+    return [(key[-1], block.with_certificates(certificates)) for key, block in rows]
 
 
 def stored_generations(store: ReadableStore, start: int) -> Iterator[int]:
@@ -97,6 +120,7 @@ def _read_some(
         if read_bytes > _LISTING_READ_BYTES or read_count == _LISTING_GENERATIONS:
             return found, generation
         slots = [*(key[-1] for key in ROWS.keys(store, within=(generation,))), OUTBOX_SLOT]
+        slots += (FIRST_ORIGINAL_SLOT + k[-1] for k in ORIGINALS.keys(store, within=(generation,)))
         read = (_read_block(store, (generation, slot), on_damage) for slot in slots)
         if blocks := [block for block in read if block]:
             found += extract(generation, blocks)
@@ -106,7 +130,7 @@ def _read_some(
 
 
 def newest_generation(store: ReadableStore) -> int:
-    return max((table.last_key(store) or (0,))[0] for table in (ROWS, OUTBOX))
+    return max((table.last_key(store) or (0,))[0] for table in (ROWS, OUTBOX, ORIGINALS))
 
 
 def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: OnDamage) -> Page:
@@ -129,18 +153,24 @@ def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: 
             page.next = cursor
             break
         page.blocks.append(block)
+    page.certificates = certificates_for(store, page.blocks, on_damage)
     return page
 
 
 def _cursors(store: ReadableStore, start: Cursor) -> Iterator[Cursor]:
     rows = ((key[0], key[-1]) for key in ROWS.keys(store, start))
-    own = ((key[0], OUTBOX_SLOT) for key in OUTBOX.keys(store, start[:1]))
-    return heapq.merge(rows, own)
+    pending = ((key[0], OUTBOX_SLOT) for key in OUTBOX.keys(store, start[:1]))
+    own = ((key[0], FIRST_ORIGINAL_SLOT + key[-1]) for key in ORIGINALS.keys(store, start[:1]))
+    return (cursor for cursor in heapq.merge(rows, pending, own) if cursor >= start)
 
 
 def _read_block(store: ReadableStore, cursor: Cursor, on_damage: OnDamage) -> Block | None:
     generation, slot = cursor
-    if slot != OUTBOX_SLOT:
+    if slot < OUTBOX_SLOT:
         return ROWS.get(store, cursor, on_damage)
-    sealed = OUTBOX.get(store, (generation,), on_damage)
-    return Block.plain(Packet(sealed.id, generation, sealed.raw)) if sealed else None
+    whole = (
+        OUTBOX.get(store, (generation,), on_damage)
+        if slot == OUTBOX_SLOT
+        else ORIGINALS.get(store, (generation, slot - FIRST_ORIGINAL_SLOT), on_damage)
+    )
+    return Block.plain(Packet(whole.id, generation, whole.raw)) if whole else None

@@ -66,6 +66,9 @@ class Quorum:
         self._unentered.clear()
         return self._system
 
-    def nodes_short(self, rows_per_node: int) -> int:
-        """At least how many more nodes it takes to determine the packets that are named."""
-        return math.ceil(self.system.shortfall() / rows_per_node)
+    def nodes_short(
+        self, rows_per_node: int, is_wanted: Callable[[PacketId], bool] = lambda _: True
+    ) -> int:
+        """At least how many more nodes it takes to determine the packets that are wanted."""
+        has_wanted = any(map(is_wanted, self.named))
+        return self.system.nodes_short(rows_per_node, is_wanted) if has_wanted else 0

@@ -10,7 +10,7 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Coordinate, Count, NodeId, Point
 from anyk.common.impairments import Impairments
-from anyk.common.keys import Revocation
+from anyk.common.keys import Certificate, Revocation
 from anyk.common.storage.store import Table
 
 
@@ -173,12 +173,36 @@ class Delivery(Struct, array_like=True):
     queued_s: float | None = None
 
 
+class Original(Struct, array_like=True):
+    """A source's own copy of a packet that is spread, or of a segment."""
+
+    id: PacketId
+    raw: bytes
+    # When its oldest packet was spread. A wrong clock only moves the next compaction.
+    wall_time: float
+
+
+class Compacted(Struct, array_like=True):
+    """For each level of segments: the last generation that compaction has dealt with."""
+
+    through: tuple[Count, Count] = (0, 0)
+
+
+class Unsettled(Struct, array_like=True):
+    """A source's segment that does not yet replace the packets that it holds."""
+
+    first_generation: Count
+    # When it was spread, if that missed some node.
+    wall_time: float | None = None
+    has_waited: bool = False
+
+
 OWNER = Table(b"a", Owner)
 PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
-# fragments.py has "g" and "h", and holdings.py has "e", "i" and "y".
+# fragments.py has "g" and "h", and holdings.py has "e", "i", "y" and "Y".
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic
@@ -196,7 +220,15 @@ WRITTEN = Table(b"w", Written)  # by generation
 REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
 CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
 CUSTODY_DELIVERIES = Table(b"D", Delivery)
+CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
+ORIGINALS = Table(b"K", Original)  # by generation and level
+COMPACTED = Table(b"P", Compacted)
+UNSETTLED = Table(b"U", Unsettled)  # by generation and level
+SEGMENT_OUTBOX = Table(b"S", Sealed)  # by generation and level, as one number
+SEGMENT_DELIVERIES = Table(b"T", Delivery)
 
-# A generation's slots: coded rows from 0, then whole copies of others' packets, then the originals
-# that some schemes keep at the source, then a source's packet that is still in its outbox.
-COPY_SLOTS, OWN_SLOTS, OUTBOX_SLOT = range(2**30, 2**31), range(2**31, 2**32), 2**32
+# A generation's slots: coded rows from 0, then slices, then whole copies of others' packets, then
+# the originals that some schemes keep at the source. A page goes on with a source's packet that is
+# still in its outbox, and then with its ORIGINALS by level.
+SLICE_SLOTS, COPY_SLOTS, OWN_SLOTS = range(2**29, 2**30), range(2**30, 2**31), range(2**31, 2**32)
+OUTBOX_SLOT, FIRST_ORIGINAL_SLOT = 2**32, 2**32 + 1

@@ -97,5 +97,5 @@ class RowReader(Generic[H]):
         for block in page.blocks:
             block.check_shape()
         self.damaged_records += page.damaged
-        self._blocks.extend(page.blocks)
+        self._blocks.extend(page.whole_blocks())
         self._next = page.next

@@ -48,6 +48,9 @@ class Store(ReadableStore, Protocol):
     def has_room(self, size_bytes: int) -> bool:
         """Whether the disk has room for this many more bytes."""
 
+    def reclaim(self) -> None:
+        """Asks for all unused space to go back to the file system, after the next commit."""
+
 
 class Table(Generic[T]):
     """Records of one type, keyed by tuples of whole numbers.

@@ -1,6 +1,6 @@
 """What a client may ask of a node, and what comes back."""
 
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -132,6 +132,14 @@ class Keep(Struct, array_like=True, tag=27):
     blocks: list[Block]
 
 
+class Compact(Struct, array_like=True, tag=28):
+    """Compacts now, or asks how far that is if `token` is known. Answered by Compacting."""
+
+    token: Count
+    # First every source makes its segments. Then every node drops what they replace.
+    step: Literal["segments", "sweep"]
+
+
 class Impair(Struct, array_like=True, tag=5):
     """Replaces the node's impairments. Answered by a Description."""
 
@@ -229,6 +237,17 @@ class Kept(Struct, array_like=True, tag=17):
     repeated: list[Count]
 
 
+class Compacting(Struct, array_like=True, tag=18):
+    """How far a node has come with a Compact."""
+
+    is_done: bool
+    store_bytes: Count
+    # Its segments that missed some node, and so replace nothing yet.
+    segments_unsettled: Count
+    # Why its segments are not getting out, if they are not.
+    obstacle: str | None
+
+
 class Replaced(Struct, array_like=True, tag=7):
     """That many readings now have the new data. If none, ask again with this `version`."""
 
@@ -265,6 +284,7 @@ Order = (
     | Append
     | Keep
     | Average
+    | Compact
     | Correlate
     | Replace
     | Revoke
@@ -276,7 +296,7 @@ Order = (
 )
 Request = Query | Order
 _FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
-_RowReply = Page | Listing | Sightings | Codewords | Kept
+_RowReply = Page | Listing | Sightings | Codewords | Kept | Compacting
 Reply = Averaged | Description | Stored | Replaced | Done | Refusal | _RowReply | _FileReply
 ReplyT = TypeVar("ReplyT", bound=Reply)
 

@@ -17,6 +17,8 @@ from anyk.node.protocol.routing.geography import LocalGeometry, Region, point_on
 from anyk.node.protocol.schemes import find_scheme, require_roles
 
 PERIMETER = "perimeter"
+DEFAULT_SCHEME = "slices"
+_COMPACT_AFTER_S = 3600.0
 # Greedy routes count as working if each node is approached from one of this many random others.
 _ROUTE_TRIES = 4
 _LEAST_FIRST_TRY_SUCCESS = 0.95
@@ -65,7 +67,7 @@ def draw_up(
         raise InputError("--storage names no node of the mesh's largest part")
     settings: dict[str, Any] = {
         "any": min(usual_any(len(chosen), len(topology.ids) - len(bare)), storage_count),
-        "scheme": "mix" if bare else "dec",
+        "scheme": DEFAULT_SCHEME,
         "source_count": len(chosen),
         "storage_count": storage_count,
         "is_perimetric": is_perimetric,
@@ -81,6 +83,14 @@ def draw_up(
     settings["options"] = options.model_dump(exclude_unset=True, exclude_none=True)
     settings["any_suffice"] = scheme.any_m_suffice
     settings["has_versions"] = scheme.updates_in_place
+    can_compact = scheme.any_m_suffice and scheme.refills and not scheme.updates_in_place
+    if settings.get("compact_after_s") and not can_compact:
+        raise InputError(f"scheme {name} does not compact; leave --compact-after out")
+    # Zero turns it off.
+    period_s = settings.get("compact_after_s", _COMPACT_AFTER_S if can_compact else 0)
+    settings["compact_after_s"] = period_s or None
+    if (period_s or name == "slices") and validate(Parameters, settings).any > limits.SLICES:
+        raise InputError(f"slices and compaction need --any {limits.SLICES} or less")
     return Blueprint(topology, chosen, validate(Parameters, settings), bare)
 
 

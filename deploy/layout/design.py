@@ -44,6 +44,8 @@ class Design:
     lost_after_s: float | None = None
     repair_after_s: float | None = None
     packet_bytes: int | None = None
+    # 0 for no compaction.
+    compact_after_s: float | None = None
     seed: int = 1
 
     def __post_init__(self) -> None:
@@ -69,7 +71,7 @@ def _whole(name: str, value: object) -> int:
 
 _PARAMETERS = (
     *("any", "scheme", "options", "field"),
-    *("epoch_s", "lost_after_s", "repair_after_s", "packet_bytes"),
+    *("epoch_s", "lost_after_s", "repair_after_s", "packet_bytes", "compact_after_s"),
 )
 
 

@@ -41,6 +41,14 @@ class Disk:
     def has_room(self, size_bytes: int) -> bool:
         return self.used_bytes + size_bytes <= self.capacity_bytes
 
+    def reclaim(self) -> None:
+        """A deleted record takes no space here."""
+
+    @property
+    def stored_bytes(self) -> int:
+        """Its records with their keys."""
+        return self.used_bytes + sum(map(len, self._keys))
+
     def sync(self) -> None:
         """A transaction that grows a full disk fails, as SQLite's would."""
         before = sum(len(value) for value in self.unsynced.values() if value)

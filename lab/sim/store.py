@@ -11,7 +11,7 @@ from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
 from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
-from anyk.common.storage.records import ROWS
+from anyk.common.storage.pages import read_rows
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.queries import Examiner, Query, chooser
@@ -52,8 +52,7 @@ def measure_store(
     costs = spread(world, readings)
 
     def rows_of(node: str) -> list[tuple[int, Block]]:
-        rows = ROWS.items(world.machines[node].disk, lambda _: None)
-        return [(key[-1], block) for key, block in rows]
+        return read_rows(world.machines[node].disk)
 
     examiner = Examiner(
         rows_of, readings, world.authority, world.verify, with_originals=with_originals

@@ -22,6 +22,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Raw
 
+from anyk.node.protocol.compaction.service import Compaction
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import read_page, read_sightings
@@ -86,6 +87,8 @@ class Node:
             retention = row_store.retention
             self._source = Source(host, self._generations, outbox, retention, placement, custody)
             self._updates = Updates(host, row_store, outbox, self._generations)
+        compacts = host.parameters.compact_after_s is not None
+        self._compaction = Compaction(self.scheme, placement, outbox) if compacts else None
         self.aggregation = AggregationService(host, self._source.latest if self._source else None)
         estimator = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
         self.neighborhood = Neighborhood(host, estimator.request)
@@ -249,6 +252,9 @@ class Node:
             return self._rows.changes.list(query)
         if isinstance(query, requests.Tap):
             return self.scheme.tap(query.start)
+        if isinstance(query, Describe) and not query.is_brief:
+            # Whoever asks is about to follow its links.
+            self.host.links.wake()
         return self.describe(query) if isinstance(query, Describe) else self.repair.answer(query)
 
     def obey(self, request: requests.Order) -> Reply:
@@ -264,6 +270,10 @@ class Node:
             return Refusal(reason) if reason else Done()
         if isinstance(request, requests.Keep):
             return keep(self.scheme, self.placement.account, request)
+        if isinstance(request, requests.Compact):
+            if self._compaction is None:
+                return Refusal("its mesh does not compact (compact_after_s)")
+            return self._compaction.obey(request)
         if isinstance(request, RepairNow):
             return self.repair.repair_now(request)
         if isinstance(request, FileOrder):
@@ -288,6 +298,7 @@ class Node:
             return reply
         if request.closes_for_s is not None:
             self._source.close_for(request.closes_for_s)
+        self.scheme.hurry()
         self._source.seal_all()
         return self.describe()
 

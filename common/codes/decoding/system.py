@@ -1,11 +1,14 @@
 """Solves one generation's rows for every packet that they determine, and proves each genuine."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Set
+from functools import partial
 from hashlib import shake_128
 from itertools import islice
 
 import numpy as np
 
+from anyk.common.codes.decoding.sliced import SlicedSystem
 from anyk.common.codes.decoding import Decoder, Method
 from anyk.common.data.packets import Decoded, Packet, PacketId, Verify, latest
 from anyk.common.data.packets import verify as verify_packet
@@ -34,12 +37,17 @@ class LinearSystem:
         self._origins: list[str] = []
         self._columns: dict[PacketId, int] = {}
         self._decoder = Decoder(GF256, method)
+        self._sliced = SlicedSystem()
         for block in blocks:
             self.add(block)
 
     @property
     def packets(self) -> Set[PacketId]:
         """Those that some row names, in the latest version that any row does."""
+        return self._folded | self._sliced.packets
+
+    @property
+    def _folded(self) -> set[PacketId]:
         return set(latest(self._columns) if self._has_versions else self._columns)
 
     @property
@@ -48,23 +56,54 @@ class LinearSystem:
         return 2 * self.payload_bytes + 6 * len(self._columns) ** 2
 
     def add(self, block: Block, origin: str = "") -> None:
+        self.payload_bytes += sum(map(len, block.payloads))
+        if block.slicing:
+            self._sliced.add(block, origin)
+            return
         if block.field is GF65536 and self._decoder.field is GF256:
             self._decoder = Decoder(GF65536, self._method)
             self._origins = []
             for earlier in self._blocks:
                 self._enter(*earlier)
         self._blocks.append((block, origin))
-        self.payload_bytes += sum(map(len, block.payloads))
         self._enter(block, origin)
 
     def shortfall(self) -> int:
         """How many more independent rows it takes to determine every packet named so far."""
-        return len(self._columns) - self._decoder.rank
+        return len(self._columns) - self._decoder.rank + sum(self._sliced_shortfalls().values())
+
+    def nodes_short(self, rows_per_node: int, is_wanted: Callable[[PacketId], bool]) -> int:
+        """At least how many more nodes it takes to determine the packets that are wanted."""
+        rows = len(self._columns) - self._decoder.rank if any(map(is_wanted, self._columns)) else 0
+        sliced = (short for name, short in self._sliced_shortfalls().items() if is_wanted(name))
+        return max([math.ceil(rows / rows_per_node), *sliced])
+
+    def _sliced_shortfalls(self) -> dict[PacketId, int]:
+        found = self._sliced.shortfalls().items()
+        return {name: short for name, short in found if short and name not in self._columns}
 
     def solve(
         self, mesh_key: bytes, verify: Verify = verify_packet, known: Set[PacketId] = frozenset()
     ) -> Decoded:
         """Leaves out `known` packets. If spare rows show a node's to be false, solves without."""
+        folded = self._solve_folded(mesh_key, verify, known)
+        if not self._sliced.packets:
+            return folded
+        sliced = self._sliced.solve(partial(_proven, mesh_key=mesh_key, verify=verify), known)
+        found = {packet.id: packet for packet in folded.packets + sliced.packets}
+        unverified = {*folded.unverified, *sliced.unverified} - found.keys()
+        undetermined = {*folded.undetermined, *sliced.undetermined} - found.keys() - unverified
+        return Decoded(
+            [found[name] for name in sorted(found)],
+            sorted(undetermined),
+            sorted(unverified),
+            folded.liars | sliced.liars,
+            sliced.slice_counts,
+        )
+
+    def _solve_folded(self, mesh_key: bytes, verify: Verify, known: Set[PacketId]) -> Decoded:
+        if not self._columns:
+            return Decoded([], [], [])
         decoded = self._solve(mesh_key, verify, known, self._blocks)
         if not decoded.unverified:
             return decoded
@@ -95,7 +134,7 @@ class LinearSystem:
             # All the others' rows are proven, so only these can be to blame.
             cleared.liars.update(left_out - {""})
         named = names_in(block for block, origin in self._blocks if origin not in cleared.liars)
-        lacking = (named & self.packets) - known - {packet.id for packet in cleared.packets}
+        lacking = (named & self._folded) - known - {packet.id for packet in cleared.packets}
         return Decoded(cleared.packets, sorted(lacking), [], cleared.liars)
 
     def _suspicions(self, decoded: Decoded) -> Iterator[set[str]]:
@@ -117,7 +156,7 @@ class LinearSystem:
     ) -> Decoded:
         decoded, solutions = Decoded([], [], []), self._decoder.solve()
         values = {name: solutions[at] for name, at in self._columns.items() if at in solutions}
-        for name in sorted(self.packets - known):
+        for name in sorted(self._folded - known):
             if name not in values:
                 decoded.undetermined.append(name)
             elif packet := _proven(name, values[name], mesh_key, verify):

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 
+from msgspec.structs import replace
+
 from anyk.common import limits
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
@@ -17,24 +19,39 @@ from anyk.node.protocol.store.row_store import RowStore
 
 _GENERATIONS_PER_TURN = 128
 _NEXT_TURN_S = 0.01
+# New slices are entered in memory, and saved once they are this old in generations or in seconds.
+_UNSAVED_GENERATIONS, _UNSAVED_S = 16, 600.0
 
 
 class Account:
     """For each series of packets: which of them the rows name, and which were let go.
 
-    Invariant: the account changes in the same commit as the rows, and never claims more than they
-    hold. Nobody can tell what a damaged record held, so damage makes it claim nothing and read
-    all the rows again, a few in each turn. A format-1 store gets its first account that way.
+    Invariant: the account never claims more than the rows hold, in memory or on disk. It is saved
+    in the same commit as they are, except that the newest slices, which come all day long, are
+    saved now and then, and entered again at a start.
+
+    Nobody can tell what a damaged record held, so damage makes it claim nothing and read all the
+    rows again, a few in each turn. A format-1 store gets its first account that way.
     """
 
     def __init__(self, host: Host, rows: RowStore, lists_packets: Callable[[], bool]) -> None:
         self.on_release: Listeners[[]] = Listeners()
+        self.on_contested: Listeners[[]] = Listeners()
+        # A packet has arrived whose forerunner it lacks, or a segment is settled that it lacks.
+        self.on_gap: Listeners[[]] = Listeners()
+        # It holds the replacement of rows that are no older than this generation.
+        self.on_obsolete: Listeners[[int]] = Listeners()
         # The series that have changed since the neighbours were last told.
         self.changed: dict[Series, Holding] = {}
         self._host = host
         self._rows = rows
         self._should_list = lists_packets
         self._counting = CoalescingTimer(host.timers, self._count_some)
+        self._saving = CoalescingTimer(host.timers, self._save_unsaved)
+        self._unsaved: dict[Series, Holding] = {}
+        self._newest = (ROWS.last_key(host.store) or (0,))[0]
+        self._unsaved_from = self._newest
+        self._compacts = bool(host.parameters.compact_after_s)
         self.by_series: dict[Series, Holding] = {}
         # While counting: the lowest generation that was entered as it was written.
         self._entered_from = float("inf")
@@ -48,12 +65,18 @@ class Account:
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
         rows.on_stored.append(self._on_stored)
+        if self._compacts:
+            rows.on_arrived.append(self._on_arrived)
         rows.on_dropped.append(self._on_dropped)
         rows.retention.on_evicted.append(self._on_evicted)
         if stored is None or self._recount.next_generation == 0 or self._recount.evicted_through:
             self._start_over()
         self.review()
         self._count_some()
+        if rows.slices_packets:
+            recent = (max(0, self._newest - _UNSAVED_GENERATIONS),)
+            for _, block in ROWS.items(host.store, host.discard_damaged, recent):
+                self._enter(block)
 
     @property
     def lists_packets(self) -> bool:
@@ -67,18 +90,28 @@ class Account:
         """As a mesh grows or shrinks, `dec` may begin or cease to give each node every packet."""
         if self.lists_packets != self._should_list():
             self._start_over()
-        self._rows.reports_drops = self.lists_packets
+        self._rows.reports_drops = self.lists_packets or self._compacts
+
+    def holdings(self) -> list[Holding]:
+        """Where it has a random part of the packets, it tracks them only for compaction."""
+        found = self.by_series.values()
+        return list(found) if self.lists_packets else [replace(h, held=Ranges()) for h in found]
 
     def known(self, series: Series) -> int:
         return holding.known if (holding := self.by_series.get(series)) else 0
 
     def is_unwanted(self, name: PacketId) -> bool:
-        """Whether it was let go, so that neither repair nor hinted handoff may bring it back."""
+        """Whether it was let go or compacted, so that no repair or handoff may bring it back."""
         holding = self.by_series.get((name.source, name.incarnation))
         if holding is None:
             return False
         evicts = self._host.profile.tuning.when_full == "evict"
-        return name.sequence < (holding.released if evicts else holding.expired)
+        return name.sequence < (holding.released if evicts else holding.expired) or holding.supersedes(name)
+
+    def is_superseded(self, name: PacketId) -> bool:
+        """Whether a segment that it holds replaces this one."""
+        holding = self.by_series.get(name.series)
+        return holding is not None and not name.numbers - holding.obsolete(name.level)
 
     def is_expired(self, name: PacketId) -> bool:
         holding = self.by_series.get((name.source, name.incarnation))
@@ -86,13 +119,39 @@ class Account:
 
     def lacking(self) -> dict[Series, Ranges]:
         """The packets that it knows of, and has neither stored nor let go."""
-        if self.is_counting or not (self.lists_packets and self._host.profile.is_storage):
+        if self.is_counting or not self._host.profile.is_storage:
             return {}
-        return {
-            series: gaps
-            for series, each in self.by_series.items()
-            if (gaps := Ranges.between(each.released, each.known) - each.held)
-        }
+        return {s: gaps for s, each in self.by_series.items() if (gaps := self._gaps(each))}
+
+    def _gaps(self, holding: Holding) -> Ranges:
+        kept, gaps = Ranges.between(holding.released, holding.known), Ranges()
+        for level, due in enumerate((kept if self.lists_packets else Ranges(), *holding.settled)):
+            gaps |= (due & kept) - holding.held_from(level) if due else due
+        return gaps
+
+    def settle(self, series: Series, level: int, numbers: Ranges, first_generation: int) -> None:
+        """The source has said that its segments of these numbers are spread."""
+        if numbers.stop > limits.PACKETS_IN_SERIES or (holding := self._holding(series)) is None:
+            return
+        settled = list(holding.settled)
+        news, settled[level - 1] = numbers - settled[level - 1], _bounded(settled[level - 1] | numbers)
+        if news:
+            is_next = len(news.bounds) == 2 and news.bounds[0] <= holding.settled[level - 1].stop
+            holding.settled, holding.known = (settled[0], settled[1]), max(holding.known, news.stop)
+            self._save(holding)
+            self.on_release.notify()
+            self.on_obsolete.notify(first_generation if is_next else 0)
+            if news - holding.held_from(level):
+                self.on_gap.notify()
+
+    def contest(self, series: Series, numbers: Ranges) -> None:
+        if numbers and (holding := self._holding(series)) and numbers - holding.contested:
+            bounds = (holding.contested | numbers).bounds
+            # Too many ranges are joined into one, which is safe.
+            is_long = len(bounds) > 2 * limits.HELD_RANGES
+            holding.contested = Ranges((bounds[0], bounds[-1]) if is_long else bounds)
+            self._save(holding)
+            self.on_contested.notify()
 
     def learn(self, series: Series, known: int = 0, released: int = 0, expired: int = 0) -> None:
         """Raises these counts of a series. None of them ever falls."""
@@ -115,38 +174,66 @@ class Account:
 
     def _save(self, holding: Holding) -> None:
         self.changed[holding.series] = holding
-        # Forgetting the oldest ranges understates what it holds, which is safe.
-        if len(holding.held.bounds) > 2 * limits.HELD_RANGES:
-            holding.held = Ranges(holding.held.bounds[-2 * limits.HELD_RANGES :])
+        self._unsaved.pop(holding.series, None)
         HOLDINGS.put(self._host.store, (short_digest(holding.series),), holding)
 
-    def _on_stored(self, block: Block) -> None:
-        self._entered_from = min(self._entered_from, block.generation)
-        self._enter(block)
+    def _save_unsaved(self) -> None:
+        for holding in list(self._unsaved.values()):
+            self._save(holding)
+        self._unsaved_from = self._newest
 
-    def _enter(self, block: Block) -> None:
-        needed = -(-len(block.packets) // max(1, len(block.payloads)))
+    def _on_arrived(self, names: set[PacketId]) -> None:
+        for name in sorted(names):
+            if holding := self.by_series.get(name.series):
+                # After a segment has replaced a packet, nobody can tell it from its namesake.
+                for used in (holding.levels[name.level], *holding.settled[name.level :]):
+                    if name.level or name.sequence in used:
+                        self.contest(name.series, name.numbers & used)
+                if name.level and name.numbers & holding.settled[name.level - 1]:
+                    self.on_obsolete.notify(0)
+
+    def _on_stored(self, block: Block) -> None:
+        generation = block.generation
+        self._entered_from = min(self._entered_from, generation)
+        self._newest = max(self._newest, generation)
+        self._unsaved_from = min(self._unsaved_from, generation)
+        self._enter(block, may_wait=self._rows.slices_packets)
+        if self._unsaved_from <= self._newest - _UNSAVED_GENERATIONS:
+            self._save_unsaved()
+
+    def _enter(self, block: Block, *, may_wait: bool = False) -> None:
+        needed = block.nodes_needed
         for name in block.packets:
-            number, holding = name.sequence, self._holding((name.source, name.incarnation))
+            number, level, holding = name.sequence, name.level, self._holding(name.series)
             if holding is None or number >= limits.PACKETS_IN_SERIES:
                 continue
-            if not self.lists_packets:
+            if not (self.lists_packets or self._compacts):
                 self.learn(holding.series, known=number + 1)
-            elif number not in holding.held or needed > holding.nodes_needed:
-                holding.held |= Ranges.between(number, number + 1)
-                holding.known = max(holding.known, number + 1)
-                holding.nodes_needed = max(holding.nodes_needed, needed)
+                continue
+            held = holding.levels[level]
+            if number in held and needed <= holding.nodes_needed and not level:
+                continue
+            if may_wait and number > holding.known and not level:
+                self.on_gap.notify()
+            is_routine = may_wait and held and needed == holding.nodes_needed and not level
+            holding.set_level(level, _bounded(held | name.numbers))
+            holding.known = max(holding.known, number + 1)
+            holding.nodes_needed = max(holding.nodes_needed, needed)
+            if is_routine:
+                self.changed[holding.series] = self._unsaved[holding.series] = holding
+                self._saving.fire_within(_UNSAVED_S)
+            else:
                 self._save(holding)
 
     def _on_dropped(self, names: Iterable[PacketId]) -> None:
-        for series, numbers in _by_series(names).items():
-            if (holding := self.by_series.get(series)) and holding.held & numbers:
-                holding.held -= numbers
+        for (series, level), numbers in _by_series(names).items():
+            if (holding := self.by_series.get(series)) and holding.levels[level] & numbers:
+                holding.set_level(level, holding.levels[level] - numbers)
                 self._save(holding)
 
     def _on_evicted(self, names: list[PacketId], is_expired: bool) -> None:
         self._on_dropped(names)
-        for series, numbers in _by_series(names).items():
+        for (series, _), numbers in _by_series(names).items():
             self.learn(series, released=numbers.stop, expired=numbers.stop * is_expired)
 
     def _on_damage(self, stored_key: bytes) -> None:
@@ -155,15 +242,16 @@ class Account:
             counted is None or generation < counted or generation >= self._entered_from
             for generation, _ in ROWS.keys_among([stored_key])
         )
-        if (is_entered and self.lists_packets) or HOLDINGS.keys_among([stored_key]):
+        if (is_entered and self._rows.reports_drops) or HOLDINGS.keys_among([stored_key]):
             self._start_over()
 
     def _start_over(self) -> None:
         self._recount = Recount(self._should_list(), 0, self._recount.evicted_through)
         self._entered_from = float("inf")
         for holding in self.by_series.values():
-            if holding.held:
+            if any(holding.levels):
                 holding.held, holding.nodes_needed = Ranges(), 0
+                holding.segments = Ranges(), Ranges()
                 self._save(holding)
         RECOUNT.put(self._host.store, (), self._recount)
         self._counting.fire_within(0)
@@ -210,8 +298,16 @@ class Account:
                 self._kept.add(series)
 
 
-def _by_series(names: Iterable[PacketId]) -> Mapping[Series, Ranges]:
-    numbers: dict[Series, list[int]] = {}
+def _bounded(numbers: Ranges) -> Ranges:
+    """Forgetting the oldest ranges understates what is held or settled, which is safe."""
+    most = 2 * limits.HELD_RANGES
+    return Ranges(numbers.bounds[-most:]) if len(numbers.bounds) > most else numbers
+
+
+def _by_series(names: Iterable[PacketId]) -> Mapping[tuple[Series, int], Ranges]:
+    """Their numbers, by series and level."""
+    numbers: dict[tuple[Series, int], Ranges] = {}
     for name in names:
-        numbers.setdefault((name.source, name.incarnation), []).append(name.sequence)
-    return {series: Ranges.of(each) for series, each in numbers.items()}
+        key = name.series, name.level
+        numbers[key] = numbers.get(key, Ranges()) | name.numbers
+    return numbers

@@ -9,6 +9,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from anyk.common.data.ranges import Ranges
 from anyk.common import limits
 from anyk.common.encoding import Count, NodeId
 from anyk.common.storage.holdings import Holding, Series
@@ -25,13 +26,14 @@ _EXPIRY_NEWS = 50
 
 
 class Frontier(Struct, array_like=True, gc=False):
-    """The counts of a Holding, without its ranges."""
+    """The counts of a Holding, without the ranges that it holds."""
 
     source: NodeId
     incarnation: Count
     known: Count
     released: Count
     expired: Count
+    contested: Ranges = Ranges()
 
 
 class Frontiers(Message, tag=40):
@@ -39,16 +41,21 @@ class Frontiers(Message, tag=40):
 
     frontiers: Annotated[list[Frontier], Meta(max_length=limits.SERIES)]
     keep_for_s: float | None
+    wants_reply: bool = False
 
 
 class FrontierExchange:
-    """Sends all frontiers at link-up, and changed ones after an expiry or `repair_after_s`.
+    """Sends all frontiers at link-up, and changed ones after an expiry or a contest.
+
+    Every `repair_after_s`, it also exchanges them all with one neighbour.
 
     Invariant: a node takes over a neighbour's expiries only if it keeps rows no longer itself.
     """
 
     def __init__(self, host: Host, account: Account, retention: Retention) -> None:
         self.on_heard: Listeners[[str]] = Listeners()
+        # With the neighbour of a periodic exchange.
+        self.on_exchange: Listeners[[str]] = Listeners()
         # How far any neighbour has let each series go.
         self.released_nearby: dict[Series, int] = {}
         self._host = host
@@ -58,6 +65,9 @@ class FrontierExchange:
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         host.handle(Frontiers, self._on_frontiers)
         host.links.on_up.append(lambda neighbor: self._tell([neighbor], account.by_series))
+        host.links.lag.on_recover.append(lambda neighbor: self._tell([neighbor], account.by_series))
+        account.on_contested.append(lambda: self._telling.fire_within(_COALESCING_S))
+        host.timers.after(host.parameters.repair_after_s, self._exchange)
         if host.profile.tuning.keep_for_s:
             account.on_release.append(self._on_release)
 
@@ -70,15 +80,23 @@ class FrontierExchange:
         self._told_at = self._host.timers.now
         self._tell(list(self._host.links.up) if news else [], news)
 
-    def _tell(self, neighbors: list[str], holdings: dict[Series, Holding]) -> None:
+    def _exchange(self) -> None:
+        host, holdings = self._host, self._account.by_series
+        if neighbor := host.random_neighbor():
+            self._tell([neighbor], holdings, wants_reply=True)
+            self.on_exchange.notify(neighbor)
+        host.timers.after(host.parameters.repair_after_s, self._exchange)
+
+    def _tell(
+        self, neighbors: list[str], holdings: dict[Series, Holding], *, wants_reply: bool = False
+    ) -> None:
         host = self._host
         if neighbors := [name for name in neighbors if host.links.speaks_format_2(name)]:
             frontiers = [
-                Frontier(each.source, each.incarnation, each.known, each.released, each.expired)
+                Frontier(each.source, each.incarnation, each.known, each.released, each.expired, each.contested)
                 for each in holdings.values()
             ]
-            host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s))
-        self._telling.fire_within(host.parameters.repair_after_s)
+            host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s, wants_reply))
 
     def _on_frontiers(self, neighbor: str, message: Frontiers) -> None:
         account, keep_for_s = self._account, self._host.profile.tuning.keep_for_s
@@ -87,6 +105,7 @@ class FrontierExchange:
         for each in message.frontiers:
             series = each.source, each.incarnation
             account.learn(series, each.known, expired=each.expired * follows)
+            account.contest(series, each.contested)
             if each.released > self.released_nearby.get(series, 0) and series in account.by_series:
                 self.released_nearby[series] = each.released
         if len(account.by_series) > series_count:
@@ -94,4 +113,6 @@ class FrontierExchange:
             self._telling.fire_within(_COALESCING_S)
         if follows:
             self._retention.expire_early(account.is_expired)
+        if message.wants_reply:
+            self._tell([neighbor], account.by_series)
         self.on_heard.notify(neighbor)

@@ -28,7 +28,7 @@ class Placement:
 
     def holdings(self) -> Holdings:
         return Holdings(
-            list(self.account.by_series.values()),
+            self.account.holdings(),
             self.account.lists_packets,
             self.write_offs.all,
             self._generations.unmet,

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Set
 
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.common import limits
 from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Decoded, PacketId
@@ -64,11 +65,13 @@ class AntiEntropy:
         self._to_compare: dict[str, None] = {}
         self._marks: dict[str, Mark] = {}
         self._retry_s = 0.0
+        self._gaps = CoalescingTimer(host.timers, self._look_at_gaps)
         # Of the present run.
         self._packets_folded = 0
         self._helpers: set[str] = set()
         generations.on_heard.append(self._on_heard)
         placement.frontiers.on_heard.append(self._on_frontiers)
+        placement.account.on_gap.append(lambda: self._gaps.fire_within(JOINING_S))
         placement.write_offs.on_news.append(lambda: self.task.within(0))
         host.on_damage.append(self._on_damage)
 
@@ -83,8 +86,12 @@ class AntiEntropy:
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
         # Hinted handoff from live sources is cheaper, so it gets time to finish first.
-        settled_s = 2 * self._host.parameters.lost_after_s
-        self.task.within(JOINING_S if self._generations.gaps_through else settled_s)
+        waits = self._scheme.hands_off and not self._generations.gaps_through
+        self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
+
+    def _look_at_gaps(self) -> None:
+        if self._placement.lacking() and not self.trouble and (near := self._host.random_neighbor()):
+            self._on_heard(near)
 
     def _on_frontiers(self, neighbor: str) -> None:
         if self._placement.lacking():
@@ -169,7 +176,8 @@ class AntiEntropy:
         return unfinished
 
     def _may_lack(self, generation: int, names: int) -> bool:
-        if not self._scheme.reaches_every_node(self._host.parameters):
+        # Where a node has a random part of the packets, only segments can be lacking.
+        if not (self._scheme.reaches_every_node(self._host.parameters) or self._placement.lacking()):
             return not self._row_store.slots(generation)
         return digests_of(list(self._row_store.blocks(generation).values()))[0] != names
 
@@ -221,7 +229,7 @@ class AntiEntropy:
         host, retention = self._host, self._row_store.retention
         packets = [packet for packet in decoded.packets if packet.generation == generation]
         with retention.rebuilding(age_s):
-            is_stored = not packets or self._row_store.fold_now(generation, packets)
+            is_stored = not packets or self._row_store.fold_now(generation, packets, decoded.slice_counts)
         if not is_stored:
             if retention.is_full or host.profile.tuning.when_full != "evict":
                 raise AnykError("the store is full")

@@ -95,8 +95,7 @@ class QuorumRead(Quorum):
         def lacking() -> int:
             if not self.named and self.blanks >= parameters.any:
                 return 0
-            has_wanted = any(map(is_wanted, self.named))
-            for_rank = self.nodes_short(parameters.rows_per_node) if has_wanted else 0
+            for_rank = self.nodes_short(parameters.rows_per_node, is_wanted)
             return max(witnesses - len(self.witnesses), for_rank)
 
         def solve() -> Decoded:

@@ -7,6 +7,9 @@ session there. Stale and repeated frames name old numbers, so they change nothin
 The contract with the layers above: a message sent on a link that is up arrives once and in order,
 or else `on_down` is called for that link. A restart, a long silence and an overflowing queue all
 look the same.
+
+Any frame proves a neighbour alive. Links that nobody needs sleep, with one ping and its answer
+every `probe_s`. A neighbour that has died meanwhile is found out `dead_after_s` after it is needed.
 """
 
 from __future__ import annotations
@@ -54,6 +57,10 @@ _SESSION_BITS = 32
 # Greetings name it, so that a neighbour is sent only the kinds of message that it knows.
 _FORMAT = 2
 _REMEMBERED_GREETINGS = 8
+# In hellos: the silence after which a link that is awake is pinged, and how long links stay awake.
+_SILENT_HELLOS, _WAKING_HELLOS = 1.75, 10
+# A link that has been down for some time is tried again after this share of it, or `probe_s`.
+_RETRY_SHARE = 1 / 16
 
 
 class Message(Struct, array_like=True):
@@ -78,6 +85,8 @@ class _Link:
     ping_at: float
     heard_at: float
     sent_at: float
+    # Since when its silence counts against it: it is not expected to speak while it sleeps.
+    silent_since: float = 0.0
     stream: Stream | None = None
     ping_gap_s: float = _FIRST_PING_S
     # How long acknowledgements take, smoothed. Pinging a busy neighbour only makes it busier.
@@ -123,7 +132,39 @@ class Links:
         self._tick = CoalescingTimer(timers, self._serve_watched)
         self._tick.fire_within(0)
         self.lag.on_lag.append(lambda _: counters.update(["links_lagged"]))
-        timers.after(tuning.hello_s * rng.random(), self._keep_alive)
+        self._awake_until = timers.now + _WAKING_HELLOS * tuning.hello_s
+        self._keeping_alive = CoalescingTimer(timers, self._keep_alive)
+        self._keeping_alive.fire_within(tuning.hello_s * rng.random())
+
+    def wake(self) -> None:
+        """Probes the links now, and keeps them awake for a while."""
+        self.probe()
+        self._stay_awake()
+
+    def probe(self) -> None:
+        """Pings the neighbours that have been silent for some time, and greets those that are down."""
+        now, hello_s = self._timers.now, self._tuning.hello_s
+        for link in self._links.values():
+            if link.stream is None:
+                if now - link.sent_at > 2 * hello_s:
+                    self._greet(link, HELLO, link.next_session, 0)
+            elif now - link.heard_at >= _SILENT_HELLOS * hello_s:
+                self._ping(link)
+
+    def _stay_awake(self) -> None:
+        hello_s = self._tuning.hello_s
+        self._awake_until = self._timers.now + _WAKING_HELLOS * hello_s
+        self._keeping_alive.fire_within(hello_s)
+
+    def _is_asleep(self, link: _Link) -> bool:
+        # Format 1 takes silence for death.
+        return self._timers.now >= self._awake_until and link.format >= _FORMAT
+
+    def _ping(self, link: _Link) -> None:
+        if link.ping_at == math.inf:
+            now = link.ping_at = self._timers.now
+            link.silent_since = max(link.heard_at, now - _SILENT_HELLOS * self._tuning.hello_s)
+            self._watch(link)
 
     def add(self, neighbor: str) -> None:
         self._links[neighbor] = self._new_link(neighbor)
@@ -194,7 +235,7 @@ class Links:
         ):
             return []
 
-        now = link.heard_at = self._timers.now
+        now = link.heard_at = link.silent_since = self._timers.now
         bodies = stream.receive(frame)
         self.lag.hear(neighbor, frame.serial_seen)
         is_awaiting = stream.awaits_acknowledgement
@@ -240,6 +281,8 @@ class Links:
         elif link.ping_at == math.inf and stream.awaits_acknowledgement:
             link.ping_at = self._timers.now + link.ping_gap_s
             link.awaiting_since = self._timers.now
+            if self._is_asleep(link) or link.heard_at < link.awaiting_since - 2 * self._tuning.hello_s:
+                link.silent_since = link.awaiting_since
             self._watch(link)
 
     def _open(self, link: _Link, your_session: int) -> Stream:
@@ -252,6 +295,7 @@ class Links:
         self.lag.add(link.neighbor, stream)
         # The other end may not have opened yet, and opens on any frame.
         stream.segments_to_acknowledge = 1
+        self._stay_awake()
         self.on_up.notify(link.neighbor)
         return stream
 
@@ -261,12 +305,15 @@ class Links:
         link.first_segment_bytes = SMALL_SEGMENT_BYTES
         if renew_session:
             link.next_session = self._new_session()
-        link.down_since = link.ping_at = self._timers.now
+        link.ping_at = self._timers.now
+        link.down_since = min(link.ping_at, link.heard_at + self._tuning.dead_after_s)
         link.ping_gap_s = _FIRST_PING_S
         del self.up[link.neighbor]
         self.lag.remove(link.neighbor)
         self._counters["links_lost"] += 1
         self._watch(link)
+        # Neighbours seldom die alone.
+        self.wake()
         self.on_down.notify(link.neighbor)
 
     def _watch(self, link: _Link) -> None:
@@ -288,6 +335,9 @@ class Links:
                 if link.ping_gap_s < min(self._tuning.hello_s, 8 * _FIRST_PING_S):
                     self._watch(link)
                 continue
+            if link.ping_at <= now and now - link.silent_since >= self._tuning.dead_after_s:
+                self._close(link)
+                continue
             if link.ping_at <= now:
                 self._emit(link, stream.frame(PING))
                 self._back_off(link, self._tuning.dead_after_s / 25)
@@ -297,19 +347,26 @@ class Links:
                 self._watch(link)
 
     def _keep_alive(self) -> None:
-        now, tuning = self._timers.now, self._tuning
+        now, hello_s = self._timers.now, self._tuning.hello_s
+        probe_s = max(self._tuning.probe_s, hello_s)
+        next_s = hello_s if now < self._awake_until else max(hello_s, probe_s / 6)
         for link in self._links.values():
             silence_s = now - link.heard_at
             if link.stream is None:
-                self._greet(link, HELLO, link.next_session, 0)
-            elif silence_s >= tuning.dead_after_s:
-                self._close(link)
-            elif silence_s >= 1.75 * tuning.hello_s and link.ping_at == math.inf:
-                link.ping_at = now
-                self._watch(link)
-            elif now - link.sent_at >= tuning.hello_s / 2:
-                self._emit(link, link.stream.frame(DATA))
-        self._timers.after(tuning.hello_s, self._keep_alive)
+                gap_s = min(max(_RETRY_SHARE * (now - link.down_since), hello_s), probe_s)
+                if now < self._awake_until or now - link.sent_at >= gap_s - hello_s:
+                    self._greet(link, HELLO, link.next_session, 0)
+                next_s = min(next_s, gap_s)
+            elif self._is_asleep(link):
+                if silence_s >= probe_s:
+                    self._ping(link)
+            else:
+                next_s = hello_s
+                if silence_s >= _SILENT_HELLOS * hello_s and link.ping_at == math.inf:
+                    self._ping(link)
+                elif now - link.sent_at >= hello_s / 2:
+                    self._emit(link, link.stream.frame(DATA))
+        self._keeping_alive.fire_within(next_s)
 
     def _back_off(self, link: _Link, longest_s: float) -> None:
         link.ping_at = self._timers.now + link.ping_gap_s

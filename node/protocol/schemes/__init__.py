@@ -7,6 +7,7 @@ from anyk.node.protocol.spread.scheme import Scheme
 
 # By name, so that a daemon imports only the scheme it runs.
 BUILT_IN = {
+    "slices": f"{__name__}.slices.scheme:Slices",
     "dec": f"{__name__}.dec:Dec",
     "dec-unicast": f"{__name__}.dec_unicast:DecUnicast",
     "fountain": f"{__name__}.fountain:Fountain",
@@ -33,7 +34,7 @@ def find_scheme(name: str) -> type[Scheme]:
 
 def require_roles(name: str) -> None:
     if not find_scheme(name).has_roles:
-        raise InputError(f"with scheme {name} every node stores; use mix, dec or dec-unicast")
+        raise InputError(f"with scheme {name} every node stores; use slices, mix, dec or dec-unicast")
 
 
 def _installed() -> dict[str, str]:

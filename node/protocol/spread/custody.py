@@ -68,7 +68,7 @@ class Custody:
         host.handle(Delivered, self._on_delivered)
         host.handle(Discharge, self._on_discharge)
         host.links.on_up.append(self._on_link_up)
-        self.outbox.on_spread.append(self._on_spread)
+        self.outbox.on_spread.append(lambda packet, _: self._on_spread(packet.id))
         if own:
             own.on_added.append(self._entrust_soon)
 

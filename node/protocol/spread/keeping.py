@@ -1,6 +1,6 @@
 """Stores rows that the operator brings: from an archive, or from a node that is being retired."""
 
-from anyk.common.data.rows import Block
+from anyk.common.data.rows import Block, names_in
 from anyk.common.errors import DamagedError
 from anyk.common.wire.requests import Keep, Kept, Refusal
 from anyk.node.protocol.placement.account import Account
@@ -21,9 +21,14 @@ def keep(scheme: Scheme, account: Account, order: Keep) -> Kept | Refusal:
                 raise DamagedError("a row is not the packet that it names")
         except DamagedError as error:
             return Refusal(str(error))
-        if all(map(account.is_expired, block.packets)):
+        if all(account.is_expired(n) or account.is_superseded(n) for n in block.packets):
             continue
         is_folded = packet and scheme.refills
+        if block.slicing:
+            repeated += [place] * _has_slices(scheme, block)
+            if not (rows.retention.has_room(block.size_bytes) and rows.add_slices(block)):
+                return Refusal(STORE_FULL)
+            continue
         if _has(scheme, block, is_folded=bool(is_folded)):
             repeated.append(place)
             continue
@@ -42,3 +47,8 @@ def _has(scheme: Scheme, block: Block, *, is_folded: bool) -> bool:
     if is_folded:
         return scheme.shelf.holds(block.generation, block.packets[0])
     return block in scheme.shelf.blocks(block.generation).values()
+
+
+def _has_slices(scheme: Scheme, block: Block) -> bool:
+    slicing, blocks = block.with_certificates(()).slicing, scheme.shelf.blocks(block.generation)
+    return names_in(b for b in blocks.values() if b.slicing == slicing) >= set(block.packets)

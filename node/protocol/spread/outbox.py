@@ -56,7 +56,7 @@ class Outbox:
     ) -> None:
         host = self._host = scheme.host
         self.on_added: Listeners[[]] = Listeners()
-        self.on_spread: Listeners[[PacketId]] = Listeners()
+        self.on_spread: Listeners[[Packet, Outcome]] = Listeners()
         self._scheme = scheme
         self._account = account
         self._packets = packets
@@ -188,14 +188,17 @@ class Outbox:
             )
         ):
             key = self._ready.popleft()
-            sealed = host.read(self._packets, (key,))
-            if sealed is None or self._is_about_to_expire(key):
+            packet = self._read(key)
+            if packet is None or self._is_about_to_expire(key):
                 self._drop(key)
                 continue
-            self._in_flight[key] = len(sealed.raw)
+            self._in_flight[key] = len(packet.raw)
             self._first_tried.setdefault(key, host.timers.now)
-            packet = Packet(sealed.id, sealed.generation or key, sealed.raw)
             self._scheme.spread(packet, partial(self._finish, key))
+
+    def _read(self, key: int) -> Packet | None:
+        sealed = self._host.read(self._packets, (key,))
+        return Packet(sealed.id, sealed.generation or key, sealed.raw) if sealed else None
 
     def _finish(self, key: int, outcome: Outcome) -> None:
         del self._in_flight[key]
@@ -257,12 +260,14 @@ class Outbox:
             self._wake_for_returned(before, outcome)
         else:
             self.obstacle, self._progressed_at = None, self._host.timers.now
-            self._host.counters["packets_spread"] += 1
-            if before.packet:
-                self.on_spread.notify(before.packet)
+            is_segment = before.packet and before.packet.level
+            self._host.counters["segments_spread" if is_segment else "packets_spread"] += 1
+            if self.on_spread and (packet := self._read(key)):
+                self.on_spread.notify(packet, outcome)
             if any(not set(group) <= set(outcome.absent) for group in self._parked):
                 self._probing.fire_within(_FIRST_PROBE_S)
-        if not outcome.absent or (before.packet and self._account.is_unwanted(before.packet)):
+        is_unwanted = before.packet and self._account.is_unwanted(before.packet)
+        if is_unwanted or not (outcome.absent and self._scheme.hands_off):
             self._drop(key)
             return
         after = replace(before, spread=True, holders=outcome.holders, owed_to=outcome.absent)

@@ -55,6 +55,8 @@ class Scheme(ABC):
     refills = False
     # Whether it supports nodes that only forward, and store nothing.
     has_roles = False
+    # Whether a source offers a packet again to nodes that missed it. If not, they fetch it.
+    hands_off = True
     # What `--option` may set. The scheme finds the values in `parameters.options`.
     Options: ClassVar[type[Model]] = Model
 
@@ -90,6 +92,9 @@ class Scheme(ABC):
     @abstractmethod
     def spread(self, packet: Packet, on_outcome: OnOutcome) -> None:
         """Makes one attempt, and reports on it exactly once. It may be repeated at any time."""
+
+    def hurry(self) -> None:  # noqa: B027
+        """Someone waits for this node's packets, so they should not be held back to save frames."""
 
     def tap(self, start: int) -> Codewords | Refusal:
         return Refusal(f"scheme {self.host.parameters.scheme} serves no sink; leave --sink out")

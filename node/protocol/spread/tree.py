@@ -43,6 +43,8 @@ class Tree:
     def __init__(self, host: Host) -> None:
         self.place = Place(_NO_TERM, 0, None)
         self.on_new_term: Listeners[[]] = Listeners()
+        # Its parent or its children may have changed.
+        self.on_change: Listeners[[]] = Listeners()
         self._host = host
         self._places: dict[str, Place] = {}
         self._links_digest: int | None = None
@@ -84,11 +86,13 @@ class Tree:
     def _move(self, place: Place) -> None:
         is_new_term, self.place = place.term != self.place.term, place
         self._host.send_to_each(self._host.links.up, place)
+        self.on_change.notify()
         if is_new_term:
             self.on_new_term.notify()
 
     def _on_place(self, neighbor: str, place: Place) -> None:
         self._places[neighbor] = place
+        self.on_change.notify()
         if neighbor in self._host.links.lag.lagging:
             self._host.timers.after(_DETOUR_S, partial(self._follow, neighbor))
         else:
@@ -117,6 +121,7 @@ class Tree:
     def _on_link_down(self, neighbor: str) -> None:
         self._links_digest, mine = None, self.place
         self._places.pop(neighbor, None)
+        self.on_change.notify()
         if neighbor == mine.parent:
             places = self._places.items()
             nearer = (name for name, at in places if at.term == mine.term and at.depth < mine.depth)

@@ -3,7 +3,8 @@
 Age is the node's running time since it last wrote a generation, and the oldest goes first, whatever
 its number. Wall time plays no part, so a clock that jumps expires nothing. Time spent switched off
 is unknown, so a node that was off follows its neighbours' expiries. A source's outbox is never
-evicted, so neither are readings that are not yet spread.
+evicted, so neither are readings that are not yet spread. Its own copies of spread packets are the
+first to go when room is short, whatever `when_full` says.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from itertools import islice
 
 from anyk.common.data.packets import PacketId
-from anyk.common.storage.records import AGES, RETENTION, ROWS, WRITTEN, Retained, Written
+from anyk.common.storage.records import AGES, ORIGINALS, RETENTION, ROWS, WRITTEN, Retained, Written
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
@@ -114,6 +115,13 @@ class Retention:
         elif self._has_old_ages:
             WRITTEN.delete(self._host.store, (generation,))
 
+    def forget_if_empty(self, generation: int) -> None:
+        store = self._host.store
+        is_empty = not any(any(t.keys(store, within=(generation,))) for t in (ROWS, ORIGINALS))
+        if is_empty and (written := self._host.read(WRITTEN, (generation,))):
+            WRITTEN.delete(store, (generation,))
+            AGES.delete(store, _age_key(generation, written))
+
     def note_evicted(self, generation: int) -> None:
         self._state.evicted_through = max(self._state.evicted_through, generation)
         self._save()
@@ -123,15 +131,19 @@ class Retention:
         is_within_limit = store.used_bytes + size_bytes <= self._tuning.store_bytes
         return is_within_limit and store.has_room(size_bytes)
 
-    def make_room(self, size_bytes: int, spared: int | None = None) -> bool:
+    def make_room(self, size_bytes: int, spared: int | None = None, *, evicts: bool = True) -> bool:
         """Evicts the oldest generations if allowed, and returns whether `size_bytes` more fit.
 
         Only the `store_bytes` limit causes eviction. A disk that other programs have filled does
-        not.
+        not. Without `evicts`, only the source's own copies make way, and a refusal is no trouble.
         """
         host, tuning = self._host, self._tuning
-        victims = self._oldest_first() if tuning.when_full == "evict" else iter(())
+        victims = self._oldest_first() if evicts and tuning.when_full == "evict" else iter(())
         while host.store.used_bytes + size_bytes > tuning.store_bytes:
+            if original := ORIGINALS.first_key(host.store):
+                ORIGINALS.delete(host.store, original)
+                self.forget_if_empty(original[0])
+                continue
             if (victim := next(victims, None)) is None:
                 break
             generation, written = victim
@@ -141,7 +153,8 @@ class Retention:
                 host.warn("generations_evicted", "the store is full; let the oldest rows go")
                 self._evict(generation, written, is_expired=False)
         fits = self.has_room(size_bytes)
-        self._refused_at = None if fits else host.timers.now
+        if evicts:
+            self._refused_at = None if fits else host.timers.now
         return fits
 
     def expire_early(self, is_expired: Callable[[PacketId], bool]) -> None:
@@ -190,8 +203,9 @@ class Retention:
 
     def _evict(self, generation: int, written: Written, *, is_expired: bool) -> None:
         store, names = self._host.store, self._names(generation)
-        for key in ROWS.keys(store, within=(generation,)):
-            ROWS.delete(store, key)
+        for table in (ROWS, ORIGINALS):
+            for key in table.keys(store, within=(generation,)):
+                table.delete(store, key)
         WRITTEN.delete(store, (generation,))
         AGES.delete(store, _age_key(generation, written))
         self.note_evicted(generation)

@@ -1,13 +1,17 @@
 """A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+from msgspec.structs import replace
+
+from anyk.common.data import slices
+from anyk.node.protocol.store.certificates import Certificates
 from anyk.common.data.packets import Packet, PacketId
-from anyk.common.data.rows import FIELDS, Block, names_in
+from anyk.common.data.rows import FIELDS, Block, Slicing, names_in
 from anyk.common.limits import MIB
-from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS
+from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS, SLICE_SLOTS
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
@@ -20,6 +24,8 @@ OnStored = Callable[[bool], None]
 
 _WAITING_BYTES = 4 * MIB
 _INDEXED_GENERATIONS = 64
+# Small slices share a record up to this size. Each addition writes all of it again.
+_SHARED_BYTES = 768
 
 
 class RowStore:
@@ -34,6 +40,12 @@ class RowStore:
         # With the packets that no row names any more. Finding them takes a read, so it is optional.
         self.on_dropped: Listeners[[set[PacketId]]] = Listeners()
         self.reports_drops = False
+        # With the packets that no row of their generation named before, if the mesh compacts.
+        self.on_arrived: Listeners[[set[PacketId]]] = Listeners()
+        # Whether `fold_now` slices packets, as it always does segments.
+        self.slices_packets = False
+        self.seed = slices.seed_of(host.profile.mesh_key, host.profile.id)
+        self.certificates = Certificates(host)
         self.changes = Changes(host)
         self.retention = Retention(host)
         self._host = host
@@ -71,10 +83,75 @@ class RowStore:
         is_urgent = self._waiting_bytes >= _WAITING_BYTES
         self._timer.fire_within(0 if is_urgent else self._host.profile.tuning.fold_delay_s)
 
-    def fold_now(self, generation: int, packets: list[Packet]) -> bool:
-        """Folds the packets without batching. Returns whether there was room for all."""
+    def fold_now(
+        self, generation: int, packets: list[Packet], slice_counts: Mapping[PacketId, int] = {}
+    ) -> bool:
+        """Stores the packets without batching. Returns whether there was room for all.
+
+        One that other nodes hold in slices must be cut as theirs was: `slice_counts` says how.
+        """
         self.observe(generation)
-        return self._fold(generation, packets) >= {packet.id for packet in packets}
+        parameters, by_count = self._host.parameters, dict[int, list[Packet]]()
+        for packet in packets:
+            is_sliced = self.slices_packets or packet.id.level
+            count = slice_counts.get(packet.id, parameters.any) if is_sliced else 0
+            by_count.setdefault(count, []).append(packet)
+        whole = by_count.pop(0, [])
+        has_room = [self._slice(generation, count, each) for count, each in by_count.items()]
+        folded = self._fold(generation, whole) if whole else set()
+        return all(has_room) and folded >= {packet.id for packet in whole}
+
+    def add_slices(self, block: Block) -> bool:
+        """Stores the combinations that it lacks. Returns whether there was room."""
+        generation, slicing = block.generation, block.slicing
+        assert slicing
+        self.observe(generation)
+        for certificate in slicing.certificates:
+            self.certificates.keep(certificate)
+        news: Block | None = block.with_certificates(()) if slicing.certificates else block
+        assert news
+        slicing = news.slicing
+        if not self._held(generation).isdisjoint(block.packets):
+            alike = names_in(b for b in self.blocks(generation).values() if b.slicing == slicing)
+            news = news.only(lambda name: name not in alike)
+        if news is None:
+            return True
+        if not self._has_room(size_bytes := news.size_bytes, generation):
+            return False
+        used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
+        slot, record = used[-1] + 1 if used else SLICE_SLOTS.start, news
+        last = self.row(generation, used[-1]) if used and size_bytes < _SHARED_BYTES else None
+        if last and last.slicing == slicing and last.size_bytes + size_bytes <= _SHARED_BYTES:
+            packets, payloads = last.packets + news.packets, last.payloads + news.payloads
+            slot, record = used[-1], replace(last, packets=packets, payloads=payloads)
+        self._put(slot, record, news)
+        self._held(generation).update(news.packets)
+        self._host.counters["packets_folded"] += len(news.packets)
+        return True
+
+    def _slice(self, generation: int, count: int, packets: list[Packet]) -> bool:
+        field, data = FIELDS[self._host.parameters.field], [each.abridged() for each in packets]
+        (row,) = slices.combine(data, count, [self.seed], field)
+        payloads = slices.split(row, [slices.slice_bytes(len(each), count) for each in data])
+        slicing = Slicing(count, self.seed, tuple(each.body.certificate for each in packets))
+        names = [each.id for each in packets]
+        return self.add_slices(Block(generation, field.symbol_bytes, names, [], payloads, slicing))
+
+    def prune(self, generation: int, is_kept: Callable[[PacketId], bool]) -> None:
+        """Drops the rows that hold no packet to be kept. It needs no room, and changes no age."""
+        store, changes = self._host.store, {}
+        for slot, block in self.blocks(generation).items():
+            if (left := block.only(is_kept)) is not block:
+                changes[slot] = left
+        if changes:
+            with self._replacing(generation):
+                for slot, left in changes.items():
+                    if left:
+                        ROWS.put(store, (generation, slot), left)
+                    else:
+                        ROWS.delete(store, (generation, slot))
+            self.changes.note(generation)
+            self.retention.forget_if_empty(generation)
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
@@ -133,11 +210,14 @@ class RowStore:
         if before and (gone := before - self._held(generation)):
             self.on_dropped.notify(gone)
 
-    def _put(self, slot: int, block: Block) -> None:
+    def _put(self, slot: int, block: Block, news: Block | None = None) -> None:
+        """`news` is the part of the block that the slot did not have, where that is known."""
+        if self.on_arrived:
+            self.on_arrived.notify(set((news or block).packets) - self._held(block.generation))
         ROWS.put(self._host.store, (block.generation, slot), block)
         self.changes.note(block.generation)
         self.retention.note_write(block.generation)
-        self.on_stored.notify(block)
+        self.on_stored.notify(news or block)
 
     def _has_room(self, size_bytes: int, generation: int) -> bool:
         if not (has_room := self.retention.make_room(size_bytes, spared=generation)):

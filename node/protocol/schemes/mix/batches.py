@@ -1,8 +1,4 @@
-"""Convergecast: carries packets up the tree to the root, which batches them by generation.
-
-Every node on the path remembers which child a packet came from, and replies to it when the outcome
-returns or the link to the parent breaks or lags. So sources need no timeout.
-"""
+"""The root of `mix`'s tree batches the packets that reach it by generation."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +8,7 @@ from typing import ClassVar
 
 from msgspec.structs import replace
 
+from anyk.node.protocol.spread.convergecast import OnReport, refuse
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count
@@ -23,9 +20,6 @@ from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, CodedBroadcast
 from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
-OnReport = Callable[[DeliveryReport], None]
-
-_PASSING = 16_384
 _WAITING_BYTES = 64 * MIB
 _BROADCASTS_AT_ONCE = 32
 _REMEMBERED_GENERATIONS = 64
@@ -33,22 +27,6 @@ _REMEMBERED_GENERATIONS = 64
 _LONGEST_WAIT = 5
 # Where broadcasts are slow, packets come far apart too. The wait is at least this share of one.
 _WAIT_PER_BROADCAST = 0.2
-
-
-class Submit(Message, tag=31, gc=False):
-    """Child to parent: a packet on its way to the root."""
-
-    carries_payload: ClassVar[bool] = True
-    id: Count
-    hops: Count
-    raw: bytes
-
-
-class Settle(Message, tag=32, gc=False):
-    """Parent to child: the delivery report for a Submit."""
-
-    id: Count
-    report: DeliveryReport
 
 
 @dataclass(slots=True, eq=False)
@@ -72,65 +50,30 @@ class _Batch:
         return count <= limits.SOURCES and count * max(self.longest, size_bytes) <= BATCH_BYTES
 
 
-class Convergecast:
-    """Forwards packets towards the root. At the root, batches them and starts their broadcast.
+class Batches:
+    """Batches packets at the root, and starts their broadcast.
 
     Invariant: the root verifies a packet's signature before it adds the packet to a batch. A batch
     takes packets until it is full or its broadcast starts, so a busy root makes fewer broadcasts.
     """
 
-    def __init__(self, host: Host, tree: Tree, broadcasts: CodedBroadcast, wait_s: float) -> None:
+    def __init__(self, host: Host, broadcasts: CodedBroadcast, wait_s: float) -> None:
         self._host = host
-        self._tree = tree
         self._broadcasts = broadcasts
         self._least_wait_s = wait_s
         # How long a broadcast takes, smoothed.
         self._broadcast_s = 0.0
-        # Submissions that await a report, each with the parent that it went to.
-        self._passing: dict[int, tuple[str, OnReport]] = {}
         # Batches that await their broadcast, oldest first, and each generation's newest of them.
         self._waiting: dict[_Batch, None] = {}
         self._open: dict[int, _Batch] = {}
         self._waiting_bytes = self._in_flight_bytes = self._in_flight = 0
         self._sources_in: dict[int, set[str]] = {}
         self._timer = CoalescingTimer(host.timers, self._broadcast_due)
-        host.handle(Submit, self._on_submit)
-        host.handle(Settle, self._on_settle)
-        host.links.on_down.append(self._give_up_on)
-        host.links.lag.on_lag.append(self._give_up_on)
 
-    def submit(self, raw: bytes, on_report: OnReport, hops: int = 0) -> None:
-        host, parent = self._host, self._tree.place.parent
-        if len(self._passing) >= _PASSING or self._waiting_bytes > _WAITING_BYTES:
-            host.warn("waves_refused", "too many packets are in flight")
-            on_report(DeliveryReport(interrupted=True))
-        elif parent is None:
-            self._admit(raw, on_report)
-        elif hops < limits.ROUTE_HOPS:
-            number = host.random_id()
-            self._passing[number] = parent, on_report
-            host.send(parent, Submit(number, hops + 1, raw))
-        else:
-            on_report(DeliveryReport(interrupted=True))
-
-    def _on_submit(self, child: str, submit: Submit) -> None:
-        self.submit(submit.raw, partial(self._answer, child, submit.id), submit.hops)
-
-    def _answer(self, child: str, number: int, report: DeliveryReport) -> None:
-        self._host.send(child, Settle(number, report))
-
-    def _on_settle(self, neighbor: str, settle: Settle) -> None:
-        if (passing := self._passing.get(settle.id)) and passing[0] == neighbor:
-            del self._passing[settle.id]
-            passing[1](settle.report)
-
-    def _give_up_on(self, neighbor: str) -> None:
-        for number in [n for n, (parent, _) in self._passing.items() if parent == neighbor]:
-            report = DeliveryReport()
-            report.note_lost_neighbor(self._host, neighbor)
-            self._passing.pop(number)[1](report)
-
-    def _admit(self, raw: bytes, on_report: OnReport) -> None:
+    def admit(self, raw: bytes, on_report: OnReport) -> None:
+        if self._waiting_bytes > _WAITING_BYTES:
+            refuse(self._host, on_report)
+            return
         if (packet := self._host.verify_or_warn(raw, "a gathered packet")) is None:
             on_report(DeliveryReport(interrupted=True))
             return

@@ -135,6 +135,8 @@ class CodedBroadcast(EchoProtocol[_Wave]):
     def _open(self, announce: Announce, parent: str | None) -> _Wave:
         host, generation, own = self._host, announce.generation, _Branch(0, 0)
         self._row_store.observe(generation)
+        # A link to a dead node would spoil the digest for as long as it slept.
+        host.links.probe()
         if host.profile.is_storage:
             lacking = self._row_store.lacking(generation, announce.names)
             own.lacking = sum(1 << at for at, name in enumerate(announce.names) if name in lacking)

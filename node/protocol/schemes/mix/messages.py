@@ -15,6 +15,15 @@ from anyk.node.protocol.spread.delivery_report import DeliveryReport
 Mask = Annotated[bytes, Meta(max_length=limits.SOURCES // 8)]
 
 
+class Submit(Message, tag=31, gc=False):
+    """Child to parent: a packet on its way to the root."""
+
+    carries_payload: ClassVar[bool] = True
+    id: Count
+    hops: Count
+    raw: bytes
+
+
 class Announce(Message, tag=33):
     """Parent to child: opens a broadcast, and lists the ids of its packets."""
 

@@ -7,7 +7,7 @@ from anyk.common.data.samples import Samples
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.wire.requests import Append, Description, Impair, Stored
 from anyk.deploy.layout.topology import grid, ring
-from anyk.node.protocol.schemes.mix.batches import Settle
+from anyk.node.protocol.spread.convergecast import Settle
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from support.simulated import Sim
 

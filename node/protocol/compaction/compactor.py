@@ -1,0 +1,228 @@
+"""A source keeps its spread packets, and now and then merges them into segments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from anyk.common import limits
+from anyk.common.data.packets import (
+    SEGMENT_LEVELS,
+    Body,
+    Contents,
+    Packet,
+    seal,
+    segment_version,
+)
+from anyk.common.data.samples import Samples
+from anyk.common.errors import DamagedError
+from anyk.common.limits import KIB, MIB
+from anyk.common.storage.records import COMPACTED, ORIGINALS, Compacted, Original
+from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.spread.outbox import Outbox
+from anyk.node.protocol.store.row_store import RowStore
+
+# How many periods a segment of each level spans: hours merge into days.
+_PERIODS = {1: 1, 2: 24}
+# A segment expires with its newest reading. So it spans at most this share of `keep_for_s`.
+_SHARE_OF_LIFETIME = 0.25
+# What one turn merges at most, packed and unpacked, so that the node stays responsive.
+_PACKED_BYTES, _UNPACKED_BYTES = 512 * KIB, 1 * MIB
+_MOST_PACKETS = 4096
+# What a node spends on storing a slice, besides the slice.
+_ROW_OVERHEAD_BYTES = 24
+# A segment that saves less than this share is not worth its traffic.
+_LEAST_GAIN = 0.1
+_NEXT_TURN_S, _NO_ROOM_S = 0.01, 60.0
+
+
+@dataclass(frozen=True, slots=True)
+class _Part:
+    """An original, opened to be merged."""
+
+    packet: Packet
+    wall_time: float
+    first_reading: int
+    samples: Samples
+
+    def follows(self, other: "_Part") -> bool:
+        name, before = self.packet.id, other.packet.id
+        return (
+            name.series == before.series
+            and name.numbers.bounds[0] == before.sequence + 1
+            and self.first_reading == other.first_reading + len(other.samples)
+        )
+
+
+class Compactor:
+    """Makes the segments of one source.
+
+    Invariant: a segment holds every reading of the consecutive packets that it names, and takes
+    the place of their originals in one commit. Clocks decide only when that happens.
+    """
+
+    def __init__(
+        self, host: Host, rows: RowStore, account: Account, packets: Outbox, segments: SegmentOutbox
+    ) -> None:
+        self._host = host
+        self._rows = rows
+        self._account = account
+        self._packets = packets
+        self._segments = segments
+        self._through = dict(zip(SEGMENT_LEVELS, (host.read(COMPACTED) or Compacted()).through, strict=True))
+        # For the levels that are being made: the last generation to take.
+        self._goals: dict[int, int] = {}
+        self._working = CoalescingTimer(host.timers, self._work)
+        self._timers = {at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through}
+        self._planned: set[int] = set()
+        packets.on_spread.append(lambda packet, _: self._keep(packet))
+        segments.on_progress.append(self._resume)
+        self._resume()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._goals)
+
+    def compact_now(self) -> None:
+        self._begin(SEGMENT_LEVELS[0])
+
+    def _keep(self, packet: Packet) -> None:
+        """Only where there is room to spare: an original makes no other data go."""
+        host, retention = self._host, self._rows.retention
+        if retention.make_room(len(packet.raw), evicts=False):
+            original = Original(packet.id, packet.raw, host.timers.wall_time)
+            ORIGINALS.put(host.store, (packet.generation, 0), original)
+            retention.note_write(packet.generation)
+        self._plan(SEGMENT_LEVELS[0])
+
+    def _resume(self) -> None:
+        for level in SEGMENT_LEVELS:
+            self._plan(level)
+        if self._goals:
+            self._working.fire_within(_NEXT_TURN_S)
+
+    def _plan(self, level: int) -> None:
+        if level in self._planned or level in self._goals:
+            return
+        host = self._host
+        span_s = _PERIODS[level] * (host.parameters.compact_after_s or 0)
+        longest_s = _SHARE_OF_LIFETIME * (host.profile.tuning.keep_for_s or 1e18)
+        if span_s > longest_s and level > 1:
+            return
+        if first := next(self._originals(level, self._last_ready(level)), None):
+            self._planned.add(level)
+            wait_s = remaining_s(host, first[1].wall_time, min(span_s, longest_s))
+            self._timers[level].fire_within(wait_s)
+
+    def _begin(self, level: int) -> None:
+        self._planned.discard(level)
+        self._goals[level] = self._last_ready(level)
+        self._working.fire_within(0)
+
+    def _last_ready(self, level: int) -> int:
+        """The last generation up to which every lower level is spread, and settled."""
+        if level > 1:
+            return min(self._through[level - 1], self._segments.first_unsettled(level - 1) - 1)
+        newest = (ORIGINALS.last_key(self._host.store) or (0,))[0]
+        return min([newest, *(generation - 1 for generation in self._packets.pending)])
+
+    def _originals(self, level: int, last: int) -> Iterator[tuple[int, Original]]:
+        host = self._host
+        for key in ORIGINALS.keys(host.store, (self._through[level] + 1,)):
+            if key[0] > last:
+                return
+            if key[1] < level and (original := host.read(ORIGINALS, key)):
+                yield key[0], original
+
+    def _work(self) -> None:
+        if not self._goals or self._segments.is_congested:
+            return
+        level = min(self._goals)
+        parts, through = self._next_run(level, self._goals[level])
+        segment = self._merged(level, parts) if parts else None
+        if segment and not self._replace(parts, segment):
+            self._working.fire_within(_NO_ROOM_S)
+            return
+        if through > self._through[level]:
+            self._through[level] = through
+            COMPACTED.put(self._host.store, (), Compacted((self._through[1], self._through[2])))
+        if through >= self._goals[level]:
+            del self._goals[level]
+        self._resume()
+
+    def _next_run(self, level: int, last: int) -> tuple[list[_Part], int]:
+        """Consecutive originals that fit one segment, and the generation that they take it to."""
+        parts: list[_Part] = []
+        packed = unpacked = 0
+        for generation, original in self._originals(level, last):
+            part = self._opened(level, generation, original)
+            if part is None:
+                return parts, generation
+            packed, unpacked = packed + len(original.raw), unpacked + part.samples.size_bytes
+            fits = packed <= _PACKED_BYTES and unpacked <= _UNPACKED_BYTES
+            if parts and not (fits and len(parts) < _MOST_PACKETS and part.follows(parts[-1])):
+                return parts, parts[-1].packet.generation
+            parts.append(part)
+        return parts, last
+
+    def _opened(self, level: int, generation: int, original: Original) -> _Part | None:
+        """None for a packet that is to stay as it is."""
+        # Imported late, since a daemon that is no source never needs it.
+        from anyk.common.codes.segments import samples_in
+
+        profile, packet = self._host.profile, Packet(original.id, generation, original.raw)
+        holding = self._account.by_series.get(packet.id.series)
+        # On a disk restored from a backup, it may have been compacted since.
+        if holding and packet.id.numbers & (holding.held_from(level) | holding.contested):
+            return None
+        try:
+            contents = packet.contents(profile.identity, profile.collector_key)
+            # A DISCUS packet does not hold all of its readings.
+            if contents.note:
+                return None
+            samples = samples_in(packet.id, contents)
+        except DamagedError:
+            return None
+        return _Part(packet, original.wall_time, packet.body.first_reading, samples)
+
+    def _merged(self, level: int, parts: list[_Part]) -> Packet | None:
+        """None if a segment would save too little."""
+        from anyk.common.codes.segments import compress
+
+        profile, first, last = self._host.profile, parts[0], parts[-1].packet
+        contents = Contents(compress(Samples.join([part.samples for part in parts])))
+        count = last.id.sequence + 1 - first.packet.id.numbers.bounds[0]
+        body = Body(
+            profile.certificate,
+            last.id.incarnation,
+            last.id.sequence,
+            last.generation,
+            first.first_reading,
+            contents.encrypted(profile.identity, profile.collector_key),
+            segment_version(level, count),
+        )
+        segment = seal(body, profile.identity)
+        before = sum(self._cost(part.packet) for part in parts)
+        gains = self._cost(segment) <= (1 - _LEAST_GAIN) * before
+        return segment if gains and len(segment.raw) <= limits.LARGEST_PACKET_BYTES else None
+
+    def _cost(self, packet: Packet) -> float:
+        """The bytes that it takes on each node."""
+        return len(packet.raw) / self._host.parameters.any + _ROW_OVERHEAD_BYTES
+
+    def _replace(self, parts: list[_Part], segment: Packet) -> bool:
+        """Returns whether there was room."""
+        store, retention = self._host.store, self._rows.retention
+        if not store.has_room(2 * len(segment.raw)):
+            return False
+        original = Original(segment.id, segment.raw, parts[0].wall_time)
+        ORIGINALS.put(store, (segment.generation, segment.id.level), original)
+        for part in parts:
+            ORIGINALS.delete(store, (part.packet.generation, part.packet.id.level))
+            retention.forget_if_empty(part.packet.generation)
+        self._rows.changes.note(segment.generation)
+        self._segments.add(segment, parts[0].packet.generation)
+        self._host.counters["segments_made"] += 1
+        return True

@@ -1,0 +1,91 @@
+"""Drops the rows that settled segments replace."""
+
+import math
+from itertools import islice
+
+from anyk.common.data.packets import PacketId
+from anyk.common.data.ranges import Ranges
+from anyk.common.storage.holdings import Series
+from anyk.common.storage.records import ROWS
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.store.row_store import RowStore
+
+# Sources share records, so waiting for a few settlements saves writing each many times.
+_SHARE_OF_PERIOD = 1 / 12
+_RECORDS_PER_TURN = 256
+_NEXT_TURN_S = 0.01
+
+
+class Sweep:
+    """Invariant: a row goes only if this node holds a settled segment for each packet in it."""
+
+    def __init__(self, host: Host, rows: RowStore, account: Account) -> None:
+        self._host = host
+        self._rows = rows
+        self._account = account
+        self._wait_s = _SHARE_OF_PERIOD * (host.parameters.compact_after_s or 0)
+        # Where the sweep that is under way has come to, and where the next must start.
+        self._position: int | None = None
+        self._next_from = math.inf
+        self._reclaims = False
+        self._starting = CoalescingTimer(host.timers, self._start)
+        self._stepping = CoalescingTimer(host.timers, self._step)
+        account.on_obsolete.append(self._plan)
+        self._plan(0)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._position is not None
+
+    def sweep_now(self) -> None:
+        """Goes through all rows, and then gives the space back."""
+        self._next_from, self._reclaims = 0, True
+        self._start()
+
+    def _plan(self, generation: int) -> None:
+        self._next_from = min(self._next_from, generation)
+        self._starting.fire_within(self._wait_s)
+
+    def _start(self) -> None:
+        if self._next_from < math.inf:
+            self._position = int(min(self._next_from, self._position or math.inf))
+            self._next_from = math.inf
+            self._stepping.fire_within(0)
+
+    def _step(self) -> None:
+        if self._position is None:
+            return
+        if self._account.is_counting:
+            self._stepping.fire_within(1.0)
+            return
+        store, obsolete = self._host.store, self._obsolete()
+
+        def is_kept(name: PacketId) -> bool:
+            numbers = obsolete.get((name.series, name.level))
+            return numbers is None or bool(name.numbers - numbers)
+
+        keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * bool(obsolete)))
+        for generation in dict.fromkeys(key[0] for key in keys):
+            self._rows.prune(generation, is_kept)
+            if self._account.is_counting:
+                # Damage was found, so it may no longer hold what it thought.
+                self._stepping.fire_within(_NEXT_TURN_S)
+                return
+        if len(keys) == _RECORDS_PER_TURN:
+            self._position = keys[-1][0] + 1
+            self._stepping.fire_within(_NEXT_TURN_S)
+            return
+        self._position = None
+        if self._reclaims:
+            self._reclaims = False
+            store.reclaim()
+
+    def _obsolete(self) -> dict[tuple[Series, int], Ranges]:
+        return {
+            (series, level): numbers
+            for series, each in self._account.by_series.items()
+            for level, held in enumerate(each.levels)
+            if held & (numbers := each.obsolete(level))
+        }

@@ -1,0 +1,1 @@
+"""The `slices` scheme, which also carries the segments of every other scheme."""

@@ -1,0 +1,210 @@
+"""Dealing: one echo wave takes a batch of packets down the tree, and leaves each node its slices.
+
+A subtree with s storage nodes gets their s combinations or, from s = M on, the packets themselves.
+A node checks the signature of each packet that it gets whole. Confirmations merge on the way up.
+"""
+
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+
+from anyk.common import limits
+from anyk.common.data import slices
+from anyk.common.data.rows import FIELDS, Block, Slicing
+from anyk.common.encoding import Count
+from anyk.common.errors import DamagedError
+from anyk.node.protocol.runtime.echo import EchoProtocol, Wave
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.schemes.slices.labels import Heading, Label, Labels
+from anyk.node.protocol.schemes.slices.subtrees import Subtrees
+from anyk.node.protocol.spread.convergecast import OnReport
+from anyk.node.protocol.spread.delivery_report import DeliveryReport
+from anyk.node.protocol.spread.tree import Tree
+from anyk.node.protocol.store.row_store import RowStore
+
+BATCH_PACKETS = 256
+_ACTIVE_DEALS = 256
+_ID_BITS = _DIGEST_BITS = 32
+Width = Annotated[int, Meta(ge=2, le=limits.LARGEST_PACKET_BYTES, multiple_of=2)]
+
+
+class Deal(Message, tag=47, gc=False):
+    """Parent to child: a batch, as abridged packets or as one row for each node of its subtree."""
+
+    carries_payload: ClassVar[bool] = True
+    id: Count
+    slice_count: Annotated[int, Meta(ge=1, le=limits.SLICES)]
+    generation: Count
+    labels: Annotated[list[Label], Meta(min_length=1, max_length=BATCH_PACKETS)]
+    # For rows: the length of each packet's part of one, and the digest of the subtree's demand.
+    widths: list[Width]
+    demand: Count | None
+    payloads: list[bytes]
+    # It crosses lagging links too.
+    is_patient: bool
+    # The last deal missed some node, so every node is to probe its links.
+    probes: bool
+
+
+class Dealt(Message, tag=48, gc=False):
+    """Child to parent: its subtree has finished with a Deal."""
+
+    id: Count
+    links_digest: Count
+    report: DeliveryReport
+
+
+@dataclass(slots=True)
+class Batch:
+    """Packets that are dealt together, and what a node has of them."""
+
+    headings: list[Heading]
+    slice_count: int
+    # Abridged, where it has the packets themselves.
+    packets: list[bytes] | None
+    widths: list[int] = field(default_factory=list)
+    rows: dict[int, bytes] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class _Wave(Wave[DeliveryReport]):
+    """One node's state in one deal. It holds no data, which is stored and passed on at once."""
+
+    links_digest: int
+
+
+class Dealer(EchoProtocol[_Wave]):
+    """Runs deals. Invariant: a node confirms only what is in its store."""
+
+    def __init__(
+        self, host: Host, rows: RowStore, tree: Tree, labels: Labels, *, wants_whole: bool
+    ) -> None:
+        super().__init__(host)
+        self._rows = rows
+        self._tree = tree
+        self._labels = labels
+        self._subtrees = Subtrees(host, tree, rows.seed, wants_whole=wants_whole)
+        self._field = FIELDS[host.parameters.field]
+        self._probes = False
+        host.handle(Deal, self._on_deal)
+        host.handle(Dealt, self._on_dealt)
+
+    def start(self, batch: Batch, on_end: OnReport, is_patient: bool = False) -> None:
+        def finish(report: DeliveryReport) -> None:
+            parameters = self._host.parameters
+            # A link out of the nodes reached leads to one that was passed by, or that has died.
+            is_explained = report.holders + len(report.absent) == parameters.storage_count
+            is_explained |= report.holders == parameters.storage_count or report.met_slow_link
+            self._probes = bool(wave.links_digest) and not is_explained
+            report.interrupted |= self._probes
+            if not is_patient and report.needs_patience(parameters):
+                self.start(batch, on_end, is_patient=True)
+            else:
+                on_end(report)
+
+        wave = self._open(self._host.rng.getrandbits(_ID_BITS), None, is_patient)
+        wave.on_end = finish
+        self._deal(wave, batch, self._probes)
+
+    def _on_deal(self, neighbor: str, deal: Deal) -> None:
+        own = self._subtrees.own
+        is_expected = neighbor == self._tree.place.parent and deal.id not in self._active
+        is_expected &= deal.demand is None or (own is not None and deal.demand == own.digest)
+        try:
+            if is_expected and len(self._active) < _ACTIVE_DEALS:
+                batch = self._unpack(neighbor, deal)
+                self._deal(self._open(deal.id, neighbor, deal.is_patient), batch, deal.probes)
+                return
+        except DamagedError as error:
+            self._host.warn("packets_rejected", f"a batch from {neighbor!r} was dropped: {error}")
+        self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True)))
+
+    def _unpack(self, neighbor: str, deal: Deal) -> Batch:
+        headings = self._labels.read(deal.labels, deal.generation, neighbor)
+        if len({each.name for each in headings}) < len(headings):
+            raise DamagedError("it names a packet twice")
+        if deal.demand is None and len(deal.payloads) == len(headings):
+            for heading, abridged in zip(headings, deal.payloads, strict=True):
+                heading.verify(self._host, abridged)
+            return Batch(headings, deal.slice_count, deal.payloads)
+        seeds = self._subtrees.own.seeds if self._subtrees.own else ()
+        lengths = [sum(deal.widths)] * len(seeds)
+        is_sound = deal.demand is not None and len(deal.widths) == len(headings)
+        if not is_sound or list(map(len, deal.payloads)) != lengths:
+            raise DamagedError("its rows are misshapen")
+        rows = dict(zip(seeds, deal.payloads, strict=True))
+        return Batch(headings, deal.slice_count, None, deal.widths, rows)
+
+    def _open(self, number: int, parent: str | None, is_patient: bool) -> _Wave:
+        digest, report = self._tree.links_digest % 2**_DIGEST_BITS, DeliveryReport()
+        report.note_silent_neighbors(self._host)
+        if not is_patient:
+            report.note_lagging_neighbors(self._host)
+        return self._add(_Wave(digest, id=number, parent=parent, report=report, is_patient=is_patient))
+
+    def _deal(self, wave: _Wave, batch: Batch, probes: bool) -> None:
+        host, headings, count = self._host, batch.headings, batch.slice_count
+        if probes:
+            host.links.probe()
+        lagging = () if wave.is_patient else host.links.lag.lagging
+        demands = {n: each for n, each in self._subtrees.of_children.items() if n not in lagging}
+        if batch.packets is not None:
+            seeds = [self._rows.seed, *(s for each in demands.values() if each for s in each.seeds)]
+            rows = slices.combine(batch.packets, count, seeds, self._field)
+            batch.rows = dict(zip(seeds, rows, strict=True))
+            batch.widths = [slices.slice_bytes(len(each), count) for each in batch.packets]
+        base = min(each.generation for each in headings)
+        labels = self._labels.write(headings, base, demands) if demands else []
+        for child, demand in demands.items():
+            payloads = [batch.rows[s] for s in demand.seeds] if demand else batch.packets or []
+            shape = (batch.widths, demand.digest) if demand else ([], None)
+            host.send(
+                child, Deal(wave.id, count, base, labels, *shape, payloads, wave.is_patient, probes)
+            )
+        wave.expect(demands)
+        self._rows.observe(max(each.generation for each in headings))
+        if host.profile.is_storage and self._store(batch):
+            wave.report.holders += 1
+        elif host.profile.is_storage:
+            wave.report.note_full_store(host.profile.id)
+        self._end_if_done(wave)
+
+    def _store(self, batch: Batch) -> bool:
+        rows, has_room = self._rows, True
+        slicing = Slicing(batch.slice_count, rows.seed)
+        parts = zip(batch.headings, slices.split(batch.rows[rows.seed], batch.widths), strict=True)
+        for generation, group in groupby(parts, key=lambda part: part[0].generation):
+            names, payloads = [], []
+            for heading, payload in group:
+                rows.certificates.keep(heading.certificate)
+                names.append(heading.name)
+                payloads.append(payload)
+            block = Block(generation, self._field.symbol_bytes, names, [], payloads, slicing)
+            has_room &= rows.add_slices(block)
+        return has_room
+
+    def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:
+        if (wave := self._active.get(dealt.id)) and neighbor in wave.awaited:
+            wave.report.add(dealt.report)
+            wave.links_digest ^= dealt.links_digest % 2**_DIGEST_BITS
+            wave.count_answer(neighbor)
+            self._end_if_done(wave)
+
+    def _lose_child(self, wave: _Wave, neighbor: str) -> None:
+        if neighbor in wave.awaited:
+            wave.report.note_lost_neighbor(self._host, neighbor)
+            wave.count_answer(neighbor)
+            self._end_if_done(wave)
+
+    def _interrupt(self, wave: _Wave) -> None:
+        wave.report.interrupted = True
+        wave.awaited.clear()
+        self._end_if_done(wave)
+
+    def _end_if_done(self, wave: _Wave) -> None:
+        if not wave.awaited:
+            self._close(wave)
+            send = self._host.send
+            wave.echo(lambda parent, report: send(parent, Dealt(wave.id, wave.links_digest, report)))

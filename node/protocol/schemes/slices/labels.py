@@ -1,0 +1,101 @@
+"""Short labels for packets on a link: a number stands for the source and its certificate.
+
+A node introduces each of its numbers once in each session with a neighbour, before it first uses
+it there.
+"""
+
+from collections.abc import Iterable
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta, Struct
+
+from anyk.common import limits
+from anyk.common.data.packets import Packet, PacketId, is_certified, unabridged
+from anyk.common.encoding import Count
+from anyk.common.errors import DamagedError
+from anyk.common.keys import Certificate
+from anyk.node.protocol.runtime.host import Host, Message
+
+Alias = Annotated[int, Meta(ge=0, lt=limits.SERIES)]
+
+
+class Introduce(Message, tag=45):
+    """To a neighbour: the series of packets that the sender means by this alias."""
+
+    alias: Alias
+    certificate: Certificate
+    incarnation: Count
+
+
+class Label(Struct, array_like=True, gc=False):
+    """A Heading as it is sent."""
+
+    alias: Alias
+    sequence: Count
+    digest: Count
+    version: Count
+    # Counted from a generation that the message gives.
+    generation: Count
+
+
+class Heading(NamedTuple):
+    """All that an abridged packet leaves out."""
+
+    name: PacketId
+    generation: int
+    certificate: Certificate
+
+    @classmethod
+    def of(cls, packet: Packet) -> "Heading":
+        return cls(packet.id, packet.generation, packet.body.certificate)
+
+    def verify(self, host: Host, abridged: bytes) -> None:
+        """Raises DamagedError unless the source signed this very packet."""
+        if host.verify(unabridged(abridged, *self)).id != self.name:
+            raise DamagedError("it is not the packet that it names")
+
+
+class Labels:
+    """Turns headings into labels and back. Invariant: it accepts only the mesh's certificates."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._aliases: dict[tuple[Certificate, int], int] = {}
+        # By neighbour, for its present session.
+        self._introduced: dict[str, set[int]] = {}
+        self._heard: dict[str, dict[int, Introduce]] = {}
+        host.handle(Introduce, self._on_introduce)
+        host.links.on_down.append(self._forget)
+
+    def write(self, headings: list[Heading], base: int, neighbors: Iterable[str]) -> list[Label]:
+        """Labels that these neighbours can read, once they have what is sent to them now."""
+        if len(self._aliases) + len(headings) > limits.SERIES:
+            self._aliases, self._introduced = {}, {}
+        aliases, labels = self._aliases, []
+        known = [(n, self._introduced.setdefault(n, set())) for n in neighbors if n in self._host.links.up]
+        for name, generation, certificate in headings:
+            alias = aliases.setdefault((certificate, name.incarnation), len(aliases))
+            for neighbor, introduced in known:
+                if alias not in introduced:
+                    introduced.add(alias)
+                    self._host.send(neighbor, Introduce(alias, certificate, name.incarnation))
+            labels.append(Label(alias, name.sequence, name.digest, name.version, generation - base))
+        return labels
+
+    def read(self, labels: list[Label], base: int, neighbor: str) -> list[Heading]:
+        heard, headings = self._heard.get(neighbor, {}), []
+        for each in labels:
+            if (series := heard.get(each.alias)) is None or base + each.generation > 2**62:
+                raise DamagedError("it names a packet of no known source")
+            source = series.certificate
+            name = PacketId(source.node, series.incarnation, each.sequence, each.digest, each.version)
+            headings.append(Heading(name, base + each.generation, source))
+        return headings
+
+    def _on_introduce(self, neighbor: str, message: Introduce) -> None:
+        if is_certified(message.certificate, self._host.profile.mesh_key):
+            self._heard.setdefault(neighbor, {})[message.alias] = message
+
+    def _forget(self, neighbor: str) -> None:
+        self._introduced.pop(neighbor, None)
+        self._heard.pop(neighbor, None)

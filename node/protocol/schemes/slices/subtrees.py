@@ -1,0 +1,75 @@
+"""What each subtree needs: one combination for each node that stores, or else whole packets."""
+
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta
+
+from anyk.common import limits
+from anyk.common.encoding import Count, short_digest
+from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.spread.tree import Tree
+
+_COALESCING_S = 0.02
+
+
+class Members(Message, tag=46):
+    """Child to parent: the seeds of its subtree's storage nodes. None if they are M or more."""
+
+    seeds: Annotated[tuple[Count, ...], Meta(max_length=limits.SLICES)] | None
+
+
+class Demand(NamedTuple):
+    """The seeds of the combinations that a subtree wants, in order, and a check on that list."""
+
+    seeds: tuple[int, ...]
+    digest: int
+
+    @classmethod
+    def of(cls, seeds: tuple[int, ...]) -> "Demand":
+        return cls(seeds, short_digest(seeds) % 2**32)
+
+
+class Subtrees:
+    """Keeps the parent told of this node's demand, which costs nothing while the tree is steady.
+
+    A demand of None is for whole packets, which serve any subtree. A child that has not reported
+    gets those.
+    """
+
+    def __init__(self, host: Host, tree: Tree, seed: int, *, wants_whole: bool) -> None:
+        self.own: Demand | None = None
+        self.of_children: dict[str, Demand | None] = {}
+        self._host = host
+        self._tree = tree
+        self._seeds = (seed,) if host.profile.is_storage else ()
+        self._wants_whole = wants_whole
+        self._reports: dict[str, Demand | None] = {}
+        self._told: tuple[str | None, Demand | None] = None, None
+        self._telling = CoalescingTimer(host.timers, self._tell)
+        host.handle(Members, self._on_members)
+        host.links.on_down.append(self._on_link_down)
+        tree.on_change.append(self._review)
+
+    def _review(self) -> None:
+        self.of_children = {name: self._reports.get(name) for name in self._tree.children}
+        demands = self.of_children.values()
+        seeds = sum((each.seeds for each in demands if each), self._seeds)
+        is_few = len(seeds) < min(self._host.parameters.any, limits.SLICES)
+        self.own = Demand.of(seeds) if is_few and all(demands) and not self._wants_whole else None
+        self._telling.fire_within(_COALESCING_S)
+
+    def _tell(self) -> None:
+        parent = self._tree.place.parent
+        if parent and (parent, self.own) != self._told and not self._wants_whole:
+            self._told = parent, self.own
+            self._host.send(parent, Members(self.own.seeds if self.own else None))
+
+    def _on_members(self, neighbor: str, members: Members) -> None:
+        self._reports[neighbor] = None if members.seeds is None else Demand.of(members.seeds)
+        self._review()
+
+    def _on_link_down(self, neighbor: str) -> None:
+        self._reports.pop(neighbor, None)
+        if self._told[0] == neighbor:
+            self._told = None, None
