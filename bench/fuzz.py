@@ -32,6 +32,8 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
     from anyk.collector.decode.references import References
+    from anyk.common import limits
+    from anyk.common.codes import segments
     from anyk.common.codes.decoding.system import LinearSystem
     from anyk.common.codes.discus.coding import Rate
     from anyk.common.codes.discus.packing import pack
@@ -180,6 +182,34 @@ def packet_seeds() -> list[bytes]:
     return [*seeds, samples.pack(), packets.seal(body, _world().authority).raw]
 
 
+def segment(data: bytes) -> None:
+    """Raw bytes, and then the same inside each method's zstd frame. What decodes must encode."""
+    frame = zstandard.compress(data, 1)
+    for each in (data, b"\0" + frame, b"\1" + frame.removeprefix(zstandard.FRAME_HEADER)):
+        try:
+            samples = segments.decompress(each)
+        except DamagedError:
+            continue
+        assert samples.size_bytes <= limits.UNPACKED_BYTES
+        assert segments.decompress(segments.compress(samples[:50])) == samples[:50]
+
+
+def segment_seeds() -> list[bytes]:
+    times_us = [(at + at // 5) * 10**7 + at**3 % 97 for at in range(40)]
+    tables = (
+        [b"1:02:%02d.5;%+d,25;%d" % (at, 9 - at, 7 ** (at % 4 * 5)) for at in range(40)],
+        [
+            b'{"a":%b,"b":"%c"}' % (b"%d" % at if at % 9 else b"null", 97 + at % 2)
+            for at in range(40)
+        ],
+        [bytes([128 + at, 255, 200 + at * at % 7, 254]) for at in range(40)],
+    )
+    batches = [Samples(data, times_us, topics) for data in tables for topics in ([], [*"ab"] * 20)]
+    encoded = [segments.compress(each) for each in batches]
+    bodies = [zstandard.FRAME_HEADER + each[1:] for each in encoded if each[0]]
+    return [*encoded, *map(zstandard.decompress, [*bodies, batches[1][:3].pack()])]
+
+
 def kernel(data: bytes) -> None:
     """Calls with buffers of any shape, type, alignment and overlap, on every tier."""
     dice, memory = iter(data + bytes(64)), bytearray((data * 64)[:4096].ljust(4096, b"\1"))
@@ -230,6 +260,7 @@ TARGETS = {
     "wire": (wire, wire_seeds),
     "rows": (rows, rows_seeds),
     "packet": (packet, packet_seeds),
+    "segment": (segment, segment_seeds),
     "kernel": (kernel, kernel_seeds),
 }
 
@@ -281,15 +312,15 @@ def main() -> None:
     target, seeds = TARGETS[sys.argv[1]]
 
     def mutate(data: bytes, most_bytes: int, seed: int) -> bytes:
-        if seed % 2 or sys.argv[1] == "kernel":
+        if seed % 2 or sys.argv[1] in ("kernel", "segment"):
             return atheris.Mutate(data, most_bytes)
         return mutated(sys.argv[1], data, Random(seed))[:most_bytes]
 
     with tempfile.TemporaryDirectory() as corpus:
         for index, seed in enumerate(seeds()):
             Path(corpus, str(index)).write_bytes(seed)
-        limits = "-timeout=20", "-rss_limit_mb=1500", "-malloc_limit_mb=256", "-max_len=4096"
-        atheris.Setup([sys.argv[0], corpus, *limits, *sys.argv[2:]], target, custom_mutator=mutate)
+        bounds = "-timeout=20", "-rss_limit_mb=1500", "-malloc_limit_mb=256", "-max_len=4096"
+        atheris.Setup([sys.argv[0], corpus, *bounds, *sys.argv[2:]], target, custom_mutator=mutate)
         atheris.Fuzz()
 
 

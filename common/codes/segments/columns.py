@@ -1,7 +1,7 @@
 """A column of tokens: listed one by one, or as ranks in a sorted table of the distinct ones."""
 
-from itertools import compress, count
-from operator import not_
+from itertools import compress, count, filterfalse, repeat
+from operator import itemgetter, not_
 
 from anyk.common.codes.segments.integers import (
     estimate_bits,
@@ -15,15 +15,19 @@ from anyk.common.codes.segments.texts import read_texts, write_texts
 
 # What a table takes besides its entries.
 _TABLE_BITS = 48
+_SAMPLED = 256
 
 
 def write_column(out: Writer, tokens: list[bytes]) -> None:
-    distinct = list(dict.fromkeys(tokens))
-    if len(distinct) == 1:
+    sample = tokens[:: len(tokens) // _SAMPLED | 1]
+    variety = len(set(sample))
+    if variety == 1 and tokens.count(tokens[0]) == len(tokens):
         out.counts(1, len(tokens[0]))
         out.head += tokens[0]
-    elif len(distinct) > 0.75 * len(tokens):
-        _write_list(out, tokens, *parse(tokens))
+    elif variety == len(sample) or len(distinct := list(dict.fromkeys(tokens))) > 0.75 * len(
+        tokens
+    ):
+        _write_list(out, tokens)
     else:
         _write_repetitive(out, tokens, distinct)
 
@@ -37,7 +41,7 @@ def read_column(source: Reader, length: int, most_bytes: int) -> list[bytes]:
     tokens = Style.read(source).spell(read_integers(source, numbers)) if numbers else []
     texts = read_texts(source, listed - numbers, most_bytes)
     if entries:
-        return list(map((tokens + texts).__getitem__, read_indices(source, length, entries)))
+        return list(itemgetter(*read_indices(source, length, entries))(tokens + texts))
     if not (tokens and texts):
         return tokens or texts
     is_number = read_indices(source, length, 2)
@@ -46,14 +50,14 @@ def read_column(source: Reader, length: int, most_bytes: int) -> list[bytes]:
 
 
 def _write_repetitive(out: Writer, tokens: list[bytes], distinct: list[bytes]) -> None:
-    style, values, exact = parse(distinct)
-    value_of = dict(zip(distinct, values, strict=True))
-    numerals = sorted(compress(distinct, exact) if exact else distinct, key=value_of.__getitem__)
-    texts = list(compress(distinct, map(not_, exact))) if exact else []
-    table = list(map(value_of.__getitem__, numerals))
-    ranks = list(map(dict(zip(numerals + texts, count())).__getitem__, tokens))
+    style, values, is_number = parse(distinct)
+    value_of = dict(zip(compress(distinct, is_number or repeat(True)), values, strict=True))
+    texts = list(filterfalse(value_of.__contains__, distinct))
+    table = sorted(values)
+    rank_of = dict(zip(sorted(value_of, key=value_of.__getitem__) + texts, count()))
+    ranks = itemgetter(*tokens)(rank_of)
     if not texts:
-        values = list(map(table.__getitem__, ranks))
+        values = list(itemgetter(*ranks)(table))
         if estimate_bits(values) <= estimate_bits(ranks) + estimate_bits(table) + _TABLE_BITS:
             _write_entries(out, 0, style, values, [])
             return
@@ -61,15 +65,13 @@ def _write_repetitive(out: Writer, tokens: list[bytes], distinct: list[bytes]) -
     write_integers(out, ranks)
 
 
-def _write_list(
-    out: Writer, tokens: list[bytes], style: Style, values: list[int], exact: list[bool] | None
-) -> None:
-    texts = list(compress(tokens, map(not_, exact))) if exact else []
-    if exact and 4 * len(texts) > 3 * len(tokens):
+def _write_list(out: Writer, tokens: list[bytes]) -> None:
+    style, values, is_number = parse(tokens)
+    if 4 * len(values) < len(tokens):
         _write_entries(out, 0, style, [], tokens)
-    elif exact:
-        _write_entries(out, 0, style, list(compress(values, exact)), texts)
-        write_integers(out, list(map(int, exact)))
+    elif is_number:
+        _write_entries(out, 0, style, values, list(compress(tokens, map(not_, is_number))))
+        write_integers(out, list(map(int, is_number)))
     else:
         _write_entries(out, 0, style, values, [])
 

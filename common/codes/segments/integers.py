@@ -1,20 +1,22 @@
 """A series of integers whose length the reader knows, as byte planes of what is left to say."""
 
 import struct
+from array import array
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import accumulate, repeat
 from math import gcd
 from operator import add, floordiv, mul, sub
 
 from anyk.common.codes.segments.streams import Reader, Writer, require
 
-# Differences between differences of these still fit eight bytes.
-LARGEST = 2 * 10**18
 _VALUES, _STEPS, _BEATS = range(3)
 _SAMPLED = 64
+_UNBIASED = bytes(byte ^ 128 for byte in range(256))
 
 
 def write_integers(out: Writer, values: Sequence[int]) -> None:
+    """Within ±2 * 10**18, so that the differences between their steps fit eight bytes."""
     if len(values) < 2:
         for value in values:
             out.signed(value)
@@ -28,7 +30,8 @@ def write_integers(out: Writer, values: Sequence[int]) -> None:
     out.counts(_BEATS if period else _STEPS)
     out.signed(values[0])
     if period:
-        beats = [(step + period // 2) // period for step in steps]
+        half = period // 2
+        beats = [(step + half) // period for step in steps]
         steps = list(map(sub, steps, map(mul, beats, repeat(period))))
         out.counts(period)
         _write_planes(out, beats)
@@ -110,6 +113,11 @@ def _write_planes(out: Writer, values: Sequence[int]) -> None:
         unit = gcd(*map(sub, set(values), repeat(median)))
     if unit > 1:
         values, median = list(map(floordiv, values, repeat(unit))), median // unit
+    with suppress(ValueError):
+        # Most series fit one plane, and this is the quickest way to find out.
+        out.planes.append(bytes(map(add, values, repeat(_bias(1) - median))))
+        out.counts(1, unit)
+        return
     low, high, width = min(values) - median, max(values) - median, 1
     while not -_bias(width) <= low <= high < 256**width - _bias(width):
         width += 1
@@ -124,6 +132,8 @@ def _read_planes(source: Reader, count: int) -> list[int]:
     if not (width := source.count(8)):
         return [median] * count
     unit = source.count()
+    if (width, unit, median) == (1, 1, 0):
+        return array("b", source.plane(count).translate(_UNBIASED)).tolist()
     layout, size = _layout(count, width)
     packed = bytearray(size * count)
     for at in range(width):

@@ -2,19 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from itertools import repeat
+from itertools import compress, repeat
 from operator import add, mul
 from typing import NamedTuple, Self
 
-from anyk.common.codes.segments.integers import LARGEST
-from anyk.common.codes.segments.streams import Reader, Writer
+from anyk.common.codes.segments.streams import Reader, Writer, require
 
 # A text's shape is the text with every digit made a zero.
 TO_SHAPE = bytes.maketrans(b"123456789", b"000000000")
-_MOST_DIGITS = 19
+_MOST_DIGITS = 18
 _NUMERAL = re.compile(rb"([-+]?)(\d{1,19})(:\d\d:\d\d)?(?:([.,])(\d{1,18}))?")
-_SAMPLED = 48
+_SAMPLED = 64
 
 
 class Style(NamedTuple):
@@ -28,24 +26,25 @@ class Style(NamedTuple):
     is_clock: bool = False
 
     @classmethod
-    def of(cls, tokens: list[bytes], shapes: Iterable[bytes]) -> Self:
+    def of(cls, tokens: list[bytes]) -> Self:
         sample = tokens[:: len(tokens) // _SAMPLED | 1]
         found = [each.groups(b"") for each in map(_NUMERAL.fullmatch, sample) if each]
         if not found:
             return cls()
         signs, wholes, clocks, marks, fractions = zip(*found, strict=True)
-        lengths = {len(each[5] or b"") for each in map(_NUMERAL.fullmatch, shapes) if each}
-        room = max(0, _MOST_DIGITS - 1 - max(map(len, wholes)))
-        decimals = max((each for each in lengths if each <= room), default=0)
+        is_clock = 2 * clocks.count(b"") < len(clocks)
+        room, digits = _MOST_DIGITS - 4 * is_clock, sorted(map(len, wholes))
+        lengths = set(map(len, fractions))
+        decimals = max((each for each in lengths if each + digits[-1] <= room), default=0)
         kept = Counter(len(each) for each in fractions if each.endswith(b"0"))
         padded = (len(each) for each in wholes if each.startswith(b"0"))
         return cls(
             decimals,
             min(decimals, kept.most_common(1)[0][0] if kept else min(lengths)),
-            max(padded, default=min(map(len, wholes)) if any(clocks) else 1),
+            min(room, max(padded, default=digits[0] if is_clock else 1)),
             marks.count(b",") > marks.count(b"."),
             b"+" in signs,
-            2 * clocks.count(b"") < len(clocks),
+            is_clock,
         )
 
     def write(self, out: Writer) -> None:
@@ -56,64 +55,80 @@ class Style(NamedTuple):
     def read(cls, source: Reader) -> Self:
         decimals = source.count(_MOST_DIGITS)
         least, digits, flags = source.count(decimals), source.count(_MOST_DIGITS), source.count(7)
+        require(digits, "a number has no digits")
         return cls(decimals, least, digits, bool(flags & 1), bool(flags & 2), bool(flags & 4))
 
+    @property
+    def mark(self) -> bytes:
+        return b"," if self.has_comma else b"."
+
+    def pattern(self) -> bytes:
+        """A regular expression for tokens that `spell` gives, of values below 2 * 10**18."""
+        plus = rb"\+" if self.has_plus else b""
+        sign = plus if self.is_clock else rb"(?:%b|-(?=[0.,]*[1-9]))" % plus
+        clock = rb":[0-5]\d:[0-5]\d" if self.is_clock else b""
+        least, most = self.least_digits, _MOST_DIGITS - self.decimals - 4 * self.is_clock
+        wholes = [rb"\d{%d}" % least, rb"1\d{%d}" % most]
+        if least < most:
+            wholes.insert(0, rb"[1-9]\d{%d,%d}" % (least, most - 1))
+        fraction = rb"[%b]\d{%d}" % (self.mark, self.least_decimals) if self.decimals else b""
+        if spare := self.decimals - self.least_decimals:
+            more = rb"\d{1,%d}(?<!0)" % spare
+            fraction = (b"%b(?:%b)?" if self.least_decimals else b"(?:%b%b)?") % (fraction, more)
+        return b"%b(?:%b)%b%b" % (sign, b"|".join(wholes), clock, fraction)
+
     def spell(self, values: list[int]) -> list[bytes]:
-        if not values:
-            return []
+        """Prints all at one width, so that marks can be put in and zeros taken out in bulk."""
         is_signed = self.has_plus or min(values) < 0
-        rest = list(map(abs, values)) if is_signed else values
-        mark = b"," if self.has_comma else b"."
-        fields = [(60, b":%02d")] * 2 if self.is_clock else []
-        if self.decimals:
-            fields.append((10**self.decimals, mark + b"%%0%dd" % self.decimals))
-        stride, pattern = len(fields) + 1, b"\n"
-        parts = [0] * (stride * len(values))
-        for at, (radix, text) in reversed(list(enumerate(fields, 1))):
-            parts[at::stride] = [each % radix for each in rest]
-            rest, pattern = [each // radix for each in rest], text + pattern
-        parts[::stride] = rest
-        pattern = (b"%%0%dd" % self.least_digits if self.least_digits > 1 else b"%d") + pattern
-        tokens = self._trim((pattern * len(values) % tuple(parts)).split(), mark)
+        numbers = list(map(abs, values)) if is_signed else values
+        tail = self.mark + b"0" * self.decimals if self.decimals else b""
+        if self.is_clock:
+            unit, tail = 10**self.decimals, b":00:00" + tail
+            minute, hour, to_100, to_10_000 = 60 * unit, 3600 * unit, 40 * unit, 4000 * unit
+            numbers = [
+                each + each // minute * to_100 + each // hour * to_10_000 for each in numbers
+            ]
+        digits = max(self.least_digits, len(str(max(numbers))) - tail.count(b"0"))
+        picture = b" " + b"0" * digits + tail
+        places = [at for at, byte in enumerate(picture) if byte in b"0"]
+        printed = b"%d" * len(values) % tuple(map(add, numbers, repeat(10 ** len(places))))
+        canvas = bytearray(picture * len(values) + b" ")
+        for digit, at in enumerate(places, 1):
+            canvas[at :: len(picture)] = printed[digit :: len(places) + 1]
+        tokens = self._trim(bytes(canvas), digits).split()
         if is_signed:
             plus = b"+" if self.has_plus else b""
             return list(map(add, [b"-" if each < 0 else plus for each in values], tokens))
         return tokens
 
-    def _trim(self, tokens: list[bytes], mark: bytes) -> list[bytes]:
-        if not (spare := self.decimals - self.least_decimals):
-            return tokens
-        if self.least_decimals:
-            return [each[:-spare] + each[-spare:].rstrip(b"0") for each in tokens]
-        return [each.rstrip(b"0").rstrip(mark) for each in tokens]
-
-    def factor(self, shape: bytes) -> int:
-        """What scales the digits of a token of that shape, or 0 if it is no such number."""
-        found = _NUMERAL.fullmatch(shape)
-        if not found or bool(found[3]) != self.is_clock or len(found[5] or b"") > self.decimals:
-            return 0
-        return int(10 ** (self.decimals - len(found[5] or b"")))
+    def _trim(self, text: bytes, digits: int) -> bytes:
+        for _ in range(digits - self.least_digits):
+            text = text.replace(b" 0", b" ")
+        for _ in range(self.decimals - self.least_decimals):
+            text = text.replace(b"0 ", b" ")
+        return text.replace(self.mark + b" ", b" ") if self.decimals else text
 
 
 def parse(tokens: list[bytes]) -> tuple[Style, list[int], list[bool] | None]:
-    """A style, each token's value, and unless all are, which are spelled exactly by it."""
-    shapes = list(map(bytes.translate, tokens, repeat(TO_SHAPE)))
-    style = Style.of(tokens, distinct := set(shapes))
-    factors = {shape: style.factor(shape) for shape in distinct}
-    numerals = tokens
-    if not any(factors.values()):
-        return style, [0] * len(tokens), [False] * len(tokens)
-    if not all(factors.values()):
-        pairs = zip(tokens, shapes, strict=True)
-        numerals = [token if factors[shape] else b"0" for token, shape in pairs]
-    values = list(map(int, b" ".join(numerals).translate(None, b".,:").split()))
-    if set(factors.values()) != {1}:
-        values = list(map(mul, values, map(factors.__getitem__, shapes)))
+    """A style, the values of the tokens that it spells, and which those are, unless all."""
+    style, is_number = Style.of(tokens), None
+    pattern, joined = style.pattern(), b" ".join([b"", *tokens])
+    if joined.count(b" ") != len(tokens) or re.search(b" (?!%b(?![^ ]))" % pattern, joined):
+        is_number = list(map(bool, map(re.compile(pattern).fullmatch, tokens)))
+        joined = b" ".join(compress(tokens, is_number))
+    values = list(map(int, joined.translate(None, b".,:").split()))
+    if style.decimals > style.least_decimals:
+        shapes = joined.translate(TO_SHAPE).split()
+        scale = {
+            shape: 10 ** (style.decimals - len(shape.partition(style.mark)[2]))
+            for shape in set(shapes)
+        }
+        values = list(map(mul, values, map(scale.__getitem__, shapes)))
     if style.is_clock:
-        minute, hour = 100 * 10**style.decimals, 10_000 * 10**style.decimals
-        short, shorter = 40 * 10**style.decimals, 2400 * 10**style.decimals
-        values = [each - each // minute * short - each // hour * shorter for each in values]
-    if max(values) > LARGEST or min(values) < -LARGEST:
-        values = [each if abs(each) <= LARGEST else 0 for each in values]
-    spelled = style.spell(values)
-    return style, values, None if spelled == tokens else list(map(bytes.__eq__, spelled, tokens))
+        values = _from_clock(values, 10**style.decimals)
+    return style, values, is_number
+
+
+def _from_clock(values: list[int], unit: int) -> list[int]:
+    minute, hour, to_60, to_3600 = 100 * unit, 10_000 * unit, 40 * unit, 2400 * unit
+    return [each - each // minute * to_60 - each // hour * to_3600 for each in values]

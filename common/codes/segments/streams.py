@@ -6,11 +6,12 @@ from anyk.common import limits
 from anyk.common.errors import DamagedError
 
 _MOST_BYTES = limits.UNPACKED_BYTES + limits.KIB
-_LEVEL = 6
+# The thorough level is quick enough, and needs under 2 MB, only up to this size.
+_THOROUGH_BYTES, _THOROUGH_LEVEL, _QUICK_LEVEL = 48 * limits.KIB, 16, 6
 # Shorter matches in noisy planes are chance, and cost more than they save.
 _SHORTEST_MATCH = 6
 # From this length on, a plane pays for a zstd block, and so a Huffman table, of its own.
-_OWN_BLOCK_BYTES = 64
+_OWN_BLOCK_BYTES = 128
 
 
 def require(condition: object, otherwise: str) -> None:
@@ -46,8 +47,9 @@ class Writer:
         start.counts(len(self.head))
         parts = [bytes(start.head + self.head), *self.planes]
         size_bytes = sum(map(len, parts))
+        level = _THOROUGH_LEVEL if size_bytes <= _THOROUGH_BYTES else _QUICK_LEVEL
         settings = zstandard.ZstdCompressionParameters.from_level(
-            _LEVEL, source_size=size_bytes, min_match=_SHORTEST_MATCH
+            level, source_size=size_bytes, min_match=_SHORTEST_MATCH
         )
         stream = zstandard.ZstdCompressor(compression_params=settings).compressobj(size_bytes)
         frame = []

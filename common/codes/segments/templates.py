@@ -5,7 +5,7 @@ shape, and a `Struct` made from its matches cuts all the readings of that shape.
 """
 
 import re
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from functools import cache
 from itertools import chain, count, repeat
@@ -18,13 +18,15 @@ from anyk.common.codes.segments.numerals import TO_SHAPE
 SLOT = b"0"
 MOST_COLUMNS = 4096
 MOST_TOKENS = 2**17
+# Shorter columns take more time and room than they save, so rarer topics share theirs.
+_SHORT = 8
 
 _TOKEN = re.compile(
     rb"""(?=[-+0"a-fA-Fnt])(
         00?:00:00 (?:\.0+)?                                         # a clock time
       | 0{1,4} (?: -00?-00 | /00?/00 | \.00?\.00 ) 0{0,2} (?![.0])  # a date
       | (?<![^\s;|"]) (?!\A-?0+,0+\Z) -?0+,0+ (?![^\s;|"])          # a decimal comma
-      | (?<!\w) (?=[-0]*[a-fA-F]) [0a-fA-F]{8,} (?:-[0a-fA-F]{4,})* (?![\w"]:|\w|":)  # hexadecimal
+      | (?<!\w) (?=[-0]{0,36}[a-fA-F]) [0a-fA-F]{8,} (?:-[0a-fA-F]{4,}){0,4} (?!\w|":)  # hex
       | (?: (?<![\w.]) [-+] )? 0+ (?:\.0+)?                         # a number
       | (?: (?<=":) | (?<=":\ ) ) (?: true | false | null           # other values of JSON
           | " (?! [-+0.,:/\ TZ]{1,40} " ) [^"]* " )
@@ -60,17 +62,23 @@ def _is_text(data: list[bytes]) -> bool:
     return 2 * len(sample.translate(None, _TEXT)) < len(sample)
 
 
+def _owners(topics: list[str]) -> dict[str, str]:
+    """The topics that get columns of their own."""
+    return {topic: topic for topic, uses in Counter(topics).items() if uses >= _SHORT}
+
+
 def _whole(data: list[bytes], topics: list[str]) -> Table:
     number_of = defaultdict[str, int](count().__next__)
     numbers = list(map(number_of.__getitem__, topics or [""] * len(data)))
-    kinds = [Kind(topic, SLOT, (at % MOST_COLUMNS,)) for topic, at in number_of.items()]
+    column_of, owner = defaultdict[object, int](count().__next__), _owners(topics)
+    kinds = [Kind(topic, SLOT, (column_of[owner.get(topic)],)) for topic in number_of]
     return _fill(kinds, numbers, iter(data))
 
 
 def _in_tokens(data: list[bytes], topics: list[str]) -> Table | None:
     shapes = list(map(bytes.translate, data, repeat(TO_SHAPE)))
     cutters, templates = {}, {}
-    for shape in dict.fromkeys(shapes):
+    for shape in set(shapes):
         parts = _TOKEN.split(shape)
         cutters[shape] = Struct(b"%dx%ds" * (len(parts) // 2) % (*map(len, parts[:-1]),))
         templates[shape] = SLOT.join(parts[::2])
@@ -80,12 +88,14 @@ def _in_tokens(data: list[bytes], topics: list[str]) -> Table | None:
     if len(set(templates.values())) > 8 + len(data) // 2:
         return None
     column_of, places = defaultdict[object, int](count().__next__), cache(_places)
+    owner = _owners(topics)
     kinds = [
-        Kind(topic, template, tuple(column_of[topic, place] for place in places(template)))
+        Kind(topic, template, tuple(column_of[owner.get(topic), at] for at in places(template)))
         for topic, template in number_of
     ]
     slots = [len(kind.columns) for kind in kinds]
-    if len(column_of) > MOST_COLUMNS or sum(map(slots.__getitem__, numbers)) > MOST_TOKENS:
+    tokens = sum(map(slots.__getitem__, numbers))
+    if tokens > MOST_TOKENS or len(column_of) > min(MOST_COLUMNS, 64 + tokens // _SHORT):
         return None
     rows = map(Struct.unpack_from, map(cutters.__getitem__, shapes), data)
     return _fill(kinds, numbers, chain.from_iterable(rows))
@@ -106,6 +116,9 @@ def _places(template: bytes) -> list[tuple[bytes, int, int]]:
 
 def _fill(kinds: list[Kind], numbers: list[int], tokens: Iterator[bytes]) -> Table:
     width = max(chain.from_iterable(kind.columns for kind in kinds), default=-1) + 1
+    if len(kinds) == 1:
+        flat = list(tokens)
+        return Table(kinds, numbers, [flat[at::width] for at in range(width)])
     columns: list[list[bytes]] = [[] for _ in range(width)]
     targets = [[columns[at] for at in kind.columns] for kind in kinds]
     deque(map(list.append, chain.from_iterable(map(targets.__getitem__, numbers)), tokens), 0)
