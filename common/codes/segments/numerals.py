@@ -37,10 +37,12 @@ class Style(NamedTuple):
         lengths = set(map(len, fractions))
         decimals = max((each for each in lengths if each + digits[-1] <= room), default=0)
         kept = Counter(len(each) for each in fractions if each.endswith(b"0"))
+        # Where lengths vary, the sample may well have missed the shortest.
+        shortest = decimals if len(lengths) == 1 else min(1, *lengths)
         padded = (len(each) for each in wholes if each.startswith(b"0"))
         return cls(
             decimals,
-            min(decimals, kept.most_common(1)[0][0] if kept else min(lengths)),
+            min(decimals, kept.most_common(1)[0][0] if kept else shortest),
             min(room, max(padded, default=digits[0] if is_clock else 1)),
             marks.count(b",") > marks.count(b"."),
             b"+" in signs,
