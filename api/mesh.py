@@ -10,7 +10,7 @@ from random import Random
 from typing import Any, Self
 
 from anyk._readings import Data, as_bytes, as_samples, as_text
-from anyk.client import losses
+from anyk.client import compaction, losses
 from anyk.client.files import get_file, put_file
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import survey_margin
@@ -186,6 +186,12 @@ class Mesh:
         readings: list[Reading] = []
         report = await collect_once(self._mesh, self._origin(via), readings.extend)
         return Collection(readings, report.is_complete, report.as_json(), report.unreached)
+
+    async def compact(self) -> None:
+        """Compacts the spread readings now, and gives the space back to the file system."""
+        result = await compaction.compact(self._mesh, self._rng or Random())
+        for node, trouble in result.troubles.items():
+            raise AnykError(f"node {node}: {trouble}")
 
     async def write_off(self) -> list[dict[str, Any]]:
         """Accepts the loss of what the nodes in reach cannot decode, and lists it."""

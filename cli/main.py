@@ -31,6 +31,7 @@ _COMMANDS = (
     "ls",
     "rm",
     "repair",
+    "compact",
     "restore",
     "write-off",
     "plan",

@@ -103,7 +103,10 @@ async def restore(
 def _lacks(account: dict[Series, Holding], packet: Packet) -> bool:
     name = packet.id
     its = account.get((name.source, name.incarnation))
-    return its is None or not (name.sequence in its.held or name.sequence < its.released)
+    if its is None:
+        return True
+    is_held = not name.numbers - its.levels[name.level] - its.obsolete(name.level)
+    return not (is_held or name.sequence < its.released)
 
 
 async def _upgraded(mesh: Mesh) -> Answers:

@@ -33,7 +33,7 @@ class SqliteStore(Database):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         super().__init__(sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=0))
         self._folder = folder
-        self._is_tidy = False
+        self._is_tidy = self._must_reclaim = False
         try:
             self._open(owner)
         except BaseException:
@@ -67,11 +67,20 @@ class SqliteStore(Database):
 
     def commit(self) -> bool:
         """Makes the writes so far durable, and says whether there were any."""
-        if not self._connection.in_transaction:
-            return False
-        self._connection.execute("COMMIT")
-        self._is_tidy = False
-        return True
+        if has_writes := self._connection.in_transaction:
+            self._connection.execute("COMMIT")
+            self._is_tidy = False
+        if self._must_reclaim:
+            self._must_reclaim = False
+            # Repacking pages that are half empty takes room for a copy, and for its log.
+            if self.has_room(self.used_bytes):
+                self._connection.execute("VACUUM")
+            self._is_tidy = False
+            self.tidy()
+        return has_writes
+
+    def reclaim(self) -> None:
+        self._must_reclaim = True
 
     def drop_cache(self) -> None:
         self._connection.execute("PRAGMA shrink_memory")

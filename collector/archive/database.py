@@ -3,7 +3,7 @@
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
 from itertools import groupby
@@ -11,10 +11,12 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
+from anyk.common.data.ranges import Ranges
+from anyk.common.storage.holdings import Holding, Series
 from anyk.collector.decode import references
 from anyk.collector.decode.repeats import Name, under_a_free_name
 from anyk.collector.decode.report import Report
-from anyk.collector.query.survey import Excuses
+from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId, Reading
@@ -127,10 +129,12 @@ class Archive:
     @property
     def unsigned_readings(self) -> int:
         """About how many came from a journal, and never in a packet."""
-        sealed = (
-            "SELECT max(reading_count) AS n FROM packets GROUP BY source, incarnation, sequence"
-        )
-        in_packets = self._number(f"SELECT sum(n) FROM ({sealed})")
+        sealed: dict[Series, Ranges] = {}
+        query = "SELECT source, incarnation, first_reading, reading_count FROM packets"
+        for source, incarnation, first, count in self._run(query):
+            before = sealed.get((source, incarnation), Ranges())
+            sealed[source, incarnation] = before | Ranges.between(first, first + count)
+        in_packets = sum(each.size for each in sealed.values())
         return max(0, self._number("SELECT count(*) FROM readings") - in_packets)
 
     @property
@@ -142,14 +146,45 @@ class Archive:
         if (merged := (before := self.excuses).merged(excuses)) != before:
             self._run("REPLACE INTO excuses VALUES (1, ?)", (encode(merged),))
 
+    def _in_segments(self) -> Callable[[PacketId], bool]:
+        """Tells whether an archived segment of a higher level has all that a packet has."""
+        held: dict[Series, Holding] = {}
+        for row in self._run(f"SELECT {_NAME} FROM packets WHERE version AND reading_count"):
+            if (name := PacketId(*row)).level:
+                its = held.setdefault(name.series, Holding(*name.series))
+                its.set_level(name.level, its.levels[name.level] | name.numbers)
+        # Two packets under one number may differ from the segment's.
+        query = """SELECT source, incarnation, sequence FROM packets WHERE NOT version
+            GROUP BY 1, 2, 3 HAVING count(*) > 1"""
+        for source, incarnation, number in self._run(query) if held else ():
+            if twice := held.get((source, incarnation)):
+                twice.contested |= Ranges.of([number])
+        for its in held.values():
+            its.settled = its.segments
+        return lambda name: name.series in held and held[name.series].supersedes(name)
+
+    def drop_replaced_rows(self, survey: Survey) -> None:
+        """Kept rows will never decode once most nodes have dropped theirs for a segment."""
+        generations = self._run("SELECT DISTINCT generation FROM kept_rows").fetchall()
+        is_replaced = self._in_segments() if generations else lambda _: False
+        for (generation,) in generations:
+            system, decoded = self.equations(generation)
+            if all(is_replaced(n) and survey.is_superseded(n) for n in system.packets - decoded):
+                self.drop_rows(generation)
+
     def packet_batches(self) -> Iterator[list[Packet]]:
-        """In order of generation. A batch ends with a generation, once it has a page's worth."""
+        """In order of generation, without those that a segment replaces.
+
+        A batch ends with a generation, once it has a page's worth.
+        """
+        is_replaced = self._in_segments()
         found = self._run(f"SELECT generation, raw, {_NAME} FROM packets ORDER BY generation")
         batch, size_bytes = list[Packet](), 0
         for generation, rows in groupby(found, key=lambda row: row[0]):
             for _, raw, *name in rows:
-                batch.append(Packet(PacketId(*name), generation, raw))
-                size_bytes += len(raw)
+                if not is_replaced(packet := PacketId(*name)):
+                    batch.append(Packet(packet, generation, raw))
+                    size_bytes += len(raw)
             if size_bytes >= limits.PAGE_BYTES:
                 yield batch
                 batch, size_bytes = [], 0
@@ -217,7 +252,7 @@ class Archive:
         values = packet.generation, *astuple(packet.id), *span, packet.raw
         verb = "REPLACE" if readings else "INSERT OR IGNORE"
         self._run(f"{verb} INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
-        if packet.id.version:
+        if packet.id.version and not packet.id.level:
             self._connection.executemany(
                 "UPDATE readings SET data = ?1, id = (SELECT max(id) + 1 FROM readings) WHERE "
                 "(source, incarnation, sequence, time_us) = (?2, ?3, ?4, ?5) AND data != ?1",

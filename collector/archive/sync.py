@@ -71,6 +71,8 @@ class ArchiveSync:
             self._archive.note_witnesses(nodes, self._parameters.any)
             survey = Survey(self._mesh, {each.node: each.holdings for each in self.holders_read})
             self._archive.note_excuses(survey.excuses())
+            if self._parameters.compact_after_s:
+                self._archive.drop_replaced_rows(survey)
         for generation, count in self._unverified.items():
             if count:
                 self.problems.append(

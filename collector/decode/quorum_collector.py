@@ -21,7 +21,7 @@ from anyk.collector.decode.repeats import Repeats
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.decoding import Method
-from anyk.common.data.packets import Decoded, Packet, PacketId, Reading
+from anyk.common.data.packets import SEGMENT_LEVELS, Decoded, Packet, PacketId, Reading
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.net.mesh import Mesh
@@ -126,13 +126,17 @@ class QuorumCollector:
 
         def lacking() -> int:
             # Each round costs a look at all the rows, so rounds that do not help grow larger.
-            short = read.nodes_short(self._parameters.rows_per_node)
+            short = read.nodes_short(self._parameters.rows_per_node, self._is_needed)
             return short and max(short, (read.asked - asked) // 2)
 
         await ask_while(lacking, ask)
         if not decoded or asked != read.asked:
             decoded = solve()
         return await outvote_false_rows(decoded, solve, ask)
+
+    def _is_needed(self, name: PacketId) -> bool:
+        """Nodes drop what a segment replaces at different times. What is left is not chased."""
+        return not self._report.survey.is_superseded(name)
 
     async def _ask_more(self, read: _Read, count: int, stop: int | None = None) -> bool:
         """Reads the generation from up to `count` more nodes. False if there was none to ask."""
@@ -148,7 +152,12 @@ class QuorumCollector:
             elif isinstance(taken, BaseException):
                 raise taken
             else:
-                read.add(reader.holder.node, taken, reader.holder.gaps_through)
+                holder = reader.holder
+                read.add(holder.node, taken, holder.gaps_through)
+                # Compaction leaves most generations empty, so having no rows is testimony too.
+                was_there = holder.gaps_through < read.generation <= holder.newest_generation
+                if was_there and self._parameters.compact_after_s:
+                    read.witnesses.add(holder.node)
         return True
 
     async def _second_look(self) -> AsyncIterator[list[Reading]]:
@@ -207,16 +216,20 @@ class QuorumCollector:
         return starmap(self._noted, self._references.decode_waiting())
 
     def _noted(self, packet: Packet, readings: list[Reading]) -> list[Reading]:
-        report = self._report
+        report, repeats, whole = self._report, self._repeats, readings
         if readings and report.has_any(readings):
-            self._repeats.packets.add(packet.id)
-            self._repeats.set_aside(readings)
-            readings = []
-        first = readings[0].sequence if readings else 0
-        report.note_packet(packet.generation, packet.id, first, len(readings))
-        if readings:
-            self._repeats.note_written(packet.generation, packet.id, first)
-            report.note_last_reading(packet.generation, packet.id.source, readings[-1].time_us)
+            readings = repeats.without_copies(readings) if packet.id.level else readings
+            if any(map(report.has, readings)):
+                repeats.packets.add(packet.id)
+                repeats.set_aside(readings)
+                readings = whole = []
+        first = whole[0].sequence if whole else 0
+        report.note_packet(packet.generation, packet.id, first, len(whole))
+        if whole:
+            repeats.note_written(packet.generation, packet.id, first)
+            report.note_last_reading(packet.generation, packet.id.source, whole[-1].time_us)
+            if self._parameters.compact_after_s and packet.id.level < SEGMENT_LEVELS[-1]:
+                repeats.note_replaceable(whole)
         return readings
 
     def _salvage(self, reader: RowReader[Holder]) -> list[Reading]:

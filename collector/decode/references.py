@@ -4,9 +4,10 @@ import math
 import sqlite3
 from collections.abc import Iterator
 
+from anyk.common.codes.segments import samples_in
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.codes.discus.packing import Noted, Series, series_of
-from anyk.common.data.packets import Packet, PacketId, Reading
+from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.encoding import Codec, encode
 from anyk.common.net.mesh import Mesh
 
@@ -47,7 +48,8 @@ class References:
         contents = packet.contents(self._collector)
         noted = Noted(packet, contents) if contents.note else None
         if noted is None or noted.reference is None:
-            readings, source = packet.readings_in(contents), packet.id.source
+            samples, source = samples_in(packet.id, contents), packet.id.source
+            readings = number(samples, *packet.id.series, packet.body.first_reading)
             meanings = {(each.field, each.key) for each in self._listed if each.id == source}
             for field, key in meanings | (
                 {(noted.coding.field, noted.coding.key)} if noted else set()

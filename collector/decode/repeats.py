@@ -2,6 +2,8 @@
 
 A repeat of the same reading is dropped. A different reading under a used name gets another
 incarnation, so that every reading comes once and no two share a name.
+
+A segment repeats the packets in it for as long as nodes hold both. Those are known by a hash.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -53,6 +55,24 @@ class Repeats:
         self._readings: list[Reading] = []
         self._named: dict[Name, Reading] = {}
         self._landmarks: dict[Series, list[tuple[int, int]]] = {}
+        # By the name of a written packet's first reading: how many it has, and their hash.
+        self._hashes: dict[Name, tuple[int, int]] = {}
+
+    def note_replaceable(self, readings: list[Reading]) -> None:
+        """All those of one packet, which a segment may bring again."""
+        self._hashes[name_of(readings[0])] = len(readings), hash(tuple(readings))
+
+    def without_copies(self, segment: list[Reading]) -> list[Reading]:
+        """Its readings, without the packets that were written before just as it has them."""
+        news, at = [], 0
+        while at < len(segment):
+            count, digest = self._hashes.get(name_of(segment[at]), (0, 0))
+            if count and digest == hash(tuple(segment[at : at + count])):
+                at += count
+            else:
+                news.append(segment[at])
+                at += 1
+        return news
 
     def note_written(self, generation: int, name: PacketId, first_reading: int) -> None:
         if name.sequence % _PACKETS_PER_LANDMARK == 0:

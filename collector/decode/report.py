@@ -33,7 +33,10 @@ class _Incarnation:
     after_gaps: dict[int, int] = field(default_factory=dict)
     # A restored source may have sealed two packets under one number. Digests tell them apart.
     digests: dict[int, "array[int]"] = field(default_factory=dict)
-    namesakes: set[PacketId] = field(default_factory=set)
+    # Those, and the segments.
+    others: set[PacketId] = field(default_factory=set)
+    # The numbers that came in segments.
+    compacted: Ranges = field(default_factory=Ranges)
 
 
 class Report:
@@ -61,6 +64,7 @@ class Report:
         # Sources in a part of the mesh that works by itself, and that no node read belongs to.
         self.out_of_reach: list[str] = []
         self._has_versions = parameters.has_versions
+        self._compacts = bool(parameters.compact_after_s)
         self._members = mesh.sources if mesh.lists_all_members else None
         self._absent_generations = Ranges()
         # Up to here some node has let generations go, and its account says which packets.
@@ -112,21 +116,26 @@ class Report:
         last, number = self._last_generation, name.sequence
         last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
-        if number in known.packets:
-            known.namesakes.add(name)
+        if name.level:
+            known.others.add(name)
+            known.packets |= name.numbers
+            known.compacted |= name.numbers
+        elif number in known.packets:
+            known.others.add(name)
         else:
             chunk, place = divmod(number, _DIGESTS_PER_CHUNK)
             blank = array("I", bytes(4 * _DIGESTS_PER_CHUNK))
             known.digests.setdefault(chunk, blank)[place] = name.digest
             known.packets |= Ranges.between(number, number + 1)
+        start = number + 1 - name.numbers.size
         if generation > self.evicted_through:
-            known.first_kept = min(known.first_kept, number)
-        skipped = Ranges.between(known.unbroken[0], number)
+            known.first_kept = min(known.first_kept, start)
+        skipped = Ranges.between(known.unbroken[0], start)
         series = name.source, name.incarnation
         if number >= known.unbroken[0] and not (skipped and skipped - self._excused(series)):
             known.unbroken = number + 1, generation
         if count and first_reading - 1 not in known.readings:
-            known.after_gaps[first_reading] = number
+            known.after_gaps[first_reading] = start
         self._note_readings(known, first_reading, count)
 
     def note_reading(self, reading: Reading) -> None:
@@ -188,15 +197,26 @@ class Report:
         return known is not None and name.sequence in known.packets
 
     def has_packet(self, name: PacketId) -> bool:
+        """Whether it has come, or all its readings have in another form."""
         if self._has_versions or not self.has_number(name):
             return self.has_number(name)
         known = self._sources[name.source][name.incarnation]
         chunk, place = divmod(name.sequence, _DIGESTS_PER_CHUNK)
-        return known.digests[chunk][place] == name.digest or name in known.namesakes
+        is_first = chunk in known.digests and known.digests[chunk][place] == name.digest
+        other_form = known.packets if name.level else known.compacted
+        return (
+            (is_first and not name.level)
+            or name in known.others
+            or not name.numbers - (other_form - self.survey.contested(name.series))
+        )
 
     def is_let_go(self, name: PacketId) -> bool:
         """Whether it was evicted, expired or written off, and so is not missing."""
-        return name.sequence in self._excused((name.source, name.incarnation))
+        return name.sequence in self._excused(name.series)
+
+    def _is_missing(self, name: PacketId) -> bool:
+        """For one that did not decode."""
+        return not (self.is_let_go(name) or (self._compacts and self.has_packet(name)))
 
     def open_questions(self) -> dict[str, int]:
         """The sources that may have more, each with the first generation where that could be."""
@@ -220,6 +240,8 @@ class Report:
 
     @property
     def missing_generations(self) -> list[tuple[int, int]]:
+        if self._compacts:
+            return []
         accepted = max([self._accounted_through, *(w.generation for w in self.excuses.write_offs)])
         return (self._absent_generations - Ranges.between(0, accepted + 1)).inclusive()
 
@@ -230,7 +252,7 @@ class Report:
     @property
     def undecoded_packets(self) -> int:
         names = (name for each in self._undecoded.values() for name in each)
-        return sum(not self.is_let_go(name) for name in names)
+        return sum(map(self._is_missing, names))
 
     @property
     def sources_named(self) -> int:
@@ -271,8 +293,10 @@ class Report:
         """All that is missing, with undecoded packets that share a number with decoded ones."""
         found = {(e.source, e.incarnation): e for s in self._sources for e in self._losses(s)}
         for name in (name for each in self._undecoded.values() for name in each):
-            series, one = (name.source, name.incarnation), Ranges.of([name.sequence])
-            if not self.is_let_go(name):
+            series, one = name.series, name.numbers
+            if name.level:
+                one -= self._incarnation(*series).packets
+            if self._is_missing(name):
                 loss = found.get(series) or Loss(*series, one, Ranges())
                 found[series] = Loss(*series, loss.packets | one, loss.readings)
         return list(found.values())

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import or_
 
 from msgspec import Struct
 
+from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.holdings import Holding, Holdings, Series, WriteOff
@@ -17,6 +19,7 @@ class Stretch:
 
     series: Series
     packets: Ranges
+    # Of the level at which most nodes hold them, since rows of different levels do not combine.
     holders: list[str]
     # Any this many of the holders decode them.
     needed: int
@@ -68,6 +71,8 @@ class Survey:
         self._mesh = mesh
         self._by_series: dict[Series, dict[str, Holding]] = {}
         self._signed = Excuses()
+        # The settled and the contested numbers of all nodes together.
+        self._merged: dict[Series, Holding] = {}
         for node, each in holdings.items():
             self.add(node, each)
 
@@ -78,6 +83,10 @@ class Survey:
             return
         for each in holdings.series:
             self._by_series.setdefault(each.series, {})[node] = each
+            if any(each.settled) or each.contested:
+                merged = self._merged.setdefault(each.series, Holding(*each.series))
+                hours, days = map(or_, merged.settled, each.settled)
+                merged.settled, merged.contested = (hours, days), merged.contested | each.contested
         for write_off in holdings.write_offs:
             is_news = write_off not in self._signed.write_offs
             if is_news and write_off.is_signed_by(self._mesh.operator_key):
@@ -97,6 +106,12 @@ class Survey:
         """Whether the scheme is one for which holdings say who has each packet."""
         accounts = filter(None, self.nodes.values())
         return self._mesh.config.mesh.any_suffice and all(each.lists_packets for each in accounts)
+
+    def is_superseded(self, name: PacketId) -> bool:
+        return name.series in self._merged and self._merged[name.series].supersedes(name)
+
+    def contested(self, series: Series) -> Ranges:
+        return self._merged[series].contested if series in self._merged else Ranges()
 
     def known(self) -> dict[Series, int]:
         """How many packets of each series any node knows to have been sealed."""
@@ -147,14 +162,18 @@ class Survey:
         written_off, _ = self._signed.written_off(series)
         bounds = {*packets.bounds, *written_off.bounds}
         for _, each in accounts:
-            bounds.update(each.held.bounds, (each.released, each.expired))
+            bounds.update(*(held.bounds for held in each.levels), (each.released, each.expired))
         any_m = self._mesh.config.mesh.any
         # Where holders are not listed, one node's word that it let packets go must do.
         enough = min(any_m, len(storage)) if self.lists_packets else 1
         for start, stop in pairwise(sorted(bounds)):
             if start not in packets:
                 continue
-            holding = {node: each for node, each in accounts if start in each.held}
+            by_level = (
+                {node: each for node, each in accounts if start in each.levels[level]}
+                for level in (*reversed(SEGMENT_LEVELS), 0)
+            )
+            holding = max(by_level, key=len)
             released = sum(start < each.released for node, each in accounts if node not in holding)
             expired_at_s = [
                 self._keep_for_s(node) for node, each in accounts if start < each.expired

@@ -47,6 +47,9 @@ class _PerfectLinks(Links):
     def speaks_format_2(self, neighbor: str) -> bool:
         return False
 
+    def probe(self) -> None:
+        """These links never sleep."""
+
     def clones(self) -> list[str]:
         return []
 
@@ -87,7 +90,7 @@ class _MemoryRowStore(RowStore):
         self._rows[generation].pop(slot, None)
         self._index.pop(generation, None)
 
-    def _put(self, slot: int, block: Block) -> None:
+    def _put(self, slot: int, block: Block, news: Block | None = None) -> None:
         self._rows[block.generation][slot] = block
 
     def _has_room(self, size_bytes: int, generation: int) -> bool:
