@@ -11,7 +11,6 @@ from typing import Any, get_args
 import click
 from click.shell_completion import CompletionItem
 
-from anyk.deploy.layout.blueprint import DEFAULT_SCHEME
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import LostMeshFileError, MeshFolder
 from anyk.common.config.schema import check_address
@@ -20,6 +19,7 @@ from anyk.common.errors import InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.units import parse_duration, parse_share, parse_size
 from anyk.common.wire.averages import GossipMethod
+from anyk.deploy.layout.blueprint import DEFAULT_SCHEME
 from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.node.protocol.schemes import BUILT_IN
 

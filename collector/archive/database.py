@@ -11,8 +11,6 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
-from anyk.common.data.ranges import Ranges
-from anyk.common.storage.holdings import Holding, Series
 from anyk.collector.decode import references
 from anyk.collector.decode.repeats import Name, under_a_free_name
 from anyk.collector.decode.report import Report
@@ -20,10 +18,12 @@ from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId, Reading
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, InputError
 from anyk.common.net.mesh import Mesh
+from anyk.common.storage.holdings import Holding, Series
 from anyk.common.wire.requests import Mark
 
 APPLICATION_ID = int.from_bytes(b"anyK")

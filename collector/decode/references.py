@@ -4,9 +4,9 @@ import math
 import sqlite3
 from collections.abc import Iterator
 
-from anyk.common.codes.segments import samples_in
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.codes.discus.packing import Noted, Series, series_of
+from anyk.common.codes.segments import samples_in
 from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.encoding import Codec, encode
 from anyk.common.net.mesh import Mesh

@@ -71,7 +71,7 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
 
     @property
     def level(self) -> int:
-        return min(self.version // _LEVEL_STEP, SEGMENT_LEVELS[-1])
+        return self.version and min(self.version // _LEVEL_STEP, SEGMENT_LEVELS[-1])
 
     @property
     def numbers(self) -> Ranges:

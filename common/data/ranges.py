@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from operator import ge
 
 from msgspec import Struct
 
@@ -20,7 +20,7 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
     bounds: tuple[Count, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.bounds) % 2 or any(low >= high for low, high in pairwise(self.bounds)):
+        if len(self.bounds) % 2 or any(map(ge, self.bounds, self.bounds[1:])):
             raise ValueError("the bounds of ranges come in pairs, and rise")
 
     @classmethod
@@ -60,6 +60,9 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         return bisect_right(self.bounds, number) % 2 == 1
 
     def __or__(self, other: Ranges) -> Ranges:
+        # Nearly every union adds the next number.
+        if self.bounds and other.bounds and self.bounds[-1] == other.bounds[0]:
+            return Ranges(self.bounds[:-1] + other.bounds[1:])
         return self._overlaid(other, are_members=True)
 
     def __sub__(self, other: Ranges) -> Ranges:
@@ -69,6 +72,8 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         return self - (self - other)
 
     def _overlaid(self, other: Ranges, *, are_members: bool) -> Ranges:
+        if not other.bounds:
+            return self
         bounds = list(self.bounds)
         for start, stop in other.pairs():
             low, high = bisect_left(bounds, start), bisect_right(bounds, stop)

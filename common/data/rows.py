@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from anyk.common.keys import Certificate
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536, Field
+from anyk.common.keys import Certificate
 
 if TYPE_CHECKING:
     from random import Random
@@ -54,6 +54,13 @@ class Block(Struct, array_like=True, frozen=True):
     def plain(cls, packet: Packet) -> Block:
         """The packet itself, as a row. A coefficient of one means the same in either field."""
         return cls(packet.generation, 1, [packet.id], [b"\1"], [packet.raw])
+
+    @classmethod
+    def sliced(
+        cls, generation: int, field: Field, slicing: Slicing, parts: Mapping[PacketId, bytes]
+    ) -> Block:
+        width: Literal[1, 2] = 1 if field is GF256 else 2
+        return cls(generation, width, list(parts), [], list(parts.values()), slicing)
 
     def as_packet(self) -> Packet:
         """The reverse of `plain`."""

@@ -12,8 +12,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common import limits
+from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId, encode
 from anyk.common.keys import Certificate, Identity, is_signed_by

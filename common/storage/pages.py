@@ -10,12 +10,19 @@ from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
-from anyk.common.keys import Certificate
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import Block, names_in
 from anyk.common.encoding import Count, short_digest
-from anyk.common.storage.records import CERTIFICATES, FIRST_ORIGINAL_SLOT, ORIGINALS, OUTBOX, OUTBOX_SLOT, ROWS
+from anyk.common.keys import Certificate
+from anyk.common.storage.records import (
+    CERTIFICATES,
+    FIRST_ORIGINAL_SLOT,
+    ORIGINALS,
+    OUTBOX,
+    OUTBOX_SLOT,
+    ROWS,
+)
 from anyk.common.storage.store import OnDamage, ReadableStore, ignore_damage
 
 # So that one listing holds a node up for milliseconds only.

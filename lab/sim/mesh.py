@@ -30,10 +30,15 @@ class SimulatedMesh(Mesh):
     def __init__(self, world: World) -> None:
         self.world = world
         self._client_ids = itertools.count()
+        self._read_from: list[object] = []
         self.refresh()
 
     def refresh(self) -> None:
         world = self.world
+        sources = [world.blueprint, *(machine.profile for machine in world.machines.values())]
+        if sources == self._read_from:
+            return
+        self._read_from = sources
         self.members = {
             node: Member.model_construct(
                 id=node,

@@ -22,13 +22,13 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Raw
 
-from anyk.node.protocol.compaction.service import Compaction
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import read_page, read_sightings
 from anyk.common.wire import requests
 from anyk.common.wire.file_requests import FileOrder, RepairNow
 from anyk.common.wire.requests import WIRE_VERSION, Describe, Description, Done, Refusal, Reply
+from anyk.node.protocol.compaction.service import Compaction
 from anyk.node.protocol.gossip.service import AggregationService
 from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source

@@ -31,7 +31,7 @@ class _Code(NamedTuple):
 
     name: PacketId
     generation: int
-    count: int
+    slice_count: int
     field: Field
     width: int
 
@@ -77,7 +77,7 @@ class SlicedSystem:
         """For each packet, how many more independent combinations it takes."""
         found: dict[PacketId, int] = {}
         for code, rows in self._rows.items():
-            short = code.count - _reduced(tuple(rows.seeds), code.count, code.field)[0]
+            short = code.slice_count - _reduced(tuple(rows.seeds), code.slice_count, code.field)[0]
             found[code.name] = min(short, found.get(code.name, short))
         return found
 
@@ -88,8 +88,8 @@ class SlicedSystem:
         # The code that most nodes have comes last, and so gives the count.
         for code, rows in sorted(self._rows.items(), key=lambda item: len(item[1].seeds)):
             if code.name not in known:
-                alike[tuple(rows.seeds), code.count, code.field].append(code)
-                decoded.slice_counts[code.name] = code.count
+                alike[tuple(rows.seeds), code.slice_count, code.field].append(code)
+                decoded.slice_counts[code.name] = code.slice_count
         for codes in alike.values():
             for code, (data, agree) in zip(codes, self._solve_alike(codes), strict=False):
                 packet = self._proven(code, data, prove) or self._outvoted(code, prove)
@@ -106,7 +106,7 @@ class SlicedSystem:
 
     def _solve_alike(self, codes: list[_Code]) -> Iterator[tuple[Sequence[bytes], bool]]:
         """For packets on the same nodes: the slices of each, and whether all rows agree."""
-        count, field = codes[0].count, codes[0].field
+        count, field = codes[0].slice_count, codes[0].field
         rank, recipes, checks = _reduced(tuple(self._rows[codes[0]].seeds), count, field)
         if rank < count:
             return
@@ -117,9 +117,7 @@ class SlicedSystem:
         for *data, check in zip(*(slices.split(bytes(v), widths) for v in values), strict=True):
             yield data, check.count(0) == len(check)
 
-    def _proven(
-        self, code: _Code, data: Sequence[bytes], prove: Prove
-    ) -> Packet | None:
+    def _proven(self, code: _Code, data: Sequence[bytes], prove: Prove) -> Packet | None:
         with suppress(DamagedError):
             abridged = slices.unpadded(data)
             for source in self._certificates[code.name.source]:
@@ -128,17 +126,15 @@ class SlicedSystem:
                     return packet
         return None
 
-    def _outvoted(
-        self, code: _Code, prove: Prove
-    ) -> Packet | None:
+    def _outvoted(self, code: _Code, prove: Prove) -> Packet | None:
         """Solves without the rows that spare ones suggest are false."""
         seeds, payloads, _ = self._rows[code]
 
         def without(left_out: Set[int]) -> Decoder:
             decoder = Decoder(code.field, "elimination")
             for place in set(range(len(seeds))) - left_out:
-                terms = slices.coefficients(seeds[place], code.count, code.field.symbol_bytes)
-                decoder.add(range(code.count), terms, payloads[place])
+                terms = slices.coefficients(seeds[place], code.slice_count, code.field.symbol_bytes)
+                decoder.add(range(code.slice_count), terms, payloads[place])
             return decoder
 
         places = range(len(seeds))
@@ -150,7 +146,7 @@ class SlicedSystem:
 
     def _false_origins(self, code: _Code, packet: Packet) -> Iterator[str]:
         seeds, payloads, origins = self._rows[code]
-        true = slices.combine([packet.abridged()], code.count, seeds, code.field)
+        true = slices.combine([packet.abridged()], code.slice_count, seeds, code.field)
         return (o for o, its, due in zip(origins, payloads, true, strict=True) if o and its != due)
 
 

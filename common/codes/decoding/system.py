@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from anyk.common.codes.decoding.sliced import SlicedSystem
 from anyk.common.codes.decoding import Decoder, Method
+from anyk.common.codes.decoding.sliced import SlicedSystem
 from anyk.common.data.packets import Decoded, Packet, PacketId, Verify, latest
 from anyk.common.data.packets import verify as verify_packet
 from anyk.common.data.rows import Block, names_in

@@ -71,11 +71,15 @@ class Compactor:
         self._account = account
         self._packets = packets
         self._segments = segments
-        self._through = dict(zip(SEGMENT_LEVELS, (host.read(COMPACTED) or Compacted()).through, strict=True))
+        self._through = dict(
+            zip(SEGMENT_LEVELS, (host.read(COMPACTED) or Compacted()).through, strict=True)
+        )
         # For the levels that are being made: the last generation to take.
         self._goals: dict[int, int] = {}
         self._working = CoalescingTimer(host.timers, self._work)
-        self._timers = {at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through}
+        self._timers = {
+            at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through
+        }
         self._planned: set[int] = set()
         packets.on_spread.append(lambda packet, _: self._keep(packet))
         segments.on_progress.append(self._resume)

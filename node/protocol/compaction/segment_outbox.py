@@ -80,7 +80,9 @@ class SegmentOutbox:
         host = self._host
         wait_s = host.parameters.repair_after_s
         left_s = remaining_s(host, unsettled.wall_time, wait_s) if unsettled.wall_time else wait_s
-        host.timers.after(max(left_s, min(wait_s, _LEAST_WAIT_S)), partial(self._deal_again, key, is_last=True))
+        host.timers.after(
+            max(left_s, min(wait_s, _LEAST_WAIT_S)), partial(self._deal_again, key, is_last=True)
+        )
 
     def _deal_again(self, key: _Key, *, is_last: bool) -> None:
         if (unsettled := self.unsettled.get(key)) is None:

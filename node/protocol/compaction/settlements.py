@@ -23,7 +23,7 @@ class Settled(Message, tag=50):
     """To a neighbour: settlements, and certificates if it may lack those."""
 
     settlements: Annotated[list[Settlement], Meta(max_length=_PER_MESSAGE)]
-    certificates: Annotated[list[Certificate], Meta(max_length=limits.SOURCES)] = []
+    certificates: Annotated[tuple[Certificate, ...], Meta(max_length=limits.SOURCES)] = ()
 
 
 class SettledDigest(Message, tag=51):
@@ -75,7 +75,7 @@ class Settlements:
             some = every[start : start + _PER_MESSAGE]
             sources = dict.fromkeys(each.source for each in some)
             certificates = [each for source in sources for each in self._certificates.of(source)]
-            self._host.send(neighbor, Settled(some, certificates))
+            self._host.send(neighbor, Settled(some, tuple(certificates)))
 
     def _on_settled(self, neighbor: str, message: Settled) -> None:
         for certificate in message.certificates:

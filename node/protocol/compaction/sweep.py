@@ -86,6 +86,7 @@ class Sweep:
         return {
             (series, level): numbers
             for series, each in self._account.by_series.items()
+            if any(each.settled)
             for level, held in enumerate(each.levels)
             if held & (numbers := each.obsolete(level))
         }

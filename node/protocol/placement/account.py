@@ -106,7 +106,9 @@ class Account:
         if holding is None:
             return False
         evicts = self._host.profile.tuning.when_full == "evict"
-        return name.sequence < (holding.released if evicts else holding.expired) or holding.supersedes(name)
+        return name.sequence < (
+            holding.released if evicts else holding.expired
+        ) or holding.supersedes(name)
 
     def is_superseded(self, name: PacketId) -> bool:
         """Whether a segment that it holds replaces this one."""
@@ -134,7 +136,10 @@ class Account:
         if numbers.stop > limits.PACKETS_IN_SERIES or (holding := self._holding(series)) is None:
             return
         settled = list(holding.settled)
-        news, settled[level - 1] = numbers - settled[level - 1], _bounded(settled[level - 1] | numbers)
+        news, settled[level - 1] = (
+            numbers - settled[level - 1],
+            _bounded(settled[level - 1] | numbers),
+        )
         if news:
             is_next = len(news.bounds) == 2 and news.bounds[0] <= holding.settled[level - 1].stop
             holding.settled, holding.known = (settled[0], settled[1]), max(holding.known, news.stop)
@@ -184,7 +189,8 @@ class Account:
 
     def _on_arrived(self, names: set[PacketId]) -> None:
         for name in sorted(names):
-            if holding := self.by_series.get(name.series):
+            holding = self.by_series.get(name.series)
+            if holding and (name.level or name.sequence < holding.known):
                 # After a segment has replaced a packet, nobody can tell it from its namesake.
                 for used in (holding.levels[name.level], *holding.settled[name.level :]):
                     if name.level or name.sequence in used:

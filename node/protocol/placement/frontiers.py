@@ -9,8 +9,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from anyk.common.data.ranges import Ranges
 from anyk.common import limits
+from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId
 from anyk.common.storage.holdings import Holding, Series
 from anyk.node.protocol.placement.account import Account
@@ -93,10 +93,19 @@ class FrontierExchange:
         host = self._host
         if neighbors := [name for name in neighbors if host.links.speaks_format_2(name)]:
             frontiers = [
-                Frontier(each.source, each.incarnation, each.known, each.released, each.expired, each.contested)
+                Frontier(
+                    each.source,
+                    each.incarnation,
+                    each.known,
+                    each.released,
+                    each.expired,
+                    each.contested,
+                )
                 for each in holdings.values()
             ]
-            host.send_to_each(neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s, wants_reply))
+            host.send_to_each(
+                neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s, wants_reply)
+            )
 
     def _on_frontiers(self, neighbor: str, message: Frontiers) -> None:
         account, keep_for_s = self._account, self._host.profile.tuning.keep_for_s

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Set
 
-from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.common import limits
 from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Decoded, PacketId
@@ -30,6 +29,7 @@ from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.repair.holder_monitor import CHECKS_PER_TIMEOUT
 from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead
 from anyk.node.protocol.runtime.tasks import SerialTask, gather, sleep
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.scheme import Scheme
 
 _LAST_RETRY_S = 86_400.0
@@ -90,7 +90,11 @@ class AntiEntropy:
         self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
 
     def _look_at_gaps(self) -> None:
-        if self._placement.lacking() and not self.trouble and (near := self._host.random_neighbor()):
+        if (
+            self._placement.lacking()
+            and not self.trouble
+            and (near := self._host.random_neighbor())
+        ):
             self._on_heard(near)
 
     def _on_frontiers(self, neighbor: str) -> None:
@@ -177,7 +181,9 @@ class AntiEntropy:
 
     def _may_lack(self, generation: int, names: int) -> bool:
         # Where a node has a random part of the packets, only segments can be lacking.
-        if not (self._scheme.reaches_every_node(self._host.parameters) or self._placement.lacking()):
+        if not (
+            self._scheme.reaches_every_node(self._host.parameters) or self._placement.lacking()
+        ):
             return not self._row_store.slots(generation)
         return digests_of(list(self._row_store.blocks(generation).values()))[0] != names
 
@@ -229,7 +235,9 @@ class AntiEntropy:
         host, retention = self._host, self._row_store.retention
         packets = [packet for packet in decoded.packets if packet.generation == generation]
         with retention.rebuilding(age_s):
-            is_stored = not packets or self._row_store.fold_now(generation, packets, decoded.slice_counts)
+            is_stored = not packets or self._row_store.fold_now(
+                generation, packets, decoded.slice_counts
+            )
         if not is_stored:
             if retention.is_full or host.profile.tuning.when_full != "evict":
                 raise AnykError("the store is full")

@@ -142,7 +142,7 @@ class Links:
         self._stay_awake()
 
     def probe(self) -> None:
-        """Pings the neighbours that have been silent for some time, and greets those that are down."""
+        """Pings the neighbours that have long been silent, and greets those that are down."""
         now, hello_s = self._timers.now, self._tuning.hello_s
         for link in self._links.values():
             if link.stream is None:
@@ -281,7 +281,10 @@ class Links:
         elif link.ping_at == math.inf and stream.awaits_acknowledgement:
             link.ping_at = self._timers.now + link.ping_gap_s
             link.awaiting_since = self._timers.now
-            if self._is_asleep(link) or link.heard_at < link.awaiting_since - 2 * self._tuning.hello_s:
+            if (
+                self._is_asleep(link)
+                or link.heard_at < link.awaiting_since - 2 * self._tuning.hello_s
+            ):
                 link.silent_since = link.awaiting_since
             self._watch(link)
 

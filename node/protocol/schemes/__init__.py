@@ -34,7 +34,9 @@ def find_scheme(name: str) -> type[Scheme]:
 
 def require_roles(name: str) -> None:
     if not find_scheme(name).has_roles:
-        raise InputError(f"with scheme {name} every node stores; use slices, mix, dec or dec-unicast")
+        raise InputError(
+            f"with scheme {name} every node stores; use slices, mix, dec or dec-unicast"
+        )
 
 
 def _installed() -> dict[str, str]:

@@ -26,7 +26,9 @@ class Certificates:
     def of(self, source: str) -> list[Certificate]:
         """There are several if its id was given to a new node."""
         host, within = self._host, (short_digest(source),)
-        return [each for _, each in CERTIFICATES.items(host.store, host.discard_damaged, (), within)]
+        return [
+            each for _, each in CERTIFICATES.items(host.store, host.discard_damaged, (), within)
+        ]
 
     def _on_damage(self, stored_key: bytes) -> None:
         if CERTIFICATES.keys_among([stored_key]):

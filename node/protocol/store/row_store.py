@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from anyk.common.data import slices
-from anyk.node.protocol.store.certificates import Certificates
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing, names_in
 from anyk.common.limits import MIB
@@ -16,6 +15,7 @@ from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
+from anyk.node.protocol.store.certificates import Certificates
 from anyk.node.protocol.store.changes import Changes
 from anyk.node.protocol.store.retention import STORE_FULL, Retention
 
@@ -134,8 +134,8 @@ class RowStore:
         (row,) = slices.combine(data, count, [self.seed], field)
         payloads = slices.split(row, [slices.slice_bytes(len(each), count) for each in data])
         slicing = Slicing(count, self.seed, tuple(each.body.certificate for each in packets))
-        names = [each.id for each in packets]
-        return self.add_slices(Block(generation, field.symbol_bytes, names, [], payloads, slicing))
+        parts = dict(zip((each.id for each in packets), payloads, strict=True))
+        return self.add_slices(Block.sliced(generation, field, slicing, parts))
 
     def prune(self, generation: int, is_kept: Callable[[PacketId], bool]) -> None:
         """Drops the rows that hold no packet to be kept. It needs no room, and changes no age."""

@@ -1,23 +1,19 @@
 """The root of `mix`'s tree batches the packets that reach it by generation."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar
 
 from msgspec.structs import replace
 
-from anyk.node.protocol.spread.convergecast import OnReport, refuse
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
-from anyk.common.encoding import Count
 from anyk.common.limits import MIB
 from anyk.node.protocol.runtime.bounds import forget_oldest
-from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.schemes.mix.broadcast import BATCH_BYTES, CodedBroadcast
-from anyk.node.protocol.spread.tree import Tree
+from anyk.node.protocol.spread.convergecast import OnReport, refuse
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
 _WAITING_BYTES = 64 * MIB

@@ -34,8 +34,8 @@ from anyk.node.protocol.schemes.mix.messages import (
     places_in,
     row_checksum,
 )
-from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
+from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.row_store import RowStore
 
 BATCH_BYTES = 16 * MIB

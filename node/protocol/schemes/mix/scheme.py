@@ -6,23 +6,19 @@ and broadcast down it, so the need is known exactly: a subtree that stores s row
 combinations, and never more than all the packets. `bench/mixing.py` compares the two.
 """
 
-import math
 from functools import partial
 
 from pydantic import Field
 
-from anyk.node.protocol.schemes.mix.messages import Submit
-from anyk.node.protocol.spread.convergecast import Submission, TreeScheme
 from anyk.common.config.settings import Model, Parameters
 from anyk.common.data.packets import Packet
 from anyk.node.protocol.runtime.host import Host
-from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.schemes.dec import Dec
-from anyk.node.protocol.schemes.mix.broadcast import CodedBroadcast
 from anyk.node.protocol.schemes.mix.batches import Batches
-from anyk.node.protocol.spread.tree import Tree
-from anyk.node.protocol.spread.delivery_report import DeliveryReport
-from anyk.node.protocol.spread.scheme import OnOutcome, Scheme
+from anyk.node.protocol.schemes.mix.broadcast import CodedBroadcast
+from anyk.node.protocol.schemes.mix.messages import Submit
+from anyk.node.protocol.spread.convergecast import Submission, TreeScheme
+from anyk.node.protocol.spread.scheme import OnOutcome
 from anyk.node.protocol.store.row_store import RowStore
 
 

@@ -42,7 +42,9 @@ class Batches:
         self._due_at, self._dealt_at = math.inf, -math.inf
         self._timer = CoalescingTimer(host.timers, self._deal_due)
 
-    def admit(self, heading: Heading, abridged: bytes, is_urgent: bool, on_report: OnReport) -> None:
+    def admit(
+        self, heading: Heading, abridged: bytes, is_urgent: bool, on_report: OnReport
+    ) -> None:
         if self._waiting_bytes > _WAITING_BYTES:
             refuse(self._host, on_report)
             return

@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import Annotated, ClassVar
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from anyk.common import limits
 from anyk.common.data import slices
@@ -142,7 +143,9 @@ class Dealer(EchoProtocol[_Wave]):
         report.note_silent_neighbors(self._host)
         if not is_patient:
             report.note_lagging_neighbors(self._host)
-        return self._add(_Wave(digest, id=number, parent=parent, report=report, is_patient=is_patient))
+        return self._add(
+            _Wave(digest, id=number, parent=parent, report=report, is_patient=is_patient)
+        )
 
     def _deal(self, wave: _Wave, batch: Batch, probes: bool) -> None:
         host, headings, count = self._host, batch.headings, batch.slice_count
@@ -157,12 +160,14 @@ class Dealer(EchoProtocol[_Wave]):
             batch.widths = [slices.slice_bytes(len(each), count) for each in batch.packets]
         base = min(each.generation for each in headings)
         labels = self._labels.write(headings, base, demands) if demands else []
+        whole = Deal(wave.id, count, base, labels, [], None, [], wave.is_patient, probes)
         for child, demand in demands.items():
-            payloads = [batch.rows[s] for s in demand.seeds] if demand else batch.packets or []
-            shape = (batch.widths, demand.digest) if demand else ([], None)
-            host.send(
-                child, Deal(wave.id, count, base, labels, *shape, payloads, wave.is_patient, probes)
-            )
+            if demand:
+                rows = [batch.rows[seed] for seed in demand.seeds]
+                deal = replace(whole, widths=batch.widths, demand=demand.digest, payloads=rows)
+            else:
+                deal = replace(whole, payloads=batch.packets)
+            host.send(child, deal)
         wave.expect(demands)
         self._rows.observe(max(each.generation for each in headings))
         if host.profile.is_storage and self._store(batch):
@@ -175,14 +180,11 @@ class Dealer(EchoProtocol[_Wave]):
         rows, has_room = self._rows, True
         slicing = Slicing(batch.slice_count, rows.seed)
         parts = zip(batch.headings, slices.split(batch.rows[rows.seed], batch.widths), strict=True)
+        for heading in batch.headings:
+            rows.certificates.keep(heading.certificate)
         for generation, group in groupby(parts, key=lambda part: part[0].generation):
-            names, payloads = [], []
-            for heading, payload in group:
-                rows.certificates.keep(heading.certificate)
-                names.append(heading.name)
-                payloads.append(payload)
-            block = Block(generation, self._field.symbol_bytes, names, [], payloads, slicing)
-            has_room &= rows.add_slices(block)
+            by_name = {heading.name: payload for heading, payload in group}
+            has_room &= rows.add_slices(Block.sliced(generation, self._field, slicing, by_name))
         return has_room
 
     def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:
@@ -207,4 +209,6 @@ class Dealer(EchoProtocol[_Wave]):
         if not wave.awaited:
             self._close(wave)
             send = self._host.send
-            wave.echo(lambda parent, report: send(parent, Dealt(wave.id, wave.links_digest, report)))
+            wave.echo(
+                lambda parent, report: send(parent, Dealt(wave.id, wave.links_digest, report))
+            )

@@ -72,7 +72,11 @@ class Labels:
         if len(self._aliases) + len(headings) > limits.SERIES:
             self._aliases, self._introduced = {}, {}
         aliases, labels = self._aliases, []
-        known = [(n, self._introduced.setdefault(n, set())) for n in neighbors if n in self._host.links.up]
+        known = [
+            (n, self._introduced.setdefault(n, set()))
+            for n in neighbors
+            if n in self._host.links.up
+        ]
         for name, generation, certificate in headings:
             alias = aliases.setdefault((certificate, name.incarnation), len(aliases))
             for neighbor, introduced in known:
@@ -88,7 +92,9 @@ class Labels:
             if (series := heard.get(each.alias)) is None or base + each.generation > 2**62:
                 raise DamagedError("it names a packet of no known source")
             source = series.certificate
-            name = PacketId(source.node, series.incarnation, each.sequence, each.digest, each.version)
+            name = PacketId(
+                source.node, series.incarnation, each.sequence, each.digest, each.version
+            )
             headings.append(Heading(name, base + each.generation, source))
         return headings
 

@@ -64,8 +64,12 @@ class Slices(TreeScheme):
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = min(_GATHERED_EPOCHS * host.parameters.epoch_s, _LONGEST_GATHER_S)
         self._labels = Labels(host)
-        dealer = Dealer(host, shelf, self.tree, self._labels, wants_whole=bool(beside and not shared))
-        self._batches = Batches(host, dealer, usual_s if options.gather_s is None else options.gather_s)
+        dealer = Dealer(
+            host, shelf, self.tree, self._labels, wants_whole=bool(beside and not shared)
+        )
+        self._batches = Batches(
+            host, dealer, usual_s if options.gather_s is None else options.gather_s
+        )
         self.hurry()
         host.handle(Lift, self._on_lift)
 
