@@ -9,11 +9,11 @@ from anyk.client.repair import repair_mesh
 from anyk.client.status import survey_margin
 from anyk.collector.collect import Origin
 from anyk.collector.decode.report import Report
-from anyk.lab.chaos.checkers import BrokenPromiseError
-from anyk.lab.chaos.collection_checker import CollectionChecker
-from anyk.lab.chaos.contents import all_decoded_from, contents_of
-from anyk.lab.chaos.history import History
-from anyk.lab.chaos.margin_checker import MarginChecker
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
+from anyk.lab.chaos.checkers.collection import CollectionChecker
+from anyk.lab.chaos.checkers.contents import all_decoded_from, contents_of
+from anyk.lab.chaos.checkers.history import History
+from anyk.lab.chaos.checkers.margin import MarginChecker
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 
 _PATIENCE_S, _POLL_S = 240.0, 4.0

@@ -6,8 +6,8 @@ from collections.abc import Awaitable
 from typing import Any
 
 from anyk.common.wire.requests import SourceState
-from anyk.lab.chaos.checkers import BrokenPromiseError, Trace, Traffic
-from anyk.lab.chaos.history import History
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Trace, Traffic
+from anyk.lab.chaos.checkers.history import History
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import World
 

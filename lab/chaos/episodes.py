@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 from random import Random
 
 from anyk.common.impairments import LinkModel
-from anyk.lab.chaos.history import History
-from anyk.lab.chaos.removal_checker import retire
+from anyk.lab.chaos.checkers.history import History
+from anyk.lab.chaos.checkers.removal import retire
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.membership import add_node
 from anyk.lab.sim.mesh import SimulatedMesh

@@ -13,14 +13,14 @@ from anyk.common.data.packets import Reading
 from anyk.common.impairments import LinkModel
 from anyk.lab.chaos.audit import Audit
 from anyk.lab.chaos.base_run import CONVERGENCE_S, Run, until_one_ends
-from anyk.lab.chaos.gossip_checker import SERIAL_COLUMN, GossipChecker
+from anyk.lab.chaos.checkers.gossip import SERIAL_COLUMN, GossipChecker
+from anyk.lab.chaos.checkers.repair import RepairChecker
 from anyk.lab.chaos.random_faults import (
     HardwareFaults,
     random_blueprint,
     random_links,
     random_scenario,
 )
-from anyk.lab.chaos.repair_checker import RepairChecker
 from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.play import Listener, Performance

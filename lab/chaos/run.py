@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.fault_run import FaultRun
 from anyk.lab.chaos.service_run import ServiceRun
 from anyk.lab.sim.machine import Machine

@@ -13,8 +13,8 @@ from anyk.common.net.rpc import NoAnswerError, RefusedError
 from anyk.common.wire.requests import Append, Stored
 from anyk.lab.chaos.audit import Audit
 from anyk.lab.chaos.base_run import Run, until_one_ends
-from anyk.lab.chaos.clone_checker import CloneChecker
-from anyk.lab.chaos.contents import contents_of
+from anyk.lab.chaos.checkers.clone import CloneChecker
+from anyk.lab.chaos.checkers.contents import contents_of
 from anyk.lab.chaos.episodes import Episodes
 from anyk.lab.chaos.random_faults import HardwareFaults
 from anyk.lab.chaos.service_plan import random_plan

@@ -10,7 +10,7 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import Block
 from anyk.deploy import retirement
 from anyk.lab.chaos import audit
-from anyk.lab.chaos.contents import determined_but_for_chance
+from anyk.lab.chaos.checkers.contents import determined_but_for_chance
 from anyk.lab.chaos.run import run_chaos
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.clones import CloneDetector

@@ -4,7 +4,7 @@ import pytest
 
 from anyk.common.config.settings import Tuning
 from anyk.deploy.layout.topology import grid
-from anyk.lab.chaos.checkers import Rows, Traffic
+from anyk.lab.chaos.checkers.basic import Rows, Traffic
 from anyk.lab.sim.world import Observer
 from support.simulated import Sim
 

@@ -11,7 +11,7 @@ from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.net.rpc import RefusedError
 from anyk.common.wire.requests import Append, Description, Impair, Seal, Stored
 from anyk.deploy.layout.topology import Topology, grid, random_geometric
-from anyk.lab.chaos.gossip_checker import GossipChecker
+from anyk.lab.chaos.checkers.gossip import GossipChecker
 from anyk.node.protocol.gossip.mass import NO_MASS
 from anyk.node.protocol.gossip.runs import MOST_RUNS
 from support.simulated import Sim

@@ -12,7 +12,7 @@ from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.impairments import LinkModel
 from anyk.common.wire.requests import Replace, Replaced
 from anyk.deploy.layout.topology import grid
-from anyk.lab.chaos.checkers import Rows
+from anyk.lab.chaos.checkers.basic import Rows
 from anyk.node.protocol.spread.updates import KEPT_VERSIONS, apply_patch, make_patch
 from support.simulated import Sim
 

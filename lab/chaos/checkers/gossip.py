@@ -11,7 +11,7 @@ from typing import get_args
 from anyk.collector.average import Average, ask_average
 from anyk.common.errors import AnykError
 from anyk.common.wire.averages import Field, GossipMethod, Question
-from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.node.protocol.gossip.mass import Mass
 from anyk.node.protocol.gossip.runs import Run

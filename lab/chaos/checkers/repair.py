@@ -8,7 +8,7 @@ from anyk.client.repair import repair_mesh
 from anyk.collector.files.inventory import Inventory
 from anyk.collector.files.retrieval import retrieve
 from anyk.common.errors import AnykError
-from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.mesh import SimulatedMesh
 

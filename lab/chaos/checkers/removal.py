@@ -9,15 +9,15 @@ from anyk.common.progress import ignore_progress
 from anyk.common.storage.records import JOURNAL
 from anyk.deploy.membership import check_removal
 from anyk.deploy.retirement import stop_for_good
-from anyk.lab.chaos.checkers import BrokenPromiseError
-from anyk.lab.chaos.contents import (
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
+from anyk.lab.chaos.checkers.contents import (
     Contents,
     all_decoded_from,
     blocks_on,
     contents_of,
     determined_but_for_chance,
 )
-from anyk.lab.chaos.history import History
+from anyk.lab.chaos.checkers.history import History
 from anyk.lab.sim.membership import remove_node
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 import re
 
-from anyk.lab.chaos.checkers import BrokenPromiseError
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import World
 

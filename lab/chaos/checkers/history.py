@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.storage.holdings import Loss
-from anyk.lab.chaos.checkers import Rows
-from anyk.lab.chaos.contents import Contents, series_of
-from anyk.lab.chaos.retention_checker import RetentionChecker
+from anyk.lab.chaos.checkers.basic import Rows
+from anyk.lab.chaos.checkers.contents import Contents, series_of
+from anyk.lab.chaos.checkers.retention import RetentionChecker
 from anyk.lab.sim.world import World
 
 

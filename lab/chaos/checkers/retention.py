@@ -9,8 +9,8 @@ from anyk.common.data.rows import names_in
 from anyk.common.storage.holdings import Series
 from anyk.common.storage.records import DELIVERIES, ROWS, WRITTEN
 from anyk.common.storage.store import ignore_damage
-from anyk.lab.chaos.checkers import BrokenPromiseError, Rows
-from anyk.lab.chaos.contents import Contents, series_of
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
+from anyk.lab.chaos.checkers.contents import Contents, series_of
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
 

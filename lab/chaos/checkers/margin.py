@@ -9,9 +9,14 @@ from anyk.collector.files.margins import Margin
 from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import FIELDS
 from anyk.common.wire.requests import REPLY, RESULT, Description
-from anyk.lab.chaos.checkers import BrokenPromiseError
-from anyk.lab.chaos.contents import Contents, blocks_on, decoded_from, determined_but_for_chance
-from anyk.lab.chaos.history import History
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
+from anyk.lab.chaos.checkers.contents import (
+    Contents,
+    blocks_on,
+    decoded_from,
+    determined_but_for_chance,
+)
+from anyk.lab.chaos.checkers.history import History
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import Observer

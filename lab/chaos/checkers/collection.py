@@ -8,9 +8,9 @@ from anyk.collector.decode.repeats import name_of
 from anyk.collector.decode.report import Report
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.errors import AnykError
-from anyk.lab.chaos.checkers import BrokenPromiseError
-from anyk.lab.chaos.contents import Contents
-from anyk.lab.chaos.history import History
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
+from anyk.lab.chaos.checkers.contents import Contents
+from anyk.lab.chaos.checkers.history import History
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.mesh import SimulatedMesh
 
