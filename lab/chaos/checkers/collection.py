@@ -54,7 +54,7 @@ class CollectionChecker:
         mesh, world = self._mesh, self._mesh.world
         spread, readings = list(self._history.rows.spread), list[Reading]()
         before = {node: (m.disk, Contents(m)) for node, m in world.machines.items()}
-        cloned = set(world.clones)
+        cloned = dict(world.clones)
         if origin:
             report = await collect_once(mesh, origin, readings.extend)
             way = f"a collection via {list(origin.via) or 'all'}"
@@ -68,13 +68,14 @@ class CollectionChecker:
             machines = world.machines | world.retired
             reached = cards or list(report.survey.nodes)
             # Of a node that had two disks meanwhile, it is not known which one answered.
-            unsure = (cloned | world.clones.keys()) if origin and origin.via else set()
+            unsure = (cloned | world.clones) if origin and origin.via else {}
             witnesses = [
                 contents
                 for node, (disk, contents) in before.items()
                 if node in reached and node not in unsure and machines[node].disk is disk
             ]
-            after = [Contents(machines[node]) for node in reached]
+            after = [[Contents(machines[node]) for node in reached]]
+            after += [[Contents(unsure.get(node) or machines[node]) for node in reached]]
             found = {(each.source, each.data) for each in readings}
             for name in spread:
                 due = self._history.packet(name).readings(mesh.collector)
@@ -85,10 +86,10 @@ class CollectionChecker:
         return report
 
     def _is_due(
-        self, name: PacketId, report: Report, witnesses: list[Contents], after: list[Contents]
+        self, name: PacketId, report: Report, witnesses: list[Contents], after: list[list[Contents]]
     ) -> bool:
         world, history = self._mesh.world, self._history
-        if history.is_excused(name, after):
+        if any(history.is_excused(name, disks) for disks in after):
             return False
         source = world.machines.get(name.source)
         is_gone = source is None or source.has_lost_data or name.source in world.clones

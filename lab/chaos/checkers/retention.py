@@ -13,6 +13,7 @@ from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
 from anyk.lab.chaos.checkers.contents import Contents, series_of
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
+from anyk.node.protocol.schemes.growth import Growth
 
 # A node dates a packet from its arrival, which an outage can delay by nearly this much.
 _MUCH_OLDER_S = 60.0
@@ -31,6 +32,8 @@ class RetentionChecker(Observer):
         self.evictions = self.expiries = 0
         self._world = world
         self._rows = rows
+        self._swaps_rows = issubclass(world.scheme, Growth)
+        self._let_go_by: dict[Machine, int] = {}
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
         self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
         self._pending_on_copies: set[PacketId | None] = set()
@@ -69,14 +72,19 @@ class RetentionChecker(Observer):
         # Damaged rows go too, but the record of their age stays.
         undated = {key[0] for key in WRITTEN.keys_among(written) if not WRITTEN.get(disk, key)}
         touched, dropped = dict.fromkeys(key[0] for key in ROWS.keys_among(written)), []
+        let_go = machine.counters["generations_evicted"] + machine.counters["generations_expired"]
+        has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         for generation in touched:
             before = held.pop(generation, set())
             blocks = ROWS.items(disk, ignore_damage, within=(generation,))
             if names := names_in(block for _, block in blocks):
                 held[generation] = names
                 self._check_arrival(machine, names - before)
-            if (names or generation in undated) and before - names:
-                dropped.append(before - names)
+            if generation in undated or (names and not self._swaps_rows):
+                dropped += [before - names] if before - names else []
+            elif names and has_let_go:
+                # Whether these were swapped away or let go cannot be told.
+                _raise_marks(self._expired if tuning.keep_for_s else self._evicted, before - names)
         for names in dropped:
             if tuning.keep_for_s:
                 self._check_expiry(machine, names, tuning.keep_for_s)
