@@ -121,6 +121,9 @@ class _Epoch:
     seen: set[PacketId] = field(default_factory=set)
     on_outcome: OnOutcome | None = None
     rounds_to_report: int = 0
+    # Whether a neighbour has taken any seed, and whether any was evicted or damaged instead.
+    has_given_seed: bool = False
+    has_lost_seed: bool = False
 
 
 class Growth(Scheme):
@@ -236,6 +239,8 @@ class Growth(Scheme):
         if epoch.rounds_to_report < 0:
             epoch.on_outcome = None
             has_left = epoch.occupied.isdisjoint(range(self._options.slots))
+            if epoch.has_lost_seed and not epoch.has_given_seed:
+                has_left, epoch.own, epoch.has_lost_seed = False, None, False
             on_outcome(Outcome(Verdict.DONE, 2) if has_left else Outcome(Verdict.TOO_FEW, 1))
 
     def _begin_swap(self, epoch: _Epoch) -> None:
@@ -258,6 +263,7 @@ class Growth(Scheme):
             slot = epoch.idle.pop(index % len(epoch.idle))
         if (codeword := self.shelf.row(epoch.generation, slot)) is None:
             epoch.occupied.remove(slot)
+            epoch.has_lost_seed |= slot < self._options.slots
             return None, None
         degree = 1 + bisect_right(self._transitions, self._rounds - epoch.rounds_left)
         degree = min(degree, len(epoch.seen) // 3 | 1)
@@ -326,6 +332,7 @@ class Growth(Scheme):
         if slot is None:
             return
         if has_left:
+            epoch.has_given_seed |= slot < self._options.slots
             epoch.occupied.remove(slot)
             self.shelf.drop(epoch.generation, slot)
         else:

@@ -45,7 +45,7 @@ class Replicate(Scheme):
 
         def on_end(report: DeliveryReport) -> None:
             # Any nodes will do, so absent ones need no hinted handoff.
-            outcome = report.outcome(report.holders >= self.least_holders(parameters))
+            outcome = report.outcome(report.holders >= self.least_holders(self.host.parameters))
             on_outcome(replace(outcome, absent=(), recently_seen=False))
 
         self._unicast.dispatch(packet, _ROUTES_PER_COPY * copies, copies, on_end)
