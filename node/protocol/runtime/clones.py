@@ -1,5 +1,6 @@
 """Notices two running nodes with one key, as when a card was copied and both copies started."""
 
+import math
 from operator import itemgetter
 
 from anyk.node.protocol.runtime.bounds import forget_oldest
@@ -17,6 +18,13 @@ class CloneDetector:
     def __init__(self, overlap_s: float) -> None:
         self._overlap_s = overlap_s
         self._heard: dict[str, dict[int, tuple[float, float]]] = {}
+        self._due_at = math.inf
+
+    def note_running(self, now: float, again_in_s: float) -> None:
+        """Frames that waited through a stall of this node say nothing of who is running now."""
+        if now - self._due_at > self._overlap_s / 2:
+            self._heard.clear()
+        self._due_at = now + again_in_s
 
     def note(self, neighbor: str, boot: int, now: float) -> None:
         boots = self._heard.setdefault(neighbor, {})

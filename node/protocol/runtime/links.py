@@ -298,6 +298,7 @@ class Links:
 
     def _keep_alive(self) -> None:
         now, tuning = self._timers.now, self._tuning
+        self._clones.note_running(now, tuning.hello_s)
         for link in self._links.values():
             silence_s = now - link.heard_at
             if link.stream is None:
