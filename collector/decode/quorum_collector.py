@@ -215,7 +215,7 @@ class QuorumCollector:
         first = readings[0].sequence if readings else 0
         report.note_packet(packet.generation, packet.id, first, len(readings))
         if readings:
-            self._repeats.note_written(packet.generation, packet.id, first)
+            self._repeats.note_written(packet.generation, packet.id, readings)
             report.note_last_reading(packet.generation, packet.id.source, readings[-1].time_us)
         return readings
 

@@ -4,18 +4,21 @@ A repeat of the same reading is dropped. A different reading under a used name g
 incarnation, so that every reading comes once and no two share a name.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 
 from msgspec.structs import replace
 
 from anyk.common.data.packets import PacketId, Reading
+from anyk.common.limits import MIB
 from anyk.common.storage.holdings import Series
 
 Name = tuple[str, int, int]
 # Sources draw their incarnations from below this.
 _INCARNATIONS = 2**32
 _PACKETS_PER_LANDMARK = 64
+_RECENT_BYTES, _READING_BYTES = 2 * MIB, 200
 
 
 def name_of(reading: Reading) -> Name:
@@ -42,8 +45,8 @@ def under_a_free_name(
 class Repeats:
     """Sets aside readings with used names, until those that had the names are read again.
 
-    A collection does not keep what it has written. It notes only the generation of every so many
-    packets, to know where to look.
+    A collection keeps only the last few packets that it has written, since the nodes may let them
+    go before a second read. Of the rest it notes every so many generations, to know where to look.
     """
 
     def __init__(self) -> None:
@@ -53,14 +56,25 @@ class Repeats:
         self._readings: list[Reading] = []
         self._named: dict[Name, Reading] = {}
         self._landmarks: dict[Series, list[tuple[int, int]]] = {}
+        self._recent: deque[tuple[list[Reading], int]] = deque()
+        self._recent_bytes = 0
 
-    def note_written(self, generation: int, name: PacketId, first_reading: int) -> None:
+    def note_written(self, generation: int, name: PacketId, readings: list[Reading]) -> None:
+        size_bytes = sum([len(each.data) for each in readings]) + _READING_BYTES * len(readings)
+        self._recent.append((readings, size_bytes))
+        self._recent_bytes += size_bytes
+        while self._recent_bytes > _RECENT_BYTES:
+            self._recent_bytes -= self._recent.popleft()[1]
         if name.sequence % _PACKETS_PER_LANDMARK == 0:
             landmarks = self._landmarks.setdefault((name.source, name.incarnation), [])
-            landmarks.append((first_reading, generation))
+            landmarks.append((readings[0].sequence, generation))
 
     def set_aside(self, readings: list[Reading]) -> None:
         self._readings += readings
+        names = set(map(name_of, readings))
+        for written, _ in self._recent:
+            if written[0].source == readings[0].source:
+                self.recall((each for each in written if name_of(each) in names), keeps_all=True)
 
     def seek(self, is_used: Callable[[Reading], bool]) -> None:
         """Called when all else is written."""

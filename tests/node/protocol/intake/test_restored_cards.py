@@ -6,11 +6,15 @@ import pytest
 
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_from, collect_into, collect_once
+from anyk.collector.decode.repeats import Repeats
 from anyk.collector.query.disks import StoredNode
+from anyk.common.data.packets import PacketId, number
+from anyk.common.data.samples import Samples
 from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.machine import Machine
+from anyk.node.protocol.runtime.clones import CloneDetector
 from support.simulated import Sim
 
 
@@ -115,3 +119,20 @@ def test_a_node_that_keeps_restarting_behind_a_slow_link_is_no_clone():
         sim.start("1")
         sim.world.run_for(sim.rng.uniform(0, 15))
         assert not [text for text in sim.problems() if "two copies" in text]
+
+
+def test_frames_that_waited_through_a_stall_show_no_clone():
+    detector = CloneDetector(10)
+    for now in 0, 45:
+        for boot in 1, 2:
+            detector.note("3", boot, now)
+        detector.note_running(now, 2)
+    assert not detector.clones(45)
+
+
+def test_a_repeat_is_known_though_the_first_copy_cannot_be_read_again():
+    repeats, reading = Repeats(), next(iter(number(Samples([b"21.5"], [7]), "1", 5, 0)))
+    repeats.note_written(1, PacketId("1", 5, 0, 0), [reading])
+    repeats.set_aside([reading])
+    repeats.seek(lambda _: True)
+    assert not list(repeats.resolve(has_versions=False))
