@@ -8,7 +8,10 @@ from random import Random
 from anyk.client.keeping import deliver
 from anyk.client.repair import catch_up
 from anyk.client.status import describe_all
+from anyk.collector.collect import collect_from
 from anyk.collector.files.margins import Answers, spread_stretches, survey_of
+from anyk.collector.query.crawler import crawling
+from anyk.collector.query.holders import Without
 from anyk.collector.query.survey import Stretch
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
@@ -37,6 +40,7 @@ async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random)
     if survey_of(mesh, answers).lists_packets:
         await _have_others_rebuild(mesh, node, on_progress, rng)
         await check_can_do_without(mesh, node, await describe_all(mesh))
+        await _check_others_decode(mesh, node)
     elif node in answers:
         await _copy_rows(mesh, node, answers, on_progress)
     else:
@@ -60,7 +64,8 @@ async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
         for each in stretches:
             judged[each.series] |= each.packets
         for each in spread_stretches(mesh, later, await _others(mesh, node)):
-            frail += [each] if each.margin < 0 and each.packets - judged[each.series] else []
+            is_new = each.packets - judged[each.series] and not each.is_released
+            frail += [each] if each.margin < 0 and is_new else []
     else:
         survey = survey_of(mesh, later)
         if survey.strangers() and survey.may_hide_a_quorum:
@@ -72,6 +77,26 @@ async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
         raise AnykError(
             f"without node {node}, {packets} from {sources} would be on too few nodes"
             f"{_obstacles(mesh, node, later)}"
+        )
+
+
+async def _check_others_decode(mesh: Mesh, node: str) -> None:
+    """Exactly M nodes fail by chance now and then, and only decoding shows where."""
+    answers = await describe_all(mesh)
+    tight = [
+        each
+        for each in spread_stretches(mesh, answers, answers)
+        if node in each.holders and each.margin == 1 and not each.is_released
+    ]
+    if not tight:
+        return
+    async with crawling(mesh) as crawler:
+        report = await collect_from(mesh, Without(crawler, node), lambda _: None, ask_all=True)
+    lost = {(each.source, each.incarnation): each.packets for each in report.losses}
+    if size := sum((each.packets & lost.get(each.series, Ranges())).size for each in tight):
+        raise AnykError(
+            f"without node {node}, {count(size, 'packet')} would not decode, since the others "
+            "have no row to spare; add a node first"
         )
 
 

@@ -8,7 +8,7 @@ from anyk.common.wire.requests import Keep, Kept
 _PATIENCE_S = 90.0
 
 
-async def deliver(client: Client, blocks: list[Block]) -> list[Block]:
+async def deliver(client: Client, blocks: list[Block], *, is_archived: bool = False) -> list[Block]:
     """Returns once all are on the node's disk, with those that it had before."""
     repeated: list[Block] = []
     while blocks:
@@ -16,6 +16,7 @@ async def deliver(client: Client, blocks: list[Block]) -> list[Block]:
         while taken < len(blocks) and size_bytes < limits.PAGE_BYTES:
             size_bytes, taken = size_bytes + blocks[taken].size_bytes, taken + 1
         batch, blocks = blocks[:taken], blocks[taken:]
-        places = set((await client.call(Keep(batch), Kept, patience_s=_PATIENCE_S)).repeated)
+        kept = await client.call(Keep(batch, is_archived), Kept, patience_s=_PATIENCE_S)
+        places = set(kept.repeated)
         repeated += (block for place, block in enumerate(batch) if place in places)
     return repeated

@@ -79,7 +79,9 @@ async def restore(
         try:
             async with turns:
                 with closing(mesh.client(node)) as client:
-                    repeated = await deliver(client, list(map(Block.plain, packets)))
+                    repeated = await deliver(
+                        client, list(map(Block.plain, packets)), is_archived=True
+                    )
         except AnykError as error:
             result.troubles[node] = str(error)
             return set()

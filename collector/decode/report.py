@@ -89,6 +89,8 @@ class Report:
             # What a source has sealed since it gave its word is not missing.
             if each.known and each.series not in self._vouched:
                 self._expect(each.source, each.incarnation, each.known)
+            if each.has_namesakes:
+                self._reborn.add(each.source)
 
     def note_source(self, holder: Holder) -> None:
         """A source's own word on what it has sent."""
@@ -263,8 +265,7 @@ class Report:
     @property
     def strangers(self) -> list[str]:
         """Nodes that may hold readings of which those in reach know nothing."""
-        is_likely = self.survey.may_hide_a_quorum or not self.readings
-        return self.survey.strangers() if is_likely and not self.excuses.write_offs else []
+        return [] if self.excuses.write_offs else self.survey.strangers()
 
     @property
     def losses(self) -> list[Loss]:

@@ -77,6 +77,10 @@ def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
     least = min([len(storage) - any_m, *(each.margin for each in stretches)])
     if least == len(storage) - any_m:
         data = f"All spread readings are on all {count(len(storage), 'storage node')} in reach."
+        if least < 0:
+            data += f" Decoding takes {any_m}."
+        if strangers:
+            data += f" They have never met {named('node', strangers)}, and may not know of all."
         remedy = f"start {named('node', down)}" if down else "add a node with `anyk add`"
         return Margin(least, data, f"For a wider margin, {remedy}.")
     weakest = [each for each in stretches if each.margin == least]

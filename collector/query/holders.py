@@ -63,3 +63,17 @@ class AtMost:
         found = await self._holders.find(min(count, self._left)) if self._left else []
         self._left -= len(found)
         return found
+
+
+class Without:
+    """Holders, apart from one node."""
+
+    def __init__(self, holders: Holders, node: str) -> None:
+        self.problems = holders.problems
+        self._holders = holders
+        self._node = node
+
+    async def find(self, count: int) -> list[Holder]:
+        found = await self._holders.find(count)
+        others = [each for each in found if each.node != self._node]
+        return others if others or not found else await self._holders.find(count)

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
-from anyk.common.storage.holdings import Holding, Holdings, Series, WriteOff
+from anyk.common.storage.holdings import Holding, Holdings, Keeping, Series, WriteOff
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Stretch:
     # Some node has expired them, and every holder is about to follow.
     is_expiring: bool
     is_written_off: bool
+    # Nodes that keep more than those which let them go are enough to decode them, if all return.
+    may_be_kept: bool
 
     @property
     def margin(self) -> int:
@@ -32,7 +34,7 @@ class Stretch:
 
     @property
     def is_let_go(self) -> bool:
-        return self.is_expiring or (self.margin < 0 and self.is_released)
+        return self.is_expiring or (self.margin < 0 and self.is_released and not self.may_be_kept)
 
     @property
     def is_promised(self) -> bool:
@@ -68,6 +70,7 @@ class Survey:
         self._mesh = mesh
         self._by_series: dict[Series, dict[str, Holding]] = {}
         self._signed = Excuses()
+        self._remembered: dict[str, Keeping] = {}
         for node, each in holdings.items():
             self.add(node, each)
 
@@ -78,6 +81,7 @@ class Survey:
             return
         for each in holdings.series:
             self._by_series.setdefault(each.series, {})[node] = each
+        self._remembered |= {n: each.keeping for n, each in holdings.acquainted.neighbors.items()}
         for write_off in holdings.write_offs:
             is_news = write_off not in self._signed.write_offs
             if is_news and write_off.is_signed_by(self._mesh.operator_key):
@@ -151,28 +155,51 @@ class Survey:
         any_m = self._mesh.config.mesh.any
         # Where holders are not listed, one node's word that it let packets go must do.
         enough = min(any_m, len(storage)) if self.lists_packets else 1
+        absent = self._absent if self.lists_packets else []
         for start, stop in pairwise(sorted(bounds)):
             if start not in packets:
                 continue
             holding = {node: each for node, each in accounts if start in each.held}
-            released = sum(start < each.released for node, each in accounts if node not in holding)
-            expired_at_s = [
-                self._keep_for_s(node) for node, each in accounts if start < each.expired
+            releasers = [
+                (self._keeping(node), start < each.expired)
+                for node, each in accounts
+                if node not in holding and start < each.released
             ]
+            expired_at_s = [
+                self._keeping(node).for_s for node, each in accounts if start < each.expired
+            ]
+            needed = max([any_m, *(each.nodes_needed for each in holding.values())])
             yield Stretch(
                 series,
                 Ranges.between(start, stop),
                 list(holding),
-                max([any_m, *(each.nodes_needed for each in holding.values())]),
-                is_released=released > 0 and len(holding) + released >= enough,
+                needed,
+                is_released=bool(releasers) and len(holding) + len(releasers) >= enough,
                 is_expiring=self._will_follow(list(holding), expired_at_s),
                 is_written_off=start in written_off,
+                may_be_kept=bool(releasers)
+                and _outlasting([*map(self._keeping, holding), *absent], set(releasers)) >= needed,
             )
 
-    def _keep_for_s(self, node: str) -> float | None:
-        return holdings.keep_for_s if (holdings := self.nodes[node]) else None
+    @property
+    def _absent(self) -> list[Keeping | None]:
+        """What each storage node out of reach keeps, if one in reach remembers it."""
+        return [self._remembered.get(node) for node in self._mesh.storage if node not in self.nodes]
+
+    def _keeping(self, node: str) -> Keeping:
+        return holdings.acquainted.own if (holdings := self.nodes[node]) else Keeping()
 
     def _will_follow(self, holders: list[str], expired_at_s: list[float | None]) -> bool:
         oldest_s = max(filter(None, expired_at_s), default=0)
-        ages_s = map(self._keep_for_s, holders)
+        ages_s = (self._keeping(node).for_s for node in holders)
         return bool(holders) and all(age_s and age_s <= oldest_s for age_s in ages_s)
+
+
+def _outlasting(nodes: list[Keeping | None], releasers: set[tuple[Keeping, bool]]) -> int:
+    """How many may keep what the releasers let go. If any is known to, so may the unknown."""
+    known = sum(
+        all(each.outlasts(other, is_expired=is_expired) for other, is_expired in releasers)
+        for each in nodes
+        if each
+    )
+    return known and known + nodes.count(None)

@@ -38,6 +38,8 @@ class Holding(Struct, array_like=True, gc=False):
     held: Ranges = Ranges()
     # The most packets that any one of its rows stands for. Above M, it stored for a larger M.
     nodes_needed: Count = 0
+    # It has seen two packets under one number, from copies of a card. Ranges count them as one.
+    has_namesakes: bool = False
 
     @property
     def series(self) -> Series:
@@ -74,6 +76,34 @@ class WriteOff(Struct, array_like=True, frozen=True):
         return is_signed_by(operator_key, statement, self.signature)
 
 
+class Keeping(Struct, array_like=True, frozen=True):
+    """When a node lets rows go: at this age, and at this size of its store. None is never."""
+
+    for_s: float | None = None
+    up_to_bytes: Count | None = None
+
+    def outlasts(self, other: "Keeping", *, is_expired: bool) -> bool:
+        """Whether it may well have kept what the other has expired, or else evicted."""
+        if is_expired or other.up_to_bytes is None:
+            return other.for_s is not None and (self.for_s is None or self.for_s > other.for_s)
+        return self.up_to_bytes is None or self.up_to_bytes > other.up_to_bytes
+
+
+class Acquaintance(Struct, array_like=True, frozen=True):
+    """A neighbour's store, as last heard."""
+
+    keeping: Keeping
+    # Whether any card of that node had been linked to all of its neighbours.
+    has_met_all: bool
+
+
+class Acquainted(Struct, array_like=True):
+    """What a node keeps, and what it remembers of its neighbours."""
+
+    own: Keeping
+    neighbors: Annotated[dict[NodeId, Acquaintance], Meta(max_length=limits.NEIGHBORS)]
+
+
 SeriesList = Annotated[list[Holding], Meta(max_length=limits.SERIES)]
 WriteOffs = Annotated[list[WriteOff], Meta(max_length=limits.WRITE_OFFS)]
 
@@ -87,7 +117,7 @@ class Holdings(Struct, array_like=True):
     write_offs: WriteOffs
     # Neighbours that it has never been linked to since its store was new.
     unmet: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)]
-    keep_for_s: float | None = None
+    acquainted: Acquainted
     is_full: bool = False
 
 
@@ -102,6 +132,7 @@ class Recount(Struct, array_like=True):
 
 
 HOLDINGS = Table(b"e", Holding)  # by a hash of the series
+ACQUAINTED = Table(b"z", Acquainted)
 RECOUNT = Table(b"i", Recount)
 WRITE_OFFS = Table(b"y", WriteOff)  # by a hash of the signature
 
@@ -116,4 +147,7 @@ def read_holdings(card: ReadableStore) -> Holdings | None:
         recount.lists_packets,
         [each for _, each in WRITE_OFFS.items(card, ignore_damage)],
         birth.unmet if birth else (),
+        next(
+            (each for _, each in ACQUAINTED.items(card, ignore_damage)), Acquainted(Keeping(), {})
+        ),
     )

@@ -132,6 +132,8 @@ class Written(Struct, array_like=True):
     uptime_s: float
     # Not so for rebuilt rows, whose data may be older.
     is_exact: bool = False
+    # Such a time only orders evictions. It is told to nobody, and expires nothing.
+    is_guessed: bool = False
 
 
 class Batch(Struct, array_like=True):

@@ -130,6 +130,8 @@ class Keep(Struct, array_like=True, tag=27):
     """Rows to store, from an archive or from a node that is being retired. Answered by Kept."""
 
     blocks: list[Block]
+    # Rows that an archive has as well are the first to be evicted.
+    is_archived: bool = False
 
 
 class Impair(Struct, array_like=True, tag=5):

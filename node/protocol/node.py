@@ -238,7 +238,9 @@ class Node:
         store, on_damage = self.host.store, self.host.discard_damaged
         if isinstance(query, requests.Fetch):
             page = read_page(store, query.start, query.stop, on_damage)
-            ages_s = {b.generation: self._rows.retention.age_s(b.generation) for b in page.blocks}
+            ages_s = {
+                b.generation: self._rows.retention.told_age_s(b.generation) for b in page.blocks
+            }
             # A pending packet is served from the outbox, and may be younger than the rows.
             ages_s |= {at: 0.0 for at in ages_s if self._outbox and at in self._outbox.pending}
             page.ages_s = {at: age_s for at, age_s in ages_s.items() if age_s is not None}

@@ -2,7 +2,7 @@ import pytest
 
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import AnykError
-from anyk.deploy.layout.topology import Topology
+from anyk.deploy.layout.topology import Topology, grid
 from support.simulated import Sim
 
 
@@ -87,3 +87,36 @@ def test_a_holder_that_dies_at_the_last_moment_brings_the_node_back(monkeypatch)
         sim.retire("1")
     sim.until(sim.world.is_linked)
     assert sim.collect("1")[0] == sim.sent
+
+
+@pytest.mark.parametrize(("off", "leaver"), [("4", "3"), ("4", "4"), ("34", "4")])
+def test_it_refuses_to_take_a_large_store_while_one_is_off(off, leaver):
+    sim, _, _ = swapping(4, any=2, sources=["1", "2"], tuning=Tuning(when_full="evict"))
+    sim.retune("12", store_bytes=96 * 1024)
+    for _ in range(40):
+        sim.send(readings=1, size=4000)
+    sim.stop(off)
+    with pytest.raises(AnykError, match="too few nodes"):
+        sim.retire(leaver)
+
+
+def test_it_refuses_to_leave_m_nodes_whose_rows_are_dependent_by_chance():
+    sim = Sim(grid(2, 2), any=3, sources=list("123"), field="gf256")
+    for _ in range(800):
+        sim.send(readings=1, size=8)
+    assert sim.from_disks("123")[0] != sim.sent
+    with pytest.raises(AnykError, match="would not decode"):
+        sim.retire("4")
+    assert sim.collect("4")[0] == sim.sent
+
+
+def test_rows_that_are_handed_over_do_not_outlive_fresher_ones():
+    tuning = Tuning(when_full="evict", store_bytes=512 * 1024)
+    sim, old, _ = swapping(3, scheme="replicate", any=2, tuning=tuning)
+    for _ in range(20):
+        sim.send(old, readings=1)
+        sim.world.run_for(10)
+    sim.retire("1")
+    for node in "23":
+        ages_s = [sim.machines[node].node.scheme.shelf.retention.age_s(at) for at in range(1, 21)]
+        assert (kept := list(filter(None, ages_s))) == sorted(kept, reverse=True)

@@ -123,3 +123,33 @@ def test_a_restore_does_not_undo_an_expiry_and_names_a_full_node(archive_of):
     sim.retune("3", store_bytes=64 * 1024)
     assert "the store is full" in archive_of.restore(sim).troubles["3"]
     assert sim.collect("1")[0] == sim.sent - expired
+
+
+def restored_after_a_total_loss(archive_of):
+    """Generations are numbered anew, so the first few hold both old and fresh readings."""
+    sim = Sim(grid(2, 2), any=2, tuning=Tuning(when_full="evict", store_bytes=256 * 1024))
+    for _ in range(25):
+        sim.send("1", readings=1, size=4000)
+    archive_of(sim)
+    old = sim.sent.copy()
+    sim.renew(sim.members)
+    for _ in range(3):
+        sim.send("2")
+    fresh = sim.sent - old
+    assert archive_of.restore(sim).packets == 25
+    return sim, old, fresh
+
+
+def test_restored_rows_are_evicted_before_fresh_ones(archive_of):
+    sim, old, fresh = restored_after_a_total_loss(archive_of)
+    while list(old)[-1] in (found := sim.collect("1")[0]):
+        sim.send("1", readings=1, size=12_000)
+    assert not fresh - found
+
+
+def test_restored_rows_do_not_expire_for_being_first_to_be_evicted(archive_of):
+    sim, _, _ = restored_after_a_total_loss(archive_of)
+    sim.wipe("4")
+    sim.retune("34", keep_for_s=1000)
+    sim.world.run_for(300)
+    assert sim.from_disks("34")[0] == sim.sent

@@ -96,15 +96,19 @@ def test_a_blank_node_remembers_what_its_neighbour_knew():
     assert sim.margin().can_lose == -2
 
 
-def test_one_node_that_never_started_is_no_cause_for_doubt():
+def test_one_node_that_never_started_leaves_the_margin_but_is_a_doubt_until_it_does():
     sim = Sim(grid(3, 2), any=2, lost_after_s=1)
     sim.wipe(sim.members)
     sim.start("12345")
     assert not sim.collect("1")[1].is_complete
     sim.send("12345")
     report = sim.collect("1")[1]
-    assert (report.is_complete, report.unreached) == (True, {"6": None})
-    assert sim.margin().can_lose == 3
+    assert (report.is_complete, report.strangers) == (False, ["6"])
+    assert (sim.margin().can_lose, "never met node 6" in sim.margin().data) == (3, True)
+    sim.start("6")
+    sim.until(sim.world.is_linked)
+    sim.stop("6")
+    assert sim.collect("1")[1].is_complete
 
 
 def test_sources_beyond_a_partition_are_named_with_their_last_known_reading():
@@ -159,3 +163,58 @@ def test_a_small_store_that_evicts_lowers_the_margin_of_old_readings_only():
     assert (margin.can_lose, margin.lacking) == (1, ["4"])
     assert "are being let go" in margin.remedy
     assert is_exact(sim, 1)
+
+
+def test_new_readings_on_blank_cards_do_not_hide_that_a_few_nodes_were_never_met():
+    sim = Sim(grid(3, 2), any=3)
+    sim.send()
+    sim.stop("12")
+    sim.renew("3456")
+    sim.send("3456")
+    report = sim.collect("6")[1]
+    assert (report.is_complete, report.strangers) == (False, ["1", "2"])
+    assert sim.write_off()
+    assert sim.collect("6")[1].is_complete
+
+
+def test_a_new_card_among_old_ones_raises_no_doubt_about_its_dead_neighbour():
+    sim = Sim(grid(6, 1), any=2, sources=["1"])
+    sim.send()
+    sim.wipe("56")
+    for node in "43":
+        sim.renew(node)
+        sim.world.run_for(60)
+    assert sim.margin().can_lose == 2
+    assert sim.collect("4")[1].is_complete
+
+
+@pytest.mark.parametrize("small", ["1", "12"])
+@pytest.mark.parametrize(
+    "limit", [{"when_full": "evict", "store_bytes": 96 * 1024}, {"keep_for_s": 100}]
+)
+def test_nodes_that_keep_little_do_not_excuse_what_absent_ones_keep(small, limit):
+    sim = Sim(grid(3, 2), any=2)
+    sim.retune(small, **limit)
+    for _ in range(25):
+        sim.send(readings=1, size=2000)
+    sim.world.run_for(120)
+    sim.stop("3456")
+    assert sim.margin().can_lose < 0
+    for found, report in sim.collect("2"), sim.from_disks("12"):
+        assert (found == sim.sent, report.is_complete) == (False, False)
+    sim.start("3456")
+    sim.until(sim.world.is_linked)
+    found, report = sim.collect("1")
+    assert (found, report.is_complete) == (sim.sent, True)
+
+
+@pytest.mark.parametrize("large", ["", "1"])
+def test_absent_nodes_that_keep_no_more_than_the_rest_are_not_waited_for(large):
+    sim = Sim(grid(3, 2), any=2, tuning=Tuning(when_full="evict", store_bytes=96 * 1024))
+    sim.retune(large, store_bytes=2**30)
+    for _ in range(25):
+        sim.send(readings=1, size=2000)
+    sim.stop("36")
+    found, report = sim.collect("1")
+    assert (found == sim.sent, report.is_complete) == (False, True)
+    assert sim.margin().can_lose >= 0

@@ -78,6 +78,9 @@ class Generations:
     def note_refilled(self, gaps_through: int, refilled_through: int) -> None:
         self._save(Birth(self.born_in, gaps_through, refilled_through, self.unmet))
 
+    def forget_unmet(self) -> None:
+        self._save(replace(self._birth, unmet=()))
+
     def announce(self) -> None:
         self._host.send_to_each(self._host.links.up, Newest(self.newest))
 

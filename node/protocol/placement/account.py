@@ -48,6 +48,7 @@ class Account:
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
         rows.on_stored.append(self._on_stored)
+        rows.on_offered.append(self._on_offered)
         rows.on_dropped.append(self._on_dropped)
         rows.retention.on_evicted.append(self._on_evicted)
         if stored is None or self._recount.next_generation == 0 or self._recount.evicted_through:
@@ -119,6 +120,13 @@ class Account:
         if len(holding.held.bounds) > 2 * limits.HELD_RANGES:
             holding.held = Ranges(holding.held.bounds[-2 * limits.HELD_RANGES :])
         HOLDINGS.put(self._host.store, (short_digest(holding.series),), holding)
+
+    def _on_offered(self, names: list[PacketId]) -> None:
+        for name in () if self._host.parameters.has_versions else names:
+            holding = self.by_series.get((name.source, name.incarnation))
+            if holding and name.sequence in holding.held and not holding.has_namesakes:
+                holding.has_namesakes = True
+                self._save(holding)
 
     def _on_stored(self, block: Block) -> None:
         self._entered_from = min(self._entered_from, block.generation)

@@ -6,6 +6,7 @@ from anyk.common.data.ranges import Ranges
 from anyk.common.storage.holdings import Holdings, Series
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.placement.acquaintances import Acquaintances
 from anyk.node.protocol.placement.frontiers import FrontierExchange
 from anyk.node.protocol.placement.write_offs import WriteOffs
 from anyk.node.protocol.runtime.host import Host
@@ -22,6 +23,7 @@ class Placement:
         self.account = Account(host, rows, lists)
         self.frontiers = FrontierExchange(host, self.account, rows.retention)
         self.write_offs = WriteOffs(host)
+        self._acquaintances = Acquaintances(host, generations, rows.retention)
         self._host = host
         self._retention = rows.retention
         self._generations = generations
@@ -32,7 +34,7 @@ class Placement:
             self.account.lists_packets,
             self.write_offs.all,
             self._generations.unmet,
-            self._host.profile.tuning.keep_for_s,
+            self._acquaintances.known,
             self._retention.is_full,
         )
 

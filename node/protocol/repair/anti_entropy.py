@@ -197,7 +197,11 @@ class AntiEntropy:
         is_whole = not (decoded.undetermined or decoded.unverified)
         if is_doubted and is_whole:
             self._drop_covered(generation, read.named)
-        age_s = retention.presumed_age_s(generation, min(read.ages_s, default=None))
+        age_s = retention.presumed_age_s(
+            generation,
+            min(read.ages_s, default=None),
+            predates_store=generation <= self._generations.born_in,
+        )
         await self._fold(generation, decoded, age_s, nearest.rpc)
         if is_written_off and all(
             n in write_offs for n in decoded.undetermined + decoded.unverified

@@ -24,16 +24,21 @@ def keep(scheme: Scheme, account: Account, order: Keep) -> Kept | Refusal:
         if all(map(account.is_expired, block.packets)):
             continue
         is_folded = packet and scheme.refills
-        if _has(scheme, block, is_folded=bool(is_folded)):
+        # A codeword with an expired packet in it is for a node that has not expired that yet.
+        is_declined = any(map(account.is_expired, block.packets))
+        if is_declined or _has(scheme, block, is_folded=bool(is_folded)):
             repeated.append(place)
             continue
         if not rows.retention.has_room(block.size_bytes * host.parameters.rows_per_node):
             return Refusal(STORE_FULL)
-        if not (
-            rows.fold_now(block.generation, [packet])
-            if packet and is_folded
-            else rows.append(block)
-        ):
+        age_s = rows.retention.brought_age_s(block.generation, is_archived=order.is_archived)
+        with rows.retention.rebuilding(age_s):
+            is_stored = (
+                rows.fold_now(block.generation, [packet])
+                if packet and is_folded
+                else rows.append(block)
+            )
+        if not is_stored:
             return Refusal(STORE_FULL)
     return Kept(repeated)
 

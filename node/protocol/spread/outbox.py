@@ -7,6 +7,7 @@ the code). The source retries one such packet now and then as a probe, and resen
 probe shows that a node is back.
 """
 
+import math
 from collections import deque
 from collections.abc import Set
 from functools import partial
@@ -36,6 +37,8 @@ _LEAST_CHARGE_BYTES = 4 * KIB
 # Hinted handoff ends at this share of `keep_for_s`. A later offer could arrive after a node has
 # expired the packet, and start its life afresh. Anti-entropy keeps its age.
 _HANDOFF_SHARE = 0.75
+# Where stores evict, it ends this long after spreading, so that old packets do not pass for fresh.
+_HANDOFF_S = 45.0
 
 Absentees = tuple[str, ...]
 
@@ -43,8 +46,8 @@ Absentees = tuple[str, ...]
 class Outbox:
     """Hands packets to the scheme, limits how many are in flight, and retries failed attempts.
 
-    Invariant: a pending packet is never dropped unless its stored copy is damaged. Packets kept for
-    hinted handoff are dropped, oldest first, once they exceed `catch_up_bytes`.
+    Invariant: a source's pending packet is never dropped unless its stored copy is damaged. Packets
+    kept for hinted handoff are dropped, oldest first, once they exceed `catch_up_bytes`.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Outbox:
         # it has one packet in each at most.
         self.pending: dict[int, Delivery] = {}
         self._owed: dict[int, Delivery] = {}
+        self._spread_at: dict[int, float] = {}
         self._parked: dict[Absentees, dict[int, None]] = {}
         self._ready: deque[int] = deque()
         self._in_flight: dict[int, int] = {}
@@ -139,10 +143,19 @@ class Outbox:
 
     def _is_about_to_expire(self, key: int) -> bool:
         delivery, keep_for_s = self._owed.get(key), self._host.profile.tuning.keep_for_s
+        if self._packets is not OUTBOX:
+            # A custodian cannot know that the source has not spread it long ago.
+            delivery = delivery or self.pending.get(key)
         if not (delivery and keep_for_s) or delivery.queued_s is None:
             return False
         age_s = self._scheme.shelf.retention.uptime_s - delivery.queued_s
         return age_s > _HANDOFF_SHARE * keep_for_s
+
+    def _would_pass_for_fresh(self, key: int) -> bool:
+        scheme, age_s = self._scheme, self._host.timers.now - self._spread_at.get(key, -math.inf)
+        is_repaired = scheme.refills and scheme.reaches_every_node(self._host.parameters)
+        is_left_to_repair = is_repaired and scheme.shelf.retention.is_evicting_nearby
+        return is_left_to_repair and key in self._owed and age_s > _HANDOFF_S
 
     def _track(self, key: int, delivery: Delivery) -> None:
         if delivery.spread:
@@ -167,6 +180,7 @@ class Outbox:
 
     def _drop(self, key: int) -> None:
         self._untrack(key)
+        self._spread_at.pop(key, None)
         self._packets.delete(self._host.store, (key,))
         self._deliveries.delete(self._host.store, (key,))
 
@@ -189,7 +203,7 @@ class Outbox:
         ):
             key = self._ready.popleft()
             sealed = host.read(self._packets, (key,))
-            if sealed is None or self._is_about_to_expire(key):
+            if sealed is None or self._is_about_to_expire(key) or self._would_pass_for_fresh(key):
                 self._drop(key)
                 continue
             self._in_flight[key] = len(sealed.raw)
@@ -257,6 +271,7 @@ class Outbox:
             self._wake_for_returned(before, outcome)
         else:
             self.obstacle, self._progressed_at = None, self._host.timers.now
+            self._spread_at[key] = self._host.timers.now
             self._host.counters["packets_spread"] += 1
             if before.packet:
                 self.on_spread.notify(before.packet)

@@ -12,6 +12,7 @@ from itertools import islice
 
 from anyk.common.data.packets import PacketId
 from anyk.common.storage.records import AGES, RETENTION, ROWS, WRITTEN, Retained, Written
+from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
@@ -29,6 +30,9 @@ _REFUSAL_COUNTS_S = 300.0
 _OLDEST_S = 2.0**32
 # No generation takes less, and ages that differ by this much keep their order when rounded.
 _GENERATION_S = 0.002
+# Copies that were under way as a packet expired are turned away for this long. A source that still
+# has it pending gets through afterwards.
+_JUST_EXPIRED_S, _JUST_EXPIRED_PACKETS = 60.0, 4096
 STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
@@ -42,12 +46,15 @@ class Retention:
     def __init__(self, host: Host) -> None:
         # With the packets that the rows named, and whether they went for their age.
         self.on_evicted: Listeners[[list[PacketId], bool]] = Listeners()
+        # Whether this node or any neighbour evicts, or a neighbour expires rows sooner than it.
+        self.is_evicting_nearby = False
         self._host = host
+        self._expired_at: dict[PacketId, float] = {}
         tuning = self._tuning = host.profile.tuning
         self._state = host.read(RETENTION) or Retained()
         newest = AGES.last_key(host.store)
         self._booted_s = max(
-            self._state.uptime_s, newest[0] / 1000 - _OLDEST_S + 1 if newest else 0
+            self._state.uptime_s, newest[0] / 1000 - _OLDEST_S + _GENERATION_S if newest else 0
         )
         self._uptime_offset_s = self._booted_s - host.timers.now
         self._refused_at: float | None = None
@@ -81,7 +88,17 @@ class Retention:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
         return min(max(0.0, self.uptime_s - written.uptime_s), _OLDEST_S) if written else None
 
-    def presumed_age_s(self, generation: int, reported_s: float | None) -> float:
+    def told_age_s(self, generation: int) -> float | None:
+        written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
+        return self.age_s(generation) if written and not written.is_guessed else None
+
+    def has_just_expired(self, name: PacketId) -> bool:
+        at = self._expired_at.get(name)
+        return at is not None and self._host.timers.now - at < _JUST_EXPIRED_S
+
+    def presumed_age_s(
+        self, generation: int, reported_s: float | None, *, predates_store: bool = False
+    ) -> float:
         """The age to give rebuilt rows, from what the helpers report, if any of them keeps ages.
 
         Generation numbers are only a likely guide, so they may order evictions but expire nothing.
@@ -91,10 +108,41 @@ class Retention:
         if reported_s is None:
             later = islice(WRITTEN.keys(self._host.store, (generation + 1,)), _MISSES)
             ages_s = ((self.age_s(at) or 0) + _GENERATION_S * (at - generation) for (at,) in later)
-            return max(ages_s, default=0)
+            return max([self._age_after_earlier_s(generation, predates_store), *ages_s])
         # Its own rows did not age while it was off, and must still go before what it missed.
         was_missed = 0 < self._newest_at_boot < generation
         return min(reported_s, self.uptime_s - self._booted_s) if was_missed else reported_s
+
+    def brought_age_s(self, generation: int, *, is_archived: bool) -> float:
+        """The age to give rows that the operator brings. They never make other rows seem younger.
+
+        After a loss of every card, generations are numbered anew and say nothing of age. So
+        archived rows count as older than all others, unless that would expire them.
+        """
+        if self._tuning.keep_for_s:
+            return 0
+        if (age_s := self.age_s(generation)) is not None:
+            return age_s + _GENERATION_S
+        return self._oldest_s(generation) if is_archived else self.presumed_age_s(generation, None)
+
+    def _oldest_s(self, generation: int) -> float:
+        """An age beyond that of any dated rows, which keeps generations in order."""
+        return self.uptime_s + max(1.0, _OLDEST_S / 2 - _GENERATION_S * generation)
+
+    def _age_after_earlier_s(self, generation: int, predates_store: bool) -> float:
+        """Just younger than the generations before it, so that later ones can be dated between."""
+        first = max(0, generation - _MISSES)
+        for (at,) in reversed(list(islice(WRITTEN.keys(self._host.store, (first,)), _MISSES))):
+            written = self._host.read(WRITTEN, (at,)) if at < generation else None
+            # Sources with blank cards use old numbers again, which makes those no guide.
+            if written and not (predates_store and written.is_exact):
+                return max(
+                    0.0, self.uptime_s - written.uptime_s - _GENERATION_S * (generation - at)
+                )
+        is_first = (WRITTEN.first_key(self._host.store, (0,)) or (generation,))[0] >= generation
+        return (
+            self._oldest_s(generation) if (is_first or predates_store) and self._tracks_ages else 0
+        )
 
     @contextmanager
     def rebuilding(self, age_s: float) -> Iterator[None]:
@@ -108,7 +156,8 @@ class Retention:
     def note_write(self, generation: int) -> None:
         if self._tracks_ages:
             age_s, before = self._rebuilt_age_s, self._host.read(WRITTEN, (generation,))
-            written = Written(self.uptime_s - (age_s or 0), is_exact=age_s is None)
+            is_guessed = age_s is not None and not self._tuning.keep_for_s
+            written = Written(self.uptime_s - (age_s or 0), age_s is None, is_guessed)
             if before is None or before.uptime_s <= written.uptime_s:
                 self._stamp(generation, written, before)
         elif self._has_old_ages:
@@ -161,9 +210,14 @@ class Retention:
             if count == _GENERATIONS_PER_TURN:
                 self._expiry.fire_within(_NEXT_TURN_S)
                 return
+            if written.is_guessed:
+                self._stamp(generation, Written(self._booted_s), written)
+                continue
             is_due = self.uptime_s - written.uptime_s >= keep_for_s
             may_be_older = not written.is_exact or written.uptime_s < self._booted_s
-            if is_due or (may_be_older and all(map(self._is_expired, self._names(generation)))):
+            # Damaged rows name nothing, which is no sign of age.
+            names = self._names(generation) if may_be_older and not is_due else []
+            if is_due or (names and all(map(self._is_expired, names))):
                 host.warn("generations_expired", "let go of rows older than keep_for_s")
                 self._evict(generation, written, is_expired=True)
             elif (misses := misses + 1) == _MISSES:
@@ -180,7 +234,10 @@ class Retention:
             start = stamp, generation + 1
             written = self._host.read(WRITTEN, (generation,)) or Written(stamp / 1000 - _OLDEST_S)
             if abs(_age_key(generation, written)[0] - stamp) <= 1:
-                yield generation, Written(stamp / 1000 - _OLDEST_S, written.is_exact)
+                yield (
+                    generation,
+                    Written(stamp / 1000 - _OLDEST_S, written.is_exact, written.is_guessed),
+                )
             else:
                 AGES.delete(store, key)
 
@@ -195,6 +252,11 @@ class Retention:
         WRITTEN.delete(store, (generation,))
         AGES.delete(store, _age_key(generation, written))
         self.note_evicted(generation)
+        if is_expired:
+            for name in names:
+                self._expired_at.pop(name, None)
+                self._expired_at[name] = self._host.timers.now
+            forget_oldest(self._expired_at, _JUST_EXPIRED_PACKETS)
         self.on_evicted.notify(names, is_expired)
 
     def _stamp(self, generation: int, written: Written, before: Written | None) -> None:

@@ -33,6 +33,8 @@ class RowStore:
         self.on_stored: Listeners[[Block]] = Listeners()
         # With the packets that no row names any more. Finding them takes a read, so it is optional.
         self.on_dropped: Listeners[[set[PacketId]]] = Listeners()
+        # With packets that are new to their generation's rows, whether or not there is room.
+        self.on_offered: Listeners[[list[PacketId]]] = Listeners()
         self.reports_drops = False
         self.changes = Changes(host)
         self.retention = Retention(host)
@@ -100,6 +102,10 @@ class RowStore:
         """Writes a slot, and returns whether there was room. If not, the slot is unchanged."""
         generation = block.generation
         self.observe(generation)
+        if any(map(self.retention.has_just_expired, block.packets)):
+            return False
+        if self.reports_drops:
+            self.on_offered.notify(sorted(self.lacking(generation, block.packets)))
         if has_room := self._has_room(sum(map(len, block.payloads)), generation):
             with self._replacing(generation):
                 self._put(slot, block)
@@ -156,8 +162,10 @@ class RowStore:
         host = self._host
         blocks = self.blocks(generation)
         parameters = host.parameters
+        packets = [each for each in packets if not self.retention.has_just_expired(each.id)]
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
+            self.on_offered.notify([packet.id for packet in group])
             row_limit = self._row_limit(len(block.packets) + len(group))
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue

@@ -5,6 +5,7 @@ import pytest
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
 from anyk.collector.decode.report import Report
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Tuning
 from anyk.common.storage.pages import Page
 from anyk.common.wire.requests import Fetch
@@ -238,3 +239,33 @@ def test_an_archive_remembers_what_was_let_go_before_its_first_visit(tmp_path):
         with closing(Archive(tmp_path / "archive", sim)) as archive:
             report = sim.run(collect_into(archive, sim, origin))
         assert (report.is_complete, 0 < report.readings < 20) == (True, True)
+
+
+def test_restarts_do_not_age_rows():
+    sim = Sim(grid(2, 1), any=1, tuning=Tuning(keep_for_s=100))
+    for _ in range(40):
+        sim.send("1", readings=1)
+        sim.stop("2")
+        sim.start("2")
+    assert sim.machines["2"].node.scheme.shelf.retention.age_s(1) <= sim.world.now
+
+
+def test_a_copy_that_was_under_way_as_its_packet_expired_is_turned_away_for_a_while():
+    sim = Sim(grid(2, 1), any=1, tuning=Tuning(keep_for_s=100))
+    sim.send("1")
+    rows = sim.machines["1"].node.scheme.shelf
+    packets = LinearSystem(sim.blocks("1")).solve(sim.key).packets
+    sim.until(lambda: not sim.blocks("1"))
+    assert not rows.fold_now(1, packets)
+    sim.world.run_for(61)
+    assert rows.fold_now(1, packets)
+
+
+def test_old_packets_are_not_handed_off_as_fresh_where_stores_evict():
+    sim = Sim(grid(3, 1), any=1, lost_after_s=1, tuning=Tuning(when_full="evict"))
+    sim.stop("3")
+    sim.send("1")
+    sim.world.run_for(500)
+    assert not sim.source("1").packets_owed
+    sim.start("3")
+    sim.until(lambda: sim.margin().can_lose == 2, step_s=1)
