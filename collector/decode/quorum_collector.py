@@ -226,7 +226,7 @@ class QuorumCollector:
         first = whole[0].sequence if whole else 0
         report.note_packet(packet.generation, packet.id, first, len(whole))
         if whole:
-            repeats.note_written(packet.generation, packet.id, first)
+            repeats.note_written(packet.generation, packet.id, whole)
             report.note_last_reading(packet.generation, packet.id.source, whole[-1].time_us)
             if self._parameters.compact_after_s and packet.id.level < SEGMENT_LEVELS[-1]:
                 repeats.note_replaceable(whole)

@@ -65,8 +65,7 @@ class Account:
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
         rows.on_stored.append(self._on_stored)
-        if self._compacts:
-            rows.on_arrived.append(self._on_arrived)
+        rows.on_offered.append(self._on_offered)
         rows.on_dropped.append(self._on_dropped)
         rows.retention.on_evicted.append(self._on_evicted)
         if stored is None or self._recount.next_generation == 0 or self._recount.evicted_through:
@@ -187,8 +186,8 @@ class Account:
             self._save(holding)
         self._unsaved_from = self._newest
 
-    def _on_arrived(self, names: set[PacketId]) -> None:
-        for name in sorted(names):
+    def _on_offered(self, names: list[PacketId]) -> None:
+        for name in () if self._host.parameters.has_versions else names:
             holding = self.by_series.get(name.series)
             if holding and (name.level or name.sequence < holding.known):
                 # After a segment has replaced a packet, nobody can tell it from its namesake.

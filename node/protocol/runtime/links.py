@@ -353,6 +353,7 @@ class Links:
         now, hello_s = self._timers.now, self._tuning.hello_s
         probe_s = max(self._tuning.probe_s, hello_s)
         next_s = hello_s if now < self._awake_until else max(hello_s, probe_s / 6)
+        self._clones.note_running(now, next_s)
         for link in self._links.values():
             silence_s = now - link.heard_at
             if link.stream is None:

@@ -24,21 +24,21 @@ def keep(scheme: Scheme, account: Account, order: Keep) -> Kept | Refusal:
         if all(account.is_expired(n) or account.is_superseded(n) for n in block.packets):
             continue
         is_folded = packet and scheme.refills
-        if block.slicing:
-            repeated += [place] * _has_slices(scheme, block)
-            if not (rows.retention.has_room(block.size_bytes) and rows.add_slices(block)):
-                return Refusal(STORE_FULL)
-            continue
-        if _has(scheme, block, is_folded=bool(is_folded)):
+        # A codeword with an expired packet in it is for a node that has not expired that yet.
+        is_declined = not block.slicing and any(map(account.is_expired, block.packets))
+        if is_declined or _has(scheme, block, is_folded=bool(is_folded)):
             repeated.append(place)
             continue
         if not rows.retention.has_room(block.size_bytes * host.parameters.rows_per_node):
             return Refusal(STORE_FULL)
-        if not (
-            rows.fold_now(block.generation, [packet])
-            if packet and is_folded
-            else rows.append(block)
-        ):
+        age_s = rows.retention.brought_age_s(block.generation, is_archived=order.is_archived)
+        with rows.retention.rebuilding(age_s):
+            is_stored = (
+                rows.fold_now(block.generation, [packet])
+                if packet and is_folded
+                else (rows.add_slices if block.slicing else rows.append)(block)
+            )
+        if not is_stored:
             return Refusal(STORE_FULL)
     return Kept(repeated)
 
@@ -46,9 +46,7 @@ def keep(scheme: Scheme, account: Account, order: Keep) -> Kept | Refusal:
 def _has(scheme: Scheme, block: Block, *, is_folded: bool) -> bool:
     if is_folded:
         return scheme.shelf.holds(block.generation, block.packets[0])
+    if slicing := block.with_certificates(()).slicing:
+        stored = scheme.shelf.blocks(block.generation).values()
+        return names_in(each for each in stored if each.slicing == slicing) >= set(block.packets)
     return block in scheme.shelf.blocks(block.generation).values()
-
-
-def _has_slices(scheme: Scheme, block: Block) -> bool:
-    slicing, blocks = block.with_certificates(()).slicing, scheme.shelf.blocks(block.generation)
-    return names_in(b for b in blocks.values() if b.slicing == slicing) >= set(block.packets)

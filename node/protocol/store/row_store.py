@@ -39,9 +39,9 @@ class RowStore:
         self.on_stored: Listeners[[Block]] = Listeners()
         # With the packets that no row names any more. Finding them takes a read, so it is optional.
         self.on_dropped: Listeners[[set[PacketId]]] = Listeners()
+        # With packets that are new to their generation's rows, whether or not there is room.
+        self.on_offered: Listeners[[list[PacketId]]] = Listeners()
         self.reports_drops = False
-        # With the packets that no row of their generation named before, if the mesh compacts.
-        self.on_arrived: Listeners[[set[PacketId]]] = Listeners()
         # Whether `fold_now` slices packets, as it always does segments.
         self.slices_packets = False
         self.seed = slices.seed_of(host.profile.mesh_key, host.profile.id)
@@ -116,6 +116,12 @@ class RowStore:
             news = news.only(lambda name: name not in alike)
         if news is None:
             return True
+        if any(map(self.retention.has_just_expired, news.packets)):
+            # The others in the batch are stored all the same.
+            news = news.only(lambda name: not self.retention.has_just_expired(name))
+            return news is None or self.add_slices(news)
+        held = self._held(generation)
+        self.on_offered.notify([name for name in news.packets if name not in held])
         if not self._has_room(size_bytes := news.size_bytes, generation):
             return False
         used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
@@ -177,6 +183,10 @@ class RowStore:
         """Writes a slot, and returns whether there was room. If not, the slot is unchanged."""
         generation = block.generation
         self.observe(generation)
+        if any(map(self.retention.has_just_expired, block.packets)):
+            return False
+        if self.reports_drops:
+            self.on_offered.notify(sorted(self.lacking(generation, block.packets)))
         if has_room := self._has_room(sum(map(len, block.payloads)), generation):
             with self._replacing(generation):
                 self._put(slot, block)
@@ -212,8 +222,6 @@ class RowStore:
 
     def _put(self, slot: int, block: Block, news: Block | None = None) -> None:
         """`news` is the part of the block that the slot did not have, where that is known."""
-        if self.on_arrived:
-            self.on_arrived.notify(set((news or block).packets) - self._held(block.generation))
         ROWS.put(self._host.store, (block.generation, slot), block)
         self.changes.note(block.generation)
         self.retention.note_write(block.generation)
@@ -236,8 +244,10 @@ class RowStore:
         host = self._host
         blocks = self.blocks(generation)
         parameters = host.parameters
+        packets = [each for each in packets if not self.retention.has_just_expired(each.id)]
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
+            self.on_offered.notify([packet.id for packet in group])
             row_limit = self._row_limit(len(block.packets) + len(group))
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue

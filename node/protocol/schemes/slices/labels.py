@@ -19,7 +19,7 @@ from anyk.node.protocol.runtime.host import Host, Message
 Alias = Annotated[int, Meta(ge=0, lt=limits.SERIES)]
 
 
-class Introduce(Message, tag=45):
+class Introduce(Message, tag=52):
     """To a neighbour: the series of packets that the sender means by this alias."""
 
     alias: Alias
