@@ -34,6 +34,7 @@ class RetentionChecker(Observer):
         self._rows = rows
         self._swaps_rows = issubclass(world.scheme, Growth)
         self._let_go_by: dict[Machine, int] = {}
+        self._damaged: dict[Machine, int] = {}
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
         self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
         self._pending_on_copies: set[PacketId | None] = set()
@@ -74,16 +75,18 @@ class RetentionChecker(Observer):
         touched, dropped = dict.fromkeys(key[0] for key in ROWS.keys_among(written)), []
         let_go = machine.counters["generations_evicted"] + machine.counters["generations_expired"]
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
+        damaged = machine.counters["records_damaged"]
+        has_found_damage, self._damaged[machine] = damaged != self._damaged.get(machine, 0), damaged
         for generation in touched:
             before = held.pop(generation, set())
             blocks = ROWS.items(disk, ignore_damage, within=(generation,))
             if names := names_in(block for _, block in blocks):
                 held[generation] = names
                 self._check_arrival(machine, names - before)
-            if generation in undated or (names and not self._swaps_rows):
+            if generation in undated or (names and not (self._swaps_rows or has_found_damage)):
                 dropped += [before - names] if before - names else []
             elif names and has_let_go:
-                # Whether these were swapped away or let go cannot be told.
+                # Whether these were swapped away, damaged or let go cannot be told.
                 _raise_marks(self._expired if tuning.keep_for_s else self._evicted, before - names)
         for names in dropped:
             if tuning.keep_for_s:
