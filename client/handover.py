@@ -18,11 +18,11 @@ from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
-from anyk.common.progress import OnProgress
+from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.holdings import Series
 from anyk.common.storage.pages import Listing, Page
 from anyk.common.storage.row_reader import Pages
-from anyk.common.wire.requests import Describe, Description, Fetch, Inventory
+from anyk.common.wire.requests import Description, Fetch, Inventory, Mark
 from anyk.common.words import count, some
 
 _POLL_S = 1.0
@@ -32,8 +32,11 @@ _IDLE_ROUNDS = 6
 _EVICTION_SLACK = 0.05
 
 
-async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random) -> None:
-    """Returns once the other nodes in reach can do without this one. It changes nothing there."""
+async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random) -> Mark | None:
+    """Returns once the other nodes in reach can do without this one. It changes nothing there.
+
+    If rows were copied as they are, it returns the mark for `hand_over_since`.
+    """
     answers = await describe_all(mesh)
     if old := [name for name, each in answers.items() if each.holdings is None]:
         raise AnykError(f"{some(old)} cannot say what is stored there; upgrade anyk there first")
@@ -41,10 +44,17 @@ async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random)
         await _have_others_rebuild(mesh, node, on_progress, rng)
         await check_can_do_without(mesh, node, await describe_all(mesh))
         await _check_others_decode(mesh, node)
-    elif node in answers:
-        await _copy_rows(mesh, node, answers, on_progress)
-    else:
+        return None
+    if node not in answers:
         raise AnykError(f"node {node} does not answer, and may hold rows that no other node has")
+    return await _copy_rows(mesh, node, answers, on_progress)
+
+
+async def hand_over_since(mesh: Mesh, node: str, mark: Mark) -> None:
+    """Copies the rows that arrived while the node's other affairs were wound up."""
+    if node not in (answers := await describe_all(mesh)):
+        raise AnykError(f"node {node} has ceased to answer")
+    await _copy_rows(mesh, node, answers, ignore_progress, mark)
 
 
 async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
@@ -151,7 +161,9 @@ async def _have_others_rebuild(mesh: Mesh, node: str, on_progress: OnProgress, r
         await asyncio.sleep(_POLL_S if idle_rounds and left else 0)
 
 
-async def _copy_rows(mesh: Mesh, node: str, answers: Answers, on_progress: OnProgress) -> None:
+async def _copy_rows(
+    mesh: Mesh, node: str, answers: Answers, on_progress: OnProgress, since: Mark | None = None
+) -> Mark:
     """For schemes in which each node holds something else: its rows go, as they are, to another."""
     others = [name for name in survey_of(mesh, answers).storage if name != node]
     others.sort(key=lambda name: answers[name].store_bytes)
@@ -165,12 +177,13 @@ async def _copy_rows(mesh: Mesh, node: str, answers: Answers, on_progress: OnPro
             on_progress(min(page.next[0], newest), newest)
 
     with closing(mesh.client(node)) as client:
-        mark = (await client.call(Describe(is_brief=True), Description)).mark
-        await copy(client, 0, None)
-        # What arrived meanwhile. Anything later is also on its source and one more node.
-        async for listing in Pages(lambda at: client.call(Inventory(at, mark), Listing), 0):
-            for generation, _, _ in listing.digests:
-                await copy(client, generation, generation + 1)
+        if since is None:
+            await copy(client, 0, None)
+        else:
+            async for listing in Pages(lambda at: client.call(Inventory(at, since), Listing), 0):
+                for generation, _, _ in listing.digests:
+                    await copy(client, generation, generation + 1)
+    return answers[node].mark
 
 
 async def _place(mesh: Mesh, blocks: list[Block], candidates: list[str]) -> None:

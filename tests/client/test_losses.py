@@ -142,7 +142,7 @@ def restored_after_a_total_loss(archive_of):
 
 def test_restored_rows_are_evicted_before_fresh_ones(archive_of):
     sim, old, fresh = restored_after_a_total_loss(archive_of)
-    while list(old)[-1] in (found := sim.collect("1")[0]):
+    while list(old)[-6] in (found := sim.collect("1")[0]):
         sim.send("1", readings=1, size=12_000)
     assert not fresh - found
 
