@@ -151,10 +151,14 @@ class Outbox:
         age_s = self._scheme.shelf.retention.uptime_s - delivery.queued_s
         return age_s > _HANDOFF_SHARE * keep_for_s
 
+    @property
+    def _is_repaired(self) -> bool:
+        """Whether anti-entropy brings a node whatever hinted handoff does not."""
+        return self._scheme.refills and self._scheme.reaches_every_node(self._host.parameters)
+
     def _would_pass_for_fresh(self, key: int) -> bool:
-        scheme, age_s = self._scheme, self._host.timers.now - self._spread_at.get(key, -math.inf)
-        is_repaired = scheme.refills and scheme.reaches_every_node(self._host.parameters)
-        is_left_to_repair = is_repaired and scheme.shelf.retention.is_evicting_nearby
+        age_s = self._host.timers.now - self._spread_at.get(key, -math.inf)
+        is_left_to_repair = self._is_repaired and self._scheme.shelf.retention.is_evicting_nearby
         return is_left_to_repair and key in self._owed and age_s > _HANDOFF_S
 
     def _track(self, key: int, delivery: Delivery) -> None:
@@ -221,7 +225,10 @@ class Outbox:
         if outcome.verdict is Verdict.DONE:
             while self._blocked:
                 self._retry_one_blocked()
-        if delivery.spread and outcome.verdict is not Verdict.DONE:
+        if delivery.spread and outcome.met_full_store and self._is_repaired:
+            # A node that refuses it may have expired it, and would take it again later.
+            self._drop(key)
+        elif delivery.spread and outcome.verdict is not Verdict.DONE:
             self._park(key, delivery.owed_to)
         elif not delivery.spread and (obstacle := self._obstacle(key, outcome, age_s)):
             self.obstacle = obstacle
