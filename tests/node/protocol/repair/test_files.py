@@ -265,9 +265,9 @@ def test_a_put_that_is_cut_off_at_any_moment_is_whole_or_absent():
         )
         calls = sim.world.call
 
-        def fall_silent_later(node, *rest, end=sim.world.now + cut_at_s, sim=sim, calls=calls):
-            if sim.world.now + 0.002 * int(node) < end:
-                calls(node, *rest)
+        def fall_silent_later(machine, *rest, end=sim.world.now + cut_at_s, sim=sim, calls=calls):
+            if sim.world.now + 0.002 * int(machine.profile.id) < end:
+                calls(machine, *rest)
 
         sim.world.call = fall_silent_later
         with suppress(AnykError):
