@@ -4,11 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable, Set
 from random import Random
 
+from anyk.client.compaction import compact
 from anyk.client.losses import write_off
 from anyk.client.repair import repair_mesh
 from anyk.client.status import survey_margin
 from anyk.collector.collect import Origin
 from anyk.collector.decode.report import Report
+from anyk.common.errors import AnykError
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.checkers.collection import CollectionChecker
 from anyk.lab.chaos.checkers.contents import all_decoded_from, contents_of
@@ -17,7 +19,7 @@ from anyk.lab.chaos.checkers.margin import MarginChecker
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 
 _PATIENCE_S, _POLL_S = 240.0, 4.0
-_MEAN_GAP_S = 25.0
+_MEAN_GAP_S, _MEAN_ORDER_GAP_S = 25.0, 50.0
 
 
 class Audit:
@@ -32,9 +34,14 @@ class Audit:
         self._rng = rng
         self._margins = MarginChecker(mesh, history, rng)
         self._collections = CollectionChecker(mesh, history, offered, rng)
+        # The other runs show what the sources do by themselves.
+        self._orders_compaction = bool(mesh.config.mesh.compact_after_s) and rng.random() < 0.5
 
     async def keep_checking(self) -> None:
-        await asyncio.gather(*map(self._repeat, (self._margins.check, self._collections.check_any)))
+        work = [self._repeat(self._margins.check), self._repeat(self._collections.check_any)]
+        if self._orders_compaction:
+            work.append(self._repeat(self._order_compaction, _MEAN_ORDER_GAP_S))
+        await asyncio.gather(*work)
 
     async def check_healed(self) -> None:
         """A mesh that lost nothing has its full margin. One that did is well after a write-off."""
@@ -50,20 +57,36 @@ class Audit:
             await self._await("a write-off ends the trouble", self._trouble)
         else:
             await self._await("can_lose is exact", self._shortfall)
+        if self._orders_compaction:
+            await self._await("a healed mesh compacts", self._order_compaction)
         await self._margins.check()
         if not (report := await self._collections.check(everything)).is_complete:
             evidence = f"it misses {report.losses} and generations {report.missing_generations}"
             raise BrokenPromiseError("a healed mesh is complete", self._world, evidence)
 
-    async def _repeat(self, check: Callable[[], Awaitable[object]]) -> None:
+    async def _repeat(
+        self, step: Callable[[], Awaitable[object]], mean_gap_s: float = _MEAN_GAP_S
+    ) -> None:
         while True:
-            await asyncio.sleep(self._rng.uniform(0, 2 * _MEAN_GAP_S))
-            await check()
+            await asyncio.sleep(self._rng.uniform(0, 2 * mean_gap_s))
+            await step()
+
+    async def _order_compaction(self) -> str | None:
+        """Returns what kept it from finishing."""
+        self._history.tally["compact_orders"] += 1
+        try:
+            result = await compact(self._mesh, self._rng)
+        except BrokenPromiseError:
+            raise
+        except AnykError as error:
+            return str(error)
+        return str(result) if result.troubles or result.segments_unsettled else None
 
     async def _write_off(self, report: Report) -> None:
         world, history = self._world, self._history
         disks, clock = contents_of(world), SimulatedSupervisor(world).time_of_day
-        kept = [n for n in all_decoded_from(world, disks) if not history.is_excused(n, disks)]
+        yielded = history.packets_in(all_decoded_from(world, disks, with_originals=True))
+        kept = [name for name in yielded if not history.is_excused(name, disks)]
         history.tally["write_offs"] += await write_off(self._mesh, report, clock, self._rng)
         history.written_off += report.losses
         for name in kept:

@@ -8,19 +8,23 @@ from typing import Any
 
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.decode.report import Report
-from anyk.common.data import packets
+from anyk.common.codes.decoding import Decoder
+from anyk.common.data import slices
 from anyk.common.data.packets import Reading
+from anyk.common.data.rows import FIELDS
 from anyk.common.impairments import LinkModel
 from anyk.lab.chaos.audit import Audit
 from anyk.lab.chaos.base_run import CONVERGENCE_S, Run, until_one_ends
 from anyk.lab.chaos.checkers.gossip import SERIAL_COLUMN, GossipChecker
 from anyk.lab.chaos.checkers.repair import RepairChecker
 from anyk.lab.chaos.random_faults import (
+    DURATION_S,
     HardwareFaults,
     random_blueprint,
     random_links,
     random_scenario,
 )
+from anyk.lab.chaos.tiers import Tiers
 from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.play import Listener, Performance
@@ -32,7 +36,7 @@ from anyk.lab.sim.world import World
 from anyk.node.protocol.schemes.lt import LtScheme
 
 _SUBSETS = 3
-_ANY_M = "dec", "mix"
+_ANY_M = "slices", "dec", "mix"
 # Timers at rest: hellos, expiries, and the closing of recent generations.
 _MOST_TIMERS = 1000
 
@@ -42,15 +46,18 @@ Found = Counter[tuple[str, bytes]]
 class FaultRun(Run, Listener):
     """Plays a random scenario, heals the mesh, and checks what any M nodes then give."""
 
-    def __init__(self, seed: int, scheme: str | None, machine_type: type[Machine]) -> None:
+    def __init__(
+        self, seed: int, scheme: str | None, tiers: Tiers, machine_type: type[Machine]
+    ) -> None:
         rng = Random(f"chaos {seed}")
-        blueprint = random_blueprint(rng, scheme)
+        blueprint = tiers.with_period(random_blueprint(rng, scheme))
         super().__init__(world := World(blueprint, seed, random_links(rng), None, machine_type))
         self.fault_count = 0
         self.hardware_faults = HardwareFaults(world, rng)
         self._rows = self.history.rows
         world.observers.append(self.hardware_faults)
         self._rng = rng
+        self._tiers = tiers
         self.gossip_checker = GossipChecker(self._mesh, Random(f"gossip {seed}"))
         # Gossip keeps every link busy, so the other seeds show what happens on quiet ones.
         self._gossips = seed % 5 in (0, 4)
@@ -83,6 +90,7 @@ class FaultRun(Run, Listener):
         self.world.run_for(3)
         if self._repairs and self.world.run_until(self.world.is_linked, CONVERGENCE_S, 0.5):
             self._mesh.run(self._repairs.put())
+        self._mesh.run(self._tiers.age(self.world, self._sense, DURATION_S))
         self._mesh.run(self.hardware_faults.during(self._perform()))
         self._mesh.run(self._heal())
         self._settle()
@@ -100,6 +108,10 @@ class FaultRun(Run, Listener):
         for node, machine in self.world.machines.items():
             if machine.node and (timers := len(machine.node.host.timers)) > _MOST_TIMERS:
                 raise self._broken("bounded", f"node {node} is idle, with {timers} timers")
+
+    async def _sense(self) -> None:
+        await self.ledger.sense(self._mesh.sources)
+        self.ledger.close()
 
     async def _perform(self) -> None:
         gossip = self.gossip_checker
@@ -126,10 +138,9 @@ class FaultRun(Run, Listener):
             if not machines[batch.source].has_lost_data
             for data in batch.data
         )
-        size = self._sure_count()
-        if len(intact) >= size:
-            for nodes in (rng.sample(intact, size) for _ in range(_SUBSETS)):
-                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
+        if len(intact) >= self._sure_count():
+            for _ in range(_SUBSETS):
+                self._require_of_some(due, intact)
             via = rng.choice(list(machines))
             self._require(due, self._collect(Origin([via]))[1], f"a collector at {via}")
 
@@ -142,10 +153,28 @@ class FaultRun(Run, Listener):
         for name, holders in self._rng.sample(orphans, min(_SUBSETS, len(orphans))):
             intact = [node for node in holders if not machines[node].has_lost_data]
             if len(intact) >= size:
-                nodes = self._rng.sample(intact, size)
-                packet = packets.verify(self._rows.packets[name], self.world.mesh_key)
-                due = _counted(packet.readings(self._mesh.collector))
-                self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
+                self._require_of_some(_counted(self._rows.readings(name)), intact)
+
+    def _require_of_some(self, due: Found, intact: list[str]) -> None:
+        nodes = self._rng.sample(intact, self._sure_count())
+        spare = [node for node in intact if node not in nodes]
+        while self._are_singular(nodes):
+            self.history.tally["singular_by_chance"] += 1
+            if not spare:
+                return
+            nodes.append(spare.pop())
+        self._require(due, _counted(self._read_disks(nodes)), f"the disks of {nodes}")
+
+    def _are_singular(self, nodes: list[str]) -> bool:
+        """Whether their slices are too few by chance. Their names alone decide that."""
+        parameters = self.world.blueprint.parameters
+        if not (parameters.scheme == "slices" or parameters.compact_after_s):
+            return False
+        decoder = Decoder(field := FIELDS[parameters.field])
+        for seed in (slices.seed_of(self.world.mesh_key, node) for node in nodes):
+            terms = slices.coefficients(seed, parameters.any, field.symbol_bytes)
+            decoder.add(range(parameters.any), terms, bytes(2))
+        return decoder.rank < parameters.any
 
     def _check_report(self) -> None:
         """A collector that stops early and says it has everything has all that asking all gives."""
@@ -175,6 +204,8 @@ class FaultRun(Run, Listener):
             return parameters.storage_count - 1
         if parameters.scheme not in _ANY_M:
             return parameters.storage_count
+        if parameters.scheme == "slices":
+            return parameters.any
         spare_rows = parameters.any * parameters.rows_per_node - parameters.source_count
         needed = 3 if parameters.field == "gf256" else 1
         return parameters.any + max(0, math.ceil((needed - spare_rows) / parameters.rows_per_node))
@@ -185,7 +216,7 @@ class FaultRun(Run, Listener):
 
     def _read_disks(self, nodes: Iterable[str]) -> list[Reading]:
         readings: list[Reading] = []
-        cards = Cards(self.world, nodes)
+        cards = Cards(self.world, nodes, with_originals=False)
         self._mesh.run(collect_from(self._mesh, cards, readings.extend, ask_all=True))
         return readings
 
@@ -198,5 +229,5 @@ class FaultRun(Run, Listener):
             raise self._broken("spread means it outlives its source", evidence)
 
 
-def _counted(readings: list[Reading]) -> Found:
+def _counted(readings: Iterable[Reading]) -> Found:
     return Counter((reading.source, reading.data) for reading in readings)

@@ -14,7 +14,9 @@ from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
 from anyk.node.protocol.schemes import BUILT_IN
 
-_DURATION_S = 50
+DURATION_S = 50
+# Those that a run draws from if it is not one of `slices`.
+OTHER_SCHEMES = [name for name in BUILT_IN if name != "slices"]
 # Their defaults would spend most of a run on steps and rounds in which no fault strikes.
 _FEW_ROUNDS = {"slots": 3, "rounds": 16, "round_s": 0.3}
 _LIGHT_OPTIONS = {"growth": _FEW_ROUNDS, "uncoded": _FEW_ROUNDS, "ltcds2": {"visits": 4, "walk": 5}}
@@ -33,15 +35,16 @@ def random_blueprint(rng: Random, scheme: str | None, most_nodes: int = 10) -> B
     if rng.random() < 0.25:
         places = [None, (0.0, 0.0), (1.0, 0.0)]
         topology = Topology({node: rng.choice(places) for node in topology.ids}, topology.neighbors)
-    drawn = rng.choice([*BUILT_IN, *["dec"] * 2])
+    drawn = rng.choice([*OTHER_SCHEMES, *["dec"] * 2])
     scheme = scheme or drawn
     count = len(topology.ids)
+    is_for_many = scheme in ("slices", "dec", "mix", "fountain")
     return draw_up(
         topology,
         seed=rng.getrandbits(32),
         scheme=scheme,
         options=_LIGHT_OPTIONS.get(scheme),
-        source_count=rng.randint(1, count if scheme in ("dec", "mix", "fountain") else 3),
+        source_count=rng.randint(1, count if is_for_many else 3),
         any=rng.randint(1, count // 2 + 1),
         field=rng.choice(["gf256", "gf65536", "gf65536"]),
         epoch_s=rng.choice([3, 5, 8]),
@@ -67,7 +70,7 @@ def random_scenario(rng: Random, blueprint: Blueprint) -> Scenario:
     def fault() -> dict[str, Any]:
         some = {"count": rng.randint(1, max(1, count // 2))}
         lasting = some | {"for": rng.choice([0.05, 2, 15, 45])}
-        return {"at": rng.uniform(0, _DURATION_S)} | rng.choice(
+        return {"at": rng.uniform(0, DURATION_S)} | rng.choice(
             [
                 {"do": "kill", **lasting},
                 {"do": "destroy", **lasting, "count": 1},
@@ -86,7 +89,7 @@ def random_scenario(rng: Random, blueprint: Blueprint) -> Scenario:
     readings, size = rng.choice([(1, 30), (3, 30), (2, 900)])
     return Scenario.model_validate(
         {
-            "duration": _DURATION_S,
+            "duration": DURATION_S,
             "seed": rng.getrandbits(32),
             "report_every": 30,
             "collect_via": rng.choice([None, [rng.choice(blueprint.topology.ids)]]),
@@ -129,7 +132,7 @@ class HardwareFaults(Observer):
     async def _trouble_disks(self) -> None:
         rng = self._rng
         for _ in range(rng.choice([0, 0, 1, 3])):
-            await asyncio.sleep(rng.uniform(0, _DURATION_S / 2))
+            await asyncio.sleep(rng.uniform(0, DURATION_S / 2))
             machine = rng.choice(list(self._world.machines.values()))
             self.strikes += 1
             if rng.random() < 0.5:

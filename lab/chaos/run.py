@@ -2,9 +2,11 @@
 
 from typing import Any, Literal
 
+from anyk.common.data.packets import SEGMENT_LEVELS
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.fault_run import FaultRun
 from anyk.lab.chaos.service_run import ServiceRun
+from anyk.lab.chaos.tiers import Tiers
 from anyk.lab.sim.machine import Machine
 
 Kind = Literal["faults", "service"]
@@ -15,14 +17,18 @@ def run_chaos(
     scheme: str | None = None,
     machine_type: type[Machine] = Machine,
     kind: Kind | None = None,
+    *,
+    one_tier: bool = False,
 ) -> dict[str, Any]:
     """A summary of the run, whose "failure" is None if every promise held.
 
     Unless `kind` is given, one seed in four is a run of faults, and the rest are service runs.
+    With `one_tier`, nothing is compacted, and no seed picks `slices`.
     """
     kind = kind or ("faults" if seed % 4 == 0 else "service")
-    run = (FaultRun if kind == "faults" else ServiceRun)(seed, scheme, machine_type)
-    blueprint = run.world.blueprint
+    tiers, run_type = Tiers(seed, has_one=one_tier), FaultRun if kind == "faults" else ServiceRun
+    run = run_type(seed, scheme or tiers.scheme, tiers, machine_type)
+    blueprint, history = run.world.blueprint, run.history
     try:
         run.play()
         failure = None
@@ -30,6 +36,7 @@ def run_chaos(
         failure = str(error)
     except Exception as error:
         failure = f"a node crashed: at {run.world.now:.3f} s, {error!r}"
+    levels = [name.level for name in history.rows.packets]
     return {
         "seed": seed,
         "kind": kind,
@@ -38,7 +45,10 @@ def run_chaos(
         "sources": len(blueprint.sources),
         "any": blueprint.parameters.any,
         **run.summary(),
-        **run.history.tally,
+        "compact_after_s": blueprint.parameters.compact_after_s,
+        "segments": {f"level_{level}": levels.count(level) for level in SEGMENT_LEVELS},
+        "drops_for_segments": history.compaction.drops,
+        **history.tally,
         "trace": str(run.trace),
         "failure": failure,
     }

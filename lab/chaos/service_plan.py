@@ -7,9 +7,9 @@ from anyk.common.config.settings import Tuning
 from anyk.common.impairments import LinkModel
 from anyk.common.limits import KIB
 from anyk.deploy.layout.blueprint import Blueprint
-from anyk.lab.chaos.random_faults import random_blueprint
+from anyk.lab.chaos.random_faults import OTHER_SCHEMES, random_blueprint
+from anyk.lab.chaos.tiers import Tiers
 from anyk.lab.faults.scenario import Workload
-from anyk.node.protocol.schemes import BUILT_IN
 
 EVENTS = (
     *("add", "remove", "replace", "restore", "clone", "wipe"),
@@ -33,10 +33,10 @@ class Plan:
     events: list[str]
 
 
-def random_plan(rng: Random, scheme: str | None) -> Plan:
-    # Only these three promise a margin, so they get most seeds.
-    drawn = rng.choice([*["dec", "dec", "flood", "mix", "mix"] * 4, *BUILT_IN])
-    blueprint = random_blueprint(rng, scheme or drawn, _MOST_NODES)
+def random_plan(rng: Random, scheme: str | None, tiers: Tiers) -> Plan:
+    # Beside `slices`, only these three promise a margin, so they get most of the other seeds.
+    drawn = rng.choice([*["dec", "dec", "flood", "mix", "mix"] * 4, *OTHER_SCHEMES])
+    blueprint = tiers.with_period(random_blueprint(rng, scheme or drawn, _MOST_NODES))
     stores = rng.choice(["ample", "ample", "ample", "refuse", "evict", "expire"])
     nodes, keep_for_s = blueprint.topology.ids, rng.choice([30, 50])
     limited = rng.sample(nodes, rng.choice([len(nodes), rng.randint(1, len(nodes))]))

@@ -18,6 +18,7 @@ from anyk.lab.chaos.checkers.contents import contents_of
 from anyk.lab.chaos.episodes import Episodes
 from anyk.lab.chaos.random_faults import HardwareFaults
 from anyk.lab.chaos.service_plan import random_plan
+from anyk.lab.chaos.tiers import Tiers
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import World
 
@@ -29,9 +30,12 @@ _HARDWARE_S = 40.0
 class ServiceRun(Run):
     """Plays a Plan, heals the mesh, and has the audit judge how it ends."""
 
-    def __init__(self, seed: int, scheme: str | None, machine_type: type[Machine]) -> None:
+    def __init__(
+        self, seed: int, scheme: str | None, tiers: Tiers, machine_type: type[Machine]
+    ) -> None:
         rng = self._rng = Random(f"service {seed}")
-        plan = self._plan = random_plan(rng, scheme)
+        plan = self._plan = random_plan(rng, scheme, tiers)
+        self._tiers = tiers
         super().__init__(world := World(plan.blueprint, seed, plan.links, None, machine_type))
         for node, tuning in plan.tunings.items():
             world.machines[node].profile = replace(world.machines[node].profile, tuning=tuning)
@@ -46,6 +50,7 @@ class ServiceRun(Run):
 
     def play(self) -> None:
         self.world.run_for(3)
+        self._mesh.run(self._tiers.age(self.world, self._sense_all, self._plan.duration_s))
         self._mesh.run(self._serve())
         self._heal()
         self._settle()
@@ -90,6 +95,9 @@ class ServiceRun(Run):
             due = [each for each in sources if due_at.get(each, 0) <= world.now]
             due_at |= dict.fromkeys(due, world.now + every_s)
             await asyncio.gather(asyncio.sleep(1), *map(self._sense, due))
+
+    async def _sense_all(self) -> None:
+        await asyncio.gather(*(self._sense(self.world.machines[n]) for n in self._mesh.sources))
 
     async def _sense(self, source: Machine) -> None:
         workload, rng, data = self._plan.workload, self._workload_rng, []

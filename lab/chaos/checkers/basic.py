@@ -4,13 +4,18 @@ Access control is up to the transport, which the simulator lacks. The protocol's
 checked: rows hold only packets that a source sealed.
 """
 
+from collections import defaultdict
 from hashlib import blake2b
 
 from anyk.common import limits
-from anyk.common.data.packets import PacketId
+from anyk.common.codes.segments import samples_in
+from anyk.common.config.settings import Parameters
+from anyk.common.data import slices
+from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
-from anyk.common.storage.records import DELIVERIES, OUTBOX, PROGRESS, ROWS
+from anyk.common.storage.holdings import Series
+from anyk.common.storage.records import DELIVERIES, OUTBOX, PROGRESS, ROWS, SEGMENT_OUTBOX
 from anyk.common.storage.store import ignore_damage
 from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
@@ -69,18 +74,63 @@ class Traffic(Observer):
 
 
 class Rows(Observer):
-    """Checks that every stored row is true, and that a packet called spread is on enough disks."""
+    """Checks that every stored row is true, and that a packet called spread is on enough disks.
+
+    It knows which segments hold a packet by opening both, and not from their names.
+    """
 
     def __init__(self, world: World) -> None:
         self._world = world
+        # Segments too.
         self.packets: dict[PacketId, bytes] = {}
+        self.segments: dict[Series, list[PacketId]] = defaultdict(list)
         # For each spread packet, the nodes that had synced it when its source said so.
         self.spread: dict[PacketId, list[str]] = {}
-        self._holders: dict[PacketId, dict[str, None]] = {}
+        # The nodes that have ever synced it.
+        self.holders: dict[PacketId, dict[str, None]] = defaultdict(dict)
+        # A segment is as old as its last packet.
         self.sealed_at: dict[PacketId, float] = {}
         self.spread_at: dict[PacketId, float] = {}
         self._by_place: dict[tuple[str, int, int], set[PacketId]] = {}
         self._in_outbox: dict[tuple[Machine, int], PacketId] = {}
+        self._in_segment_outbox: dict[tuple[Machine, int], PacketId] = {}
+        self._readings: dict[PacketId, frozenset[Reading]] = {}
+
+    def packet(self, name: PacketId) -> Packet:
+        return self._world.verify(self.packets[name], self._world.mesh_key)
+
+    def readings(self, name: PacketId) -> frozenset[Reading]:
+        if name not in self._readings:
+            packet = self.packet(name)
+            samples = samples_in(name, packet.contents(self._world.authority))
+            found = number(samples, *name.series, packet.body.first_reading)
+            self._readings[name] = frozenset(found)
+        return self._readings[name]
+
+    def segments_with(self, name: PacketId) -> list[PacketId]:
+        """Those of a higher level that have all its readings, the highest first."""
+        found = [
+            each
+            for each in self.segments.get(name.series, ())
+            if each.level > name.level and self.readings(name) <= self.readings(each)
+        ]
+        return sorted(found, key=lambda each: -each.level)
+
+    def forms(self, name: PacketId) -> list[PacketId]:
+        """Any one of these gives its readings."""
+        return [*self.segments_with(name), name]
+
+    def is_on(self, machine: Machine, name: PacketId) -> bool:
+        """A record that has rotted since the node synced it counts, until the node notices."""
+        rotten: list[bytes] = []
+        blocks = ROWS.items(machine.disk, rotten.append, within=(self.packet(name).generation,))
+        is_named = any(name in block.packets for _, block in blocks)
+        return is_named or bool(rotten and machine.profile.id in self.holders[name])
+
+    def sizes_known_to(self, machine: Machine) -> tuple[Parameters, Parameters]:
+        """A node may not have heard yet that the mesh has changed."""
+        assert machine.node
+        return self._world.blueprint.parameters, machine.node.host.parameters
 
     def has_namesake(self, name: PacketId) -> bool:
         """Whether a copy of its source's disk sealed another packet under the same number."""
@@ -93,6 +143,8 @@ class Rows(Observer):
     def on_new_disk(self, machine: Machine) -> None:
         for (key,), sealed in OUTBOX.items(machine.disk, ignore_damage):
             self._in_outbox[machine, key] = sealed.id
+        for (key,), sealed in SEGMENT_OUTBOX.items(machine.disk, ignore_damage):
+            self._in_segment_outbox[machine, key] = sealed.id
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         disk, node = machine.disk, machine.profile.id
@@ -100,11 +152,17 @@ class Rows(Observer):
             if sealed := OUTBOX.get(disk, key):
                 self._note_sealed(sealed.id, sealed.raw)
                 self._in_outbox[machine, key[0]] = sealed.id
+        for key in SEGMENT_OUTBOX.keys_among(written):
+            if sealed := SEGMENT_OUTBOX.get(disk, key):
+                self._note_segment(sealed.id, sealed.raw)
+                self._in_segment_outbox[machine, key[0]] = sealed.id
+            elif segment := self._in_segment_outbox.pop((machine, key[0]), None):
+                self.spread_at[segment] = self._world.now
         for key in ROWS.keys_among(written):
             if block := ROWS.get(disk, key):
                 self._check_block(node, block)
                 for name in block.packets:
-                    self._holders.setdefault(name, {})[node] = None
+                    self.holders[name][node] = None
         for key in DELIVERIES.keys_among(written):
             delivery = DELIVERIES.get(disk, key)
             # A node also drops a packet whose record is damaged.
@@ -117,6 +175,12 @@ class Rows(Observer):
         self.sealed_at.setdefault(name, self._world.now)
         self._by_place.setdefault(name.place, set()).add(name)
 
+    def _note_segment(self, name: PacketId, raw: bytes) -> None:
+        if name not in self.packets:
+            self.packets[name] = raw
+            self.sealed_at[name] = self.first_sealed_at(name)
+            self.segments[name.series].append(name)
+
     def _check_block(self, node: str, block: Block) -> None:
         try:
             block.check_shape()
@@ -128,19 +192,27 @@ class Rows(Observer):
         except (DamagedError, KeyError):
             evidence = f"{node} stored a row that repeats a packet, or names one nobody sealed"
             raise BrokenPromiseError("exact or absent", self._world, evidence) from None
-        expected = [bytearray(len(payload)) for payload in block.payloads]
-        for row, coefficients in zip(expected, block.coefficients, strict=True):
-            block.field.fold([row], coefficients, sources)
-        if expected != block.payloads:
+        if not self._is_true(block, sources):
             evidence = f"{node} stored a false row in generation {block.generation}"
             raise BrokenPromiseError("exact or absent", self._world, evidence)
 
+    def _is_true(self, block: Block, sources: list[bytes]) -> bool:
+        if slicing := block.slicing:
+            packets = list(map(self.packet, block.packets))
+            data = [each.abridged() for each in packets]
+            (row,) = slices.combine(data, slicing.count, [slicing.seed], block.field)
+            widths = [slices.slice_bytes(len(each), slicing.count) for each in data]
+            # A slice leaves the generation out, so it decodes only under its own.
+            is_in_place = all(each.generation == block.generation for each in packets)
+            return is_in_place and slices.split(row, widths) == block.payloads
+        expected = [bytearray(len(payload)) for payload in block.payloads]
+        for sums, coefficients in zip(expected, block.coefficients, strict=True):
+            block.field.fold([sums], coefficients, sources)
+        return expected == block.payloads
+
     def _check_spread(self, name: PacketId, source: Machine) -> None:
-        assert source.node
         self.spread_at.setdefault(name, self._world.now)
-        holders = self.spread.setdefault(name, list(self._holders.get(name, ())))
-        # The source may not have heard yet that the mesh has changed.
-        sizes = self._world.blueprint.parameters, source.node.host.parameters
-        if len(holders) < min(map(self._world.scheme.least_holders, sizes)):
+        holders = self.spread.setdefault(name, list(self.holders[name]))
+        if len(holders) < min(map(self._world.scheme.least_holders, self.sizes_known_to(source))):
             evidence = f"{name.source} called a packet spread that {len(holders)} nodes had synced"
             raise BrokenPromiseError("spread means it outlives its source", self._world, evidence)

@@ -78,7 +78,7 @@ class CollectionChecker:
             after += [[Contents(unsure.get(node) or machines[node]) for node in reached]]
             found = {(each.source, each.data) for each in readings}
             for name in spread:
-                due = self._history.packet(name).readings(mesh.collector)
+                due = self._history.rows.readings(name)
                 is_missing = any((each.source, each.data) not in found for each in due)
                 if is_missing and self._is_due(name, report, witnesses, after):
                     evidence = f"{way} read {list(report.nodes_read)}, and lacks {name.place}"

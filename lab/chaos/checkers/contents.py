@@ -1,6 +1,7 @@
 """What is really on a simulated disk, and which packets a set of disks determines.
 
-Nothing here reads a node's own account of its holdings.
+Nothing here reads a node's own account of its holdings. The copies that a source keeps for
+compaction are left out unless they are asked for, since they would hide a lack of rows.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,7 +12,8 @@ from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import Block, names_in
 from anyk.common.storage.holdings import Series
-from anyk.common.storage.records import OUTBOX, PROGRESS, ROWS
+from anyk.common.storage.pages import read_rows
+from anyk.common.storage.records import CERTIFICATES, ORIGINALS, OUTBOX, PROGRESS, ROWS
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import World
@@ -32,14 +34,25 @@ class Contents:
     def rows(self) -> dict[int, list[Block]]:
         """The intact ones, by generation."""
         rows: dict[int, list[Block]] = {}
-        for (generation, _), block in ROWS.items(self.disk, ignore_damage):
-            rows.setdefault(generation, []).append(block)
+        for _, block in read_rows(self.disk):
+            rows.setdefault(block.generation, []).append(block)
         return rows
 
     @cached_property
     def rotten(self) -> set[int]:
         """Generations with damage that the node has not noticed, or it would have deleted it."""
-        return {key[0] for key in ROWS.keys(self.disk) if ROWS.get(self.disk, key) is None}
+        disk = self.disk
+        rotten = {key[0] for key in ROWS.keys(disk) if ROWS.get(disk, key) is None}
+        if all(CERTIFICATES.get(disk, key) for key in CERTIFICATES.keys(disk)):
+            return rotten
+        return rotten | {at for at, each in self.rows.items() if any(map(_is_unproven, each))}
+
+    @cached_property
+    def originals(self) -> dict[int, list[Block]]:
+        found: dict[int, list[Block]] = {}
+        for (at, _), each in ORIGINALS.items(self.disk, ignore_damage):
+            found.setdefault(at, []).append(Block.plain(Packet(each.id, at, each.raw)))
+        return found
 
     @cached_property
     def outbox(self) -> dict[int, Block]:
@@ -53,7 +66,8 @@ class Contents:
 
     @cached_property
     def named(self) -> set[PacketId]:
-        return self.held | names_in(self.outbox.values())
+        originals = (block for blocks in self.originals.values() for block in blocks)
+        return self.held | names_in([*self.outbox.values(), *originals])
 
     @cached_property
     def sealed(self) -> dict[Series, int]:
@@ -64,15 +78,22 @@ class Contents:
             counts[series_of(name)] = max(counts.get(series_of(name), 0), name.sequence + 1)
         return counts
 
-    def blocks(self, generation: int) -> list[Block]:
-        own = self.outbox.get(generation)
-        return self.rows.get(generation, []) + ([own] if own else [])
+    def blocks(self, generation: int, *, with_originals: bool = False) -> list[Block]:
+        own = [self.outbox[generation]] if generation in self.outbox else []
+        own += self.originals.get(generation, []) if with_originals else []
+        return self.rows.get(generation, []) + own
 
     def has_trace_of(self, name: PacketId, *, has_namesake: bool) -> bool:
         """A later number proves an earlier one, but not that two packets bear it."""
         if has_namesake:
             return name in self.named
         return name.sequence < self.sealed.get(series_of(name), 0)
+
+
+def _is_unproven(block: Block) -> bool:
+    """Whether its disk lacks a certificate that it takes to verify it."""
+    certified = {each.node for each in block.slicing.certificates} if block.slicing else None
+    return certified is not None and any(name.source not in certified for name in block.packets)
 
 
 def series_of(name: PacketId) -> Series:
@@ -84,8 +105,10 @@ def contents_of(world: World) -> list[Contents]:
     return [Contents(machine) for machine in world.machines.values()]
 
 
-def blocks_on(disks: Iterable[Contents], generation: int) -> list[Block]:
-    return [block for disk in disks for block in disk.blocks(generation)]
+def blocks_on(
+    disks: Iterable[Contents], generation: int, *, with_originals: bool = False
+) -> list[Block]:
+    return [b for disk in disks for b in disk.blocks(generation, with_originals=with_originals)]
 
 
 def decoded_from(world: World, blocks: Iterable[Block]) -> set[PacketId]:
@@ -96,10 +119,13 @@ def decoded_from(world: World, blocks: Iterable[Block]) -> set[PacketId]:
     return {packet.id for packet in system.solve(world.mesh_key, world.verify).packets}
 
 
-def all_decoded_from(world: World, disks: Sequence[Contents]) -> dict[PacketId, int]:
-    """Each with its generation."""
-    generations = sorted({at for disk in disks for at in (*disk.rows, *disk.outbox)})
-    return {n: at for at in generations for n in sorted(decoded_from(world, blocks_on(disks, at)))}
+def all_decoded_from(
+    world: World, disks: Sequence[Contents], *, with_originals: bool = False
+) -> set[PacketId]:
+    """Packets and segments."""
+    generations = {at for disk in disks for at in (*disk.rows, *disk.outbox, *disk.originals)}
+    blocks = (blocks_on(disks, at, with_originals=with_originals) for at in generations)
+    return {name for each in blocks for name in decoded_from(world, each)}
 
 
 def determined_but_for_chance(blocks: Iterable[Block], rng: Random) -> set[PacketId]:
@@ -108,7 +134,11 @@ def determined_but_for_chance(blocks: Iterable[Block], rng: Random) -> set[Packe
     Copies of one row stay copies. So what is missing here is missing for lack of rows.
     """
     equations: dict[tuple[tuple[PacketId, bytes], ...], None] = {}
+    seeds: dict[tuple[PacketId, int], set[int]] = {}
     for block in blocks:
+        if block.slicing:
+            for name in block.packets:
+                seeds.setdefault((name, block.slicing.count), set()).add(block.slicing.seed)
         width = block.symbol_bytes
         for row in block.coefficients:
             terms = ((n, row[at * width : (at + 1) * width]) for at, n in enumerate(block.packets))
@@ -122,7 +152,8 @@ def determined_but_for_chance(blocks: Iterable[Block], rng: Random) -> set[Packe
             pivot = min(fresh)
             reduced = {name: _without(pivot, other, fresh) for name, other in reduced.items()}
             reduced[pivot] = fresh
-    return {name for name, left in reduced.items() if len(left) == 1}
+    sliced = {name for (name, count), each in seeds.items() if len(each) >= count}
+    return sliced | {name for name, left in reduced.items() if len(left) == 1}
 
 
 def _without(

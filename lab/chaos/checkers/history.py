@@ -1,11 +1,12 @@
 """What the checkers know of a run, from outside the nodes: which packets the mesh answers for."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 
-from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.packets import PacketId
 from anyk.common.storage.holdings import Loss
 from anyk.lab.chaos.checkers.basic import Rows
+from anyk.lab.chaos.checkers.compaction import CompactionChecker
 from anyk.lab.chaos.checkers.contents import Contents, series_of
 from anyk.lab.chaos.checkers.retention import RetentionChecker
 from anyk.lab.sim.world import World
@@ -16,15 +17,19 @@ class History:
 
     def __init__(self, world: World) -> None:
         self.rows = Rows(world)
-        self.retention = RetentionChecker(world, self.rows)
+        self.compaction = CompactionChecker(world, self.rows)
+        self.retention = RetentionChecker(world, self.rows, self.compaction.replaced)
         self.written_off: list[Loss] = []
         # How often each check was made, and each exemption was used.
         self.tally: Counter[str] = Counter()
-        self._world = world
-        world.observers += [self.rows, self.retention]
+        compacts = world.blueprint.parameters.compact_after_s
+        world.observers += [self.rows, *([self.compaction] if compacts else []), self.retention]
 
-    def packet(self, name: PacketId) -> Packet:
-        return self._world.verify(self.rows.packets[name], self._world.mesh_key)
+    def packets_in(self, names: Set[PacketId]) -> list[PacketId]:
+        """The packets that are among these, or in the segments among these."""
+        rows = self.rows
+        packets = (name for name in rows.packets if not name.level)
+        return [name for name in packets if not names.isdisjoint(rows.forms(name))]
 
     def is_excused(self, name: PacketId, disks: Sequence[Contents]) -> bool:
         """Whether it is expired, evicted or written off."""
@@ -36,4 +41,5 @@ class History:
     def has_trace(self, name: PacketId, disks: Iterable[Contents]) -> bool:
         """Whether a row, an outbox or its source's counter on these disks proves that it exists."""
         has_namesake = self.rows.has_namesake(name)
-        return any(disk.has_trace_of(name, has_namesake=has_namesake) for disk in disks)
+        forms = self.rows.forms(name) if has_namesake else [name]
+        return any(d.has_trace_of(f, has_namesake=has_namesake) for d in disks for f in forms)

@@ -1,13 +1,13 @@
 """Takes `status` at its word: removes as many nodes as it says can be lost, and decodes."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from random import Random
+from typing import NamedTuple
 
 from anyk.client.status import survey_margin
 from anyk.collector.files.margins import Margin
 from anyk.common.data.packets import PacketId
-from anyk.common.data.rows import FIELDS
+from anyk.common.data.rows import FIELDS, names_in
 from anyk.common.wire.requests import REPLY, RESULT, Description
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.checkers.contents import (
@@ -25,6 +25,13 @@ from anyk.node.protocol.node import Effects
 PROMISE = "can_lose is safe"
 # Bad luck may strike this many generations, and this many times as often as the field explains.
 _UNLUCKY, _UNLUCKY_FACTOR = 2, 4
+
+
+class _Due(NamedTuple):
+    """Packets, each with the forms of it that the disks have, and the generations of those."""
+
+    generations: tuple[int, ...]
+    forms: dict[PacketId, tuple[PacketId, ...]]
 
 
 class _Answers(Observer):
@@ -49,13 +56,19 @@ class _Answers(Observer):
         disk, before = next(each[1:] for each in reversed(self._given) if each[0] == answer)
         # The turn that answered may have gone on to drop rows.
         if before:
-            disk.rows = before.rows | disk.rows
+            for at, blocks in before.rows.items():
+                left = names_in(disk.rows.get(at, ()))
+                if dropped := [block for block in blocks if not left.issuperset(block.packets)]:
+                    disk.rows[at] = disk.rows.get(at, []) + dropped
             disk.rotten |= before.rotten
         return disk
 
 
 class MarginChecker:
     """If `status` says c >= 0, what was spread before it began outlives the worst c nodes.
+
+    A packet may come from its own rows or from those of any one segment, but not from its source's
+    own copy.
 
     Each disk is judged as it was when its node answered, and silent nodes count as gone. A node
     with rot that it has not noticed counts as one of the c, for that generation. Exempt are packets
@@ -68,7 +81,7 @@ class MarginChecker:
         self._history = history
         self._rng = rng
         self._trials = 0
-        self._unlucky: set[int] = set()
+        self._unlucky: set[int | frozenset[int]] = set()
 
     async def check(self) -> Margin:
         world, spread, seen = self._mesh.world, list(self._history.rows.spread), _Answers()
@@ -80,68 +93,82 @@ class MarginChecker:
         if margin.can_lose is not None and margin.can_lose >= 0:
             self._history.tally["margin_checks"] += 1
             disks = [seen.disk_behind(each) for each in answers.values()]
-            for generation, due in self._due(spread, disks).items():
-                for lost in self._worst(generation, due, disks, margin.can_lose):
-                    self._check_without(lost, generation, due, disks, margin.can_lose)
+            for due in self._due(spread, disks):
+                for lost in self._worst(due, disks, margin.can_lose):
+                    self._check_without(lost, due, disks, margin.can_lose)
         return margin
 
-    def _due(self, spread: list[PacketId], disks: list[Contents]) -> dict[int, list[PacketId]]:
-        history, due = self._history, defaultdict(list)
+    def _due(self, spread: list[PacketId], disks: list[Contents]) -> list[_Due]:
+        """In groups that are stored in the same generations."""
+        history, rows = self._history, self._history.rows
+        groups: dict[tuple[int, ...], _Due] = {}
+        named = {name for disk in disks for name in disk.named}
+        rotten = {at for disk in disks for at in disk.rotten}
         for name in (name for name in spread if not history.is_excused(name, disks)):
-            if history.has_trace(name, disks):
-                due[history.packet(name).generation].append(name)
-            else:
+            if not history.has_trace(name, disks):
                 history.tally["traceless_packets"] += 1
-        return due
+                continue
+            places = {form: rows.packet(form).generation for form in rows.forms(name)}
+            places = {form: at for form, at in places.items() if form in named or at in rotten}
+            generations = tuple(dict.fromkeys(places.values()))
+            groups.setdefault(generations, _Due(generations, {})).forms[name] = tuple(places)
+        return list(groups.values())
 
-    def _worst(
-        self, generation: int, due: list[PacketId], disks: list[Contents], count: int
-    ) -> Iterator[list[Contents]]:
+    def _worst(self, due: _Due, disks: list[Contents], count: int) -> Iterator[list[Contents]]:
         """The fullest holders of the two least-held packets, and a random set."""
-        rotten = [disk for disk in disks if generation in disk.rotten]
+        rotten = [disk for disk in disks if not disk.rotten.isdisjoint(due.generations)]
         if len(rotten) > count:
             return
         rest = self._rng.sample([d for d in disks if d not in rotten], len(disks) - len(rotten))
         orders = [rest]
-        for name in sorted(due, key=lambda name: sum(name in disk.held for disk in disks))[:2]:
-            weights = {
-                disk: (name in disk.named, sum(len(b.payloads) for b in disk.blocks(generation)))
-                for disk in rest
-            }
+
+        def holders(forms: tuple[PacketId, ...]) -> int:
+            return max((sum(form in disk.held for disk in disks) for form in forms), default=0)
+
+        for forms in sorted(dict.fromkeys(due.forms.values()), key=holders)[:2]:
+            weights = {}
+            for disk in rest:
+                blocks = [block for at in due.generations for block in disk.blocks(at)]
+                held = len(names_in(blocks).intersection(forms))
+                weights[disk] = held, sum(len(block.payloads) for block in blocks)
             orders.append(sorted(rest, key=weights.__getitem__, reverse=True))
         sets = {frozenset(lost := (rotten + order)[:count]): lost for order in orders}
         yield from sets.values()
 
     def _check_without(
-        self,
-        lost: list[Contents],
-        generation: int,
-        due: list[PacketId],
-        disks: list[Contents],
-        can_lose: int,
+        self, lost: list[Contents], due: _Due, disks: list[Contents], can_lose: int
     ) -> None:
         world, history = self._mesh.world, self._history
-        blocks = blocks_on((disk for disk in disks if disk not in lost), generation)
+        left = [disk for disk in disks if disk not in lost]
         self._trials += 1
-        if not (missing := set(due) - decoded_from(world, blocks)):
-            return
-        short = missing - determined_but_for_chance(blocks, self._rng)
-        if short != missing:
-            self._note_bad_luck(generation)
+        missing = set(due.forms)
+        for at in due.generations:
+            found = decoded_from(world, blocks_on(left, at))
+            if not (missing := {name for name in missing if found.isdisjoint(due.forms[name])}):
+                return
+        short = missing
+        for at in due.generations:
+            blocks = blocks_on(left, at)
+            found = determined_but_for_chance(blocks, self._rng)
+            if unlucky := {name for name in short if not found.isdisjoint(due.forms[name])}:
+                # The same nodes have the same coefficients for all their slices.
+                seeds = frozenset(block.slicing.seed for block in blocks if block.slicing)
+                self._note_bad_luck(seeds or at)
+                short = short - unlucky
         pairs = set(filter(history.rows.has_namesake, short))
         history.tally["namesakes_exempted"] += len(pairs)
         if short - pairs:
             evidence = (
                 f"status said {can_lose} of {[disk.node for disk in disks]}, but without "
-                f"{[disk.node for disk in lost]} packet {min(short - pairs).place} of generation "
-                f"{generation} does not decode"
+                f"{[disk.node for disk in lost]} packet {min(short - pairs).place} does not "
+                f"decode from generations {due.generations}"
             )
             raise BrokenPromiseError(PROMISE, world, evidence)
 
-    def _note_bad_luck(self, generation: int) -> None:
+    def _note_bad_luck(self, where: int | frozenset[int]) -> None:
         """Rows that depend on one another by design would pass for bad luck, but too often."""
         self._history.tally["singular_by_chance"] += 1
-        self._unlucky.add(generation)
+        self._unlucky.add(where)
         order = FIELDS[self._mesh.config.mesh.field].order
         if len(self._unlucky) > _UNLUCKY + _UNLUCKY_FACTOR * self._trials / order:
             evidence = f"{len(self._unlucky)} of {self._trials} sets of rows were singular"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from random import Random
 
+from anyk.common.data.packets import PacketId
 from anyk.common.errors import AnykError
 from anyk.common.progress import ignore_progress
 from anyk.common.storage.records import JOURNAL
@@ -36,7 +37,8 @@ async def retire(mesh: SimulatedMesh, history: History, node: str, rng: Random) 
     """Returns False if the command refused.
 
     Other faults strike meanwhile. So a packet counts as lost by the command if all the disks
-    yielded it when the node stopped, and the others yield it neither then nor at the end.
+    yielded it when the node stopped, and the others yield it neither then nor at the end. That
+    must hold of the rows alone, and of the rows with the sources' own copies.
     """
     world, supervisor = mesh.world, _Supervisor(mesh.world)
     try:
@@ -52,14 +54,24 @@ async def retire(mesh: SimulatedMesh, history: History, node: str, rng: Random) 
     if JOURNAL.last_key(world.retired[node].disk):
         raise BrokenPromiseError(PROMISE, world, f"{node} left with readings in its journal")
     then, now = [disk for disk in supervisor.at_stop if disk.node != node], contents_of(world)
-    left = all_decoded_from(world, then)
-    for name, at in all_decoded_from(world, supervisor.at_stop).items():
-        if name in left or history.is_excused(name, now):
-            continue
+
+    def is_lost(form: PacketId, with_originals: bool) -> bool:
+        at = history.rows.packet(form).generation
+        blocks = (blocks_on(disks, at, with_originals=with_originals) for disks in (then, now))
         # Rot that a node has not noticed is a loss that the command cannot know of.
-        if any(at in disk.rotten for disk in then):
-            continue
-        if not any(name in determined_but_for_chance(blocks_on(d, at), rng) for d in (then, now)):
-            evidence = f"packet {name.place} of generation {at} left with {node}"
-            raise BrokenPromiseError(PROMISE, world, evidence)
+        return not any(at in disk.rotten for disk in then) and not any(
+            form in determined_but_for_chance(each, rng) for each in blocks
+        )
+
+    for with_originals in (
+        (False, True) if any(d.originals for d in supervisor.at_stop) else [False]
+    ):
+        before, after = (
+            history.packets_in(all_decoded_from(world, disks, with_originals=with_originals))
+            for disks in (supervisor.at_stop, then)
+        )
+        for name in sorted(set(before) - set(after)):
+            forms = history.rows.forms(name)
+            if not history.is_excused(name, now) and all(is_lost(f, with_originals) for f in forms):
+                raise BrokenPromiseError(PROMISE, world, f"packet {name.place} left with {node}")
     return True

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 
 from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import names_in
@@ -28,7 +28,9 @@ class RetentionChecker(Observer):
     on a restored or cloned disk, whose node cannot know that it was spread.
     """
 
-    def __init__(self, world: World, rows: Rows) -> None:
+    def __init__(self, world: World, rows: Rows, replaced: Mapping[Machine, Set[PacketId]]) -> None:
+        """`replaced` has what each machine's last commit dropped for segments."""
+        self._replaced = replaced
         self.evictions = self.expiries = 0
         self._world = world
         self._rows = rows
@@ -55,8 +57,12 @@ class RetentionChecker(Observer):
         parameters = self._world.blueprint.parameters
         if not self._world.scheme.reaches_every_node(parameters):
             return True
-        holders = sum(name in disk.held for disk in disks)
-        willing = sum(name in disk.held or disk.tuning.when_full == "evict" for disk in disks)
+        forms = self._rows.forms(name)
+        holders = max(sum(each in disk.held for disk in disks) for each in forms)
+        willing = max(
+            sum(each in disk.held or disk.tuning.when_full == "evict" for disk in disks)
+            for each in forms
+        )
         return holders < parameters.any and willing >= min(parameters.any, len(disks))
 
     def on_new_disk(self, machine: Machine) -> None:
@@ -83,6 +89,10 @@ class RetentionChecker(Observer):
             if names := names_in(block for _, block in blocks):
                 held[generation] = names
                 self._check_arrival(machine, names - before)
+            if compacted := before & self._replaced.get(machine, set()):
+                before -= compacted
+                if has_let_go and not names:
+                    self._note_perhaps_let_go(machine, compacted)
             if generation in undated or (names and not (self._swaps_rows or has_found_damage)):
                 dropped += [before - names] if before - names else []
             elif names and has_let_go:
@@ -94,6 +104,14 @@ class RetentionChecker(Observer):
             else:
                 self._check_eviction(machine, names, [at for at in held if at not in touched])
 
+    def _note_perhaps_let_go(self, machine: Machine, names: set[PacketId]) -> None:
+        """The node holds their segment, but this commit has also evicted or expired something."""
+        if keep_for_s := machine.profile.tuning.keep_for_s:
+            latest = self._world.now - _SLOWEST_SHARE * keep_for_s
+            _raise_marks(self._expired, {n for n in names if self._rows.sealed_at[n] <= latest})
+        else:
+            _raise_marks(self._evicted, names)
+
     def _check_arrival(self, machine: Machine, names: set[PacketId]) -> None:
         if back := (names & self._expired_on[machine]) - self._pending_on_copies:
             evidence = f"{machine.profile.id} stored {min(back).place} again"
@@ -103,7 +121,7 @@ class RetentionChecker(Observer):
         self.expiries += 1
         _raise_marks(self._expired, names)
         # One that is not spread yet may be offered again, and must then be taken.
-        self._expired_on[machine] |= names & self._rows.spread.keys()
+        self._expired_on[machine] |= names & self._rows.spread_at.keys()
         # Neighbours tell of expiries by number, so two packets under one number go together.
         youngest = max(sorted(names), key=self._rows.first_sealed_at)
         age_s = self._world.now - self._rows.first_sealed_at(youngest)

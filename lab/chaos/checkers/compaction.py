@@ -1,0 +1,86 @@
+"""Watches rows leave the disks, and checks those that go for a segment."""
+
+from collections.abc import Iterable
+
+from anyk.common.data.packets import PacketId
+from anyk.common.data.rows import names_in
+from anyk.common.storage.records import ROWS
+from anyk.common.storage.store import ignore_damage
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
+from anyk.lab.sim.disk import Disk
+from anyk.lab.sim.machine import Machine
+from anyk.lab.sim.world import Observer, World
+
+PROMISE = "compaction loses nothing"
+
+
+class CompactionChecker(Observer):
+    """A node drops a packet for a segment only if it holds that segment, M disks have synced it,
+    and it has all of the packet's readings. The same goes for a segment and a larger one.
+
+    Every drop counts as one for a segment, except those of damaged records, and of whole
+    generations in a commit that evicts or expires. The retention checker judges the latter.
+    """
+
+    def __init__(self, world: World, rows: Rows) -> None:
+        self.drops = 0
+        # For each machine: what its last commit dropped for segments.
+        self.replaced: dict[Machine, set[PacketId]] = {}
+        self._world = world
+        self._rows = rows
+        self._overwritten: dict[Machine, Disk] = {}
+        self._let_go_by: dict[Machine, int] = {}
+
+    def on_write(self, machine: Machine) -> None:
+        before = self._overwritten[machine] = Disk()
+        for key, value in machine.disk.unsynced.items():
+            if value and ROWS.keys_among([key]):
+                before.put(key, value)
+
+    def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        counters, disk = machine.counters, machine.disk
+        let_go = counters["generations_evicted"] + counters["generations_expired"]
+        has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
+        replaced = self.replaced[machine] = set()
+        for generation, names in self._taken_out(machine).items():
+            left = names_in(b for _, b in ROWS.items(disk, ignore_damage, within=(generation,)))
+            gone = sorted(names - left)
+            if not gone:
+                continue
+            faults = self._faults(machine, gone)
+            is_whole = set(ROWS.keys(disk, within=(generation,))) <= set(ROWS.keys_among(written))
+            if faults and not (has_let_go and is_whole):
+                raise BrokenPromiseError(PROMISE, self._world, faults[0])
+            if not faults:
+                replaced.update(gone)
+        self.drops += len(replaced)
+
+    def _taken_out(self, machine: Machine) -> dict[int, set[PacketId]]:
+        """By generation: the packets that an intact record named, and no longer does."""
+        taken: dict[int, set[PacketId]] = {}
+        for key, block in ROWS.items(self._overwritten[machine], ignore_damage):
+            spoilt: list[bytes] = []
+            after = ROWS.get(machine.disk, key, spoilt.append)
+            if not spoilt and (names := set(block.packets) - set(after.packets if after else ())):
+                taken.setdefault(key[0], set()).update(names)
+        return taken
+
+    def _faults(self, machine: Machine, gone: Iterable[PacketId]) -> list[str]:
+        rows, faults, held = self._rows, [], dict[PacketId, bool]()
+        enough = min(each.any for each in rows.sizes_known_to(machine))
+        for name in gone:
+            segments = rows.segments_with(name)
+            for each in segments:
+                if each not in held:
+                    held[each] = rows.is_on(machine, each)
+            if not segments:
+                fault = "no segment has its readings"
+            elif not (own := [each for each in segments if held[each]]):
+                fault = "it holds no segment with its readings"
+            elif (count := max(len(rows.holders[each]) for each in own)) < enough:
+                fault = f"only {count} disks had synced its segment"
+            else:
+                continue
+            what = f"{name.place} of level {name.level}"
+            faults.append(f"{machine.profile.id} dropped {what}, though {fault}")
+        return faults

@@ -1,0 +1,52 @@
+"""The random choices of a run that concern `slices` and compaction."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from random import Random
+
+from anyk.deploy.layout.blueprint import Blueprint
+from anyk.lab.sim.world import World
+from anyk.node.protocol.compaction.compactor import PERIODS
+
+_SHARE_OF_SLICES, _SHARE_COMPACTING, _SHARE_AGED = 0.5, 0.9, 0.6
+_EARLY_EPOCHS = 4
+
+
+class Tiers:
+    """It has its own dice, so that a seed has the same mesh and faults with one tier as with two."""
+
+    def __init__(self, seed: int, *, has_one: bool = False) -> None:
+        self._rng = Random(f"tiers {seed}")
+        self._is_sliced, self._compacts, self._is_aged = (
+            self._rng.random() < share and not has_one
+            for share in (_SHARE_OF_SLICES, _SHARE_COMPACTING, _SHARE_AGED)
+        )
+
+    @property
+    def scheme(self) -> str | None:
+        """None leaves the choice to the run."""
+        return "slices" if self._is_sliced else None
+
+    def with_period(self, blueprint: Blueprint) -> Blueprint:
+        """If its scheme can compact, it mostly does so every few epochs, and otherwise never."""
+        parameters = blueprint.parameters
+        period_s = self._rng.choice([2, 2, 3, 4]) * parameters.epoch_s
+        change = {"compact_after_s": period_s if self._compacts else None}
+        if parameters.compact_after_s is None:
+            return blueprint
+        return replace(blueprint, parameters=parameters.model_copy(update=change))
+
+    async def age(self, world: World, sense: Callable[[], Awaitable[object]], run_s: float) -> None:
+        """Gives some meshes a past, so that segments of level 2 fall due in the next `run_s`.
+
+        The past is a few readings and a long silence, which costs little to simulate.
+        """
+        parameters, began_at = world.blueprint.parameters, world.now
+        expires = any(each.profile.tuning.keep_for_s for each in world.machines.values())
+        if expires or not (self._is_aged and parameters.compact_after_s):
+            return
+        for _ in range(_EARLY_EPOCHS):
+            await asyncio.gather(sense(), asyncio.sleep(parameters.epoch_s))
+        due_at = began_at + PERIODS[2] * parameters.compact_after_s
+        await asyncio.sleep(due_at - self._rng.uniform(0.2, 0.9) * run_s - world.now)
