@@ -1,12 +1,16 @@
 """Watches rows leave the disks, and checks those that go for a segment."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable
+from itertools import combinations
 
 from anyk.common.data.packets import PacketId
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
+from anyk.lab.chaos.checkers.contents import Contents
 from anyk.lab.sim.disk import Disk
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
@@ -20,16 +24,24 @@ class CompactionChecker(Observer):
 
     Every drop counts as one for a segment, except those of damaged records, and of whole
     generations in a commit that evicts or expires. The retention checker judges the latter.
+
+    Two copies of a card may put different packets, or segments, under the same numbers. A disk that
+    has only ever had one of two such rivals cannot tell, so it is held to the numbers alone.
     """
 
-    def __init__(self, world: World, rows: Rows) -> None:
+    def __init__(self, world: World, rows: Rows, tally: Counter[str]) -> None:
         self.drops = 0
         # For each machine: what its last commit dropped for segments.
         self.replaced: dict[Machine, set[PacketId]] = {}
         self._world = world
         self._rows = rows
+        self._tally = tally
+        self._seen: dict[Machine, set[PacketId]] = defaultdict(set)
         self._overwritten: dict[Machine, Disk] = {}
         self._let_go_by: dict[Machine, int] = {}
+
+    def on_new_disk(self, machine: Machine) -> None:
+        self._seen[machine] = Contents(machine).held
 
     def on_write(self, machine: Machine) -> None:
         before = self._overwritten[machine] = Disk()
@@ -42,6 +54,8 @@ class CompactionChecker(Observer):
         let_go = counters["generations_evicted"] + counters["generations_expired"]
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         replaced = self.replaced[machine] = set()
+        blocks = (ROWS.get(disk, key) for key in ROWS.keys_among(written))
+        self._seen[machine] |= names_in(filter(None, blocks))
         for generation, names in self._taken_out(machine).items():
             left = names_in(b for _, b in ROWS.items(disk, ignore_damage, within=(generation,)))
             gone = sorted(names - left)
@@ -81,6 +95,24 @@ class CompactionChecker(Observer):
                 fault = f"only {count} disks had synced its segment"
             else:
                 continue
+            if self._is_mistaken_for_rival(machine, name, enough):
+                is_lost = name in rows.spread and not segments
+                self._tally["spread_namesakes_dropped" if is_lost else "rivals_dropped"] += 1
+                continue
             what = f"{name.place} of level {name.level}"
             faults.append(f"{machine.profile.id} dropped {what}, though {fault}")
         return faults
+
+    def _is_mistaken_for_rival(self, machine: Machine, name: PacketId, enough: int) -> bool:
+        rows = self._rows
+        alike = [n for n in rows.packets if n.series == name.series and n.numbers & name.numbers]
+        rivals = [
+            {a, b} for a, b in combinations(alike, 2) if a.level == b.level and a.numbers & b.numbers
+        ]
+        if not rivals or any(pair <= self._seen[machine] for pair in rivals):
+            return False
+        held = confirmed = Ranges()
+        for each in (each for each in alike if each.level > name.level):
+            held |= each.numbers if rows.is_on(machine, each) else Ranges()
+            confirmed |= each.numbers if len(rows.holders[each]) >= enough else Ranges()
+        return not name.numbers - (held & confirmed)

@@ -16,12 +16,12 @@ class History:
     """Which packets were reported spread, let go or written off."""
 
     def __init__(self, world: World) -> None:
-        self.rows = Rows(world)
-        self.compaction = CompactionChecker(world, self.rows)
-        self.retention = RetentionChecker(world, self.rows, self.compaction.replaced)
-        self.written_off: list[Loss] = []
         # How often each check was made, and each exemption was used.
         self.tally: Counter[str] = Counter()
+        self.rows = Rows(world)
+        self.compaction = CompactionChecker(world, self.rows, self.tally)
+        self.retention = RetentionChecker(world, self.rows, self.compaction.replaced)
+        self.written_off: list[Loss] = []
         compacts = world.blueprint.parameters.compact_after_s
         world.observers += [self.rows, *([self.compaction] if compacts else []), self.retention]
 
