@@ -1,10 +1,10 @@
-"""The peer for `spread`: three nats-server processes that keep three replicas on disk."""
+"""A peer: three nats-server processes that keep three replicas on disk."""
 
 import asyncio
 import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,14 +26,14 @@ class Figures:
 
 
 def store_one_message_each(lines: list[bytes], folder: Path) -> Figures:
-    with _cluster(folder) as (address, servers):
+    with cluster(folder) as (address, servers):
         seconds = asyncio.run(_publish(address, lines))
         resident = max(psutil.Process(server.pid).memory_info().rss for server in servers)
         return Figures(seconds, folder_bytes(folder), resident)
 
 
 @contextmanager
-def _cluster(folder: Path) -> Iterator[tuple[str, list[subprocess.Popen[bytes]]]]:
+def cluster(folder: Path) -> Iterator[tuple[str, list[subprocess.Popen[bytes]]]]:
     addresses = free_addresses(6)
     routes = ",".join(f"nats://{address}" for address in addresses[3:])
     with ExitStack() as stack:
@@ -52,20 +52,26 @@ def _cluster(folder: Path) -> Iterator[tuple[str, list[subprocess.Popen[bytes]]]
         yield addresses[0], servers
 
 
-async def _publish(address: str, lines: list[bytes]) -> float:
+@asynccontextmanager
+async def connected(address: str) -> AsyncIterator[JetStreamContext]:
     async def ignore(_: Exception) -> None:
         """Dials fail until the server is up."""
 
     connection = await nats.connect(address, error_cb=ignore, reconnect_time_wait=1)
     stream = connection.jetstream(publish_async_max_pending=_UNACKNOWLEDGED)
     await _create(stream)
-    started = time.perf_counter()
-    for line in lines:
-        await stream.publish_async("readings", line)
-    await stream.publish_async_completed()
-    seconds = time.perf_counter() - started
-    stored = (await stream.stream_info("readings")).state.messages
+    yield stream
     await connection.close()
+
+
+async def _publish(address: str, lines: list[bytes]) -> float:
+    async with connected(address) as stream:
+        started = time.perf_counter()
+        for line in lines:
+            await stream.publish_async("readings", line)
+        await stream.publish_async_completed()
+        seconds = time.perf_counter() - started
+        stored = (await stream.stream_info("readings")).state.messages
     if stored != len(lines):
         raise SystemExit(f"JetStream kept {stored:,} of {len(lines):,} messages")
     return seconds

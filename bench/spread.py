@@ -57,6 +57,8 @@ def measure(folder: Path, data: Path, lines: list[bytes]) -> dict[str, float]:
     busy = [sum(daemon.cpu_times()[:2]) - was for daemon, was in zip(daemons, before, strict=True)]
     memory = [daemon.memory_info() for daemon in daemons]
     peak = max(_peak_resident_bytes(daemon.pid) for daemon in daemons)
+    compact_s = seconds_for(lambda: anyk("compact", folder))
+    compacted = json.loads(anyk("status", folder, "--json"))["nodes"]
 
     survivors = _patch(nodes)
     local.destroy(MeshFolder(folder), [n["id"] for n in nodes if n["id"] not in survivors])
@@ -70,6 +72,8 @@ def measure(folder: Path, data: Path, lines: list[bytes]) -> dict[str, float]:
         "frames": sum(node["counters"]["bytes_sent"] for node in nodes),
         "loopback": loopback,
         "disk": sum(node["disk_bytes"] for node in nodes),
+        "compact_s": compact_s,
+        "compacted": sum(node["disk_bytes"] for node in compacted),
         "node_disk": max(node["disk_bytes"] for node in nodes),
         "resident": max(each.rss for each in memory[1:]),
         "resident_alone": memory[0].rss,
@@ -125,6 +129,8 @@ def main() -> None:
             ("Frames between nodes", megabytes(ours["frames"]), ""),
             ("All traffic on loopback", megabytes(ours["loopback"]), ""),
             ("Disk, all nodes", megabytes(ours["disk"]), megabytes(peer.disk_bytes)),
+            ("The same after `anyk compact`", megabytes(ours["compacted"]), ""),
+            ("Time to compact", f"{ours['compact_s']:.1f} s", ""),
             ("Disk, largest node", megabytes(ours["node_disk"]), ""),
             (
                 "Resident when idle, largest",

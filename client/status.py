@@ -85,6 +85,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     answers, margin = await survey_margin(mesh)
     nodes = [_node_status(mesh, node, pids[node], answers.get(node)) for node in mesh.members]
     files = await stored_files(mesh) if any(each.files for each in answers.values()) else []
+    days = (node["days_until_full"] for node in nodes)
     return {
         "any": parameters.any,
         "scheme": parameters.scheme,
@@ -92,6 +93,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
         "up": len(answers),
         "pending": sum(node["pending"] or 0 for node in nodes),
         "files": len(files),
+        "days_until_full": min((each for each in days if each is not None), default=None),
         **margins.as_json(margin, margins.files_margin(files)),
         "written_off": _written_off(mesh, answers),
         "nodes": nodes,
@@ -129,6 +131,7 @@ def _node_status(
         "address": member.address,
         "position": member.position,
         "disk_bytes": folder_bytes(data_dir) or (answer.store_bytes if answer else 0),
+        "days_until_full": answer and answer.days_until_full,
         "linked": answer.linked if answer else [],
         "acknowledged": source.readings_acknowledged if source else None,
         "pending": source.readings_pending if source else None,

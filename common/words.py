@@ -12,3 +12,9 @@ def some(names: list[str], limit: int = 8) -> str:
 
 def named(noun: str, names: list[str]) -> str:
     return f"{noun}{'s' * (len(names) != 1)} {some(names)}"
+
+
+def days_in_words(days: float) -> str:
+    if days < 1:
+        return "less than a day"
+    return count(round(days), "day") if days < 3650 else "more than ten years"

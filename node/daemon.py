@@ -37,7 +37,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _FIRST_REDIAL_S, _REDIAL_S = 0.5, 10.0
-_TIDY_AFTER_S = 2.0
+# Tidying writes to the card. So only a commit this large is followed by it as soon as all is quiet.
+_BULK_BYTES = 8 * limits.KIB
+_TIDY_AFTER_BULK_S, _TIDY_EVERY_S = 2.0, 3600.0
 _RECOVERY_PAUSE_S = 2.0
 
 
@@ -63,7 +65,8 @@ class Daemon:
         self._tidy: asyncio.TimerHandle | None = None
         self._redialling: asyncio.TimerHandle | None = None
         self._recovery: asyncio.TimerHandle | None = None
-        # Called when nothing has been written for a while.
+        self._committed_bytes = 0
+        # Called when the store has been tidied.
         self.on_quiet: Callable[[], None] = lambda: None
 
     @contextlib.asynccontextmanager
@@ -226,10 +229,7 @@ class Daemon:
             return
         effects = self._node.drain(self._read_clocks(self._node))
         if self._store.commit():
-            if self._tidy:
-                self._tidy.cancel()
-            quiet_s = _TIDY_AFTER_S + self.config.mesh.epoch_s
-            self._tidy = self._loop.call_later(quiet_s, self._guarded, self._tidy_store)
+            self._plan_tidying(self._store)
         self._transport.send(
             effects.frames, [r for r in effects.results if r[0] != INNER_CLIENT_ID]
         )
@@ -242,6 +242,19 @@ class Daemon:
             if self._wake:
                 self._wake.cancel()
             self._wake = self._loop.call_at(effects.wake_at, self._on_wake)
+
+    def _plan_tidying(self, store: SqliteStore) -> None:
+        is_bulk = store.written_bytes - self._committed_bytes >= _BULK_BYTES
+        self._committed_bytes = store.written_bytes
+        if is_bulk or self._tidy is None:
+            if self._tidy:
+                self._tidy.cancel()
+            wait_s = _TIDY_AFTER_BULK_S + self.config.mesh.epoch_s if is_bulk else _TIDY_EVERY_S
+            self._tidy = self._loop.call_later(wait_s, self._on_tidy_due)
+
+    def _on_tidy_due(self) -> None:
+        self._tidy = None
+        self._guarded(self._tidy_store)
 
     def _on_wake(self) -> None:
         self._wake = None

@@ -1,5 +1,7 @@
 """A node's description, as metrics."""
 
+import math
+
 from anyk.common.config.schema import NodeConfig
 from anyk.common.net.monitoring import Snapshot
 from anyk.common.wire.requests import Description
@@ -10,11 +12,13 @@ _COUNTERS = {
     "bytes_sent": "Bytes in those frames.",
     "payloads_sent": "One-hop sends that carried a packet.",
     "messages_received": "Protocol messages from neighbours.",
-    "segments_resent": "Segments sent again after a loss.",
+    "segments_resent": "Frames sent again after a loss.",
     "links_lost": "Times that a link went down.",
     "links_lagged": "Times that a link began to lag.",
     "packets_folded": "Packets added to this node's rows.",
     "packets_spread": "Packets of this source that became spread.",
+    "segments_made": "Segments that this source compacted its packets into.",
+    "segments_spread": "Those that became spread.",
     "packets_refused": "Packets not stored for lack of room.",
     "packets_rejected": "Packets that failed the signature check.",
     "batches_refused": "Batches of readings that were refused.",
@@ -39,7 +43,7 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         )
         for name in {**_COUNTERS, **state.counters}
     }
-    gauges = {
+    gauges: dict[str, tuple[float, str]] = {
         "neighbors": (len(config.neighbors), "Configured neighbours."),
         "neighbors_linked": (len(state.linked), "Neighbours that are up."),
         "mesh_nodes": (state.size.storage_count, "The n that it stores for."),
@@ -50,6 +54,8 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         "store_bytes": (state.store_bytes, "The size of the store."),
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),
     }
+    days = math.inf if state.days_until_full is None else state.days_until_full
+    gauges["days_until_full"] = (days, "At the rate of the last three days.")
     if source := state.source:
         counters["readings_acknowledged"] = (
             source.readings_acknowledged,

@@ -23,6 +23,10 @@ log = logging.getLogger(__name__)
 
 # Left free on the disk, because sealing, checkpoints and deleting all need space of their own.
 RESERVE_BYTES = 8 * MIB
+# A commit logs each page that it touches, and most commits change a few dozen bytes in each. Small
+# pages halve what a card has to write. A store keeps the size that it was made with.
+_PAGE_BYTES = 512
+_LOG_BYTES = 2 * MIB
 _TIDYING = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
 
 
@@ -33,6 +37,8 @@ class SqliteStore(Database):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         super().__init__(sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=0))
         self._folder = folder
+        # The size of all values put since it was opened.
+        self.written_bytes = 0
         self._is_tidy = self._must_reclaim = False
         try:
             self._open(owner)
@@ -41,6 +47,7 @@ class SqliteStore(Database):
             raise
 
     def put(self, key: bytes, value: bytes) -> None:
+        self.written_bytes += len(value)
         self._write(
             "INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
             key,
@@ -60,6 +67,10 @@ class SqliteStore(Database):
         # Once for the log, and once for the file unless it has pages to spare.
         growth = size_bytes + max(0, size_bytes - self._spare_bytes)
         return shutil.disk_usage(self._folder).free >= RESERVE_BYTES + growth
+
+    @property
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(self._folder).free - RESERVE_BYTES + self._spare_bytes
 
     @property
     def _spare_bytes(self) -> int:
@@ -112,9 +123,11 @@ class SqliteStore(Database):
                 "correct data_dir"
             )
         if not found:
+            execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             execute("PRAGMA auto_vacuum = INCREMENTAL")
         execute("PRAGMA journal_mode = WAL")
         execute("PRAGMA synchronous = FULL")
+        execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // self._pragma('page_size')}")
         execute("PRAGMA cache_size = -1024")
         execute("BEGIN IMMEDIATE")
         if not found:

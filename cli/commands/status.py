@@ -10,7 +10,7 @@ from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import show_json, show_table, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import mesh_status
-from anyk.common.words import count, some
+from anyk.common.words import count, days_in_words, some
 
 
 @click.command(epilog="Example: anyk status mesh")
@@ -36,6 +36,9 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
                     f"{_margin(kind, least['can_lose'])} {least['data']} {least['remedy']}".strip()
                 )
             )
+    if (days := state["days_until_full"]) is not None:
+        first = next(node["id"] for node in state["nodes"] if node["days_until_full"] == days)
+        click.echo(printable(f"At the recent rate, node {first} is full in {days_in_words(days)}."))
     if lost := state["written_off"]:
         packets = sum(last - first + 1 for each in lost for first, last in each["packets"])
         sources = some(list(dict.fromkeys(each["source"] for each in lost)))

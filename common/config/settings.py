@@ -75,7 +75,8 @@ class Parameters(Model):
     def design(self) -> dict[str, object]:
         """The parameters, without those that the nodes can estimate for themselves."""
         counted = {"source_count", "storage_count", "region", "neighborhoods", "any_follows_size"}
-        return self.model_dump(exclude=counted | ({"any"} if self.any_follows_size else set()))
+        counted |= {"any"} if self.any_follows_size else set()
+        return self.model_dump(exclude=counted, exclude_none=True)
 
     def resized(self, **counts: object) -> "Parameters":
         """With another `storage_count`, `source_count`, `region` or `revision`. Not checked."""

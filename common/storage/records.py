@@ -199,6 +199,13 @@ class Unsettled(Struct, array_like=True):
     has_waited: bool = False
 
 
+class Growth(Struct, array_like=True):
+    """The store's size at some times, in seconds since the first. The last was at `wall_time`."""
+
+    wall_time: float
+    samples: list[tuple[float, Count]]
+
+
 OWNER = Table(b"a", Owner)
 PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
@@ -223,6 +230,7 @@ REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
 CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
 CUSTODY_DELIVERIES = Table(b"D", Delivery)
 CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
+GROWTH = Table(b"G", Growth)
 ORIGINALS = Table(b"K", Original)  # by generation and level
 COMPACTED = Table(b"P", Compacted)
 UNSETTLED = Table(b"U", Unsettled)  # by generation and level

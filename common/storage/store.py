@@ -41,6 +41,10 @@ class Store(ReadableStore, Protocol):
     @property
     def used_bytes(self) -> int: ...
 
+    @property
+    def free_bytes(self) -> float:
+        """About how much more the disk can take."""
+
     def put(self, key: bytes, value: bytes) -> None: ...
 
     def delete(self, key: bytes) -> None: ...

@@ -220,6 +220,8 @@ class Description(Struct, array_like=True, tag=1):
     packets_in_custody: Count = 0
     # Packets that it knows of and ought to hold.
     packets_lacking: Count = 0
+    # At the recent rate. None in a brief description, and if the store is not growing.
+    days_until_full: Annotated[float, Meta(ge=0, le=1e30)] | None = None
 
 
 class Stored(Struct, array_like=True, tag=3):

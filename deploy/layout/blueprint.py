@@ -18,7 +18,7 @@ from anyk.node.protocol.schemes import find_scheme, require_roles
 
 PERIMETER = "perimeter"
 DEFAULT_SCHEME = "slices"
-_COMPACT_AFTER_S = 3600.0
+COMPACT_AFTER_S = 3600.0
 # Greedy routes count as working if each node is approached from one of this many random others.
 _ROUTE_TRIES = 4
 _LEAST_FIRST_TRY_SUCCESS = 0.95
@@ -87,7 +87,7 @@ def draw_up(
     if settings.get("compact_after_s") and not can_compact:
         raise InputError(f"scheme {name} does not compact; leave --compact-after out")
     # Zero turns it off.
-    period_s = settings.get("compact_after_s", _COMPACT_AFTER_S if can_compact else 0)
+    period_s = settings.get("compact_after_s", COMPACT_AFTER_S if can_compact else 0)
     settings["compact_after_s"] = period_s or None
     if (period_s or name == "slices") and validate(Parameters, settings).any > limits.SLICES:
         raise InputError(f"slices and compaction need --any {limits.SLICES} or less")

@@ -41,6 +41,10 @@ class Disk:
     def has_room(self, size_bytes: int) -> bool:
         return self.used_bytes + size_bytes <= self.capacity_bytes
 
+    @property
+    def free_bytes(self) -> float:
+        return self.capacity_bytes - self.used_bytes
+
     def reclaim(self) -> None:
         """A deleted record takes no space here."""
 

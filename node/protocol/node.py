@@ -48,6 +48,7 @@ from anyk.node.protocol.spread.keeping import keep
 from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.spread.scheme import Scheme
 from anyk.node.protocol.spread.updates import Updates
+from anyk.node.protocol.store.forecast import Forecast
 from anyk.node.protocol.store.row_store import RowStore
 
 _SEGMENT: Codec[list[Raw]] = Codec(Annotated[list[Raw], Meta(max_length=SEGMENT_BYTES)])
@@ -95,6 +96,7 @@ class Node:
         self._sizing.on_revision.append(self.neighborhood.forget_absent)
         if profile.discovers:
             self._sizing.on_revision.append(estimator.request)
+        self._forecast = Forecast(host)
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver replaces this to report the problems that only it can detect.
         self.find_problems: Callable[[], list[str]] = list
@@ -218,6 +220,7 @@ class Node:
             unsealed=self._source.unsealed() if self._source and query.with_journal else None,
             packets_in_custody=len(self._custody.outbox.pending),
             packets_lacking=0 if query.is_brief else self._count_lacking(),
+            days_until_full=None if query.is_brief else self._forecast.days_until_full,
         )
 
     def _count_lacking(self) -> int:

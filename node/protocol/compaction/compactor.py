@@ -25,7 +25,7 @@ from anyk.node.protocol.spread.outbox import Outbox
 from anyk.node.protocol.store.row_store import RowStore
 
 # How many periods a segment of each level spans: hours merge into days.
-_PERIODS = {1: 1, 2: 24}
+PERIODS = {1: 1, 2: 24}
 # A segment expires with its newest reading. So it spans at most this share of `keep_for_s`.
 _SHARE_OF_LIFETIME = 0.25
 # What one turn merges at most, packed and unpacked, so that the node stays responsive.
@@ -111,7 +111,7 @@ class Compactor:
         if level in self._planned or level in self._goals:
             return
         host = self._host
-        span_s = _PERIODS[level] * (host.parameters.compact_after_s or 0)
+        span_s = PERIODS[level] * (host.parameters.compact_after_s or 0)
         longest_s = _SHARE_OF_LIFETIME * (host.profile.tuning.keep_for_s or 1e18)
         if span_s > longest_s and level > 1:
             return

@@ -28,6 +28,10 @@ _GATHERED_EPOCHS, _LONGEST_GATHER_S = 1.5, 7.5
 _HURRY_S = 10.0
 
 
+def usual_gather_s(parameters: Parameters) -> float:
+    return min(_GATHERED_EPOCHS * parameters.epoch_s, _LONGEST_GATHER_S)
+
+
 class SlicesOptions(Model):
     """The options of the `slices` scheme."""
 
@@ -62,7 +66,7 @@ class Slices(TreeScheme):
         super().__init__(host, shelf, shared)
         shelf.slices_packets = beside is None
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
-        usual_s = min(_GATHERED_EPOCHS * host.parameters.epoch_s, _LONGEST_GATHER_S)
+        usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
         dealer = Dealer(
             host, shelf, self.tree, self._labels, wants_whole=bool(beside and not shared)

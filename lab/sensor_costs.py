@@ -1,0 +1,102 @@
+"""What readings cost at a steady pace, in a mesh with the default scheme and compaction.
+
+Packets and segments are sized by really packing the readings. The constants are measured, and a
+test compares the results with the simulator's.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from random import Random
+
+from anyk.common.codes.segments import compress
+from anyk.common.config.settings import Parameters, Tuning
+from anyk.common.data.samples import Samples
+from anyk.common.data.slices import slice_bytes
+from anyk.node.protocol.compaction.compactor import PERIODS
+from anyk.node.protocol.schemes.slices.scheme import usual_gather_s
+
+_DAY_S = 86_400.0
+# What sealing adds to packed readings, and the part of that which a packet's abridging leaves.
+_SEALING_BYTES, _ABRIDGED_SEALING_BYTES = 235, 115
+# On a disk, for a segment's slice or original: its name, key and checksum.
+_RECORD_BYTES = 75
+# On a link: a frame's header, a packet's label, and all else that a deal or a lift takes.
+_FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
+# The share of the sources that lie beyond the busiest link.
+_SHARE_BEYOND = 0.5
+# What a small commit makes the kernel write, and how often each byte of a large one is written.
+_COMMIT_BYTES, _TIMES_WRITTEN = 9500, 2
+# Readings arrive this unevenly, which is most of what their times cost.
+_JITTER_US = 4000
+# Longer runs compress no better.
+SAMPLED_READINGS, _SAMPLED_BYTES = 4096, 2**20
+
+
+@dataclass(frozen=True)
+class SensorCosts:
+    """All are for one node or one link, in bytes a day, apart from the days."""
+
+    disk_bytes_per_day: int
+    days_until_full: float
+    busiest_link_bytes_per_day: int
+    card_writes_bytes_per_day: int
+
+
+def sensor_costs(
+    readings: Sequence[bytes], every_s: float, parameters: Parameters, store_bytes: int
+) -> SensorCosts:
+    """`readings` are consecutive ones of one source. Every source is taken to send the like."""
+    sources, slice_count = parameters.source_count, parameters.any
+    per_day, period_s = _DAY_S / every_s, parameters.compact_after_s or _DAY_S
+    packets = min(per_day, _DAY_S / parameters.epoch_s)
+    packet_bytes = _packed_bytes(readings, per_day / packets, every_s, compacts=False)
+    # For each level: segments a day from one source, and their size.
+    levels = [
+        (_DAY_S / span_s, _packed_bytes(readings, span_s / every_s, every_s, compacts=True))
+        for span_s in (max(every_s, period_s * each) for each in PERIODS.values())
+    ]
+
+    def on_disk(count: float, size: float) -> float:
+        one_slice = slice_bytes(round(size) + _ABRIDGED_SEALING_BYTES, slice_count) + _RECORD_BYTES
+        return count * (sources * one_slice + size + _SEALING_BYTES + _RECORD_BYTES)
+
+    units = [(packets, packet_bytes), *levels]
+    gather_s = max(usual_gather_s(parameters), parameters.epoch_s * (sources == 1))
+    deals = _DAY_S / gather_s * -math.expm1(-sources * packets * gather_s / _DAY_S)
+    abridged = sum(
+        n * sources * (size + _ABRIDGED_SEALING_BYTES + _LABEL_BYTES) for n, size in units
+    )
+    lifts = _SHARE_BEYOND * sources * packets
+    link = (1 + _SHARE_BEYOND) * abridged + lifts * (_LIFT_BYTES + _FRAME_BYTES)
+    link += deals * (_DEAL_BYTES + 3 * _FRAME_BYTES) + min(lifts, deals) * 3 * _FRAME_BYTES
+    link += 2 * _FRAME_BYTES * max(0.0, _DAY_S / Tuning().probe_s - deals)
+    # A source commits each reading, and then each packet as it seals it and as it is spread.
+    commits = deals + per_day + 2 * packets
+    bulk = sum(on_disk(*each) for each in units) + 2 * packets * packet_bytes
+    disk = on_disk(*levels[-1])
+    return SensorCosts(
+        round(disk),
+        round(store_bytes / disk, 1),
+        round(link),
+        round(commits * _COMMIT_BYTES + _TIMES_WRITTEN * bulk),
+    )
+
+
+def incompressible(size_bytes: int) -> list[bytes]:
+    rng, count = Random(0), min(SAMPLED_READINGS, _SAMPLED_BYTES // max(1, size_bytes))
+    return [rng.randbytes(size_bytes) for _ in range(max(1, count))]
+
+
+def _packed_bytes(
+    readings: Sequence[bytes], count: float, every_s: float, *, compacts: bool
+) -> float:
+    """The size of that many readings. If there are fewer, it is scaled up from those."""
+    sizes = accumulate(map(len, readings[: min(max(1, round(count)), SAMPLED_READINGS)]))
+    taken, rng = max(1, sum(size <= _SAMPLED_BYTES for size in sizes)), Random(0)
+    times_us = [
+        round(1.8e15 + at * every_s * 1e6 + rng.uniform(0, _JITTER_US)) for at in range(taken)
+    ]
+    samples = Samples(list(readings[:taken]), times_us)
+    return len(compress(samples) if compacts else samples.pack()) * max(1, count) / taken
