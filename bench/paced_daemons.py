@@ -1,4 +1,4 @@
-"""54 daemons, JetStream and VictoriaMetrics take the Intel readings at their own pace, in real time.
+"""54 daemons, JetStream and VictoriaMetrics take the Intel readings in real time, at their pace.
 
     sudo python -m bench.paced_daemons DATA [--minutes 15]
 
