@@ -228,3 +228,16 @@ class Low(Own):
     assert mesh.status().can_lose is None
     mesh.destroy("1")
     assert not mesh.collect().is_complete
+
+
+def test_compact_gives_space_back_and_keeps_every_reading():
+    mesh = anyk.simulate(anyk.Design(grid=(2, 2), any=2))
+    for number in range(20):
+        mesh.send("1", f"{number},21.5", topic="t", wait=True)
+    before, readings = mesh.stored_bytes, mesh.collect().readings
+    mesh.compact()
+    assert mesh.stored_bytes < before / 2
+    mesh.destroy("1", "2")
+    assert mesh.collect().readings == readings
+    with pytest.raises(anyk.InputError, match="without compaction"):
+        anyk.simulate(anyk.Design(ring=3, scheme="replicate")).compact()

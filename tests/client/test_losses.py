@@ -39,7 +39,7 @@ def after_a_real_loss(before=lambda sim: None, **choices):
     return sim
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_a_write_off_is_listed_and_health_returns(scheme, archive_of):
     sim = after_a_real_loss(scheme=scheme)
     assert sim.problems()
@@ -88,7 +88,7 @@ def test_only_the_operator_can_write_off():
         sim.call("1", Accept(forged), Done)
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_a_restore_makes_any_m_nodes_whole_again(scheme, archive_of):
     sim = after_a_real_loss(archive_of, scheme=scheme)
     assert archive_of.restore(sim) == losses.Restored(packets=18)

@@ -8,7 +8,7 @@ from anyk.common.config.settings import Tuning
 from anyk.deploy.layout.topology import grid, ring
 from support.simulated import Sim
 
-DENSE = pytest.mark.parametrize("scheme", ["dec", "mix"])
+DENSE = pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 
 
 def is_exact(sim, can_lose):

@@ -57,7 +57,7 @@ class Trial:
     """A mesh at work, whose nodes and clients also send forgeries."""
 
     def __init__(self, scheme, seed):
-        is_perimetric = seed % 2 and scheme in ("dec", "dec-unicast", "mix")
+        is_perimetric = seed % 2 and scheme in ("slices", "dec", "dec-unicast", "mix")
         layout = PERIMETRIC if is_perimetric else {"topology": grid(2, 2)}
         self.sim = Sim(seed=seed, scheme=scheme, any=2, options=OPTIONS.get(scheme), **layout)
         # Forged uploads take the small tokens.

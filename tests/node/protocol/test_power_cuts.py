@@ -22,7 +22,7 @@ class PowerCut(Observer):
             machine.boot()
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_a_power_cut_at_every_write_of_a_send_a_put_and_a_repair(scheme):
     for writes_before in count():
         sim = Sim(grid(2, 2), tuning=Tuning(), scheme=scheme, any=2, source_count=3, epoch_s=1)

@@ -4,6 +4,7 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
+from anyk.client.compaction import compact
 from anyk.client.upload import Upload
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into
@@ -126,3 +127,17 @@ def test_a_reference_that_has_lost_its_disk_still_serves():
     for source, lines in zip("12", shaking(sim), strict=True):
         send(sim, source, lines)
     assert sim.collect("3")[0] == sim.sent
+
+
+def test_compaction_leaves_coded_packets_and_their_references_decodable(tmp_path):
+    sim = correlated()
+    for start in range(0, 120, 20):
+        for source, lines in zip("12", shaking(sim, start, 20), strict=True):
+            send(sim, source, lines)
+    assert not sim.run(compact(sim, sim.rng)).troubles
+    sim.world.run_for(2 * 86_400)
+    found, report = sim.from_disks("3")
+    assert (found, report.is_complete) == (sim.sent, True)
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
+        report = sim.run(collect_into(archive, sim, Origin(["3"])))
+    assert (report.readings, report.is_complete) == (sim.sent.total(), True)

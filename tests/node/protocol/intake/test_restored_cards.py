@@ -44,7 +44,7 @@ def with_an_old_copy(scheme="dec"):
     return sim, copy
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix", "ltcds1", "replicate"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix", "ltcds1", "replicate"])
 def test_a_restored_source_begins_a_new_incarnation(scheme, tmp_path):
     sim, copy = with_an_old_copy(scheme)
     before = sim.source("1").incarnation

@@ -34,7 +34,7 @@ def as_format_1(sim, node):
     disk.sync()
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_the_account_follows_the_rows_through_absence_and_eviction(scheme):
     tuning = Tuning(store_bytes=64 * 1024, when_full="evict")
     sim = Sim(grid(3, 1), scheme=scheme, any=2, lost_after_s=1, tuning=tuning)
@@ -103,3 +103,16 @@ def test_a_description_does_not_grow_with_the_generations(monkeypatch):
     (few_reads, few_bytes), (many_reads, many_bytes) = costs
     assert many_reads == few_reads
     assert many_bytes < 1.3 * few_bytes
+
+
+@pytest.mark.parametrize("packets", [2, 15, 16, 17, 40])
+def test_slices_that_were_not_yet_entered_on_disk_count_after_a_power_cut(packets):
+    sim = Sim(grid(3, 1), any=2, sources=["1", "2"], epoch_s=0.1)
+    sim.send("2", readings=1)
+    sim.send("2", readings=1)
+    for _ in range(packets):
+        sim.send("1", readings=1)
+    sim.stop("123")
+    assert not any(each - on_disk(sim, "3")[s] for s, each in claimed(sim, "3").items())
+    sim.start("3")
+    assert claimed(sim, "3") == on_disk(sim, "3")

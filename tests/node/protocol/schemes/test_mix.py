@@ -133,7 +133,7 @@ def test_an_idle_tree_is_quiet():
     assert sim.total("messages_received") == before
 
 
-@pytest.mark.parametrize("scheme", ["mix", "dec", "dec-unicast"])
+@pytest.mark.parametrize("scheme", ["slices", "mix", "dec", "dec-unicast"])
 def test_only_the_rim_stores_and_a_collector_there_gets_everything(scheme):
     sim = Sim(grid(6, 6), scheme=scheme, storage=["perimeter"], source_count=5)
     rim = [node for node, each in sim.members.items() if {0, 5} & set(each.position)]
@@ -157,7 +157,7 @@ def test_only_the_rim_stores_and_a_collector_there_gets_everything(scheme):
     assert (start_election, report.is_complete) == (sim.sent, True)
 
 
-@pytest.mark.parametrize("scheme", ["mix", "dec", "dec-unicast"])
+@pytest.mark.parametrize("scheme", ["slices", "mix", "dec", "dec-unicast"])
 def test_relays_carry_readings_and_repairs_and_are_no_witnesses(scheme):
     sim = Sim(grid(7, 1), scheme=scheme, storage=["1", "6", "7"], sources=["3"], any=2)
     sim.send()

@@ -21,7 +21,7 @@ def sleep_and_wake(sim, wakes, awake_s, asleep_s=61.3):
     return taken
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_a_source_that_sleeps_before_any_spread_can_end_gets_its_readings_out(scheme):
     # A wave to the far end and back takes 4 s.
     sim = Sim(grid(10, 1), scheme=scheme, any=3, epoch_s=600, links=LinkModel(0.2))

@@ -11,7 +11,7 @@ from anyk.node.protocol.spread.convergecast import Settle
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from support.simulated import Sim
 
-SCHEMES = pytest.mark.parametrize("scheme", ["dec", "mix"])
+SCHEMES = pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 
 
 def mesh(topology, scheme, **choices):
@@ -47,7 +47,7 @@ def lagging(sim):
     return {name for each in sim.machines.values() for name in each.node.host.links.lag.lagging}
 
 
-@pytest.mark.parametrize("scheme", ["dec", "flood", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "flood", "mix"])
 @pytest.mark.parametrize("topology", [grid(3, 2), ring(5)])
 def test_spreading_goes_round_a_slow_link(scheme, topology):
     sim = mesh(topology, scheme, packet_bytes=16_384, lost_after_s=30, field="gf65536")

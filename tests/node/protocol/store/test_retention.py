@@ -97,7 +97,7 @@ def test_one_nodes_eviction_excuses_no_loss_that_enough_others_should_cover():
     assert report.evicted_through == 6
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_eviction_goes_by_age_and_not_by_the_generation_s_number(scheme):
     tuning = Tuning(store_bytes=2 * SMALL, when_full="evict")
     sim = Sim(grid(2, 2), scheme=scheme, any=2, tuning=tuning)
@@ -147,7 +147,7 @@ def test_rows_rebuilt_from_nodes_that_keep_no_ages_evict_no_fresh_ones():
     assert kept == list(range(kept[0], 22))
 
 
-@pytest.mark.parametrize("scheme", ["dec", "mix"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
     sim = Sim(grid(3, 2), scheme=scheme, any=2, lost_after_s=1, tuning=Tuning(keep_for_s=200))
     sim.send()
