@@ -76,12 +76,16 @@ def digests_of(blocks: list[Block]) -> tuple[int, int]:
     return short_digest(names), short_digest(codes)
 
 
+def certificates_of(store: ReadableStore, source: str, on_damage: OnDamage) -> list[Certificate]:
+    """There are several if its id was given to a new node."""
+    return [each for _, each in CERTIFICATES.items(store, on_damage, (), (short_digest(source),))]
+
+
 def certificates_for(
     store: ReadableStore, blocks: Iterable[Block], on_damage: OnDamage = ignore_damage
 ) -> tuple[Certificate, ...]:
     sources = sorted({name.source for block in blocks if block.slicing for name in block.packets})
-    found = (CERTIFICATES.items(store, on_damage, within=(short_digest(s),)) for s in sources)
-    return tuple(certificate for each in found for _, certificate in each)
+    return tuple(each for source in sources for each in certificates_of(store, source, on_damage))
 
 
 def read_rows(store: ReadableStore) -> list[tuple[int, Block]]:

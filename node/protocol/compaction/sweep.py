@@ -50,7 +50,8 @@ class Sweep:
 
     def _start(self) -> None:
         if self._next_from < math.inf:
-            self._position = int(min(self._next_from, self._position or math.inf))
+            under_way = math.inf if self._position is None else self._position
+            self._position = int(min(self._next_from, under_way))
             self._next_from = math.inf
             self._stepping.fire_within(0)
 

@@ -7,10 +7,12 @@ from anyk.common.codes.regenerating.code import combine
 from anyk.common.errors import AnykError
 from anyk.common.storage.fragments import Draw, Fragment, Stripe
 from anyk.common.storage.manifest import Entry, FileKey, Slot
+from anyk.common.storage.pages import certificates_of
 from anyk.common.storage.records import FOREVER, ROWS, SCRUBBED, Scrubbed
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.repair.holder_group import HolderGroup, Views
 from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.tasks import SerialTask, gather
 from anyk.node.protocol.store.fragment_store import FragmentStore
 
@@ -27,6 +29,8 @@ class Scrub:
     """
 
     def __init__(self, host: Host, files: FragmentStore, new_rpc: Callable[[], RpcClient]) -> None:
+        # With a generation that has slices of a source whose certificate is lost.
+        self.on_uncertified: Listeners[[int]] = Listeners()
         self.task = SerialTask(host.timers, self._read_everything)
         self._host = host
         self._files = files
@@ -104,8 +108,13 @@ class Scrub:
         last = None if self._starts_over else host.read(SCRUBBED)
         generation, first_file = (last and last.has_come_to) or (0, 0)
         self._starts_over, self._saved_at = False, host.timers.now
+        sources = set[str]()
         for key in ROWS.keys(host.store, (generation,)):
             block = host.read(ROWS, key)
+            for name in block.packets if block and block.slicing else ():
+                if name.source not in sources:
+                    sources.add(name.source)
+                    self._check_certificate(name.source, key[0])
             unpaced_bytes += block.size_bytes if block else 0
             if unpaced_bytes >= _BYTES_PER_TURN:
                 await rpc.pace(unpaced_bytes)
@@ -117,6 +126,10 @@ class Scrub:
         host.counters["scrubs"] += 1
         SCRUBBED.put(host.store, (), Scrubbed(host.timers.wall_time))
         self.task.within(host.profile.tuning.scrub_every_s)
+
+    def _check_certificate(self, source: str, generation: int) -> None:
+        if not certificates_of(self._host.store, source, self._host.discard_damaged):
+            self.on_uncertified.notify(generation)
 
     def _save_now_and_then(self, generation: int, file: int) -> None:
         timers = self._host.timers

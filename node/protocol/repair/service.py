@@ -50,6 +50,8 @@ class RepairService:
             self._anti_entropy = AntiEntropy(
                 scheme, generations, placement, self._new_rpc, self._note
             )
+            # Rebuilt slices bring their certificates.
+            self._scrub.on_uncertified.append(self._anti_entropy.doubt)
 
     def troubles(self) -> list[str]:
         index, trouble = self.files.index, self._anti_entropy and self._anti_entropy.trouble

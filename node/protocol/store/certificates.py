@@ -3,6 +3,7 @@
 from anyk.common.data.packets import is_certified
 from anyk.common.encoding import short_digest
 from anyk.common.keys import Certificate
+from anyk.common.storage.pages import certificates_of
 from anyk.common.storage.records import CERTIFICATES
 from anyk.node.protocol.runtime.host import Host
 
@@ -24,11 +25,7 @@ class Certificates:
                 CERTIFICATES.put(host.store, key, certificate)
 
     def of(self, source: str) -> list[Certificate]:
-        """There are several if its id was given to a new node."""
-        host, within = self._host, (short_digest(source),)
-        return [
-            each for _, each in CERTIFICATES.items(host.store, host.discard_damaged, (), within)
-        ]
+        return certificates_of(self._host.store, source, self._host.discard_damaged)
 
     def _on_damage(self, stored_key: bytes) -> None:
         if CERTIFICATES.keys_among([stored_key]):
