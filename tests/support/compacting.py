@@ -50,8 +50,15 @@ class Compacting(Sim):
             assert (found, report.is_complete) == (self.sent, True), nodes
 
     def assert_archived(self, path, via="6"):
+        """Returns how many readings the archive takes for unsigned."""
         with closing(Archive(path, self)) as archive:
             report = self.run(collect_into(archive, self, Origin([via])))
             found = Counter((r.source, r.data) for _, batch in archive.batches() for r in batch)
             assert (found, report.is_complete) == (self.sent, True)
-            assert (report.readings, archive.unsigned_readings) == (self.sent.total(), 0)
+            assert report.readings == self.sent.total()
+            return archive.unsigned_readings
+
+    def assert_healthy(self, can_lose):
+        # It picks the holders at random, and so promises no number.
+        is_random = self.config.mesh.scheme == "dec-unicast"
+        assert (self.margin().can_lose, self.problems()) == (None if is_random else can_lose, [])

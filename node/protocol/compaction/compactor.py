@@ -18,7 +18,7 @@ from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.holdings import Series
-from anyk.common.storage.records import COMPACTED, ORIGINALS, Compacted, Original
+from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
@@ -38,6 +38,8 @@ _ROW_OVERHEAD_BYTES = 24
 # A segment that saves less than this share is not worth its traffic.
 _LEAST_GAIN = 0.1
 _NEXT_TURN_S, _NO_ROOM_S = 0.01, 60.0
+# Once a neighbour has been heard, its settlements get this long to arrive.
+_SETTLEMENTS_S = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +91,11 @@ class Compactor:
         account.on_release.append(self._contest_unmerged)
         packets.on_spread.append(lambda packet, _: self._keep(packet))
         segments.on_progress.append(self._resume)
-        self._resume()
+        # A card restored from a backup must first hear what it has compacted since.
+        self._has_started = False
+        self._starting = CoalescingTimer(host.timers, self._start)
+        is_alone = not (host.neighbors or host.profile.discovers)
+        self._starting.fire_within(0 if is_alone else host.parameters.repair_after_s)
 
     @property
     def is_busy(self) -> bool:
@@ -97,6 +103,14 @@ class Compactor:
 
     def compact_now(self) -> None:
         self._begin(SEGMENT_LEVELS[0])
+
+    def note_neighbor_heard(self) -> None:
+        if not self._has_started:
+            self._starting.fire_within(_SETTLEMENTS_S)
+
+    def _start(self) -> None:
+        self._has_started = True
+        self._resume()
 
     def _note_sealed(self) -> None:
         if name := next(reversed(self._packets.pending.values())).packet:
@@ -125,7 +139,7 @@ class Compactor:
             self._working.fire_within(_NEXT_TURN_S)
 
     def _plan(self, level: int) -> None:
-        if level in self._planned or level in self._goals:
+        if level in self._planned or level in self._goals or not self._has_started:
             return
         host = self._host
         span_s = PERIODS[level] * (host.parameters.compact_after_s or 0)
@@ -199,6 +213,8 @@ class Compactor:
         if holding and packet.id.numbers & (
             holding.held_from(level) | holding.superseded(level - 1) | holding.contested
         ):
+            return None
+        if (now := self._host.read(PROGRESS)) and packet.id.incarnation != now.incarnation:
             return None
         try:
             contents = packet.contents(profile.identity, profile.collector_key)

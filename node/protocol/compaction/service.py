@@ -27,6 +27,8 @@ class Compaction:
         placement.frontiers.on_exchange.append(settlements.compare_with)
         self._segments = SegmentOutbox(self._carrier, account, settlements)
         self._compactor = outbox and Compactor(host, rows, account, outbox, self._segments)
+        if compactor := self._compactor:
+            placement.frontiers.on_heard.append(lambda _: compactor.note_neighbor_heard())
         self._orders: dict[tuple[int, str], None] = {}
 
     def obey(self, order: Compact) -> Compacting:

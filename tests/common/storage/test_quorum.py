@@ -80,9 +80,12 @@ def test_only_independent_rows_lower_the_count_of_nodes_short():
 def test_numpy_is_loaded_only_to_solve():
     script = """
 import sys
+from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.rows import Block
 from anyk.common.storage.quorum import Quorum
 quorum = Quorum(1)
-quorum.add("1", [])
+quorum.add("1", [Block.plain(Packet(PacketId("1", 0, 0, 0), 1, bytes(2)))])
+quorum.nodes_short(1, lambda _: False)
 assert "numpy" not in sys.modules
 quorum.nodes_short(1)
 assert "numpy" in sys.modules

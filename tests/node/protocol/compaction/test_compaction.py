@@ -26,9 +26,9 @@ def test_packets_merge_into_hours_and_those_into_days(scheme, tmp_path):
     def check(levels):
         assert sim.levels() == levels
         sim.assert_whole()
-        sim.assert_archived(tmp_path / "every stage")
+        assert not sim.assert_archived(tmp_path / "every stage")
         sim.assert_archived(tmp_path / str(sim.world.now))
-        assert (sim.margin().can_lose, sim.problems()) == (4, [])
+        sim.assert_healthy(4)
         return sim.machines["6"].disk.stored_bytes
 
     sim.trickle(6)
@@ -60,7 +60,7 @@ def test_an_archive_with_both_forms_restores_each_reading_once(scheme, tmp_path)
         assert sim.run(losses.restore(sim, archive, sim.rng)).packets == 0
     sim.world.run_for(REPAIR_S + 60)
     sim.assert_whole()
-    assert (sim.margin().can_lose, sim.problems()) == (4, [])
+    sim.assert_healthy(4)
 
 
 @SCHEMES
@@ -105,7 +105,7 @@ def test_a_node_that_missed_a_compaction_catches_up_without_the_sources(scheme, 
     sim.world.run_for(120)
     assert sim.names("6") == sim.names("5")
     sim.assert_whole()
-    assert (sim.margin().can_lose, sim.problems()) == (2, [])
+    sim.assert_healthy(2)
 
 
 def test_only_holders_of_one_level_count_towards_the_margin():
@@ -169,6 +169,20 @@ def test_a_restored_card_loses_no_namesake(scheme, compacts_first, tmp_path):
     sim.world.run_for(DAY_S + 2 * PERIOD_S)
     sim.assert_whole()
     sim.assert_archived(tmp_path / "archive")
+
+
+@pytest.mark.parametrize("packets_since", [0, 2])
+def test_a_restored_card_does_not_compact_again_what_it_has_compacted_since(packets_since):
+    sim = Compacting()
+    sim.trickle(4)
+    copy = sim.back_up("1")
+    sim.trickle(packets_since)
+    sim.rest()
+    names = sim.names()
+    sim.put_back("1", copy)
+    sim.rest()
+    assert sim.names() == names
+    sim.assert_whole("1345")
 
 
 @pytest.mark.parametrize("scheme", ["slices", "dec"])

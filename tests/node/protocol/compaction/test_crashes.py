@@ -30,7 +30,7 @@ def assert_on_any_two_disks(sim):
         assert sim.from_disks(nodes)[0] == sim.sent
     for node in sim.members:
         names = sim.names([node])
-        for each in read_holdings(sim.machines[node].disk.synced()).series:
+        for each in read_holdings(sim.machines[node].disk).series:
             for level, claimed in enumerate(each.levels):
                 for name in (name for name in names if name.level == level):
                     claimed -= name.numbers
@@ -53,7 +53,7 @@ def test_a_power_cut_at_each_write_of_a_compaction_loses_nothing(scheme, victim,
             break
         assert_on_any_two_disks(sim)
         sim.world.run_for(DAY_S + REPAIR_S + 2 * PERIOD_S)
-        assert (sim.levels(), sim.problems()) == ({2}, [])
+        assert (sim.levels(), sim.problems()) == ({2}, []), writes_before
         assert_on_any_two_disks(sim)
     assert writes_before >= 6
 

@@ -53,7 +53,9 @@ def test_nothing_waits_long_for_neighbours_that_died_asleep(scheme, dead, verb):
         assert sim.collect("1")[0] == sim.sent
     else:
         assert not sim.send("1")
-    assert sim.world.now - started < 1.5 * TUNING.dead_after_s
+    # A tree may find one dead link on the way up, and the rest on the way down.
+    timeouts = 2 if verb == "send" and scheme != "dec" else 1.5
+    assert sim.world.now - started < timeouts * TUNING.dead_after_s
 
 
 def test_a_neighbour_of_format_1_is_kept_awake(monkeypatch):
