@@ -15,7 +15,9 @@ def swapping(old, **choices):
     return sim, ids[:old], ids[old:]
 
 
-@pytest.mark.parametrize("scheme", ["slices", "dec", "mix", "dec-unicast", "replicate", "ltcds1", "fountain"])
+@pytest.mark.parametrize(
+    "scheme", ["slices", "dec", "mix", "dec-unicast", "replicate", "ltcds1", "fountain"]
+)
 def test_every_node_is_replaced_in_turn_and_nothing_is_lost(scheme):
     # Without hinted handoff, and with slow repair, only the hand-over moves rows in time.
     tuning = Tuning(catch_up_bytes=0, repair_bytes_per_s=1024)
@@ -101,7 +103,9 @@ def test_it_refuses_to_take_a_large_store_while_one_is_off(off, leaver):
 
 
 def test_it_refuses_to_leave_m_nodes_whose_rows_are_dependent_by_chance():
-    sim = Sim(grid(2, 2), any=3, sources=list("123"), field="gf256")
+    sim = Sim(
+        grid(2, 2), scheme="dec", any=3, sources=list("123"), field="gf256", compact_after_s=0
+    )
     for _ in range(800):
         sim.send(readings=1, size=8)
     assert sim.from_disks("123")[0] != sim.sent

@@ -30,7 +30,8 @@ def archive_of(tmp_path):
 
 
 def after_a_real_loss(before=lambda sim: None, **choices):
-    sim = Sim(grid(3, 2), any=3, **choices)
+    """The sources lose their cards, and with them their own copies."""
+    sim = Sim(grid(3, 2), any=3, sources=list("236"), **choices)
     for _ in range(3):
         sim.send()
     before(sim)
@@ -52,7 +53,7 @@ def test_a_write_off_is_listed_and_health_returns(scheme, archive_of):
     sim.world.run_for(120)
     found, report = sim.collect("6")
     assert (found, report.is_complete) == (sim.sent - lost, True)
-    assert report.as_json()["sources"]["1"]["written_off"][0]["packets"] == [(0, 2)]
+    assert report.as_json()["sources"]["2"]["written_off"][0]["packets"] == [(0, 2)]
     assert (sim.problems(), sim.margin().can_lose) == ([], 3)
     assert archive_of(sim).is_complete
     assert not sim.write_off()
@@ -64,7 +65,8 @@ def test_a_write_off_excuses_no_later_loss():
     sim.send()
     sim.renew("2356")
     sim.world.run_for(120)
-    assert sim.collect("1")[1].as_json()["sources"]["1"]["missing"][0]["packets"] == [(3, 3)]
+    (missing,) = sim.collect("1")[1].as_json()["sources"]["2"]["missing"]
+    assert missing["packets"] == [(0, 0)]
     assert sim.margin().can_lose < 0
 
 
@@ -91,7 +93,7 @@ def test_only_the_operator_can_write_off():
 @pytest.mark.parametrize("scheme", ["slices", "dec", "mix"])
 def test_a_restore_makes_any_m_nodes_whole_again(scheme, archive_of):
     sim = after_a_real_loss(archive_of, scheme=scheme)
-    assert archive_of.restore(sim) == losses.Restored(packets=18)
+    assert archive_of.restore(sim) == losses.Restored(packets=9)
     for nodes in ("235", "356", "124"):
         assert sim.from_disks(nodes)[0] == sim.sent
     assert (sim.problems(), sim.margin().can_lose) == ([], 3)
@@ -116,7 +118,7 @@ def test_a_restore_does_not_undo_an_expiry_and_names_a_full_node(archive_of):
     expired = sim.sent.copy()
     sim.world.run_for(80)
     for _ in range(10):
-        sim.send("1", readings=1, size=9000)
+        sim.send("1", readings=1, size=18_000)
     archive_of(sim)
     sim.world.run_for(30)
     sim.wipe("3")
@@ -129,7 +131,7 @@ def restored_after_a_total_loss(archive_of):
     """Generations are numbered anew, so the first few hold both old and fresh readings."""
     sim = Sim(grid(2, 2), any=2, tuning=Tuning(when_full="evict", store_bytes=256 * 1024))
     for _ in range(25):
-        sim.send("1", readings=1, size=4000)
+        sim.send("1", readings=1, size=8000)
     archive_of(sim)
     old = sim.sent.copy()
     sim.renew(sim.members)
@@ -143,7 +145,7 @@ def restored_after_a_total_loss(archive_of):
 def test_restored_rows_are_evicted_before_fresh_ones(archive_of):
     sim, old, fresh = restored_after_a_total_loss(archive_of)
     while list(old)[-6] in (found := sim.collect("1")[0]):
-        sim.send("1", readings=1, size=12_000)
+        sim.send("1", readings=1, size=24_000)
     assert not fresh - found
 
 

@@ -56,7 +56,7 @@ def test_full_nodes_do_not_count():
     small = [node for node in sim.members if node not in sim.sources][:3]
     sim.retune(small, store_bytes=64 * 1024)
     for _ in range(12):
-        assert not sim.send(readings=1, size=9000)
+        assert not sim.send(readings=1, size=18_000)
     margin = sim.margin()
     assert (margin.can_lose, margin.lacking) == (1, small)
     assert f"Make room on nodes {', '.join(small)}" in margin.remedy
@@ -158,7 +158,7 @@ def test_a_small_store_that_evicts_lowers_the_margin_of_old_readings_only():
     sim = Sim(grid(4, 1), any=2, tuning=Tuning(when_full="evict"))
     sim.retune("4", store_bytes=64 * 1024)
     for _ in range(12):
-        sim.send("1", readings=1, size=9000)
+        sim.send("1", readings=1, size=18_000)
     margin = sim.margin()
     assert (margin.can_lose, margin.lacking) == (1, ["4"])
     assert "are being let go" in margin.remedy

@@ -107,7 +107,9 @@ class CompactionChecker(Observer):
         rows = self._rows
         alike = [n for n in rows.packets if n.series == name.series and n.numbers & name.numbers]
         rivals = [
-            {a, b} for a, b in combinations(alike, 2) if a.level == b.level and a.numbers & b.numbers
+            {a, b}
+            for a, b in combinations(alike, 2)
+            if a.level == b.level and a.numbers & b.numbers
         ]
         if not rivals or any(pair <= self._seen[machine] for pair in rivals):
             return False

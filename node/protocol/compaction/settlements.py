@@ -7,7 +7,7 @@ from msgspec import Meta
 from anyk.common import limits
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
-from anyk.common.encoding import Count, short_digest
+from anyk.common.encoding import Count, encode, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.holdings import SETTLEMENTS, Series, Settlement
 from anyk.node.protocol.placement.account import Account
@@ -105,7 +105,9 @@ class Settlements:
             self._account.settle(series, level, each.numbers, each.first_generation)
             if self._is_news(each):
                 self._last[series, level] = each
-                SETTLEMENTS.put(host.store, (short_digest(series), level), each)
+                # Without room, it hears it again from a neighbour after the next start.
+                if sender is None or host.store.has_room(len(encode(each))):
+                    SETTLEMENTS.put(host.store, (short_digest(series), level), each)
         if settlements:
             along = [*tree.children, tree.place.parent] if tree.exists else list(host.links.up)
             host.send_to_each((n for n in along if n and n != sender), Settled(settlements))

@@ -19,6 +19,7 @@ from anyk.node.protocol.store.row_store import RowStore
 
 _GENERATIONS_PER_TURN = 128
 _NEXT_TURN_S = 0.01
+_RECORD_BYTES = 256
 # New slices are entered in memory, and saved once they are this old in generations or in seconds.
 _UNSAVED_GENERATIONS, _UNSAVED_S = 16, 600.0
 
@@ -142,7 +143,7 @@ class Account:
         if news:
             is_next = len(news.bounds) == 2 and news.bounds[0] <= holding.settled[level - 1].stop
             holding.settled, holding.known = (settled[0], settled[1]), max(holding.known, news.stop)
-            self._save(holding)
+            self._save_if_room(holding)
             self.on_release.notify()
             self.on_obsolete.notify(first_generation if is_next else 0)
             if news - holding.held_from(level):
@@ -166,10 +167,11 @@ class Account:
         holding.expired = max(holding.expired, expired)
         holding.released = max(holding.released, released, expired)
         holding.known = max(holding.known, known, holding.released)
-        if (holding.known, holding.released, holding.expired) != before:
+        if (holding.released, holding.expired) != before[1:]:
             self._save(holding)
-            if (holding.released, holding.expired) != before[1:]:
-                self.on_release.notify()
+            self.on_release.notify()
+        elif holding.known != before[0]:
+            self._save_if_room(holding)
 
     def _holding(self, series: Series) -> Holding | None:
         if series not in self.by_series and len(self.by_series) < limits.SERIES:
@@ -180,6 +182,13 @@ class Account:
         self.changed[holding.series] = holding
         self._unsaved.pop(holding.series, None)
         HOLDINGS.put(self._host.store, (short_digest(holding.series),), holding)
+
+    def _save_if_room(self, holding: Holding) -> None:
+        """For what neighbours will tell it again. On a full disk, a write stops the node."""
+        if self._host.store.has_room(_RECORD_BYTES):
+            self._save(holding)
+        else:
+            self.changed[holding.series] = holding
 
     def _save_unsaved(self) -> None:
         for holding in list(self._unsaved.values()):

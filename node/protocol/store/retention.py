@@ -171,6 +171,9 @@ class Retention:
             WRITTEN.delete(store, (generation,))
             AGES.delete(store, _age_key(generation, written))
 
+    def note_refusal(self) -> None:
+        self._refused_at = self._host.timers.now
+
     def note_evicted(self, generation: int) -> None:
         self._state.evicted_through = max(self._state.evicted_through, generation)
         self._save()

@@ -106,8 +106,10 @@ class RowStore:
         generation, slicing = block.generation, block.slicing
         assert slicing
         self.observe(generation)
-        for certificate in slicing.certificates:
-            self.certificates.keep(certificate)
+        if not all(map(self.certificates.keep, slicing.certificates)):
+            self.retention.note_refusal()
+            self._host.warn("packets_refused", STORE_FULL)
+            return False
         news: Block | None = block.with_certificates(()) if slicing.certificates else block
         assert news
         slicing = news.slicing

@@ -11,12 +11,14 @@ from anyk.collector.daemon.follow import Follower
 from anyk.common.errors import InputError
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.cards import Cards
+from support.compacting import Compacting
 from support.simulated import Sim
 
 
-@pytest.fixture
-def sim():
-    return Sim(grid(6, 1), any=3)
+@pytest.fixture(params=["slices", "dec"])
+def sim(request):
+    """Without the sources' own copies, which decode by themselves."""
+    return Sim(grid(6, 1), scheme=request.param, any=3, compact_after_s=0)
 
 
 @pytest.fixture
@@ -62,12 +64,28 @@ def test_syncs_add_up_and_rows_are_kept_only_until_they_decode(sim, archive):
     assert archive.undecoded_generations == 0
 
 
+@pytest.mark.parametrize("sim", ["dec"], indirect=True)
 def test_decoded_packets_help_to_decode_a_late_one(sim, archive):
     sim.send(sim.others("6"))
     sim.run(collect_into(archive, sim, Origin(["1"])))
     sim.send("6")
     sim.run(collect_into(archive, sim, Origin(["1"], max_nodes=1)))
     assert held(archive) == sim.sent
+
+
+def test_it_fetches_a_segment_once_and_keeps_no_rows_that_it_replaces(tmp_path):
+    sim = Compacting()
+    sim.trickle(4)
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
+        sim.run(collect_into(archive, sim, Origin(["6"], max_nodes=1)))
+        assert archive.undecoded_generations == 4
+        sim.rest()
+        follower = Follower(sim, ["6"], archive, 1)
+        for is_first in True, False:
+            follower.counters.clear()
+            sim.run(follower.visit())
+            assert bool(follower.counters["blocks_fetched"]) == is_first
+        assert (held(archive), archive.undecoded_generations) == (sim.sent, 0)
 
 
 def test_a_reading_salvaged_from_a_journal_is_not_added_again(sim, archive):

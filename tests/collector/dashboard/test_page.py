@@ -69,13 +69,14 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
         assert gone.isdisjoint(dashboard.get("recovery")["drill"]["nodes_read"])
 
         # With three left, the same verdict must not appear, though the archive has everything.
+        # They still have their own readings.
         for name in ("3", "7", "11"):
             node(page, name).click()
             page.get_by_role("button", name="Kill").click()
             expect(node(page, name)).to_have_class(re.compile("down"))
-        expect(page.locator("#verdict")).to_contain_text("60 in the archive did not come")
+        expect(page.locator("#verdict")).to_contain_text("45 in the archive did not come")
         expect(page.locator("#margin")).to_have_text("1 node short")
-        expect(page.locator("#packets td.lost")).to_have_count(12)
+        expect(page.locator("#packets td.lost")).to_have_count(9)
 
         page.get_by_role("button", name="Restart 9 nodes").click()
         expect(page.locator("#margin")).to_have_text("8 nodes")

@@ -19,12 +19,22 @@ from anyk.deploy.layout.topology import Topology, grid
 from support.simulated import Sim
 
 
-@pytest.fixture
-def sim():
-    sim = Sim(grid(9, 1), any=3)
+@pytest.fixture(params=["slices", "dec"])
+def sim(request):
+    """Without the sources' own copies, which decode by themselves."""
+    sim = Sim(grid(9, 1), scheme=request.param, any=3, compact_after_s=0)
     sim.send()
     sim.send()
     return sim
+
+
+def cut_short(sim, node, generation):
+    """Leaves it the first row, or the first slice, of that generation."""
+    disk = sim.machines[node].disk
+    for key, block in list(ROWS.items(disk, None, within=(generation,))):
+        names = block.packets[:1] if block.slicing else block.packets
+        rows = {"coefficients": block.coefficients[:1], "payloads": block.payloads[:1]}
+        ROWS.put(disk, key, replace(block, packets=names, **rows))
 
 
 def test_it_stops_at_the_nearest_m_nodes(sim):
@@ -36,14 +46,8 @@ def test_it_stops_at_the_nearest_m_nodes(sim):
 def test_it_asks_further_when_rows_fall_short(sim):
     sim.wipe("2")
     sim.machines["2"].boot()
-    disk = sim.machines["3"].disk
-    block = sim.blocks("3")[1]
-    ROWS.put(
-        disk,
-        (2, 0),
-        replace(block, coefficients=block.coefficients[:1], payloads=block.payloads[:1]),
-    )
-    sim.world.run_for(2)
+    cut_short(sim, "3", 2)
+    sim.until(sim.world.is_linked)
     found, report = sim.collect("1")
     assert found == sim.sent
     assert list(report.nodes_read) == ["1", "2", "3", "4", "5"]
@@ -65,17 +69,29 @@ def test_islands_add_up(sim):
 def test_too_few_nodes_give_what_they_determine_and_name_the_rest(sim):
     sim.send(["4"])
     found, report = sim.collect("1", max_nodes=2)
-    assert found.total() == 3
-    assert not found - sim.sent
     assert not report.is_complete
-    assert report.undecoded_packets == 18
-    assert report.as_json()["sources"]["4"]["missing"][0]["readings"] == [(0, 5)]
+    missing = report.as_json()["sources"]["4"]["missing"][0]
+    if sim.config.mesh.scheme == "dec":
+        # A packet that is alone in its generation is whole on every node.
+        assert (found.total(), found - sim.sent, report.undecoded_packets) == (3, {}, 18)
+        assert missing["readings"] == [(0, 5)]
+    else:
+        assert (found, report.undecoded_packets, missing["packets"]) == ({}, 19, [(0, 2)])
+
+
+def test_too_few_nodes_give_their_own_readings_where_sources_keep_them():
+    sim = Sim(grid(4, 1), any=3)
+    sim.send()
+    found, report = sim.collect("1", max_nodes=2)
+    assert found == {key: count for key, count in sim.sent.items() if key[0] in "12"}
+    assert (report.is_complete, report.sources_with_gaps) == (False, ["3", "4"])
 
 
 def test_a_false_row_with_a_true_checksum_gives_no_wrong_byte(sim):
-    block = sim.blocks("1")[0]
-    false = block.payloads[0][:100] + bytes(2) + block.payloads[0][102:]
-    ROWS.put(sim.machines["1"].disk, (1, 0), replace(block, payloads=[false, *block.payloads[1:]]))
+    disk = sim.machines["1"].disk
+    for key, block in list(ROWS.items(disk, None, within=(1,))):
+        false = [row[:20] + bytes(2) + row[22:] for row in block.payloads]
+        ROWS.put(disk, key, replace(block, payloads=false))
     found, report = sim.collect("1", max_nodes=3)
     assert not found - sim.sent
     assert report.unverified_packets == 9
@@ -111,10 +127,11 @@ def test_a_dead_attachment_is_an_error(sim):
         sim.collect("1")
 
 
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
 @pytest.mark.parametrize("cause", ["away", "full"])
 @pytest.mark.parametrize("source_lives", [False, True])
-def test_a_packet_that_the_nearest_nodes_missed_is_found(cause, source_lives):
-    sim = Sim(grid(5, 1), any=2, lost_after_s=2, tuning=Tuning(catch_up_bytes=0))
+def test_a_packet_that_the_nearest_nodes_missed_is_found(scheme, cause, source_lives):
+    sim = Sim(grid(5, 1), scheme=scheme, any=2, lost_after_s=2, tuning=Tuning(catch_up_bytes=0))
     sim.send("1")
     for node in "12":
         if cause == "away":
@@ -143,12 +160,7 @@ def test_large_generations_decode_on_threads_in_order_and_can_still_ask_further(
     sim, threads, solve = Sim(grid(4, 1), any=2), set(), LinearSystem.solve
     sim.send(readings=6, size=50_000)
     sim.machines["2"].disk.delete(sim.machines["2"].disk.keys(b"r", b"s", 9)[4])
-    block = sim.blocks("1")[1]
-    ROWS.put(
-        sim.machines["1"].disk,
-        (2, 0),
-        replace(block, coefficients=block.coefficients[:1], payloads=block.payloads[:1]),
-    )
+    cut_short(sim, "1", 2)
     monkeypatch.setattr(
         LinearSystem, "solve", lambda *given: threads.add(get_ident()) or solve(*given)
     )

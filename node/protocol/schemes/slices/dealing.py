@@ -178,10 +178,9 @@ class Dealer(EchoProtocol[_Wave]):
 
     def _store(self, batch: Batch) -> bool:
         rows, has_room = self._rows, True
-        slicing = Slicing(batch.slice_count, rows.seed)
+        certificates = tuple(dict.fromkeys(each.certificate for each in batch.headings))
+        slicing = Slicing(batch.slice_count, rows.seed, certificates)
         parts = zip(batch.headings, slices.split(batch.rows[rows.seed], batch.widths), strict=True)
-        for heading in batch.headings:
-            rows.certificates.keep(heading.certificate)
         for generation, group in groupby(parts, key=lambda part: part[0].generation):
             by_name = {heading.name: payload for heading, payload in group}
             has_room &= rows.add_slices(Block.sliced(generation, self._field, slicing, by_name))

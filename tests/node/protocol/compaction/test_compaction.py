@@ -1,3 +1,4 @@
+import math
 from contextlib import closing
 
 import pytest
@@ -140,7 +141,9 @@ def test_a_forged_settlement_drops_nothing(forgery):
             Certificate.issue(stranger, "1", stranger.public_key),
         ),
         "altered": (
-            replace(replace(claim, numbers=Ranges()).signed(source.identity), numbers=claim.numbers),
+            replace(
+                replace(claim, numbers=Ranges()).signed(source.identity), numbers=claim.numbers
+            ),
             source.certificate,
         ),
     }[forgery]
@@ -303,3 +306,16 @@ def test_a_cut_link_is_no_absent_node():
     sim.trickle(4)
     sim.world.run_for(3 * PERIOD_S)
     assert sim.levels() == {1}
+
+
+@SCHEMES
+def test_a_full_disk_stops_neither_its_node_nor_compaction(scheme):
+    sim = Compacting(scheme)
+    sim.trickle(2, "1")
+    sim.machines["5"].disk.capacity_bytes = 0
+    sim.trickle(4)
+    sim.world.run_for(REPAIR_S + 3 * PERIOD_S)
+    assert (sim.levels("346"), sim.machines["5"].memories_lost) == ({1}, 0)
+    sim.machines["5"].disk.capacity_bytes = math.inf
+    sim.until(lambda: sim.names("5") == sim.names("6"), 3 * REPAIR_S, step_s=10)
+    sim.assert_whole()
