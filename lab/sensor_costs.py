@@ -16,12 +16,13 @@ from anyk.common.data.samples import Samples
 from anyk.common.data.slices import slice_bytes
 from anyk.node.protocol.compaction.compactor import PERIODS
 from anyk.node.protocol.schemes.slices.scheme import usual_gather_s
+from anyk.node.protocol.store.row_store import SHARED_BYTES
 
 _DAY_S = 86_400.0
 # What sealing adds to packed readings, and the part of that which a packet's abridging leaves.
 _SEALING_BYTES, _ABRIDGED_SEALING_BYTES = 235, 115
-# On a disk, for a segment's slice or original: its name, key and checksum.
-_RECORD_BYTES = 75
+# On a disk: a segment's name, and the key, head and checksum of a record. Small slices share one.
+_NAME_BYTES, _RECORD_BYTES = 28, 42
 # On a link: a frame's header, a packet's label, and all else that a deal or a lift takes.
 _FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
 # The share of the sources that lie beyond the busiest link.
@@ -59,7 +60,10 @@ def sensor_costs(
     ]
 
     def on_disk(count: float, size: float) -> float:
-        one_slice = slice_bytes(round(size) + _ABRIDGED_SEALING_BYTES, slice_count) + _RECORD_BYTES
+        one_slice: float = (
+            slice_bytes(round(size) + _ABRIDGED_SEALING_BYTES, slice_count) + _NAME_BYTES
+        )
+        one_slice += _RECORD_BYTES / max(1, min(sources, SHARED_BYTES // one_slice))
         return count * (sources * one_slice + size + _SEALING_BYTES + _RECORD_BYTES)
 
     units = [(packets, packet_bytes), *levels]

@@ -154,7 +154,9 @@ class Daemon:
 
     def _build_node(self, store: SqliteStore) -> None:
         record_setup(store, self.config)
-        host = Host(self._profile, store, random.Random(), Timers(self._loop.time()))
+        timers = Timers(self._loop.time())
+        timers.wall_offset_s = time.time() - timers.now
+        host = Host(self._profile, store, random.Random(), timers)
         node = self._node = Node(host, self._scheme)
         node.find_problems = self._own_problems
         # Deferred, since the revocation may have arrived over the link that it closes.

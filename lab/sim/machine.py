@@ -128,8 +128,9 @@ class Machine:
         world = self._world
         self._booted_at, self._must_reload = world.now, False
         rng = Random(self._rng.getrandbits(64))
-        self.node = Node(Host(self.profile, self.disk, rng, Timers(0), world.verify), world.scheme)
-        self.node.host.timers.wall_offset_s = self.wall_start_s + world.now
+        timers = Timers(0)
+        timers.wall_offset_s = self.wall_start_s + world.now
+        self.node = Node(Host(self.profile, self.disk, rng, timers, world.verify), world.scheme)
         return self.node
 
     def _drop_protocol(self) -> None:

@@ -15,7 +15,9 @@ def swapping(old, **choices):
     return sim, ids[:old], ids[old:]
 
 
-@pytest.mark.parametrize("scheme", ["slices", "dec", "mix", "dec-unicast", "replicate", "ltcds1", "fountain"])
+@pytest.mark.parametrize(
+    "scheme", ["slices", "dec", "mix", "dec-unicast", "replicate", "ltcds1", "fountain"]
+)
 def test_every_node_is_replaced_in_turn_and_nothing_is_lost(scheme):
     # Without hinted handoff, and with slow repair, only the hand-over moves rows in time.
     tuning = Tuning(catch_up_bytes=0, repair_bytes_per_s=1024)

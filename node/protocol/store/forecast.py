@@ -12,15 +12,15 @@ _SAMPLES = 3 * 24
 class Forecast:
     """Samples the store's size every hour, and fits a line to the samples.
 
-    Time spent switched off counts only as far as the clock makes it plausible, and for a day at
-    most. So a wrong clock makes the forecast early rather than late.
+    Time spent switched off counts if the clock puts it at a day or less, and otherwise not at all.
     """
 
     def __init__(self, host: Host) -> None:
         self._host = host
         self._growth = host.read(GROWTH) or Growth(0.0, [])
         samples = self._growth.samples
-        since_s = min(max(host.timers.wall_time - self._growth.wall_time, 0), _DAY_S)
+        since_s = host.timers.wall_time - self._growth.wall_time
+        since_s = since_s if 0 <= since_s <= _DAY_S else 0
         self._offset_s = (samples[-1][0] + since_s if samples else 0) - host.timers.now
         self._at_start = self._now()
         first_s = max(_SAMPLE_EVERY_S - since_s, 0) if samples else _FIRST_SAMPLE_S

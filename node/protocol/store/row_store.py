@@ -25,7 +25,7 @@ OnStored = Callable[[bool], None]
 _WAITING_BYTES = 4 * MIB
 _INDEXED_GENERATIONS = 64
 # Small slices share a record up to this size. Each addition writes all of it again.
-_SHARED_BYTES = 768
+SHARED_BYTES = 768
 
 
 class RowStore:
@@ -126,8 +126,8 @@ class RowStore:
             return False
         used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
         slot, record = used[-1] + 1 if used else SLICE_SLOTS.start, news
-        last = self.row(generation, used[-1]) if used and size_bytes < _SHARED_BYTES else None
-        if last and last.slicing == slicing and last.size_bytes + size_bytes <= _SHARED_BYTES:
+        last = self.row(generation, used[-1]) if used and size_bytes < SHARED_BYTES else None
+        if last and last.slicing == slicing and last.size_bytes + size_bytes <= SHARED_BYTES:
             packets, payloads = last.packets + news.packets, last.payloads + news.payloads
             slot, record = used[-1], replace(last, packets=packets, payloads=payloads)
         self._put(slot, record, news)

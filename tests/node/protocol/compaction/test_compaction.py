@@ -140,7 +140,9 @@ def test_a_forged_settlement_drops_nothing(forgery):
             Certificate.issue(stranger, "1", stranger.public_key),
         ),
         "altered": (
-            replace(replace(claim, numbers=Ranges()).signed(source.identity), numbers=claim.numbers),
+            replace(
+                replace(claim, numbers=Ranges()).signed(source.identity), numbers=claim.numbers
+            ),
             source.certificate,
         ),
     }[forgery]
