@@ -13,10 +13,12 @@ from anyk.common.data.packets import (
     seal,
     segment_version,
 )
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
-from anyk.common.storage.records import COMPACTED, ORIGINALS, Compacted, Original
+from anyk.common.storage.holdings import Series
+from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
@@ -36,6 +38,8 @@ _ROW_OVERHEAD_BYTES = 24
 # A segment that saves less than this share is not worth its traffic.
 _LEAST_GAIN = 0.1
 _NEXT_TURN_S, _NO_ROOM_S = 0.01, 60.0
+# Once a neighbour has been heard, its settlements get this long to arrive.
+_SETTLEMENTS_S = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,9 +85,17 @@ class Compactor:
             at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through
         }
         self._planned: set[int] = set()
+        # The packets that it has sealed since it started, and not put into a segment.
+        self._unmerged: dict[Series, Ranges] = {}
+        packets.on_added.append(self._note_sealed)
+        account.on_release.append(self._contest_unmerged)
         packets.on_spread.append(lambda packet, _: self._keep(packet))
         segments.on_progress.append(self._resume)
-        self._resume()
+        # A card restored from a backup must first hear what it has compacted since.
+        self._has_started = False
+        self._starting = CoalescingTimer(host.timers, self._start)
+        is_alone = not (host.neighbors or host.profile.discovers)
+        self._starting.fire_within(0 if is_alone else host.parameters.repair_after_s)
 
     @property
     def is_busy(self) -> bool:
@@ -91,6 +103,25 @@ class Compactor:
 
     def compact_now(self) -> None:
         self._begin(SEGMENT_LEVELS[0])
+
+    def note_neighbor_heard(self) -> None:
+        if not self._has_started:
+            self._starting.fire_within(_SETTLEMENTS_S)
+
+    def _start(self) -> None:
+        self._has_started = True
+        self._resume()
+
+    def _note_sealed(self) -> None:
+        if name := next(reversed(self._packets.pending.values())).packet:
+            self._unmerged[name.series] = self._unmerged.get(name.series, Ranges()) | name.numbers
+            self._contest_unmerged()
+
+    def _contest_unmerged(self) -> None:
+        """A segment that claims their numbers is from another copy of this card, and lacks them."""
+        for series, numbers in self._unmerged.items():
+            if holding := self._account.by_series.get(series):
+                self._account.contest(series, numbers & holding.superseded(0))
 
     def _keep(self, packet: Packet) -> None:
         """Only where there is room to spare: an original makes no other data go."""
@@ -108,7 +139,7 @@ class Compactor:
             self._working.fire_within(_NEXT_TURN_S)
 
     def _plan(self, level: int) -> None:
-        if level in self._planned or level in self._goals:
+        if level in self._planned or level in self._goals or not self._has_started:
             return
         host = self._host
         span_s = PERIODS[level] * (host.parameters.compact_after_s or 0)
@@ -179,7 +210,11 @@ class Compactor:
         profile, packet = self._host.profile, Packet(original.id, generation, original.raw)
         holding = self._account.by_series.get(packet.id.series)
         # On a disk restored from a backup, it may have been compacted since.
-        if holding and packet.id.numbers & (holding.held_from(level) | holding.contested):
+        if holding and packet.id.numbers & (
+            holding.held_from(level) | holding.superseded(level - 1) | holding.contested
+        ):
+            return None
+        if (now := self._host.read(PROGRESS)) and packet.id.incarnation != now.incarnation:
             return None
         try:
             contents = packet.contents(profile.identity, profile.collector_key)
@@ -226,6 +261,8 @@ class Compactor:
         for part in parts:
             ORIGINALS.delete(store, (part.packet.generation, part.packet.id.level))
             retention.forget_if_empty(part.packet.generation)
+        if segment.id.series in self._unmerged:
+            self._unmerged[segment.id.series] -= segment.id.numbers
         self._rows.changes.note(segment.generation)
         self._segments.add(segment, parts[0].packet.generation)
         self._host.counters["segments_made"] += 1
