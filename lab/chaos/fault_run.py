@@ -10,11 +10,12 @@ from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.decode.report import Report
 from anyk.common.codes.decoding import Decoder
 from anyk.common.data import slices
-from anyk.common.data.packets import Reading
+from anyk.common.data.packets import PacketId, Reading
 from anyk.common.data.rows import FIELDS
 from anyk.common.impairments import LinkModel
 from anyk.lab.chaos.audit import Audit
 from anyk.lab.chaos.base_run import CONVERGENCE_S, Run, until_one_ends
+from anyk.lab.chaos.checkers.contents import Contents
 from anyk.lab.chaos.checkers.gossip import SERIAL_COLUMN, GossipChecker
 from anyk.lab.chaos.checkers.repair import RepairChecker
 from anyk.lab.chaos.random_faults import (
@@ -95,7 +96,9 @@ class FaultRun(Run, Listener):
         self._mesh.run(self._heal())
         self._settle()
         machines = self.world.machines
-        self._check_recovery([node for node in machines if not machines[node].has_lost_data])
+        intact = [node for node in machines if not machines[node].has_lost_data]
+        self._await_anti_entropy(intact)
+        self._check_recovery(intact)
         if self._repairs:
             whole = self._mesh.run(self._repairs.repair())
             if self.world.blueprint.parameters.scheme in _ANY_M:
@@ -128,6 +131,24 @@ class FaultRun(Run, Listener):
         injector = Injector(self._mesh, self._supervisor, self.on_warning)
         await injector.look()
         await injector.apply(Step(0, Verb.HEAL, everyone))
+
+    def _await_anti_entropy(self, intact: list[str]) -> None:
+        """Sources hand off no slices, so their being idle does not show that nodes caught up."""
+        world, rows, parameters = self.world, self._rows, self.world.blueprint.parameters
+
+        def lacking() -> list[PacketId]:
+            held = [Contents(world.machines[node]).held for node in intact]
+            everywhere, due = set.intersection(*held), (n for n in rows.spread if n.source in intact)
+            return [name for name in due if everywhere.isdisjoint(rows.forms(name))]
+
+        is_due = intact and self._has_slices and world.scheme.reaches_every_node(parameters)
+        if is_due and lacking() and not world.run_until(lambda: not lacking(), CONVERGENCE_S, 2):
+            raise self._broken("convergence", f"some of {intact} still lack {lacking()[0].place}")
+
+    @property
+    def _has_slices(self) -> bool:
+        parameters = self.world.blueprint.parameters
+        return parameters.scheme == "slices" or bool(parameters.compact_after_s)
 
     def _check_recovery(self, intact: list[str]) -> None:
         """What a source acknowledged onto a disk that lasted is now on any M intact nodes."""
@@ -168,7 +189,7 @@ class FaultRun(Run, Listener):
     def _are_singular(self, nodes: list[str]) -> bool:
         """Whether their slices are too few by chance. Their names alone decide that."""
         parameters = self.world.blueprint.parameters
-        if not (parameters.scheme == "slices" or parameters.compact_after_s):
+        if not self._has_slices:
             return False
         decoder = Decoder(field := FIELDS[parameters.field])
         for seed in (slices.seed_of(self.world.mesh_key, node) for node in nodes):
