@@ -108,7 +108,7 @@ class QuorumCollector:
                     pass
                 self._always_asked = min(self._always_asked, read.asked)
                 if not read.system.packets:
-                    number = self._skip_gap(number)
+                    number = self._skip_gap(read)
                     continue
                 if read.system.working_bytes >= _WORTH_A_THREAD_BYTES:
                     read.decoding = threads.submit(read.system.solve, self._mesh_key)
@@ -197,8 +197,12 @@ class QuorumCollector:
         self._report.note_evictions(each.holder.evicted_through for each in self._readers)
         return bool(found)
 
-    def _skip_gap(self, generation: int) -> int:
-        later = [reader.next_generation or math.inf for reader in self._readers]
+    def _skip_gap(self, read: _Read) -> int:
+        """Only the nodes that were asked have come this far, and each knows only up to its newest."""
+        generation, asked = read.generation, self._readers[: read.asked]
+        later = [reader.next_generation or math.inf for reader in asked]
+        ends = (reader.holder.newest_generation + 1 for reader in asked)
+        later += (end for end in ends if end > generation)
         following = int(min([*later, self._newest + 1]))
         self._report.note_absent_generations(generation, following - 1)
         return following
