@@ -296,7 +296,9 @@ class Report:
         for name in (name for each in self._undecoded.values() for name in each):
             series, one = name.series, name.numbers
             if name.level:
-                one -= self._incarnation(*series).packets
+                # Its last number stands for it, even if a rival has brought all of them.
+                last = Ranges.between(one.stop - 1, one.stop)
+                one = (one - self._incarnation(*series).packets) | last
             if self._is_missing(name):
                 loss = found.get(series) or Loss(*series, one, Ranges())
                 found[series] = Loss(*series, loss.packets | one, loss.readings)
