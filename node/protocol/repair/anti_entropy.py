@@ -209,8 +209,11 @@ class AntiEntropy:
                 retention.note_evicted(min(read.evicted_through, later - 1))
             return later if read.blanks else generation + 1 if is_written_off else None
         is_whole = not (decoded.undetermined or decoded.unverified)
+        # A settlement may have come meanwhile, and a packet offered after it counts as a namesake.
+        decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
         if is_doubted and is_whole:
-            self._drop_covered(generation, read.named)
+            needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
+            self._drop_covered(generation, needless | {each.id for each in decoded.packets})
         age_s = retention.presumed_age_s(
             generation,
             min(read.ages_s, default=None),
