@@ -141,6 +141,12 @@ class Outbox:
             if delivery.packet and self._account.is_unwanted(delivery.packet):
                 self._drop(key)
 
+    def _is_compacted(self, key: int, name: PacketId) -> bool:
+        """Nodes would take a late copy for a namesake. A source's pending packet may be one."""
+        holding = self._account.by_series.get(name.series)
+        is_copy = key in self._owed or name.source != self._host.profile.id
+        return is_copy and holding is not None and holding.supersedes(name)
+
     def _is_about_to_expire(self, key: int) -> bool:
         delivery, keep_for_s = self._owed.get(key), self._host.profile.tuning.keep_for_s
         if self._packets is not OUTBOX:
@@ -207,7 +213,8 @@ class Outbox:
         ):
             key = self._ready.popleft()
             packet = self._read(key)
-            if packet is None or self._is_about_to_expire(key) or self._would_pass_for_fresh(key):
+            is_stale = self._is_about_to_expire(key) or self._would_pass_for_fresh(key)
+            if packet is None or is_stale or self._is_compacted(key, packet.id):
                 self._drop(key)
                 continue
             self._in_flight[key] = len(packet.raw)
