@@ -91,7 +91,7 @@ class Audit:
         history.written_off += report.losses
         for name in kept:
             if history.is_excused(name, disks) and not (
-                history.rows.has_namesake(name) or history.retention.is_let_go(name, disks)
+                history.rows.rivals(name) or history.retention.is_let_go(name, disks)
             ):
                 evidence = f"the disks still yield packet {name.place}"
                 raise BrokenPromiseError("only losses are written off", world, evidence)

@@ -6,6 +6,7 @@ checked: rows hold only packets that a source sealed.
 
 from collections import defaultdict
 from hashlib import blake2b
+from itertools import combinations
 
 from anyk.common import limits
 from anyk.common.codes.segments import samples_in
@@ -135,6 +136,12 @@ class Rows(Observer):
     def has_namesake(self, name: PacketId) -> bool:
         """Whether a copy of its source's disk sealed another packet under the same number."""
         return len(self._by_place[name.place]) > 1
+
+    def rivals(self, name: PacketId) -> list[set[PacketId]]:
+        """Pairs of packets, or of segments of one level, that both claim some of its numbers."""
+        alike = [n for n in self.packets if n.series == name.series and n.numbers & name.numbers]
+        pairs = combinations(alike, 2)
+        return [{a, b} for a, b in pairs if a.level == b.level and a.numbers & b.numbers]
 
     def first_sealed_at(self, name: PacketId) -> float:
         """When its number was first used."""

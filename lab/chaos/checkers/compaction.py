@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from itertools import combinations
 
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
@@ -104,15 +103,11 @@ class CompactionChecker(Observer):
         return faults
 
     def _is_mistaken_for_rival(self, machine: Machine, name: PacketId, enough: int) -> bool:
-        rows = self._rows
-        alike = [n for n in rows.packets if n.series == name.series and n.numbers & name.numbers]
-        rivals = [
-            {a, b} for a, b in combinations(alike, 2) if a.level == b.level and a.numbers & b.numbers
-        ]
+        rows, rivals = self._rows, self._rows.rivals(name)
         if not rivals or any(pair <= self._seen[machine] for pair in rivals):
             return False
         held = confirmed = Ranges()
-        for each in (each for each in alike if each.level > name.level):
+        for each in (each for each in rows.segments[name.series] if each.level > name.level):
             held |= each.numbers if rows.is_on(machine, each) else Ranges()
             confirmed |= each.numbers if len(rows.holders[each]) >= enough else Ranges()
         return not name.numbers - (held & confirmed)
