@@ -55,8 +55,8 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
         f"2. Fed them {sent.total():,} generated readings "
         f"({size(sum(len(line) for _, line in sent.elements()))}), such as:\n"
         f"   {readings[nodes[0]][-1].decode()}\n"
-        f"   Each node now holds {mesh.config.mesh.rows_per_node} random combinations of "
-        f"all {len(nodes)} nodes' packets.\n"
+        f"   Each packet was cut into {enough} slices, and each node now holds one random "
+        "combination of them.\n"
     )
 
     survivors = spared_patch(topology, enough, rng)

@@ -4,7 +4,7 @@ import math
 import random
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from anyk.common import limits
@@ -33,6 +33,11 @@ class Blueprint:
     parameters: Parameters
     # The nodes that do not store.
     bare: frozenset[str] = frozenset()
+
+    def compacting_after(self, period_s: float | None) -> "Blueprint":
+        """None is never. The scheme must be one that can compact."""
+        parameters = self.parameters.model_copy(update={"compact_after_s": period_s})
+        return replace(self, parameters=parameters)
 
 
 def draw_up(

@@ -138,7 +138,10 @@ class FaultRun(Run, Listener):
 
         def lacking() -> list[PacketId]:
             held = [Contents(world.machines[node]).held for node in intact]
-            everywhere, due = set.intersection(*held), (n for n in rows.spread if n.source in intact)
+            everywhere, due = (
+                set.intersection(*held),
+                (n for n in rows.spread if n.source in intact),
+            )
             return [name for name in due if everywhere.isdisjoint(rows.forms(name))]
 
         is_due = intact and self._has_slices and world.scheme.reaches_every_node(parameters)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from random import Random
 
 from anyk.deploy.layout.blueprint import Blueprint
@@ -32,10 +31,8 @@ class Tiers:
         """If its scheme can compact, it mostly does so every few epochs, and otherwise never."""
         parameters = blueprint.parameters
         period_s = self._rng.choice([2, 2, 3, 4]) * parameters.epoch_s
-        change = {"compact_after_s": period_s if self._compacts else None}
-        if parameters.compact_after_s is None:
-            return blueprint
-        return replace(blueprint, parameters=parameters.model_copy(update=change))
+        compacts = self._compacts and parameters.compact_after_s
+        return blueprint.compacting_after(period_s if compacts else None)
 
     async def age(self, world: World, sense: Callable[[], Awaitable[object]], run_s: float) -> None:
         """Gives some meshes a past, so that segments of level 2 fall due in the next `run_s`.

@@ -50,7 +50,8 @@ def measure_churn(
         for index, at in enumerate(times)
         if at < end_s
     ]
-    replay = _Replay(World(blueprint, seed, tuning=_TUNING), sorted(changes, key=lambda c: c[0]))
+    world = World(blueprint.compacting_after(None), seed, tuning=_TUNING)
+    replay = _Replay(world, sorted(changes, key=lambda c: c[0]))
     contents = {str(index): rng.randbytes(size_bytes) for index in range(files)}
     replay.put(contents, code, rng)
     replay.watch(end_s - start_s, code)

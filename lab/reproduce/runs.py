@@ -24,7 +24,9 @@ class Case:
     choices: Mapping[str, object]
 
     def __call__(self, seed: int) -> Result:
-        meshes = [blueprint_of(replace(self.design, seed=seed))] if self.design else []
+        # No paper compacts.
+        design = self.design and replace(self.design, seed=seed, compact_after_s=0)
+        meshes = [blueprint_of(design)] if design else []
         return self.experiment(*meshes, seed=seed, **self.choices)
 
 

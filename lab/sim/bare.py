@@ -1,7 +1,8 @@
 """The same nodes as in a World, with the link layer and the disk left out.
 
-Links here never lose, delay unevenly or reorder, and rows stay in memory. That is the papers'
-model, and it runs their experiments of millions of messages several times as fast.
+Links here never lose, delay unevenly or reorder, and rows stay in memory and are never
+compacted. That is the papers' model, and it runs their experiments of millions of messages several
+times as fast.
 """
 
 from collections import Counter, defaultdict, deque
@@ -15,6 +16,7 @@ from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError
+from anyk.common.storage.pages import certificates_for
 from anyk.common.wire.requests import Append, Refusal, Seal
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.disk import Disk
@@ -108,7 +110,7 @@ class BareWorld:
         self.messages = self.transmissions = 0
         self.verify = lru_cache(maxsize=16_384)(packets.verify)
         rng, scheme = Random(f"machines {seed}"), find_scheme(blueprint.parameters.scheme)
-        self.authority, profiles = make_profiles(blueprint, Tuning(), rng)
+        self.authority, profiles = make_profiles(blueprint.compacting_after(None), Tuning(), rng)
         self.mesh_key = self.authority.public_key
         self.nodes: dict[str, Node] = {}
         for name, profile in profiles.items():
@@ -130,7 +132,9 @@ class BareWorld:
 
     def rows_of(self, node: str) -> dict[int, Block]:
         """By slot, in the first generation."""
-        return self.nodes[node].scheme.shelf.blocks(1)
+        blocks = self.nodes[node].scheme.shelf.blocks(1)
+        certificates = certificates_for(self._hosts[node].store, blocks.values())
+        return {slot: block.with_certificates(certificates) for slot, block in blocks.items()}
 
     def journal(self, readings: dict[str, bytes]) -> None:
         for source, data in readings.items():

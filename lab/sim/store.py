@@ -1,6 +1,7 @@
 """The papers' experiment: spread one generation, then ask sets of nodes for it."""
 
 import math
+from functools import lru_cache
 from random import Random
 from typing import Any
 
@@ -22,6 +23,7 @@ _WITHOUT_HELLOS = Tuning(hello_s=1e6, dead_after_s=3e6)
 _LINKING_S = 120.0
 _PATIENCE_S = 36_000.0
 _QUIET_S = 1.0
+_REMEMBERED_QUERIES = 4096
 
 
 def measure_store(
@@ -58,7 +60,9 @@ def measure_store(
         rows_of, readings, world.authority, world.verify, with_originals=with_originals
     )
     choose = chooser(topology, nodes, query, size, rng)
-    answers = [examiner.ask(choose(), method) for _ in range(trials)]
+    # The nodes nearest to a point are often the same ones.
+    ask = lru_cache(_REMEMBERED_QUERIES)(examiner.ask)
+    answers = [ask(tuple(sorted(choose())), method) for _ in range(trials)]
     return {
         "scheme": parameters.scheme,
         "nodes": len(connected),
@@ -77,8 +81,11 @@ def measure_store(
 
 
 def linked_world(blueprint: Blueprint, seed: int, links: LinkModel = GOOD_LINKS) -> World:
+    """Without compaction, whose copies at the sources are no part of any code."""
     is_sure = not links.loss and links.bytes_per_s == math.inf
-    world = World(blueprint, seed, links, _WITHOUT_HELLOS if is_sure else None)
+    world = World(
+        blueprint.compacting_after(None), seed, links, _WITHOUT_HELLOS if is_sure else None
+    )
     world.await_links(_LINKING_S)
     world.run_for(1)
     return world

@@ -21,7 +21,9 @@ def gossip(runs: Runs) -> Iterator[Figure]:
 
 
 def _averaging(method: str, count: int, kind: str = "linear") -> Case:
-    return case(measure_average, Design(random=count), method=method, error=_ERROR, kind=kind)
+    return case(
+        measure_average, Design(random=count, scheme="dec"), method=method, error=_ERROR, kind=kind
+    )
 
 
 def _sends_until(result: Result, error: float) -> int:

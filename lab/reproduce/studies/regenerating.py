@@ -28,7 +28,7 @@ def tradeoff(runs: Runs) -> Iterator[Figure]:
     for n, k in ((10, 5), (15, 10)):
         codes = [Code(n, k, n - 1, point) for point in range(k)]
         chosen = runs.sized([codes[0], codes[k // 2], codes[-1]], codes)
-        mesh = Design(random=n, radius=2, source_count=1)
+        mesh = Design(random=n, radius=2, source_count=1, scheme="dec")
         cases = {c: case(measure_repair, mesh, code=c, size_bytes=size_bytes) for c in chosen}
         found = runs.measure(cases, seeds)
         traffics = [Fraction(code.d, code.blocks) for code in codes] + [Fraction(1, 2)]
@@ -118,7 +118,7 @@ def churn_of(blueprint: Blueprint, *, seed: int, preset: str, code: Code, days: 
 def _under_churn(runs: Runs) -> Figure:
     preset, k = "skype", 7
     counts, nodes, days, seeds = runs.sized(((10, 13), 28, 8, 3), ((10, 12, 14, 16), 100, 60, 10))
-    mesh = Design(random=nodes, radius=0.6, source_count=1, repair_after_s=DAY_S)
+    mesh = Design(random=nodes, radius=0.6, source_count=1, scheme="dec", repair_after_s=DAY_S)
     cases = {
         n: case(churn_of, mesh, preset=preset, code=Code(n, k, n - 1, 0), days=days) for n in counts
     }

@@ -19,14 +19,19 @@ from support.live import ANYK
 
 # Each of these once found a bug.
 HARD = [(56, "dec-unicast"), (442, "dec-unicast"), (473, "dec"), (507, "dec"), (139, "mix")]
-RUNS = [(seed, "dec") for seed in range(1, 21)] + [
+RUNS = [(seed, "dec" if seed % 2 else "slices") for seed in range(1, 21)] + [
     (4 * index + seed, scheme) for index, scheme in enumerate(BUILT_IN) for seed in range(21, 25)
 ]
 
 
-@pytest.mark.parametrize(("seed", "scheme"), RUNS + HARD)
+@pytest.mark.parametrize(("seed", "scheme"), RUNS)
 def test_every_promise_holds(seed, scheme):
     assert run_chaos(seed, scheme, kind="faults")["failure"] is None
+
+
+@pytest.mark.parametrize(("seed", "scheme"), HARD)
+def test_every_promise_holds_with_one_tier(seed, scheme):
+    assert run_chaos(seed, scheme, kind="faults", one_tier=True)["failure"] is None
 
 
 def test_the_same_seed_gives_the_same_trace_in_any_process():
@@ -41,7 +46,8 @@ def test_the_same_seed_gives_the_same_trace_in_any_process():
 
 
 def first_failure(**options):
-    failures = (run_chaos(seed, kind="faults", **options)["failure"] for seed in range(1, 40))
+    runs = (run_chaos(seed, kind="faults", one_tier=True, **options) for seed in range(1, 40))
+    failures = (run["failure"] for run in runs)
     return next(filter(None, failures), "no checker noticed")
 
 
@@ -97,7 +103,8 @@ def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch
         return [] if mistake == "drops" else doubtful + lost
 
     monkeypatch.setattr(Account, "settle", guess)
-    failures = (run_chaos(seed, "dec", kind="faults")["failure"] for seed in range(5, 400, 5))
+    runs = (run_chaos(seed, "dec", kind="faults", one_tier=True) for seed in range(5, 400, 5))
+    failures = (run["failure"] for run in runs)
     assert next(filter(None, failures), "no checker noticed").startswith("gossip conserves mass")
 
 

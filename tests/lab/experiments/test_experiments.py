@@ -9,9 +9,11 @@ from distributed import LocalCluster
 
 from anyk.common.impairments import Channel, LinkModel
 from anyk.deploy.layout.blueprint import draw_up
+from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.deploy.layout.topology import grid, random_geometric
 from anyk.lab.sim.disk import Disk, DiskFullError
 from anyk.lab.sim.store import measure_store
+from support import shared_data
 from support.live import anyk
 from support.simulated import Sim
 
@@ -63,14 +65,23 @@ def test_sim_store_from_the_command_line():
             ).stdout
         )
 
-    result = run("--query", "nearest")
+    result = run("--query", "nearest", "--scheme", "dec")
     assert (result["success_rate"], result["wrong_readings"], result["transmissions"]) == (1, 0, 60)
     assert run("--query-size", 3)["success_rate"] == 0
     assert run("--loss", "20%")["success_rate"] == 1
 
 
+@pytest.mark.parametrize("query", ["random", "nearest"])
+def test_the_default_decodes_from_exactly_m_nodes_of_the_intel_lab(query):
+    places = shared_data("intel-lab/mote_locs.txt")
+    blueprint = blueprint_of(Design(positions=places, radius=10, any=18, source_count=3))
+    result = measure_store(blueprint, 1, query=query, trials=500)
+    assert (result["scheme"], result["success_rate"], result["wrong_readings"]) == ("slices", 1, 0)
+    assert measure_store(blueprint, 1, query=query, query_size=17, trials=20)["success_rate"] == 0
+
+
 def test_multicast_to_some_nodes_decodes_from_exactly_m():
-    blueprint = draw_up(random_geometric(240, None, 1), source_count=70)
+    blueprint = draw_up(random_geometric(240, None, 1), source_count=70, scheme="dec")
     result = measure_store(blueprint, 1, query="nearest", trials=50)
     assert result["success_rate"] == 1
     assert result["transmissions"] < 0.6 * 70 * 239

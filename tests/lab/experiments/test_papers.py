@@ -117,7 +117,7 @@ def test_the_fountain_is_close_to_a_central_code_at_a_flat_cost():
 
 @pytest.mark.parametrize("kind", ["linear", "diffused", "spike"])
 def test_gossip_keeps_the_order_of_the_thesis(kind):
-    blueprint = draw_up(random_geometric(200, None, 1))
+    blueprint = draw_up(random_geometric(200, None, 1), scheme="dec")
     standard, geographic, path, box = (
         measure_average(blueprint, 1, method=method, kind=kind)["transmissions"]
         for method in ("standard", "geographic", "path", "box")
@@ -135,7 +135,7 @@ def test_path_averaging_beats_standard_gossip_on_rings_and_grids(layout):
     assert cost("standard") > 2 * cost("path")
 
 
-@pytest.mark.parametrize("scheme", ["dec", "ltcds1", "growth", "fountain"])
+@pytest.mark.parametrize("scheme", ["slices", "dec", "ltcds1", "growth", "fountain"])
 def test_the_bare_simulator_counts_as_the_full_one_does(scheme):
     blueprint = draw_up(grid(4, 4), scheme=scheme)
     full = measure_store(blueprint, 1, trials=1)["transmissions"]

@@ -1,0 +1,101 @@
+from random import Random
+
+import pytest
+from msgspec.structs import replace
+
+from anyk.common.codes import segments
+from anyk.common.data import slices
+from anyk.common.data.packets import PacketId, segment_version
+from anyk.common.data.ranges import Ranges
+from anyk.common.data.rows import Block, Slicing
+from anyk.common.gf import GF256
+from anyk.common.storage.holdings import Holding
+from anyk.lab.chaos.checkers.contents import determined_but_for_chance
+from anyk.lab.chaos.run import run_chaos
+from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox
+from anyk.node.protocol.schemes.slices.dealing import Dealer
+from anyk.node.protocol.store.row_store import RowStore
+
+# Each of these once found a bug.
+HARD = [20, 26]
+
+
+@pytest.mark.parametrize("seed", HARD)
+def test_every_promise_holds(seed):
+    assert run_chaos(seed)["failure"] is None
+
+
+@pytest.mark.parametrize(("seed", "scheme"), [(1, "dec"), (10, "slices"), (11, "mix")])
+def test_runs_reach_segments_of_both_levels(seed, scheme):
+    result = run_chaos(seed)
+    assert (result["scheme"], result["failure"]) == (scheme, None)
+    assert all(result["segments"].values())
+    assert result["drops_for_segments"]
+
+
+def assert_caught(evidence, seeds=range(9, 40)):
+    failures = (run_chaos(seed, "slices", kind="service")["failure"] for seed in seeds)
+    assert any(evidence in failure for failure in filter(None, failures))
+
+
+def test_it_catches_a_false_slice(monkeypatch):
+    sliced = Block.sliced
+
+    def with_another_seed(generation, field, slicing, parts):
+        return sliced(generation, field, replace(slicing, seed=slices.seed_of(b"", "")), parts)
+
+    monkeypatch.setattr(Block, "sliced", with_another_seed)
+    assert_caught("stored a false row")
+
+
+def test_it_catches_a_drop_on_the_word_of_a_settlement_alone(monkeypatch):
+    monkeypatch.setattr(Holding, "obsolete", Holding.superseded)
+    assert_caught("though it holds no segment with its readings")
+
+
+def test_it_catches_a_settlement_before_the_segment_is_spread(monkeypatch):
+    add = SegmentOutbox.add
+
+    def settle_at_once(self, segment, first_generation):
+        add(self, segment, first_generation)
+        self._settlements.issue(segment.id, first_generation)
+
+    monkeypatch.setattr(SegmentOutbox, "add", settle_at_once)
+    assert_caught("disks had synced its segment")
+
+
+def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
+    compress = segments.compress
+    monkeypatch.setattr(segments, "compress", lambda samples: compress(samples[: len(samples) - 1]))
+    assert_caught("though no segment has its readings")
+
+
+def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
+    monkeypatch.setattr(Dealer, "_store", lambda self, batch: True)
+    assert_caught("spread means it outlives its source")
+
+
+def test_a_source_s_own_copies_do_not_hide_a_lack_of_rows(monkeypatch):
+    """Each node claims its slices, and they are true, but they are all the same combination."""
+    start = RowStore.__init__
+
+    def with_one_seed(self, *arguments):
+        start(self, *arguments)
+        self.seed = 1
+
+    monkeypatch.setattr(RowStore, "__init__", with_one_seed)
+    assert_caught("can_lose is safe", [9])
+
+
+def test_only_distinct_slices_of_one_level_combine():
+    packet = PacketId("a", 1, 0, 0)
+    segment = replace(packet, version=segment_version(1, 1))
+    assert segment.numbers == packet.numbers == Ranges.of([0])
+
+    def determined(*rows):
+        blocks = [Block.sliced(1, GF256, Slicing(2, seed), {name: b""}) for name, seed in rows]
+        return determined_but_for_chance(blocks, Random(1))
+
+    assert determined((packet, 1), (packet, 2), (segment, 3)) == {packet}
+    assert determined((packet, 1), (packet, 1)) == set()
+    assert determined((packet, 1), (segment, 2)) == set()
