@@ -32,10 +32,10 @@ _IDLE_ROUNDS = 6
 _EVICTION_SLACK = 0.05
 
 
-async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random) -> Mark | None:
+async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random) -> Answers | None:
     """Returns once the other nodes in reach can do without this one. It changes nothing there.
 
-    If rows were copied as they are, it returns the mark for `hand_over_since`.
+    If rows were copied as they are, it returns the answers from before, for `hand_over_since`.
     """
     answers = await describe_all(mesh)
     if old := [name for name, each in answers.items() if each.holdings is None]:
@@ -47,14 +47,18 @@ async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random)
         return None
     if node not in answers:
         raise AnykError(f"node {node} does not answer, and may hold rows that no other node has")
-    return await _copy_rows(mesh, node, answers, on_progress)
+    await _copy_rows(mesh, node, answers, on_progress)
+    return answers
 
 
-async def hand_over_since(mesh: Mesh, node: str, mark: Mark) -> None:
+async def hand_over_since(mesh: Mesh, node: str, before: Answers) -> None:
     """Copies the rows that arrived while the node's other affairs were wound up."""
     if node not in (answers := await describe_all(mesh)):
         raise AnykError(f"node {node} has ceased to answer")
-    await _copy_rows(mesh, node, answers, ignore_progress, mark)
+    # A node that has restarted or gone may have lost what it was given.
+    boots = {name: each.mark[0] for name, each in answers.items()}
+    is_steady = all(boots.get(name) == each.mark[0] for name, each in before.items())
+    await _copy_rows(mesh, node, answers, ignore_progress, before[node].mark if is_steady else None)
 
 
 async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
@@ -163,7 +167,7 @@ async def _have_others_rebuild(mesh: Mesh, node: str, on_progress: OnProgress, r
 
 async def _copy_rows(
     mesh: Mesh, node: str, answers: Answers, on_progress: OnProgress, since: Mark | None = None
-) -> Mark:
+) -> None:
     """For schemes in which each node holds something else: its rows go, as they are, to another."""
     others = [name for name in survey_of(mesh, answers).storage if name != node]
     others.sort(key=lambda name: answers[name].store_bytes)
@@ -183,7 +187,6 @@ async def _copy_rows(
             async for listing in Pages(lambda at: client.call(Inventory(at, since), Listing), 0):
                 for generation, _, _ in listing.digests:
                     await copy(client, generation, generation + 1)
-    return answers[node].mark
 
 
 async def _place(mesh: Mesh, blocks: list[Block], candidates: list[str]) -> None:

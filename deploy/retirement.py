@@ -33,21 +33,21 @@ async def stop_for_good(
     If it raises AnykError, the node runs as before, and the others have only gained rows.
     """
     is_source, is_storage = mesh.members[node].source, mesh.members[node].storage
-    mark = None
+    copied_at = None
     if is_source:
         with steps("Spreading its readings"):
             await spread_all(mesh, node)
     if is_storage:
         with steps("Handing over its rows") as on_progress:
-            mark = await hand_over(mesh, node, on_progress, rng)
+            copied_at = await hand_over(mesh, node, on_progress, rng)
     files = await _files_it_can_leave(mesh, node, steps, rng)
     try:
         if is_source:
             # What it has acknowledged meanwhile, and nothing after that.
             await spread_all(mesh, node, closes_for_s=_CLOSED_S)
         await _await_custody(mesh, node)
-        if mark:
-            await hand_over_since(mesh, node, mark)
+        if copied_at:
+            await hand_over_since(mesh, node, copied_at)
         await _stop_and_check(mesh, supervisor, node)
     except BaseException:
         if is_source and mesh.may_be_up(node):
