@@ -136,6 +136,13 @@ class Written(Struct, array_like=True):
     is_guessed: bool = False
 
 
+class Expired(Struct, array_like=True):
+    """The packets of a generation that expired a moment ago, and the running time then."""
+
+    uptime_s: float
+    packets: list[PacketId]
+
+
 class Batch(Struct, array_like=True):
     """A journal entry: readings that are acknowledged but not all sealed."""
 
@@ -187,6 +194,7 @@ LATEST = Table(b"l", Latest)  # by a hash of the topic
 SETUP = Table(b"m", Setup)
 DISCOVERED = Table(b"n", DiscoveredNeighbors)
 OUTBOX = Table(b"o", Sealed)  # by generation
+EXPIRED = Table(b"E", Expired)  # by generation
 AGES = Table(b"p", bool)  # an index of WRITTEN: by its time, and then generation
 CENSUS_BUDGET = Table(b"q", CensusBudget)
 ROWS = Table(b"r", Block)  # by generation and slot

@@ -47,6 +47,7 @@ class Account:
         host.on_damage.append(self._on_damage)
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
+        rows.retention.is_expired = self.is_expired
         rows.on_stored.append(self._on_stored)
         rows.on_offered.append(self._on_offered)
         rows.on_dropped.append(self._on_dropped)

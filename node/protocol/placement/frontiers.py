@@ -93,5 +93,5 @@ class FrontierExchange:
             # Its other neighbours may have blank stores as well.
             self._telling.fire_within(_COALESCING_S)
         if follows:
-            self._retention.expire_early(account.is_expired)
+            self._retention.expire_early()
         self.on_heard.notify(neighbor)

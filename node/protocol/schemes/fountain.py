@@ -86,6 +86,8 @@ class Supply(Message, tag=17):
     ahead: Path
     behind: Path
     raw: bytes
+    # The source is no longer waiting for this packet to spread.
+    is_late: bool = False
 
 
 class Taken(Message, tag=18):
@@ -267,7 +269,9 @@ class Fountain(LtScheme):
     def _supply(self, pull: Pull, packet: Packet) -> None:
         if offering := self._offerings.get(packet.generation):
             offering.active_at = self.host.timers.now
-        self._on_supply(None, Supply(pull.slot, list(pull.route.trail), [], packet.raw))
+        self._on_supply(
+            None, Supply(pull.slot, list(pull.route.trail), [], packet.raw, not offering)
+        )
 
     def _on_supply(self, neighbor: str | None, supply: Supply) -> None:
         host = self.host
@@ -276,6 +280,8 @@ class Fountain(LtScheme):
         if not self._has_arrived(supply) or supply.slot >= host.parameters.rows_per_node:
             return
         packet = host.verify_or_warn(supply.raw, "a pulled packet")
+        if packet and supply.is_late and self.shelf.retention.is_expired(packet.id):
+            return
         if packet and self.shelf.xor_in(supply.slot, packet) and supply.behind:
             self._on_taken(Taken(packet.generation, supply.behind))
 

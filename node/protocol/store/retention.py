@@ -11,8 +11,16 @@ from contextlib import contextmanager
 from itertools import islice
 
 from anyk.common.data.packets import PacketId
-from anyk.common.storage.records import AGES, RETENTION, ROWS, WRITTEN, Retained, Written
-from anyk.node.protocol.runtime.bounds import forget_oldest
+from anyk.common.storage.records import (
+    AGES,
+    EXPIRED,
+    RETENTION,
+    ROWS,
+    WRITTEN,
+    Expired,
+    Retained,
+    Written,
+)
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
@@ -32,7 +40,7 @@ _OLDEST_S = 2.0**32
 _GENERATION_S = 0.002
 # Copies that were under way as a packet expired are turned away for this long. A source that still
 # has it pending gets through afterwards.
-_JUST_EXPIRED_S, _JUST_EXPIRED_PACKETS = 60.0, 4096
+_JUST_EXPIRED_S, _JUST_EXPIRED_GENERATIONS = 60.0, 256
 STORE_FULL = "the store is full; free space or raise store_bytes"
 
 
@@ -49,7 +57,7 @@ class Retention:
         # Whether this node or any neighbour evicts, or a neighbour expires rows sooner than it.
         self.is_evicting_nearby = False
         self._host = host
-        self._expired_at: dict[PacketId, float] = {}
+        self._just_expired = dict(EXPIRED.items(host.store, host.discard_damaged))
         tuning = self._tuning = host.profile.tuning
         self._state = host.read(RETENTION) or Retained()
         newest = AGES.last_key(host.store)
@@ -59,7 +67,7 @@ class Retention:
         self._uptime_offset_s = self._booted_s - host.timers.now
         self._refused_at: float | None = None
         self._rebuilt_age_s: float | None = None
-        self._is_expired: Callable[[PacketId], bool] = lambda _: False
+        self.is_expired: Callable[[PacketId], bool] = lambda _: False
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
         self._newest_at_boot = (WRITTEN.last_key(host.store) or (0,))[0]
@@ -92,9 +100,10 @@ class Retention:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
         return self.age_s(generation) if written and not written.is_guessed else None
 
-    def has_just_expired(self, name: PacketId) -> bool:
-        at = self._expired_at.get(name)
-        return at is not None and self._host.timers.now - at < _JUST_EXPIRED_S
+    def just_expired(self, generation: int) -> set[PacketId]:
+        last = self._just_expired.get((generation,))
+        is_recent = last and self.uptime_s - last.uptime_s < _JUST_EXPIRED_S
+        return set(last.packets) if last and is_recent else set()
 
     def presumed_age_s(
         self, generation: int, reported_s: float | None, *, predates_store: bool = False
@@ -193,9 +202,8 @@ class Retention:
         self._refused_at = None if fits else host.timers.now
         return fits
 
-    def expire_early(self, is_expired: Callable[[PacketId], bool]) -> None:
+    def expire_early(self) -> None:
         """Lets go of generations whose age it cannot know, if all their packets have expired."""
-        self._is_expired = is_expired
         self._expiry.fire_within(0)
 
     @property
@@ -217,7 +225,7 @@ class Retention:
             may_be_older = not written.is_exact or written.uptime_s < self._booted_s
             # Damaged rows name nothing, which is no sign of age.
             names = self._names(generation) if may_be_older and not is_due else []
-            if is_due or (names and all(map(self._is_expired, names))):
+            if is_due or (names and all(map(self.is_expired, names))):
                 host.warn("generations_expired", "let go of rows older than keep_for_s")
                 self._evict(generation, written, is_expired=True)
             elif (misses := misses + 1) == _MISSES:
@@ -253,11 +261,20 @@ class Retention:
         AGES.delete(store, _age_key(generation, written))
         self.note_evicted(generation)
         if is_expired:
-            for name in names:
-                self._expired_at.pop(name, None)
-                self._expired_at[name] = self._host.timers.now
-            forget_oldest(self._expired_at, _JUST_EXPIRED_PACKETS)
+            self._note_expired(generation, names)
         self.on_evicted.notify(names, is_expired)
+
+    def _note_expired(self, generation: int, names: list[PacketId]) -> None:
+        store, recent = self._host.store, self._just_expired
+        expired = Expired(self.uptime_s, sorted(self.just_expired(generation).union(names)))
+        recent.pop((generation,), None)
+        recent[generation,] = expired
+        EXPIRED.put(store, (generation,), expired)
+        for key, each in list(recent.items()):
+            is_stale = self.uptime_s - each.uptime_s >= _JUST_EXPIRED_S
+            if is_stale or len(recent) > _JUST_EXPIRED_GENERATIONS:
+                del recent[key]
+                EXPIRED.delete(store, key)
 
     def _stamp(self, generation: int, written: Written, before: Written | None) -> None:
         store = self._host.store

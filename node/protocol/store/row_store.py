@@ -102,7 +102,7 @@ class RowStore:
         """Writes a slot, and returns whether there was room. If not, the slot is unchanged."""
         generation = block.generation
         self.observe(generation)
-        if any(map(self.retention.has_just_expired, block.packets)):
+        if (expired := self.retention.just_expired(generation)) and expired & set(block.packets):
             return False
         if self.reports_drops:
             self.on_offered.notify(sorted(self.lacking(generation, block.packets)))
@@ -162,7 +162,8 @@ class RowStore:
         host = self._host
         blocks = self.blocks(generation)
         parameters = host.parameters
-        packets = [each for each in packets if not self.retention.has_just_expired(each.id)]
+        expired = self.retention.just_expired(generation)
+        packets = [each for each in packets if each.id not in expired]
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
             self.on_offered.notify([packet.id for packet in group])

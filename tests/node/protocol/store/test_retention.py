@@ -253,9 +253,11 @@ def test_restarts_do_not_age_rows():
 def test_a_copy_that_was_under_way_as_its_packet_expired_is_turned_away_for_a_while():
     sim = Sim(grid(2, 1), any=1, tuning=Tuning(keep_for_s=100))
     sim.send("1")
-    rows = sim.machines["1"].node.scheme.shelf
     packets = LinearSystem(sim.blocks("1")).solve(sim.key).packets
     sim.until(lambda: not sim.blocks("1"))
+    sim.world.run_for(1)
+    sim.retune("1")
+    rows = sim.machines["1"].node.scheme.shelf
     assert not rows.fold_now(1, packets)
     sim.world.run_for(61)
     assert rows.fold_now(1, packets)
