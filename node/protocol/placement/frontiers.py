@@ -121,7 +121,7 @@ class FrontierExchange:
             # Its other neighbours may have blank stores as well.
             self._telling.fire_within(_COALESCING_S)
         if follows:
-            self._retention.expire_early(account.is_expired)
+            self._retention.expire_early()
         if message.wants_reply:
             self._tell([neighbor], account.by_series)
         self.on_heard.notify(neighbor)
