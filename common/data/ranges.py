@@ -53,6 +53,11 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         """The first and the last member of each range, as reports give them."""
         return [(start, stop - 1) for start, stop in self.pairs()]
 
+    def plus(self, number: int) -> Ranges:
+        if self.bounds and self.bounds[-1] == number:
+            return Ranges((*self.bounds[:-1], number + 1))
+        return self | Ranges((number, number + 1))
+
     def __bool__(self) -> bool:
         return bool(self.bounds)
 
@@ -60,9 +65,6 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         return bisect_right(self.bounds, number) % 2 == 1
 
     def __or__(self, other: Ranges) -> Ranges:
-        # Nearly every union adds the next number.
-        if self.bounds and other.bounds and self.bounds[-1] == other.bounds[0]:
-            return Ranges(self.bounds[:-1] + other.bounds[1:])
         return self._overlaid(other, are_members=True)
 
     def __sub__(self, other: Ranges) -> Ranges:

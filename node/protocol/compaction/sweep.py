@@ -65,15 +65,17 @@ class Sweep:
 
         def is_kept(name: PacketId) -> bool:
             numbers = obsolete.get((name.series, name.level))
-            return numbers is None or bool(name.numbers - numbers)
+            if numbers is None or name.sequence not in numbers:
+                return True
+            return bool(name.level and name.numbers - numbers)
 
         keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * bool(obsolete)))
-        for generation in dict.fromkeys(key[0] for key in keys):
-            self._rows.prune(generation, is_kept)
-            if self._account.is_counting:
-                # Damage was found, so it may no longer hold what it thought.
-                self._stepping.fire_within(_NEXT_TURN_S)
-                return
+        # Damage makes the account count again, since it may no longer hold what it thought.
+        generations = dict.fromkeys(key[0] for key in keys)
+        self._rows.prune((g for g in generations if not self._account.is_counting), is_kept)
+        if self._account.is_counting:
+            self._stepping.fire_within(_NEXT_TURN_S)
+            return
         if len(keys) == _RECORDS_PER_TURN:
             self._position = keys[-1][0] + 1
             self._stepping.fire_within(_NEXT_TURN_S)

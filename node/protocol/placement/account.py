@@ -222,7 +222,10 @@ class Account:
             if may_wait and number > holding.known and not level:
                 self.on_gap.notify()
             is_routine = may_wait and held and needed == holding.nodes_needed and not level
-            holding.set_level(level, _bounded(held | name.numbers))
+            if level:
+                holding.set_level(level, _bounded(held | name.numbers))
+            else:
+                holding.held = _bounded(held.plus(number))
             holding.known = max(holding.known, number + 1)
             holding.nodes_needed = max(holding.nodes_needed, needed)
             if is_routine:
@@ -312,8 +315,12 @@ def _bounded(numbers: Ranges) -> Ranges:
 
 def _by_series(names: Iterable[PacketId]) -> Mapping[tuple[Series, int], Ranges]:
     """Their numbers, by series and level."""
-    numbers: dict[tuple[Series, int], Ranges] = {}
+    packets: dict[Series, list[int]] = {}
+    found: dict[tuple[Series, int], Ranges] = {}
     for name in names:
-        key = name.series, name.level
-        numbers[key] = numbers.get(key, Ranges()) | name.numbers
-    return numbers
+        if name.level:
+            key = name.series, name.level
+            found[key] = found.get(key, Ranges()) | name.numbers
+        else:
+            packets.setdefault(name.series, []).append(min(name.sequence, limits.PACKETS_IN_SERIES))
+    return found | {(series, 0): Ranges.of(numbers) for series, numbers in packets.items()}

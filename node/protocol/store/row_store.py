@@ -1,7 +1,7 @@
 """A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from msgspec.structs import replace
@@ -143,21 +143,23 @@ class RowStore:
         parts = dict(zip((each.id for each in packets), payloads, strict=True))
         return self.add_slices(Block.sliced(generation, field, slicing, parts))
 
-    def prune(self, generation: int, is_kept: Callable[[PacketId], bool]) -> None:
+    def prune(self, generations: Iterable[int], is_kept: Callable[[PacketId], bool]) -> None:
         """Drops the rows that hold no packet to be kept. It needs no room, and changes no age."""
-        store, changes = self._host.store, {}
-        for slot, block in self.blocks(generation).items():
-            if (left := block.only(is_kept)) is not block:
-                changes[slot] = left
-        if changes:
-            with self._replacing(generation):
-                for slot, left in changes.items():
-                    if left:
+        store, gone = self._host.store, set[PacketId]()
+        for generation in generations:
+            before = self.blocks(generation)
+            after = {slot: block.only(is_kept) for slot, block in before.items()}
+            if changed := [slot for slot in before if after[slot] is not before[slot]]:
+                for slot in changed:
+                    if left := after[slot]:
                         ROWS.put(store, (generation, slot), left)
                     else:
                         ROWS.delete(store, (generation, slot))
-            self.changes.note(generation)
-            self.retention.forget_if_empty(generation)
+                gone |= names_in(before.values()) - names_in(filter(None, after.values()))
+                self._index.pop(generation, None)
+                self.changes.note(generation)
+                self.retention.forget_if_empty(generation)
+        self.on_dropped.notify(gone)
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
