@@ -1,7 +1,7 @@
 """A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from msgspec.structs import replace
@@ -25,7 +25,7 @@ OnStored = Callable[[bool], None]
 _WAITING_BYTES = 4 * MIB
 _INDEXED_GENERATIONS = 64
 # Small slices share a record up to this size. Each addition writes all of it again.
-_SHARED_BYTES = 768
+SHARED_BYTES = 768
 
 
 class RowStore:
@@ -128,8 +128,8 @@ class RowStore:
             return False
         used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
         slot, record = used[-1] + 1 if used else SLICE_SLOTS.start, news
-        last = self.row(generation, used[-1]) if used and size_bytes < _SHARED_BYTES else None
-        if last and last.slicing == slicing and last.size_bytes + size_bytes <= _SHARED_BYTES:
+        last = self.row(generation, used[-1]) if used and size_bytes < SHARED_BYTES else None
+        if last and last.slicing == slicing and last.size_bytes + size_bytes <= SHARED_BYTES:
             packets, payloads = last.packets + news.packets, last.payloads + news.payloads
             slot, record = used[-1], replace(last, packets=packets, payloads=payloads)
         self._put(slot, record, news)
@@ -145,21 +145,23 @@ class RowStore:
         parts = dict(zip((each.id for each in packets), payloads, strict=True))
         return self.add_slices(Block.sliced(generation, field, slicing, parts))
 
-    def prune(self, generation: int, is_kept: Callable[[PacketId], bool]) -> None:
+    def prune(self, generations: Iterable[int], is_kept: Callable[[PacketId], bool]) -> None:
         """Drops the rows that hold no packet to be kept. It needs no room, and changes no age."""
-        store, changes = self._host.store, {}
-        for slot, block in self.blocks(generation).items():
-            if (left := block.only(is_kept)) is not block:
-                changes[slot] = left
-        if changes:
-            with self._replacing(generation):
-                for slot, left in changes.items():
-                    if left:
+        store, gone = self._host.store, set[PacketId]()
+        for generation in generations:
+            before = self.blocks(generation)
+            after = {slot: block.only(is_kept) for slot, block in before.items()}
+            if changed := [slot for slot in before if after[slot] is not before[slot]]:
+                for slot in changed:
+                    if left := after[slot]:
                         ROWS.put(store, (generation, slot), left)
                     else:
                         ROWS.delete(store, (generation, slot))
-            self.changes.note(generation)
-            self.retention.forget_if_empty(generation)
+                gone |= names_in(before.values()) - names_in(filter(None, after.values()))
+                self._index.pop(generation, None)
+                self.changes.note(generation)
+                self.retention.forget_if_empty(generation)
+        self.on_dropped.notify(gone)
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
@@ -185,7 +187,7 @@ class RowStore:
         """Writes a slot, and returns whether there was room. If not, the slot is unchanged."""
         generation = block.generation
         self.observe(generation)
-        if any(map(self.retention.has_just_expired, block.packets)):
+        if (expired := self.retention.just_expired(generation)) and expired & set(block.packets):
             return False
         if self.reports_drops:
             self.on_offered.notify(sorted(self.lacking(generation, block.packets)))
@@ -246,7 +248,8 @@ class RowStore:
         host = self._host
         blocks = self.blocks(generation)
         parameters = host.parameters
-        packets = [each for each in packets if not self.retention.has_just_expired(each.id)]
+        expired = self.retention.just_expired(generation)
+        packets = [each for each in packets if each.id not in expired]
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
             self.on_offered.notify([packet.id for packet in group])
