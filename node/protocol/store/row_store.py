@@ -118,9 +118,9 @@ class RowStore:
             news = news.only(lambda name: name not in alike)
         if news is None:
             return True
-        if any(map(self.retention.has_just_expired, news.packets)):
+        if not (expired := self.retention.just_expired(generation)).isdisjoint(news.packets):
             # The others in the batch are stored all the same.
-            news = news.only(lambda name: not self.retention.has_just_expired(name))
+            news = news.only(lambda name: name not in expired)
             return news is None or self.add_slices(news)
         held = self._held(generation)
         self.on_offered.notify([name for name in news.packets if name not in held])
