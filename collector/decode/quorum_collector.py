@@ -198,7 +198,7 @@ class QuorumCollector:
         return bool(found)
 
     def _skip_gap(self, read: _Read) -> int:
-        """Only the nodes that were asked have come this far, and each knows only up to its newest."""
+        """Only the nodes that were asked have come this far, and each knows up to its newest."""
         generation, asked = read.generation, self._readers[: read.asked]
         later = [reader.next_generation or math.inf for reader in asked]
         ends = (reader.holder.newest_generation + 1 for reader in asked)

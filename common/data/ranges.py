@@ -71,11 +71,13 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         return self._overlaid(other, are_members=False)
 
     def __and__(self, other: Ranges) -> Ranges:
-        return self - (self - other)
+        return self - (self - other) if other.bounds else other
 
     def _overlaid(self, other: Ranges, *, are_members: bool) -> Ranges:
         if not other.bounds:
             return self
+        if not self.bounds:
+            return other if are_members else self
         bounds = list(self.bounds)
         for start, stop in other.pairs():
             low, high = bisect_left(bounds, start), bisect_right(bounds, stop)
