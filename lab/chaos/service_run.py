@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import closing
 from dataclasses import replace
+from hashlib import shake_128
 from random import Random
 from typing import Any
 
@@ -101,8 +102,13 @@ class ServiceRun(Run):
 
     async def _sense(self, source: Machine) -> None:
         workload, rng, data = self._plan.workload, self._workload_rng, []
-        for _ in range(workload.readings):
-            data.append(b"%d " % len(self._offered) + rng.randbytes(workload.size // 2))
+        for place in range(workload.readings):
+            noise = rng.randbytes(workload.size // 2)
+            if self.world.blueprint.parameters.compact_after_s:
+                # A part recurs in each packet, or segments of long readings would save nothing.
+                recurring = shake_128(b"%d" % place).digest(len(noise) // 3)
+                noise = recurring + noise[len(recurring) :]
+            data.append(b"%d " % len(self._offered) + noise)
             self._offered.add((source.profile.id, data[-1]))
         with closing(self._mesh.client_at(source)) as client:
             try:

@@ -13,7 +13,7 @@ _EARLY_EPOCHS = 4
 
 
 class Tiers:
-    """It has its own dice, so that a seed has the same mesh and faults with one tier as with two."""
+    """It has its own dice, so that a seed has the same faults with one tier as with two."""
 
     def __init__(self, seed: int, *, has_one: bool = False) -> None:
         self._rng = Random(f"tiers {seed}")

@@ -5,8 +5,8 @@ checked: rows hold only packets that a source sealed.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from hashlib import blake2b
-from itertools import combinations
 
 from anyk.common import limits
 from anyk.common.codes.segments import samples_in
@@ -95,6 +95,7 @@ class Rows(Observer):
         self._by_place: dict[tuple[str, int, int], set[PacketId]] = {}
         self._in_outbox: dict[tuple[Machine, int], PacketId] = {}
         self._in_segment_outbox: dict[tuple[Machine, int], PacketId] = {}
+        self._rivals: dict[Series, list[tuple[PacketId, PacketId]]] = defaultdict(list)
         self._readings: dict[PacketId, frozenset[Reading]] = {}
 
     def packet(self, name: PacketId) -> Packet:
@@ -139,9 +140,8 @@ class Rows(Observer):
 
     def rivals(self, name: PacketId) -> list[set[PacketId]]:
         """Pairs of packets, or of segments of one level, that both claim some of its numbers."""
-        alike = [n for n in self.packets if n.series == name.series and n.numbers & name.numbers]
-        pairs = combinations(alike, 2)
-        return [{a, b} for a, b in pairs if a.level == b.level and a.numbers & b.numbers]
+        pairs = self._rivals.get(name.series, ())
+        return [{a, b} for a, b in pairs if a.numbers & b.numbers & name.numbers]
 
     def first_sealed_at(self, name: PacketId) -> float:
         """When its number was first used."""
@@ -178,6 +178,8 @@ class Rows(Observer):
                 self._check_spread(sealed_id, machine)
 
     def _note_sealed(self, name: PacketId, raw: bytes) -> None:
+        if name not in self.packets:
+            self._note_rivals(name, self._by_place.get(name.place, ()))
         self.packets[name] = raw
         self.sealed_at.setdefault(name, self._world.now)
         self._by_place.setdefault(name.place, set()).add(name)
@@ -186,7 +188,15 @@ class Rows(Observer):
         if name not in self.packets:
             self.packets[name] = raw
             self.sealed_at[name] = self.first_sealed_at(name)
+            self._note_rivals(name, self.segments[name.series])
             self.segments[name.series].append(name)
+
+    def _note_rivals(self, name: PacketId, others: Iterable[PacketId]) -> None:
+        self._rivals[name.series] += [
+            (name, each)
+            for each in others
+            if each.level == name.level and each.numbers & name.numbers
+        ]
 
     def _check_block(self, node: str, block: Block) -> None:
         try:
