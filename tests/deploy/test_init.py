@@ -43,7 +43,7 @@ def test_init_says_what_it_survives_and_costs(tmp_path):
         ("--grid 0x3", "1 to 100,000 nodes"),
         ("--grid 2x2 --any 5", "more than the 4 connected nodes"),
         ("--grid 2x2 --sources 9", "'9', which is not a node"),
-        ("--grid 2x2 --scheme raid", "choose from dec"),
+        ("--grid 2x2 --scheme raid", "choose from slices, dec"),
         ("--grid 2x2 --epoch soon", "not a duration"),
         ("--random 30 --radius 0.01", "use a larger one"),
         ("--positions nowhere.txt --radius 1", "cannot read nowhere.txt"),

@@ -15,8 +15,10 @@ class CloneDetector:
     frame can be delayed, are two machines.
     """
 
-    def __init__(self, overlap_s: float) -> None:
+    def __init__(self, overlap_s: float, silence_s: float) -> None:
+        """A copy that is running may go unheard for `silence_s`, since links sleep."""
         self._overlap_s = overlap_s
+        self._silence_s = silence_s
         self._heard: dict[str, dict[int, tuple[float, float]]] = {}
         self._due_at = math.inf
 
@@ -36,7 +38,7 @@ class CloneDetector:
         self._heard.pop(neighbor, None)
 
     def clones(self, now: float) -> list[str]:
-        """The neighbours that are heard twice just now."""
+        """The neighbours that are lately heard twice."""
         return [name for name, boots in self._heard.items() if self._is_doubled(boots, now)]
 
     def _is_doubled(self, boots: dict[int, tuple[float, float]], now: float) -> bool:
@@ -44,4 +46,4 @@ class CloneDetector:
             return False
         (first, last), (other_first, other_last) = sorted(boots.values(), key=itemgetter(1))[-2:]
         since, until = max(first, other_first), min(last, other_last)
-        return until - since > self._overlap_s and now - until < self._overlap_s
+        return until - since > self._overlap_s and now - until < self._silence_s

@@ -124,7 +124,9 @@ class Links:
         self._rng = rng
         self._counters = counters
         self._boot = self._new_session()
-        self._clones = CloneDetector(tuning.dead_after_s)
+        self._clones = CloneDetector(
+            tuning.dead_after_s, 1.25 * tuning.probe_s + 2 * tuning.dead_after_s
+        )
         self._links = {name: self._new_link(name) for name in neighbors}
         self._frames: list[tuple[str, bytes]] = []
         self._to_flush: dict[_Link, None] = {}
@@ -303,6 +305,8 @@ class Links:
         return stream
 
     def _close(self, link: _Link, renew_session: bool = True) -> None:
+        if link.boot:
+            self._clones.note(link.neighbor, link.boot, link.heard_at)
         link.stream = link.awaiting_since = None
         # Its frames may have been too long for it.
         link.first_segment_bytes = SMALL_SEGMENT_BYTES

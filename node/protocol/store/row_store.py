@@ -120,8 +120,9 @@ class RowStore:
             return True
         if not (expired := self.retention.just_expired(generation)).isdisjoint(news.packets):
             # The others in the batch are stored all the same.
-            news = news.only(lambda name: name not in expired)
-            return news is None or self.add_slices(news)
+            if news := news.only(lambda name: name not in expired):
+                self.add_slices(news)
+            return False
         held = self._held(generation)
         self.on_offered.notify([name for name in news.packets if name not in held])
         if not self._has_room(size_bytes := news.size_bytes, generation):

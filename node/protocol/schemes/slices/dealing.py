@@ -120,6 +120,8 @@ class Dealer(EchoProtocol[_Wave]):
                 return
         except DamagedError as error:
             self._host.warn("packets_rejected", f"a batch from {neighbor!r} was dropped: {error}")
+            self._labels.doubt(neighbor)
+        self._subtrees.tell_parent()
         self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True)))
 
     def _unpack(self, neighbor: str, deal: Deal) -> Batch:

@@ -27,6 +27,10 @@ class Introduce(Message, tag=52):
     incarnation: Count
 
 
+class Reintroduce(Message, tag=53):
+    """To a neighbour: a label of its made no sense, so it is to introduce its aliases again."""
+
+
 class Label(Struct, array_like=True, gc=False):
     """A Heading as it is sent."""
 
@@ -65,6 +69,7 @@ class Labels:
         self._introduced: dict[str, set[int]] = {}
         self._heard: dict[str, dict[int, Introduce]] = {}
         host.handle(Introduce, self._on_introduce)
+        host.handle(Reintroduce, lambda neighbor, _: self._introduced.pop(neighbor, None))
         host.links.on_down.append(self._forget)
 
     def write(self, headings: list[Heading], base: int, neighbors: Iterable[str]) -> list[Label]:
@@ -97,6 +102,10 @@ class Labels:
             )
             headings.append(Heading(name, base + each.generation, source))
         return headings
+
+    def doubt(self, neighbor: str) -> None:
+        """Else one wrong alias would spoil all that it sends for as long as the link lasts."""
+        self._host.send(neighbor, Reintroduce())
 
     def _on_introduce(self, neighbor: str, message: Introduce) -> None:
         if is_certified(message.certificate, self._host.profile.mesh_key):

@@ -111,6 +111,7 @@ class Slices(TreeScheme):
             submission = self._submission(heading, lift.abridged, lift.is_urgent)
         except DamagedError as error:
             self.host.warn("packets_rejected", f"a packet from {child!r} was dropped: {error}")
+            self._labels.doubt(child)
         self.convergecast.relay(child, lift.id, lift.hops, submission)
 
     def _submission(self, heading: Heading, abridged: bytes, is_urgent: bool) -> Submission:

@@ -51,6 +51,12 @@ class Subtrees:
         host.links.on_down.append(self._on_link_down)
         tree.on_change.append(self._review)
 
+    def tell_parent(self) -> None:
+        """Also after a deal that it could not use, in case the parent has it wrong."""
+        if parent := self._tree.place.parent:
+            self._told = parent, self.own
+            self._host.send(parent, Members(self.own.seeds if self.own else None))
+
     def _review(self) -> None:
         self.of_children = {name: self._reports.get(name) for name in self._tree.children}
         demands = self.of_children.values()
@@ -62,8 +68,7 @@ class Subtrees:
     def _tell(self) -> None:
         parent = self._tree.place.parent
         if parent and (parent, self.own) != self._told and not self._wants_whole:
-            self._told = parent, self.own
-            self._host.send(parent, Members(self.own.seeds if self.own else None))
+            self.tell_parent()
 
     def _on_members(self, neighbor: str, members: Members) -> None:
         self._reports[neighbor] = None if members.seeds is None else Demand.of(members.seeds)

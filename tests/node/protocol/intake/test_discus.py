@@ -56,12 +56,12 @@ def test_a_learned_rate_is_sent_back_outlasts_a_restart_and_saves_bytes():
     sim.run(tell_sources(sim, {"1": CODING, "2": replace(CODING, rate=learned.rate)}))
     sim.stop("2")
     sim.start("2")
-    before = sim.machines["3"].counters["bytes_received"]
+    before = sim.machines["3"].disk.used_bytes
     whole, coded = shaking(sim, 500)
     send(sim, "2", coded)
-    between = sim.machines["3"].counters["bytes_received"]
+    between = sim.machines["3"].disk.used_bytes
     send(sim, "1", whole)
-    assert between - before < 0.7 * (sim.machines["3"].counters["bytes_received"] - between)
+    assert between - before < 0.7 * (sim.machines["3"].disk.used_bytes - between)
     found, report = sim.collect("3")
     assert (found, report.is_complete) == (sim.sent, True)
 

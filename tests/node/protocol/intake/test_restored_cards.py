@@ -33,7 +33,7 @@ def assert_all_collected(sim, tmp_path):
         assert_each_once(sim, [each for _, batch in archive.batches() for each in batch])
 
 
-def with_an_old_copy(scheme="dec"):
+def with_an_old_copy(scheme="slices"):
     """The copy has readings in its journal that the node then seals, with later ones."""
     sim = Sim(grid(2, 2), scheme=scheme, any=2, epoch_s=3600, lost_after_s=1)
     sim.send()
@@ -103,13 +103,15 @@ def test_two_running_copies_are_named_by_their_neighbours(takes_turns):
     copies = [sim.machines["1"], Machine(sim.world, sim.machines["1"].profile, Random(2))]
     copies[1].disk = sim.back_up("1")
     copies[1].boot()
-    for step in range(10):
+    for step in range(150):
         sim.machines["1"] = copies[step % 2 * takes_turns]
         sim.world.run_for(4)
-    assert "two copies of node 1 are running" in sim.machines["2"].node.describe().problems[0]
+        # It must stay named, though a copy whose links sleep speaks only now and then.
+        if step > 40:
+            assert "two copies of node 1" in sim.machines["2"].node.describe().problems[0]
     copies[1].cut_power()
     sim.machines["1"] = copies[0]
-    sim.until(lambda: not sim.problems(), patience_s=30)
+    sim.until(lambda: not sim.problems(), patience_s=100)
 
 
 def test_a_node_that_keeps_restarting_behind_a_slow_link_is_no_clone():
@@ -122,7 +124,7 @@ def test_a_node_that_keeps_restarting_behind_a_slow_link_is_no_clone():
 
 
 def test_frames_that_waited_through_a_stall_show_no_clone():
-    detector = CloneDetector(10)
+    detector = CloneDetector(10, 90)
     for now in 0, 45:
         for boot in 1, 2:
             detector.note("3", boot, now)

@@ -1,4 +1,5 @@
 import copy
+from itertools import combinations
 
 import pytest
 
@@ -12,16 +13,21 @@ from support.simulated import Sim
 
 
 @pytest.mark.parametrize("victim", ["1", "2", "6"])
-def test_a_power_cut_at_any_moment_loses_nothing_acknowledged(victim):
-    for milliseconds in [*range(0, 30, 3), *range(195, 250, 3)]:
-        sim = Sim(grid(3, 2), any=2)
+@pytest.mark.parametrize(("scheme", "spread_at", "enough"), [("slices", 95, 2), ("dec", 195, 1)])
+def test_a_power_cut_at_any_moment_loses_nothing_acknowledged(victim, scheme, spread_at, enough):
+    for milliseconds in [*range(0, 30, 3), *range(spread_at, spread_at + 55, 3)]:
+        sim = Sim(grid(3, 2), scheme=scheme, any=2)
+        if scheme == "slices":
+            # So that there is a tree.
+            sim.send(["1"])
         sim.send(["1"], wait=False)
         sim.call("1", Seal(), Description)
         sim.world.run_for(milliseconds / 1000)
         sim.machines[victim].cut_power()
         sim.machines[victim].boot()
         sim.until(lambda sim=sim: not sim.source("1").readings_pending)
-        assert all(sim.from_disks([node])[0] == sim.sent for node in sim.members)
+        for nodes in combinations(sim.members, enough):
+            assert sim.from_disks(nodes)[0] == sim.sent
 
 
 def test_a_repeated_or_overlapping_batch_is_stored_once():

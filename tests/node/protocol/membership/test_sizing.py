@@ -87,7 +87,7 @@ def test_a_mesh_that_keeps_its_shape_never_counts():
 
 
 def test_any_m_suffice_even_while_k_is_underestimated():
-    blueprint = draw_up(grid(4, 2), any=3)
+    blueprint = draw_up(grid(4, 2), scheme="dec", any=3)
     low = blueprint.parameters.resized(source_count=1)
     sim = Sim(replace(blueprint, parameters=low))
     for source in sim.sources:

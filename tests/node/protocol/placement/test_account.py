@@ -11,7 +11,12 @@ from support.simulated import Sim
 
 
 def claimed(sim, node):
-    holdings = read_holdings(sim.machines[node].disk)
+    """As it answers. Its card may leave the newest slices out, and claims nothing else."""
+    machine = sim.machines[node]
+    holdings = on_card = read_holdings(machine.disk)
+    if machine.node and sim.config.mesh.scheme == "slices":
+        holdings, stored = machine.node.placement.holdings(), on_disk(sim, node)
+        assert not any(each.held - stored.get(each.series, Ranges()) for each in on_card.series)
     return {each.series: each.held for each in holdings.series if each.held}
 
 
@@ -40,18 +45,20 @@ def test_the_account_follows_the_rows_through_absence_and_eviction(scheme):
     sim = Sim(grid(3, 1), scheme=scheme, any=2, lost_after_s=1, tuning=tuning)
     for step in range(24):
         (sim.stop if 4 <= step < 7 else sim.start)("3")
-        assert not sim.send("12", readings=1, size=3000)
+        assert not sim.send("12", readings=1, size=3000 + 1000 * (scheme == "slices"))
         for node in sim.members:
-            assert claimed(sim, node) == on_disk(sim, node)
+            if sim.machines[node].is_on or scheme != "slices":
+                assert claimed(sim, node) == on_disk(sim, node)
     assert sim.total("generations_evicted")
 
 
-def test_damage_leaves_the_account_at_once_and_repair_brings_it_back():
-    sim = Sim(grid(3, 1), any=2)
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
+def test_damage_leaves_the_account_at_once_and_repair_brings_it_back(scheme):
+    sim = Sim(grid(3, 1), scheme=scheme, any=2)
     for _ in range(3):
         sim.send()
     whole, machine = on_disk(sim, "2"), sim.machines["2"]
-    ROWS.spoil(machine.disk, (2, 0))
+    ROWS.spoil(machine.disk, ROWS.first_key(machine.disk, (2,)))
     sim.collect("2", max_nodes=1)
     assert claimed(sim, "2") == on_disk(sim, "2") != whole
     assert (sim.margin().can_lose, sim.margin().lacking) == (0, ["2"])

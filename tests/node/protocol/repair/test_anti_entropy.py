@@ -28,18 +28,19 @@ def assert_any(sim, count):
 
 
 @pytest.mark.parametrize("field", ["gf256", "gf65536"])
-def test_every_node_is_replaced_in_turn_and_any_m_still_suffice(field):
-    sim = filled(grid(4, 2), any=3, source_count=7, field=field)
+@pytest.mark.parametrize(("scheme", "rows"), [("slices", 7), ("dec", 3)])
+def test_every_node_is_replaced_in_turn_and_any_m_still_suffice(field, scheme, rows):
+    sim = filled(grid(4, 2), scheme=scheme, any=3, source_count=7, field=field)
     for node in [*sim.members] * 2:
         sim.renew([node])
         assert gaps(sim, node) == 3
         sim.until(lambda: not gaps(sim, node), 30, 1)  # noqa: B023
     assert_any(sim, 3)
-    assert {len(block.payloads) for node in sim.members for block in sim.blocks(node)} == {3}
+    assert {len(block.payloads) for node in sim.members for block in sim.blocks(node)} == {rows}
 
 
 def test_where_only_some_nodes_hold_a_packet_it_asks_m():
-    sim = filled(random_geometric(120, None, 1), 1, source_count=55, any=55)
+    sim = filled(random_geometric(120, None, 1), 1, scheme="dec", source_count=55, any=55)
     assert not sim.world.scheme.reaches_every_node(sim.config.mesh)
     sim.renew(["7"])
     sim.until(lambda: not gaps(sim, "7"), 30, 1)
@@ -105,11 +106,11 @@ def test_the_halves_of_a_partition_merge_though_the_sources_have_died():
     sim.call("4", Impair(Impairments()), Description)
     sim.until(lambda: sim.total("packets_refilled") == 6, step_s=5)
     assert all(sim.from_disks(node)[0] == sim.sent for node in "234567")
-    # Neighbours tell each other the news once more, after `repair_after_s`.
     sim.world.run_for(3660)
     before = sim.total("messages_received")
     sim.world.run_for(3600)
-    assert sim.total("messages_received") == before
+    # Each node compares frontiers and settlements with one neighbour, and finds nothing to do.
+    assert sim.total("messages_received") == before + 6 * 3
 
 
 def test_what_the_others_have_evicted_is_not_waited_for():

@@ -77,16 +77,21 @@ def test_a_lossless_link_resends_nothing():
     assert len(wire.b.received) == wire.a.counters["payloads_sent"] == 300
 
 
-def test_silence_takes_a_link_down_and_hellos_bring_it_back():
+@pytest.mark.parametrize(
+    ("idle_s", "is_needed", "within_s"), [(0, False, 13), (60, True, 11), (60, False, 81)]
+)
+def test_silence_takes_a_link_down_and_hellos_bring_it_back(idle_s, is_needed, within_s):
     wire = Wire()
-    wire.run(60)
+    wire.run(idle_s)
     assert not wire.a.counters["links_lost"]
     wire.loss = 1
-    wire.run(13)
+    for end in (wire.a, wire.b) if is_needed else ():
+        end.send("hello")
+    wire.run(within_s)
     assert not wire.a.links.up
     assert not wire.b.links.up
     wire.loss = 0
-    wire.run(3)
+    wire.run(3 if within_s < 20 else 6)
     assert wire.a.links.up
     assert wire.b.links.up
 

@@ -210,11 +210,13 @@ def test_not_even_the_root_can_spoil_an_old_generation():
     (root,) = (m.node for m in sim.machines.values() if m.node.scheme.tree.place.parent is None)
     children = root.scheme.tree.children
     root.host.send_to_each(children, Announce(7, 1, [PacketId("1", 1, 1, 1)]))
+    sim.world.wake(machine := sim.machines[root.host.profile.id], sim.world.now)
     sim.world.run_for(1)
     for _ in range(12):
         root.host.send_to_each(
             children, Mixed(7, b"\1", 1, row_checksum(b"\1", 1, b"junk"), b"junk")
         )
+    sim.world.wake(machine, sim.world.now)
     sim.world.run_for(1)
     assert sim.total("packets_rejected") == len(children)
     assert_any(sim, 3)

@@ -3,11 +3,12 @@ from itertools import combinations
 
 import pytest
 
+from anyk.common.data.rows import names_in
 from anyk.common.data.samples import Samples
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.wire.requests import Append, Description, Impair, Stored
 from anyk.deploy.layout.topology import grid, ring
-from anyk.node.protocol.spread.convergecast import Settle
+from anyk.node.protocol.spread.convergecast import Settle, Submission
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from support.simulated import Sim
 
@@ -65,9 +66,14 @@ def test_a_slow_node_is_left_out_and_catches_up(scheme, lost_after_s, within_s):
     throttle(sim, links_of(sim, "6"), 3000)
     upload(sim, ["1"], 600, within_s)
     upload(sim, ["1"], 300, within_s=15)
-    assert sim.source("1").packets_owed
+    assert bool(sim.source("1").packets_owed) == sim.world.scheme.hands_off
+    assert sim.from_disks("56")[0] != sim.sent
     assert_any_two(sim, sim.others(["6"]))
-    sim.until(lambda: not sim.source("1").packets_owed, 2000, 5)
+
+    def names(node):
+        return names_in(sim.blocks(node))
+
+    sim.until(lambda: names("6") == names("5") and not sim.source("1").packets_owed, 2000, 5)
     assert_any_two(sim, sim.members)
 
 
@@ -115,9 +121,9 @@ def test_only_the_parent_can_settle_a_packet():
     node = next(m.node for m in sim.machines.values() if m.node.scheme.tree.place.parent)
     parent = node.scheme.tree.place.parent
     (other,) = set(node.host.links.up) - {parent}
-    sent, reports = [], []
-    node.host.send = lambda _, message: sent.append(message)
-    node.scheme._convergecast.submit(b"", reports.append)
+    numbers, reports = [], []
+    submission = Submission(lambda _, number, hops: numbers.append(number), None)
+    node.scheme.convergecast.submit(submission, reports.append)
     for neighbor, holders in ((other, 4), (parent, 3)):
-        node.host.handlers[Settle](neighbor, Settle(sent[0].id, DeliveryReport(holders)))
+        node.host.handlers[Settle](neighbor, Settle(numbers[0], DeliveryReport(holders)))
     assert [report.holders for report in reports] == [3]

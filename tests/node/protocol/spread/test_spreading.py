@@ -11,11 +11,12 @@ from anyk.node.protocol.schemes.dec import holder_chance
 from anyk.node.protocol.schemes.dec_unicast import route_count
 from support.simulated import Sim
 
-SCHEMES = pytest.mark.parametrize("scheme", ["dec", "dec-unicast"])
+SCHEMES = pytest.mark.parametrize("scheme", ["slices", "dec", "dec-unicast"])
 
 
-def test_every_set_of_m_nodes_returns_everything():
-    sim = Sim(grid(3, 3), any=3)
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
+def test_every_set_of_m_nodes_returns_everything(scheme):
+    sim = Sim(grid(3, 3), scheme=scheme, any=3)
     assert not sim.send()
     assert not sim.send(["1", "5"], readings=1)
     for nodes in combinations(sim.members, 3):
@@ -31,9 +32,11 @@ def test_few_sources_all_destroyed(scheme, field):
     assert sim.config.mesh.any == 4
     assert not sim.send()
     storage = sim.others(sim.sources)
-    assert all([len(block.payloads) for block in sim.blocks(node)] == [1] for node in storage)
+    # One combination of the packets, or one of the slices of each.
+    rows = 4 if scheme == "slices" else 1
+    assert all([len(block.payloads) for block in sim.blocks(node)] == [rows] for node in storage)
     whole = sum(sim.from_disks(sim.rng.sample(storage, 4))[0] == sim.sent for _ in range(50))
-    assert whole >= (50 if (scheme, field) == ("dec", "gf65536") else 48)
+    assert whole >= (50 if scheme != "dec-unicast" and field == "gf65536" else 48)
 
 
 @SCHEMES
@@ -49,7 +52,7 @@ def test_the_papers_number_of_routes():
 
 
 def test_a_packet_enters_each_node_once_and_no_copy_is_kept():
-    sim = Sim(random_geometric(30, None, 1), any=10)
+    sim = Sim(random_geometric(30, None, 1), scheme="dec", any=10, compact_after_s=0)
     sim.send(size=1000, readings=1)
     assert sim.total("payloads_sent") == 30 * 29
     for machine in sim.machines.values():
@@ -65,19 +68,21 @@ def test_a_packet_enters_each_node_once_and_no_copy_is_kept():
         )
 
 
-def test_a_repeated_packet_changes_nothing_and_moves_no_payload():
-    sim = Sim(grid(3, 2))
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
+def test_a_repeated_packet_changes_nothing_and_under_dec_moves_no_payload(scheme):
+    sim = Sim(grid(3, 2), scheme=scheme)
     sim.send(["1"], wait=False)
     disk = sim.machines["1"].disk
     sim.until(lambda: OUTBOX.last_key(disk), step_s=0.01)
     sealed = OUTBOX.get(disk, (1,), None)
     sim.until(lambda: not sim.source("1").readings_pending)
-    before = [sim.blocks(node) for node in sim.members], sim.total("payloads_sent")
+    blocks, payloads = [sim.blocks(node) for node in sim.members], sim.total("payloads_sent")
     outcomes = []
     sim.machines["4"].node.scheme.spread(Packet(sealed.id, 1, sealed.raw), outcomes.append)
     sim.until(lambda: outcomes)
     assert outcomes[0].holders == 6
-    assert ([sim.blocks(node) for node in sim.members], sim.total("payloads_sent")) == before
+    assert [sim.blocks(node) for node in sim.members] == blocks
+    assert scheme != "dec" or sim.total("payloads_sent") == payloads
 
 
 def test_no_node_is_starved_by_its_position(monkeypatch):
@@ -93,7 +98,7 @@ def test_no_node_is_starved_by_its_position(monkeypatch):
         for a, b in combinations(positions, 2)
         if abs(complex(*positions[a]) - complex(*positions[b])) < 0.35
     ]
-    sim = Sim(Topology.of(positions, links), source_count=60, any=60)
+    sim = Sim(Topology.of(positions, links), scheme="dec", source_count=60, any=60)
     chance = holder_chance(sim.config.mesh)
     assert chance < 0.5
     assert not sim.send(readings=1)
@@ -120,8 +125,8 @@ def test_readings_stay_pending_while_too_few_nodes_are_in_reach():
     assert sim.from_disks("234")[0] == sim.sent
 
 
-def test_a_node_that_was_away_catches_up():
-    sim = Sim(grid(3, 2), any=2)
+def test_a_node_that_was_away_catches_up_by_hinted_handoff():
+    sim = Sim(grid(3, 2), scheme="dec", any=2)
     sim.machines["6"].cut_power()
     assert not sim.send(sim.others("6"))
     assert sim.source("1").packets_owed == 1

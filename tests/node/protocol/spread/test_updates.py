@@ -154,5 +154,5 @@ def test_what_cannot_be_updated(rng):
     with pytest.raises(AnykError, match=r"overfill .* 0 of the 3"):
         update(sim, 0, *(rng.randbytes(2000) for _ in range(3)))
     assert sim.collect("16")[0] == sim.sent
-    with pytest.raises(InputError, match="scheme dec does not update"):
+    with pytest.raises(InputError, match="scheme slices does not update"):
         update(Sim(grid(2, 1)), 0, b"a")

@@ -7,7 +7,7 @@ from anyk.collector.collect import Origin, collect_into
 from anyk.collector.decode.report import Report
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Tuning
-from anyk.common.storage.pages import Page
+from anyk.common.storage.pages import Page, read_rows
 from anyk.common.wire.requests import Fetch
 from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
@@ -81,9 +81,8 @@ def test_health_means_that_readings_spread():
 
 
 def test_packets_kept_for_an_absent_node_do_not_wedge_a_small_store():
-    sim = Sim(
-        grid(3, 1), any=2, lost_after_s=1, tuning=Tuning(store_bytes=SMALL, when_full="evict")
-    )
+    tuning = Tuning(store_bytes=SMALL, when_full="evict")
+    sim = Sim(grid(3, 1), scheme="dec", any=2, lost_after_s=1, tuning=tuning)
     sim.machines["3"].cut_power()
     for _ in range(20):
         assert not sim.send("1", readings=1, size=6000)
@@ -101,9 +100,11 @@ def test_one_nodes_eviction_excuses_no_loss_that_enough_others_should_cover():
 def test_eviction_goes_by_age_and_not_by_the_generation_s_number(scheme):
     tuning = Tuning(store_bytes=2 * SMALL, when_full="evict")
     sim = Sim(grid(2, 2), scheme=scheme, any=2, tuning=tuning)
+    # So that a node's part of a packet is the same.
+    size = 12_000 if scheme == "slices" else 6000
     sim.send()
     for _ in range(14):
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=size)
     before = sim.sent.copy()
     sim.send("2")
     fresh = sim.sent - before
@@ -112,7 +113,7 @@ def test_eviction_goes_by_age_and_not_by_the_generation_s_number(scheme):
     )
     assert generation < 10
     for _ in range(14):
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=size)
     found, report = sim.collect("3")
     assert not fresh - found
     assert report.evicted_through > generation
@@ -122,13 +123,13 @@ def test_eviction_goes_by_age_and_not_by_the_generation_s_number(scheme):
 def test_rebuilt_rows_keep_their_age():
     sim = Sim(grid(3, 1), any=2, tuning=Tuning(store_bytes=SMALL, when_full="evict"))
     for _ in range(4):
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=12_000)
         sim.world.run_for(100)
     sim.renew("3")
-    sim.send("1", readings=1, size=6000)
+    sim.send("1", readings=1, size=12_000)
     sim.until(lambda: len(sim.blocks("3")) == 5)
     for _ in range(7):
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=12_000)
     kept = [block.generation for block in sim.blocks("3")]
     assert kept == list(range(kept[0], 13))
     assert 1 < kept[0] <= 5
@@ -137,9 +138,9 @@ def test_rebuilt_rows_keep_their_age():
 def test_rows_rebuilt_from_nodes_that_keep_no_ages_evict_no_fresh_ones():
     sim = Sim(grid(3, 1), any=2, lost_after_s=1)
     for _ in range(20):
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=12_000)
     sim.wipe("3")
-    sim.send("1", readings=1, size=6000)
+    sim.send("1", readings=1, size=12_000)
     sim.retune("3", store_bytes=SMALL, when_full="evict")
     sim.until(lambda: not sim.machines["3"].node.describe().gaps_through)
     sim.world.run_for(30)
@@ -167,7 +168,7 @@ def test_what_expired_while_nodes_were_off_does_not_come_back(scheme):
 
 
 def test_hinted_handoff_gives_no_new_life_to_what_is_about_to_expire():
-    sim = Sim(grid(3, 1), any=2, lost_after_s=20, tuning=Tuning(keep_for_s=100))
+    sim = Sim(grid(3, 1), scheme="dec", any=2, lost_after_s=20, tuning=Tuning(keep_for_s=100))
     sim.stop("3")
     sim.send("1", wait=False)
     sim.world.run_for(85)
@@ -202,7 +203,7 @@ def test_a_node_that_was_off_evicts_its_own_old_rows_before_those_it_missed():
     sim.retune("12", store_bytes=10 * SMALL)
     for number in range(14):
         sim.stop("3" if number == 7 else "")
-        sim.send("1", readings=1, size=6000)
+        sim.send("1", readings=1, size=12_000)
     sim.world.run_for(300)
     sim.start("3")
     sim.world.run_for(60)
@@ -253,7 +254,9 @@ def test_restarts_do_not_age_rows():
 def test_a_copy_that_was_under_way_as_its_packet_expired_is_turned_away_for_a_while():
     sim = Sim(grid(2, 1), any=1, tuning=Tuning(keep_for_s=100))
     sim.send("1")
-    packets = LinearSystem(sim.blocks("1")).solve(sim.key).packets
+    packets = (
+        LinearSystem(block for _, block in read_rows(sim.machines["1"].disk)).solve(sim.key).packets
+    )
     sim.until(lambda: not sim.blocks("1"))
     sim.world.run_for(1)
     sim.retune("1")
@@ -264,7 +267,7 @@ def test_a_copy_that_was_under_way_as_its_packet_expired_is_turned_away_for_a_wh
 
 
 def test_old_packets_are_not_handed_off_as_fresh_where_stores_evict():
-    sim = Sim(grid(3, 1), any=1, lost_after_s=1, tuning=Tuning(when_full="evict"))
+    sim = Sim(grid(3, 1), scheme="dec", any=1, lost_after_s=1, tuning=Tuning(when_full="evict"))
     sim.stop("3")
     sim.send("1")
     sim.world.run_for(500)
