@@ -118,6 +118,8 @@ class Links:
         self.on_down: Listeners[[str]] = Listeners()
         # Dictionaries stand in for sets throughout: their order does not depend on string hashing.
         self.up: dict[str, None] = {}
+        # Whether lossy links send segments twice, which only a wave of many round trips repays.
+        self.may_copy = True
         self.lag = LagDetector(timers, lambda name, frame: self._emit(self._links[name], frame))
         self._tuning = tuning
         self._timers = timers
@@ -267,7 +269,7 @@ class Links:
         return frames
 
     def _flush(self, link: _Link, stream: Stream) -> None:
-        for frame in stream.frames():
+        for frame in stream.frames(self.may_copy):
             self._emit(link, frame)
         if stream.payloads_sent:
             self._counters["payloads_sent"] += stream.payloads_sent

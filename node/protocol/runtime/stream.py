@@ -9,7 +9,7 @@ A frame that takes very long looks like silence, and ends the session. So the ne
 with small segments and a small window, and cuts long messages into pieces.
 
 A loss holds up all later segments for a round trip. So a link that loses many, and has little to
-carry, sends each segment twice.
+carry, may send each segment twice.
 """
 
 from dataclasses import dataclass, field
@@ -182,7 +182,7 @@ class Stream:
         body, self._pieces = bytes(self._pieces), bytearray()
         return [body]
 
-    def frames(self) -> list[bytes]:
+    def frames(self, may_copy: bool = True) -> list[bytes]:
         """The frames to send: retransmissions, then as many new segments as the window allows."""
         numbers: list[int] = []
         unacknowledged = self._unacknowledged
@@ -201,7 +201,7 @@ class Stream:
             self._next_segment += 1
             self._window_bytes += len(segment.body)
             numbers.append(number)
-        if self._copies_left >= len(numbers) and self.backlog_bytes < BULK_BYTES:
+        if may_copy and self._copies_left >= len(numbers) and self.backlog_bytes < BULK_BYTES:
             self._copies_left -= len(numbers)
             numbers *= 2
         return [self._carry(number, unacknowledged[number]) for number in numbers]

@@ -64,7 +64,8 @@ class Slices(TreeScheme):
         """
         shared = beside.convergecast if isinstance(beside, TreeScheme) else None
         super().__init__(host, shelf, shared)
-        shelf.slices_packets = beside is None
+        if beside is None:
+            shelf.slices_packets, host.links.may_copy = True, False
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
