@@ -54,8 +54,6 @@ class Slices(TreeScheme):
     """Passes packets up the tree, checking each at every hop. The root deals them in batches."""
 
     Options = SlicesOptions
-    # A node that was away fetches a packet for far less than it takes to deal it again.
-    hands_off = False
 
     def __init__(self, host: Host, shelf: RowStore, beside: Scheme | None = None) -> None:
         """`beside` is the mesh's scheme, if this one only carries its segments.
@@ -65,6 +63,9 @@ class Slices(TreeScheme):
         shared = beside.convergecast if isinstance(beside, TreeScheme) else None
         super().__init__(host, shelf, shared)
         shelf.slices_packets = beside is None
+        # A node that was away fetches a packet for far less than it takes to deal it again. But
+        # without compaction a source keeps no copy, and a packet may be on just M nodes till then.
+        self.hands_off = host.parameters.compact_after_s is None
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
