@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
+from anyk.common.encoding import short_digest
+from anyk.common.storage.holdings import SETTLEMENTS
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
@@ -32,6 +34,8 @@ class CompactionChecker(Observer):
         self.drops = 0
         # For each machine: what its last commit dropped for segments.
         self.replaced: dict[Machine, set[PacketId]] = {}
+        # What some node stored after it had been told that a segment replaces it.
+        self.latecomers: set[PacketId] = set()
         self._world = world
         self._rows = rows
         self._tally = tally
@@ -54,7 +58,10 @@ class CompactionChecker(Observer):
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         replaced = self.replaced[machine] = set()
         blocks = (ROWS.get(disk, key) for key in ROWS.keys_among(written))
-        self._seen[machine] |= names_in(filter(None, blocks))
+        stored = names_in(filter(None, blocks))
+        self._seen[machine] |= stored
+        stored -= names_in(b for _, b in ROWS.items(self._overwritten[machine], ignore_damage))
+        self.latecomers.update(name for name in stored if self._is_late(name, disk))
         for generation, names in self._taken_out(machine).items():
             left = names_in(b for _, b in ROWS.items(disk, ignore_damage, within=(generation,)))
             gone = sorted(names - left)
@@ -67,6 +74,12 @@ class CompactionChecker(Observer):
             if not faults:
                 replaced.update(gone)
         self.drops += len(replaced)
+
+    def _is_late(self, name: PacketId, disk: Disk) -> bool:
+        if not any(each.sequence >= name.sequence for each in self._rows.segments[name.series]):
+            return False
+        settlements = SETTLEMENTS.items(disk, ignore_damage, within=(short_digest(name.series),))
+        return any(s.level > name.level and s.numbers & name.numbers for _, s in settlements)
 
     def _taken_out(self, machine: Machine) -> dict[int, set[PacketId]]:
         """By generation: the packets that an intact record named, and no longer does."""
