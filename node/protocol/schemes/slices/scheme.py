@@ -62,10 +62,11 @@ class Slices(TreeScheme):
         """
         shared = beside.convergecast if isinstance(beside, TreeScheme) else None
         super().__init__(host, shelf, shared)
-        shelf.slices_packets = beside is None
         # A node that was away fetches a packet for far less than it takes to deal it again. But
         # without compaction a source keeps no copy, and a packet may be on just M nodes till then.
         self.hands_off = host.parameters.compact_after_s is None
+        if beside is None:
+            shelf.slices_packets, host.links.may_copy = True, False
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
