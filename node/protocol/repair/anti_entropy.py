@@ -65,6 +65,8 @@ class AntiEntropy:
         self._to_compare: dict[str, None] = {}
         self._marks: dict[str, Mark] = {}
         self._retry_s = 0.0
+        # Whether the last run left it lacking packets, which no handoff had brought either.
+        self._was_short = False
         self._gaps = CoalescingTimer(host.timers, self._look_at_gaps)
         # Of the present run.
         self._packets_folded = 0
@@ -86,7 +88,7 @@ class AntiEntropy:
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
         # Hinted handoff from live sources is cheaper, so it gets time to finish first.
-        waits = self._scheme.hands_off and not self._generations.gaps_through
+        waits = self._scheme.hands_off and not (self._generations.gaps_through or self._was_short)
         self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
 
     def _look_at_gaps(self) -> None:
@@ -125,6 +127,7 @@ class AntiEntropy:
             self._placement.give_up_released()
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
+        self._was_short = bool(self._placement.lacking())
         if self._packets_folded:
             helpers = len(self._helpers)
             self._on_repair(Repair(None, rpc.downloaded_bytes, helpers, self._packets_folded))
