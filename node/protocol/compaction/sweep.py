@@ -65,7 +65,7 @@ class Sweep:
 
         def is_kept(name: PacketId) -> bool:
             numbers = obsolete.get((name.series, name.level))
-            if numbers is None or name.sequence not in numbers:
+            if numbers is None or name.sequence not in numbers or self._account.is_counting:
                 return True
             return bool(name.level and name.numbers - numbers)
 
