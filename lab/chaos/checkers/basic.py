@@ -122,13 +122,6 @@ class Rows(Observer):
         """Any one of these gives its readings."""
         return [*self.segments_with(name), name]
 
-    def is_on(self, machine: Machine, name: PacketId) -> bool:
-        """A record that has rotted since the node synced it counts, until the node notices."""
-        rotten: list[bytes] = []
-        blocks = ROWS.items(machine.disk, rotten.append, within=(self.packet(name).generation,))
-        is_named = any(name in block.packets for _, block in blocks)
-        return is_named or bool(rotten and machine.profile.id in self.holders[name])
-
     def sizes_known_to(self, machine: Machine) -> tuple[Parameters, Parameters]:
         """A node may not have heard yet that the mesh has changed."""
         assert machine.node

@@ -98,7 +98,7 @@ class CompactionChecker(Observer):
             segments = rows.segments_with(name)
             for each in segments:
                 if each not in held:
-                    held[each] = rows.is_on(machine, each)
+                    held[each] = self._holds(machine, each)
             if not segments:
                 fault = "no segment has its readings"
             elif not (own := [each for each in segments if held[each]]):
@@ -115,12 +115,20 @@ class CompactionChecker(Observer):
             faults.append(f"{machine.profile.id} dropped {what}, though {fault}")
         return faults
 
+    def _holds(self, machine: Machine, segment: PacketId) -> bool:
+        """A record that has rotted since the node synced it counts until it is deleted."""
+        rotten, within = list[bytes](), (self._rows.packet(segment).generation,)
+        if segment in names_in(b for _, b in ROWS.items(machine.disk, rotten.append, (), within)):
+            return True
+        list(ROWS.items(self._overwritten[machine], rotten.append, (), within))
+        return bool(rotten) and segment in self._seen[machine]
+
     def _is_mistaken_for_rival(self, machine: Machine, name: PacketId, enough: int) -> bool:
         rows, rivals = self._rows, self._rows.rivals(name)
         if not rivals or any(pair <= self._seen[machine] for pair in rivals):
             return False
         held = confirmed = Ranges()
         for each in (each for each in rows.segments[name.series] if each.level > name.level):
-            held |= each.numbers if rows.is_on(machine, each) else Ranges()
+            held |= each.numbers if self._holds(machine, each) else Ranges()
             confirmed |= each.numbers if len(rows.holders[each]) >= enough else Ranges()
         return not name.numbers - (held & confirmed)
