@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
+from anyk.common.encoding import short_digest
+from anyk.common.storage.holdings import SETTLEMENTS
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
@@ -32,6 +34,8 @@ class CompactionChecker(Observer):
         self.drops = 0
         # For each machine: what its last commit dropped for segments.
         self.replaced: dict[Machine, set[PacketId]] = {}
+        # What some node stored after it had been told that a segment replaces it.
+        self.latecomers: set[PacketId] = set()
         self._world = world
         self._rows = rows
         self._tally = tally
@@ -54,7 +58,10 @@ class CompactionChecker(Observer):
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         replaced = self.replaced[machine] = set()
         blocks = (ROWS.get(disk, key) for key in ROWS.keys_among(written))
-        self._seen[machine] |= names_in(filter(None, blocks))
+        stored = names_in(filter(None, blocks))
+        self._seen[machine] |= stored
+        stored -= names_in(b for _, b in ROWS.items(self._overwritten[machine], ignore_damage))
+        self.latecomers.update(name for name in stored if self._is_late(name, disk))
         for generation, names in self._taken_out(machine).items():
             left = names_in(b for _, b in ROWS.items(disk, ignore_damage, within=(generation,)))
             gone = sorted(names - left)
@@ -67,6 +74,12 @@ class CompactionChecker(Observer):
             if not faults:
                 replaced.update(gone)
         self.drops += len(replaced)
+
+    def _is_late(self, name: PacketId, disk: Disk) -> bool:
+        if not any(each.sequence >= name.sequence for each in self._rows.segments[name.series]):
+            return False
+        settlements = SETTLEMENTS.items(disk, ignore_damage, within=(short_digest(name.series),))
+        return any(s.level > name.level and s.numbers & name.numbers for _, s in settlements)
 
     def _taken_out(self, machine: Machine) -> dict[int, set[PacketId]]:
         """By generation: the packets that an intact record named, and no longer does."""
@@ -85,7 +98,7 @@ class CompactionChecker(Observer):
             segments = rows.segments_with(name)
             for each in segments:
                 if each not in held:
-                    held[each] = rows.is_on(machine, each)
+                    held[each] = self._holds(machine, each)
             if not segments:
                 fault = "no segment has its readings"
             elif not (own := [each for each in segments if held[each]]):
@@ -102,12 +115,20 @@ class CompactionChecker(Observer):
             faults.append(f"{machine.profile.id} dropped {what}, though {fault}")
         return faults
 
+    def _holds(self, machine: Machine, segment: PacketId) -> bool:
+        """A record that has rotted since the node synced it counts until it is deleted."""
+        rotten, within = list[bytes](), (self._rows.packet(segment).generation,)
+        if segment in names_in(b for _, b in ROWS.items(machine.disk, rotten.append, (), within)):
+            return True
+        list(ROWS.items(self._overwritten[machine], rotten.append, (), within))
+        return bool(rotten) and segment in self._seen[machine]
+
     def _is_mistaken_for_rival(self, machine: Machine, name: PacketId, enough: int) -> bool:
         rows, rivals = self._rows, self._rows.rivals(name)
         if not rivals or any(pair <= self._seen[machine] for pair in rivals):
             return False
         held = confirmed = Ranges()
         for each in (each for each in rows.segments[name.series] if each.level > name.level):
-            held |= each.numbers if rows.is_on(machine, each) else Ranges()
+            held |= each.numbers if self._holds(machine, each) else Ranges()
             confirmed |= each.numbers if len(rows.holders[each]) >= enough else Ranges()
         return not name.numbers - (held & confirmed)
