@@ -15,7 +15,7 @@ from anyk.node.protocol.store.row_store import RowStore
 # Sources share records, so waiting for a few settlements saves writing each many times.
 _SHARE_OF_PERIOD = 1 / 12
 _RECORDS_PER_TURN = 256
-_NEXT_TURN_S = 0.01
+_NEXT_TURN_S, _AFTER_START_S = 0.01, 1.0
 
 
 class Sweep:
@@ -34,6 +34,8 @@ class Sweep:
         self._stepping = CoalescingTimer(host.timers, self._step)
         account.on_obsolete.append(self._plan)
         self._plan(0)
+        # A node that sleeps may never stay up for the usual wait.
+        self._starting.fire_within(_AFTER_START_S)
 
     @property
     def is_busy(self) -> bool:

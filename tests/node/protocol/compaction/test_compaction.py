@@ -319,3 +319,25 @@ def test_a_full_disk_stops_neither_its_node_nor_compaction(scheme):
     sim.machines["5"].disk.capacity_bytes = math.inf
     sim.until(lambda: sim.names("5") == sim.names("6"), 3 * REPAIR_S, step_s=10)
     sim.assert_whole()
+
+
+def test_a_node_that_is_awake_for_seconds_only_drops_its_rows_too():
+    sim = Compacting(compact_after_s=3600)
+    sim.trickle(4)
+    for _ in range(8):
+        sim.stop("6")
+        sim.world.run_for(600)
+        sim.start("6")
+        sim.world.run_for(10)
+    assert sim.levels() == {1}
+
+
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
+def test_nodes_are_removed_down_to_m_with_both_forms_in_place(scheme):
+    sim = Compacting(scheme)
+    sim.trickle(4)
+    sim.rest()
+    sim.trickle(2)
+    for node in "1243":
+        sim.retire(node)
+    sim.assert_whole("56")

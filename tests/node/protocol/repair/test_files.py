@@ -368,7 +368,8 @@ def test_replaced_holders_that_return_make_up_for_later_losses():
     sim, content, holders = summary(complete(9))
     sim.stop(holders[:2])
     assert sim.repair().is_complete
-    sim.wipe(sim.files()["f"].intact[1:])
+    # The one that is left is among those that they know of.
+    sim.wipe(set(sim.files()["f"].intact) - {holders[2]})
     sim.start(holders[:2])
     assert sim.files()["f"].margin == 1
     sim.until(lambda: len(sim.files()["f"].intact) == 4, 3000, 100)

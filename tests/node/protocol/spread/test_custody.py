@@ -34,9 +34,11 @@ def test_a_source_that_sleeps_before_any_spread_can_end_gets_its_readings_out(sc
     assert not sim.machines["2"].node.describe().packets_in_custody
 
 
-def test_a_custodian_that_dies_costs_nothing():
-    sim = Sim(grid(2, 2), any=3, epoch_s=600)
+@pytest.mark.parametrize("scheme", ["slices", "dec"])
+def test_a_custodian_that_dies_costs_nothing(scheme):
+    sim = Sim(grid(2, 2), scheme=scheme, any=3, epoch_s=600)
     sim.send()
+    earlier = sim.sent.copy()
     sim.stop("34")
     sleep_and_wake(sim, wakes=3, awake_s=2)
     assert sim.machines["2"].node.describe().packets_in_custody
@@ -45,6 +47,9 @@ def test_a_custodian_that_dies_costs_nothing():
     sim.start("34")
     sleep_and_wake(sim, wakes=3, awake_s=2)
     assert sim.source("1").first_pending_reading >= 6
+    assert (sim.sent - earlier - sim.from_disks("234")[0]).total() <= 1
+    # The new card needs M helpers for what came before, so the source must stay up a while.
+    sim.world.run_for(20)
     assert sim.from_disks("234")[0].total() >= sim.sent.total() - 1
 
 
