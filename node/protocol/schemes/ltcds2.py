@@ -91,6 +91,8 @@ class WalkEstimator:
         span_s = max(each.last[0] for each in everyone) - min(each.first[0] for each in everyone)
         visits = sum(each.count for each in everyone)
         source_count = seconds * (visits - 1) / span_s if span_s else 1
+        # A step adds 1 at most. A false weight would make every walk last for years.
+        weight = min(weight, steps + 1)
         return Estimate(max(1, steps), max(1, weight * degree), source_count)
 
 
