@@ -276,5 +276,5 @@ def _blocks(store: OpenStore, generation: int) -> Iterator[Block]:
     cursor: pages.Cursor | None = generation, 0
     while cursor and cursor[0] == generation:
         page = pages.read_page(store.database, cursor, generation + 1, ignore_damage)
-        yield from page.blocks
+        yield from page.whole_blocks()
         cursor = page.next

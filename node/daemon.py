@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _FIRST_REDIAL_S, _REDIAL_S = 0.5, 10.0
-# Tidying writes to the card. So only a commit this large is followed by it as soon as all is quiet.
+# Tidying writes to the card. So it follows soon only on a commit this large, or on waste.
 _BULK_BYTES = 8 * limits.KIB
 _TIDY_AFTER_BULK_S, _TIDY_EVERY_S = 2.0, 3600.0
 _RECOVERY_PAUSE_S = 2.0
@@ -248,11 +248,13 @@ class Daemon:
     def _plan_tidying(self, store: SqliteStore) -> None:
         is_bulk = store.written_bytes - self._committed_bytes >= _BULK_BYTES
         self._committed_bytes = store.written_bytes
-        if is_bulk or self._tidy is None:
+        is_soon = is_bulk or store.wastes_room
+        wait_s = _TIDY_AFTER_BULK_S + self.config.mesh.epoch_s if is_soon else _TIDY_EVERY_S
+        due = self._loop.time() + wait_s
+        if is_bulk or self._tidy is None or due < self._tidy.when():
             if self._tidy:
                 self._tidy.cancel()
-            wait_s = _TIDY_AFTER_BULK_S + self.config.mesh.epoch_s if is_bulk else _TIDY_EVERY_S
-            self._tidy = self._loop.call_later(wait_s, self._on_tidy_due)
+            self._tidy = self._loop.call_at(due, self._on_tidy_due)
 
     def _on_tidy_due(self) -> None:
         self._tidy = None

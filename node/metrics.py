@@ -55,7 +55,7 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),
     }
     days = math.inf if state.days_until_full is None else state.days_until_full
-    gauges["days_until_full"] = (days, "At the rate of the last three days.")
+    gauges["until_full_seconds"] = (days * 86_400, "At the rate of the last three days.")
     if source := state.source:
         counters["readings_acknowledged"] = (
             source.readings_acknowledged,

@@ -26,7 +26,7 @@ RESERVE_BYTES = 8 * MIB
 # A commit logs each page that it touches, and most commits change a few dozen bytes in each. Small
 # pages halve what a card has to write. A store keeps the size that it was made with.
 _PAGE_BYTES = 512
-_LOG_BYTES = 2 * MIB
+_LOG_BYTES, _WASTED_BYTES = 2 * MIB, MIB // 2
 _TIDYING = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
 
 
@@ -71,6 +71,11 @@ class SqliteStore(Database):
     @property
     def free_bytes(self) -> float:
         return shutil.disk_usage(self._folder).free - RESERVE_BYTES + self._spare_bytes
+
+    @property
+    def wastes_room(self) -> bool:
+        """Whether much has been deleted, or the disk is so full that the log matters."""
+        return self._spare_bytes >= _WASTED_BYTES or self.free_bytes < 2 * _LOG_BYTES
 
     @property
     def _spare_bytes(self) -> int:

@@ -70,7 +70,7 @@ def test_a_damaged_store_is_set_aside(make_mesh, rng, damage):
     local.down(mesh, "1")
     file = mesh.data_dir("1") / "store.sqlite"
     data = file.read_bytes()
-    file.write_bytes(bytes(len(data)) if damage == "zeroed" else data[:5000])
+    file.write_bytes(bytes(len(data)) if damage == "zeroed" else data[: len(data) // 4])
     mesh.up()
     assert (file.parent / "damaged-1" / file.name).exists()
     assert mesh.describe("1").source.incarnation != incarnation

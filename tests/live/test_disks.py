@@ -67,7 +67,7 @@ def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
     assert mesh.collect("2") == sorted(first + second)
 
 
-@pytest.mark.parametrize("start", [0, 4096])
+@pytest.mark.parametrize("start", [0, 512])
 def test_a_zeroed_store_is_set_aside_and_the_node_is_repaired(make_mesh, rng, start):
     mesh, lines = make_mesh(grid(2, 1), any=1).up(), lines_for("12", 9, rng)
     mesh.send(lines, "--wait")

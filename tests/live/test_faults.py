@@ -32,7 +32,7 @@ def test_a_daemon_obeys_only_where_its_config_allows(make_mesh):
 
 
 def test_one_line_faults(make_mesh, rng):
-    mesh = make_mesh(grid(3, 1), QUICK, allow_faults=True, any=2).up()
+    mesh = make_mesh(grid(3, 1), QUICK, allow_faults=True, any=2, scheme="dec").up()
     mesh.run("fault", "partition", "1")
     wait_for(lambda: mesh.describe("2").linked == ["3"])
     local.kill(mesh, "12")

@@ -24,7 +24,7 @@ def check_with_promtool(metrics):
 
 
 def test_two_islands_each_too_small_decode_together(make_mesh, rng, tmp_path):
-    mesh = make_mesh(grid(6, 1), any=4).up()
+    mesh = make_mesh(grid(6, 1), any=4, compact_after_s=0).up()
     lines = lines_for(mesh.members, 20, rng)
     mesh.send(lines, "--wait")
     local.down(mesh, mesh.members)
@@ -88,6 +88,7 @@ def test_a_nodes_metrics_health_and_log(make_mesh, rng):
     assert fetch(address, "/health") == (200, "ok\n")
     metrics = fetch(address, "/metrics")[1]
     check_with_promtool(metrics)
+    assert 'anyk_until_full_seconds{node="1"} +Inf' in metrics
     assert 'anyk_readings_acknowledged_total{node="1"} 3.0' in metrics
     log = list(map(json.loads, (mesh.folder_of("1") / "node.log").read_text().splitlines()))
     assert [(line["node"], line["event"]) for line in log] == [("1", "started"), ("1", "link_up")]

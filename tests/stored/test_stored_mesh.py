@@ -1,6 +1,7 @@
-"""`format-1/` is a mesh as format 1 stored it. Never change it: add a folder for a new format.
+"""Each `format-N/` is a mesh as that format stored it. Never change a released one.
 
-Its keys are public, and guard nothing else. Node 3 was stopped with a reading still in its journal.
+Their keys are public, and guard nothing else. Node 3 was stopped with a reading still in its
+journal. Format 2 has both segments and fresh slices.
 """
 
 import shutil
