@@ -1,7 +1,9 @@
 """A node's account of its holdings, kept in step with its rows."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
 from itertools import islice
+from operator import or_
 
 from msgspec.structs import replace
 
@@ -115,6 +117,13 @@ class Account:
         """Whether a segment that it holds replaces this one."""
         holding = self.by_series.get(name.series)
         return holding is not None and not name.numbers - holding.obsolete(name.level)
+
+    def has_other_form(self, name: PacketId) -> bool:
+        """Whether it holds the same readings at other levels, settled or not."""
+        if (holding := self.by_series.get(name.series)) is None:
+            return False
+        others = (held for level, held in enumerate(holding.levels) if level != name.level)
+        return not name.numbers - (reduce(or_, others) - holding.contested)
 
     def is_expired(self, name: PacketId) -> bool:
         holding = self.by_series.get((name.source, name.incarnation))

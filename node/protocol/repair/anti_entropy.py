@@ -223,9 +223,9 @@ class AntiEntropy:
             predates_store=generation <= self._generations.born_in,
         )
         await self._fold(generation, decoded, age_s, nearest.rpc)
-        if is_written_off and all(
-            n in write_offs for n in decoded.undetermined + decoded.unverified
-        ):
+        needless = list(filter(account.has_other_form, decoded.undetermined))
+        missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
+        if (is_written_off or needless) and all(is_written_off and n in write_offs for n in missed):
             return generation + 1
         if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
