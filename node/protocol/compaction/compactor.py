@@ -110,6 +110,7 @@ class Compactor:
 
     def _start(self) -> None:
         self._has_started = True
+        self._segments.resume()
         self._resume()
 
     def _note_sealed(self) -> None:

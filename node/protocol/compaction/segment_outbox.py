@@ -37,11 +37,17 @@ class SegmentOutbox:
         self.on_progress: Listeners[[]] = Listeners()
         self.outbox = Outbox(carrier, account, SEGMENT_OUTBOX, SEGMENT_DELIVERIES)
         self.outbox.on_spread.append(self._on_spread)
+        self._account = account
         self._settlements = settlements
         found = UNSETTLED.items(host.store, host.discard_damaged)
         self.unsettled: dict[_Key, Unsettled] = {(key[0], key[1]): each for key, each in found}
+        # They may have come with a backup, and have been replaced by a larger segment since.
+        self._inherited = set(self.unsettled)
+        self._interrupted = [key for key in self.unsettled if self.outbox.has(_outbox_key(key))]
         for key, each in self.unsettled.items():
-            if not self.outbox.has(_outbox_key(key)):
+            if key in self._interrupted:
+                self.outbox.withdraw(_outbox_key(key))
+            else:
                 self._deal_later(key, each)
 
     @property
@@ -56,6 +62,11 @@ class SegmentOutbox:
         key = segment.generation, segment.id.level
         self._save(key, Unsettled(first_generation))
         self.outbox.add(segment, key=_outbox_key(key))
+
+    def resume(self) -> None:
+        """Goes on with the deals that a restart cut short. Called once it has the settlements."""
+        while self._interrupted:
+            self._deal_again(self._interrupted.pop(0), is_last=False)
 
     def deal_waiting(self) -> None:
         """Tries whether the segments that missed some node reach them all by now."""
@@ -92,7 +103,11 @@ class SegmentOutbox:
             self._save(key, unsettled)
         if self.outbox.has(_outbox_key(key)):
             return
-        if original := self._host.read(ORIGINALS, key):
+        original = self._host.read(ORIGINALS, key)
+        holding = original and self._account.by_series.get(original.id.series)
+        if original and not (
+            key in self._inherited and holding and holding.supersedes(original.id)
+        ):
             self.outbox.add(Packet(original.id, key[0], original.raw), key=_outbox_key(key))
         else:
             self._forget(key)
@@ -104,6 +119,7 @@ class SegmentOutbox:
 
     def _forget(self, key: _Key) -> None:
         self.unsettled.pop(key, None)
+        self._inherited.discard(key)
         UNSETTLED.delete(self._host.store, key)
 
 

@@ -130,6 +130,9 @@ class Outbox:
         self._track(key, delivery)
         self.on_added.notify()
 
+    def withdraw(self, key: int) -> None:
+        self._drop(key)
+
     def note_spread(self, names: Set[PacketId]) -> None:
         """A custodian has spread these packets, and does their hinted handoff."""
         for key, delivery in list(self.pending.items()):
