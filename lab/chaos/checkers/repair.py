@@ -3,7 +3,7 @@
 from io import BytesIO
 from random import Random
 
-from anyk.client.files import put_file
+from anyk.client.files import put_file, remove_file
 from anyk.client.repair import repair_mesh
 from anyk.collector.files.inventory import Inventory
 from anyk.collector.files.retrieval import retrieve
@@ -36,6 +36,9 @@ class RepairChecker:
         stored = next((each for each in result.files if each.margin >= 0), None)
         if stored is None and not any(machine.has_lost_data for machine in machines.values()):
             raise self._broken("no disk was lost, and yet the file is")
+        if stored is None and result.files:
+            # A write-off does not cover files.
+            await remove_file(mesh, _NAME)
         if stored and len(stored.intact) < stored.entry.code.n:
             raise self._broken(f"only {stored.intact} are intact: {result.troubles}")
         for _ in range(_SUBSETS):
