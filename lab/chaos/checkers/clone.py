@@ -10,8 +10,10 @@ from anyk.lab.sim.world import World
 
 PROMISE = "clones are named"
 _LOOK_EVERY_S = 2.0
-# Three times `dead_after_s`: for a neighbour to notice a clone, and again to forget it.
+# For a neighbour to notice a clone: three times `dead_after_s`.
 _NOTICE_S = 30.0
+# To forget it: a copy behind a sleeping link is heard only about every `probe_s`.
+_FORGET_S = _NOTICE_S + 75.0
 _COMPLAINT = re.compile(r"two copies of node (\S+) are running")
 
 
@@ -37,7 +39,7 @@ class CloneChecker:
             is_running = machine.node and not machine.is_paused
             problems = machine.node.describe().problems if machine.node and is_running else []
             for node in _COMPLAINT.findall("\n".join(problems)):
-                if world.now - self._cloned_at.get(node, -math.inf) > _NOTICE_S:
+                if world.now - self._cloned_at.get(node, -math.inf) > _FORGET_S:
                     raise BrokenPromiseError(PROMISE, world, f"{witness} took {node} for a clone")
                 self.named.update([world.clones[node]] if node in world.clones else [])
         for node, clone in world.clones.items():
