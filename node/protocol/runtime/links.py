@@ -53,6 +53,8 @@ QUEUE_BYTES = 64 * MIB
 # The longest that an acknowledgement is delayed in order to piggyback on another frame.
 _TICK_S = 0.25
 _FIRST_PING_S, _LATEST_FIRST_PING_S = 0.35, 1.0
+# Where a round trip takes this long, a second copy is worth its bytes under any scheme.
+_LONG_TRIP_S = 1.5
 _SESSION_BITS = 32
 # Greetings name it, so that a neighbour is sent only the kinds of message that it knows.
 _FORMAT = 2
@@ -271,7 +273,7 @@ class Links:
         return frames
 
     def _flush(self, link: _Link, stream: Stream) -> None:
-        for frame in stream.frames(self.may_copy):
+        for frame in stream.frames(self.may_copy or link.answers_in_s > _LONG_TRIP_S):
             self._emit(link, frame)
         if stream.payloads_sent:
             self._counters["payloads_sent"] += stream.payloads_sent

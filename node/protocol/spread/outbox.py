@@ -75,8 +75,8 @@ class Outbox:
         self._first_tried: dict[int, float] = {}
         # The most holders that an attempt past a slow link has found, and when.
         self._grown: dict[int, tuple[int, float]] = {}
-        # On enough nodes, and pending only because some recently seen node is silent.
-        self._nearly_spread: set[int] = set()
+        # On enough nodes, and pending only because some recently seen node is silent. Since when.
+        self._nearly_spread: dict[int, float] = {}
         # Pending, and reached too few nodes. They take turns to try, until one succeeds.
         self._blocked: dict[int, None] = {}
         self.pending_bytes = 0
@@ -182,7 +182,7 @@ class Outbox:
 
     def _untrack(self, key: int) -> None:
         self._first_tried.pop(key, None)
-        self._nearly_spread.discard(key)
+        self._nearly_spread.pop(key, None)
         self._blocked.pop(key, None)
         self._grown.pop(key, None)
         if delivery := self.pending.pop(key, None):
@@ -243,10 +243,10 @@ class Outbox:
             self._drop(key)
         elif delivery.spread and outcome.verdict is not Verdict.DONE:
             self._park(key, delivery.owed_to)
-        elif not delivery.spread and (obstacle := self._obstacle(key, outcome, age_s)):
+        elif not delivery.spread and (obstacle := self._obstacle(key, outcome)):
             self.obstacle = obstacle
             if outcome.verdict is Verdict.DONE:
-                self._nearly_spread.add(key)
+                self._nearly_spread.setdefault(key, self._host.timers.now)
             delay_s = min(max(age_s / 4, _FIRST_RETRY_S), _LAST_RETRY_S)
             if outcome.met_slow_link and outcome.verdict is not Verdict.TOO_FEW:
                 delay_s = min(delay_s, _GROWTH_S / 2)
@@ -265,8 +265,8 @@ class Outbox:
             self._make_ready(key)
             self._retrying.fire_within(_LAST_RETRY_S)
 
-    def _obstacle(self, key: int, outcome: Outcome, age_s: float) -> str | None:
-        parameters = self._host.parameters
+    def _obstacle(self, key: int, outcome: Outcome) -> str | None:
+        parameters, now = self._host.parameters, self._host.timers.now
         if outcome.verdict is Verdict.INTERRUPTED:
             return "a link or a node failed on the way"
         if outcome.verdict is Verdict.TOO_FEW:
@@ -275,12 +275,13 @@ class Outbox:
                 f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs{cause}"
             )
         if outcome.met_slow_link:
-            now = self._host.timers.now
             if outcome.holders > self._grown.get(key, (-1, now))[0]:
                 self._grown[key] = outcome.holders, now
             if now - self._grown[key][1] < min(_GROWTH_S, parameters.lost_after_s):
                 return "waiting for nodes behind slow links: " + ", ".join(outcome.absent[:8])
-        if outcome.recently_seen and age_s < parameters.lost_after_s:
+        # On slow links one attempt may take longer than all the wait. Lag has its own limit above.
+        since = self._first_tried if outcome.met_slow_link else self._nearly_spread
+        if outcome.recently_seen and now - since.get(key, now) < parameters.lost_after_s:
             return f"waiting up to {parameters.lost_after_s:g} s for silent nodes: " + ", ".join(
                 outcome.absent[:8]
             )

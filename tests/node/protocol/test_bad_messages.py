@@ -179,7 +179,8 @@ def test_no_message_or_request_stops_a_node(scheme, seed):
 def test_a_message_of_the_wrong_shape_is_counted(scheme):
     sim = Sim(grid(2, 1), scheme=scheme)
     host = sim.machines["1"].node.host
-    tags = [0, *(kind.__struct_config__.tag for kind in host.handlers)]
+    # Further fields are ignored, so a message without any has no wrong shape.
+    tags = [0, *(kind.__struct_config__.tag for kind in host.handlers if kind.__struct_fields__)]
     for tag in tags:
         host.send("2", Anything([tag, {}]))
         sim.world.wake(sim.machines["1"], sim.world.now)

@@ -9,7 +9,7 @@ from support.compacting import DAY_S, PERIOD_S, REPAIR_S, Compacting
 
 
 class PowerCut(Observer):
-    """Strikes one machine at its n-th write: before that is synced, or before it has told anyone."""
+    """Strikes one machine at its n-th write: before that is synced, or before anyone is told."""
 
     def __init__(self, victim, writes_before, is_synced):
         self.left = writes_before

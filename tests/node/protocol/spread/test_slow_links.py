@@ -66,13 +66,13 @@ def test_a_slow_node_is_left_out_and_catches_up(scheme, lost_after_s, within_s):
     throttle(sim, links_of(sim, "6"), 3000)
     upload(sim, ["1"], 600, within_s)
     upload(sim, ["1"], 300, within_s=15)
-    assert bool(sim.source("1").packets_owed) == sim.world.scheme.hands_off
-    assert sim.from_disks("56")[0] != sim.sent
-    assert_any_two(sim, sim.others(["6"]))
 
     def names(node):
         return names_in(sim.blocks(node))
 
+    assert names("6") < names("5")
+    assert bool(sim.source("1").packets_owed) == (scheme != "slices")
+    assert_any_two(sim, sim.others(["6"]))
     sim.until(lambda: names("6") == names("5") and not sim.source("1").packets_owed, 2000, 5)
     assert_any_two(sim, sim.members)
 
