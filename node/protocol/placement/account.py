@@ -206,7 +206,13 @@ class Account:
         self._unsaved_from = self._newest
 
     def _on_offered(self, names: list[PacketId]) -> None:
+        together: dict[tuple[Series, int], list[PacketId]] = {}
         for name in () if self._host.parameters.has_versions else names:
+            # Two copies of a card may have their packets in one batch.
+            others = together.setdefault((name.series, name.level), [])
+            for other in others:
+                self.contest(name.series, name.numbers & other.numbers)
+            others.append(name)
             holding = self.by_series.get(name.series)
             if holding and (name.level or name.sequence < holding.known):
                 # After a segment has replaced a packet, nobody can tell it from its namesake.
