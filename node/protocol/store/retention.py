@@ -145,9 +145,8 @@ class Retention:
             written = self._host.read(WRITTEN, (at,)) if at < generation else None
             # Sources with blank cards use old numbers again, which makes those no guide.
             if written and not (predates_store and written.is_exact):
-                return max(
-                    0.0, self.uptime_s - written.uptime_s - _GENERATION_S * (generation - at)
-                )
+                written_s = written.uptime_s + _GENERATION_S * (generation - at)
+                return self.uptime_s - min(written_s, 0 if predates_store else self.uptime_s)
         is_first = (WRITTEN.first_key(self._host.store, (0,)) or (generation,))[0] >= generation
         return (
             self._oldest_s(generation) if (is_first or predates_store) and self._tracks_ages else 0
