@@ -58,8 +58,11 @@ class Repeats:
         self._landmarks: dict[Series, list[tuple[int, int]]] = {}
         self._recent: deque[tuple[list[Reading], int]] = deque()
         self._recent_bytes = 0
+        self._updated: set[Series] = set()
 
     def note_written(self, generation: int, name: PacketId, readings: list[Reading]) -> None:
+        if name.version:
+            self._updated.add((name.source, name.incarnation))
         size_bytes = sum([len(each.data) for each in readings]) + _READING_BYTES * len(readings)
         self._recent.append((readings, size_bytes))
         self._recent_bytes += size_bytes
@@ -99,10 +102,12 @@ class Repeats:
 
     def resolve(self, *, has_versions: bool) -> Iterator[tuple[Reading, bool]]:
         """Those that are no repeats, each with whether it is renamed. In doubt, one is given."""
+        updated = self._updated | {(n.source, n.incarnation) for n in self.packets if n.version}
         for reading in self._readings:
+            may_be_update = has_versions and (reading.source, reading.incarnation) in updated
             if name_of(reading) in self.sought:
                 self._named.setdefault(name_of(reading), replace(reading, time_us=-1))
-            if news := under_a_free_name(reading, self._by_name, has_versions=has_versions):
+            if news := under_a_free_name(reading, self._by_name, has_versions=may_be_update):
                 self._named[name_of(news)] = news
                 yield news, news.incarnation != reading.incarnation
 
