@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 from anyk.deploy.layout.topology import grid
@@ -20,25 +21,26 @@ def test_all_hardware_is_replaced_one_node_at_a_time(make_mesh, rng):
 
 
 def test_a_loss_is_named_then_restored_or_written_off(make_mesh, rng, tmp_path):
-    mesh, archive = make_mesh(grid(3, 1), any=2, lost_after_s=1).up(), tmp_path / "archive"
-    archived, lost = lines_for("1", 5, rng), lines_for("2", 5, rng)
+    mesh, archive = make_mesh(grid(3, 1), any=3, lost_after_s=1).up(), tmp_path / "archive"
+    # Two packets in each generation, of which the survivor has one row.
+    archived, lost = lines_for("12", 5, rng), lines_for("12", 5, rng)
     mesh.send(archived, "--wait")
     mesh.run("collect", "--via", 1, "--archive", archive)
     mesh.send(lost, "--wait")
     local.destroy(mesh, "12")
     mesh.up()
     assert sorted(mesh.status()["least_margin"]["readings"]["names"]) == ["1", "2"]
-    assert b"1 node short" in mesh.run("status").stdout
+    assert b"2 nodes short" in mesh.run("status").stdout
 
-    assert b"Restored 1 packet" in mesh.run("restore", "--archive", archive).stderr
+    assert b"Restored 2 packets" in mesh.run("restore", "--archive", archive).stderr
     assert mesh.collect("1", status=3) == archived
-    assert mesh.run("write-off", "--dry-run").stdout == b"Source 2: 1 packet, numbered 0\n"
+    assert b"Source 2: 1 packet, numbered 1\n" in mesh.run("write-off", "--dry-run").stdout
     assert mesh.status()["can_lose"]["readings"] < 0
 
-    (loss,) = json.loads(mesh.run("write-off", "--json").stdout)["losses"]
+    loss, _ = json.loads(mesh.run("write-off", "--json").stdout)["losses"]
     status = mesh.status()
     assert status["written_off"][0].items() >= loss.items()
-    assert status["can_lose"]["readings"] == 1
+    assert status["can_lose"]["readings"] == 0
     assert [node["problems"] for node in status["nodes"]] == [[], [], []]
     assert mesh.collect("1") == archived
     assert b"nothing to write off" in mesh.run("write-off").stderr
@@ -56,15 +58,17 @@ def test_a_collection_names_the_sources_that_it_did_not_reach(make_mesh, rng):
 
 
 def test_the_metrics_name_the_readings_with_the_least_margin(make_mesh, rng):
-    mesh, (metrics,) = make_mesh(grid(3, 1), any=2, lost_after_s=1).up(), free_addresses(1)
-    local.down(mesh, ["3"])
-    mesh.send(lines_for("1", 1, rng), "--wait")
-    local.destroy(mesh, "1")
-    mesh.up("3")
-    with running("collect", mesh.path, "--follow", "--via", 2, "--quiet", "--metrics", metrics):
+    mesh = make_mesh(grid(4, 1), any=2, sources=["1", "2"], lost_after_s=1).up()
+    (metrics,) = free_addresses(1)
+    local.down(mesh, ["4"])
+    # Node 3 has one row of the two packets, so repair cannot overtake the collector.
+    mesh.send(lines_for("12", 1, rng), "--wait")
+    local.destroy(mesh, "12")
+    mesh.up("4")
+    with running("collect", mesh.path, "--follow", "--via", 3, "--quiet", "--metrics", metrics):
         wait_for(lambda: "anyk_collector_can_lose -1.0" in fetch(metrics, "/metrics")[1])
-        assert 'sources="1"' in fetch(metrics, "/metrics")[1]
-        mesh.run("repair")
+        assert re.search('sources="[12], ?[12]"', fetch(metrics, "/metrics")[1])
+        mesh.run("write-off")
         wait_for(lambda: "anyk_collector_can_lose 0.0" in fetch(metrics, "/metrics")[1])
 
 
