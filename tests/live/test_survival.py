@@ -43,7 +43,7 @@ def test_kill_9_in_mid_spread_loses_nothing_acknowledged(make_mesh, rng, victim)
 
 
 def test_too_few_nodes_give_status_3_and_no_wrong_byte(make_mesh, rng, tmp_path):
-    mesh = make_mesh(grid(3, 2), any=3).up()
+    mesh = make_mesh(grid(3, 2), any=3, scheme="dec", compact_after_s=0).up()
     mesh.send(lines_for(mesh.members, 5, rng), "--wait")
     alone = lines_for("6", 5, rng)
     mesh.send(alone, "--wait")

@@ -58,7 +58,7 @@ REFERENCES = {
 @pytest.mark.parametrize("page", REFERENCES)
 def test_a_reference_page_names_everything(page):
     text = re.sub(r"(?s)```.*?```", "", (ROOT / "docs" / page).read_text())
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+    words = set(re.findall(r"\w+(?:-off)?", " ".join(re.findall(r"`([^`]+)`", text))))
     assert set(REFERENCES[page]) - words == set()
 
 
