@@ -223,7 +223,7 @@ class AntiEntropy:
             predates_store=generation <= self._generations.born_in,
         )
         await self._fold(generation, decoded, age_s, nearest.rpc)
-        needless = list(filter(account.has_other_form, decoded.undetermined))
+        needless = set(filter(account.has_other_form, decoded.undetermined))
         missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
         if (is_written_off or needless) and all(is_written_off and n in write_offs for n in missed):
             return generation + 1
