@@ -54,7 +54,9 @@ def test_a_stolen_node_gives_away_no_other_s_readings_or_any_file(make_mesh, rng
     mesh.send([b"1 " + secret.hex().encode()], "--wait")
     mesh.run("put", "-", "--name", "f", stdin=secret)
     thief = read_identity(mesh.folder_of("2") / "node.key")
-    (packet,) = LinearSystem(mesh.call("2", Fetch((0, 0)), Page).whole_blocks()).solve(mesh.key).packets
+    (packet,) = (
+        LinearSystem(mesh.call("2", Fetch((0, 0)), Page).whole_blocks()).solve(mesh.key).packets
+    )
     assert len(packet.readings(mesh.collector)) == 1
     for other_key in (None, mesh.collector.public_key):
         with pytest.raises(DamagedError, match="not encrypted to this key"):

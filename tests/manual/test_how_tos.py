@@ -29,6 +29,7 @@ PAGES = {
     "docs/monitoring.md": "Recovered 4 readings",
     "docs/mqtt.md": "recovered/2/sensors/2/celsius 21.5",
     "docs/repair.md": "its hash is right",
+    "docs/safety.md": "can take the loss of 1 more node",
     "docs/schemes.md": "21.5\n21.6\n",
     "docs/security.md": "All nodes know of 2 revocations",
 }
