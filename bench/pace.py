@@ -1,6 +1,7 @@
 """What a reading costs in the simulator, at a sensor's own pace. DATA is the Intel lab's folder.
 
 lab DATA      the lab's mesh: traffic, storage, and the same as `anyk plan` foresees them
+days DATA     storage after all five days, with the readings handed in every five minutes
 layouts DATA  other graphs, with the other schemes beside the default
 scale DATA    50 to 500 random nodes
 alone DATA    one source that uploads random bytes
@@ -8,18 +9,22 @@ alone DATA    one source that uploads random bytes
 
 import argparse
 from collections import Counter
+from itertools import groupby
 from pathlib import Path
 from random import Random
 
 import anyk
+from anyk.client.upload import send_all
 from anyk.collector.collect import collect_from
 from anyk.common.config.settings import Tuning
-from anyk.lab.sensor_costs import sensor_costs
+from anyk.common.data.samples import Samples
+from anyk.lab.sensor_costs import SensorCosts, sensor_costs
 from anyk.lab.sim.cards import Cards
+from anyk.lab.sim.machine import WALL_START_S
 from bench.harness import print_table
 from bench.replay import SAFE_WITHIN_S, at_the_same_pace, intel_design, intel_readings, replay
 
-_DAY_S, _REST_S = 86_400, 3 * 3600
+_DAY_S, _REST_S, _HANDED_IN_S = 86_400, 3 * 3600, 300
 # Links stay awake at first, and every source's certificate has to get everywhere.
 _WARM_UP_S = 120
 
@@ -42,19 +47,52 @@ def lab(args: argparse.Namespace) -> None:
         [(f"{total:,}", *(f"{each:,.0f}" for each in costs))],
     )
 
-    parameters, nodes = mesh._world.blueprint.parameters, len(mesh.nodes)
-    sample = [line for _, source, line in intel_readings(args.data, _DAY_S) if source == "1"]
-    plan = sensor_costs(sample, seconds * nodes / total, parameters, Tuning().store_bytes)
+    plan = _plan(args, mesh, seconds / total)
     busiest = max(traffic.by_link.values()) / (seconds - _WARM_UP_S) * _DAY_S
-    disk = mesh.stored_bytes / nodes / seconds * _DAY_S
     print_table(
         ("Bytes a day", "Simulated", "Planned"),
         [
             ("Busiest link", f"{busiest:,.0f}", f"{plan.busiest_link_bytes_per_day:,}"),
-            ("Disk (it takes days to settle)", f"{disk:,.0f}", f"{plan.disk_bytes_per_day:,}"),
             ("Card writes", "", f"{plan.card_writes_bytes_per_day:,}"),
         ],
     )
+
+
+def days(args: argparse.Namespace) -> None:
+    """They keep their own times, so the segments are those of a replay, at a tenth of the work."""
+    mesh = anyk.simulate(intel_design(args.data, seed=args.seed))
+    readings, simulated = list(intel_readings(args.data, 5 * _DAY_S)), mesh._mesh.simulated
+    stored = {}
+    for turn, group in groupby(readings, key=lambda each: int(each[0] // _HANDED_IN_S) + 1):
+        batches: dict[str, Samples] = {}
+        for offset_s, source, line in group:
+            batch = batches.setdefault(source, Samples([], [], []))
+            batch.data.append(line)
+            batch.times_us.append(round((WALL_START_S + offset_s) * 1e3) * 1000)
+        mesh.sleep(turn * _HANDED_IN_S - mesh.now)
+        simulated.run(send_all(simulated, batches, wait=False, token=turn))
+        stored[turn * _HANDED_IN_S] = mesh.stored_bytes
+    mesh.sleep(_REST_S)
+    sent = Counter((source, line) for _, source, line in readings)
+    _require_all_on(mesh, Random(args.seed).sample(mesh.nodes, 18), sent)
+    # The same hour of two days, since the size rises and falls with each.
+    first_s, last_s = 1.5 * _DAY_S, 3.5 * _DAY_S
+    count = sum(first_s <= offset_s < last_s for offset_s, _, _ in readings)
+    growth = (stored[last_s] - stored[first_s]) / len(mesh.nodes) / 2
+    planned = _plan(args, mesh, (last_s - first_s) / count).disk_bytes_per_day
+    row = len(readings), mesh.stored_bytes / len(readings), growth, planned
+    print_table(
+        ("Readings", "Stored at rest", "A node's growth a day", "Planned"),
+        [tuple(f"{each:,.0f}" for each in row)],
+    )
+
+
+def _plan(
+    args: argparse.Namespace, mesh: anyk.Simulation, between_readings_s: float
+) -> SensorCosts:
+    sample = [line for _, source, line in intel_readings(args.data, _DAY_S) if source == "1"]
+    every_s, parameters = between_readings_s * len(mesh.nodes), mesh._world.blueprint.parameters
+    return sensor_costs(sample, every_s, parameters, Tuning().store_bytes)
 
 
 def _require_all_on(mesh: anyk.Simulation, nodes: list[str], sent: Counter) -> None:
@@ -97,7 +135,7 @@ def alone(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (lab, layouts, scale, alone)}
+    parts = {each.__name__: each for each in (lab, days, layouts, scale, alone)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
