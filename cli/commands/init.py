@@ -14,7 +14,6 @@ from anyk.common.config.schema import Discovery, Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
 from anyk.common.words import count, some
-from anyk.deploy.layout.advice import mix_saving
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.provision.folder import SENSOR_TOPIC, provision
 from anyk.node.protocol.schemes import find_scheme
@@ -92,13 +91,13 @@ def _summary(blueprint: Blueprint) -> Iterator[str]:
         f"{count(parameters.source_count, 'source')}{storing}; scheme {parameters.scheme}"
     )
     yield f"Survives  {scheme.guarantee(parameters)}"
-    yield (
-        f"Storage   {scheme.overhead(parameters):.1f} times the compressed readings, "
-        "if all sources send alike"
-    )
+    if parameters.compact_after_s:
+        coded = parameters.storage_count / parameters.any
+        yield f"Storage   {coded:.1f} times the compacted readings, and a copy at their source"
+    else:
+        alike = "" if parameters.scheme == "slices" else ", if all sources send alike"
+        yield f"Storage   {scheme.overhead(parameters):.1f} times the compressed readings{alike}"
     yield f"Traffic   {scheme.traffic(parameters)}"
-    if parameters.scheme == "dec" and (saving := mix_saving(blueprint)):
-        yield f"Consider  --scheme mix: the same promise for 1/{saving:.0f} of the transmissions"
     for part in topology.parts()[1:]:
         fate = (
             "what it senses will never count as spread"

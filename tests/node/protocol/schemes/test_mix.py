@@ -8,7 +8,6 @@ from anyk.common.data.packets import PacketId
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.wire.requests import Description, Impair
-from anyk.deploy.layout.advice import mix_saving, mix_transmissions
 from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import Topology, grid, random_geometric, ring
 from anyk.lab.sim.store import measure_store
@@ -45,14 +44,11 @@ def test_exactly_k_nodes_decode_whatever_the_shape(layout, query):
     assert (result["success_rate"], result["wrong_readings"]) == (1, 0)
 
 
-def test_it_costs_a_fraction_of_dec_and_init_can_tell():
+def test_it_costs_a_fraction_of_dec():
     topology = random_geometric(200, None, 1)
     mix, dec = (draw_up(topology, scheme=name, source_count=40) for name in ("mix", "dec"))
     spent = [measure_store(each, 1, trials=1)["transmissions"] for each in (mix, dec)]
     assert spent[0] < spent[1] / 5
-    assert spent[0] == pytest.approx(mix_transmissions(mix), rel=0.35)
-    assert mix_saving(dec) > 5
-    assert mix_saving(draw_up(topology, source_count=1)) is None
 
 
 @pytest.mark.parametrize("field", ["gf256", "gf65536"])
