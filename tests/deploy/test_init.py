@@ -25,7 +25,7 @@ def test_the_default_m(sources, enough):
 def test_init_says_what_it_survives_and_costs(tmp_path):
     said = anyk("init", tmp_path / "mesh", "--grid", "5x4", "--any", 7).stdout.decode()
     assert "any 7 of 20 nodes return every reading" in said
-    assert "2.9 times the compressed readings" in said
+    assert "2.9 times the compacted readings" in said
     assert b"not an empty folder" in anyk("init", tmp_path / "mesh", "--ring", 3, status=2).stderr
     assert {key.stat().st_mode & 0o777 for key in tmp_path.rglob("*.key")} == {0o600}
     mesh = MeshFolder(tmp_path / "mesh")
