@@ -9,7 +9,7 @@ from functools import partial
 from anyk.common.impairments import Channel, Impairments
 from anyk.common.limits import MIB
 from anyk.common.storage.fragments import STRIPES
-from anyk.common.storage.records import IMPAIRMENTS, ROWS
+from anyk.common.storage.records import IMPAIRMENTS, ORIGINALS, ROWS
 from anyk.common.wire.requests import Corrupt
 from anyk.node.protocol.runtime.host import Host
 
@@ -37,12 +37,12 @@ class Faults:
             IMPAIRMENTS.put(self._host.store, (), impairments)
 
     def corrupt(self, order: Corrupt) -> None:
-        """Overwrites a share of rows and stripes. Bit flips would cancel on a repeated order."""
+        """Overwrites a share of rows, originals and stripes. Bit flips would cancel if repeated."""
         host = self._host
         host.warnings.append(
             ("fault", f"obeying an order to corrupt {order.share:.0%} of the rows")
         )
-        for table in (ROWS, STRIPES):
+        for table in (ROWS, ORIGINALS, STRIPES):
             for key in table.keys(host.store):
                 if hash((order.seed, *key)) % 10_007 < order.share * 10_007:
                     table.spoil(host.store, key)
