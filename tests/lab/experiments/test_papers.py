@@ -14,6 +14,7 @@ from anyk.lab.experiments.fountain import measure_fountain
 from anyk.lab.experiments.gossip import measure_average
 from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
 from anyk.lab.experiments.ltcds import measure_ltcds
+from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.planning import (
     PRESETS,
     Churn,
@@ -135,11 +136,16 @@ def test_path_averaging_beats_standard_gossip_on_rings_and_grids(layout):
     assert cost("standard") > 2 * cost("path")
 
 
-@pytest.mark.parametrize("scheme", ["slices", "dec", "ltcds1", "growth", "fountain"])
+@pytest.mark.parametrize("scheme", ["dec", "ltcds1", "growth", "fountain"])
 def test_the_bare_simulator_counts_as_the_full_one_does(scheme):
     blueprint = draw_up(grid(4, 4), scheme=scheme)
     full = measure_store(blueprint, 1, trials=1)["transmissions"]
     assert spread_world(blueprint, 1)[0].transmissions == pytest.approx(full, rel=0.15)
+
+
+def test_slices_decode_in_the_bare_simulator_too():
+    result = measure_survival(draw_up(grid(4, 4), any=4), 1, sizes=[3, 4], trials=10)
+    assert result["success_rates"] == [0, 1]
 
 
 def test_the_plan_gives_the_thesis_s_example():
