@@ -12,6 +12,7 @@ from anyk.node.protocol.query.relay import OWN_CLIENT, QueryRelay
 from anyk.node.protocol.query.search import RouteDiscovery
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import Future, sleep
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 
 _CALL_ID_BITS = 48
 # Each timeout is twice the last. Together they exceed the time it takes to detect a dead link.
@@ -35,6 +36,9 @@ class RpcEndpoint:
         self.relay = relay
         self.discovery = RouteDiscovery(host, relay, has_room)
         self._open: dict[int, Future[tuple[bytes, int] | None]] = {}
+        # One timer for all, since one for each call would long outlast its answer.
+        self._deadlines: dict[int, float] = {}
+        self._timer = CoalescingTimer(host.timers, self._time_out)
         relay.on_own_answer = self._on_answer
 
     async def exchange(
@@ -48,18 +52,24 @@ class RpcEndpoint:
             send(call)
             if not answer.is_done:
                 patience_s = wait_s + answer_bytes / _SLOWEST_BYTES_PER_S
-                host.timers.after(patience_s, partial(self._time_out, call))
+                self._deadlines[call] = host.timers.now + patience_s
+                self._timer.fire_within(patience_s)
             if outcome := await answer:
                 return outcome
         return None
 
     def _on_answer(self, call: int, reply: bytes, size_bytes: int) -> None:
+        self._deadlines.pop(call, None)
         if answer := self._open.pop(call, None):
             answer.settle((reply, size_bytes))
 
-    def _time_out(self, call: int) -> None:
-        if answer := self._open.pop(call, None):
-            answer.settle(None)
+    def _time_out(self) -> None:
+        now = self.host.timers.now
+        for call in [call for call, at in self._deadlines.items() if at <= now + 1e-6]:
+            if self._deadlines.pop(call, None) and (answer := self._open.pop(call, None)):
+                answer.settle(None)
+        if self._deadlines:
+            self._timer.fire_within(min(self._deadlines.values()) - now)
 
 
 class RpcClient:
