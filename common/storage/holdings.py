@@ -95,6 +95,8 @@ class Acquaintance(Struct, array_like=True, frozen=True):
     keeping: Keeping
     # Whether any card of that node had been linked to all of its neighbours.
     has_met_all: bool
+    # Whether it has heard, over any number of hops, of a node that expires rows.
+    knows_of_expiry: bool = False
 
 
 class Acquainted(Struct, array_like=True):

@@ -4,6 +4,8 @@ A survey learns from it that a silent node keeps more than those that answer. A 
 from it that its neighbours have heard all that lies beyond it, through the card that it replaces.
 """
 
+from msgspec.structs import replace
+
 from anyk.common import limits
 from anyk.common.storage.holdings import ACQUAINTED, Acquaintance, Acquainted, Keeping
 from anyk.node.protocol.membership.generations import Generations
@@ -44,17 +46,20 @@ class Acquaintances:
         host = self._host
         if not (self._has_met_all or self._generations.unmet):
             self._has_met_all, neighbors = True, list(host.links.up)
-        own = Acquaintance(self.known.own, self._has_met_all)
+        own = Acquaintance(self.known.own, self._has_met_all, self._retention.knows_of_expiry)
         for neighbor in filter(host.links.speaks_format_2, neighbors):
             host.send(neighbor, Introduction(own, self._had_met_all(neighbor)))
 
     def _on_introduction(self, neighbor: str, message: Introduction) -> None:
         neighbors, sender = self.known.neighbors, message.sender
-        news = Acquaintance(sender.keeping, sender.has_met_all or self._had_met_all(neighbor))
+        news = replace(sender, has_met_all=sender.has_met_all or self._had_met_all(neighbor))
+        knew_of_expiry = self._retention.knows_of_expiry
         if neighbors.get(neighbor) != news:
             neighbors[neighbor] = news
             forget_oldest(neighbors, limits.NEIGHBORS)
             self._save()
+        if self._retention.knows_of_expiry and not knew_of_expiry:
+            self._introduce(list(self._host.links.up))
         if message.you_had_met_all and self._generations.unmet:
             self._generations.forget_unmet()
             self._introduce([])
@@ -68,6 +73,8 @@ class Acquaintances:
 
     def _note_evictors(self) -> None:
         own = self.known.own
+        heard = (each.knows_of_expiry for each in self.known.neighbors.values())
+        self._retention.knows_of_expiry = bool(own.for_s) or any(heard)
         self._retention.is_evicting_nearby = any(
             each.up_to_bytes or own.outlasts(each, is_expired=True)
             for each in (own, *(each.keeping for each in self.known.neighbors.values()))

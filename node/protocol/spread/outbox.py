@@ -225,7 +225,8 @@ class Outbox:
         if outcome.verdict is Verdict.DONE:
             while self._blocked:
                 self._retry_one_blocked()
-        if delivery.spread and outcome.met_full_store and self._is_repaired:
+        may_be_expired = outcome.met_full_store and self._scheme.shelf.retention.knows_of_expiry
+        if delivery.spread and may_be_expired and self._is_repaired:
             # A node that refuses it may have expired it, and would take it again later.
             self._drop(key)
         elif delivery.spread and outcome.verdict is not Verdict.DONE:

@@ -56,6 +56,8 @@ class Retention:
         self.on_evicted: Listeners[[list[PacketId], bool]] = Listeners()
         # Whether this node or any neighbour evicts, or a neighbour expires rows sooner than it.
         self.is_evicting_nearby = False
+        # Whether any node, however far, has been heard to expire rows.
+        self.knows_of_expiry = False
         self._host = host
         self._just_expired = dict(EXPIRED.items(host.store, host.discard_damaged))
         tuning = self._tuning = host.profile.tuning
