@@ -63,6 +63,7 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
         expect(page.locator("#verdict")).to_have_text(re.compile("^All 60 readings recovered"))
         expect(page.locator("#up")).to_have_text("6 of 12")
         expect(page.locator("#margin")).to_have_text("2 nodes")
+        expect(page.locator("#least")).to_contain_text(re.compile("all 6 storage .* start nodes"))
         expect(page.locator("#packets td.recovered")).to_have_count(12)
         gone = {name for name in mesh.members if not list(mesh.data_dir(name).glob("*.sqlite"))}
         assert gone == {"1", "2", "5", "6", "9", "10"}
