@@ -7,6 +7,7 @@ checked: rows hold only packets that a source sealed.
 from hashlib import blake2b
 
 from anyk.common import limits
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
@@ -124,6 +125,9 @@ class Rows(Observer):
             if block.coefficients == [b"\1"] and block.packets[0] not in self.packets:
                 packet = self._world.verify(block.payloads[0], self._world.mesh_key)
                 self._note_sealed(packet.id, packet.raw)
+            elif len(block.packets) == 1 and block.packets[0] not in self.packets:
+                for packet in LinearSystem([block]).solve(self._world.mesh_key).packets:
+                    self._note_sealed(packet.id, packet.raw)
             sources = [self.packets[name] for name in block.packets]
         except (DamagedError, KeyError):
             evidence = f"{node} stored a row that repeats a packet, or names one nobody sealed"

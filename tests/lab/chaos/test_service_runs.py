@@ -17,7 +17,7 @@ from anyk.node.protocol.runtime.clones import CloneDetector
 from anyk.node.protocol.store.retention import Retention
 
 # Each of these once found a bug.
-HARD = [7, 41, 119, 198, 254, 259, 263, 277, 385, 749, 786, 927, 1143, 1226]
+HARD = [7, 41, 119, 198, 254, 259, 263, 277, 385, 647, 749, 786, 927, 1143, 1226]
 
 
 @pytest.mark.parametrize("seed", [*range(1, 7), *HARD])
