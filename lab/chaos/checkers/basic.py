@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from hashlib import blake2b
 
 from anyk.common import limits
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.segments import samples_in
 from anyk.common.config.settings import Parameters
 from anyk.common.data import slices
@@ -198,6 +199,9 @@ class Rows(Observer):
             if block.coefficients == [b"\1"] and block.packets[0] not in self.packets:
                 packet = self._world.verify(block.payloads[0], self._world.mesh_key)
                 self._note_sealed(packet.id, packet.raw)
+            elif len(block.packets) == 1 and block.packets[0] not in self.packets:
+                for packet in LinearSystem([block]).solve(self._world.mesh_key).packets:
+                    self._note_sealed(packet.id, packet.raw)
             sources = [self.packets[name] for name in block.packets]
         except (DamagedError, KeyError):
             evidence = f"{node} stored a row that repeats a packet, or names one nobody sealed"
