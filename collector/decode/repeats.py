@@ -56,6 +56,7 @@ class Repeats:
         # The used names whose first readings are still to be found.
         self.sought: set[Name] = set()
         self._readings: list[Reading] = []
+        self._set_aside: set[Name] = set()
         self._named: dict[Name, Reading] = {}
         self._landmarks: dict[Series, list[tuple[int, int]]] = {}
         self._recent: deque[tuple[list[Reading], int]] = deque()
@@ -83,6 +84,9 @@ class Repeats:
     def note_written(self, generation: int, name: PacketId, readings: list[Reading]) -> None:
         if name.version and not name.level:
             self._updated.add((name.source, name.incarnation))
+        # A segment is set aside whole, so some of its names may be used only now.
+        if self._set_aside:
+            self.recall((r for r in readings if name_of(r) in self._set_aside), keeps_all=True)
         size_bytes = sum([len(each.data) for each in readings]) + _READING_BYTES * len(readings)
         self._recent.append((readings, size_bytes))
         self._recent_bytes += size_bytes
@@ -95,6 +99,7 @@ class Repeats:
     def set_aside(self, readings: list[Reading]) -> None:
         self._readings += readings
         names = set(map(name_of, readings))
+        self._set_aside |= names
         for written, _ in self._recent:
             if written[0].source == readings[0].source:
                 self.recall((each for each in written if name_of(each) in names), keeps_all=True)

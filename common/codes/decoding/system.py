@@ -94,7 +94,8 @@ class LinearSystem:
         unverified = {*folded.unverified, *sliced.unverified} - found.keys()
         undetermined = {*folded.undetermined, *sliced.undetermined} - found.keys() - unverified
         return Decoded(
-            [found[name] for name in sorted(found)],
+            # A segment follows the packet that it ends with.
+            [found[name] for name in sorted(found, key=lambda n: (n.place, n.level, n))],
             sorted(undetermined),
             sorted(unverified),
             folded.liars | sliced.liars,
