@@ -19,6 +19,7 @@ from typing import Any
 import psutil
 
 from anyk.client.mesh_folder import MeshFolder
+from anyk.deploy.layout.blueprint import DEFAULT_SCHEME
 from anyk.deploy.targets import local
 from bench.harness import hardware, print_table, seconds_for
 from bench.jetstream import store_one_message_each
@@ -102,7 +103,9 @@ def megabytes(count: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    data = parser.parse_args().data
+    parser.add_argument("--scheme", default=DEFAULT_SCHEME)
+    args = parser.parse_args()
+    data = args.data
     if not shutil.which("nats-server"):
         sys.exit("the peer is missing: install nats-server")
     text = gzip.decompress((data / "data.txt.gz").read_bytes())
@@ -110,7 +113,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="anyk-bench-") as scratch:
         folder = Path(scratch) / "mesh"
         anyk(
-            "init", folder, "--positions", data / "mote_locs.txt", "--radius", 10, "--any", _ENOUGH
+            "init",
+            folder,
+            "--positions",
+            data / "mote_locs.txt",
+            "--radius",
+            10,
+            "--any",
+            _ENOUGH,
+            "--scheme",
+            args.scheme,
         )
         try:
             ours = measure(folder, data, lines)

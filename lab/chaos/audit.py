@@ -49,9 +49,10 @@ class Audit:
         await self._collections.check_any()
         everything = Origin(all_nodes=True)
         report = await self._collections.check(everything)
-        if any(each.has_lost_data for each in self._world.machines.values()) and (
-            report.has_known_gaps or report.strangers
-        ):
+        # A node may have lost data before it was retired.
+        if any(
+            each.has_lost_data for each in (self._world.machines | self._world.retired).values()
+        ) and (report.has_known_gaps or report.strangers):
             await repair_mesh(self._mesh, rng=self._rng)
             await self._write_off(await self._collections.check(everything))
             await self._await("a write-off ends the trouble", self._trouble)

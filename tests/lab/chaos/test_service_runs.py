@@ -55,7 +55,7 @@ def test_it_catches_a_report_that_counts_nodes(monkeypatch):
         return len(self.nodes_read) >= self.nodes_needed and not self.undecoded_packets
 
     monkeypatch.setattr(Report, "is_complete", property(count_nodes))
-    assert_caught("complete means complete", "dec", range(4, 60))
+    assert_caught("complete means complete", "dec", range(101, 160))
 
 
 def test_it_catches_readings_that_come_twice(monkeypatch):

@@ -17,7 +17,7 @@ from anyk.node.protocol.schemes.slices.dealing import Dealer
 from anyk.node.protocol.store.row_store import RowStore
 
 # Each of these once found a bug.
-HARD = [20, 26, 76, 148, 154, 211, 221, 368, 373, 456, 575]
+HARD = [20, 26, 76, 148, 154, 211, 221, 368, 373, 456, 535, 575]
 
 
 @pytest.mark.parametrize("seed", HARD)
