@@ -60,7 +60,8 @@ def test_one_line_faults(make_mesh, rng):
 
 @pytest.mark.slow
 def test_a_scenario_goes_the_same_way_live_and_simulated(make_mesh, tmp_path):
-    mesh = make_mesh(grid(3, 3), allow_faults=True, epoch_s=4).up()
+    # Under a tree, the count would depend on which node each run happens to elect.
+    mesh = make_mesh(grid(3, 3), allow_faults=True, epoch_s=4, scheme="dec").up()
     (tmp_path / "day.toml").write_text(SCENARIO)
     live, simulated = (
         json.loads(mesh.run("fault", tmp_path / "day.toml", "--json", *flags).stdout)[-1]
