@@ -70,6 +70,7 @@ class Retention:
         )
         self._uptime_offset_s = self._booted_s - host.timers.now
         self._refused_at: float | None = None
+        self._refused_bytes = 0
         self._rebuilt_age_s: float | None = None
         self.is_expired: Callable[[PacketId], bool] = lambda _: False
         self._expiry = CoalescingTimer(host.timers, self._expire)
@@ -91,7 +92,7 @@ class Retention:
 
     @property
     def is_full(self) -> bool:
-        """Whether the last write was refused, and lately."""
+        """Whether a write was refused lately, and no later one has found room for it."""
         host, refused_at = self._host, self._refused_at
         counts_s = _REFUSAL_COUNTS_S + host.parameters.epoch_s
         return refused_at is not None and host.timers.now - refused_at < counts_s
@@ -216,8 +217,10 @@ class Retention:
                 host.warn("generations_evicted", "the store is full; let the oldest rows go")
                 self._evict(generation, written, is_expired=False)
         fits = self.has_room(size_bytes)
-        if evicts:
-            self._refused_at = None if fits else host.timers.now
+        if evicts and not fits:
+            self._refused_at, self._refused_bytes = host.timers.now, size_bytes
+        elif evicts and self._refused_at is not None and self.has_room(self._refused_bytes):
+            self._refused_at = None
         return fits
 
     def expire_early(self) -> None:
