@@ -17,6 +17,8 @@ SERIES = 2 * SOURCES
 PACKETS_IN_SERIES = 2**48
 HELD_RANGES = 1024
 WRITE_OFFS = 256
+# The starts of a source that one settlement lists.
+BOOTS = 8192
 
 # Reserved in each packet for its header, its signature and one reading's topic.
 PACKET_OVERHEAD_BYTES = 2 * KIB

@@ -127,7 +127,7 @@ class Report:
         else:
             chunk, place = divmod(number, _DIGESTS_PER_CHUNK)
             blank = array("I", bytes(4 * _DIGESTS_PER_CHUNK))
-            known.digests.setdefault(chunk, blank)[place] = name.digest
+            known.digests.setdefault(chunk, blank)[place] = name.short_digest
             known.packets |= Ranges.between(number, number + 1)
         start = number + 1 - name.numbers.size
         if generation > self.evicted_through:
@@ -204,7 +204,7 @@ class Report:
             return self.has_number(name)
         known = self._sources[name.source][name.incarnation]
         chunk, place = divmod(name.sequence, _DIGESTS_PER_CHUNK)
-        is_first = chunk in known.digests and known.digests[chunk][place] == name.digest
+        is_first = chunk in known.digests and known.digests[chunk][place] == name.short_digest
         other_form = known.packets if name.level else known.compacted
         return (
             (is_first and not name.level)

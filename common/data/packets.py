@@ -15,8 +15,10 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
 from itertools import count, repeat
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
+from msgspec.structs import astuple
 
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
@@ -28,6 +30,7 @@ _PURPOSE = b"anyk packet\0"
 _LENGTH_BYTES = 4
 _BODY_START = _LENGTH_BYTES + SIGNATURE_BYTES
 _DIGEST_BYTES = 4
+SHORT_DIGEST_BITS, BOOT_BITS = 8 * _DIGEST_BYTES, 30
 # Packets have level 0. A segment of level 1 holds a period, and one of level 2 many periods.
 SEGMENT_LEVELS = 1, 2
 # A segment's version is its level times this, plus the number of packets that it stands for.
@@ -56,6 +59,7 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     sequence: Count
     # A source restored from a backup reuses sequence numbers. Without the digest, two different
     # packets would share a name and every row that held either would be a false equation.
+    # It is the start of the signature, with the packet's `boot` above that.
     digest: Count
     # An update makes a new packet, and so a new unknown: old and new rows never contradict.
     version: Count = 0
@@ -68,6 +72,14 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     @property
     def series(self) -> tuple[str, int]:
         return self.source, self.incarnation
+
+    @property
+    def short_digest(self) -> int:
+        return self.digest % 2**SHORT_DIGEST_BITS
+
+    @property
+    def boot(self) -> int:
+        return self.digest >> SHORT_DIGEST_BITS
 
     @property
     def level(self) -> int:
@@ -109,6 +121,9 @@ class Body(Struct, array_like=True, frozen=True):
     # Encrypted, so that only the source and the collector can read them.
     contents: bytes
     version: Count = 0
+    # Where a mesh compacts: a random number for the start of the source that sealed the packet, or
+    # a segment's last packet. Format 1 has no such field, so 0 is left out.
+    boot: Annotated[int, Meta(ge=0, lt=2**BOOT_BITS)] = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,10 +141,10 @@ class Packet:
     def abridged(self) -> bytes:
         """Without its length, its padding, and what its name, generation and certificate say."""
         signature, encoded = _split(self.raw)
-        known = _body_start(self.id, self.generation, self.body.certificate)
-        if not encoded.startswith(known):
+        start, end = _body_ends(self.id, self.generation, self.body.certificate)
+        if not (encoded.startswith(start) and encoded.endswith(end)):
             raise DamagedError("a packet is not encoded in the usual way")
-        return signature[_DIGEST_BYTES:] + encoded[len(known) :]
+        return signature[_DIGEST_BYTES:] + encoded[len(start) : len(encoded) - len(end)]
 
     def contents(self, own: Identity, other_key: bytes | None = None) -> Contents:
         """Decrypts as the collector, or as the packet's source given the collector's key."""
@@ -199,7 +214,7 @@ def latest(names: Collection[PacketId]) -> list[PacketId]:
 
 
 def seal(body: Body, identity: Identity) -> Packet:
-    encoded = encode(body)
+    encoded = encode(body if body.boot else astuple(body)[:-1])
     signature = identity.sign(_statement(encoded))
     return _packet(body, signature, _join(signature, encoded))
 
@@ -207,8 +222,8 @@ def seal(body: Body, identity: Identity) -> Packet:
 def unabridged(abridged: bytes, name: PacketId, generation: int, source: Certificate) -> bytes:
     """The reverse of `Packet.abridged`. The result has yet to be verified."""
     rest = SIGNATURE_BYTES - _DIGEST_BYTES
-    signature = (name.digest % 2**32).to_bytes(_DIGEST_BYTES, "little") + abridged[:rest]
-    return _join(signature, _body_start(name, generation, source) + abridged[rest:])
+    signature = name.short_digest.to_bytes(_DIGEST_BYTES, "little") + abridged[:rest]
+    return _join(signature, abridged[rest:].join(_body_ends(name, generation, source)))
 
 
 def verify(data: bytes, mesh_key: bytes) -> Packet:
@@ -239,9 +254,11 @@ def is_certified(certificate: Certificate, mesh_key: bytes) -> bool:
     return certificate.is_issued_by(mesh_key)
 
 
-def _body_start(name: PacketId, generation: int, source: Certificate) -> bytes:
-    """The encoding of a Body up to its generation. Each of the three zeros takes one byte."""
-    return encode((source, name.incarnation, name.sequence, generation, 0, 0, 0))[:-3]
+def _body_ends(name: PacketId, generation: int, source: Certificate) -> tuple[bytes, bytes]:
+    """The encoding of a Body up to its generation, and that of its boot. A zero takes one byte."""
+    zeros = (0,) * (4 if name.boot else 3)
+    start = encode((source, name.incarnation, name.sequence, generation, *zeros))[: -len(zeros)]
+    return start, encode(name.boot) if name.boot else b""
 
 
 def _join(signature: bytes, encoded: bytes) -> bytes:
@@ -257,6 +274,6 @@ def _split(data: bytes) -> tuple[bytes, bytes]:
 
 
 def _packet(body: Body, signature: bytes, raw: bytes) -> Packet:
-    digest = int.from_bytes(signature[:_DIGEST_BYTES], "little")
+    digest = body.boot << SHORT_DIGEST_BITS | int.from_bytes(signature[:_DIGEST_BYTES], "little")
     name = PacketId(body.certificate.node, body.incarnation, body.sequence, digest, body.version)
     return Packet(name, body.generation, raw)

@@ -13,6 +13,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from anyk.common import limits
+from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId, encode
@@ -90,7 +91,15 @@ class Settlement(Struct, array_like=True, frozen=True):
     numbers: Ranges
     # No row that the newest of the segments replaces is older.
     first_generation: Count
+    lineage: Lineage = Lineage()
     signature: bytes = b""
+
+    def holds(self, name: PacketId) -> bool | None:
+        """Whether its segments hold that packet or segment, or a namesake. None if it is silent."""
+        if name.level >= self.level or name.numbers - self.numbers:
+            return None
+        boot = self.lineage.boot_of(name.sequence)
+        return None if boot is None else boot == name.boot
 
     def signed(self, source: Identity) -> "Settlement":
         return replace(self, signature=source.sign(self._statement()))

@@ -240,6 +240,7 @@ CUSTODY_DELIVERIES = Table(b"D", Delivery)
 CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
 GROWTH = Table(b"G", Growth)
 ORIGINALS = Table(b"K", Original)  # by generation and level
+BOOTS = Table(b"B", int)  # by incarnation, and the number of the boot's first packet
 COMPACTED = Table(b"P", Compacted)
 UNSETTLED = Table(b"U", Unsettled)  # by generation and level
 SEGMENT_OUTBOX = Table(b"S", Sealed)  # by generation and level, as one number

@@ -84,21 +84,11 @@ class Audit:
         return str(result) if result.troubles or result.segments_unsettled else None
 
     async def _write_off(self, report: Report) -> None:
-        """What still decodes must not be written off, unless rows that do not bear its number.
-
-        Those are a rival's, or came after their segment, when nobody can tell them from a rival's.
-        """
+        """What still decodes must not be written off, unless a rival's rows bear its number."""
         world, history = self._world, self._history
         disks, clock = contents_of(world), SimulatedSupervisor(world).time_of_day
         decoded = all_decoded_from(world, disks, with_originals=True)
-        strays = {name for disk in disks for name in disk.held & history.compaction.latecomers}
-        strays -= decoded
-        history.tally["stray_packets"] += len(strays)
-        kept = [
-            name
-            for name in history.packets_in(decoded)
-            if not history.is_excused(name, disks) and strays.isdisjoint(history.rows.forms(name))
-        ]
+        kept = [name for name in history.packets_in(decoded) if not history.is_excused(name, disks)]
         history.tally["write_offs"] += await write_off(self._mesh, report, clock, self._rng)
         history.written_off += report.losses
         for name in kept:

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
-from anyk.common.encoding import short_digest
-from anyk.common.storage.holdings import SETTLEMENTS
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
@@ -26,16 +24,15 @@ class CompactionChecker(Observer):
     Every drop counts as one for a segment, except those of damaged records, and of whole
     generations in a commit that evicts or expires. The retention checker judges the latter.
 
-    Two copies of a card may put different packets, or segments, under the same numbers. A disk that
-    has only ever had one of two such rivals cannot tell, so it is held to the numbers alone.
+    Two copies of a card may make different segments under the same numbers. A disk that has only
+    ever had one of two such rivals cannot tell which is settled. It may drop a packet while it
+    holds either, if M disks have synced the one with the packet's readings.
     """
 
     def __init__(self, world: World, rows: Rows, tally: Counter[str]) -> None:
         self.drops = 0
         # For each machine: what its last commit dropped for segments.
         self.replaced: dict[Machine, set[PacketId]] = {}
-        # What some node stored after it had been told that a segment replaces it.
-        self.latecomers: set[PacketId] = set()
         self._world = world
         self._rows = rows
         self._tally = tally
@@ -58,10 +55,7 @@ class CompactionChecker(Observer):
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         replaced = self.replaced[machine] = set()
         blocks = (ROWS.get(disk, key) for key in ROWS.keys_among(written))
-        stored = names_in(filter(None, blocks))
-        self._seen[machine] |= stored
-        stored -= names_in(b for _, b in ROWS.items(self._overwritten[machine], ignore_damage))
-        self.latecomers.update(name for name in stored if self._is_late(name, disk))
+        self._seen[machine] |= names_in(filter(None, blocks))
         for generation, names in self._taken_out(machine).items():
             left = names_in(b for _, b in ROWS.items(disk, ignore_damage, within=(generation,)))
             gone = sorted(names - left)
@@ -74,12 +68,6 @@ class CompactionChecker(Observer):
             if not faults:
                 replaced.update(gone)
         self.drops += len(replaced)
-
-    def _is_late(self, name: PacketId, disk: Disk) -> bool:
-        if not any(each.sequence >= name.sequence for each in self._rows.segments[name.series]):
-            return False
-        settlements = SETTLEMENTS.items(disk, ignore_damage, within=(short_digest(name.series),))
-        return any(s.level > name.level and s.numbers & name.numbers for _, s in settlements)
 
     def _taken_out(self, machine: Machine) -> dict[int, set[PacketId]]:
         """By generation: the packets that an intact record named, and no longer does."""
@@ -107,9 +95,9 @@ class CompactionChecker(Observer):
                 fault = f"only {count} disks had synced its segment"
             else:
                 continue
-            if self._is_mistaken_for_rival(machine, name, enough):
-                is_lost = name in rows.spread and not segments
-                self._tally["spread_namesakes_dropped" if is_lost else "rivals_dropped"] += 1
+            is_safe = any(len(rows.holders[each]) >= enough for each in segments)
+            if is_safe and self._is_mistaken_for_rival(machine, name):
+                self._tally["rivals_dropped"] += 1
                 continue
             what = f"{name.place} of level {name.level}"
             faults.append(f"{machine.profile.id} dropped {what}, though {fault}")
@@ -123,12 +111,11 @@ class CompactionChecker(Observer):
         list(ROWS.items(self._overwritten[machine], rotten.append, (), within))
         return bool(rotten) and segment in self._seen[machine]
 
-    def _is_mistaken_for_rival(self, machine: Machine, name: PacketId, enough: int) -> bool:
+    def _is_mistaken_for_rival(self, machine: Machine, name: PacketId) -> bool:
         rows, rivals = self._rows, self._rows.rivals(name)
         if not rivals or any(pair <= self._seen[machine] for pair in rivals):
             return False
-        held = confirmed = Ranges()
+        held = Ranges()
         for each in (each for each in rows.segments[name.series] if each.level > name.level):
             held |= each.numbers if self._holds(machine, each) else Ranges()
-            confirmed |= each.numbers if len(rows.holders[each]) >= enough else Ranges()
-        return not name.numbers - (held & confirmed)
+        return not name.numbers - held

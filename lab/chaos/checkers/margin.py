@@ -152,7 +152,10 @@ class MarginChecker:
             found = determined_but_for_chance(blocks, self._rng)
             if unlucky := {name for name in short if not found.isdisjoint(due.forms[name])}:
                 # The same nodes have the same coefficients for all their slices.
-                seeds = frozenset(block.slicing.seed for block in blocks if block.slicing)
+                forms = set(due.forms[min(unlucky)]) & found
+                seeds = frozenset(
+                    b.slicing.seed for b in blocks if b.slicing and forms & set(b.packets)
+                )
                 self._note_bad_luck(seeds or at)
                 short = short - unlucky
         pairs = set(filter(history.rows.has_namesake, short))

@@ -13,11 +13,9 @@ from anyk.common.data.packets import (
     seal,
     segment_version,
 )
-from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
-from anyk.common.storage.holdings import Series
 from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
 from anyk.node.protocol.placement.account import Account
@@ -85,10 +83,6 @@ class Compactor:
             at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through
         }
         self._planned: set[int] = set()
-        # The packets that it has sealed since it started, and not put into a segment.
-        self._unmerged: dict[Series, Ranges] = {}
-        packets.on_added.append(self._note_sealed)
-        account.on_release.append(self._contest_unmerged)
         packets.on_spread.append(lambda packet, _: self._keep(packet))
         segments.on_progress.append(self._resume)
         # A card restored from a backup must first hear what it has compacted since.
@@ -112,17 +106,6 @@ class Compactor:
         self._has_started = True
         self._segments.resume()
         self._resume()
-
-    def _note_sealed(self) -> None:
-        if name := next(reversed(self._packets.pending.values())).packet:
-            self._unmerged[name.series] = self._unmerged.get(name.series, Ranges()) | name.numbers
-            self._contest_unmerged()
-
-    def _contest_unmerged(self) -> None:
-        """A segment that claims their numbers is from another copy of this card, and lacks them."""
-        for series, numbers in self._unmerged.items():
-            if holding := self._account.by_series.get(series):
-                self._account.contest(series, numbers & holding.superseded(0))
 
     def _keep(self, packet: Packet) -> None:
         """Only where there is room to spare: an original makes no other data go."""
@@ -242,6 +225,7 @@ class Compactor:
             first.first_reading,
             contents.encrypted(profile.identity, profile.collector_key),
             segment_version(level, count),
+            last.id.boot,
         )
         segment = seal(body, profile.identity)
         before = sum(self._cost(part.packet) for part in parts)
@@ -262,8 +246,6 @@ class Compactor:
         for part in parts:
             ORIGINALS.delete(store, (part.packet.generation, part.packet.id.level))
             retention.forget_if_empty(part.packet.generation)
-        if segment.id.series in self._unmerged:
-            self._unmerged[segment.id.series] -= segment.id.numbers
         self._rows.changes.note(segment.generation)
         self._segments.add(segment, parts[0].packet.generation)
         self._host.counters["segments_made"] += 1

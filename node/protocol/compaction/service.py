@@ -1,6 +1,7 @@
 """The compaction components of one node, assembled."""
 
 from anyk.common.wire.requests import Compact, Compacting
+from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.compaction.compactor import Compactor
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox
 from anyk.node.protocol.compaction.settlements import Settlements
@@ -22,7 +23,10 @@ class Compaction:
         self._host = host
         self._carrier = scheme if isinstance(scheme, Slices) else Slices(host, rows, scheme)
         self._sweep = Sweep(host, rows, account)
-        settlements = Settlements(host, account, rows.certificates, self._carrier.tree)
+        boots = Boots(host)
+        if outbox:
+            outbox.on_added.append(boots.note_sealed)
+        settlements = Settlements(host, account, rows.certificates, self._carrier.tree, boots)
         # A settlement can get lost while the tree changes.
         placement.frontiers.on_exchange.append(settlements.compare_with)
         self._segments = SegmentOutbox(self._carrier, account, settlements)

@@ -5,18 +5,21 @@ from typing import Annotated
 from msgspec import Meta
 
 from anyk.common import limits
-from anyk.common.data.packets import PacketId
+from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, encode, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.holdings import SETTLEMENTS, Series, Settlement
+from anyk.common.storage.records import PROGRESS
+from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.certificates import Certificates
 
-_RANGES = 16
-_PER_MESSAGE = 256
+_RANGES = 64
+# Each may list thousands of boots.
+_PER_MESSAGE = 64
 
 
 class Settled(Message, tag=50):
@@ -39,17 +42,19 @@ class Settlements:
     """
 
     def __init__(
-        self, host: Host, account: Account, certificates: Certificates, tree: Tree
+        self, host: Host, account: Account, certificates: Certificates, tree: Tree, boots: Boots
     ) -> None:
         self._host = host
         self._account = account
         self._certificates = certificates
         self._tree = tree
+        self._boots = boots
         found = SETTLEMENTS.items(host.store, host.discard_damaged)
         self._last: dict[tuple[Series, int], Settlement] = {_key(each): each for _, each in found}
         for each in self._last.values():
             # The account's own record of them may have been damaged.
             account.settle(_key(each)[0], each.level, each.numbers, 0)
+        account.is_in_segment = self.hold
         host.handle(Settled, self._on_settled)
         host.handle(SettledDigest, self._on_digest)
         host.links.on_up.append(self.compare_with)
@@ -57,11 +62,21 @@ class Settlements:
     def issue(self, segment: PacketId, first_generation: int) -> None:
         profile, level = self._host.profile, segment.level
         before = self._last.get((segment.series, level))
-        numbers = before.numbers | segment.numbers if before else segment.numbers
-        numbers = Ranges(numbers.bounds[-2 * _RANGES :]) | segment.numbers
-        settlement = Settlement(*segment.series, level, numbers, first_generation)
+        lineage, numbers = self._boots.lineage(segment.incarnation, segment.numbers), Ranges()
+        if before:
+            # It may be the word of another copy of this card.
+            numbers = before.numbers & Ranges.between(0, segment.sequence)
+            numbers -= lineage.disputed(before.lineage, numbers)
+        numbers = Ranges((numbers | segment.numbers).bounds[-2 * _RANGES :])
+        settlement = Settlement(*segment.series, level, numbers, first_generation, lineage)
         self._certificates.keep(profile.certificate)
         self._learn([settlement.signed(profile.identity)], None)
+
+    def hold(self, name: PacketId) -> bool | None:
+        """Whether settled segments hold this very packet or segment. None if it cannot tell."""
+        found = (self._last.get((name.series, level)) for level in SEGMENT_LEVELS)
+        verdicts = {each.holds(name) for each in found if each} - {None}
+        return all(verdicts) if verdicts else None
 
     def compare_with(self, neighbor: str) -> None:
         self._host.send(neighbor, SettledDigest(self._digest()))
@@ -103,7 +118,12 @@ class Settlements:
         for each in settlements:
             series, level = _key(each)
             self._account.settle(series, level, each.numbers, each.first_generation)
+            if sender and each.source == host.profile.id:
+                self._contest_own(each)
             if self._is_news(each):
+                if (series, level) not in self._last:
+                    # If the last one was lost, rows have been kept for want of its lineage.
+                    self._account.on_obsolete.notify(0)
                 self._last[series, level] = each
                 # Without room, it hears it again from a neighbour after the next start.
                 if sender is None or host.store.has_room(len(encode(each))):
@@ -111,6 +131,15 @@ class Settlements:
         if settlements:
             along = [*tree.children, tree.place.parent] if tree.exists else list(host.links.up)
             host.send_to_each((n for n in along if n and n != sender), Settled(settlements))
+
+    def _contest_own(self, settlement: Settlement) -> None:
+        """Another copy of this card may have compacted namesakes of the packets that it sealed."""
+        progress, series = self._host.read(PROGRESS), _key(settlement)[0]
+        if not progress or progress.incarnation != settlement.incarnation:
+            return
+        if numbers := settlement.numbers & Ranges.between(0, progress.packets_sealed):
+            own = self._boots.lineage(settlement.incarnation, numbers)
+            self._account.contest(series, own.disputed(settlement.lineage, numbers))
 
 
 def _key(settlement: Settlement) -> tuple[Series, int]:

@@ -5,7 +5,7 @@ from itertools import islice
 
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
-from anyk.common.storage.holdings import Series
+from anyk.common.storage.holdings import Holding, Series
 from anyk.common.storage.records import ROWS
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
@@ -19,7 +19,10 @@ _NEXT_TURN_S, _AFTER_START_S = 0.01, 1.0
 
 
 class Sweep:
-    """Invariant: a row goes only if this node holds a settled segment for each packet in it."""
+    """Invariant: a row goes only if this node holds a settled segment for each packet in it.
+
+    The numbers alone do not show that, so the settlement must also have the packet's boot.
+    """
 
     def __init__(self, host: Host, rows: RowStore, account: Account) -> None:
         self._host = host
@@ -63,15 +66,23 @@ class Sweep:
         if self._account.is_counting:
             self._stepping.fire_within(1.0)
             return
-        store, obsolete = self._host.store, self._obsolete()
+        store, account = self._host.store, self._account
+        obsolete: dict[tuple[Series, int], Ranges] = {}
 
         def is_kept(name: PacketId) -> bool:
-            numbers = obsolete.get((name.series, name.level))
-            if numbers is None or name.sequence not in numbers or self._account.is_counting:
+            if (key := (name.series, name.level)) not in obsolete:
+                holding = account.by_series.get(name.series)
+                obsolete[key] = holding.obsolete(name.level) if holding else Ranges()
+            if name.sequence not in obsolete[key] or account.is_counting:
                 return True
-            return bool(name.level and name.numbers - numbers)
+            if name.level and name.numbers - obsolete[key]:
+                return True
+            if (is_held := account.is_in_segment(name)) is False:
+                account.contest(name.series, name.numbers)
+            return not is_held
 
-        keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * bool(obsolete)))
+        has_work = any(map(_holds_obsolete, account.by_series.values()))
+        keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * has_work))
         # Damage makes the account count again, since it may no longer hold what it thought.
         generations = dict.fromkeys(key[0] for key in keys)
         self._rows.prune((g for g in generations if not self._account.is_counting), is_kept)
@@ -87,11 +98,7 @@ class Sweep:
             self._reclaims = False
             store.reclaim()
 
-    def _obsolete(self) -> dict[tuple[Series, int], Ranges]:
-        return {
-            (series, level): numbers
-            for series, each in self._account.by_series.items()
-            if any(each.settled)
-            for level, held in enumerate(each.levels)
-            if held & (numbers := each.obsolete(level))
-        }
+
+def _holds_obsolete(holding: Holding) -> bool:
+    levels = enumerate(holding.levels[:-1]) if any(holding.settled) else ()
+    return any(held and held & holding.obsolete(level) for level, held in levels)

@@ -4,7 +4,7 @@ import math
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
-from anyk.common.data.packets import Body, Contents, seal
+from anyk.common.data.packets import BOOT_BITS, Body, Contents, seal
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import encode
@@ -60,6 +60,7 @@ class Source:
         self._journal = Journal(host)
         self._guard = RestoreGuard(host, self._journal, placement)
         self._custody = custody
+        self._boot = host.rng.randrange(1, 2**BOOT_BITS)
         self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
@@ -274,6 +275,7 @@ class Source:
             generation,
             first_reading - self.base,
             packed.encrypted(profile.identity, profile.collector_key),
+            boot=self._boot if self._host.parameters.compact_after_s else 0,
         )
         self._journal.mark_sealed(count, generation)
         self.latest.save()

@@ -46,6 +46,8 @@ class Account:
         self.on_obsolete: Listeners[[int]] = Listeners()
         # The series that have changed since the neighbours were last told.
         self.changed: dict[Series, Holding] = {}
+        # Whether settled segments hold this very packet, and not a namesake. None is unknown.
+        self.is_in_segment: Callable[[PacketId], bool | None] = lambda _: None
         self._host = host
         self._rows = rows
         self._should_list = lists_packets
@@ -215,10 +217,12 @@ class Account:
             others.append(name)
             holding = self.by_series.get(name.series)
             if holding and (name.level or name.sequence < holding.known):
-                # After a segment has replaced a packet, nobody can tell it from its namesake.
-                for used in (holding.levels[name.level], *holding.settled[name.level :]):
-                    if name.level or name.sequence in used:
-                        self.contest(name.series, name.numbers & used)
+                self.contest(name.series, name.numbers & holding.levels[name.level])
+                settled = name.numbers & reduce(or_, holding.settled[name.level :], Ranges())
+                if settled and self.is_in_segment(name):
+                    self.on_obsolete.notify(0)
+                else:
+                    self.contest(name.series, settled)
                 if name.level and name.numbers & holding.settled[name.level - 1]:
                     self.on_obsolete.notify(0)
 

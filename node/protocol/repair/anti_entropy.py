@@ -74,6 +74,7 @@ class AntiEntropy:
         generations.on_heard.append(self._on_heard)
         placement.frontiers.on_heard.append(self._on_frontiers)
         placement.account.on_gap.append(lambda: self._gaps.fire_within(JOINING_S))
+        placement.account.on_contested.append(self._on_contested)
         placement.write_offs.on_news.append(lambda: self.task.within(0))
         host.on_damage.append(self._on_damage)
 
@@ -90,6 +91,12 @@ class AntiEntropy:
         # Hinted handoff from live sources is cheaper, so it gets time to finish first.
         waits = self._scheme.hands_off and not (self._generations.gaps_through or self._was_short)
         self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
+
+    def _on_contested(self) -> None:
+        """It may have passed over packets that it took for compacted."""
+        self._marks.clear()
+        self.doubt_neighbors()
+        self.task.within(JOINING_S)
 
     def _look_at_gaps(self) -> None:
         if (

@@ -93,7 +93,7 @@ class Dec(Scheme):
             self._flood(packet, on_outcome)
             return
         count = min(math.ceil(_POINTS_PER_NEIGHBORHOOD * parameters.neighborhoods), MOST_POINTS)
-        points = _scatter(count, parameters.region, packet.id.digest)
+        points = _scatter(count, parameters.region, packet.id.short_digest)
         on_end = partial(self._after_routes, packet, on_outcome)
         self._waves.start(packet, math.ceil(chance * CERTAIN), points, on_end)
 

@@ -70,7 +70,7 @@ class Custody:
         host.links.on_up.append(self._on_link_up)
         self.outbox.on_spread.append(lambda packet, _: self._on_spread(packet.id))
         if own:
-            own.on_added.append(self._entrust_soon)
+            own.on_added.append(lambda _: self._entrust_soon())
 
     def entrust_for(self, seconds: float) -> None:
         """Gives the source's pending packets to a neighbour, and those sealed in this time."""

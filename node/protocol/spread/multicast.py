@@ -290,7 +290,7 @@ def _chosen(nodes: list[tuple[str, int]], offer: Offer) -> list[str]:
 
     The choice is a hash of node and packet, so every node computes the same one on every attempt.
     """
-    digest, bound = offer.packet.digest, offer.chance << 16
+    digest, bound = offer.packet.short_digest, offer.chance << 16
     return [
         name
         for name, name_hash in nodes

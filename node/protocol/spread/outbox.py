@@ -58,7 +58,7 @@ class Outbox:
         deliveries: Table[Delivery] = DELIVERIES,
     ) -> None:
         host = self._host = scheme.host
-        self.on_added: Listeners[[]] = Listeners()
+        self.on_added: Listeners[[PacketId]] = Listeners()
         self.on_spread: Listeners[[Packet, Outcome]] = Listeners()
         self._scheme = scheme
         self._account = account
@@ -128,7 +128,7 @@ class Outbox:
         )
         self._deliveries.put(self._host.store, (key,), delivery)
         self._track(key, delivery)
-        self.on_added.notify()
+        self.on_added.notify(packet.id)
 
     def withdraw(self, key: int) -> None:
         self._drop(key)
@@ -145,7 +145,7 @@ class Outbox:
                 self._drop(key)
 
     def _is_compacted(self, key: int, name: PacketId) -> bool:
-        """Nodes would take a late copy for a namesake. A source's pending packet may be one."""
+        """A late copy is of no use to anyone. A source's pending packet may be a namesake."""
         holding = self._account.by_series.get(name.series)
         is_copy = key in self._owed or name.source != self._host.profile.id
         return is_copy and holding is not None and holding.supersedes(name)

@@ -94,7 +94,7 @@ class UnicastDelivery:
         )
         while dispatch.sent < min(dispatch.routes, dispatch.answered + window):
             # Routes depend on the packet alone, so a second attempt goes to the same nodes.
-            seed = packet.id.digest << 24 | dispatch.sent
+            seed = packet.id.short_digest << 24 | dispatch.sent
             dispatch.sent += 1
             route = self._router.to_random_node(seed, evenly=self._evenly)
             self._host.timers.after(

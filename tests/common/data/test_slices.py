@@ -24,6 +24,7 @@ PACKETS = st.builds(
     COUNTS,
     st.binary(max_size=300) | st.integers(0, 70).map(bytes),
     st.sampled_from([0, 1, segment_version(1, 5), segment_version(2, 2**20)]),
+    st.integers(0, 200) | st.integers(0, 2**30 - 1),
 )
 PACKET = seal(Body(CERTIFICATE, 1, 2, 3, 4, Random(1).randbytes(99)), SOURCE)
 

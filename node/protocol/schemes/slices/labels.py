@@ -10,7 +10,14 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.data.packets import Packet, PacketId, is_certified, unabridged
+from anyk.common.data.packets import (
+    BOOT_BITS,
+    SHORT_DIGEST_BITS,
+    Packet,
+    PacketId,
+    is_certified,
+    unabridged,
+)
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate
@@ -20,11 +27,12 @@ Alias = Annotated[int, Meta(ge=0, lt=limits.SERIES)]
 
 
 class Introduce(Message, tag=52):
-    """To a neighbour: the series of packets that the sender means by this alias."""
+    """To a neighbour: the series of packets, and the boot, that the sender means by this alias."""
 
     alias: Alias
     certificate: Certificate
     incarnation: Count
+    boot: Annotated[int, Meta(ge=0, lt=2**BOOT_BITS)]
 
 
 class Reintroduce(Message, tag=53):
@@ -36,7 +44,7 @@ class Label(Struct, array_like=True, gc=False):
 
     alias: Alias
     sequence: Count
-    digest: Count
+    short_digest: Annotated[int, Meta(ge=0, lt=2**SHORT_DIGEST_BITS)]
     version: Count
     # Counted from a generation that the message gives.
     generation: Count
@@ -64,7 +72,7 @@ class Labels:
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._aliases: dict[tuple[Certificate, int], int] = {}
+        self._aliases: dict[tuple[Certificate, int, int], int] = {}
         # By neighbour, for its present session.
         self._introduced: dict[str, set[int]] = {}
         self._heard: dict[str, dict[int, Introduce]] = {}
@@ -83,12 +91,14 @@ class Labels:
             if n in self._host.links.up
         ]
         for name, generation, certificate in headings:
-            alias = aliases.setdefault((certificate, name.incarnation), len(aliases))
+            alias = aliases.setdefault((certificate, name.incarnation, name.boot), len(aliases))
             for neighbor, introduced in known:
                 if alias not in introduced:
                     introduced.add(alias)
-                    self._host.send(neighbor, Introduce(alias, certificate, name.incarnation))
-            labels.append(Label(alias, name.sequence, name.digest, name.version, generation - base))
+                    message = Introduce(alias, certificate, name.incarnation, name.boot)
+                    self._host.send(neighbor, message)
+            label = Label(alias, name.sequence, name.short_digest, name.version, generation - base)
+            labels.append(label)
         return labels
 
     def read(self, labels: list[Label], base: int, neighbor: str) -> list[Heading]:
@@ -96,10 +106,11 @@ class Labels:
         for each in labels:
             if (series := heard.get(each.alias)) is None or base + each.generation > 2**62:
                 raise DamagedError("it names a packet of no known source")
-            source = series.certificate
-            name = PacketId(
-                source.node, series.incarnation, each.sequence, each.digest, each.version
+            source, digest = (
+                series.certificate,
+                series.boot << SHORT_DIGEST_BITS | each.short_digest,
             )
+            name = PacketId(source.node, series.incarnation, each.sequence, digest, each.version)
             headings.append(Heading(name, base + each.generation, source))
         return headings
 

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from anyk.client import losses
 from anyk.collector.archive.database import Archive
+from anyk.common import limits
 from anyk.common.config.settings import Tuning
 from anyk.common.data.ranges import Ranges
 from anyk.common.impairments import Impairments
@@ -189,7 +190,8 @@ def test_a_restored_card_does_not_compact_again_what_it_has_compacted_since(pack
 
 
 @pytest.mark.parametrize("scheme", ["slices", "dec"])
-def test_a_clone_in_another_part_of_the_mesh_loses_no_namesake(scheme):
+@pytest.mark.parametrize("clone_dies", [False, True])
+def test_a_clone_in_another_part_of_the_mesh_loses_no_namesake(scheme, clone_dies):
     """Each copy of node 2 has a part to itself, and only one has compacted when they join."""
     sim = Compacting(scheme, sources=["2"])
     sim.trickle(1)
@@ -202,10 +204,36 @@ def test_a_clone_in_another_part_of_the_mesh_loses_no_namesake(scheme):
     sim.put_back("2", copy)
     sim.start("356")
     sim.trickle(4)
+    if clone_dies:
+        sim.wipe("2")
     sim.start("14")
     sim.world.run_for(DAY_S + 2 * REPAIR_S)
     sim.wipe("2")
     sim.assert_whole("1346")
+
+
+def test_a_source_that_starts_anew_for_each_packet_is_compacted_too():
+    sim = Compacting(compact_after_s=600, sources=["1"])
+    for _ in range(6):
+        sim.trickle(1, "1")
+        sim.stop("1")
+        sim.start("1")
+    assert len({name.boot for name in sim.names()}) == 6
+    sim.world.run_for(900)
+    assert sim.levels() == {1}
+    sim.assert_whole()
+
+
+def test_rows_older_than_every_boot_in_the_settlement_are_kept(monkeypatch):
+    monkeypatch.setattr(limits, "BOOTS", 2)
+    sim = Compacting(compact_after_s=600, sources=["1"])
+    for _ in range(4):
+        sim.trickle(1, "1")
+        sim.stop("1")
+        sim.start("1")
+    sim.world.run_for(900)
+    assert {name.sequence for name in sim.names() if not name.level} == {0, 1}
+    sim.assert_healthy(4)
 
 
 @pytest.mark.parametrize("error_s", [-1e9, -DAY_S, 1e9])
