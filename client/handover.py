@@ -95,22 +95,32 @@ async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
 
 
 async def _check_others_decode(mesh: Mesh, node: str) -> None:
-    """Exactly M nodes fail by chance now and then, and only decoding shows where."""
+    """Decodes on trial where the holdings do not tell.
+
+    Exactly M nodes fail by chance now and then. And packets that are on too few nodes may still
+    decode with this one's help, from its own copies if it is their source.
+    """
     answers = await describe_all(mesh)
-    tight = [
-        each
-        for each in spread_stretches(mesh, answers, answers)
-        if node in each.holders and each.margin == 1 and not each.is_released
-    ]
-    if not tight:
+    tight: dict[Series, Ranges] = defaultdict(Ranges)
+    for each in spread_stretches(mesh, answers, answers):
+        is_tight = each.margin == 1 and node in each.holders and not each.is_released
+        if is_tight or (each.margin < 0 and each.series[0] == node):
+            tight[each.series] |= each.packets
+
+    async def lost(*, with_it: bool) -> dict[Series, Ranges]:
+        async with crawling(mesh) as crawler:
+            holders = crawler if with_it else Without(crawler, node)
+            report = await collect_from(mesh, holders, lambda _: None, ask_all=True)
+        found = (((each.source, each.incarnation), each.packets) for each in report.losses)
+        return {s: packets & tight[s] for s, packets in found if packets & tight[s]}
+
+    if not (tight and (without := await lost(with_it=False))):
         return
-    async with crawling(mesh) as crawler:
-        report = await collect_from(mesh, Without(crawler, node), lambda _: None, ask_all=True)
-    lost = {(each.source, each.incarnation): each.packets for each in report.losses}
-    if size := sum((each.packets & lost.get(each.series, Ranges())).size for each in tight):
+    anyway = await lost(with_it=True)
+    if size := sum((each - anyway.get(series, Ranges())).size for series, each in without.items()):
         raise AnykError(
             f"without node {node}, {count(size, 'packet')} would not decode, since the others "
-            "have no row to spare; add a node first"
+            "have no row to spare; add a node first, or keep them with `anyk collect --archive`"
         )
 
 
@@ -143,7 +153,8 @@ async def _have_others_rebuild(mesh: Mesh, node: str, on_progress: OnProgress, r
             (name, each.packets.size)
             for each in spread_stretches(mesh, earlier, answers)
             for name in others
-            if name not in each.holders and (node in each.holders or node not in answers)
+            if name not in each.holders
+            and (node in each.holders or node == each.series[0] or node not in answers)
         ]
         left = sum(size for _, size in gaps)
         at_first = max(at_first or 0, left)

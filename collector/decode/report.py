@@ -218,7 +218,11 @@ class Report:
 
     def _is_missing(self, name: PacketId) -> bool:
         """For one that did not decode."""
-        return not (self.is_let_go(name) or (self._compacts and self.has_packet(name)))
+        if self.is_let_go(name) or (self._compacts and self.has_packet(name)):
+            return False
+        # Of a segment's packets, some may have come by themselves, and the others be let go.
+        came = self._incarnation(*name.series).packets - self.survey.contested(name.series)
+        return not name.level or bool(name.numbers - came - self._excused(name.series))
 
     def open_questions(self) -> dict[str, int]:
         """The sources that may have more, each with the first generation where that could be."""

@@ -76,6 +76,9 @@ class CollectionChecker:
             ]
             after = [[Contents(machines[node]) for node in reached]]
             after += [[Contents(unsure.get(node) or machines[node]) for node in reached]]
+            if any(machines[node].disk is not before[node][0] for node in before.keys() & reached):
+                # A backup may have brought back what was let go when that node answered.
+                after += [[before[node][1] for node in reached if node in before]]
             found = {(each.source, each.data) for each in readings}
             for name in spread:
                 due = self._history.rows.readings(name)

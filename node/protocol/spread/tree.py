@@ -1,8 +1,9 @@
 """Leader election and a spanning tree, which cost no messages while the links do not change.
 
 A node tells its neighbours its place whenever that changes, and joins the highest term that it
-hears of. If it loses its parent, it takes another neighbour that is nearer the root; only if there
-is none does it start an election in a higher term. Any node may start one.
+hears of. On a busy machine the first to tell it may be far from the root, so while the term is new
+it moves to any neighbour that is nearer. If it loses its parent, it takes another neighbour that is
+nearer the root. Only if there is none does it start an election, which any node may do.
 
 A node also starts one when a link of the tree begins to lag. The new term crosses that link last,
 so the new tree uses it only if there is no way round. A term that still comes over it is outbid
@@ -21,6 +22,8 @@ _PRIORITY_BITS = 32
 _DETOUR_S = 5.0
 # Both ends of a slow bridge would outbid each other for ever.
 _OUTBID_EVERY_S = 30.0
+# After this long in a term, a shorter way is not worth disturbing the waves in flight.
+_NEW_TERM_S = 1.0
 Term = tuple[Count, Count]
 _NO_TERM = (0, 0)
 
@@ -36,8 +39,8 @@ class Place(Message, tag=30, gc=False):
 class Tree:
     """This node's place in the spanning tree, and its neighbours' last reported places.
 
-    Invariant: a node's term only rises, and within a term its depth is fixed and greater than its
-    parent's. So parents never form a loop.
+    Invariant: a node's term only rises, and within a term its depth only falls, and is greater than
+    its parent's. So parents never form a loop.
     """
 
     def __init__(self, host: Host) -> None:
@@ -48,7 +51,7 @@ class Tree:
         self._host = host
         self._places: dict[str, Place] = {}
         self._links_digest: int | None = None
-        self._outbid_at = -math.inf
+        self._outbid_at = self._joined_at = -math.inf
         host.handle(Place, self._on_place)
         host.links.on_up.append(self._on_link_up)
         host.links.on_down.append(self._on_link_down)
@@ -88,6 +91,7 @@ class Tree:
         self._host.send_to_each(self._host.links.up, place)
         self.on_change.notify()
         if is_new_term:
+            self._joined_at = self._host.timers.now
             self.on_new_term.notify()
 
     def _on_place(self, neighbor: str, place: Place) -> None:
@@ -100,10 +104,14 @@ class Tree:
 
     def _follow(self, neighbor: str) -> None:
         place, host = self._places.get(neighbor), self._host
-        if place is None or place.term <= self.place.term:
+        if place is None or place.term < self.place.term:
             return
-        now = host.timers.now
-        if neighbor in host.links.lag.lagging and now > self._outbid_at + _OUTBID_EVERY_S:
+        now, lags = host.timers.now, neighbor in host.links.lag.lagging
+        if place.term == self.place.term:
+            is_new = now < self._joined_at + _NEW_TERM_S
+            if is_new and not lags and place.depth + 1 < self.place.depth:
+                self._move(Place(place.term, place.depth + 1, neighbor))
+        elif lags and now > self._outbid_at + _OUTBID_EVERY_S:
             self._outbid_at = now
             self._claim(place.term, host.rng.random())
         else:
