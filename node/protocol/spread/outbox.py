@@ -214,7 +214,9 @@ class Outbox:
                 and sum(self._in_flight.values()) < _MESH_FLIGHT_BYTES / source_count
             )
         ):
-            key = self._ready.popleft()
+            # One that was withdrawn and added again is there twice.
+            if (key := self._ready.popleft()) in self._in_flight:
+                continue
             packet = self._read(key)
             is_stale = self._is_about_to_expire(key) or self._would_pass_for_fresh(key)
             if packet is None or is_stale or self._is_compacted(key, packet.id):

@@ -71,7 +71,7 @@ def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
 
 
 def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
-    monkeypatch.setattr(Dealer, "_store", lambda self, batch: True)
+    monkeypatch.setattr(Dealer, "_store", lambda self, wave, batch: True)
     assert_caught("spread means it outlives its source")
 
 

@@ -82,15 +82,16 @@ class Batches:
             self._due_at = math.inf
         headings = sorted(taken, key=lambda each: each.generation)
         batch = Batch(headings, self._host.parameters.any, [taken[h].abridged for h in headings])
-        listeners = [listener for each in taken.values() for listener in each.listeners]
+        listeners = [taken[heading].listeners for heading in headings]
         self._dealer.start(batch, partial(self._on_end, listeners))
 
-    def _on_end(self, listeners: list[OnReport], report: DeliveryReport) -> None:
+    def _on_end(self, listeners: list[list[OnReport]], reports: list[DeliveryReport]) -> None:
         self._in_flight -= 1
-        if report.interrupted:
+        if reports[0].interrupted:
             # The sources try again, and have waited long enough.
             self._dealt_at = -math.inf
-        for listener in listeners:
-            listener(replace(report))
+        for report, waiting in zip(reports, listeners, strict=True):
+            for listener in waiting:
+                listener(replace(report))
         if self._waiting:
             self._timer.fire_within(0)

@@ -4,6 +4,8 @@ A subtree with s storage nodes gets their s combinations or, from s = M on, the 
 A node checks the signature of each packet that it gets whole. Confirmations merge on the way up.
 """
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Annotated, ClassVar
@@ -20,7 +22,6 @@ from anyk.node.protocol.runtime.echo import EchoProtocol, Wave
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.schemes.slices.labels import Heading, Label, Labels
 from anyk.node.protocol.schemes.slices.subtrees import Subtrees
-from anyk.node.protocol.spread.convergecast import OnReport
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.row_store import RowStore
@@ -55,6 +56,8 @@ class Dealt(Message, tag=48, gc=False):
     id: Count
     links_digest: Count
     report: DeliveryReport
+    # By place in the batch: how many of the holders have just expired that packet, and declined it.
+    declined: Annotated[dict[Count, Count], Meta(max_length=BATCH_PACKETS)]
 
 
 @dataclass(slots=True)
@@ -74,6 +77,7 @@ class _Wave(Wave[DeliveryReport]):
     """One node's state in one deal. It holds no data, which is stored and passed on at once."""
 
     links_digest: int
+    declined: Counter[int] = field(default_factory=Counter)
 
 
 class Dealer(EchoProtocol[_Wave]):
@@ -92,7 +96,11 @@ class Dealer(EchoProtocol[_Wave]):
         host.handle(Deal, self._on_deal)
         host.handle(Dealt, self._on_dealt)
 
-    def start(self, batch: Batch, on_end: OnReport, is_patient: bool = False) -> None:
+    def start(
+        self, batch: Batch, on_end: Callable[[list[DeliveryReport]], None], is_patient: bool = False
+    ) -> None:
+        """`on_end` gets a report for each packet."""
+
         def finish(report: DeliveryReport) -> None:
             parameters = self._host.parameters
             # A link out of the nodes reached leads to one that was passed by, or that has died.
@@ -103,7 +111,7 @@ class Dealer(EchoProtocol[_Wave]):
             if not is_patient and report.needs_patience(parameters):
                 self.start(batch, on_end, is_patient=True)
             else:
-                on_end(report)
+                on_end([_less(report, wave.declined[at]) for at in range(len(batch.headings))])
 
         wave = self._open(self._host.rng.getrandbits(_ID_BITS), None, is_patient)
         wave.on_end = finish
@@ -122,7 +130,7 @@ class Dealer(EchoProtocol[_Wave]):
             self._host.warn("packets_rejected", f"a batch from {neighbor!r} was dropped: {error}")
             self._labels.doubt(neighbor)
         self._subtrees.tell_parent()
-        self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True)))
+        self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True), {}))
 
     def _unpack(self, neighbor: str, deal: Deal) -> Batch:
         headings = self._labels.read(deal.labels, deal.generation, neighbor)
@@ -172,25 +180,34 @@ class Dealer(EchoProtocol[_Wave]):
             host.send(child, deal)
         wave.expect(demands)
         self._rows.observe(max(each.generation for each in headings))
-        if host.profile.is_storage and self._store(batch):
+        if host.profile.is_storage and self._store(wave, batch):
             wave.report.holders += 1
         elif host.profile.is_storage:
             wave.report.note_full_store(host.profile.id)
         self._end_if_done(wave)
 
-    def _store(self, batch: Batch) -> bool:
+    def _store(self, wave: _Wave, batch: Batch) -> bool:
         rows, has_room = self._rows, True
         certificates = tuple(dict.fromkeys(each.certificate for each in batch.headings))
         slicing = Slicing(batch.slice_count, rows.seed, certificates)
-        parts = zip(batch.headings, slices.split(batch.rows[rows.seed], batch.widths), strict=True)
-        for generation, group in groupby(parts, key=lambda part: part[0].generation):
-            by_name = {heading.name: payload for heading, payload in group}
-            has_room &= rows.add_slices(Block.sliced(generation, self._field, slicing, by_name))
+        parts = enumerate(slices.split(batch.rows[rows.seed], batch.widths))
+        for generation, group in groupby(parts, key=lambda at: batch.headings[at[0]].generation):
+            expired, by_name = rows.retention.just_expired(generation), {}
+            for place, payload in group:
+                if (name := batch.headings[place].name) in expired:
+                    wave.declined[place] += 1
+                else:
+                    by_name[name] = payload
+            if by_name:
+                has_room &= rows.add_slices(Block.sliced(generation, self._field, slicing, by_name))
+        if not has_room:
+            wave.declined.clear()
         return has_room
 
     def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:
         if (wave := self._active.get(dealt.id)) and neighbor in wave.awaited:
             wave.report.add(dealt.report)
+            wave.declined.update({at: n for at, n in dealt.declined.items() if at < BATCH_PACKETS})
             wave.links_digest ^= dealt.links_digest % 2**_DIGEST_BITS
             wave.count_answer(neighbor)
             self._end_if_done(wave)
@@ -209,7 +226,14 @@ class Dealer(EchoProtocol[_Wave]):
     def _end_if_done(self, wave: _Wave) -> None:
         if not wave.awaited:
             self._close(wave)
-            send = self._host.send
+            declined = {at: min(count, limits.NODES) for at, count in wave.declined.items()}
             wave.echo(
-                lambda parent, report: send(parent, Dealt(wave.id, wave.links_digest, report))
+                lambda parent, report: self._host.send(
+                    parent, Dealt(wave.id, wave.links_digest, report, declined)
+                )
             )
+
+
+def _less(report: DeliveryReport, decliners: int) -> DeliveryReport:
+    holders = max(0, report.holders - decliners)
+    return replace(report, holders=holders, met_full_store=report.met_full_store or decliners > 0)
