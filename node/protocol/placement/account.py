@@ -107,17 +107,11 @@ class Account:
 
     def is_unwanted(self, name: PacketId) -> bool:
         """Whether it was let go or compacted, so that no repair or handoff may bring it back."""
-        holding = self.by_series.get(name.series)
-        return holding is not None and (self.is_let_go(name) or holding.supersedes(name))
-
-    def is_let_go(self, name: PacketId) -> bool:
-        holding, evicts = (
-            self.by_series.get(name.series),
-            self._host.profile.tuning.when_full == "evict",
-        )
-        return holding is not None and name.sequence < (
-            holding.released if evicts else holding.expired
-        )
+        if (holding := self.by_series.get(name.series)) is None:
+            return False
+        evicts = self._host.profile.tuning.when_full == "evict"
+        kept_from = holding.released if evicts else holding.expired
+        return name.sequence < kept_from or holding.supersedes(name)
 
     def is_superseded(self, name: PacketId) -> bool:
         """Whether a segment that it holds replaces this one."""

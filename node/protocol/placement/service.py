@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from anyk.common.data.ranges import Ranges
 from anyk.common.storage.holdings import Holdings, Series
+from anyk.common.storage.records import ORIGINALS
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.placement.acquaintances import Acquaintances
@@ -50,3 +51,17 @@ class Placement:
         for series, gaps in self.account.lacking().items() if lets_go else ():
             released = Ranges.between(0, self.frontiers.released_nearby.get(series, 0))
             self.account.learn(series, released=(gaps & released).stop)
+
+    def fall_back_on_originals(self) -> None:
+        """After a repair that failed: a source's own copies may be all that is left of a segment.
+
+        Only a card restored from a backup has them. Contested numbers are fetched in every form.
+        """
+        host, lacking = self._host, self.lacking()
+        if any(source == host.profile.id for source, _ in lacking):
+            for _, original in ORIGINALS.items(host.store, host.discard_damaged):
+                name = original.id
+                if name.numbers & lacking.get(name.series, Ranges()) and self.account.is_unwanted(
+                    name
+                ):
+                    self.account.contest(name.series, name.numbers)

@@ -12,7 +12,6 @@ have no fingerprints to detect that.
 from __future__ import annotations
 
 from collections.abc import Callable, Set
-from itertools import filterfalse
 
 from anyk.common import limits
 from anyk.common.backoff import next_wait
@@ -135,9 +134,9 @@ class AntiEntropy:
             self._placement.give_up_released()
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
-        was_short, self._was_short = self._was_short, bool(self._placement.lacking())
-        if self._was_short and not was_short:
-            self._marks.clear()
+        self._was_short = bool(self._placement.lacking())
+        if self._was_short and self.trouble:
+            self._placement.fall_back_on_originals()
         if self._packets_folded:
             helpers = len(self._helpers)
             self._on_repair(Repair(None, rpc.downloaded_bytes, helpers, self._packets_folded))
@@ -211,7 +210,7 @@ class AntiEntropy:
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
-        decoded = await read.gather(needed, lambda name: name not in held and self._wants(name))
+        decoded = await read.gather(needed, lambda n: not (n in held or account.is_unwanted(n)))
         # The loss of anything else up to here has been accepted too.
         is_written_off = generation <= write_offs.generation
         self._helpers.update(read.helpers)
@@ -221,10 +220,9 @@ class AntiEntropy:
             if read.evicted_through:
                 retention.note_evicted(min(read.evicted_through, later - 1))
             return later if read.blanks else generation + 1 if is_written_off else None
-        decoded.undetermined[:] = filterfalse(account.is_unwanted, decoded.undetermined)
         is_whole = not (decoded.undetermined or decoded.unverified)
         # A settlement may have come meanwhile.
-        decoded.packets[:] = [each for each in decoded.packets if self._wants(each.id)]
+        decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
         if is_doubted and is_whole:
             needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
             self._drop_covered(generation, needless | {each.id for each in decoded.packets})
@@ -245,13 +243,6 @@ class AntiEntropy:
         is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
         is_witnessed = read.evicted_through or len(read.witnesses) >= needed
         return generation + 1 if is_settled and is_witnessed else None
-
-    def _wants(self, name: PacketId) -> bool:
-        """If it cannot get a settled segment, it takes whatever is left of the packets in it."""
-        account = self._placement.account
-        if self._was_short:
-            return not (account.is_let_go(name) or account.is_superseded(name))
-        return not account.is_unwanted(name)
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
         """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""

@@ -9,6 +9,7 @@ from anyk.collector.archive.database import Archive
 from anyk.common import limits
 from anyk.common.config.settings import Tuning
 from anyk.common.data.ranges import Ranges
+from anyk.common.errors import AnykError
 from anyk.common.impairments import Impairments
 from anyk.common.keys import Certificate, Identity
 from anyk.common.storage.holdings import Settlement
@@ -210,6 +211,31 @@ def test_a_clone_in_another_part_of_the_mesh_loses_no_namesake(scheme, clone_die
     sim.world.run_for(DAY_S + 2 * REPAIR_S)
     sim.wipe("2")
     sim.assert_whole("1346")
+
+
+def test_a_backup_s_originals_are_spread_again_if_their_segment_is_lost():
+    sim = Compacting(sources=["1"])
+    sim.trickle(4)
+    copy = sim.back_up("1")
+    sim.rest()
+    sim.stop("1")
+    sim.renew("2345")
+    sim.put_back("1", copy)
+    sim.world.run_for(REPAIR_S)
+    sim.assert_whole()
+    sim.assert_healthy(4)
+
+
+def test_a_source_is_not_removed_with_the_only_copy_of_its_packets():
+    tuning = Tuning(store_bytes=64 * 1024)
+    sim = Compacting(any=3, compact_after_s=3600, storage=list("23456"), tuning=tuning)
+    sim.send("1", readings=1, size=4000)
+    sim.renew("23456")
+    for machine in map(sim.machines.get, "23456"):
+        machine.disk.put(b"~ballast", bytes(63 * 1024))
+        machine.disk.sync()
+    with pytest.raises(AnykError, match="without node 1"):
+        sim.retire("1")
 
 
 def test_a_source_that_starts_anew_for_each_packet_is_compacted_too():
