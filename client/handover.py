@@ -45,6 +45,8 @@ async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random)
         await check_can_do_without(mesh, node, await describe_all(mesh))
         await _check_others_decode(mesh, node)
         return None
+    if not mesh.members[node].storage:
+        return None
     if node not in answers:
         raise AnykError(f"node {node} does not answer, and may hold rows that no other node has")
     await _copy_rows(mesh, node, answers, on_progress)

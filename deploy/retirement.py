@@ -37,7 +37,8 @@ async def stop_for_good(
     if is_source:
         with steps("Spreading its readings"):
             await spread_all(mesh, node)
-    if is_storage:
+    # Where a mesh compacts, a source has its own copies, which may be the last.
+    if is_storage or (is_source and mesh.config.mesh.compact_after_s):
         with steps("Handing over its rows") as on_progress:
             copied_at = await hand_over(mesh, node, on_progress, rng)
     files = await _files_it_can_leave(mesh, node, steps, rng)
