@@ -100,21 +100,26 @@ async def _check_others_decode(mesh: Mesh, node: str) -> None:
     """Decodes on trial where the holdings do not tell.
 
     Exactly M nodes fail by chance now and then. And packets that are on too few nodes may still
-    decode with this one's help, from its own copies if it is their source.
+    decode with this one's help, from its own copies if it is their source. Contested numbers
+    stand for two packets, of which the holdings show one.
     """
     answers = await describe_all(mesh)
-    tight: dict[Series, Ranges] = defaultdict(Ranges)
+    survey, tight = survey_of(mesh, answers), defaultdict[Series, Ranges](Ranges)
     for each in spread_stretches(mesh, answers, answers):
         is_tight = each.margin == 1 and node in each.holders and not each.is_released
-        if is_tight or (each.margin < 0 and each.series[0] == node):
-            tight[each.series] |= each.packets
+        is_tight |= each.margin < 0 and each.series[0] == node
+        if packets := each.packets if is_tight else each.packets & survey.contested(each.series):
+            tight[each.series] |= packets
 
     async def lost(*, with_it: bool) -> dict[Series, Ranges]:
         async with crawling(mesh) as crawler:
             holders = crawler if with_it else Without(crawler, node)
             report = await collect_from(mesh, holders, lambda _: None, ask_all=True)
-        found = (((each.source, each.incarnation), each.packets) for each in report.losses)
-        return {s: packets & tight[s] for s, packets in found if packets & tight[s]}
+        found = {series: each - report.packets_of(series) for series, each in tight.items()}
+        for loss in report.losses:
+            if (series := (loss.source, loss.incarnation)) in tight:
+                found[series] |= loss.packets & tight[series]
+        return {series: each for series, each in found.items() if each}
 
     if not (tight and (without := await lost(with_it=False))):
         return
@@ -164,6 +169,8 @@ async def _have_others_rebuild(mesh: Mesh, node: str, on_progress: OnProgress, r
         return left, list(dict.fromkeys(name for name, _ in gaps))
 
     earlier, idle_rounds = await describe_all(mesh), 0
+    if any(map((survey := survey_of(mesh, earlier)).contested, survey.known())):
+        await catch_up(mesh, survey.storage, rng)
     left, lacking = await look()
     while left and idle_rounds < _IDLE_ROUNDS:
         repairing = asyncio.ensure_future(catch_up(mesh, lacking, rng))

@@ -193,6 +193,11 @@ class Report:
         numbers = Ranges.between(first.sequence, last.sequence + 1)
         return bool(numbers & self._incarnation(first.source, first.incarnation).readings)
 
+    def packets_of(self, series: Series) -> Ranges:
+        """The numbers of those that have come."""
+        known = self._sources.get(series[0], {}).get(series[1])
+        return known.packets if known else Ranges()
+
     def has_number(self, name: PacketId) -> bool:
         """Whether a packet with this number has come, whatever its digest and version."""
         known = self._sources.get(name.source, {}).get(name.incarnation)

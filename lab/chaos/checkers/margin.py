@@ -73,7 +73,8 @@ class MarginChecker:
     Each disk is judged as it was when its node answered, and silent nodes count as gone. A node
     with rot that it has not noticed counts as one of the c, for that generation. Exempt are packets
     that are let go or written off, those of which no disk in reach has a trace, and pairs that a
-    restored or cloned source sealed under one number.
+    restored or cloned source sealed under one number. So is one that such a source has pending,
+    since only its other self saw it spread.
     """
 
     def __init__(self, mesh: SimulatedMesh, history: History, rng: Random) -> None:
@@ -104,7 +105,11 @@ class MarginChecker:
         groups: dict[tuple[int, ...], _Due] = {}
         named = {name for disk in disks for name in disk.named}
         rotten = {at for disk in disks for at in disk.rotten}
+        in_outboxes = names_in(block for disk in disks for block in disk.outbox.values())
         for name in (name for name in spread if not history.is_excused(name, disks)):
+            if name in history.retention.pending_on_copies and name in in_outboxes:
+                history.tally["pending_on_copies"] += 1
+                continue
             if not history.has_trace(name, disks):
                 history.tally["traceless_packets"] += 1
                 continue

@@ -39,7 +39,7 @@ class RetentionChecker(Observer):
         self._damaged: dict[Machine, int] = {}
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
         self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
-        self._pending_on_copies: set[PacketId | None] = set()
+        self.pending_on_copies: set[PacketId | None] = set()
         # In each series, the highest number that any node has dropped for either reason.
         self._evicted: dict[Series, int] = {}
         self._expired: dict[Series, int] = {}
@@ -70,7 +70,7 @@ class RetentionChecker(Observer):
         self._held[machine] = {at: names_in(blocks) for at, blocks in rows.items()}
         self._expired_on[machine] = set()
         deliveries = DELIVERIES.items(machine.disk, ignore_damage)
-        self._pending_on_copies.update(each.packet for _, each in deliveries if not each.spread)
+        self.pending_on_copies.update(each.packet for _, each in deliveries if not each.spread)
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         tuning, disk, held = machine.profile.tuning, machine.disk, self._held[machine]
@@ -113,7 +113,7 @@ class RetentionChecker(Observer):
             _raise_marks(self._evicted, names)
 
     def _check_arrival(self, machine: Machine, names: set[PacketId]) -> None:
-        if back := (names & self._expired_on[machine]) - self._pending_on_copies:
+        if back := (names & self._expired_on[machine]) - self.pending_on_copies:
             evidence = f"{machine.profile.id} stored {min(back).place} again"
             raise BrokenPromiseError("expiry is final", self._world, evidence)
 
