@@ -62,12 +62,14 @@ class Settlements:
     def issue(self, segment: PacketId, first_generation: int) -> None:
         profile, level = self._host.profile, segment.level
         before = self._last.get((segment.series, level))
-        lineage, numbers = self._boots.lineage(segment.incarnation, segment.numbers), Ranges()
+        numbers = before.numbers if before else Ranges()
+        # A segment that had to wait for a node is settled after later ones.
+        onward = Ranges.between(segment.numbers.bounds[0], max(numbers.stop, segment.numbers.stop))
+        lineage = self._boots.lineage(segment.incarnation, onward)
         if before:
             # It may be the word of another copy of this card.
-            numbers = before.numbers & Ranges.between(0, segment.sequence)
             numbers -= lineage.disputed(before.lineage, numbers)
-        numbers = Ranges((numbers | segment.numbers).bounds[-2 * _RANGES :])
+        numbers = Ranges(numbers.bounds[-2 * _RANGES :]) | segment.numbers
         settlement = Settlement(*segment.series, level, numbers, first_generation, lineage)
         self._certificates.keep(profile.certificate)
         self._learn([settlement.signed(profile.identity)], None)

@@ -111,6 +111,19 @@ def test_a_node_that_missed_a_compaction_catches_up_without_the_sources(scheme, 
     sim.assert_healthy(2)
 
 
+def test_a_segment_may_be_settled_after_a_later_one():
+    sim = Compacting(sources=["1"])
+    sim.trickle(4)
+    sim.stop("6")
+    sim.rest()
+    sim.start("6")
+    sim.trickle(4)
+    sim.rest()
+    assert {name.sequence for name in sim.names("5") if not name.level} == {0, 1, 2, 3}
+    sim.world.run_for(REPAIR_S)
+    assert 0 not in sim.levels()
+
+
 def test_only_holders_of_one_level_count_towards_the_margin():
     sim = Compacting()
     sim.trickle(4)
