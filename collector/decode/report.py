@@ -225,6 +225,8 @@ class Report:
         """For one that did not decode."""
         if self.is_let_go(name) or (self._compacts and self.has_packet(name)):
             return False
+        if name.numbers & self.excuses.written_off(name.series)[0]:
+            return False
         # Of a segment's packets, some may have come by themselves, and the others be let go.
         came = self._incarnation(*name.series).packets - self.survey.contested(name.series)
         return not name.level or bool(name.numbers - came - self._excused(name.series))
@@ -305,9 +307,9 @@ class Report:
         for name in (name for each in self._undecoded.values() for name in each):
             series, one = name.series, name.numbers
             if name.level:
-                # Its last number stands for it, even if a rival has brought all of them.
+                # If a rival has brought all of its numbers, the last stands for it.
                 last = Ranges.between(one.stop - 1, one.stop)
-                one = (one - self._incarnation(*series).packets) | last
+                one = one - self._incarnation(*series).packets or last
             if self._is_missing(name):
                 loss = found.get(series) or Loss(*series, one, Ranges())
                 found[series] = Loss(*series, loss.packets | one, loss.readings)

@@ -37,7 +37,8 @@ class WriteOffs:
         return self._packets.get(series, Ranges())
 
     def __contains__(self, name: PacketId) -> bool:
-        return name.sequence in self.packets_of((name.source, name.incarnation))
+        """A segment is lost if any of its packets is."""
+        return bool(name.numbers & self.packets_of(name.series))
 
     def learn(self, write_offs: Iterable[WriteOff]) -> str | None:
         """Returns why one of them was refused, if one was."""

@@ -12,10 +12,12 @@ have no fingerprints to detect that.
 from __future__ import annotations
 
 from collections.abc import Callable, Set
+from itertools import filterfalse
 
 from anyk.common import limits
 from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Decoded, PacketId
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
 from anyk.common.errors import AnykError
 from anyk.common.storage.pages import Listing, digests_of
@@ -210,7 +212,21 @@ class AntiEntropy:
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
-        decoded = await read.gather(needed, lambda n: not (n in held or account.is_unwanted(n)))
+        # If it cannot get a settled segment, it looks for what is left of the packets in it.
+        lacking = self._placement.lacking() if self.trouble else {}
+
+        def is_left_over(name: PacketId) -> bool:
+            is_lacking = name.numbers & lacking.get(name.series, Ranges())
+            return bool(is_lacking) and account.is_unwanted(name)
+
+        def is_wanted(name: PacketId) -> bool:
+            return not (name in held or account.is_unwanted(name)) or is_left_over(name)
+
+        decoded = await read.gather(needed, is_wanted)
+        decoded.undetermined[:] = filterfalse(is_left_over, decoded.undetermined)
+        lacking = self._placement.lacking() if lacking else {}
+        for name in filter(is_left_over, [each.id for each in decoded.packets]):
+            account.contest(name.series, name.numbers)
         # The loss of anything else up to here has been accepted too.
         is_written_off = generation <= write_offs.generation
         self._helpers.update(read.helpers)
