@@ -52,12 +52,12 @@ class Placement:
             released = Ranges.between(0, self.frontiers.released_nearby.get(series, 0))
             self.account.learn(series, released=(gaps & released).stop)
 
-    def fall_back_on_originals(self) -> None:
-        """After a repair that failed: a source's own copies may be all that is left of a segment.
+    def fall_back_on_originals(self, lacking: dict[Series, Ranges]) -> None:
+        """A source's own copies may be all that is left of a segment that repair cannot get.
 
         Only a card restored from a backup has them. Contested numbers are fetched in every form.
         """
-        host, lacking = self._host, self.lacking()
+        host = self._host
         if any(source == host.profile.id for source, _ in lacking):
             for _, original in ORIGINALS.items(host.store, host.discard_damaged):
                 name = original.id

@@ -20,6 +20,7 @@ from anyk.common.data.packets import Decoded, PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import names_in
 from anyk.common.errors import AnykError
+from anyk.common.storage.holdings import Series
 from anyk.common.storage.pages import Listing, digests_of
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.row_reader import Pages
@@ -67,8 +68,10 @@ class AntiEntropy:
         self._to_compare: dict[str, None] = {}
         self._marks: dict[str, Mark] = {}
         self._retry_s = 0.0
-        # Whether the last run left it lacking packets, which no handoff had brought either.
-        self._was_short = False
+        # The packets that the last run left it lacking, which no handoff had brought either.
+        self._short_of: dict[Series, Ranges] = {}
+        # Those of them that the run before had left lacking too.
+        self._unobtainable: dict[Series, Ranges] = {}
         self._gaps = CoalescingTimer(host.timers, self._look_at_gaps)
         # Of the present run.
         self._packets_folded = 0
@@ -91,7 +94,7 @@ class AntiEntropy:
     def _on_heard(self, neighbor: str) -> None:
         self._to_compare[neighbor] = None
         # Hinted handoff from live sources is cheaper, so it gets time to finish first.
-        waits = self._scheme.hands_off and not (self._generations.gaps_through or self._was_short)
+        waits = self._scheme.hands_off and not (self._generations.gaps_through or self._short_of)
         self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
 
     def _on_contested(self) -> None:
@@ -136,9 +139,7 @@ class AntiEntropy:
             self._placement.give_up_released()
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
-        self._was_short = bool(self._placement.lacking())
-        if self._was_short and self.trouble:
-            self._placement.fall_back_on_originals()
+        self._note_shortfall()
         if self._packets_folded:
             helpers = len(self._helpers)
             self._on_repair(Repair(None, rpc.downloaded_bytes, helpers, self._packets_folded))
@@ -151,6 +152,18 @@ class AntiEntropy:
             self.task.within(self._retry_s)
         else:
             self._retry_s = 0
+
+    def _note_shortfall(self) -> None:
+        before, self._short_of = self._short_of, self._placement.lacking()
+        again = {
+            s: left
+            for s, each in self._short_of.items()
+            if (left := each & before.get(s, Ranges()))
+        }
+        if again and again != self._unobtainable:
+            self._marks.clear()
+            self._placement.fall_back_on_originals(again)
+        self._unobtainable = again
 
     async def _fill_gaps(self, nearest: NearestNodes) -> list[int]:
         """Rebuilds the generations that predate this store. Returns those that failed."""
@@ -212,20 +225,11 @@ class AntiEntropy:
         needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
-        # If it cannot get a settled segment, it looks for what is left of the packets in it.
-        lacking = self._placement.lacking() if self.trouble else {}
-
-        def is_left_over(name: PacketId) -> bool:
-            is_lacking = name.numbers & lacking.get(name.series, Ranges())
-            return bool(is_lacking) and account.is_unwanted(name)
-
-        def is_wanted(name: PacketId) -> bool:
-            return not (name in held or account.is_unwanted(name)) or is_left_over(name)
-
-        decoded = await read.gather(needed, is_wanted)
-        decoded.undetermined[:] = filterfalse(is_left_over, decoded.undetermined)
-        lacking = self._placement.lacking() if lacking else {}
-        for name in filter(is_left_over, [each.id for each in decoded.packets]):
+        decoded = await read.gather(
+            needed, lambda n: not (n in held or account.is_unwanted(n)) or self._is_left_over(n)
+        )
+        decoded.undetermined[:] = filterfalse(self._is_left_over, decoded.undetermined)
+        for name in filter(self._is_left_over, [each.id for each in decoded.packets]):
             account.contest(name.series, name.numbers)
         # The loss of anything else up to here has been accepted too.
         is_written_off = generation <= write_offs.generation
@@ -259,6 +263,15 @@ class AntiEntropy:
         is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
         is_witnessed = read.evicted_through or len(read.witnesses) >= needed
         return generation + 1 if is_settled and is_witnessed else None
+
+    def _is_left_over(self, name: PacketId) -> bool:
+        """Whether a settled segment replaces it that cannot be had. Contesting it saves it."""
+        account = self._placement.account
+        return (
+            bool(name.numbers & self._unobtainable.get(name.series, Ranges()))
+            and account.by_series[name.series].supersedes(name)
+            and not (account.is_superseded(name) or account.is_expired(name))
+        )
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
         """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""
