@@ -37,6 +37,8 @@ class _Incarnation:
     others: set[PacketId] = field(default_factory=set)
     # The numbers that came in segments.
     compacted: Ranges = field(default_factory=Ranges)
+    # The contested numbers that came, by the boot that sealed them.
+    by_boot: dict[int, Ranges] = field(default_factory=dict)
 
 
 class Report:
@@ -118,6 +120,8 @@ class Report:
         last, number = self._last_generation, name.sequence
         last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
+        if name.boot and not name.level and number in self.survey.contested(name.series):
+            known.by_boot[name.boot] = known.by_boot.get(name.boot, Ranges()) | name.numbers
         if name.level:
             known.others.add(name)
             known.packets |= name.numbers
@@ -211,10 +215,11 @@ class Report:
         chunk, place = divmod(name.sequence, _DIGESTS_PER_CHUNK)
         is_first = chunk in known.digests and known.digests[chunk][place] == name.short_digest
         other_form = known.packets if name.level else known.compacted
+        doubtful = self.survey.contested(name.series) - known.by_boot.get(name.boot, Ranges())
         return (
             (is_first and not name.level)
             or name in known.others
-            or not name.numbers - (other_form - self.survey.contested(name.series))
+            or not name.numbers - (other_form - doubtful)
         )
 
     def is_let_go(self, name: PacketId) -> bool:
