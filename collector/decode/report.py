@@ -37,7 +37,7 @@ class _Incarnation:
     others: set[PacketId] = field(default_factory=set)
     # The numbers that came in segments.
     compacted: Ranges = field(default_factory=Ranges)
-    # The contested numbers that came, by the boot that sealed them.
+    # The contested numbers that came, by the boot of the packet or segment that brought them.
     by_boot: dict[int, Ranges] = field(default_factory=dict)
 
 
@@ -120,8 +120,8 @@ class Report:
         last, number = self._last_generation, name.sequence
         last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
-        if name.boot and not name.level and number in self.survey.contested(name.series):
-            known.by_boot[name.boot] = known.by_boot.get(name.boot, Ranges()) | name.numbers
+        if name.boot and (contested := name.numbers & self.survey.contested(name.series)):
+            known.by_boot[name.boot] = known.by_boot.get(name.boot, Ranges()) | contested
         if name.level:
             known.others.add(name)
             known.packets |= name.numbers

@@ -6,7 +6,7 @@ packets in a segment from their namesakes.
 """
 
 from bisect import bisect_right
-from operator import itemgetter
+from operator import attrgetter
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -16,19 +16,28 @@ from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count
 
 
-class Lineage(Struct, array_like=True, frozen=True):
-    """For the last boots of a series: the number of the first packet of each, and the boot."""
+class Boot(Struct, array_like=True, frozen=True, order=True, gc=False):
+    """The packets from `start` to before `stop` were sealed in this boot. Others may have been."""
 
-    boots: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.BOOTS)] = ()
+    start: Count
+    stop: Count
+    boot: Count
+
+
+class Lineage(Struct, array_like=True, frozen=True):
+    """Some of the boots of a series, in order."""
+
+    boots: Annotated[tuple[Boot, ...], Meta(max_length=limits.BOOTS)] = ()
 
     def boot_of(self, number: int) -> int | None:
-        """None for a packet that is older than all the boots that are listed."""
-        place = bisect_right(self.boots, number, key=itemgetter(0))
-        return self.boots[place - 1][1] if place else None
+        """None if it does not say."""
+        place = bisect_right(self.boots, number, key=attrgetter("start"))
+        last = self.boots[place - 1] if place else None
+        return last.boot if last and number < last.stop else None
 
     def disputed(self, other: "Lineage", numbers: Ranges) -> Ranges:
         """Those of the numbers from the first to which the two give different boots."""
-        for start in sorted({start for start, _ in self.boots + other.boots}):
+        for start in sorted({each.start for each in self.boots + other.boots}):
             mine, theirs = self.boot_of(start), other.boot_of(start)
             if mine != theirs and None not in (mine, theirs):
                 return numbers - Ranges.between(0, start)

@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
+from anyk.common.data.lineage import Boot
 from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Coordinate, Count, NodeId, Point
@@ -240,7 +241,7 @@ CUSTODY_DELIVERIES = Table(b"D", Delivery)
 CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
 GROWTH = Table(b"G", Growth)
 ORIGINALS = Table(b"K", Original)  # by generation and level
-BOOTS = Table(b"B", int)  # by incarnation, and the number of the boot's first packet
+BOOTS = Table(b"B", Boot)  # by incarnation and boot
 COMPACTED = Table(b"P", Compacted)
 UNSETTLED = Table(b"U", Unsettled)  # by generation and level
 SEGMENT_OUTBOX = Table(b"S", Sealed)  # by generation and level, as one number

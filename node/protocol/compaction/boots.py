@@ -1,10 +1,10 @@
 """A source's record of its own lineage."""
 
-from collections import deque
-from itertools import islice
+from collections.abc import Iterable
+from itertools import groupby
 
 from anyk.common import limits
-from anyk.common.data.lineage import Lineage
+from anyk.common.data.lineage import Boot, Lineage
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.storage.records import BOOTS
@@ -15,32 +15,48 @@ _EARLIER_BOOTS = 256
 
 
 class Boots:
-    """Invariant: a boot is stored in the commit that seals its first packet.
+    """Invariant: it says only what the names of the source's own packets have shown.
 
-    Should a record be damaged, its packets pass for namesakes, and are kept.
+    So a damaged record makes nodes keep some rows, and never take them for namesakes.
     """
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._noted: tuple[int, int] | None = None
+        # By incarnation: what it has sealed since it started.
+        self._sealed: dict[int, Boot] = {}
 
     def note_sealed(self, name: PacketId) -> None:
-        if self._noted == (name.incarnation, name.boot):
-            return
-        store, self._noted = self._host.store, (name.incarnation, name.boot)
-        keys = list(BOOTS.keys(store, within=(name.incarnation,)))
-        if not keys and name.sequence:
-            # It sealed these before its mesh compacted.
-            BOOTS.put(store, (name.incarnation, 0), 0)
-        BOOTS.put(store, (name.incarnation, name.sequence), name.boot)
-        for key in keys[: -limits.BOOTS]:
-            BOOTS.delete(store, key)
+        self._sealed[name.incarnation] = _with(name, self._sealed.get(name.incarnation))
+
+    def since_start(self, incarnation: int) -> tuple[Lineage, Ranges]:
+        sealed = self._sealed.get(incarnation) or Boot(0, 0, 0)
+        return Lineage((sealed,)), Ranges.between(sealed.start, sealed.stop)
+
+    def note_compacted(self, names: Iterable[PacketId]) -> None:
+        host = self._host
+        for key, group in groupby(names, key=lambda name: (name.incarnation, name.boot)):
+            boot = host.read(BOOTS, key)
+            for name in group:
+                boot = _with(name, boot)
+            assert boot
+            BOOTS.put(host.store, key, boot)
 
     def lineage(self, incarnation: int, numbers: Ranges) -> Lineage:
-        """The boots of these packets, and some before them."""
-        host, boots = self._host, deque[tuple[int, int]](maxlen=limits.BOOTS)
-        for (_, start), boot in BOOTS.items(host.store, host.discard_damaged, (), (incarnation,)):
-            if start < numbers.stop:
-                boots.append((start, boot))
-        earlier = sum(start <= numbers.bounds[0] for start, _ in boots)
-        return Lineage(tuple(islice(boots, max(0, earlier - _EARLIER_BOOTS), None)) or ((0, 0),))
+        """The boots of these compacted packets, and some before them. It forgets the oldest."""
+        host = self._host
+        found = BOOTS.items(host.store, host.discard_damaged, within=(incarnation,))
+        boots = sorted(boot for _, boot in found)
+        for each in boots[: -limits.BOOTS]:
+            BOOTS.delete(host.store, (incarnation, each.boot))
+        boots = [each for each in boots[-limits.BOOTS :] if each.start < numbers.stop]
+        earlier = sum(each.stop <= numbers.bounds[0] for each in boots)
+        return Lineage(tuple(boots[max(0, earlier - _EARLIER_BOOTS) :]))
+
+
+def _with(name: PacketId, boot: Boot | None) -> Boot:
+    start, stop = name.sequence, name.sequence + 1
+    return (
+        Boot(min(start, boot.start), max(stop, boot.stop), name.boot)
+        if boot
+        else Boot(start, stop, name.boot)
+    )

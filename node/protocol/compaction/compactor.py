@@ -17,6 +17,7 @@ from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
+from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
@@ -66,13 +67,20 @@ class Compactor:
     """
 
     def __init__(
-        self, host: Host, rows: RowStore, account: Account, packets: Outbox, segments: SegmentOutbox
+        self,
+        host: Host,
+        rows: RowStore,
+        account: Account,
+        packets: Outbox,
+        segments: SegmentOutbox,
+        boots: Boots,
     ) -> None:
         self._host = host
         self._rows = rows
         self._account = account
         self._packets = packets
         self._segments = segments
+        self._boots = boots
         self._through = dict(
             zip(SEGMENT_LEVELS, (host.read(COMPACTED) or Compacted()).through, strict=True)
         )
@@ -83,6 +91,7 @@ class Compactor:
             at: CoalescingTimer(host.timers, partial(self._begin, at)) for at in self._through
         }
         self._planned: set[int] = set()
+        packets.on_added.append(boots.note_sealed)
         packets.on_spread.append(lambda packet, _: self._keep(packet))
         segments.on_progress.append(self._resume)
         # A card restored from a backup must first hear what it has compacted since.
@@ -246,6 +255,7 @@ class Compactor:
         for part in parts:
             ORIGINALS.delete(store, (part.packet.generation, part.packet.id.level))
             retention.forget_if_empty(part.packet.generation)
+        self._boots.note_compacted(part.packet.id for part in parts)
         self._rows.changes.note(segment.generation)
         self._segments.add(segment, parts[0].packet.generation)
         self._host.counters["segments_made"] += 1

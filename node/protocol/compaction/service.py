@@ -24,13 +24,11 @@ class Compaction:
         self._carrier = scheme if isinstance(scheme, Slices) else Slices(host, rows, scheme)
         self._sweep = Sweep(host, rows, account)
         boots = Boots(host)
-        if outbox:
-            outbox.on_added.append(boots.note_sealed)
         settlements = Settlements(host, account, rows.certificates, self._carrier.tree, boots)
         # A settlement can get lost while the tree changes.
         placement.frontiers.on_exchange.append(settlements.compare_with)
         self._segments = SegmentOutbox(self._carrier, account, settlements)
-        self._compactor = outbox and Compactor(host, rows, account, outbox, self._segments)
+        self._compactor = outbox and Compactor(host, rows, account, outbox, self._segments, boots)
         if compactor := self._compactor:
             placement.frontiers.on_heard.append(lambda _: compactor.note_neighbor_heard())
         self._orders: dict[tuple[int, str], None] = {}

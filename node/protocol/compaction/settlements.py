@@ -10,7 +10,6 @@ from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, encode, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.holdings import SETTLEMENTS, Series, Settlement
-from anyk.common.storage.records import PROGRESS
 from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
@@ -136,12 +135,9 @@ class Settlements:
 
     def _contest_own(self, settlement: Settlement) -> None:
         """Another copy of this card may have compacted namesakes of the packets that it sealed."""
-        progress, series = self._host.read(PROGRESS), _key(settlement)[0]
-        if not progress or progress.incarnation != settlement.incarnation:
-            return
-        if numbers := settlement.numbers & Ranges.between(0, progress.packets_sealed):
-            own = self._boots.lineage(settlement.incarnation, numbers)
-            self._account.contest(series, own.disputed(settlement.lineage, numbers))
+        own, numbers = self._boots.since_start(settlement.incarnation)
+        disputed = own.disputed(settlement.lineage, numbers & settlement.numbers)
+        self._account.contest(_key(settlement)[0], disputed)
 
 
 def _key(settlement: Settlement) -> tuple[Series, int]:

@@ -243,15 +243,19 @@ class AntiEntropy:
         is_whole = not (decoded.undetermined or decoded.unverified)
         # A settlement may have come meanwhile.
         decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
+        counted = {each.id for each in decoded.packets}
         if is_doubted and is_whole:
             needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
-            self._drop_covered(generation, needless | {each.id for each in decoded.packets})
+            self._drop_covered(generation, needless | counted)
+        elif is_doubted:
+            # Its rows stay, so what they hold is no repair, however often it is decoded.
+            counted -= names_in(own)
         age_s = retention.presumed_age_s(
             generation,
             min(read.ages_s, default=None),
             predates_store=generation <= self._generations.born_in,
         )
-        await self._fold(generation, decoded, age_s, nearest.rpc)
+        await self._fold(generation, decoded, age_s, nearest.rpc, len(counted))
         needless = set(filter(account.has_other_form, decoded.undetermined))
         missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
         if (is_written_off or needless) and all(is_written_off and n in write_offs for n in missed):
@@ -279,7 +283,9 @@ class AntiEntropy:
             if decoded >= set(block.packets):
                 self._row_store.drop(generation, slot)
 
-    async def _fold(self, generation: int, decoded: Decoded, age_s: float, rpc: RpcClient) -> None:
+    async def _fold(
+        self, generation: int, decoded: Decoded, age_s: float, rpc: RpcClient, count: int
+    ) -> None:
         host, retention = self._host, self._row_store.retention
         packets = [packet for packet in decoded.packets if packet.generation == generation]
         with retention.rebuilding(age_s):
@@ -293,8 +299,8 @@ class AntiEntropy:
             retention.note_evicted(generation)
             retention.on_evicted.notify([packet.id for packet in packets], False)
             return
-        self._packets_folded += len(packets)
-        host.counters["packets_refilled"] += len(packets)
+        self._packets_folded += count
+        host.counters["packets_refilled"] += count
         for node in sorted(decoded.liars):
             host.warn("rows_false", f"node {node} gave false rows of generation {generation}")
         await gather(rpc.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))

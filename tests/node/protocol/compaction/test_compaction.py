@@ -13,7 +13,7 @@ from anyk.common.errors import AnykError
 from anyk.common.impairments import Impairments
 from anyk.common.keys import Certificate, Identity
 from anyk.common.storage.holdings import Settlement
-from anyk.common.storage.records import CERTIFICATES, ORIGINALS, ROWS
+from anyk.common.storage.records import BOOTS, CERTIFICATES, ORIGINALS, ROWS
 from anyk.common.wire.file_requests import RepairNow, RepairProgress
 from anyk.common.wire.requests import Description, Impair
 from anyk.node.protocol.compaction.settlements import Settled
@@ -261,6 +261,18 @@ def test_a_source_that_starts_anew_for_each_packet_is_compacted_too():
     sim.world.run_for(900)
     assert sim.levels() == {1}
     sim.assert_whole()
+
+
+def test_a_damaged_record_of_a_boot_contests_nothing():
+    sim = Compacting(sources=["1"])
+    sim.trickle(4)
+    sim.rest()
+    disk = sim.machines["1"].disk
+    (key,) = BOOTS.keys(disk)
+    BOOTS.spoil(disk, key)
+    sim.trickle(4)
+    sim.world.run_for(DAY_S + 2 * PERIOD_S)
+    assert sim.levels() == {2}
 
 
 def test_rows_older_than_every_boot_in_the_settlement_are_kept(monkeypatch):
