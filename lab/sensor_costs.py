@@ -28,7 +28,7 @@ _FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
 # The share of the sources that lie beyond the busiest link.
 _SHARE_BEYOND = 0.5
 # What a small commit makes the kernel write, and how often each byte of a large one is written.
-_COMMIT_BYTES, _TIMES_WRITTEN = 9500, 2
+_COMMIT_BYTES, _TIMES_WRITTEN = 6600, 2
 # Readings arrive this unevenly, which is most of what their times cost.
 _JITTER_US = 4000
 # Longer runs compress no better.

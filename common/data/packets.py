@@ -75,7 +75,7 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
 
     @property
     def short_digest(self) -> int:
-        return self.digest % 2**SHORT_DIGEST_BITS
+        return self.digest % (1 << SHORT_DIGEST_BITS)
 
     @property
     def boot(self) -> int:
