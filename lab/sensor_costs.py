@@ -27,8 +27,10 @@ _NAME_BYTES, _RECORD_BYTES = 28, 42
 _FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
 # The share of the sources that lie beyond the busiest link.
 _SHARE_BEYOND = 0.5
-# What a small commit makes the kernel write, and how often each byte of a large one is written.
-_COMMIT_BYTES, _TIMES_WRITTEN = 6600, 2
+# What the kernel writes for the commit of a reading, and for any other small one.
+_READING_COMMIT_BYTES, _COMMIT_BYTES = 4100, 7000
+# How often each byte of a large commit is written.
+_TIMES_WRITTEN = 2
 # Readings arrive this unevenly, which is most of what their times cost.
 _JITTER_US = 4000
 # Longer runs compress no better.
@@ -77,14 +79,14 @@ def sensor_costs(
     link += deals * (_DEAL_BYTES + 3 * _FRAME_BYTES) + min(lifts, deals) * 3 * _FRAME_BYTES
     link += 2 * _FRAME_BYTES * max(0.0, _DAY_S / Tuning().probe_s - deals)
     # A source commits each reading, and then each packet as it seals it and as it is spread.
-    commits = deals + per_day + 2 * packets
+    commits = per_day * _READING_COMMIT_BYTES + (deals + 2 * packets) * _COMMIT_BYTES
     bulk = sum(on_disk(*each) for each in units) + 2 * packets * packet_bytes
     disk = on_disk(*levels[-1])
     return SensorCosts(
         round(disk),
         round(store_bytes / disk, 1),
         round(link),
-        round(commits * _COMMIT_BYTES + _TIMES_WRITTEN * bulk),
+        round(commits + _TIMES_WRITTEN * bulk),
     )
 
 

@@ -25,7 +25,10 @@ def measure_survival(
         [examiner.ask(rng.sample(nodes, size))[0] for _ in range(trials)]
         for size in sizes or [blueprint.parameters.any]
     ]
-    rows = sum(len(block.payloads) for node in nodes for block in examiner.blocks_of(node))
+    blocks = (block for node in nodes for block in examiner.blocks_of(node))
+    rows = sum(
+        len(block.payloads) / (block.slicing.count if block.slicing else 1) for block in blocks
+    )
     return {
         "success_rates": [each.count(count) / trials for each in found],
         "shares_recovered": [fmean(each) / count for each in found],

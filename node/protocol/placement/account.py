@@ -118,12 +118,16 @@ class Account:
         holding = self.by_series.get(name.series)
         return holding is not None and not name.numbers - holding.obsolete(name.level)
 
-    def has_other_form(self, name: PacketId) -> bool:
-        """Whether it holds the same readings at other levels, settled or not."""
+    def has_other_form(self, name: PacketId, beside: Iterable[PacketId]) -> bool:
+        """Whether it holds the same readings at other levels, settled or not.
+
+        Contested numbers count only if one that it holds `beside` it ends with the same packet.
+        """
         if (holding := self.by_series.get(name.series)) is None:
             return False
-        others = (held for level, held in enumerate(holding.levels) if level != name.level)
-        return not name.numbers - (reduce(or_, others) - holding.contested)
+        others = reduce(or_, (held for at, held in enumerate(holding.levels) if at != name.level))
+        is_akin = any((each.place, each.boot) == (name.place, name.boot) for each in beside)
+        return not name.numbers - (others if is_akin else others - holding.contested)
 
     def is_expired(self, name: PacketId) -> bool:
         holding = self.by_series.get((name.source, name.incarnation))

@@ -256,7 +256,8 @@ class AntiEntropy:
             predates_store=generation <= self._generations.born_in,
         )
         await self._fold(generation, decoded, age_s, nearest.rpc, len(counted))
-        needless = set(filter(account.has_other_form, decoded.undetermined))
+        beside = held | {each.id for each in decoded.packets}
+        needless = {name for name in decoded.undetermined if account.has_other_form(name, beside)}
         missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
         if (is_written_off or needless) and all(is_written_off and n in write_offs for n in missed):
             return generation + 1

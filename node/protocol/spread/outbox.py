@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.limits import KIB, MIB
-from anyk.common.storage.records import DELIVERIES, OUTBOX, Delivery, Sealed
+from anyk.common.storage.records import DELIVERIES, ORIGINALS, OUTBOX, Delivery, Sealed
 from anyk.common.storage.store import Table
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.listeners import Listeners
@@ -303,7 +303,7 @@ class Outbox:
             if any(not set(group) <= set(outcome.absent) for group in self._parked):
                 self._probing.fire_within(_FIRST_PROBE_S)
         is_unwanted = before.packet and self._account.is_unwanted(before.packet)
-        if is_unwanted or not (outcome.absent and self._scheme.hands_off):
+        if is_unwanted or not (outcome.absent and self._hands_off(key)):
             self._drop(key)
             return
         after = replace(before, spread=True, holders=outcome.holders, owed_to=outcome.absent)
@@ -318,6 +318,11 @@ class Outbox:
         while self._owed_bytes > self._host.profile.tuning.catch_up_limit:
             self._host.warn("catch_ups_abandoned", "catch_up_bytes is used up; let a packet go")
             self._drop(min(self._owed))
+
+    def _hands_off(self, key: int) -> bool:
+        """Nodes that missed a packet can fetch it from its source, unless that had no room."""
+        is_last_copy = self._packets is OUTBOX and not self._host.read(ORIGINALS, (key, 0))
+        return self._scheme.hands_off or is_last_copy
 
     def _wake_for_returned(self, before: Delivery, outcome: Outcome) -> None:
         returned = set(before.owed_to) - set(outcome.absent)
