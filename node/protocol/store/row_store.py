@@ -152,6 +152,10 @@ class RowStore:
         for generation in generations:
             before = self.blocks(generation)
             after = {slot: block.only(is_kept) for slot, block in before.items()}
+            # Other nodes may have put a source's two packets in the other slots, so a row that
+            # stays can need any of these to decode.
+            folded = {slot: block for slot, block in before.items() if not block.slicing}
+            after |= folded if any(after[slot] for slot in folded) else {}
             if changed := [slot for slot in before if after[slot] is not before[slot]]:
                 for slot in changed:
                     if left := after[slot]:
