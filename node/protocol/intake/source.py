@@ -60,7 +60,7 @@ class Source:
         self._journal = Journal(host)
         self._guard = RestoreGuard(host, self._journal, placement)
         self._custody = custody
-        self._boot = host.rng.randrange(1, 2**BOOT_BITS)
+        self._boot = host.rng.randrange(1, 2**BOOT_BITS) if host.parameters.compact_after_s else 0
         self.latest = LatestReadings(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
@@ -275,7 +275,7 @@ class Source:
             generation,
             first_reading - self.base,
             packed.encrypted(profile.identity, profile.collector_key),
-            boot=self._boot if self._host.parameters.compact_after_s else 0,
+            boot=self._boot,
         )
         self._journal.mark_sealed(count, generation)
         self.latest.save()

@@ -102,7 +102,7 @@ def test_a_run_whose_mass_has_all_gone_starts_afresh():
 
 
 def test_mass_under_way_on_a_link_that_breaks_is_taken_back():
-    sim, values = mesh_with_values(grid(2, 2), LinkModel(delay_s=0.2))
+    sim, values = mesh_with_values(grid(2, 2), LinkModel(delay_s=0.2), compact_after_s=0)
 
     def cut(*neighbors):
         sim.machines["2"].node.obey(Impair(Impairments(cut=list(neighbors))))

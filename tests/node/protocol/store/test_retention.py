@@ -8,7 +8,7 @@ from anyk.collector.decode.report import Report
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.settings import Tuning
 from anyk.common.storage.pages import Page, read_rows
-from anyk.common.wire.requests import Fetch
+from anyk.common.wire.requests import Describe, Description, Fetch
 from anyk.deploy.layout.topology import grid
 from support.simulated import Sim
 
@@ -75,7 +75,7 @@ def test_health_means_that_readings_spread():
     sim.machines["3"].cut_power()
     sim.send("1", wait=False)
     sim.world.run_for(70)
-    assert "reaches only 2 of the 3" in sim.machines["1"].node.describe().problems[0]
+    assert "reaches only 2 of the 3" in sim.call("1", Describe(), Description).problems[0]
     sim.machines["3"].boot()
     sim.until(lambda: not sim.machines["1"].node.describe().problems)
 
