@@ -18,7 +18,7 @@ from anyk.common import limits
 from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Decoded, PacketId
 from anyk.common.data.ranges import Ranges
-from anyk.common.data.rows import names_in
+from anyk.common.data.rows import Block, names_in
 from anyk.common.errors import AnykError
 from anyk.common.storage.holdings import Series
 from anyk.common.storage.pages import Listing, digests_of
@@ -245,6 +245,7 @@ class AntiEntropy:
         decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
         counted = {each.id for each in decoded.packets}
         if is_doubted and is_whole:
+            self._require_room(decoded, own)
             needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
             self._drop_covered(generation, needless | counted)
         elif is_doubted:
@@ -277,6 +278,16 @@ class AntiEntropy:
             and account.by_series[name.series].supersedes(name)
             and not (account.is_superseded(name) or account.is_expired(name))
         )
+
+    def _require_room(self, decoded: Decoded, replaced: list[Block]) -> None:
+        """Suspect rows are better than none. The packets whole are the most that new ones take."""
+        host, size_bytes = self._host, sum(len(each.raw) for each in decoded.packets)
+        growth = size_bytes - sum(block.size_bytes for block in replaced)
+        may_grow = host.profile.tuning.when_full == "evict" or self._row_store.retention.has_room(
+            growth
+        )
+        if not (may_grow and host.store.has_room(size_bytes)):
+            raise AnykError("the store is full")
 
     def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
         """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""
