@@ -157,6 +157,8 @@ class Rows(Observer):
             if sealed := SEGMENT_OUTBOX.get(disk, key):
                 self._note_segment(sealed.id, sealed.raw)
                 self._in_segment_outbox[machine, key[0]] = sealed.id
+                # One that is dealt a second time is pending again.
+                self.spread_at.pop(sealed.id, None)
             elif segment := self._in_segment_outbox.pop((machine, key[0]), None):
                 self.spread_at[segment] = self._world.now
         for key in ROWS.keys_among(written):

@@ -39,6 +39,7 @@ class CompactionChecker(Observer):
         self._seen: dict[Machine, set[PacketId]] = defaultdict(set)
         self._overwritten: dict[Machine, Disk] = {}
         self._let_go_by: dict[Machine, int] = {}
+        self._damaged: dict[Machine, int] = {}
 
     def on_new_disk(self, machine: Machine) -> None:
         self._seen[machine] = Contents(machine).held
@@ -53,6 +54,9 @@ class CompactionChecker(Observer):
         counters, disk = machine.counters, machine.disk
         let_go = counters["generations_evicted"] + counters["generations_expired"]
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
+        # A fault order can damage a record in the very commit in which the node finds that.
+        damaged = counters["records_damaged"] - self._damaged.get(machine, 0)
+        self._damaged[machine] = counters["records_damaged"]
         replaced = self.replaced[machine] = set()
         blocks = (ROWS.get(disk, key) for key in ROWS.keys_among(written))
         self._seen[machine] |= names_in(filter(None, blocks))
@@ -63,7 +67,10 @@ class CompactionChecker(Observer):
                 continue
             faults = self._faults(machine, gone)
             is_whole = set(ROWS.keys(disk, within=(generation,))) <= set(ROWS.keys_among(written))
-            if faults and not (has_let_go and is_whole):
+            if faults and damaged:
+                damaged -= 1
+                self._tally["drops_beside_damage"] += 1
+            elif faults and not (has_let_go and is_whole):
                 raise BrokenPromiseError(PROMISE, self._world, faults[0])
             if not faults:
                 replaced.update(gone)

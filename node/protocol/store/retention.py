@@ -110,6 +110,10 @@ class Retention:
         is_recent = last and self.uptime_s - last.uptime_s < _JUST_EXPIRED_S
         return set(last.packets) if last and is_recent else set()
 
+    def readmit(self, generation: int, name: PacketId) -> None:
+        """Takes a packet again that has just expired, since its source still has it pending."""
+        self._just_expired[generation,].packets.remove(name)
+
     def presumed_age_s(
         self, generation: int, reported_s: float | None, *, predates_store: bool = False
     ) -> float:

@@ -15,9 +15,11 @@ from msgspec.structs import replace
 
 from anyk.common import limits
 from anyk.common.data import slices
+from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
+from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.echo import EchoProtocol, Wave
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.schemes.slices.labels import Heading, Label, Labels
@@ -27,7 +29,7 @@ from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.row_store import RowStore
 
 BATCH_PACKETS = 256
-_ACTIVE_DEALS = 256
+_ACTIVE_DEALS, _REMEMBERED_DECLINED = 256, 1024
 _ID_BITS = _DIGEST_BITS = 32
 Width = Annotated[int, Meta(ge=2, le=limits.LARGEST_PACKET_BYTES, multiple_of=2)]
 
@@ -93,6 +95,8 @@ class Dealer(EchoProtocol[_Wave]):
         self._subtrees = Subtrees(host, tree, rows.seed, wants_whole=wants_whole)
         self._field = FIELDS[host.parameters.field]
         self._probes = False
+        # Packets that it has just expired and turned away once.
+        self._declined: dict[PacketId, None] = {}
         host.handle(Deal, self._on_deal)
         host.handle(Dealt, self._on_dealt)
 
@@ -192,9 +196,9 @@ class Dealer(EchoProtocol[_Wave]):
         slicing = Slicing(batch.slice_count, rows.seed, certificates)
         parts = enumerate(slices.split(batch.rows[rows.seed], batch.widths))
         for generation, group in groupby(parts, key=lambda at: batch.headings[at[0]].generation):
-            expired, by_name = rows.retention.just_expired(generation), {}
+            by_name = {}
             for place, payload in group:
-                if (name := batch.headings[place].name) in expired:
+                if self._declines(generation, name := batch.headings[place].name):
                     wave.declined[place] += 1
                 else:
                     by_name[name] = payload
@@ -203,6 +207,20 @@ class Dealer(EchoProtocol[_Wave]):
         if not has_room:
             wave.declined.clear()
         return has_room
+
+    def _declines(self, generation: int, name: PacketId) -> bool:
+        """A copy that was under way comes once. If nodes turned a pending packet away for longer,
+        they could take turns at it for ever."""
+        retention = self._rows.retention
+        if name not in retention.just_expired(generation):
+            self._declined.pop(name, None)
+        elif name in self._declined:
+            del self._declined[name]
+            retention.readmit(generation, name)
+        else:
+            self._declined[name] = None
+            forget_oldest(self._declined, _REMEMBERED_DECLINED)
+        return name in self._declined
 
     def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:
         if (wave := self._active.get(dealt.id)) and neighbor in wave.awaited:
