@@ -142,6 +142,7 @@ class Rows(Observer):
         return min(self.sealed_at[each] for each in self._by_place[name.place])
 
     def on_new_disk(self, machine: Machine) -> None:
+        self._in_outbox = {key: n for key, n in self._in_outbox.items() if key[0] is not machine}
         for (key,), sealed in OUTBOX.items(machine.disk, ignore_damage):
             self._in_outbox[machine, key] = sealed.id
         for (key,), sealed in SEGMENT_OUTBOX.items(machine.disk, ignore_damage):
