@@ -17,7 +17,7 @@ from anyk.node.protocol.schemes.slices.dealing import Dealer
 from anyk.node.protocol.store.row_store import RowStore
 
 # Each of these once found a bug.
-HARD = [2, 33, 35, 119, 255, 318, 335, 535, 741, 791, 892, 1080, 1194, 1403, 1860]
+HARD = [2, 33, 35, 119, 255, 318, 335, 535, 741, 791, 892, 1080, 1194, 1247, 1403, 1860]
 
 
 @pytest.mark.parametrize("seed", HARD)

@@ -210,11 +210,11 @@ class Dealer(EchoProtocol[_Wave]):
 
     def _declines(self, generation: int, name: PacketId) -> bool:
         """A copy that was under way comes once. If nodes turned a pending packet away for longer,
-        they could take turns at it for ever."""
+        they could take turns at it for ever. A segment's readings were spread, and stay expired."""
         retention = self._rows.retention
         if name not in retention.just_expired(generation):
             self._declined.pop(name, None)
-        elif name in self._declined:
+        elif name in self._declined and not name.level:
             del self._declined[name]
             retention.readmit(generation, name)
         else:
