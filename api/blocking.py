@@ -13,6 +13,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from anyk import embedded
 from anyk import mesh as asynchronous
 from anyk._readings import Data
+from anyk.common.config.settings import Parameters
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.design import Design, blueprint_of
@@ -50,6 +51,7 @@ class _Verbs:
     average = _blocking(asynchronous.Mesh.average)
     collect = _blocking(asynchronous.Mesh.collect)
     compact = _blocking(asynchronous.Mesh.compact)
+    reconfigure = _blocking(asynchronous.Mesh.reconfigure)
     write_off = _blocking(asynchronous.Mesh.write_off)
     restore = _blocking(asynchronous.Mesh.restore)
     put = _blocking(asynchronous.Mesh.put)
@@ -176,6 +178,9 @@ class _Simulated(asynchronous.Mesh):
         self.simulated = SimulatedMesh(world)
         supervisor = SimulatedSupervisor(world)
         self._attach(self.simulated, supervisor, Random(f"api {seed}"), supervisor.time_of_day)
+
+    def _record(self, parameters: Parameters) -> None:
+        self.simulated.record(parameters)
 
     async def _bring_up(self, nodes: list[str]) -> list[str]:
         await self._supervisor.start(nodes)

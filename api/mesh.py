@@ -10,7 +10,7 @@ from random import Random
 from typing import Any, Self
 
 from anyk._readings import Data, as_bytes, as_samples, as_text
-from anyk.client import compaction, losses
+from anyk.client import compaction, losses, reconfiguration
 from anyk.client.files import get_file, put_file
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import survey_margin
@@ -20,13 +20,17 @@ from anyk.collector.archive.database import Archive
 from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
 from anyk.collector.decode.report import loss_as_json
+from anyk.collector.files.margins import any_now
 from anyk.common.atomic_write import replacing
+from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
 from anyk.common.net import mesh as common
 from anyk.common.wire.averages import GossipMethod, Separator
+from anyk.common.words import some
 from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.deploy.provision.folder import provision
+from anyk.deploy.reconfiguration import record_parameters
 from anyk.deploy.targets.local import refuse_own
 from anyk.deploy.targets.supervisor import Supervisor, bring_up, supervisor_of
 
@@ -56,6 +60,8 @@ class Status:
     can_lose: int | None
     # Which readings set that number, and what would raise it.
     least_margin: str = field(default="", compare=False)
+    # How many of the nodes in reach return them all: fewer than M once the mesh has healed.
+    any_now: int | None = field(default=None, compare=False)
 
 
 class Mesh:
@@ -130,9 +136,9 @@ class Mesh:
     async def status(self) -> Status:
         answers, margin = await survey_margin(self._mesh)
         pending = sum(each.source.readings_pending for each in answers.values() if each.source)
-        return Status(
-            list(answers), pending, margin.can_lose, f"{margin.data} {margin.remedy}".strip()
-        )
+        least = f"{margin.data} {margin.remedy}".strip()
+        enough = any_now(self._mesh, answers, margin)
+        return Status(list(answers), pending, margin.can_lose, least, enough)
 
     async def send(
         self, source: str, data: Data, *, topic: str | None = None, wait: bool = False
@@ -192,6 +198,28 @@ class Mesh:
         result = await compaction.compact(self._mesh, self._rng or Random())
         for node, trouble in result.troubles.items():
             raise AnykError(f"node {node}: {trouble}")
+
+    async def reconfigure(
+        self,
+        *,
+        any: int | None = None,  # noqa: A002 (as in Design)
+        scheme: str | None = None,
+        epoch_s: float | None = None,
+        compact_after_s: float | None = None,
+        wait: bool = False,
+    ) -> None:
+        """Changes these fields of the Design. With `wait`, old readings have followed too."""
+        changes = reconfiguration.Changes(any, scheme, epoch_s, compact_after_s)
+        await reconfiguration.reconfigure(mesh := self._mesh, changes, self._record)
+        if wait:
+            result = await reconfiguration.await_conversion(mesh, self._rng or Random())
+            if result.packets_left:
+                nodes = some(list(result.packets_left))
+                raise AnykError(f"old readings are not converted on {nodes}; see `anyk status`")
+
+    def _record(self, parameters: Parameters) -> None:
+        assert isinstance(self._as_read, MeshFolder)
+        record_parameters(self._as_read, parameters)
 
     async def write_off(self) -> list[dict[str, Any]]:
         """Accepts the loss of what the nodes in reach cannot decode, and lists it."""

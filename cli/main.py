@@ -32,6 +32,7 @@ _COMMANDS = (
     "rm",
     "repair",
     "compact",
+    "reconfigure",
     "restore",
     "write-off",
     "plan",

@@ -171,6 +171,16 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip().replace("-", "_"), value.strip()
 
 
+def compact_after_option(usual: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--compact-after",
+        "compact_after_s",
+        type=lambda text: 0.0 if text in ("never", "0") else parse_duration(text),
+        metavar="TIME|never",
+        help=f"How often a source compacts its readings.{usual}",
+    )
+
+
 _MESH_FLAGS = (
     click.option("--grid", type=_grid_size, metavar="WxH", help="Nodes on a grid."),
     click.option("--ring", type=int, metavar="N", help="N nodes in a ring."),
@@ -219,15 +229,9 @@ _MESH_FLAGS = (
         "--repair-after",
         "repair_after_s",
         default="1h",
-        help="How long a file's holder may be out of reach before it is replaced.",
+        help="How long nodes may be out of reach before the others heal and repair.",
     ),
-    click.option(
-        "--compact-after",
-        "compact_after_s",
-        type=lambda text: 0.0 if text in ("never", "0") else parse_duration(text),
-        metavar="TIME|never",
-        help="How often a source compacts its readings. [default: 1h, if any M nodes suffice]",
-    ),
+    compact_after_option(" [default: 1h, if any M nodes suffice]"),
     size_option(
         "--packet-size",
         "packet_bytes",

@@ -29,7 +29,17 @@ from anyk.common.keys import Identity
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage import pages
-from anyk.common.storage.records import BIRTH, CODING, FOREVER, PROGRESS, SETUP, SIZE, Setup, Size
+from anyk.common.storage.records import (
+    AMENDMENT,
+    BIRTH,
+    CODING,
+    FOREVER,
+    PROGRESS,
+    SETUP,
+    SIZE,
+    Setup,
+    Size,
+)
 from anyk.common.storage.store import ignore_damage
 from anyk.node.protocol.membership.sizing import size_of, sized
 from anyk.node.sqlite_store import setup_of
@@ -48,6 +58,8 @@ class _Disk:
         self.problems: list[str] = []
         self.setup = own or self._configured(store, [store.folder.parent, folder])
         self.parameters = self._parameters(self.setup) if self.setup else None
+        if self.parameters and (amendment := AMENDMENT.get(database)):
+            self.parameters = amendment.applied_to(self.parameters)
 
     def _configured(self, store: OpenStore, folders: list[Path]) -> Setup | None:
         """Any node.toml of the mesh has the keys and the parameters."""
@@ -246,11 +258,12 @@ def _members(disks: list[_Disk]) -> dict[str, Member]:
 
 
 def _parameters(disks: list[_Disk]) -> Parameters | None:
-    """For the latest size that any disk knows. Where they disagree, the ones that promise least."""
+    """The latest that any disk knows. Where they disagree, the ones that promise least."""
     if not (configured := [disk.parameters for disk in disks if disk.parameters]):
         return None
     size = reduce(Size.merged, (size for disk in disks for size in disk.sizes))
-    return max((sized(each, size) for each in configured), key=lambda p: (not p.any_suffice, p.any))
+    found = (sized(each, size) for each in configured)
+    return max(found, key=lambda each: (each.amendment, not each.any_suffice, each.any))
 
 
 def _generations(

@@ -8,11 +8,11 @@ from random import Random
 
 from anyk.client.keeping import deliver
 from anyk.client.repair import catch_up
-from anyk.client.status import describe_all
+from anyk.client.status import upgraded_answers
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_once
 from anyk.collector.decode.report import Report
-from anyk.collector.files.margins import Answers, survey_of
+from anyk.collector.files.margins import survey_of
 from anyk.common.data.packets import Packet
 from anyk.common.data.rows import Block
 from anyk.common.encoding import short_digest
@@ -21,7 +21,6 @@ from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.holdings import Holding, Series, WriteOff
 from anyk.common.wire.requests import Accept, Done
-from anyk.common.words import some
 from anyk.node.protocol.schemes import find_scheme
 
 _CONNECTIONS = 64
@@ -46,7 +45,7 @@ async def find_losses(mesh: Mesh, on_progress: OnProgress = ignore_progress) -> 
 
 async def write_off(mesh: Mesh, report: Report, clock: Callable[[], float], rng: Random) -> bool:
     """Has the nodes accept what this report misses. Returns whether there was anything."""
-    answers = await _upgraded(mesh)
+    answers = await upgraded_answers(mesh)
     if not (report.has_known_gaps or report.strangers):
         return False
     time_us, losses = max(0, round(clock() * 1e6)), tuple(report.losses)
@@ -63,7 +62,10 @@ async def restore(
     mesh: Mesh, archive: Archive, rng: Random, on_progress: OnProgress = ignore_progress
 ) -> Restored:
     """Gives each node in reach the archived packets that it lacks. Safe to repeat."""
-    answers, result = await _upgraded(mesh), Restored(unsigned_readings=archive.unsigned_readings)
+    answers, result = (
+        await upgraded_answers(mesh),
+        Restored(unsigned_readings=archive.unsigned_readings),
+    )
     survey, parameters = survey_of(mesh, answers), mesh.config.mesh
     accounts = {
         node: {each.series: each for each in holdings.series}
@@ -109,11 +111,3 @@ def _lacks(account: dict[Series, Holding], packet: Packet) -> bool:
         return True
     is_held = not name.numbers - its.levels[name.level] - its.obsolete(name.level)
     return not (is_held or name.sequence < its.released)
-
-
-async def _upgraded(mesh: Mesh) -> Answers:
-    if not (answers := await describe_all(mesh)):
-        raise AnykError("no node is running; start them with `anyk up`")
-    if old := [node for node, each in answers.items() if each.holdings is None]:
-        raise AnykError(f"this needs a newer anyk on {some(old)}; upgrade it there first")
-    return answers

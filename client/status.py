@@ -13,9 +13,11 @@ from anyk.collector.decode.report import loss_as_json
 from anyk.collector.files import margins
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.query.crawler import crawling
+from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError
 from anyk.common.wire.requests import Describe, Description
+from anyk.common.words import some
 from anyk.node.protocol.schemes import find_scheme
 
 _PATIENCE_S = 5.0
@@ -66,6 +68,15 @@ async def describe_all(mesh: Mesh) -> dict[str, Description]:
         return await watch.describe(list(filter(mesh.may_be_up, mesh.members)))
 
 
+async def upgraded_answers(mesh: Mesh) -> margins.Answers:
+    """For commands that need a running node, and format 2 on all that run."""
+    if not (answers := await describe_all(mesh)):
+        raise AnykError("no node is running; start them with `anyk up`")
+    if old := [node for node, each in answers.items() if each.holdings is None]:
+        raise AnykError(f"this needs a newer anyk on {some(old)}; upgrade it there first")
+    return answers
+
+
 async def survey_margin(mesh: Mesh) -> tuple[margins.Answers, margins.Margin]:
     """The nodes' answers, and the least margin of the spread readings."""
     nodes = list(filter(mesh.may_be_up, mesh.members))
@@ -88,6 +99,7 @@ async def mesh_status(mesh: MeshFolder) -> dict[str, Any]:
     days = (node["days_until_full"] for node in nodes)
     return {
         "any": parameters.any,
+        **margins.healing_as_json(mesh, answers, margin),
         "scheme": parameters.scheme,
         "guarantee": find_scheme(parameters.scheme).guarantee(parameters),
         "up": len(answers),
@@ -141,6 +153,7 @@ def _node_status(
         "evicted_through": answer.evicted_through if answer else None,
         "gaps_through": answer.gaps_through if answer and member.storage else None,
         "packets_lacking": answer.packets_lacking if answer else None,
+        "packets_to_heal": answer.packets_to_heal if answer else None,
         "files": answer.files if answer else None,
         "faults": answer.impairments.in_words() if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},

@@ -3,6 +3,7 @@
 from hashlib import blake2b
 from typing import Annotated, Any, Generic, TypeVar
 
+import zstandard
 from msgspec import DecodeError, Meta, msgpack
 
 from anyk.common import limits
@@ -22,6 +23,16 @@ encode = msgpack.Encoder().encode
 def short_digest(value: object) -> int:
     """A 56-bit hash of the encoded value, which fits a Count. It is no defence against forgery."""
     return int.from_bytes(blake2b(encode(value), digest_size=7).digest())
+
+
+def inflate(frame: bytes, most_bytes: int) -> bytes:
+    """Decompresses one zstd frame, which must say its size."""
+    try:
+        if not 0 <= zstandard.frame_content_size(frame) <= most_bytes:
+            raise DamagedError("it is too large")
+        return zstandard.ZstdDecompressor().decompress(frame, allow_extra_data=False)
+    except zstandard.ZstdError as error:
+        raise DamagedError(str(error)) from None
 
 
 class Codec(Generic[T]):

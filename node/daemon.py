@@ -240,7 +240,10 @@ class Daemon:
                 self.inner_client.deliver(result)
         for event, text in effects.warnings:
             _tell(logging.WARNING, event, text)
-        if self._wake is None or self._wake.when() != effects.wake_at:
+        if self._node.is_outdated:
+            _tell(logging.INFO, "reconfigured", "starts afresh with the operator's new parameters")
+            self._build_node(self._store)
+        elif self._wake is None or self._wake.when() != effects.wake_at:
             if self._wake:
                 self._wake.cancel()
             self._wake = self._loop.call_at(effects.wake_at, self._on_wake)
@@ -249,7 +252,8 @@ class Daemon:
         is_bulk = store.written_bytes - self._committed_bytes >= _BULK_BYTES
         self._committed_bytes = store.written_bytes
         is_soon = is_bulk or store.wastes_room
-        wait_s = _TIDY_AFTER_BULK_S + self.config.mesh.epoch_s if is_soon else _TIDY_EVERY_S
+        epoch_s = (self._node.host.parameters if self._node else self.config.mesh).epoch_s
+        wait_s = _TIDY_AFTER_BULK_S + epoch_s if is_soon else _TIDY_EVERY_S
         due = self._loop.time() + wait_s
         if is_bulk or self._tidy is None or due < self._tidy.when():
             if self._tidy:

@@ -11,8 +11,11 @@ import click
 
 from anyk.cli.terminal import progress, size
 from anyk.client.mesh_folder import MeshFolder
+from anyk.client.status import survey_margin
 from anyk.client.upload import send_all
 from anyk.collector.collect import Origin, collect_once
+from anyk.collector.files.margins import healing_as_json
+from anyk.common.config.settings import Tuning
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
 from anyk.deploy.layout.blueprint import draw_up
@@ -22,16 +25,21 @@ from anyk.deploy.targets import local
 from anyk.lab.demo import draw_grid, generate_readings, spared_patch
 
 _READINGS_PER_NODE = 2880
+# An hour by default.
+_REPAIR_AFTER_S = 5.0
+_HEALING_S, _POLL_S = 120.0, 0.5
 
 
 @click.command(epilog="Example: anyk demo --seed 7")
 @click.option("--seed", type=int, help="Fixes the readings' values and which nodes die.")
 def demo(seed: int | None) -> None:
-    """Spread readings over 24 daemons, destroy 16, and get everything back."""
+    """Spread readings over 24 daemons, destroy all but 3 in two blows, and get everything back."""
     started_at = time.monotonic()
-    blueprint = draw_up(grid(6, 4))
+    blueprint = draw_up(grid(6, 4), repair_after_s=_REPAIR_AFTER_S)
     with tempfile.TemporaryDirectory(prefix="anyk-demo-") as scratch:
-        mesh = provision(Path(scratch), blueprint)
+        mesh = provision(
+            Path(scratch), blueprint, tuning=Tuning(hello_s=1, dead_after_s=5, probe_s=3)
+        )
         try:
             asyncio.run(_play(mesh, blueprint.topology, random.Random(seed)))
         finally:
@@ -64,14 +72,43 @@ async def _play(mesh: MeshFolder, topology: Topology, rng: random.Random) -> Non
     click.echo(f"3. Killed {len(nodes) - enough} of them with SIGKILL, and wiped their disks.")
     _show(topology, survivors)
 
+    await _collect(mesh, survivors[0], sent, 4)
+
+    enough = await _await_healing(mesh)
+    click.echo(
+        f"5. Left alone, the survivors decoded it all and stored more combinations.\n"
+        f"   Any {enough} of the {len(survivors)} now suffice.\n"
+    )
+    # A patch grows from its first node, so its beginning is connected too.
+    local.destroy(mesh, survivors[enough:])
+    click.echo(f"6. Destroyed {len(survivors) - enough} more.")
+    _show(topology, survivors[:enough])
+    await _collect(mesh, survivors[0], sent, 7)
+
+
+async def _await_healing(mesh: MeshFolder) -> int:
+    deadline = time.monotonic() + _HEALING_S
+    with progress("Healing") as update:
+        while time.monotonic() < deadline:
+            answers, margin = await survey_margin(mesh)
+            state = healing_as_json(mesh, answers, margin)
+            if healing := state["healing"]:
+                update(round(100 * healing["share_done"]), 100)
+            elif (enough := state["any_now"]) and enough < mesh.config.mesh.any:
+                return int(enough)
+            await asyncio.sleep(_POLL_S)
+    raise AnykError(f"the survivors did not heal within {_HEALING_S:g} s")
+
+
+async def _collect(mesh: MeshFolder, via: str, sent: Counter[tuple[str, bytes]], step: int) -> None:
     found: Counter[tuple[str, bytes]] = Counter()
     report = await collect_once(
         mesh,
-        Origin(via=survivors[:1]),
+        Origin(via=[via]),
         lambda batch: found.update((reading.source, reading.data) for reading in batch),
     )
     click.echo(
-        f"4. Attached a collector to node {survivors[0]}; it read {len(report.nodes_read)} nodes."
+        f"{step}. Attached a collector to node {via}; it read {len(report.nodes_read)} nodes."
     )
     if found != sent:
         missing, wrong = (sent - found).total(), (found - sent).total()

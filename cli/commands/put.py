@@ -17,7 +17,7 @@ from anyk.cli.terminal import progress, say, show_json, size
 from anyk.client.files import USUAL_HOLDERS, hash_of, put_file
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.errors import InputError
-from anyk.common.words import some
+from anyk.common.words import count, some
 
 _COUNT = click.IntRange(1)
 
@@ -59,6 +59,12 @@ def put(mesh: MeshFolder, file: str, name: str | None, as_json: bool, **choices:
         f"Stored {name!r} ({size(entry.size_bytes)}) on nodes {some(holders, code.n)}, "
         f"{size(entry.fragment_bytes)} on each. Any {code.k} of them return it."
     )
+    parameters = mesh.config.mesh
+    if parameters.any_suffice and code.n - code.k < parameters.storage_count - parameters.any:
+        say(
+            f"That is weaker than the mesh: the file can lose {count(code.n - code.k, 'node')} in "
+            f"the worst case, and the readings {parameters.storage_count - parameters.any}."
+        )
 
 
 @contextmanager

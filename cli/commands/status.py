@@ -36,6 +36,11 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
                     f"{_margin(kind, least['can_lose'])} {least['data']} {least['remedy']}".strip()
                 )
             )
+    if state["any_now"] and state["any_now"] < state["any"]:
+        click.echo(f"Any {state['any_now']} of the nodes in reach now return every reading.")
+    if healing := state["healing"]:
+        percent = int(100 * healing["share_done"])
+        click.echo(f"Healing, so that any {healing['any']} suffice: {percent}% done.")
     if (days := state["days_until_full"]) is not None:
         first = next(node["id"] for node in state["nodes"] if node["days_until_full"] == days)
         click.echo(printable(f"At the recent rate, node {first} is full in {days_in_words(days)}."))
@@ -60,6 +65,8 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
     notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
+    if thin := node["packets_to_heal"]:
+        notes.append(f"has {count(thin, 'packet')} to heal")
     if lacking := node["packets_lacking"]:
         notes.append(f"lacks {count(lacking, 'packet')}")
     elif node["gaps_through"]:

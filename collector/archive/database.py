@@ -23,7 +23,7 @@ from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, InputError
 from anyk.common.net.mesh import Mesh
-from anyk.common.storage.holdings import Holding, Series
+from anyk.common.storage.holdings import Form, Holding, Series
 from anyk.common.wire.requests import Mark
 
 APPLICATION_ID = int.from_bytes(b"anyK")
@@ -152,7 +152,7 @@ class Archive:
         for row in self._run(f"SELECT {_NAME} FROM packets WHERE version AND reading_count"):
             if (name := PacketId(*row)).level:
                 its = held.setdefault(name.series, Holding(*name.series))
-                its.set_level(name.level, its.levels[name.level] | name.numbers)
+                its.add(Form(name.level, is_sliced=False, needed=1), name.numbers)
         # Two packets under one number may differ from the segment's.
         query = """SELECT source, incarnation, sequence FROM packets WHERE NOT version
             GROUP BY 1, 2, 3 HAVING count(*) > 1"""
@@ -160,7 +160,8 @@ class Archive:
             if twice := held.get((source, incarnation)):
                 twice.contested |= Ranges.of([number])
         for its in held.values():
-            its.settled = its.segments
+            _, hours, days = its.levels
+            its.settled = hours, days
         return lambda name: name.series in held and held[name.series].supersedes(name)
 
     def drop_replaced_rows(self, survey: Survey) -> None:

@@ -11,6 +11,7 @@ from anyk.collector.archive.database import Archive
 from anyk.collector.archive.sync import ArchiveSync
 from anyk.collector.files import margins
 from anyk.collector.query.crawler import crawling
+from anyk.collector.query.survey import Survey
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -88,7 +89,7 @@ class Follower:
 
     async def _fetch(self) -> tuple[list[str], str | None]:
         """Adds to the archive. Returns what went wrong on the way, and why it fell short if so."""
-        parameters = self._mesh.config.mesh
+        needed = self._mesh.config.mesh.any
         is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
         problems, trouble, nodes_read = list[str](), None, 0
         try:
@@ -98,12 +99,13 @@ class Follower:
                 problems = visit.problems
                 await visit.run(lambda done, total: self._note_progress(), ask_all=is_thorough)
             nodes_read = len(visit.holders_read)
+            needed = Survey(self._mesh, {h.node: h.holdings for h in visit.holders_read}).any_now
             self.counters["blocks_fetched"] += visit.blocks_fetched
         except AnykError as error:
             trouble = str(error)
         self.nodes_read = nodes_read
-        if trouble is None and self.nodes_read < parameters.any:
-            trouble = f"it reaches only {self.nodes_read} of the {parameters.any} nodes it needs"
+        if trouble is None and self.nodes_read < needed:
+            trouble = f"it reaches only {self.nodes_read} of the {needed} nodes it needs"
         return problems, trouble
 
     async def feed(self, destination: str) -> AsyncIterator[list[Reading]]:

@@ -61,6 +61,7 @@ class StatusPoller:
         return {
             "scheme": parameters.scheme,
             "any": parameters.any,
+            **margins.healing_as_json(self._mesh, self.answers, self._margin),
             "up": len(answers),
             "pending": sum(each.source.readings_pending for each in answers if each.source),
             **margins.as_json(self._margin, margins.files_margin(self._files)),
@@ -155,7 +156,11 @@ def _state(answer: Description | None, is_storage: bool, is_behind: bool) -> str
         return "down"
     if answer.problems:
         return "troubled"
-    return "rebuilding" if is_behind or (is_storage and answer.gaps_through) else "up"
+    return (
+        "rebuilding"
+        if is_behind or answer.packets_to_heal or (is_storage and answer.gaps_through)
+        else "up"
+    )
 
 
 def _now() -> float:

@@ -51,7 +51,7 @@ class Report:
     def __init__(self, mesh: Mesh) -> None:
         parameters = mesh.config.mesh
         self.any_suffice = parameters.any_suffice
-        self.nodes_needed = parameters.any if self.any_suffice else parameters.storage_count
+        self._storage_count = parameters.storage_count
         self.survey = Survey(mesh)
         self.nodes_read: dict[str, None] = {}
         self.problems: list[str] = []
@@ -84,6 +84,10 @@ class Report:
         self._known_until_us: dict[str, int] = {}
         self._earlier_excuses = Excuses()
         self._excuses: Excuses | None = None
+
+    @property
+    def nodes_needed(self) -> int:
+        return self.survey.any_now if self.any_suffice else self._storage_count
 
     def note_holder(self, holder: Holder) -> None:
         """A node in reach, read or not. What it knows of is missing unless it comes."""

@@ -8,7 +8,7 @@ from anyk.collector.files.inventory import StoredFile
 from anyk.collector.query.survey import Stretch, Survey
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
-from anyk.common.wire.requests import Description
+from anyk.common.wire.requests import NO_ROOM_TO_HEAL, Description
 from anyk.common.words import count, named
 
 Answers = Mapping[str, Description]
@@ -63,12 +63,13 @@ async def ask_twice(mesh: Mesh, ask: Callable[[], Awaitable[Answers]]) -> tuple[
 
 
 def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
-    survey, any_m = survey_of(mesh, later), mesh.config.mesh.any
+    survey = survey_of(mesh, later)
+    any_m = survey.any_now
     if not survey.lists_packets:
         data = "Each reading is on a random part of the nodes, so no number of losses is sure."
         return Margin(None, data, "")
     storage = survey.storage
-    down = [node for node in mesh.storage if node not in later]
+    down = survey.absent_storage
     if (strangers := survey.strangers()) and survey.may_hide_a_quorum:
         data = f"Those in reach have never met {named('node', strangers)}, and may lack readings."
         remedy = f"Start {named('node', down)}. If they are gone, run `anyk write-off`."
@@ -95,11 +96,12 @@ def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
         f"Least safe: {packets} of {named('source', sources)}, on "
         f"{count(len(weakest[0].holders), 'node')} in reach; decoding takes {weakest[0].needed}."
     )
-    return Margin(least, data, _remedy(survey, weakest, lacking, down), sources, lacking)
+    return Margin(least, data, _remedy(survey, later, weakest, lacking), sources, lacking)
 
 
-def _remedy(survey: Survey, weakest: list[Stretch], lacking: list[str], down: list[str]) -> str:
+def _remedy(survey: Survey, answers: Answers, weakest: list[Stretch], lacking: list[str]) -> str:
     if weakest[0].margin < 0:
+        down = survey.absent_storage
         first = f"Start {named('node', down)}. If they are gone, run" if down else "Run"
         return f"{first} `anyk repair`; then `anyk restore --archive`, or else `anyk write-off`."
     if all(each.is_released for each in weakest) and _all_released(survey, weakest, lacking):
@@ -108,7 +110,9 @@ def _remedy(survey: Survey, weakest: list[Stretch], lacking: list[str], down: li
         return f"Make room on {named('node', full)}: free space, or raise store_bytes."
     if lacking:
         return f"{named('Node', lacking)} will catch up in time, or now with `anyk repair`."
-    return "They were stored for a larger `any`. Add a node with `anyk add`."
+    if full := [node for node, answer in answers.items() if NO_ROOM_TO_HEAL in answer.problems]:
+        return f"Make room on {named('node', full)}: free space, or raise store_bytes."
+    return "The nodes are storing more of them. `anyk repair` does that at full speed."
 
 
 def _all_released(survey: Survey, weakest: list[Stretch], lacking: list[str]) -> bool:
@@ -129,6 +133,23 @@ def files_margin(files: Iterable[StoredFile]) -> Margin:
     data = f"File {name!r} has {len(weakest.intact)} of its {code.n} fragments, and takes {code.k}."
     remedy = "Run `anyk repair`." if lacking else "Put it again with a larger --n."
     return Margin(weakest.margin, data, remedy, [name], lacking)
+
+
+def any_now(mesh: Mesh, answers: Answers, margin: Margin) -> int | None:
+    """How many of the nodes in reach return all spread readings. None if no number is sure to."""
+    if margin.can_lose is None or margin.can_lose < 0:
+        return None
+    return len(survey_of(mesh, answers).storage) - margin.can_lose
+
+
+def healing_as_json(mesh: Mesh, answers: Answers, margin: Margin) -> dict[str, Any]:
+    """The `any_now` and `healing` of a status."""
+    accounts = [each.holdings for each in answers.values() if each.holdings]
+    held = sum(series.held_from(0).size for each in accounts for series in each.series)
+    left = sum(each.packets_to_heal for each in answers.values())
+    goal = min((each.any_now or mesh.config.mesh.any for each in accounts), default=None)
+    healing = {"any": goal, "packets_left": left, "share_done": max(0.0, 1 - left / max(1, held))}
+    return {"any_now": any_now(mesh, answers, margin), "healing": healing if left else None}
 
 
 def as_json(readings: Margin, files: Margin) -> dict[str, Any]:

@@ -1,16 +1,18 @@
 """A survey: the holdings of the nodes in reach, laid side by side."""
 
-from collections.abc import Iterator, Mapping
+import math
+from bisect import bisect_left
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from operator import or_
 
 from msgspec import Struct
 
-from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
+from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
-from anyk.common.storage.holdings import Holding, Holdings, Keeping, Series, WriteOff
+from anyk.common.storage.holdings import Code, Form, Holding, Holdings, Keeping, Series, WriteOff
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Stretch:
 
     series: Series
     packets: Ranges
-    # Of the level at which most nodes hold them, since rows of different levels do not combine.
+    # Of the code that has the widest margin, since rows of different codes do not combine.
     holders: list[str]
     # Any this many of the holders decode them.
     needed: int
@@ -106,10 +108,23 @@ class Survey:
         return [node for node in self.nodes if node not in members or members[node].storage]
 
     @property
+    def absent_storage(self) -> list[str]:
+        return [node for node in self._mesh.storage if node not in self.nodes]
+
+    @property
     def lists_packets(self) -> bool:
         """Whether the scheme is one for which holdings say who has each packet."""
         accounts = filter(None, self.nodes.values())
         return self._mesh.config.mesh.any_suffice and all(each.lists_packets for each in accounts)
+
+    @property
+    def any_now(self) -> int:
+        """How many nodes suffice for what is spread now: M, or fewer once all have healed."""
+        usual = self._mesh.config.mesh.any
+        accounts = (self.nodes[node] for node in self.storage)
+        return min(
+            usual, max(((each and each.any_now) or usual for each in accounts), default=usual)
+        )
 
     def is_superseded(self, name: PacketId) -> bool:
         return name.series in self._merged and self._merged[name.series].supersedes(name)
@@ -166,19 +181,26 @@ class Survey:
         written_off, _ = self._signed.written_off(series)
         bounds = {*packets.bounds, *written_off.bounds}
         for _, each in accounts:
-            bounds.update(*(held.bounds for held in each.levels), (each.released, each.expired))
-        any_m = self._mesh.config.mesh.any
+            bounds.update(
+                *(held.bounds for held in each.forms.values()), (each.released, each.expired)
+            )
+        any_m = self.any_now
         # Where holders are not listed, one node's word that it let packets go must do.
         enough = min(any_m, len(storage)) if self.lists_packets else 1
         absent = self._absent if self.lists_packets else []
         for start, stop in pairwise(sorted(bounds)):
             if start not in packets:
                 continue
-            by_level = (
-                {node: each for node, each in accounts if start in each.levels[level]}
-                for level in (*reversed(SEGMENT_LEVELS), 0)
+            by_code: dict[Code, dict[str, Form]] = {}
+            for node, each in accounts:
+                for form, numbers in each.forms.items():
+                    if start in numbers:
+                        by_code.setdefault(form.code, {})[node] = form
+            codes = (
+                (_nodes_needed(each.values()), each)
+                for _, each in sorted(by_code.items(), reverse=True)
             )
-            holding = max(by_level, key=len)
+            needed, holding = max(codes, key=lambda c: len(c[1]) - c[0], default=(any_m, {}))
             releasers = [
                 (self._keeping(node), start < each.expired)
                 for node, each in accounts
@@ -187,7 +209,6 @@ class Survey:
             expired_at_s = [
                 self._keeping(node).for_s for node, each in accounts if start < each.expired
             ]
-            needed = max([any_m, *(each.nodes_needed for each in holding.values())])
             yield Stretch(
                 series,
                 Ranges.between(start, stop),
@@ -203,7 +224,7 @@ class Survey:
     @property
     def _absent(self) -> list[Keeping | None]:
         """What each storage node out of reach keeps, if one in reach remembers it."""
-        return [self._remembered.get(node) for node in self._mesh.storage if node not in self.nodes]
+        return [self._remembered.get(node) for node in self.absent_storage]
 
     def _keeping(self, node: str) -> Keeping:
         return holdings.acquainted.own if (holdings := self.nodes[node]) else Keeping()
@@ -212,6 +233,18 @@ class Survey:
         oldest_s = max(filter(None, expired_at_s), default=0)
         ages_s = (self._keeping(node).for_s for node in holders)
         return bool(holders) and all(age_s and age_s <= oldest_s for age_s in ages_s)
+
+
+def _nodes_needed(forms: Collection[Form]) -> int:
+    """How many of these holders it takes, if they are those with the least shares.
+
+    If all of them fall short, it counts further ones that are like the best of them.
+    """
+    shares, needed = sorted(form.share for form in forms), max(form.needed for form in forms)
+    totals = list(accumulate(shares))
+    if totals[-1] >= needed:
+        return bisect_left(totals, needed) + 1
+    return len(shares) + math.ceil((needed - totals[-1]) / shares[-1])
 
 
 def _outlasting(nodes: list[Keeping | None], releasers: set[tuple[Keeping, bool]]) -> int:

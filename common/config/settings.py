@@ -49,6 +49,8 @@ class Parameters(Model):
     region: tuple[float, float, float, float] | None = None
     # `anyk add` and `anyk remove` raise it, so that their counts replace the nodes' estimates.
     revision: int = Field(default=0, ge=0, le=2**31)
+    # `anyk reconfigure` raises it, so that its order replaces what a node's config says.
+    amendment: int = Field(default=0, ge=0, le=2**31)
     # How many radio neighbourhoods the mesh spans, Σ 1 / (degree + 1). Absent where greedy routes
     # do not reach every node, so that nothing relies on them.
     neighborhoods: float | None = Field(default=None, gt=0)
@@ -57,7 +59,7 @@ class Parameters(Model):
     packet_bytes: int = Field(default=64 * KIB, ge=4 * KIB, le=limits.LARGEST_PACKET_BYTES)
     # A silent node may be dead or only cut off. Packets stay pending this long for its sake.
     lost_after_s: Seconds = 30.0
-    # A file's holder that stays out of reach for this long is replaced.
+    # Once nodes have been out of reach for this long, the others heal, and repair their files.
     repair_after_s: Seconds = 3600.0
     # A source compacts its packets into a segment this often. Absent where there is no compaction.
     compact_after_s: Seconds | None = None
@@ -145,6 +147,8 @@ class Tuning(Model):
     requests_per_s: float = Field(default=2000, ge=1, le=1e9)
     # What a node downloads to repair, or reads to scrub, unless `anyk repair` asks it to.
     repair_bytes_per_s: int = Field(default=MIB, ge=KIB)
+    # Whether it keeps more combinations once many nodes have been gone for `repair_after_s`.
+    heals: bool = True
     # It reads all that it stores this often, so that damage is found before more joins it.
     scrub_every_s: Seconds = 86_400.0
 

@@ -53,11 +53,6 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         """The first and the last member of each range, as reports give them."""
         return [(start, stop - 1) for start, stop in self.pairs()]
 
-    def plus(self, number: int) -> Ranges:
-        if self.bounds and self.bounds[-1] == number:
-            return Ranges((*self.bounds[:-1], number + 1))
-        return self | Ranges((number, number + 1))
-
     def __bool__(self) -> bool:
         return bool(self.bounds)
 
@@ -65,6 +60,8 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
         return bisect_right(self.bounds, number) % 2 == 1
 
     def __or__(self, other: Ranges) -> Ranges:
+        if self.bounds and other.bounds and self.bounds[-1] == other.bounds[0]:
+            return Ranges(self.bounds[:-1] + other.bounds[1:])
         return self._overlaid(other, are_members=True)
 
     def __sub__(self, other: Ranges) -> Ranges:
@@ -85,3 +82,6 @@ class Ranges(Struct, array_like=True, frozen=True, gc=False):
             ends = ((start, low), (stop, high))
             bounds[low:high] = [end for end, place in ends if place % 2 != are_members]
         return Ranges(tuple(bounds))
+
+
+NOTHING = Ranges()

@@ -29,12 +29,19 @@ class Slicing(Struct, array_like=True, frozen=True):
     seed: Count
     # Slices leave them out. A store keeps each once, and its readers put them here.
     certificates: tuple[Certificate, ...] = ()
+    # How many combinations of each packet the block has. More than one are from healing.
+    share: Annotated[int, Meta(ge=1, le=limits.SLICES)] = 1
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.share)
 
 
 class Block(Struct, array_like=True, frozen=True):
     """Rows over the same packets: payloads[i] = Σ coefficients[i][j] · packets[j].
 
-    With `slicing`, there are no coefficients, and payloads[i] combines the slices of packets[i].
+    With `slicing`, there are no coefficients, and payloads[i] combines the slices of packets[i]:
+    once for each seed, end to end.
 
     Any snapshot of a block is a set of true equations, so old and new copies can be mixed freely.
     """
@@ -78,11 +85,26 @@ class Block(Struct, array_like=True, frozen=True):
         return names + sum(map(len, self.coefficients)) + sum(map(len, self.payloads))
 
     @property
+    def slice_count(self) -> int:
+        """0 for rows that combine whole packets. Only rows of one count combine."""
+        return self.slicing.count if self.slicing else 0
+
+    @property
+    def share(self) -> int:
+        return self.slicing.share if self.slicing else 1
+
+    @property
     def nodes_needed(self) -> int:
         """How many such blocks it takes to decode its packets."""
         if self.slicing:
-            return self.slicing.count
+            return -(-self.slicing.count // self.slicing.share)
         return -(-len(self.packets) // max(1, len(self.payloads)))
+
+    def trimmed(self, share: int) -> Block:
+        """Its first `share` combinations of each packet."""
+        assert self.slicing
+        payloads = [each[: len(each) // self.slicing.share * share] for each in self.payloads]
+        return replace(self, payloads=payloads, slicing=replace(self.slicing, share=share))
 
     def only(self, is_kept: Callable[[PacketId], bool]) -> Block | None:
         """It without the other packets, or None if none is left. Only slices can be taken apart."""
@@ -141,12 +163,13 @@ class Block(Struct, array_like=True, frozen=True):
 
     def check_shape(self) -> None:
         width = len(self.packets) * self.symbol_bytes
+        longest = limits.LARGEST_PACKET_BYTES + 2 * self.slice_count
         if (
             len(self.packets if self.slicing else self.coefficients) != len(self.payloads)
             or (self.slicing and self.coefficients)
             or len(set(self.packets)) != len(self.packets)
             or any(len(row) != width for row in self.coefficients)
-            or any(len(row) % 2 or len(row) > limits.LARGEST_PACKET_BYTES for row in self.payloads)
+            or any(len(row) % (2 * self.share) or len(row) > longest for row in self.payloads)
         ):
             raise DamagedError(f"rows of generation {self.generation} are misshapen")
 

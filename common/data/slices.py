@@ -49,6 +49,16 @@ def split(row: bytes, widths: Sequence[int]) -> list[bytes]:
     return [row[start:stop] for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
+def by_piece(rows: Sequence[bytes], widths: Sequence[int]) -> list[bytes]:
+    """From the rows that `combine` gives: each piece's combinations, end to end."""
+    return list(map(b"".join, zip(*(split(row, widths) for row in rows), strict=True)))
+
+
+def share_for(count: int, nodes: int) -> int:
+    """How many combinations each node must keep, for any `nodes` to decode `count` slices."""
+    return -(-count // nodes)
+
+
 def unpadded(slices: Sequence[bytes]) -> bytes:
     data = b"".join(slices).rstrip(b"\0")
     if not data.endswith(_END):

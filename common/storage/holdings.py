@@ -15,23 +15,46 @@ from msgspec.structs import replace
 from anyk.common import limits
 from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import SEGMENT_LEVELS, PacketId
-from anyk.common.data.ranges import Ranges
+from anyk.common.data.ranges import NOTHING, Ranges
 from anyk.common.encoding import Count, NodeId, encode
 from anyk.common.keys import Certificate, Identity, is_signed_by
-from anyk.common.storage.records import BIRTH
+from anyk.common.storage.records import BIRTH, HEALED, Healed
 from anyk.common.storage.store import ReadableStore, Table, ignore_damage
 
 # The packets of one incarnation of one source.
 Series = tuple[str, int]
+# A level, and the slices that packets are cut into, or 0 if whole packets are combined.
+Code = tuple[Count, Count]
 
 _WRITE_OFF_PURPOSE = b"anyk write-off\0"
 _SETTLEMENT_PURPOSE = b"anyk settlement\0"
 
 
+class Form(Struct, array_like=True, frozen=True, gc=False, cache_hash=True):
+    """How a node holds some packets. Rows combine only with those of the same `code`."""
+
+    level: Annotated[int, Meta(ge=0, le=SEGMENT_LEVELS[-1])]
+    is_sliced: bool
+    # The slices that a packet was cut into. If it is not sliced: the nodes that decoding takes.
+    needed: Annotated[int, Meta(ge=1, le=limits.NODES)]
+    # How many of those this node stands for.
+    share: Annotated[int, Meta(ge=1, le=limits.SLICES)] = 1
+
+    @property
+    def code(self) -> Code:
+        return self.level, self.needed if self.is_sliced else 0
+
+    @property
+    def nodes_needed(self) -> int:
+        """If all hold it so."""
+        return -(-self.needed // self.share)
+
+
 class Holding(Struct, array_like=True, gc=False):
     """What one node holds, and knows, of one series of packets.
 
-    Invariant: `held` never names a packet that the rows do not. It may leave some out.
+    Invariant: `forms` never names a packet that the rows do not. It may leave some out. Of the
+    forms of one code, only one has any given number.
     """
 
     source: NodeId
@@ -42,11 +65,8 @@ class Holding(Struct, array_like=True, gc=False):
     released: Count = 0
     # Those below this number are older than `keep_for_s`.
     expired: Count = 0
-    held: Ranges = Ranges()
-    # The most packets that any one of its rows stands for. Above M, it stored for a larger M.
-    nodes_needed: Count = 0
-    # By level from 1: the numbers that it holds in segments, and those whose segments are settled.
-    segments: tuple[Ranges, Ranges] = Ranges(), Ranges()
+    forms: dict[Form, Ranges] = {}
+    # By level from 1: the numbers whose segments are settled.
     settled: tuple[Ranges, Ranges] = Ranges(), Ranges()
     # Numbers that two packets may bear, from copies of a card. No segment replaces those.
     contested: Ranges = Ranges()
@@ -56,13 +76,37 @@ class Holding(Struct, array_like=True, gc=False):
         return self.source, self.incarnation
 
     @property
-    def levels(self) -> tuple[Ranges, ...]:
-        """What it holds at each level."""
-        return self.held, *self.segments
+    def levels(self) -> list[Ranges]:
+        """What it holds at each level, in any form."""
+        levels = [NOTHING, NOTHING, NOTHING]
+        for form, numbers in self.forms.items():
+            levels[form.level] = (
+                levels[form.level] | numbers if levels[form.level].bounds else numbers
+            )
+        return levels
 
-    def set_level(self, level: int, numbers: Ranges) -> None:
-        levels = [*self.levels[:level], numbers, *self.levels[level + 1 :]]
-        self.held, self.segments = levels[0], (levels[1], levels[2])
+    def add(self, form: Form, numbers: Ranges) -> None:
+        """They take the place of other forms of the same code. Old ranges may be forgotten."""
+        for other in [each for each in self.forms if each != form and each.code == form.code]:
+            self._take(other, numbers)
+        self.forms[form] = bounded(self.forms.get(form, NOTHING) | numbers)
+
+    def drop(self, level: int, slice_count: int | None, numbers: Ranges) -> bool:
+        """From one code, or else all of the level. Returns whether it held any of them."""
+        held = [
+            form
+            for form, its in self.forms.items()
+            if form.level == level and slice_count in (None, form.code[1]) and its & numbers
+        ]
+        for form in held:
+            self._take(form, numbers)
+        return bool(held)
+
+    def _take(self, form: Form, numbers: Ranges) -> None:
+        if left := self.forms[form] - numbers:
+            self.forms[form] = left
+        else:
+            del self.forms[form]
 
     def held_from(self, level: int) -> Ranges:
         """At that level or a higher one."""
@@ -74,11 +118,17 @@ class Holding(Struct, array_like=True, gc=False):
 
     def obsolete(self, level: int) -> Ranges:
         """Those of them whose replacement this node holds."""
-        replaced = map(and_, self.settled[level:], self.segments[level:])
+        replaced = map(and_, self.settled[level:], self.levels[level + 1 :])
         return reduce(or_, replaced, Ranges()) - self.contested
 
     def supersedes(self, name: PacketId) -> bool:
         return any(self.settled) and not name.numbers - self.superseded(name.level)
+
+
+def bounded(numbers: Ranges) -> Ranges:
+    """Forgetting the oldest ranges understates what is held or settled, which is safe."""
+    most = 2 * limits.HELD_RANGES
+    return Ranges(numbers.bounds[-most:]) if len(numbers.bounds) > most else numbers
 
 
 class Settlement(Struct, array_like=True, frozen=True):
@@ -180,13 +230,15 @@ class Holdings(Struct, array_like=True):
     """All that one node says about the readings that it holds."""
 
     series: SeriesList
-    # False where the scheme gives a node a random part of the packets. `held` is then empty.
+    # False where the scheme gives a node a random part of the packets. It then lists segments only.
     lists_packets: bool
     write_offs: WriteOffs
     # Neighbours that it has never been linked to since its store was new.
     unmet: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)]
     acquainted: Acquainted
     is_full: bool = False
+    # Where it has healed: it keeps enough for this many nodes to suffice. Else 0.
+    any_now: Count = 0
 
 
 class Recount(Struct, array_like=True):
@@ -219,4 +271,5 @@ def read_holdings(card: ReadableStore) -> Holdings | None:
         next(
             (each for _, each in ACQUAINTED.items(card, ignore_damage)), Acquainted(Keeping(), {})
         ),
+        any_now=(HEALED.get(card) or Healed()).any_now,
     )

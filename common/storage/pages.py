@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
 from typing import Annotated, TypeVar
 
+import zstandard
 from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import Block, names_in
-from anyk.common.encoding import Count, short_digest
+from anyk.common.encoding import Codec, Count, encode, inflate, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.records import (
     CERTIFICATES,
@@ -48,6 +49,22 @@ class Page(Struct, array_like=True, tag=2):
         return [block.with_certificates(self.certificates) for block in self.blocks]
 
 
+class PackedPage(Struct, array_like=True, tag=19):
+    """A Page, compressed. The names of small packets outweigh their slices, and are much alike."""
+
+    frame: bytes
+
+    @classmethod
+    def of(cls, page: Page) -> "PackedPage":
+        return cls(zstandard.compress(encode(page), 1))
+
+    def unpacked(self) -> Page:
+        return _PAGE.decode(inflate(self.frame, limits.FRAME_BYTES))
+
+
+_PAGE: Codec[Page] = Codec(Page)
+
+
 class Listing(Struct, array_like=True, tag=4):
     """Generations, each with a digest of the packets that a node's rows name, and of the rows."""
 
@@ -72,7 +89,10 @@ class Codewords(Struct, array_like=True, tag=6):
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
     """A digest of the packets that the blocks name, and one of their coefficients."""
     names = sorted(names_in(blocks))
-    codes = [(b.packets, b.slicing.seed if b.slicing else b.coefficients) for b in blocks]
+    codes = [
+        (b.packets, (b.slicing.seed, b.slicing.share) if b.slicing else b.coefficients)
+        for b in blocks
+    ]
     return short_digest(names), short_digest(codes)
 
 
@@ -144,8 +164,18 @@ def newest_generation(store: ReadableStore) -> int:
     return max((table.last_key(store) or (0,))[0] for table in (ROWS, OUTBOX, ORIGINALS))
 
 
-def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: OnDamage) -> Page:
-    """Rows from `start` to before generation `stop`, with the packets still in the outbox."""
+def read_page(
+    store: ReadableStore,
+    start: Cursor,
+    stop: int | None,
+    on_damage: OnDamage,
+    *,
+    is_bare: bool = False,
+) -> Page:
+    """Rows from `start` to before generation `stop`.
+
+    Unless it `is_bare`, it has the certificates, and a source's outbox and own copies.
+    """
     page, size_bytes = Page([], None), 0
 
     def count_damage(key: bytes) -> None:
@@ -156,7 +186,8 @@ def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: 
         if stop is not None and cursor[0] >= stop:
             page.next = cursor
             break
-        block = _read_block(store, cursor, count_damage)
+        is_wanted = cursor[1] < OUTBOX_SLOT or not is_bare
+        block = _read_block(store, cursor, count_damage) if is_wanted else None
         if block is None:
             continue
         size_bytes += block.size_bytes
@@ -164,7 +195,7 @@ def read_page(store: ReadableStore, start: Cursor, stop: int | None, on_damage: 
             page.next = cursor
             break
         page.blocks.append(block)
-    page.certificates = certificates_for(store, page.blocks, on_damage)
+    page.certificates = () if is_bare else certificates_for(store, page.blocks, on_damage)
     return page
 
 

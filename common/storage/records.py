@@ -6,8 +6,10 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
+from anyk.common.config.amendment import Amendment
 from anyk.common.data.lineage import Boot
 from anyk.common.data.packets import PacketId
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Coordinate, Count, NodeId, Point
 from anyk.common.impairments import Impairments
@@ -196,6 +198,9 @@ class Compacted(Struct, array_like=True):
     """For each level of segments: the last generation that compaction has dealt with."""
 
     through: tuple[Count, Count] = (0, 0)
+    # The packets that it sealed before its mesh compacted, and has yet to decode again and keep.
+    unkept: Ranges = Ranges()
+    incarnation: Count = 0
 
 
 class Unsettled(Struct, array_like=True):
@@ -205,6 +210,19 @@ class Unsettled(Struct, array_like=True):
     # When it was spread, if that missed some node.
     wall_time: float | None = None
     has_waited: bool = False
+
+
+class Healed(Struct, array_like=True):
+    """For how few nodes a node keeps its combinations, after a disaster."""
+
+    # The storage nodes that were left, or None if it keeps no more than usual.
+    survivors: Annotated[int, Meta(ge=1)] | None = None
+    # Those of the whole mesh. Nodes that are added in the place of dead ones do not raise it.
+    full_count: Annotated[int, Meta(ge=1)] | None = None
+    # Nodes must have been back for this long, and `repair_after_s`, before it keeps fewer again.
+    keep_s: float = 0.0
+    # That many nodes are to suffice. It follows from the counts, and is here for readers of a card.
+    any_now: Count = 0
 
 
 class Growth(Struct, array_like=True):
@@ -240,6 +258,8 @@ CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
 CUSTODY_DELIVERIES = Table(b"D", Delivery)
 CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
 GROWTH = Table(b"G", Growth)
+AMENDMENT = Table(b"A", Amendment)
+HEALED = Table(b"H", Healed)
 ORIGINALS = Table(b"K", Original)  # by generation and level
 BOOTS = Table(b"B", Boot)  # by incarnation and boot
 COMPACTED = Table(b"P", Compacted)

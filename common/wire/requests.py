@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
+from anyk.common.config.amendment import Amendment
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
@@ -15,7 +16,7 @@ from anyk.common.impairments import Impairments, Share
 from anyk.common.keys import Certificate, Revocation
 from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
 from anyk.common.storage.holdings import Holdings, WriteOff
-from anyk.common.storage.pages import Codewords, Cursor, Listing, Page, Sightings
+from anyk.common.storage.pages import Codewords, Cursor, Listing, PackedPage, Page, Sightings
 from anyk.common.storage.records import Size
 from anyk.common.wire.averages import Averaged, Question
 from anyk.common.wire.file_requests import (
@@ -28,6 +29,8 @@ from anyk.common.wire.file_requests import (
 )
 
 WIRE_VERSION = 1
+# One of the problems in a Description.
+NO_ROOM_TO_HEAL = "it has no room to heal; free space or raise store_bytes"
 
 Path = Annotated[list[NodeId], Meta(max_length=limits.ROUTE_HOPS)]
 # A random number for each boot, and how many times the rows have changed since.
@@ -48,6 +51,10 @@ class Fetch(Struct, array_like=True, tag=2):
 
     start: Cursor
     stop: Count | None = None
+    # Without certificates and the source's own copies.
+    is_bare: bool = False
+    # Answered by a PackedPage.
+    is_packed: bool = False
 
 
 class Inventory(Struct, array_like=True, tag=7):
@@ -142,6 +149,12 @@ class Compact(Struct, array_like=True, tag=28):
     step: Literal["segments", "sweep"]
 
 
+class Amend(Struct, array_like=True, tag=29):
+    """The node passes this on to the whole mesh, and starts afresh with it. Answered by Done."""
+
+    amendment: Amendment
+
+
 class Impair(Struct, array_like=True, tag=5):
     """Replaces the node's impairments. Answered by a Description."""
 
@@ -222,6 +235,10 @@ class Description(Struct, array_like=True, tag=1):
     packets_lacking: Count = 0
     # At the recent rate. None in a brief description, and if the store is not growing.
     days_until_full: Annotated[float, Meta(ge=0, le=1e30)] | None = None
+    # Packets of which it has yet to store more combinations. 0 in a brief description.
+    packets_to_heal: Count = 0
+    # The number of the parameters in force.
+    amendment: Count = 0
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -285,6 +302,7 @@ class Refusal(Struct, array_like=True, tag=0):
 Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | HolderRequest
 Order = (
     Accept
+    | Amend
     | Append
     | Keep
     | Average
@@ -300,7 +318,7 @@ Order = (
 )
 Request = Query | Order
 _FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
-_RowReply = Page | Listing | Sightings | Codewords | Kept | Compacting
+_RowReply = Page | PackedPage | Listing | Sightings | Codewords | Kept | Compacting
 Reply = Averaged | Description | Stored | Replaced | Done | Refusal | _RowReply | _FileReply
 ReplyT = TypeVar("ReplyT", bound=Reply)
 

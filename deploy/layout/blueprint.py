@@ -88,7 +88,7 @@ def draw_up(
     settings["options"] = options.model_dump(exclude_unset=True, exclude_none=True)
     settings["any_suffice"] = scheme.any_m_suffice
     settings["has_versions"] = scheme.updates_in_place
-    can_compact = scheme.any_m_suffice and scheme.refills and not scheme.updates_in_place
+    can_compact = scheme.takes_slices()
     if settings.get("compact_after_s") and not can_compact:
         raise InputError(f"scheme {name} does not compact; leave --compact-after out")
     # Zero turns it off.

@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from anyk.client import mesh_folder as names
 from anyk.client.mesh_folder import MeshFolder, node_folder
 from anyk.common.atomic_write import write_file
@@ -27,6 +25,7 @@ from anyk.common.errors import InputError
 from anyk.common.keys import Certificate, Identity
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.provision.ports import free_addresses
+from anyk.deploy.provision.toml_files import rewritten
 
 SENSOR_TOPIC = "sensors/{id}/#"
 
@@ -76,7 +75,7 @@ def move_nodes(mesh: MeshFolder, addresses: Mapping[str, str]) -> None:
 
 @contextmanager
 def editing(path: Path) -> Iterator[dict[str, Any]]:
-    """Keeps the settings that the user has changed, though not their comments."""
+    """Keeps the settings that the user has changed, and their comments."""
     content = read_toml(path)
     yield content
     _write_toml(path, _MESH_HEADING if path.name == names.MESH_FILE else _NODE_HEADING, content)
@@ -172,4 +171,4 @@ def write_config(path: Path, config: NodeConfig | MeshConfig) -> None:
 
 def _write_toml(path: Path, heading: str, content: dict[str, Any]) -> None:
     mode = 0o600 if "password" in content.get("mqtt", ()) else 0o666
-    write_file(path, f"# {heading}\n\n{tomli_w.dumps(content)}", mode)
+    write_file(path, rewritten(path, heading, content), mode)

@@ -123,7 +123,14 @@ class Audit:
         if not (parameters.any_suffice and world.scheme.reaches_every_node(parameters)):
             return None
         _, margin = await survey_margin(self._mesh)
-        if margin.can_lose != (due := len(self._mesh.storage) - parameters.any):
+        due = len(self._mesh.storage) - parameters.any
+        # Healing, and an M that was once lower, leave old readings safer than need be.
+        is_safer = parameters.amendment or world.total("packets_healed")
+        if (
+            margin.can_lose is None
+            or margin.can_lose < due
+            or (margin.can_lose > due and not is_safer)
+        ):
             return f"can_lose is {margin.can_lose}, not {due}: {margin.data} {margin.remedy}"
         self._history.tally["exact_margins"] += 1
         return None

@@ -17,11 +17,13 @@ CONVERGENCE_S = 900.0
 class Run(ABC):
     """One seed's mesh, with the checkers that watch every run."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, *, is_reconfigured: bool = False) -> None:
         self.world = world
         self.trace = Trace(world)
         world.observers += [self.trace, Traffic(world)]
-        self.history = History(world)
+        self.history = History(
+            world, may_compact=is_reconfigured or bool(world.blueprint.parameters.compact_after_s)
+        )
         self._mesh = SimulatedMesh(world)
 
     @abstractmethod

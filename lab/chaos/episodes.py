@@ -5,8 +5,12 @@ import itertools
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from random import Random
+from typing import Any
 
+from anyk.client.reconfiguration import Changes, reconfigure
+from anyk.common.errors import AnykError
 from anyk.common.impairments import LinkModel
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.checkers.history import History
 from anyk.lab.chaos.checkers.removal import retire
 from anyk.lab.sim.machine import Machine
@@ -68,6 +72,40 @@ class Episodes:
         """Up to all the cards at once, so that some runs have a real loss."""
         count = self._rng.choice([1, 1, self._rng.randint(1, len(self._world.machines))])
         await asyncio.gather(*(self._wipe_one() for _ in range(count)))
+
+    async def disasters(self) -> None:
+        """Twice, half of the running nodes go, and the rest get time to heal. Then all return."""
+        world, rng, fallen = self._world, self._rng, list[Machine]()
+        for _ in range(2):
+            free = [node for node in world.machines if node not in self._busy]
+            for node in rng.sample(free, len(free) // 2):
+                self._busy.add(node)
+                fallen.append(machine := world.machines[node])
+                rng.choice([machine.wipe, machine.cut_power])()
+            await asyncio.sleep(rng.uniform(1.5, 2.5) * world.blueprint.parameters.repair_after_s)
+        for machine in fallen:
+            machine.boot()
+            self._busy.discard(machine.profile.id)
+        self._freed.set()
+
+    async def reconfigure(self) -> None:
+        rng = self._rng
+        async with self._operator:
+            parameters = self._mesh.config.mesh
+            choices: dict[str, Any] = {
+                "any": rng.randint(1, parameters.storage_count // 2 + 1),
+                "scheme": rng.choice(["slices", "slices", "dec", "mix"]),
+                "epoch_s": rng.choice([3, 5]),
+                "compact_after_s": rng.choice([2, 3]) * parameters.epoch_s,
+            }
+            changes = Changes(**dict(rng.sample(list(choices.items()), rng.randint(1, 4))))
+            try:
+                await reconfigure(self._mesh, changes, self._mesh.record)
+                self._history.tally["reconfigurations"] += 1
+            except BrokenPromiseError:
+                raise
+            except AnykError:
+                self._history.tally["reconfigurations_refused"] += 1
 
     async def duty_cycle(self) -> None:
         async with self._one() as machine:

@@ -9,6 +9,7 @@ from typing import Any
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.decode.report import Report
 from anyk.common.codes.decoding import Decoder
+from anyk.common.config.settings import Tuning
 from anyk.common.data import slices
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.data.rows import FIELDS
@@ -52,7 +53,8 @@ class FaultRun(Run, Listener):
     ) -> None:
         rng = Random(f"chaos {seed}")
         blueprint = tiers.with_period(random_blueprint(rng, scheme))
-        super().__init__(world := World(blueprint, seed, random_links(rng), None, machine_type))
+        tuning = Tuning(heals=tiers.heals)
+        super().__init__(world := World(blueprint, seed, random_links(rng), tuning, machine_type))
         self.fault_count = 0
         self.hardware_faults = HardwareFaults(world, rng)
         self._rows = self.history.rows

@@ -19,14 +19,19 @@ def run_chaos(
     kind: Kind | None = None,
     *,
     one_tier: bool = False,
+    may_heal: bool = True,
 ) -> dict[str, Any]:
     """A summary of the run, whose "failure" is None if every promise held.
 
     Unless `kind` is given, one seed in four is a run of faults, and the rest are service runs.
-    With `one_tier`, nothing is compacted, and no seed picks `slices`.
+    With `one_tier`, nothing is compacted or healed, and no seed picks `slices`. Without
+    `may_heal`, no node heals, and the mesh is not reconfigured.
     """
     kind = kind or ("faults" if seed % 4 == 0 else "service")
-    tiers, run_type = Tiers(seed, has_one=one_tier), FaultRun if kind == "faults" else ServiceRun
+    tiers, run_type = (
+        Tiers(seed, has_one=one_tier, may_heal=may_heal),
+        FaultRun if kind == "faults" else ServiceRun,
+    )
     run = run_type(seed, scheme or tiers.scheme, tiers, machine_type)
     blueprint, history = run.world.blueprint, run.history
     try:
@@ -48,6 +53,7 @@ def run_chaos(
         "compact_after_s": blueprint.parameters.compact_after_s,
         "segments": {f"level_{level}": levels.count(level) for level in SEGMENT_LEVELS},
         "drops_for_segments": history.compaction.drops,
+        "packets_healed": run.world.total("packets_healed"),
         **history.tally,
         "trace": str(run.trace),
         "failure": failure,

@@ -49,7 +49,7 @@ def random_plan(rng: Random, scheme: str | None, tiers: Tiers) -> Plan:
         Workload(every=rng.uniform(3, 6), readings=readings, size=size),
         stores,
         tunings,
-        rng.choices(EVENTS, k=rng.randint(2, 7)),
+        rng.choices(EVENTS, k=rng.randint(2, 7)) + tiers.events(blueprint),
     )
 
 

@@ -37,9 +37,14 @@ class ServiceRun(Run):
         rng = self._rng = Random(f"service {seed}")
         plan = self._plan = random_plan(rng, scheme, tiers)
         self._tiers = tiers
-        super().__init__(world := World(plan.blueprint, seed, plan.links, None, machine_type))
+        self._ample = Tuning(heals=tiers.heals)
+        world = World(plan.blueprint, seed, plan.links, self._ample, machine_type)
+        super().__init__(world, is_reconfigured="reconfigure" in plan.events)
         for node, tuning in plan.tunings.items():
-            world.machines[node].profile = replace(world.machines[node].profile, tuning=tuning)
+            world.machines[node].profile = replace(
+                world.machines[node].profile,
+                tuning=tuning.model_copy(update={"heals": tiers.heals}),
+            )
         self._hardware = HardwareFaults(world, rng)
         world.observers.append(self._hardware)
         self._offered: set[tuple[str, bytes]] = set()
@@ -125,9 +130,9 @@ class ServiceRun(Run):
         """Stores that refuse are given more room, as their problem tells the operator to."""
         self.world.links = LinkModel(self.world.links.delay_s)
         for machine in self.world.machines.values():
-            if self._plan.stores == "refuse" and machine.profile.tuning != Tuning():
+            if self._plan.stores == "refuse" and machine.profile.tuning != self._ample:
                 machine.cut_power()
-                machine.profile = replace(machine.profile, tuning=Tuning())
+                machine.profile = replace(machine.profile, tuning=self._ample)
             machine.boot()
         self.world.await_links()
 

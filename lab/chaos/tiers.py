@@ -1,4 +1,4 @@
-"""The random choices of a run that concern `slices` and compaction."""
+"""The random choices of a run that concern `slices`, compaction and healing."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -7,19 +7,33 @@ from random import Random
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.sim.world import World
 from anyk.node.protocol.compaction.compactor import PERIODS
+from anyk.node.protocol.schemes import find_scheme
 
 _SHARE_OF_SLICES, _SHARE_COMPACTING, _SHARE_AGED = 0.5, 0.9, 0.6
 _EARLY_EPOCHS = 4
+_SHARE_HEALING, _SHARE_WITH_DISASTERS, _SHARE_RECONFIGURED = 0.8, 0.4, 0.3
 
 
 class Tiers:
     """It has its own dice, so that a seed has the same faults with one tier as with two."""
 
-    def __init__(self, seed: int, *, has_one: bool = False) -> None:
+    def __init__(self, seed: int, *, has_one: bool = False, may_heal: bool = True) -> None:
         self._rng = Random(f"tiers {seed}")
         self._is_sliced, self._compacts, self._is_aged = (
             self._rng.random() < share and not has_one
             for share in (_SHARE_OF_SLICES, _SHARE_COMPACTING, _SHARE_AGED)
+        )
+        dice = Random(f"healing {seed}")
+        self.heals = dice.random() < _SHARE_HEALING and may_heal and not has_one
+        shares = {"disasters": _SHARE_WITH_DISASTERS, "reconfigure": _SHARE_RECONFIGURED}
+        self._events = [name for name, share in shares.items() if dice.random() < share]
+
+    def events(self, blueprint: Blueprint) -> list[str]:
+        """Further episodes for a service run."""
+        return (
+            self._events
+            if self.heals and find_scheme(blueprint.parameters.scheme).takes_slices()
+            else []
         )
 
     @property

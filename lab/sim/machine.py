@@ -11,6 +11,7 @@ from anyk.lab.sim.disk import Disk, DiskFullError
 from anyk.node.protocol.node import Effects, Node
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
+from anyk.node.protocol.schemes import find_scheme
 
 if TYPE_CHECKING:
     from anyk.lab.sim.world import World
@@ -104,7 +105,7 @@ class Machine:
         if self.is_paused or world.now < self._busy_until:
             self._inbox += arrivals[: _INBOX_FRAMES - len(self._inbox)]
             return
-        if self._syncing is not None and not self._finish_sync(self._syncing):
+        if self._syncing is not None and not (self._finish_sync(self._syncing) and self.node):
             return
         if self._inbox:
             arrivals, self._inbox = self._inbox + arrivals, []
@@ -130,7 +131,8 @@ class Machine:
         rng = Random(self._rng.getrandbits(64))
         timers = Timers(0)
         timers.wall_offset_s = self.wall_start_s + world.now
-        self.node = Node(Host(self.profile, self.disk, rng, timers, world.verify), world.scheme)
+        scheme = find_scheme(self.profile.parameters.scheme)
+        self.node = Node(Host(self.profile, self.disk, rng, timers, world.verify), scheme)
         return self.node
 
     def _drop_protocol(self) -> None:
@@ -164,6 +166,10 @@ class Machine:
     def _carry_out(self, effects: Effects) -> None:
         world = self._world
         world.transmit(self, effects)
+        if self.node and self.node.is_outdated:
+            self._drop_protocol()
+            world.wake(self, world.now)
+            return
         wake_at = self._booted_at + effects.wake_at / self.clock_rate
         if wake_at < self._wake_at or self._wake_at <= world.now:
             self._wake_at = world.wake(self, wake_at)

@@ -7,9 +7,11 @@ import asyncio
 import itertools
 import selectors
 from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from anyk.common.config.schema import Member, MeshConfig
+from anyk.common.config.settings import Parameters
 from anyk.common.keys import Identity
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
@@ -58,6 +60,11 @@ class SimulatedMesh(Mesh):
             mesh=world.blueprint.parameters,
             nodes=list(self.members.values()),
         )
+
+    def record(self, parameters: Parameters) -> None:
+        """As an edit of mesh.toml. No node is told."""
+        self.world.blueprint = replace(self.world.blueprint, parameters=parameters)
+        self.refresh()
 
     @property
     def operator(self) -> Identity:

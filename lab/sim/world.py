@@ -18,6 +18,7 @@ from anyk.lab.sim.machine import Arrival, Machine
 from anyk.node.protocol.node import Effects
 from anyk.node.protocol.runtime.host import Profile
 from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.spread.scheme import Scheme
 
 # Time moves in whole ticks, so that it is exact, and what arrives together shares a turn.
 TICKS_PER_S = 1000
@@ -52,7 +53,6 @@ class World:
         machine_type: type[Machine] = Machine,
     ) -> None:
         self.blueprint = blueprint
-        self.scheme = find_scheme(blueprint.parameters.scheme)
         self.links = links or GOOD_LINKS
         # By sender and receiver: the links that differ from the rest.
         self.odd_links: dict[tuple[str, str], LinkModel] = {}
@@ -80,6 +80,10 @@ class World:
         self._machine_type, self._machines_rng = machine_type, rng
         for machine in self.machines.values():
             machine.boot()
+
+    @property
+    def scheme(self) -> type[Scheme]:
+        return find_scheme(self.blueprint.parameters.scheme)
 
     def add_machine(self, blueprint: Blueprint, node: str, tuning: Tuning) -> Machine:
         """Starts this node of a larger blueprint. Its neighbours have yet to be told."""

@@ -6,6 +6,7 @@ A driver's duties, in order:
 2. Call `drain` with the time.
 3. Commit the store, synced.
 4. Only then send what `drain` returned, and call again by `wake_at`.
+5. If the node `is_outdated`, build another on the same store.
 
 Step 3 before step 4 is what makes an acknowledgement, or a report that a packet is stored, true.
 If a commit fails, this object is ahead of its store: drop it and its effects, and build another.
@@ -24,7 +25,7 @@ from msgspec import Meta, Raw
 
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
-from anyk.common.storage.pages import read_page, read_sightings
+from anyk.common.storage.pages import PackedPage, read_page, read_sightings
 from anyk.common.wire import requests
 from anyk.common.wire.file_requests import FileOrder, RepairNow
 from anyk.common.wire.requests import WIRE_VERSION, Describe, Description, Done, Refusal, Reply
@@ -32,6 +33,7 @@ from anyk.node.protocol.compaction.service import Compaction
 from anyk.node.protocol.gossip.service import AggregationService
 from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source
+from anyk.node.protocol.membership.amendments import Amendments
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.membership.neighborhood import Neighborhood
 from anyk.node.protocol.membership.revocations import Revocations
@@ -43,6 +45,8 @@ from anyk.node.protocol.repair.service import RepairService
 from anyk.node.protocol.runtime.faults import Faults
 from anyk.node.protocol.runtime.host import Host, Message, Profile
 from anyk.node.protocol.runtime.stream import FRAME, SEGMENT_BYTES
+from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.schemes.slices.scheme import Slices
 from anyk.node.protocol.spread.custody import Custody
 from anyk.node.protocol.spread.keeping import keep
 from anyk.node.protocol.spread.outbox import Outbox
@@ -73,13 +77,20 @@ class Node:
     def __init__(
         self, host: Host, scheme: type[Scheme], row_store_type: type[RowStore] = RowStore
     ) -> None:
+        configured = host.parameters.scheme
+        # An amendment has changed the parameters, which its components read as they are built.
+        self.is_outdated = False
+        self._amendments = Amendments(host, find_scheme)
+        self._amendments.on_outdated.append(self._on_outdated)
         self.host, profile = host, host.profile
+        if host.parameters.scheme != configured:
+            scheme = find_scheme(host.parameters.scheme)
         self._sizing = Sizing(host)
         self._generations = Generations(host)
         row_store = self._rows = row_store_type(host, self._generations.observe)
         self.scheme = scheme(host, row_store)
         placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
-        self._sizing.on_change.append(placement.account.review)
+        self._sizing.on_change.append(self._review)
         outbox = Outbox(self.scheme, placement.account) if profile.is_source else None
         self._outbox = outbox
         custody = self._custody = Custody(self.scheme, placement.account, outbox)
@@ -88,8 +99,12 @@ class Node:
             retention = row_store.retention
             self._source = Source(host, self._generations, outbox, retention, placement, custody)
             self._updates = Updates(host, row_store, outbox, self._generations)
-        compacts = host.parameters.compact_after_s is not None
-        self._compaction = Compaction(self.scheme, placement, outbox) if compacts else None
+        self._carrier = self.scheme if isinstance(self.scheme, Slices) else None
+        if self._carrier is None and scheme.takes_slices():
+            self._carrier = self.scheme.stand_in = Slices(host, row_store, self.scheme)
+        self._compaction: Compaction | None = None
+        if self._carrier and host.parameters.compact_after_s:
+            self._compaction = Compaction(self._carrier, placement, outbox)
         self.aggregation = AggregationService(host, self._source.latest if self._source else None)
         estimator = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
         self.neighborhood = Neighborhood(host, estimator.request)
@@ -104,13 +119,37 @@ class Node:
         self._rate_limiter = RateLimiter(host)
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
         self.repair = RepairService(self.scheme, self._generations, placement, self._relay)
+        if self.repair.healing:
+            self.repair.healing.target.on_change.append(self._on_new_target)
+            if self._compaction and self._compaction.compactor:
+                self.repair.healing.thickening.recover_for(self._compaction.compactor)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
         self._bytes_sent_to: dict[str, int] = defaultdict(int)
 
     def _is_dense(self) -> bool:
-        return self.scheme.any_m_suffice and self.scheme.reaches_every_node(self.host.parameters)
+        scheme, parameters = self.scheme, self.host.parameters
+        return scheme.any_m_suffice and (
+            self._rows.is_healed or scheme.reaches_every_node(parameters)
+        )
+
+    def _on_outdated(self) -> None:
+        self.is_outdated = True
+        self.placement.account.prepare_for_amendment()
+
+    def _review(self) -> None:
+        """The mesh's size has changed, and perhaps M with it."""
+        self.placement.account.review()
+        if self._carrier and self.repair.healing:
+            self._carrier.subtrees.review()
+            self.repair.healing.review()
+
+    def _on_new_target(self) -> None:
+        was_dense = self.placement.account.lists_packets
+        self._review()
+        if self.placement.account.lists_packets and not was_dense:
+            self.repair.compare_with_neighbors()
 
     def on_frame(self, neighbor: str, data: bytes, now: float) -> None:
         """A frame from a neighbour whose key the transport has checked."""
@@ -198,6 +237,7 @@ class Node:
         return effects
 
     def describe(self, query: Describe = _BRIEFLY) -> Description:
+        healing = self.repair.healing
         return Description(
             node=self.host.profile.id,
             linked=list(self.host.links.up),
@@ -221,6 +261,10 @@ class Node:
             packets_in_custody=len(self._custody.outbox.pending),
             packets_lacking=0 if query.is_brief else self._count_lacking(),
             days_until_full=None if query.is_brief else self._forecast.days_until_full,
+            amendment=self.host.parameters.amendment,
+            packets_to_heal=healing.thickening.packets_left
+            if healing and not query.is_brief
+            else 0,
         )
 
     def _count_lacking(self) -> int:
@@ -243,14 +287,14 @@ class Node:
     def answer(self, query: requests.Query) -> Reply:
         store, on_damage = self.host.store, self.host.discard_damaged
         if isinstance(query, requests.Fetch):
-            page = read_page(store, query.start, query.stop, on_damage)
+            page = read_page(store, query.start, query.stop, on_damage, is_bare=query.is_bare)
             ages_s = {
                 b.generation: self._rows.retention.told_age_s(b.generation) for b in page.blocks
             }
             # A pending packet is served from the outbox, and may be younger than the rows.
             ages_s |= {at: 0.0 for at in ages_s if self._outbox and at in self._outbox.pending}
             page.ages_s = {at: age_s for at, age_s in ages_s.items() if age_s is not None}
-            return page
+            return PackedPage.of(page) if query.is_packed else page
         if isinstance(query, requests.Seek):
             return read_sightings(store, query.start, query.sources, on_damage)
         if isinstance(query, requests.Inventory):
@@ -272,6 +316,9 @@ class Node:
             return Done() if is_genuine else Refusal("that lacks the authority's signature")
         if isinstance(request, requests.Accept):
             reason = self.placement.write_offs.learn([request.write_off])
+            return Refusal(reason) if reason else Done()
+        if isinstance(request, requests.Amend):
+            reason = self._amendments.learn(request.amendment)
             return Refusal(reason) if reason else Done()
         if isinstance(request, requests.Keep):
             return keep(self.scheme, self.placement.account, request)

@@ -26,6 +26,7 @@ PAGES = {
     "docs/experiments.md": "recovered",
     "docs/gossip.md": "mean      20.2",
     "docs/growing.md": "Retired node shed",
+    "docs/healing.md": "can take the loss of 5 more nodes",
     "docs/monitoring.md": "Recovered 4 readings",
     "docs/mqtt.md": "recovered/2/sensors/2/celsius 21.5",
     "docs/repair.md": "its hash is right",

@@ -66,7 +66,7 @@ class Forger:
                 return self._list(shape, shape.item_type, name)
             case inspect.DictType():
                 keys = self._list(shape, shape.key_type, name)
-                return {key: self._draw(shape.value_type, name) for key in keys}
+                return {_hashable(key): self._draw(shape.value_type, name) for key in keys}
             case inspect.LiteralType():
                 return rng.choice(shape.values)
             case inspect.BoolType():
@@ -152,3 +152,7 @@ def _clamp(value, shape, low, high, step):
     low = shape.ge if shape.ge is not None else low if shape.gt is None else step(shape.gt, 1)
     high = shape.le if shape.le is not None else high if shape.lt is None else step(shape.lt, -1)
     return min(max(value, low), high)
+
+
+def _hashable(key):
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key

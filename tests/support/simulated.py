@@ -62,8 +62,8 @@ class Sim(SimulatedMesh):
     def collect(self, *via, **options):
         return self._found(lambda keep: collect_once(self, Origin(via, **options), keep))
 
-    def from_disks(self, nodes):
-        cards = Cards(self.world, nodes)
+    def from_disks(self, nodes, **options):
+        cards = Cards(self.world, nodes, **options)
         return self._found(lambda keep: collect_from(self, cards, keep, ask_all=True))
 
     def _found(self, collection):

@@ -22,6 +22,13 @@ const victims = () => map.doomed.filter((id) => nodeOf(id).allows_faults);
 const fallen = () =>
   mesh.nodes.filter((node) => node.state === "down" && node.allows_faults).map((node) => node.id);
 
+function healingInWords() {
+  const now = mesh.any_now && mesh.any_now !== mesh.any ? `Any ${mesh.any_now} now suffice.` : "";
+  if (!mesh.healing) return now;
+  const percent = Math.floor(100 * mesh.healing.share_done);
+  return `${now} Healing, so that any ${mesh.healing.any} suffice: ${percent}% done.`;
+}
+
 function showFigures() {
   const margins = Object.values(mesh.can_lose).filter((each) => each !== null);
   const margin = Math.min(...margins);
@@ -32,7 +39,7 @@ function showFigures() {
   say("margin", isPromised ? words : "No promise", isPromised && margin < 1 ? "bad" : "");
   const kinds = Object.values(mesh.least_margin);
   const least = (isPromised && kinds.find((each) => each.can_lose === margin)) || kinds[0];
-  say("least", `${least.data} ${least.remedy}`);
+  say("least", `${healingInWords()} ${least.data} ${least.remedy}`.trim());
   say("archived", whole(mesh.archived));
   say("pending", whole(mesh.pending));
   const traffic = mesh.links.reduce((total, link) => total + link.bytes_per_s, 0);

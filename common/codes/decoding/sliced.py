@@ -66,12 +66,17 @@ class SlicedSystem:
         self.packets.update(block.packets)
         generation, field = block.generation, block.field
         for name, payload in zip(block.packets, block.payloads, strict=True):
-            code = _Code(name, generation, slicing.count, field, len(payload))
+            code = _Code(name, generation, slicing.count, field, len(payload) // slicing.share)
             if (rows := self._rows.get(code)) is None:
                 rows = self._rows[code] = _Rows([], [], [])
-            rows.seeds.append(slicing.seed)
-            rows.payloads.append(payload)
-            rows.origins.append(origin)
+            if slicing.share == 1:
+                rows.seeds.append(slicing.seed)
+                rows.payloads.append(payload)
+                rows.origins.append(origin)
+            else:
+                rows.seeds.extend(slicing.seeds)
+                rows.payloads.extend(slices.split(payload, [code.width] * slicing.share))
+                rows.origins.extend([origin] * slicing.share)
 
     def shortfalls(self) -> dict[PacketId, int]:
         """For each packet, how many more independent combinations it takes."""

@@ -2,7 +2,7 @@
 
 import zstandard
 
-from anyk.common import limits
+from anyk.common import encoding, limits
 from anyk.common.errors import DamagedError
 
 _MOST_BYTES = limits.UNPACKED_BYTES + limits.KIB
@@ -21,9 +21,8 @@ def require(condition: object, otherwise: str) -> None:
 
 def inflate(frame: bytes) -> bytes:
     try:
-        require(0 <= zstandard.frame_content_size(frame) <= _MOST_BYTES, "it is too large")
-        return zstandard.ZstdDecompressor().decompress(frame, allow_extra_data=False)
-    except zstandard.ZstdError as error:
+        return encoding.inflate(frame, _MOST_BYTES)
+    except DamagedError as error:
         raise DamagedError(f"a segment does not decompress: {error}") from None
 
 

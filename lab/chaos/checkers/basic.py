@@ -23,6 +23,7 @@ from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
 from anyk.node.protocol.node import Effects
+from anyk.node.protocol.schemes import find_scheme
 
 
 class BrokenPromiseError(AnykError):
@@ -88,8 +89,8 @@ class Rows(Observer):
         self.segments: dict[Series, list[PacketId]] = defaultdict(list)
         # For each spread packet, the nodes that had synced it when its source said so.
         self.spread: dict[PacketId, list[str]] = {}
-        # The nodes that have ever synced it.
-        self.holders: dict[PacketId, dict[str, None]] = defaultdict(dict)
+        # The nodes that have ever synced it, each with the most combinations that it has had.
+        self.holders: dict[PacketId, dict[str, int]] = defaultdict(dict)
         # A segment is as old as its last packet.
         self.sealed_at: dict[PacketId, float] = {}
         self.spread_at: dict[PacketId, float] = {}
@@ -127,6 +128,11 @@ class Rows(Observer):
         """A node may not have heard yet that the mesh has changed."""
         assert machine.node
         return self._world.blueprint.parameters, machine.node.host.parameters
+
+    def combinations(self, name: PacketId) -> int:
+        """How many have been synced. A lone holder counts as one, however many it keeps."""
+        shares = self.holders[name].values()
+        return sum(shares) if len(shares) > 1 else len(shares)
 
     def has_namesake(self, name: PacketId) -> bool:
         """Whether a copy of its source's disk sealed another packet under the same number."""
@@ -166,7 +172,7 @@ class Rows(Observer):
             if block := ROWS.get(disk, key):
                 self._check_block(node, block)
                 for name in block.packets:
-                    self.holders[name][node] = None
+                    self.holders[name][node] = max(block.share, self.holders[name].get(node, 0))
         for key in DELIVERIES.keys_among(written):
             delivery = DELIVERIES.get(disk, key)
             # A node also drops a packet whose record is damaged.
@@ -217,11 +223,11 @@ class Rows(Observer):
         if slicing := block.slicing:
             packets = list(map(self.packet, block.packets))
             data = [each.abridged() for each in packets]
-            (row,) = slices.combine(data, slicing.count, [slicing.seed], block.field)
+            rows = slices.combine(data, slicing.count, slicing.seeds, block.field)
             widths = [slices.slice_bytes(len(each), slicing.count) for each in data]
             # A slice leaves the generation out, so it decodes only under its own.
             is_in_place = all(each.generation == block.generation for each in packets)
-            return is_in_place and slices.split(row, widths) == block.payloads
+            return is_in_place and slices.by_piece(rows, widths) == block.payloads
         expected = [bytearray(len(payload)) for payload in block.payloads]
         for sums, coefficients in zip(expected, block.coefficients, strict=True):
             block.field.fold([sums], coefficients, sources)
@@ -230,6 +236,7 @@ class Rows(Observer):
     def _check_spread(self, name: PacketId, source: Machine) -> None:
         self.spread_at.setdefault(name, self._world.now)
         holders = self.spread.setdefault(name, list(self.holders[name]))
-        if len(holders) < min(map(self._world.scheme.least_holders, self.sizes_known_to(source))):
+        least = (find_scheme(p.scheme).least_holders(p) for p in self.sizes_known_to(source))
+        if max(len(holders), self.combinations(name)) < min(least):
             evidence = f"{name.source} called a packet spread that {len(holders)} nodes had synced"
             raise BrokenPromiseError("spread means it outlives its source", self._world, evidence)

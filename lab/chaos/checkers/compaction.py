@@ -98,11 +98,11 @@ class CompactionChecker(Observer):
                 fault = "no segment has its readings"
             elif not (own := [each for each in segments if held[each]]):
                 fault = "it holds no segment with its readings"
-            elif (count := max(len(rows.holders[each]) for each in own)) < enough:
+            elif (count := max(rows.combinations(each) for each in own)) < enough:
                 fault = f"only {count} disks had synced its segment"
             else:
                 continue
-            is_safe = any(len(rows.holders[each]) >= enough for each in segments)
+            is_safe = any(rows.combinations(each) >= enough for each in segments)
             if is_safe and self._is_mistaken_for_rival(machine, name):
                 self._tally["rivals_dropped"] += 1
                 continue

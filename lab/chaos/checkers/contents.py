@@ -138,7 +138,7 @@ def determined_but_for_chance(blocks: Iterable[Block], rng: Random) -> set[Packe
     for block in blocks:
         if block.slicing:
             for name in block.packets:
-                seeds.setdefault((name, block.slicing.count), set()).add(block.slicing.seed)
+                seeds.setdefault((name, block.slicing.count), set()).update(block.slicing.seeds)
         width = block.symbol_bytes
         for row in block.coefficients:
             terms = ((n, row[at * width : (at + 1) * width]) for at, n in enumerate(block.packets))

@@ -9,21 +9,22 @@ from anyk.lab.chaos.checkers.basic import Rows
 from anyk.lab.chaos.checkers.compaction import CompactionChecker
 from anyk.lab.chaos.checkers.contents import Contents, series_of
 from anyk.lab.chaos.checkers.retention import RetentionChecker
+from anyk.lab.chaos.checkers.trimming import TrimmingChecker
 from anyk.lab.sim.world import World
 
 
 class History:
     """Which packets were reported spread, let go or written off."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, *, may_compact: bool) -> None:
         # How often each check was made, and each exemption was used.
         self.tally: Counter[str] = Counter()
         self.rows = Rows(world)
         self.compaction = CompactionChecker(world, self.rows, self.tally)
         self.retention = RetentionChecker(world, self.rows, self.compaction.replaced)
         self.written_off: list[Loss] = []
-        compacts = world.blueprint.parameters.compact_after_s
-        world.observers += [self.rows, *([self.compaction] if compacts else []), self.retention]
+        world.observers += [self.rows, *[self.compaction] * may_compact, self.retention]
+        world.observers.append(TrimmingChecker(world, self.rows, self.tally))
 
     def packets_in(self, names: Set[PacketId]) -> list[PacketId]:
         """The packets that are among these, or in the segments among these."""

@@ -135,7 +135,14 @@ class MarginChecker:
             for disk in rest:
                 blocks = [block for at in due.generations for block in disk.blocks(at)]
                 held = len(names_in(blocks).intersection(forms))
-                weights[disk] = held, sum(len(block.payloads) for block in blocks)
+                shares = (
+                    block.share for block in blocks if not set(forms).isdisjoint(block.packets)
+                )
+                weights[disk] = (
+                    max(shares, default=0),
+                    held,
+                    sum(len(block.payloads) for block in blocks),
+                )
             orders.append(sorted(rest, key=weights.__getitem__, reverse=True))
         sets = {frozenset(lost := (rotten + order)[:count]): lost for order in orders}
         yield from sets.values()

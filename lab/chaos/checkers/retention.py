@@ -63,7 +63,13 @@ class RetentionChecker(Observer):
             sum(each in disk.held or disk.tuning.when_full == "evict" for disk in disks)
             for each in forms
         )
-        return holders < parameters.any and willing >= min(parameters.any, len(disks))
+        # It may have been stored for a larger M.
+        blocks = (
+            b for d in disks for f in forms for b in d.blocks(self._rows.packet(f).generation)
+        )
+        needs = (block.nodes_needed for block in blocks if not set(forms).isdisjoint(block.packets))
+        needed = max([parameters.any, *needs])
+        return holders < needed and willing >= min(parameters.any, len(disks))
 
     def on_new_disk(self, machine: Machine) -> None:
         rows = Contents(machine).rows

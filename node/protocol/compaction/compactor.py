@@ -13,9 +13,11 @@ from anyk.common.data.packets import (
     seal,
     segment_version,
 )
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
+from anyk.common.storage.holdings import Series
 from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
 from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
@@ -81,9 +83,9 @@ class Compactor:
         self._packets = packets
         self._segments = segments
         self._boots = boots
-        self._through = dict(
-            zip(SEGMENT_LEVELS, (host.read(COMPACTED) or Compacted()).through, strict=True)
-        )
+        stored = host.read(COMPACTED) or self._begin_record()
+        self._through = dict(zip(SEGMENT_LEVELS, stored.through, strict=True))
+        self._unkept, self._unkept_series = stored.unkept, (host.profile.id, stored.incarnation)
         # For the levels that are being made: the last generation to take.
         self._goals: dict[int, int] = {}
         self._working = CoalescingTimer(host.timers, self._work)
@@ -110,6 +112,41 @@ class Compactor:
     def note_neighbor_heard(self) -> None:
         if not self._has_started:
             self._starting.fire_within(_SETTLEMENTS_S)
+
+    def to_recover(self) -> tuple[Series, Ranges] | None:
+        """Its packets from before the mesh compacted, of which it kept no originals."""
+        if not (self._unkept and (holding := self._account.by_series.get(self._unkept_series))):
+            return None
+        return holding.series, (self._unkept & holding.levels[0]) - holding.held_from(1)
+
+    def recover(self, packets: list[Packet]) -> None:
+        """Keeps those that `to_recover` names, so that they are compacted like any others."""
+        for packet in packets:
+            name, before = packet.id, packet.generation - 1
+            if (
+                name.series == self._unkept_series
+                and name.sequence in self._unkept
+                and not name.level
+            ):
+                self._unkept -= name.numbers
+                self._through = {level: min(at, before) for level, at in self._through.items()}
+                self._save()
+                self._keep(packet)
+
+    def _begin_record(self) -> Compacted:
+        host = self._host
+        progress = host.read(PROGRESS) if host.parameters.amendment else None
+        if progress is None or ORIGINALS.first_key(host.store):
+            return Compacted()
+        record = Compacted((0, 0), Ranges.between(0, progress.packets_sealed), progress.incarnation)
+        COMPACTED.put(host.store, (), record)
+        return record
+
+    def _save(self) -> None:
+        through = self._through[1], self._through[2]
+        COMPACTED.put(
+            self._host.store, (), Compacted(through, self._unkept, self._unkept_series[1])
+        )
 
     def _start(self) -> None:
         self._has_started = True
@@ -175,7 +212,7 @@ class Compactor:
             return
         if through > self._through[level]:
             self._through[level] = through
-            COMPACTED.put(self._host.store, (), Compacted((self._through[1], self._through[2])))
+            self._save()
         if through >= self._goals[level]:
             del self._goals[level]
         self._resume()

@@ -10,7 +10,6 @@ from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.schemes.slices.scheme import Slices
 from anyk.node.protocol.spread.outbox import Outbox
-from anyk.node.protocol.spread.scheme import Scheme
 
 _REMEMBERED_ORDERS = 16
 
@@ -18,23 +17,23 @@ _REMEMBERED_ORDERS = 16
 class Compaction:
     """Every node stores and sweeps. One with an `outbox` is a source, and makes segments too."""
 
-    def __init__(self, scheme: Scheme, placement: Placement, outbox: Outbox | None) -> None:
-        host, rows, account = scheme.host, scheme.shelf, placement.account
+    def __init__(self, carrier: Slices, placement: Placement, outbox: Outbox | None) -> None:
+        host, rows, account = carrier.host, carrier.shelf, placement.account
         self._host = host
-        self._carrier = scheme if isinstance(scheme, Slices) else Slices(host, rows, scheme)
+        self._carrier = carrier
         self._sweep = Sweep(host, rows, account)
         boots = Boots(host)
         settlements = Settlements(host, account, rows.certificates, self._carrier.tree, boots)
         # A settlement can get lost while the tree changes.
         placement.frontiers.on_exchange.append(settlements.compare_with)
         self._segments = SegmentOutbox(self._carrier, account, settlements)
-        self._compactor = outbox and Compactor(host, rows, account, outbox, self._segments, boots)
-        if compactor := self._compactor:
+        self.compactor = outbox and Compactor(host, rows, account, outbox, self._segments, boots)
+        if compactor := self.compactor:
             placement.frontiers.on_heard.append(lambda _: compactor.note_neighbor_heard())
         self._orders: dict[tuple[int, str], None] = {}
 
     def obey(self, order: Compact) -> Compacting:
-        compactor, segments = self._compactor, self._segments
+        compactor, segments = self.compactor, self._segments
         self._carrier.hurry()
         if (order.token, order.step) not in self._orders:
             self._orders[order.token, order.step] = None

@@ -85,7 +85,8 @@ class Sweep:
         keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * has_work))
         # Damage makes the account count again, since it may no longer hold what it thought.
         generations = dict.fromkeys(key[0] for key in keys)
-        self._rows.prune((g for g in generations if not self._account.is_counting), is_kept)
+        sound = (each for each in generations if not account.is_counting)
+        self._rows.prune(sound, lambda block: block.only(is_kept))
         if self._account.is_counting:
             self._stepping.fire_within(_NEXT_TURN_S)
             return

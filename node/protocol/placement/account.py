@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from itertools import islice
 from operator import or_
 
 from msgspec.structs import replace
@@ -12,15 +11,14 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import short_digest
-from anyk.common.storage.holdings import HOLDINGS, RECOUNT, Holding, Recount, Series
-from anyk.common.storage.records import PROGRESS, ROWS
+from anyk.common.storage.holdings import HOLDINGS, Form, Holding, Series, bounded
+from anyk.common.storage.records import ROWS
+from anyk.node.protocol.placement.recount import Recounter
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.row_store import RowStore
 
-_GENERATIONS_PER_TURN = 128
-_NEXT_TURN_S = 0.01
 _RECORD_BYTES = 256
 # New slices are entered in memory, and saved once they are this old in generations or in seconds.
 _UNSAVED_GENERATIONS, _UNSAVED_S = 16, 600.0
@@ -51,21 +49,13 @@ class Account:
         self._host = host
         self._rows = rows
         self._should_list = lists_packets
-        self._counting = CoalescingTimer(host.timers, self._count_some)
         self._saving = CoalescingTimer(host.timers, self._save_unsaved)
         self._unsaved: dict[Series, Holding] = {}
         self._newest = (ROWS.last_key(host.store) or (0,))[0]
         self._unsaved_from = self._newest
         self._compacts = bool(host.parameters.compact_after_s)
         self.by_series: dict[Series, Holding] = {}
-        # While counting: the lowest generation that was entered as it was written.
-        self._entered_from = float("inf")
-        # While translating format 1: the series whose first kept packet has been seen.
-        self._kept: set[Series] = set()
-        stored = host.read(RECOUNT)
-        is_format_1 = stored is None and HOLDINGS.last_key(host.store) is None
-        evicted_through = rows.retention.evicted_through * is_format_1
-        self._recount = stored or Recount(lists_packets(), 0, evicted_through)
+        self._recounter = Recounter(host, rows, lists_packets(), self._enter, self._release)
         host.on_damage.append(self._on_damage)
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
@@ -74,22 +64,22 @@ class Account:
         rows.on_offered.append(self._on_offered)
         rows.on_dropped.append(self._on_dropped)
         rows.retention.on_evicted.append(self._on_evicted)
-        if stored is None or self._recount.next_generation == 0 or self._recount.evicted_through:
+        if self._recounter.must_start_over:
             self._start_over()
         self.review()
-        self._count_some()
-        if rows.slices_packets:
+        self._recounter.count_some()
+        if rows.reports_drops:
             recent = (max(0, self._newest - _UNSAVED_GENERATIONS),)
             for _, block in ROWS.items(host.store, host.discard_damaged, recent):
                 self._enter(block)
 
     @property
     def lists_packets(self) -> bool:
-        return self._recount.lists_packets
+        return self._recounter.state.lists_packets
 
     @property
     def is_counting(self) -> bool:
-        return self._recount.next_generation is not None
+        return self._recounter.state.next_generation is not None
 
     def review(self) -> None:
         """As a mesh grows or shrinks, `dec` may begin or cease to give each node every packet."""
@@ -97,10 +87,18 @@ class Account:
             self._start_over()
         self._rows.reports_drops = self.lists_packets or self._compacts
 
+    def prepare_for_amendment(self) -> None:
+        """Compaction may begin, and needs an account of all rows. Saves what has waited."""
+        self._save_unsaved()
+        if not self._rows.reports_drops:
+            self._start_over()
+
     def holdings(self) -> list[Holding]:
         """Where it has a random part of the packets, it tracks them only for compaction."""
         found = self.by_series.values()
-        return list(found) if self.lists_packets else [replace(h, held=Ranges()) for h in found]
+        if self.lists_packets:
+            return list(found)
+        return [replace(h, forms={f: n for f, n in h.forms.items() if f.level}) for h in found]
 
     def known(self, series: Series) -> int:
         return holding.known if (holding := self.by_series.get(series)) else 0
@@ -152,7 +150,7 @@ class Account:
         settled = list(holding.settled)
         news, settled[level - 1] = (
             numbers - settled[level - 1],
-            _bounded(settled[level - 1] | numbers),
+            bounded(settled[level - 1] | numbers),
         )
         if news:
             is_next = len(news.bounds) == 2 and news.bounds[0] <= holding.settled[level - 1].stop
@@ -230,15 +228,17 @@ class Account:
 
     def _on_stored(self, block: Block) -> None:
         generation = block.generation
-        self._entered_from = min(self._entered_from, generation)
+        self._recounter.note_entered(generation)
         self._newest = max(self._newest, generation)
         self._unsaved_from = min(self._unsaved_from, generation)
-        self._enter(block, may_wait=self._rows.slices_packets)
+        self._enter(block, may_wait=block.slicing is not None)
         if self._unsaved_from <= self._newest - _UNSAVED_GENERATIONS:
             self._save_unsaved()
 
     def _enter(self, block: Block, *, may_wait: bool = False) -> None:
-        needed = block.nodes_needed
+        slicing = block.slicing
+        needed = slicing.count if slicing else max(block.nodes_needed, self._host.parameters.any)
+        of_packets = Form(0, slicing is not None, needed, block.share)
         for name in block.packets:
             number, level, holding = name.sequence, name.level, self._holding(name.series)
             if holding is None or number >= limits.PACKETS_IN_SERIES:
@@ -246,101 +246,48 @@ class Account:
             if not (self.lists_packets or self._compacts):
                 self.learn(holding.series, known=number + 1)
                 continue
-            held = holding.levels[level]
-            if number in held and needed <= holding.nodes_needed and not level:
+            form = replace(of_packets, level=level) if level else of_packets
+            held = holding.forms.get(form)
+            if held and number in held and not level:
                 continue
             if may_wait and number > holding.known and not level:
                 self.on_gap.notify()
-            is_routine = may_wait and held and needed == holding.nodes_needed and not level
-            if level:
-                holding.set_level(level, _bounded(held | name.numbers))
-            else:
-                holding.held = _bounded(held.plus(number))
+            # Trimmed slices replace others, so they cannot wait.
+            is_routine = may_wait and held and not level and number >= holding.levels[0].stop
+            holding.add(form, name.numbers)
             holding.known = max(holding.known, number + 1)
-            holding.nodes_needed = max(holding.nodes_needed, needed)
             if is_routine:
                 self.changed[holding.series] = self._unsaved[holding.series] = holding
                 self._saving.fire_within(_UNSAVED_S)
             else:
                 self._save(holding)
 
-    def _on_dropped(self, names: Iterable[PacketId]) -> None:
+    def _on_dropped(self, names: Iterable[PacketId], slice_count: int | None = None) -> None:
         for (series, level), numbers in _by_series(names).items():
-            if (holding := self.by_series.get(series)) and holding.levels[level] & numbers:
-                holding.set_level(level, holding.levels[level] - numbers)
+            if (holding := self.by_series.get(series)) and holding.drop(
+                level, slice_count, numbers
+            ):
                 self._save(holding)
 
     def _on_evicted(self, names: list[PacketId], is_expired: bool) -> None:
         self._on_dropped(names)
         for (series, _), numbers in _by_series(names).items():
-            self.learn(series, released=numbers.stop, expired=numbers.stop * is_expired)
+            self._release(series, numbers.stop, is_expired)
+
+    def _release(self, series: Series, stop: int, is_expired: bool) -> None:
+        self.learn(series, released=stop, expired=stop * is_expired)
 
     def _on_damage(self, stored_key: bytes) -> None:
-        counted = self._recount.next_generation
-        is_entered = any(
-            counted is None or generation < counted or generation >= self._entered_from
-            for generation, _ in ROWS.keys_among([stored_key])
-        )
+        is_entered = any(self._recounter.has_entered(at) for at, _ in ROWS.keys_among([stored_key]))
         if (is_entered and self._rows.reports_drops) or HOLDINGS.keys_among([stored_key]):
             self._start_over()
 
     def _start_over(self) -> None:
-        self._recount = Recount(self._should_list(), 0, self._recount.evicted_through)
-        self._entered_from = float("inf")
+        self._recounter.start_over(self._should_list())
         for holding in self.by_series.values():
-            if any(holding.levels):
-                holding.held, holding.nodes_needed = Ranges(), 0
-                holding.segments = Ranges(), Ranges()
+            if holding.forms:
+                holding.forms = {}
                 self._save(holding)
-        RECOUNT.put(self._host.store, (), self._recount)
-        self._counting.fire_within(0)
-
-    def _count_some(self) -> None:
-        host, recount = self._host, self._recount
-        if recount.next_generation is None:
-            return
-        keys = list(
-            islice(ROWS.keys(host.store, (recount.next_generation,)), _GENERATIONS_PER_TURN)
-        )
-        for generation in dict.fromkeys(key[0] for key in keys):
-            blocks = self._rows.blocks(generation)
-            if recount is not self._recount:
-                return  # Damage has made it start over.
-            for block in blocks.values():
-                self._enter(block)
-                self._translate_evictions(block)
-            recount.next_generation = generation + 1
-        if len(keys) == _GENERATIONS_PER_TURN:
-            self._counting.fire_within(_NEXT_TURN_S)
-        else:
-            self._translate_evictions(None)
-            recount.next_generation, recount.evicted_through = None, 0
-        RECOUNT.put(host.store, (), recount)
-
-    def _translate_evictions(self, block: Block | None) -> None:
-        """Format 1 evicted in order of generation, so all before a series' first row is gone."""
-        host, through = self._host, self._recount.evicted_through
-        if not through:
-            return
-        firsts: dict[Series, int] = {}
-        if block:
-            was_evicted = block.generation <= through
-            firsts = {(n.source, n.incarnation): n.sequence + was_evicted for n in block.packets}
-        elif progress := host.read(PROGRESS):
-            firsts = {(host.profile.id, progress.incarnation): progress.packets_sealed}
-        for series, first in firsts.items():
-            if series not in self._kept:
-                tuning = host.profile.tuning
-                was_for_age = bool(tuning.keep_for_s) and tuning.when_full != "evict"
-                self.learn(series, released=first, expired=first * was_for_age)
-            if block and block.generation > through:
-                self._kept.add(series)
-
-
-def _bounded(numbers: Ranges) -> Ranges:
-    """Forgetting the oldest ranges understates what is held or settled, which is safe."""
-    most = 2 * limits.HELD_RANGES
-    return Ranges(numbers.bounds[-most:]) if len(numbers.bounds) > most else numbers
 
 
 def _by_series(names: Iterable[PacketId]) -> Mapping[tuple[Series, int], Ranges]:

@@ -26,7 +26,7 @@ class Placement:
         self.write_offs = WriteOffs(host)
         self._acquaintances = Acquaintances(host, generations, rows.retention)
         self._host = host
-        self._retention = rows.retention
+        self._rows = rows
         self._generations = generations
 
     def holdings(self) -> Holdings:
@@ -36,7 +36,8 @@ class Placement:
             self.write_offs.all,
             self._generations.unmet,
             self._acquaintances.known,
-            self._retention.is_full,
+            self._rows.retention.is_full,
+            self._rows.any_now * self._rows.is_healed,
         )
 
     def lacking(self) -> dict[Series, Ranges]:

@@ -24,14 +24,14 @@ from anyk.common.storage.holdings import Series
 from anyk.common.storage.pages import Listing, digests_of
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.row_reader import Pages
-from anyk.common.wire.file_requests import Recheck, Repair
-from anyk.common.wire.requests import Describe, Description, Done, Inventory, Mark
+from anyk.common.wire.file_requests import Repair
+from anyk.common.wire.requests import Describe, Description, Inventory, Mark
 from anyk.node.protocol.membership.generations import JOINING_S, Generations
 from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.repair.holder_monitor import CHECKS_PER_TIMEOUT
-from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead
-from anyk.node.protocol.runtime.tasks import SerialTask, gather, sleep
+from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead, report_liars
+from anyk.node.protocol.runtime.tasks import SerialTask, sleep
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.scheme import Scheme
 
@@ -79,7 +79,7 @@ class AntiEntropy:
         generations.on_heard.append(self._on_heard)
         placement.frontiers.on_heard.append(self._on_frontiers)
         placement.account.on_gap.append(lambda: self._gaps.fire_within(JOINING_S))
-        placement.account.on_contested.append(self._on_contested)
+        placement.account.on_contested.append(self.start_over)
         placement.write_offs.on_news.append(lambda: self.task.within(0))
         host.on_damage.append(self._on_damage)
 
@@ -97,8 +97,8 @@ class AntiEntropy:
         waits = self._scheme.hands_off and not (self._generations.gaps_through or self._short_of)
         self.task.within(2 * self._host.parameters.lost_after_s if waits else JOINING_S)
 
-    def _on_contested(self) -> None:
-        """It may have passed over packets that it took for compacted."""
+    def start_over(self) -> None:
+        """It may have passed over packets that it took for compacted, or for other nodes'."""
         self._marks.clear()
         self.doubt_neighbors()
         self.task.within(JOINING_S)
@@ -209,7 +209,8 @@ class AntiEntropy:
     def _may_lack(self, generation: int, names: int) -> bool:
         # Where a node has a random part of the packets, only segments can be lacking.
         if not (
-            self._scheme.reaches_every_node(self._host.parameters) or self._placement.lacking()
+            self._scheme.in_force.reaches_every_node(self._host.parameters)
+            or self._placement.lacking()
         ):
             return not self._row_store.slots(generation)
         return digests_of(list(self._row_store.blocks(generation).values()))[0] != names
@@ -222,11 +223,13 @@ class AntiEntropy:
         own = list(self._row_store.blocks(generation).values())
         held = set() if is_doubted else names_in(own)
         # Where every node gets every packet, one witness lists all of the generation.
-        needed = 1 if self._scheme.reaches_every_node(parameters) else parameters.any
+        needed = 1 if self._scheme.in_force.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
         decoded = await read.gather(
-            needed, lambda n: not (n in held or account.is_unwanted(n)) or self._is_left_over(n)
+            needed,
+            lambda n: not (n in held or account.is_unwanted(n)) or self._is_left_over(n),
+            len(self._row_store.seeds_for(parameters.any)),
         )
         decoded.undetermined[:] = filterfalse(self._is_left_over, decoded.undetermined)
         for name in filter(self._is_left_over, [each.id for each in decoded.packets]):
@@ -313,9 +316,7 @@ class AntiEntropy:
             return
         self._packets_folded += count
         host.counters["packets_refilled"] += count
-        for node in sorted(decoded.liars):
-            host.warn("rows_false", f"node {node} gave false rows of generation {generation}")
-        await gather(rpc.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))
+        await report_liars(host, rpc, generation, decoded)
 
 
 def _too_few(count: int) -> str:

@@ -3,31 +3,50 @@
 from collections import deque
 from collections.abc import Callable
 from itertools import filterfalse
+from typing import NamedTuple
 
 from anyk.common import limits
 from anyk.common.data.packets import Decoded, PacketId
 from anyk.common.data.rows import Block
-from anyk.common.storage.pages import Cursor, Page
+from anyk.common.storage.pages import Cursor, PackedPage, Page
 from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
 from anyk.common.storage.row_reader import RowReader
-from anyk.common.wire.requests import Describe, Description, Fetch
+from anyk.common.wire.file_requests import Recheck
+from anyk.common.wire.requests import Describe, Description, Done, Fetch
 from anyk.node.protocol.query.rpc import RpcClient
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import gather
 
 
+class Manner(NamedTuple):
+    """The last fields of a Fetch. Format 1 knows neither."""
+
+    is_bare: bool = False
+    is_packed: bool = False
+
+
+_PLAINLY = Manner()
+
+
 class _Helper:
     """A remote node, as a source of pages of rows for a RowReader."""
 
-    def __init__(self, rpc: RpcClient, description: Description) -> None:
+    def __init__(self, rpc: RpcClient, description: Description, manner: Manner) -> None:
         self.node = description.node
         self.description = description
         # Of the generations on the latest page.
         self.ages_s: dict[int, float] = {}
         self._rpc = rpc
+        self._manner = manner
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
-        page = await self._rpc.ask(self.node, Fetch(start, stop), Page, 4 * limits.PAGE_BYTES)
+        # Before a download and not after it, so that a restart wastes none.
+        await self._rpc.pace()
+        fetch, most_bytes = Fetch(start, stop, *self._manner), 4 * limits.PAGE_BYTES
+        if fetch.is_packed:
+            page = (await self._rpc.ask(self.node, fetch, PackedPage, most_bytes)).unpacked()
+        else:
+            page = await self._rpc.ask(self.node, fetch, Page, most_bytes)
         # The generation that is being read may have begun on the page before.
         self.ages_s = {
             at: age_s for at, age_s in self.ages_s.items() if at == start[0]
@@ -38,8 +57,9 @@ class _Helper:
 class NearestNodes:
     """A lazy breadth-first search of the reachable nodes, with a RowReader for each."""
 
-    def __init__(self, rpc: RpcClient, neighbors: list[str]) -> None:
+    def __init__(self, rpc: RpcClient, neighbors: list[str], manner: Manner = _PLAINLY) -> None:
         self.rpc = rpc
+        self._manner = manner
         self._readers: list[RowReader[_Helper]] = []
         self._unasked = deque(neighbors)
         self._known = {rpc.me, *neighbors}
@@ -53,7 +73,7 @@ class NearestNodes:
 
     async def _meet(self, node: str) -> None:
         description = await self.rpc.ask(node, Describe(is_brief=True), Description)
-        self._readers.append(RowReader(_Helper(self.rpc, description)))
+        self._readers.append(RowReader(_Helper(self.rpc, description, self._manner)))
         for other in description.linked:
             if other not in self._known and node in self.rpc.paths:
                 self._known.add(other)
@@ -88,15 +108,20 @@ class QuorumRead(Quorum):
     def next_generation(self) -> int:
         return min((each.next_generation or self._stop for each in self._asked), default=self._stop)
 
-    async def gather(self, witnesses: int, is_wanted: Callable[[PacketId], bool]) -> Decoded:
-        """Reads and decodes the generation. Returns those of its packets that are wanted."""
+    async def gather(
+        self, witnesses: int, is_wanted: Callable[[PacketId], bool], share: int = 1
+    ) -> Decoded:
+        """Reads and decodes the generation. Returns those of its packets that are wanted.
+
+        `share` is the most combinations of a packet that a node is likely to have.
+        """
         host, parameters = self._host, self._host.parameters
 
         def lacking() -> int:
             if not self.named and self.blanks >= parameters.any:
                 return 0
             for_rank = self.nodes_short(parameters.rows_per_node, is_wanted)
-            return max(witnesses - len(self.witnesses), for_rank)
+            return max(witnesses - len(self.witnesses), -(-for_rank // share))
 
         def solve() -> Decoded:
             rest = set(filterfalse(is_wanted, self.named))
@@ -124,3 +149,10 @@ class QuorumRead(Quorum):
                     self.ages_s.append(reader.holder.ages_s[generation])
                 self.add(about.node, blocks, about.gaps_through)
         return bool(batch)
+
+
+async def report_liars(host: Host, rpc: RpcClient, generation: int, decoded: Decoded) -> None:
+    """Logs the nodes that gave false rows, and has them rebuild those."""
+    for node in sorted(decoded.liars):
+        host.warn("rows_false", f"node {node} gave false rows of generation {generation}")
+    await gather(rpc.ask(node, Recheck(generation), Done) for node in sorted(decoded.liars))

@@ -15,6 +15,7 @@ from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.relay import QueryRelay
 from anyk.node.protocol.query.rpc import RpcClient, RpcEndpoint
 from anyk.node.protocol.repair.anti_entropy import AntiEntropy
+from anyk.node.protocol.repair.healing.service import Healing
 from anyk.node.protocol.repair.holder_monitor import HolderMonitor
 from anyk.node.protocol.repair.newcomer import Newcomer
 from anyk.node.protocol.repair.scrub import Scrub
@@ -52,11 +53,25 @@ class RepairService:
             )
             # Rebuilt slices bring their certificates.
             self._scrub.on_uncertified.append(self._anti_entropy.doubt)
+        self.healing: Healing | None = None
+        if scheme.takes_slices():
+            after = self._anti_entropy.task if self._anti_entropy else None
+            self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after)
 
     def troubles(self) -> list[str]:
-        index, trouble = self.files.index, self._anti_entropy and self._anti_entropy.trouble
+        index, tasks = (
+            self.files.index,
+            (self._anti_entropy, self.healing and self.healing.thickening),
+        )
         files = (text for key, text in self._monitor.troubles.items() if key in index)
-        return [*islice(files, _NAMED_TROUBLES), *([trouble] if trouble else [])]
+        return [
+            *islice(files, _NAMED_TROUBLES),
+            *(each.trouble for each in tasks if each and each.trouble),
+        ]
+
+    def compare_with_neighbors(self) -> None:
+        if self._anti_entropy:
+            self._anti_entropy.start_over()
 
     def answer(self, request: FileQuery | file_requests.HolderRequest) -> Reply:
         host, files = self._host, self.files
@@ -104,6 +119,8 @@ class RepairService:
             if self._anti_entropy:
                 self._anti_entropy.doubt_neighbors()
                 await self._anti_entropy.task.now()
+            if self.healing:
+                await self.healing.thickening.task.now()
         finally:
             self._urgent_orders.remove(order)
 

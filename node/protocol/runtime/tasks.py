@@ -112,10 +112,13 @@ class SerialTask:
             self._due = due
             self._timers.after(delay_s, self._fire)
 
-    async def now(self) -> None:
-        """Waits for any run in progress, then performs a full run."""
+    async def idle(self) -> None:
         while self._running and not self._running.is_done:
             await self._running
+
+    async def now(self) -> None:
+        """Waits for any run in progress, then performs a full run."""
+        await self.idle()
         self._running = start(self._work())
         await self._running
 
@@ -126,7 +129,6 @@ class SerialTask:
     async def _when_free(self) -> None:
         # Still due meanwhile, so that further requests join this one.
         self._due = -math.inf
-        while self._running and not self._running.is_done:
-            await self._running
+        await self.idle()
         self._due = math.inf
         await self.now()

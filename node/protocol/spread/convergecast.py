@@ -132,7 +132,8 @@ def refuse(host: Host, on_report: OnReport) -> None:
 class TreeScheme(Scheme):
     """Base class of the schemes that gather packets at a root, and send rows down the tree.
 
-    Invariant: a packet counts as spread only once at least M nodes hold it.
+    Invariant: a packet counts as spread only once at least M nodes hold it, or after healing,
+    fewer that keep M combinations together.
     """
 
     any_m_suffice = refills = has_roles = True
@@ -156,6 +157,6 @@ class TreeScheme(Scheme):
         def on_report(report: DeliveryReport) -> None:
             parameters = self.host.parameters
             report.excuse_absentees(parameters.storage_count)
-            on_outcome(report.outcome(report.holders >= parameters.any))
+            on_outcome(report.outcome(report.is_decodable(parameters)))
 
         self.convergecast.submit(submission, on_report)

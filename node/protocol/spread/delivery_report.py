@@ -27,10 +27,13 @@ class DeliveryReport(Struct, array_like=True, gc=False):
     interrupted: bool = False
     met_full_store: bool = False
     met_slow_link: bool = False
+    # The combinations that healed holders keep beyond their first.
+    surplus: Count = 0
 
     def add(self, other: "DeliveryReport") -> None:
         self.holders = min(self.holders + other.holders, limits.NODES)
         self.counted = min(self.counted + other.counted, limits.NODES)
+        self.surplus = min(self.surplus + other.surplus, limits.NODES)
         self.recently_seen |= other.recently_seen
         self.interrupted |= other.interrupted
         self.met_full_store |= other.met_full_store
@@ -69,6 +72,10 @@ class DeliveryReport(Struct, array_like=True, gc=False):
         went_round = self.met_slow_link and self.counted == storage_count
         if self.holders == storage_count or (went_round and not self.met_full_store):
             self.absent, self.recently_seen, self.met_slow_link = (), False, False
+
+    def is_decodable(self, parameters: Parameters) -> bool:
+        """One node alone protects nothing, however much it keeps."""
+        return self.holders + self.surplus * (self.holders > 1) >= parameters.any
 
     def needs_patience(self, parameters: Parameters) -> bool:
         """Whether lagging links kept it from M nodes or a majority, and so must be crossed."""

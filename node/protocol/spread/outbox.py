@@ -224,7 +224,7 @@ class Outbox:
                 continue
             self._in_flight[key] = len(packet.raw)
             self._first_tried.setdefault(key, host.timers.now)
-            self._scheme.spread(packet, partial(self._finish, key))
+            self._scheme.in_force.spread(packet, partial(self._finish, key))
 
     def _read(self, key: int) -> Packet | None:
         sealed = self._host.read(self._packets, (key,))

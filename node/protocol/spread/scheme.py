@@ -63,6 +63,12 @@ class Scheme(ABC):
     def __init__(self, host: Host, shelf: RowStore) -> None:
         self.host = host
         self.shelf = shelf
+        # What spreads its packets once the mesh has healed, since only slices can be kept thicker.
+        self.stand_in: Scheme = self
+
+    @property
+    def in_force(self) -> "Scheme":
+        return self.stand_in if self.shelf.is_healed else self
 
     @classmethod
     @abstractmethod
@@ -83,6 +89,11 @@ class Scheme(ABC):
     def least_holders(cls, parameters: Parameters) -> float:
         """The fewest nodes on which a packet counts as spread. The simulator checks this."""
         return 1
+
+    @classmethod
+    def takes_slices(cls) -> bool:
+        """Whether slices may replace its rows, as compaction and healing have them do."""
+        return cls.any_m_suffice and cls.refills and not cls.updates_in_place
 
     @classmethod
     def reaches_every_node(cls, parameters: Parameters) -> bool:

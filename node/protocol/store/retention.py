@@ -72,6 +72,7 @@ class Retention:
         self._refused_at: float | None = None
         self._refused_bytes = 0
         self._rebuilt_age_s: float | None = None
+        self._is_rewriting = False
         self.is_expired: Callable[[PacketId], bool] = lambda _: False
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
@@ -170,7 +171,18 @@ class Retention:
         finally:
             self._rebuilt_age_s = None
 
+    @contextmanager
+    def rewriting(self) -> Iterator[None]:
+        """Rows that are written in this block are other forms of those that it has."""
+        self._is_rewriting = True
+        try:
+            yield
+        finally:
+            self._is_rewriting = False
+
     def note_write(self, generation: int) -> None:
+        if self._is_rewriting:
+            return
         if self._tracks_ages:
             age_s, before = self._rebuilt_age_s, self._host.read(WRITTEN, (generation,))
             is_guessed = age_s is not None and not self._tuning.keep_for_s
@@ -206,6 +218,8 @@ class Retention:
         not. Without `evicts`, only the source's own copies make way, and a refusal is no trouble.
         """
         host, tuning = self._host, self._tuning
+        if self._is_rewriting:
+            return self.has_room(size_bytes)
         victims = self._oldest_first() if evicts and tuning.when_full == "evict" else iter(())
         while host.store.used_bytes + size_bytes > tuning.store_bytes:
             if original := ORIGINALS.first_key(host.store):

@@ -10,7 +10,15 @@ from anyk.common.data import slices
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing, names_in
 from anyk.common.limits import MIB
-from anyk.common.storage.records import COPY_SLOTS, OWN_SLOTS, ROWS, SLICE_SLOTS
+from anyk.common.storage.records import (
+    COPY_SLOTS,
+    HEALED,
+    ORIGINALS,
+    OWN_SLOTS,
+    ROWS,
+    SLICE_SLOTS,
+    Healed,
+)
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
@@ -26,6 +34,8 @@ _WAITING_BYTES = 4 * MIB
 _INDEXED_GENERATIONS = 64
 # Small slices share a record up to this size. Each addition writes all of it again.
 SHARED_BYTES = 768
+# The most slices in one record, which must fit a frame.
+_RECORD_BYTES = 1 * MIB
 
 
 class RowStore:
@@ -37,13 +47,16 @@ class RowStore:
 
     def __init__(self, host: Host, on_generation: Callable[[int], None]) -> None:
         self.on_stored: Listeners[[Block]] = Listeners()
-        # With the packets that no row names any more. Finding them takes a read, so it is optional.
-        self.on_dropped: Listeners[[set[PacketId]]] = Listeners()
+        # With the packets that no row of some slice count names any more, and that count. Finding
+        # them takes a read, so it is optional.
+        self.on_dropped: Listeners[[set[PacketId], int]] = Listeners()
         # With packets that are new to their generation's rows, whether or not there is room.
         self.on_offered: Listeners[[list[PacketId]]] = Listeners()
         self.reports_drops = False
-        # Whether `fold_now` slices packets, as it always does segments.
-        self.slices_packets = False
+        # Whether the mesh's scheme slices packets, as all do segments.
+        self.always_slices = False
+        # Where healing has lowered the number of nodes that are to suffice: to how many.
+        self.healed_any = (host.read(HEALED) or Healed()).any_now or None
         self.seed = slices.seed_of(host.profile.mesh_key, host.profile.id)
         self.certificates = Certificates(host)
         self.changes = Changes(host)
@@ -57,6 +70,23 @@ class RowStore:
         self._index: dict[int, set[PacketId]] = {}
         host.on_damage.append(lambda _: self._index.clear())
         self.retention.on_evicted.append(lambda *_: self._index.clear())
+
+    @property
+    def any_now(self) -> int:
+        usual = self._host.parameters.any
+        return min(self.healed_any or usual, usual)
+
+    @property
+    def is_healed(self) -> bool:
+        return self.any_now < self._host.parameters.any
+
+    def slices_level(self, level: int) -> bool:
+        """Whether it stores packets of that level in slices. Only slices can be kept thicker."""
+        return bool(self.always_slices or level or self.is_healed)
+
+    def seeds_for(self, slice_count: int) -> range:
+        """Those of the combinations that it is to keep of a packet that is cut so."""
+        return range(self.seed, self.seed + slices.share_for(slice_count, self.any_now))
 
     def holds(self, generation: int, packet: PacketId) -> bool:
         return packet in self._held(generation)
@@ -93,7 +123,7 @@ class RowStore:
         self.observe(generation)
         parameters, by_count = self._host.parameters, dict[int, list[Packet]]()
         for packet in packets:
-            is_sliced = self.slices_packets or packet.id.level
+            is_sliced = self.slices_level(packet.id.level)
             count = slice_counts.get(packet.id, parameters.any) if is_sliced else 0
             by_count.setdefault(count, []).append(packet)
         whole = by_count.pop(0, [])
@@ -102,7 +132,7 @@ class RowStore:
         return all(has_room) and folded >= {packet.id for packet in whole}
 
     def add_slices(self, block: Block) -> bool:
-        """Stores the combinations that it lacks. Returns whether there was room."""
+        """Stores the combinations that it lacks, in place of fewer. False if there is no room."""
         generation, slicing = block.generation, block.slicing
         assert slicing
         self.observe(generation)
@@ -113,9 +143,11 @@ class RowStore:
         news: Block | None = block.with_certificates(()) if slicing.certificates else block
         assert news
         slicing = news.slicing
+        alike: dict[int, Block] = {}
         if not self._held(generation).isdisjoint(block.packets):
-            alike = names_in(b for b in self.blocks(generation).values() if b.slicing == slicing)
-            news = news.only(lambda name: name not in alike)
+            alike = {at: b for at, b in self.blocks(generation).items() if _is_alike(b, block)}
+            enough = names_in(b for b in alike.values() if b.share >= block.share)
+            news = news.only(lambda name: name not in enough)
         if news is None:
             return True
         if not (expired := self.retention.just_expired(generation)).isdisjoint(news.packets):
@@ -127,6 +159,15 @@ class RowStore:
         self.on_offered.notify([name for name in news.packets if name not in held])
         if not self._has_room(size_bytes := news.size_bytes, generation):
             return False
+        replaced = set(news.packets)
+        for slot, thinner in alike.items():
+            self._shrink(slot, thinner, thinner.only(lambda name: name not in replaced))
+        self._append_slices(news, size_bytes)
+        self._host.counters["packets_folded"] += len(news.packets)
+        return True
+
+    def _append_slices(self, news: Block, size_bytes: int) -> None:
+        generation, slicing = news.generation, news.slicing
         used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
         slot, record = used[-1] + 1 if used else SLICE_SLOTS.start, news
         last = self.row(generation, used[-1]) if used and size_bytes < SHARED_BYTES else None
@@ -135,38 +176,63 @@ class RowStore:
             slot, record = used[-1], replace(last, packets=packets, payloads=payloads)
         self._put(slot, record, news)
         self._held(generation).update(news.packets)
-        self._host.counters["packets_folded"] += len(news.packets)
-        return True
 
     def _slice(self, generation: int, count: int, packets: list[Packet]) -> bool:
-        field, data = FIELDS[self._host.parameters.field], [each.abridged() for each in packets]
-        (row,) = slices.combine(data, count, [self.seed], field)
-        payloads = slices.split(row, [slices.slice_bytes(len(each), count) for each in data])
-        slicing = Slicing(count, self.seed, tuple(each.body.certificate for each in packets))
-        parts = dict(zip((each.id for each in packets), payloads, strict=True))
-        return self.add_slices(Block.sliced(generation, field, slicing, parts))
+        field, seeds, has_room = FIELDS[self._host.parameters.field], self.seeds_for(count), True
+        longest = max(len(each.raw) for each in packets) * len(seeds) / count
+        step = max(1, int(_RECORD_BYTES // (longest + 2 * len(seeds))))
+        for some in (packets[at : at + step] for at in range(0, len(packets), step)):
+            data = [each.abridged() for each in some]
+            widths = [slices.slice_bytes(len(each), count) for each in data]
+            payloads = slices.by_piece(slices.combine(data, count, seeds, field), widths)
+            certificates = tuple(dict.fromkeys(each.body.certificate for each in some))
+            slicing = Slicing(count, self.seed, certificates, len(seeds))
+            parts = dict(zip((each.id for each in some), payloads, strict=True))
+            has_room &= self.add_slices(Block.sliced(generation, field, slicing, parts))
+        return has_room
 
-    def prune(self, generations: Iterable[int], is_kept: Callable[[PacketId], bool]) -> None:
-        """Drops the rows that hold no packet to be kept. It needs no room, and changes no age."""
-        store, gone = self._host.store, set[PacketId]()
+    def prune(self, generations: Iterable[int], rest_of: Callable[[Block], Block | None]) -> None:
+        """Cuts each block down to the rest of it. It needs no room, and changes no age."""
+        gone: set[tuple[PacketId, int]] = set()
         for generation in generations:
             before = self.blocks(generation)
-            after = {slot: block.only(is_kept) for slot, block in before.items()}
+            after = {slot: rest_of(block) for slot, block in before.items()}
             # Other nodes may have put a source's two packets in the other slots, so a row that
             # stays can need any of these to decode.
             folded = {slot: block for slot, block in before.items() if not block.slicing}
             after |= folded if any(after[slot] for slot in folded) else {}
             if changed := [slot for slot in before if after[slot] is not before[slot]]:
                 for slot in changed:
-                    if left := after[slot]:
-                        ROWS.put(store, (generation, slot), left)
-                    else:
-                        ROWS.delete(store, (generation, slot))
-                gone |= names_in(before.values()) - names_in(filter(None, after.values()))
+                    self._shrink(slot, before[slot], after[slot])
+                gone |= _codes_in(before.values()) - _codes_in(filter(None, after.values()))
                 self._index.pop(generation, None)
                 self.changes.note(generation)
                 self.retention.forget_if_empty(generation)
-        self.on_dropped.notify(gone)
+        self._report_dropped(gone)
+
+    def trim(self, generation: int, is_spare: Callable[[PacketId, int], bool]) -> None:
+        """Cuts the slices of these packets, at these slice counts, down to its share."""
+        for slot, block in self.blocks(generation).items():
+            count = block.slice_count
+            if not count or block.share <= (share := len(self.seeds_for(count))):
+                continue
+            spare = {name for name in block.packets if is_spare(name, count)}
+            if thick := block.only(spare.__contains__):
+                self._shrink(
+                    slot, block, block.only(set(block.packets).difference(spare).__contains__)
+                )
+                with self.retention.rewriting():
+                    self._append_slices(thin := thick.trimmed(share), thin.size_bytes)
+
+    def _shrink(self, slot: int, block: Block, rest: Block | None) -> None:
+        if rest is None:
+            ROWS.delete(self._host.store, (block.generation, slot))
+        elif rest is not block:
+            ROWS.put(self._host.store, (block.generation, slot), rest)
+
+    def _report_dropped(self, gone: set[tuple[PacketId, int]]) -> None:
+        for count in sorted({count for _, count in gone}):
+            self.on_dropped.notify({name for name, its in gone if its == count}, count)
 
     def keep(self, packet: Packet, on_stored: OnStored) -> None:
         """Stores a packet uncoded, as a row of its own."""
@@ -181,6 +247,11 @@ class RowStore:
         """This source's original packets of the generation, oldest first."""
         rows = (self.row(generation, slot) for slot in self.slots(generation) if slot in OWN_SLOTS)
         return [row.as_packet() for row in rows if row]
+
+    def originals(self, generation: int) -> list[Block]:
+        """The copies that this source keeps for compaction."""
+        found = ORIGINALS.items(self._host.store, self._host.discard_damaged, within=(generation,))
+        return [Block.plain(Packet(each.id, generation, each.raw)) for _, each in found]
 
     def slots(self, generation: int) -> list[int]:
         return [key[-1] for key in ROWS.keys(self._host.store, within=(generation,))]
@@ -223,11 +294,11 @@ class RowStore:
 
     @contextmanager
     def _replacing(self, generation: int) -> Iterator[None]:
-        before = self._held(generation) if self.reports_drops else None
+        before = _codes_in(self.blocks(generation).values()) if self.reports_drops else None
         yield
         self._index.pop(generation, None)
-        if before and (gone := before - self._held(generation)):
-            self.on_dropped.notify(gone)
+        if before:
+            self._report_dropped(before - _codes_in(self.blocks(generation).values()))
 
     def _put(self, slot: int, block: Block, news: Block | None = None) -> None:
         """`news` is the part of the block that the slot did not have, where that is known."""
@@ -257,14 +328,16 @@ class RowStore:
         packets = [each for each in packets if each.id not in expired]
         for slot, group in self._assign_slots(self._unseen(packets, blocks), blocks).items():
             block = blocks.get(slot) or Block.empty(generation, FIELDS[parameters.field])
-            self.on_offered.notify([packet.id for packet in group])
+            named = names_in(blocks.values())
+            self.on_offered.notify([packet.id for packet in group if packet.id not in named])
             row_limit = self._row_limit(len(block.packets) + len(group))
             if not self._has_room(row_limit * max(len(packet.raw) for packet in group), generation):
                 continue
             blocks[slot] = block.folded(group, row_limit, host.rng)
             self._put(slot, blocks[slot])
             host.counters["packets_folded"] += len(group)
-        return self._remember(generation, blocks)
+        self._remember(generation, blocks)
+        return names_in(block for block in blocks.values() if not block.slicing)
 
     def _row_limit(self, packet_count: int) -> int:
         """The number of rows for a block of this many packets.
@@ -283,7 +356,7 @@ class RowStore:
 
     @staticmethod
     def _unseen(packets: list[Packet], blocks: dict[int, Block]) -> list[Packet]:
-        held = names_in(blocks.values())
+        held = names_in(block for block in blocks.values() if not block.slicing)
         return [packet for packet in packets if packet.id not in held]
 
     @staticmethod
@@ -312,3 +385,13 @@ class RowStore:
         held = self._index[generation] = names_in(blocks.values())
         forget_oldest(self._index, _INDEXED_GENERATIONS)
         return held
+
+
+def _is_alike(block: Block, other: Block) -> bool:
+    """Whether both are slices, and the combinations of one begin with those of the other."""
+    mine, theirs = block.slicing, other.slicing
+    return bool(mine and theirs and (mine.count, mine.seed) == (theirs.count, theirs.seed))
+
+
+def _codes_in(blocks: Iterable[Block]) -> set[tuple[PacketId, int]]:
+    return {(name, block.slice_count) for block in blocks for name in block.packets}

@@ -22,19 +22,21 @@ HARD = [2, 33, 35, 119, 255, 318, 335, 535, 741, 791, 892, 1080, 1194, 1247, 140
 
 @pytest.mark.parametrize("seed", HARD)
 def test_every_promise_holds(seed):
-    assert run_chaos(seed)["failure"] is None
+    assert run_chaos(seed, may_heal=False)["failure"] is None
 
 
 @pytest.mark.parametrize(("seed", "scheme"), [(1, "dec"), (10, "slices"), (11, "mix")])
 def test_runs_reach_segments_of_both_levels(seed, scheme):
-    result = run_chaos(seed)
+    result = run_chaos(seed, may_heal=False)
     assert (result["scheme"], result["failure"]) == (scheme, None)
     assert all(result["segments"].values())
     assert result["drops_for_segments"]
 
 
 def assert_caught(evidence, seeds=range(9, 40)):
-    failures = (run_chaos(seed, "slices", kind="service")["failure"] for seed in seeds)
+    failures = (
+        run_chaos(seed, "slices", kind="service", may_heal=False)["failure"] for seed in seeds
+    )
     assert any(evidence in failure for failure in filter(None, failures))
 
 
@@ -71,7 +73,7 @@ def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
 
 
 def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
-    monkeypatch.setattr(Dealer, "_store", lambda self, wave, batch: True)
+    monkeypatch.setattr(Dealer, "_store", lambda *_: True)
     assert_caught("spread means it outlives its source")
 
 

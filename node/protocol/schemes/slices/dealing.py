@@ -92,7 +92,7 @@ class Dealer(EchoProtocol[_Wave]):
         self._rows = rows
         self._tree = tree
         self._labels = labels
-        self._subtrees = Subtrees(host, tree, rows.seed, wants_whole=wants_whole)
+        self.subtrees = Subtrees(host, tree, rows, wants_whole=wants_whole)
         self._field = FIELDS[host.parameters.field]
         self._probes = False
         # Packets that it has just expired and turned away once.
@@ -122,7 +122,7 @@ class Dealer(EchoProtocol[_Wave]):
         self._deal(wave, batch, self._probes)
 
     def _on_deal(self, neighbor: str, deal: Deal) -> None:
-        own = self._subtrees.own
+        own = self.subtrees.own
         is_expected = neighbor == self._tree.place.parent and deal.id not in self._active
         is_expected &= deal.demand is None or (own is not None and deal.demand == own.digest)
         try:
@@ -133,7 +133,7 @@ class Dealer(EchoProtocol[_Wave]):
         except DamagedError as error:
             self._host.warn("packets_rejected", f"a batch from {neighbor!r} was dropped: {error}")
             self._labels.doubt(neighbor)
-        self._subtrees.tell_parent()
+        self.subtrees.tell_parent()
         self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True), {}))
 
     def _unpack(self, neighbor: str, deal: Deal) -> Batch:
@@ -144,7 +144,7 @@ class Dealer(EchoProtocol[_Wave]):
             for heading, abridged in zip(headings, deal.payloads, strict=True):
                 heading.verify(self._host, abridged)
             return Batch(headings, deal.slice_count, deal.payloads)
-        seeds = self._subtrees.own.seeds if self._subtrees.own else ()
+        seeds = self.subtrees.own.seeds if self.subtrees.own else ()
         lengths = [sum(deal.widths)] * len(seeds)
         is_sound = deal.demand is not None and len(deal.widths) == len(headings)
         if not is_sound or list(map(len, deal.payloads)) != lengths:
@@ -166,9 +166,10 @@ class Dealer(EchoProtocol[_Wave]):
         if probes:
             host.links.probe()
         lagging = () if wave.is_patient else host.links.lag.lagging
-        demands = {n: each for n, each in self._subtrees.of_children.items() if n not in lagging}
+        demands = {n: each for n, each in self.subtrees.of_children.items() if n not in lagging}
+        own = self.subtrees.seeds if batch.packets is None else self._rows.seeds_for(count)
         if batch.packets is not None:
-            seeds = [self._rows.seed, *(s for each in demands.values() if each for s in each.seeds)]
+            seeds = [*own, *(s for each in demands.values() if each for s in each.seeds)]
             rows = slices.combine(batch.packets, count, seeds, self._field)
             batch.rows = dict(zip(seeds, rows, strict=True))
             batch.widths = [slices.slice_bytes(len(each), count) for each in batch.packets]
@@ -184,17 +185,18 @@ class Dealer(EchoProtocol[_Wave]):
             host.send(child, deal)
         wave.expect(demands)
         self._rows.observe(max(each.generation for each in headings))
-        if host.profile.is_storage and self._store(wave, batch):
+        if host.profile.is_storage and self._store(wave, batch, own):
             wave.report.holders += 1
+            wave.report.surplus += len(own) - 1
         elif host.profile.is_storage:
             wave.report.note_full_store(host.profile.id)
         self._end_if_done(wave)
 
-    def _store(self, wave: _Wave, batch: Batch) -> bool:
+    def _store(self, wave: _Wave, batch: Batch, seeds: range) -> bool:
         rows, has_room = self._rows, True
         certificates = tuple(dict.fromkeys(each.certificate for each in batch.headings))
-        slicing = Slicing(batch.slice_count, rows.seed, certificates)
-        parts = enumerate(slices.split(batch.rows[rows.seed], batch.widths))
+        slicing = Slicing(batch.slice_count, rows.seed, certificates, len(seeds))
+        parts = enumerate(slices.by_piece([batch.rows[seed] for seed in seeds], batch.widths))
         for generation, group in groupby(parts, key=lambda at: batch.headings[at[0]].generation):
             by_name = {}
             for place, payload in group:
@@ -253,5 +255,9 @@ class Dealer(EchoProtocol[_Wave]):
 
 
 def _less(report: DeliveryReport, decliners: int) -> DeliveryReport:
-    holders = max(0, report.holders - decliners)
-    return replace(report, holders=holders, met_full_store=report.met_full_store or decliners > 0)
+    if not decliners:
+        return report
+    # Their shares are not known.
+    return replace(
+        report, holders=max(0, report.holders - decliners), surplus=0, met_full_store=True
+    )

@@ -56,7 +56,8 @@ class Slices(TreeScheme):
     Options = SlicesOptions
 
     def __init__(self, host: Host, shelf: RowStore, beside: Scheme | None = None) -> None:
-        """`beside` is the mesh's scheme, if this one only carries its segments.
+        """`beside` is the mesh's scheme, if this one only carries its segments, and what
+        survivors send after healing.
 
         Where that has every node check every packet, every node checks the segments too.
         """
@@ -66,13 +67,14 @@ class Slices(TreeScheme):
         # without compaction a source keeps no copy, and a packet may be on just M nodes till then.
         self.hands_off = host.parameters.compact_after_s is None
         if beside is None:
-            shelf.slices_packets, host.links.may_copy = True, False
+            shelf.always_slices, host.links.may_copy = True, False
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
         dealer = Dealer(
             host, shelf, self.tree, self._labels, wants_whole=bool(beside and not shared)
         )
+        self.subtrees = dealer.subtrees
         self._batches = Batches(
             host, dealer, usual_s if options.gather_s is None else options.gather_s
         )

@@ -1,4 +1,4 @@
-"""What each subtree needs: one combination for each node that stores, or else whole packets."""
+"""What each subtree needs: the combinations of each node that stores, or else whole packets."""
 
 from typing import Annotated, NamedTuple
 
@@ -9,6 +9,7 @@ from anyk.common.encoding import Count, short_digest
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.tree import Tree
+from anyk.node.protocol.store.row_store import RowStore
 
 _COALESCING_S = 0.02
 
@@ -37,19 +38,21 @@ class Subtrees:
     gets those.
     """
 
-    def __init__(self, host: Host, tree: Tree, seed: int, *, wants_whole: bool) -> None:
+    def __init__(self, host: Host, tree: Tree, rows: RowStore, *, wants_whole: bool) -> None:
         self.own: Demand | None = None
+        # This node's own part of that demand.
+        self.seeds = range(0)
         self.of_children: dict[str, Demand | None] = {}
         self._host = host
         self._tree = tree
-        self._seeds = (seed,) if host.profile.is_storage else ()
+        self._rows = rows
         self._wants_whole = wants_whole
         self._reports: dict[str, Demand | None] = {}
         self._told: tuple[str | None, Demand | None] = None, None
         self._telling = CoalescingTimer(host.timers, self._tell)
         host.handle(Members, self._on_members)
         host.links.on_down.append(self._on_link_down)
-        tree.on_change.append(self._review)
+        tree.on_change.append(self.review)
 
     def tell_parent(self) -> None:
         """Also after a deal that it could not use, in case the parent has it wrong."""
@@ -57,13 +60,15 @@ class Subtrees:
             self._told = parent, self.own
             self._host.send(parent, Members(self.own.seeds if self.own else None))
 
-    def _review(self) -> None:
+    def review(self) -> None:
         self.of_children = {name: self._reports.get(name) for name in self._tree.children}
-        demands = self.of_children.values()
-        seeds = sum((each.seeds for each in demands if each), self._seeds)
+        host, rows, demands = self._host, self._rows, self.of_children.values()
+        self.seeds = rows.seeds_for(host.parameters.any) if host.profile.is_storage else range(0)
+        seeds = sum((each.seeds for each in demands if each), tuple(self.seeds))
         is_few = len(seeds) < min(self._host.parameters.any, limits.SLICES)
         self.own = Demand.of(seeds) if is_few and all(demands) and not self._wants_whole else None
-        self._telling.fire_within(_COALESCING_S)
+        if rows.slices_level(0) or host.parameters.compact_after_s:
+            self._telling.fire_within(_COALESCING_S)
 
     def _tell(self) -> None:
         parent = self._tree.place.parent
@@ -72,7 +77,7 @@ class Subtrees:
 
     def _on_members(self, neighbor: str, members: Members) -> None:
         self._reports[neighbor] = None if members.seeds is None else Demand.of(members.seeds)
-        self._review()
+        self.review()
 
     def _on_link_down(self, neighbor: str) -> None:
         self._reports.pop(neighbor, None)

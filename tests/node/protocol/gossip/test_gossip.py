@@ -5,6 +5,7 @@ from statistics import fmean, pvariance
 import pytest
 
 from anyk.collector.average import ask_average, make_question
+from anyk.common.config.settings import Tuning
 from anyk.common.data.samples import Samples
 from anyk.common.errors import InputError
 from anyk.common.impairments import Impairments, LinkModel
@@ -203,7 +204,7 @@ def test_more_questions_than_there_is_room_for_wait_their_turn():
 
 @pytest.mark.parametrize("asker_dies", [False, True])
 def test_afterwards_the_mesh_is_quiet(asker_dies):
-    sim, _ = mesh_with_values(grid(3, 3))
+    sim, _ = mesh_with_values(grid(3, 3), tuning=Tuning(heals=False))
     if asker_dies:
         with pytest.raises(TimeoutError):
             sim.run(asyncio.wait_for(asking(sim, timeout_s=5), 0.3))

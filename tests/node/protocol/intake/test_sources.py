@@ -98,7 +98,7 @@ def test_clocks_years_apart_still_share_generations():
 
 
 def test_below_m_a_source_goes_on_sealing_and_gives_a_collector_all_it_acknowledged():
-    sim = Sim(grid(3, 1), any=3, epoch_s=5)
+    sim = Sim(grid(3, 1), any=3, epoch_s=5, tuning=Tuning(heals=False))
     sim.send()
     sim.wipe("3")
     for _ in range(400):

@@ -16,8 +16,10 @@ def claimed(sim, node):
     holdings = on_card = read_holdings(machine.disk)
     if machine.node and sim.config.mesh.scheme == "slices":
         holdings, stored = machine.node.placement.holdings(), on_disk(sim, node)
-        assert not any(each.held - stored.get(each.series, Ranges()) for each in on_card.series)
-    return {each.series: each.held for each in holdings.series if each.held}
+        assert not any(
+            each.levels[0] - stored.get(each.series, Ranges()) for each in on_card.series
+        )
+    return {each.series: each.levels[0] for each in holdings.series if each.levels[0]}
 
 
 def on_disk(sim, node):

@@ -99,7 +99,7 @@ def test_a_false_row_with_a_true_checksum_is_mended_and_does_not_spread():
 
 
 def test_the_halves_of_a_partition_merge_though_the_sources_have_died():
-    sim = Sim(grid(8, 1), any=1, sources=["1", "8"], lost_after_s=5)
+    sim = Sim(grid(8, 1), any=1, sources=["1", "8"], lost_after_s=5, tuning=Tuning(heals=False))
     sim.call("4", Impair(Impairments(cut=["5"])), Description)
     sim.send()
     sim.stop("18")

@@ -1,0 +1,64 @@
+"""Watches nodes cut their slices down, and checks that the others had their share by then."""
+
+from collections import Counter
+
+from anyk.common.data.packets import PacketId
+from anyk.common.storage.records import ROWS
+from anyk.common.storage.store import ReadableStore, ignore_damage
+from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
+from anyk.lab.sim.disk import Disk
+from anyk.lab.sim.machine import Machine
+from anyk.lab.sim.world import Observer, World
+
+PROMISE = "trimming keeps the margin"
+
+
+class TrimmingChecker(Observer):
+    """A node keeps fewer combinations of a packet only if each of its linked neighbours that stores
+    has had it, and the packet would decode were all who have had it to keep that few.
+
+    A neighbour that has linked within `_NEW_S` may have come after the roll call, and is exempt.
+    """
+
+    _NEW_S = 30.0
+
+    def __init__(self, world: World, rows: Rows, tally: Counter[str]) -> None:
+        self._world = world
+        self._rows = rows
+        self._tally = tally
+        self._before: dict[Machine, dict[tuple[PacketId, int], int]] = {}
+        self._linked_at: dict[Machine, dict[str, float]] = {}
+
+    def on_write(self, machine: Machine) -> None:
+        overwritten, known = Disk(), self._linked_at.get(machine, {})
+        for key, value in machine.disk.unsynced.items():
+            if value and ROWS.keys_among([key]):
+                overwritten.put(key, value)
+        self._before[machine] = _shares(overwritten)
+        linked = machine.node.host.links.up if machine.node else {}
+        self._linked_at[machine] = {name: known.get(name, self._world.now) for name in linked}
+
+    def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        world = self._world
+        for (name, count), before in self._before.pop(machine, {}).items():
+            within = (self._rows.packet(name).generation,) if before > 1 else None
+            after = _shares(machine.disk, within).get((name, count), 0) if within else 0
+            if not 0 < after < before:
+                continue
+            self._tally["packets_trimmed"] += 1
+            holders = self._rows.holders[name]
+            lacking = [
+                node
+                for node, since in self._linked_at[machine].items()
+                if node not in holders and since < world.now - self._NEW_S
+            ]
+            if lacking or len(holders) * after < count:
+                evidence = (
+                    f"{machine.profile.id} trimmed {name.place}, which only {list(holders)} had"
+                )
+                raise BrokenPromiseError(PROMISE, world, evidence)
+
+
+def _shares(disk: ReadableStore, within: tuple[int, ...] = ()) -> dict[tuple[PacketId, int], int]:
+    blocks = (block for _, block in ROWS.items(disk, ignore_damage, within=within))
+    return {(name, block.slice_count): block.share for block in blocks for name in block.packets}

@@ -1,0 +1,7 @@
+"""Healing: after a disaster, survivors keep more combinations, so that as few of them suffice.
+
+roll call      counts the nodes in reach, and finds what all of them hold
+target      decides from the counts how many nodes are to suffice
+thickening  decodes what is too thin for that, and stores more combinations
+trimming    drops the surplus once every node holds its share
+"""

@@ -1,0 +1,119 @@
+"""Decides from the counts of a roll call how many of the nodes in reach are to suffice."""
+
+import math
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from anyk.common.storage.records import HEALED, Healed
+from anyk.node.protocol.repair.healing.roll_call import Tally
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.listeners import Listeners
+from anyk.node.protocol.store.row_store import RowStore
+
+# The least step doubles what a node stores, which a smaller loss is not worth.
+_TOLERATED_LOSS = 0.1
+# Healing that follows this soon on trimming shows nodes that come and go, as with the sun.
+_RELAPSE_S, _LONGEST_KEEP_S = 2 * 86_400.0, 30 * 86_400.0
+
+
+class _Streak(NamedTuple):
+    """Consecutive counts that all call for a change in one direction."""
+
+    is_shortage: bool
+    began_at: float
+    # The count that calls for the least change.
+    mildest: int
+
+
+class Target:
+    """Keeps `any_now` at the share of the nodes in reach that M is of the whole mesh.
+
+    Invariant: it changes only when every count for `repair_after_s` has called for that, or to
+    follow a node in reach that has waited so. It is on disk before any row depends on it.
+    """
+
+    def __init__(self, host: Host, rows: RowStore) -> None:
+        self.on_change: Listeners[[]] = Listeners()
+        self.state = host.read(HEALED) or Healed()
+        self.streak: _Streak | None = None
+        self._host = host
+        self._rows = rows
+        self._relaxed_at = -math.inf
+        self.review()
+
+    def any_for(self, count: int | None) -> int:
+        """How many nodes are to suffice where this many are in reach."""
+        parameters = self._host.parameters
+        full = self.state.full_count or parameters.storage_count
+        if count is None or count > (1 - _TOLERATED_LOSS) * full:
+            return parameters.any
+        return min(math.ceil(parameters.any * count / full), max(1, count))
+
+    def review(self) -> None:
+        """M may have changed."""
+        self._adopt(self.state)
+
+    def due_in_s(self) -> float:
+        """When the present streak will have lasted long enough."""
+        if self.streak is None:
+            return math.inf
+        wait_s = self._host.parameters.repair_after_s
+        wait_s = wait_s if self.streak.is_shortage else max(wait_s, self.state.keep_s)
+        return self.streak.began_at + wait_s - self._host.timers.now
+
+    def note(self, tally: Tally) -> None:
+        count = tally.storage_count
+        self._adopt(replace(self.state, full_count=self._full_count(tally)))
+        heals = self._host.profile.tuning.heals and count > 1
+        # While nodes are returning, the count is above that for which the others have healed.
+        is_still_so = self.any_for(count) <= self.any_for(tally.survivors)
+        if heals and tally.survivors and is_still_so and self._is_short(tally.survivors):
+            self._settle_on(tally.survivors)
+        is_shortage = self._is_short(count)
+        if self.any_for(count) == self._rows.any_now or (is_shortage and not heals):
+            self.streak = None
+        elif self.streak and self.streak.is_shortage == is_shortage:
+            mildest = (max if is_shortage else min)(self.streak.mildest, count)
+            self.streak = self.streak._replace(mildest=mildest)
+        else:
+            self.streak = _Streak(is_shortage, self._host.timers.now, count)
+        if self.streak and self.due_in_s() <= 1e-6:
+            self._settle_on(self.streak.mildest)
+            self.note(tally)
+
+    def _is_short(self, count: int) -> bool:
+        return self.any_for(count) < self._rows.any_now
+
+    def _full_count(self, tally: Tally) -> int | None:
+        configured, count = self._host.parameters.storage_count, tally.storage_count
+        full = max(count, tally.full_count or configured)
+        if tally.survivors:
+            # Else removing the dead nodes would have the others trim what their margin rests on.
+            return full
+        return None if count >= configured else min(full, configured)
+
+    def _settle_on(self, count: int) -> None:
+        now, keep_s = self._host.timers.now, self.state.keep_s
+        if not self._is_short(count):
+            self._relaxed_at, keep_s = now, keep_s / 2
+        elif now - self._relaxed_at < _RELAPSE_S:
+            keep_s = min(max(4 * keep_s, 2 * (now - self._relaxed_at)), _LONGEST_KEEP_S)
+        is_usual = self.any_for(count) == self._host.parameters.any
+        self.streak = None
+        self._adopt(replace(self.state, survivors=None if is_usual else count, keep_s=keep_s))
+
+    def _adopt(self, state: Healed) -> None:
+        host, rows, before, any_before = self._host, self._rows, self.state, self._rows.any_now
+        self.state = state
+        state = self.state = replace(
+            state, any_now=self.any_for(state.survivors) * bool(state.survivors)
+        )
+        if state != before:
+            if not host.store.has_room(64):
+                self.state = state = before
+            else:
+                HEALED.put(host.store, (), state)
+        rows.healed_any = state.any_now or None
+        if rows.any_now != any_before:
+            self.on_change.notify()

@@ -1,0 +1,97 @@
+"""Trimming: a node drops the combinations that it no longer needs."""
+
+from functools import partial
+from itertools import islice
+
+from anyk.common.data.packets import PacketId
+from anyk.common.data.ranges import NOTHING
+from anyk.common.data.rows import Block
+from anyk.common.storage.records import ROWS
+from anyk.node.protocol.placement.account import Account
+from anyk.node.protocol.repair.healing.forms import has_surplus, is_preferred, is_thick
+from anyk.node.protocol.repair.healing.roll_call import Shares
+from anyk.node.protocol.runtime.host import Host
+from anyk.node.protocol.runtime.tasks import SerialTask, sleep
+from anyk.node.protocol.store.row_store import RowStore
+
+_RECORDS_PER_TURN = 256
+
+
+class Trimming:
+    """Invariant: it trims a packet only in a code of which, by the last roll call, every storage
+    node in reach holds its share. It drops another code only if it still holds that one itself.
+    """
+
+    def __init__(self, host: Host, rows: RowStore, account: Account) -> None:
+        self.task = SerialTask(host.timers, self._work)
+        self._host = host
+        self._rows = rows
+        self._account = account
+        self._everywhere: Shares = {}
+        host.links.on_down.append(lambda _: self.stop())
+
+    @property
+    def has_surplus(self) -> bool:
+        return any(has_surplus(each, self._rows) for each in self._account.by_series.values())
+
+    def own_shares(self, any_now: int) -> Shares:
+        found: Shares = {}
+        for holding in self._account.by_series.values():
+            for form, numbers in holding.forms.items():
+                if is_thick(form, any_now):
+                    key = holding.source, holding.incarnation, form.code
+                    found[key] = found.get(key, NOTHING) | numbers - holding.contested
+        return found
+
+    def begin(self, everywhere: Shares) -> None:
+        self._everywhere = everywhere
+        if self._has_work():
+            self.task.within(0)
+
+    def stop(self) -> None:
+        self._everywhere = {}
+
+    def _has_work(self) -> bool:
+        for (source, incarnation, (level, count)), numbers in self._everywhere.items():
+            holding = self._account.by_series.get((source, incarnation))
+            for form, held in holding.forms.items() if holding else ():
+                is_thicker = form.code == (level, count) and form.share > len(
+                    self._rows.seeds_for(form.needed)
+                )
+                is_lesser = form.level == level and is_preferred(
+                    count, form.code[1], level, self._rows
+                )
+                if (is_thicker or is_lesser) and held & numbers:
+                    return True
+        return False
+
+    async def _work(self) -> None:
+        host, rows, start = self._host, self._rows, 0
+        while self._everywhere and not self._account.is_counting:
+            if not (keys := list(islice(ROWS.keys(host.store, (start,)), _RECORDS_PER_TURN))):
+                return
+            for generation in dict.fromkeys(key[0] for key in keys):
+                codes: dict[PacketId, list[int]] = {}
+                for block in rows.blocks(generation).values():
+                    for name in block.packets:
+                        if block.nodes_needed <= rows.any_now and self._is_everywhere(
+                            name, block.slice_count
+                        ):
+                            codes.setdefault(name, []).append(block.slice_count)
+                rows.prune([generation], partial(self._rest_of, codes))
+                rows.trim(generation, self._is_everywhere)
+            start = keys[-1][0] + 1
+            await sleep(host.timers)
+
+    def _is_everywhere(self, name: PacketId, slice_count: int) -> bool:
+        key = name.source, name.incarnation, (name.level, slice_count)
+        return key in self._everywhere and not name.numbers - self._everywhere[key]
+
+    def _rest_of(self, codes: dict[PacketId, list[int]], block: Block) -> Block | None:
+        def is_kept(name: PacketId) -> bool:
+            others = codes.get(name, ())
+            return not any(
+                is_preferred(c, block.slice_count, name.level, self._rows) for c in others
+            )
+
+        return block.only(is_kept)
