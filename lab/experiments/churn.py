@@ -20,7 +20,8 @@ from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.lab.sim.world import World
 
 # Frequent hellos would dominate a month-long run, so neighbours are told of a death directly.
-_TUNING = Tuning(hello_s=4 * 3600, dead_after_s=12 * 3600)
+# The mesh has only files, so there is nothing to heal, and roll calls would dominate too.
+_TUNING = Tuning(hello_s=4 * 3600, dead_after_s=12 * 3600, heals=False)
 _LOOK_EVERY_S = 600.0
 _SETTLING_S = 5.0
 # The mean length of an absence that is no failure.
