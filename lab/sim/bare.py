@@ -113,13 +113,11 @@ class BareWorld:
         self.authority, profiles = make_profiles(blueprint.compacting_after(None), Tuning(), rng)
         self.mesh_key = self.authority.public_key
         self.nodes: dict[str, Node] = {}
-        for name, profile in profiles.items():
-            links, dice = partial(_PerfectLinks, self, name), Random(rng.getrandbits(64))
-            self.nodes[name] = Node(
-                Host(profile, Disk(), dice, self.timers, self.verify, links),
-                scheme,
-                _MemoryRowStore,
-            )
+        with rare_garbage_collection():
+            for name, profile in profiles.items():
+                links, dice = partial(_PerfectLinks, self, name), Random(rng.getrandbits(64))
+                host = Host(profile, Disk(), dice, self.timers, self.verify, links)
+                self.nodes[name] = Node(host, scheme, _MemoryRowStore)
         self._hosts = {name: node.host for name, node in self.nodes.items()}
         self.decode = Codec[Message](next(iter(self.nodes.values())).message_type).decode
 
