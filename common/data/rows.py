@@ -209,3 +209,8 @@ class Block(Struct, array_like=True, frozen=True):
 
 def names_in(blocks: Iterable[Block]) -> set[PacketId]:
     return {name for block in blocks for name in block.packets}
+
+
+def cuts_in(blocks: Iterable[Block]) -> set[tuple[PacketId, int]]:
+    """The sliced packets, each with its slice count. A change of M can leave one with two."""
+    return {(name, b.slicing.count) for b in blocks if b.slicing for name in b.packets}

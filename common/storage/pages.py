@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
-from anyk.common.data.rows import Block, names_in
+from anyk.common.data.rows import Block, cuts_in, names_in
 from anyk.common.encoding import Codec, Count, encode, inflate, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.records import (
@@ -87,8 +87,8 @@ class Codewords(Struct, array_like=True, tag=6):
 
 
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
-    """A digest of the packets that the blocks name, and one of their coefficients."""
-    names = sorted(names_in(blocks))
+    """A digest of the packets that the blocks name and how they are sliced, and one of the rows."""
+    names = [*sorted(names_in(blocks)), *sorted(cuts_in(blocks))]
     codes = [
         (b.packets, (b.slicing.seed, b.slicing.share) if b.slicing else b.coefficients)
         for b in blocks

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
 from anyk.common.data.packets import Decoded, PacketId
-from anyk.common.data.rows import Block, names_in
+from anyk.common.data.rows import Block, cuts_in, names_in
 
 if TYPE_CHECKING:
     from anyk.common.codes.decoding import Method
@@ -45,12 +45,15 @@ class Quorum:
         self.generation = generation
         self.witnesses: set[str] = set()
         self.named: set[PacketId] = set()
+        self.slice_counts: dict[PacketId, set[int]] = {}
         self._method, self._versions = method, versions
         self._unentered: list[tuple[Block, str]] = []
         self._system: LinearSystem | None = None
 
     def add(self, node: str, blocks: list[Block], gaps_through: float = math.inf) -> None:
         self.named |= names_in(blocks)
+        for name, count in cuts_in(blocks):
+            self.slice_counts.setdefault(name, set()).add(count)
         self._unentered += [(block, node) for block in blocks]
         if blocks and self.generation > gaps_through:
             self.witnesses.add(node)

@@ -88,7 +88,13 @@ class Audit:
         world, history = self._world, self._history
         disks, clock = contents_of(world), SimulatedSupervisor(world).time_of_day
         decoded = all_decoded_from(world, disks, with_originals=True)
-        kept = [name for name in history.packets_in(decoded) if not history.is_excused(name, disks)]
+        # A restored source can seal the same readings again, under other numbers.
+        kept = [
+            name
+            for name in history.packets_in(decoded)
+            if any(name.sequence in form.numbers for form in decoded & {*history.rows.forms(name)})
+            and not history.is_excused(name, disks)
+        ]
         history.tally["write_offs"] += await write_off(self._mesh, report, clock, self._rng)
         history.written_off += report.losses
         for name in kept:

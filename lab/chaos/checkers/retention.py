@@ -15,8 +15,8 @@ from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
 from anyk.node.protocol.schemes.growth import Growth
 
-# A node dates a packet from its arrival, which an outage can delay by nearly this much.
-_MUCH_OLDER_S = 60.0
+# A node dates a packet from its arrival, which can be this much later than the end of an outage.
+_CATCHING_UP_S = 15.0
 # Clocks run up to 2% fast.
 _SLOWEST_SHARE = 0.97
 
@@ -32,6 +32,7 @@ class RetentionChecker(Observer):
         """`replaced` has what each machine's last commit dropped for segments."""
         self._replaced = replaced
         self.evictions = self.expiries = 0
+        self.longest_outage_s = 45.0
         self._world = world
         self._rows = rows
         self._swaps_rows = issubclass(world.scheme, Growth)
@@ -119,7 +120,9 @@ class RetentionChecker(Observer):
             _raise_marks(self._evicted, names)
 
     def _check_arrival(self, machine: Machine, names: set[PacketId]) -> None:
-        if back := (names & self._expired_on[machine]) - self.pending_on_copies:
+        # A segment that is dealt a second time is pending again.
+        spread = names & self._rows.spread_at.keys()
+        if back := (spread & self._expired_on[machine]) - self.pending_on_copies:
             evidence = f"{machine.profile.id} stored {min(back).place} again"
             raise BrokenPromiseError("expiry is final", self._world, evidence)
 
@@ -144,7 +147,7 @@ class RetentionChecker(Observer):
         )
         for generation in kept:
             done_at = max(spread_at.get(n, math.inf) for n in self._held[machine][generation])
-            if sealed_at - done_at > _MUCH_OLDER_S:
+            if sealed_at - done_at > self.longest_outage_s + _CATCHING_UP_S:
                 evidence = (
                     f"{machine.profile.id} evicted a packet sealed at {sealed_at:.1f} s, and kept "
                     f"generation {generation}, which was spread by {done_at:.1f} s"

@@ -226,11 +226,19 @@ class AntiEntropy:
         needed = 1 if self._scheme.in_force.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
         account, write_offs = self._placement.account, self._placement.write_offs
-        decoded = await read.gather(
-            needed,
-            lambda n: not (n in held or account.is_unwanted(n)) or self._is_left_over(n),
-            len(self._row_store.seeds_for(parameters.any)),
-        )
+        own_counts = {name: set(counts) for name, counts in read.slice_counts.items()}
+
+        def lacking_counts(name: PacketId) -> set[int]:
+            """Slices combine only with those of the same count, so it keeps each that exists."""
+            return read.slice_counts[name] - own_counts[name] if name in own_counts else set()
+
+        def is_wanted(name: PacketId) -> bool:
+            is_lacking = name not in held or bool(lacking_counts(name))
+            return (is_lacking and not account.is_unwanted(name)) or self._is_left_over(name)
+
+        share = len(self._row_store.seeds_for(parameters.any))
+        decoded = await read.gather(needed, is_wanted, share)
+        decoded.slice_counts.update((n, min(c)) for n in own_counts if (c := lacking_counts(n)))
         decoded.undetermined[:] = filterfalse(self._is_left_over, decoded.undetermined)
         for name in filter(self._is_left_over, [each.id for each in decoded.packets]):
             account.contest(name.series, name.numbers)

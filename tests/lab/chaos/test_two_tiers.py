@@ -25,6 +25,11 @@ def test_every_promise_holds(seed):
     assert run_chaos(seed, may_heal=False)["failure"] is None
 
 
+@pytest.mark.parametrize("seed", [129, 151, 229, 306])
+def test_every_promise_holds_with_healing(seed):
+    assert run_chaos(seed)["failure"] is None
+
+
 @pytest.mark.parametrize(("seed", "scheme"), [(1, "dec"), (10, "slices"), (11, "mix")])
 def test_runs_reach_segments_of_both_levels(seed, scheme):
     result = run_chaos(seed, may_heal=False)
