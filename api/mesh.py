@@ -1,9 +1,10 @@
 """The asynchronous Python API of a mesh."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -11,7 +12,8 @@ from typing import Any, Self
 
 from anyk._readings import Data, as_bytes, as_samples, as_text
 from anyk.client import compaction, losses, reconfiguration
-from anyk.client.files import get_file, put_file
+from anyk.client.files import Coding, Opener, get_file, put_files, weakness_of
+from anyk.client.folders import contents_of, get_folder
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import survey_margin
 from anyk.client.update import update_readings
@@ -21,6 +23,7 @@ from anyk.collector.average import Average, ask_average, make_question
 from anyk.collector.collect import Origin, collect_once
 from anyk.collector.decode.report import loss_as_json
 from anyk.collector.files.margins import any_now
+from anyk.collector.files.retrieval import NoSuchFileError
 from anyk.common.atomic_write import replacing
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Reading
@@ -62,6 +65,9 @@ class Status:
     least_margin: str = field(default="", compare=False)
     # How many of the nodes in reach return them all: fewer than M once the mesh has healed.
     any_now: int | None = field(default=None, compare=False)
+
+
+_log = logging.getLogger("anyk")
 
 
 class Mesh:
@@ -243,29 +249,47 @@ class Mesh:
         n: int | None = None,
         k: int | None = None,
         d: int | None = None,
-        code: str = "msr",
+        code: str | None = None,
         replace: bool = False,
     ) -> list[str]:
-        """Stores a file on n nodes, so that any k return it. Gives their ids."""
-        with Path(file).open("rb") as content:  # noqa: ASYNC230 (it is read in small pieces)
-            manifest = await put_file(
-                self._mesh,
-                content,
-                as_text(name, "a file's name"),
-                n=n,
-                k=k,
-                d=d,
-                code=code,
-                may_replace=replace,
-                rng=self._rng,
-                clock=self._clock,
-            )
-        return [slot.node for slot in manifest.slots]
+        """Stores a file or a folder as safely as the readings. Gives the ids of its holders.
+
+        With `n`, `k`, `d` or `code`, it goes to n nodes only, so that any k of them return it.
+        """
+        name, path, coding = as_text(name, "a file's name"), Path(file), Coding(n, k, d, code)
+        files, is_folder = _files_at(path, name)
+        puts = await put_files(
+            self._mesh,
+            files,
+            coding,
+            may_replace=replace,
+            skips_stored=is_folder,
+            rng=self._rng,
+            clock=self._clock,
+        )
+        if puts and (warning := weakness_of(self._mesh, puts[0], coding)):
+            _log.warning("Stored %r. %s", name, warning)
+        return list(dict.fromkeys(node for each in puts for node in each.holders))
 
     async def get(self, name: str, file: str | os.PathLike[str], *via: str) -> None:
-        """Writes the file whole and checked, or not at all."""
-        with replacing(Path(file)) as output:
-            await get_file(self._mesh, as_text(name, "a file's name"), output, self._origin(via))
+        """Writes a file, or each file of a folder, whole and checked or not at all."""
+        name, path, origin = as_text(name, "a file's name"), Path(file), self._origin(via)
+        if not path.is_dir():  # noqa: ASYNC240
+            with suppress(NoSuchFileError), replacing(path) as output:
+                await get_file(self._mesh, name, output, origin)
+                return
+        await get_folder(self._mesh, name, path, origin)
 
     def _origin(self, via: Sequence[str]) -> Origin:
         return Origin(self._mesh.named(via) if via else ())
+
+
+def _files_at(path: Path, name: str) -> tuple[dict[str, Opener], bool]:
+    """By their names in the mesh, and whether they are a folder's."""
+    if not path.is_dir():
+        path.open("rb").close()
+        return {name: lambda: path.open("rb")}, False
+    contents = contents_of(path, name)
+    for each in contents.left_out:
+        _log.warning("%s is left out, since it is no ordinary file", each)
+    return contents.files, True

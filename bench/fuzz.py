@@ -27,7 +27,7 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from msgspec import Raw, msgpack
     from msgspec.structs import replace
 
-    from anyk.client.files import put_file
+    from anyk.client.files import Coding, put_file
     from anyk.client.repair import repair_mesh
     from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
@@ -86,7 +86,7 @@ def _used_world(scheme: str, tap: _Tap | None = None) -> World:
         )
     spread(world, dict.fromkeys(blueprint.sources, b"21.5"))
     if scheme == "dec":
-        mesh.run(put_file(mesh, BytesIO(b"x"), "f", k=1, rng=Random(1), clock=float))
+        mesh.run(put_file(mesh, BytesIO(b"x"), "f", Coding(k=1), rng=Random(1), clock=float))
     if tap and scheme == "dec":
         mesh.run(ask_average(mesh, "1", make_question(mesh, 1)))
         mesh.run(collect_once(mesh, Origin(["1"]), list))

@@ -1,41 +1,63 @@
-"""Puts files on a mesh, gets them and removes them.
-
-A put first writes all n fragments, which no listing shows yet, and then commits the manifest.
-"""
+"""Puts files on a mesh, gets them and removes them."""
 
 import asyncio
-import contextlib
 import hashlib
+import math
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass
 from random import Random, SystemRandom
 from typing import BinaryIO
 
-from msgspec.structs import replace
-
+from anyk.client.file_upload import ID_BITS, FileUpload, Put
 from anyk.collector.collect import Origin
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.files.retrieval import retrieve
 from anyk.collector.query.crawler import MeshCrawler, crawling
+from anyk.collector.query.survey import Survey
 from anyk.common import limits
-from anyk.common.codes.regenerating.code import Code, combine, split
+from anyk.common.codes.regenerating.code import Code
 from anyk.common.codes.regenerating.encryption import FileSecret
-from anyk.common.codes.regenerating.fingerprints import Fingerprints
-from anyk.common.codes.regenerating.ranks import draw_fragments
 from anyk.common.errors import AnykError, InputError
-from anyk.common.keys import KEY_BYTES, Identity
+from anyk.common.net.connections import Connections
 from anyk.common.net.mesh import Mesh
-from anyk.common.net.rpc import Client
+from anyk.common.net.rpc import NoAnswerError
 from anyk.common.progress import OnProgress, ignore_progress
-from anyk.common.storage.fragments import Fragment
-from anyk.common.storage.manifest import TAG_BYTES, Entry, Manifest, Slot, removal_of
-from anyk.common.wire.file_requests import Adopt, Deposit, Reserve, Withdraw
-from anyk.common.wire.requests import Done, Request
+from anyk.common.storage.manifest import Entry, removal_of
+from anyk.common.wire.file_requests import Adopt
+from anyk.common.wire.requests import Done
+from anyk.common.words import count
 
 USUAL_HOLDERS = 10
-_ID_BITS = 60
-_PATIENCE_S, _WITHDRAWAL_S = 90.0, 3.0
+_PATIENCE_S = 90.0
+
+# Opens a file, which must be seekable.
+Opener = Callable[[], AbstractContextManager[BinaryIO]]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The regenerating code that was asked for. With nothing set, a file is mesh-wide."""
+
+    n: int | None = None
+    k: int | None = None
+    d: int | None = None
+    code: str | None = None
+
+    def regenerating(self, nodes: int) -> Code:
+        k, d = self.k, self.d
+        n = self.n or max(min(nodes, USUAL_HOLDERS), (d or k or 1) + 1)
+        name = "msr" if self.code is None else self.code
+        code = Code.named(n, k or min(n // 2 or 1, d or n), d or n - 1, name)
+        if n > nodes:
+            raise InputError(f"the file needs {n} holders, and there are {nodes} nodes to be had")
+        return code
+
+
+MESH_WIDE = Coding()
 
 
 def check_name(name: str) -> str:
@@ -52,41 +74,70 @@ async def put_file(
     mesh: Mesh,
     file: BinaryIO,
     name: str,
+    coding: Coding = MESH_WIDE,
     *,
-    n: int | None = None,
-    k: int | None = None,
-    d: int | None = None,
-    code: str = "msr",
+    rng: Random | None = None,
+    clock: Callable[[], float] = time.time,
+) -> Put:
+    opened = {name: lambda: nullcontext(file)}
+    return (await put_files(mesh, opened, coding, rng=rng, clock=clock))[0]
+
+
+async def put_files(
+    mesh: Mesh,
+    files: Mapping[str, Opener],
+    coding: Coding = MESH_WIDE,
+    *,
     may_replace: bool = False,
+    skips_stored: bool = False,
     on_progress: OnProgress = ignore_progress,
     rng: Random | None = None,
     clock: Callable[[], float] = time.time,
-) -> Manifest:
-    """`file` must be seekable. The same content may be put again, to change its code.
+) -> list[Put]:
+    """Stores files by name. If one of the names is taken by other content, it stores none.
 
-    `rng` also draws the file's key, so only a simulation passes one.
+    The same content is put again, unless `skips_stored` is set and it is whole in the same code.
+    `rng` also draws the files' keys, so only a simulation passes one.
     """
-    rng, size_bytes = rng or SystemRandom(), file.seek(0, os.SEEK_END)
-    check_name(name)
-    operator = mesh.operator
-    _choose_code(len(mesh.storage), n, k, d, code)
+    rng, names, puts = rng or SystemRandom(), list(map(check_name, files)), []
+    _ = mesh.operator
+    if coding != MESH_WIDE:
+        coding.regenerating(len(mesh.storage))
     async with crawling(mesh) as crawler:
-        inventory = await Inventory(mesh).take(crawler, name)
-        nodes = [node for node in mesh.storage if node in inventory.nodes]
-        chosen = _choose_code(len(nodes), n, k, d, code)
-        namesakes = [each for each in inventory.puts.values() if each.entry.name == name]
-        hashes = {
-            hash_of(mesh, each.entry) for each in inventory.files.values() if each in namesakes
-        }
-        if hashes and not may_replace and hashes != {_hash(file)}:
-            raise InputError(f"the mesh has another file {name!r}; pass --replace, or a new name")
-        replaces = [each.entry.id for each in namesakes if not each.entry.is_removed]
-        number, now_s = rng.getrandbits(_ID_BITS), max(0, int(clock()))
-        entry = Entry(name, number, now_s, replaces, size_bytes, b"", chosen, [])
-        rng.shuffle(nodes)
-        manifest = await _Put(mesh, operator, entry, rng).run(file, nodes, on_progress)
-        await retire(mesh, crawler, namesakes)
-    return manifest
+        inventory = await Inventory(mesh).take(crawler, names[0] if len(names) == 1 else None)
+        code, nodes, needed = _choose_code(mesh, inventory, coding)
+        sizes = _sizes_to_put(mesh, files, inventory, code if skips_stored else None, may_replace)
+        namesakes, done_bytes, all_bytes = _by_name(inventory.puts.values()), 0, sum(sizes.values())
+        with closing(Connections(mesh)) as connections:
+            for name in sizes:
+                replaces = [each.entry.id for each in namesakes[name] if not each.entry.is_removed]
+                number, now_s = rng.getrandbits(ID_BITS), max(0, int(clock()))
+                if not code.is_mesh_wide:
+                    rng.shuffle(nodes)
+                with files[name]() as file:
+                    size_bytes = file.seek(0, os.SEEK_END)
+                    entry = Entry(name, number, now_s, replaces, size_bytes, b"", code, [])
+                    upload = FileUpload(mesh, connections, entry, rng)
+                    report = _offset(on_progress, done_bytes, all_bytes)
+                    puts.append(put := await upload.run(file, nodes, needed, report))
+                await retire(mesh, crawler, namesakes[name])
+                done_bytes += sizes[name]
+                # A silent node costs its wait only once.
+                nodes = [n for n in nodes if not isinstance(put.failures.get(n), NoAnswerError)]
+    return puts
+
+
+def weakness_of(mesh: Mesh, put: Put, coding: Coding) -> str | None:
+    """A warning if the file survives less than the readings do."""
+    code, parameters = put.manifest.entry.code, mesh.config.mesh
+    own, usual = code.n - code.k, parameters.storage_count - parameters.any
+    if code.is_mesh_wide or not parameters.any_suffice or own >= usual:
+        return None
+    remedy = "Upgrade anyk on every node" if coding == MESH_WIDE else "Leave out n, k, d and code"
+    return (
+        f"That is weaker than the mesh: the file can lose {count(own, 'node')} in the worst case, "
+        f"and the readings {usual}. {remedy} for a file as safe as they are."
+    )
 
 
 async def get_file(
@@ -105,22 +156,25 @@ async def get_file(
         return await retrieve(inventory, name, output, on_progress)
 
 
-async def remove_file(mesh: Mesh, name: str) -> StoredFile:
+async def remove_file(mesh: Mesh, name: str) -> list[StoredFile]:
+    """A name that ends in a slash, and is no file's, stands for all the files in that folder."""
+    is_folder = check_name(name).endswith("/")
     async with crawling(mesh) as crawler:
-        inventory = await Inventory(mesh).take(crawler, check_name(name))
-        if name not in inventory.files:
+        inventory = await Inventory(mesh).take(crawler, None if is_folder else name)
+        if name in inventory.files:
+            found = [inventory.files[name]]
+        elif not (found := list(inventory.inside(name).values()) if is_folder else []):
             raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
-        await retire(mesh, crawler, [inventory.files[name], *superseded(inventory)])
-    return inventory.files[name]
+        names = {each.entry.name for each in found}
+        older = [each for each in superseded(inventory) if each.entry.name in names]
+        await retire(mesh, crawler, [*found, *older])
+    return found
 
 
 def hash_of(mesh: Mesh, entry: Entry) -> bytes:
     """The file's SHA-256, decrypted with the operator's key."""
-    return FileSecret.opened(entry.secret, mesh.operator, _collector_key(mesh)).sha256
-
-
-def _collector_key(mesh: Mesh) -> bytes:
-    return bytes.fromhex(mesh.config.collector_key)
+    collector_key = bytes.fromhex(mesh.config.collector_key)
+    return FileSecret.opened(entry.secret, mesh.operator, collector_key).sha256
 
 
 def superseded(inventory: Inventory) -> list[StoredFile]:
@@ -143,12 +197,54 @@ async def retire(mesh: Mesh, crawler: MeshCrawler, puts: Iterable[StoredFile]) -
             raise AnykError(f"{stored.entry.name!r} could not be removed: {outcomes[0]}")
 
 
-def _choose_code(nodes: int, n: int | None, k: int | None, d: int | None, name: str) -> Code:
-    n = n or max(min(nodes, USUAL_HOLDERS), (d or k or 1) + 1)
-    code = Code.named(n, k or min(n // 2 or 1, d or n), d or n - 1, name)
-    if n > nodes:
-        raise InputError(f"the file needs {n} holders, and there are {nodes} nodes to be had")
-    return code
+def _choose_code(mesh: Mesh, inventory: Inventory, coding: Coding) -> tuple[Code, list[str], int]:
+    """The code, the nodes to offer the files to, and how many holders are to suffice."""
+    reached = {n: inventory.nodes[n][0].holdings for n in mesh.members if n in inventory.nodes}
+    storage = [node for node in mesh.storage if node in reached]
+    # Format 1 has no holdings, and no mesh-wide files.
+    if coding != MESH_WIDE or None in reached.values():
+        code = coding.regenerating(len(storage))
+        return code, storage, code.k
+    any_m = mesh.config.mesh.any
+    if len(storage) < min(2, any_m):
+        nodes = count(len(storage), "storage node")
+        raise AnykError(f"a file is not safe on {nodes}, and no more are in reach; start others")
+    # With nodes missing, it is stored as healing would have it.
+    healed = math.ceil(any_m * len(storage) / len(mesh.storage))
+    return Code.mesh_wide(any_m), list(reached), min(Survey(mesh, reached).any_now, healed)
+
+
+def _sizes_to_put(
+    mesh: Mesh,
+    files: Mapping[str, Opener],
+    inventory: Inventory,
+    skipped: Code | None,
+    may_replace: bool,
+) -> dict[str, int]:
+    """By name, without the files that are whole in the code `skipped`."""
+    current, sizes = _by_name(inventory.files.values()), {}
+    for name, opened in files.items():
+        with opened() as file:
+            hashes = {hash_of(mesh, each.entry) for each in current[name]}
+            is_same = bool(hashes) and hashes == {_hash(file)}
+            if hashes and not (is_same or may_replace):
+                raise InputError(
+                    f"the mesh has another file {name!r}; pass --replace, or a new name"
+                )
+            if not (is_same and any(s.entry.code == skipped and s.is_whole for s in current[name])):
+                sizes[name] = file.seek(0, os.SEEK_END)
+    return sizes
+
+
+def _by_name(puts: Iterable[StoredFile]) -> dict[str, list[StoredFile]]:
+    found = defaultdict(list)
+    for each in puts:
+        found[each.entry.name].append(each)
+    return found
+
+
+def _offset(on_progress: OnProgress, before_bytes: int, all_bytes: int) -> OnProgress:
+    return lambda done_bytes, _: on_progress(before_bytes + done_bytes, all_bytes)
 
 
 def _hash(file: BinaryIO) -> bytes:
@@ -157,94 +253,3 @@ def _hash(file: BinaryIO) -> bytes:
     while data := file.read(limits.MIB):
         digest.update(data)
     return digest.digest()
-
-
-class _Put:
-    def __init__(self, mesh: Mesh, operator: Identity, entry: Entry, rng: Random) -> None:
-        self._operator = operator
-        self._mesh = mesh
-        self._entry = entry
-        self._unplaced = [
-            Fragment(rng.getrandbits(_ID_BITS), coefficients, entry.stripes)
-            for coefficients in draw_fragments(entry.code, rng)
-        ]
-        self._secret = FileSecret(rng.randbytes(KEY_BYTES))
-        self._placed: dict[Client, Fragment] = {}
-        self._connections = contextlib.ExitStack()
-
-    async def run(self, file: BinaryIO, nodes: list[str], on_progress: OnProgress) -> Manifest:
-        with self._connections:
-            try:
-                await self._place(nodes)
-                manifest = await self._stream(file, on_progress)
-            except BaseException as error:
-                await self._ask_all(Withdraw(self._entry.key), _WITHDRAWAL_S)
-                if isinstance(error, AnykError):
-                    raise type(error)(f"{error}. The file was not stored") from None
-                raise
-            outcomes = await self._ask_all(Adopt(manifest), _PATIENCE_S)
-        if outcomes.count(Done()) < manifest.entry.code.k:
-            failure = next(each for each in outcomes if each != Done())
-            raise AnykError(f"{failure}. The file may not be stored; see `anyk ls`")
-        return manifest
-
-    async def _place(self, nodes: list[str]) -> None:
-        entry, refusal = self._entry, None
-        for node in nodes:
-            client = self._connections.enter_context(contextlib.closing(self._mesh.client(node)))
-            self._placed[client] = self._unplaced[-1]
-            try:
-                await client.call(
-                    Reserve(entry.key, self._unplaced[-1], entry.fragment_bytes), Done
-                )
-            except AnykError as error:
-                refusal = error
-                del self._placed[client]
-                continue
-            self._unplaced.pop()
-            if not self._unplaced:
-                return
-        raise AnykError(f"{len(self._placed)} of {entry.code.n} nodes took a fragment: {refusal}")
-
-    async def _stream(self, file: BinaryIO, on_progress: OnProgress) -> Manifest:
-        entry, code, digest = self._entry, self._entry.code, hashlib.sha256()
-        fingerprints = Fingerprints(entry.id, code.blocks, entry.block_bytes)
-        stripe_bytes = code.blocks * entry.block_bytes - TAG_BYTES
-        file.seek(0)
-        for index in range(entry.stripes):
-            data = file.read(due := max(0, min(stripe_bytes, entry.size_bytes - file.tell())))
-            if len(data) < due:
-                raise AnykError("the file shrank while it was read")
-            digest.update(data)
-            encrypted = self._secret.encrypt(index, data.ljust(stripe_bytes, b"\0"))
-            blocks = split(encrypted, code.blocks)
-            fingerprints.add(index, blocks)
-            await self._order_each(
-                Deposit(entry.key, each.id, index, combine(each.coefficients, blocks))
-                for each in self._placed.values()
-            )
-            on_progress(file.tell(), entry.size_bytes)
-        await self._order_each(
-            Reserve(entry.key, replace(each, is_complete=True), 0) for each in self._placed.values()
-        )
-        secret = FileSecret(self._secret.key, digest.digest())
-        locked = secret.locked(self._operator, _collector_key(self._mesh))
-        entry = replace(entry, secret=locked, fingerprints=fingerprints.result())
-        slots = [
-            Slot(client.node, self._mesh.members[client.node].position, each.id, each.coefficients)
-            for client, each in self._placed.items()
-        ]
-        return Manifest(entry.signed(self._operator), 0, slots)
-
-    async def _order_each(self, orders: Iterable[Request]) -> None:
-        calls = (
-            client.call(order, Done, patience_s=_PATIENCE_S)
-            for client, order in zip(self._placed, orders, strict=True)
-        )
-        for outcome in await asyncio.gather(*calls, return_exceptions=True):
-            if isinstance(outcome, BaseException):
-                raise outcome
-
-    async def _ask_all(self, request: Request, patience_s: float) -> list[Done | BaseException]:
-        calls = (client.call(request, Done, patience_s=patience_s) for client in self._placed)
-        return await asyncio.gather(*calls, return_exceptions=True)

@@ -43,7 +43,7 @@ class Reconfigured:
     parameters: Parameters
     # Nodes that have not been seen with the new parameters. They follow when they link.
     unconfirmed: list[str] = field(default_factory=list)
-    # By node in reach: the packets that it has yet to store as those call for.
+    # By node in reach: the packets and files that it has yet to store as those call for.
     packets_left: dict[str, int] = field(default_factory=dict)
 
 
@@ -139,6 +139,6 @@ def _are_linked(mesh: Mesh, answers: Answers) -> bool:
 def _result(mesh: Mesh, answers: Answers) -> Reconfigured:
     parameters = mesh.config.mesh
     current = {n: each for n, each in answers.items() if each.amendment >= parameters.amendment}
-    left = {node: each.packets_to_heal + each.packets_lacking for node, each in current.items()}
+    left = {n: a.packets_to_heal + a.packets_lacking + a.files_to_heal for n, a in current.items()}
     unconfirmed = [node for node in mesh.members if node not in current]
     return Reconfigured(parameters, unconfirmed, {node: n for node, n in left.items() if n})

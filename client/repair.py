@@ -37,8 +37,7 @@ class Repairs:
 
     @property
     def is_complete(self) -> bool:
-        is_each_whole = all(len(each.intact) == each.entry.code.n for each in self.files)
-        return is_each_whole and not any(self.troubles.values())
+        return all(each.is_whole for each in self.files) and not any(self.troubles.values())
 
 
 async def repair_mesh(

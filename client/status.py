@@ -14,34 +14,18 @@ from anyk.collector.files import margins
 from anyk.collector.files.inventory import Inventory, StoredFile
 from anyk.collector.query.crawler import crawling
 from anyk.common.errors import AnykError
+from anyk.common.net.connections import Connections
 from anyk.common.net.mesh import Mesh
-from anyk.common.net.rpc import Client, NoAnswerError
+from anyk.common.net.rpc import NoAnswerError
 from anyk.common.wire.requests import Describe, Description
 from anyk.common.words import some
 from anyk.node.protocol.schemes import find_scheme
 
 _PATIENCE_S = 5.0
-# Each connection takes three ZeroMQ sockets and four descriptors.
-_CONNECTIONS = 128
 
 
-class Watch:
-    """Polls nodes for their descriptions, over a bounded pool of open connections."""
-
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
-        self._clients: dict[str, Client] = {}
-        self._turns = asyncio.Semaphore(_CONNECTIONS // 2)
-
-    def close(self) -> None:
-        for client in self._clients.values():
-            client.close()
-
-    def forget(self, nodes: Collection[str]) -> None:
-        """Closes these nodes' connections, so that the next poll does not wait on dead ones."""
-        for node in nodes:
-            if client := self._clients.pop(node, None):
-                client.close()
+class Watch(Connections):
+    """Polls nodes for their descriptions."""
 
     async def describe(self, nodes: Collection[str]) -> dict[str, Description]:
         """Descriptions by node. Nodes that do not answer are left out."""
@@ -49,17 +33,10 @@ class Watch:
         return {node: answer for node, answer in zip(nodes, answers, strict=True) if answer}
 
     async def _describe(self, node: str) -> Description | None:
-        async with self._turns:
-            client = self._clients.pop(node, None) or self._mesh.client(node)
-            try:
-                return await client.call(Describe(), Description, patience_s=_PATIENCE_S)
-            except NoAnswerError:
-                return None
-            finally:
-                if client.is_connected and len(self._clients) < _CONNECTIONS // 2:
-                    self._clients[node] = client
-                else:
-                    client.close()
+        try:
+            return await self.call(node, Describe(), Description, _PATIENCE_S)
+        except NoAnswerError:
+            return None
 
 
 async def describe_all(mesh: Mesh) -> dict[str, Description]:

@@ -70,7 +70,11 @@ async def _files_it_can_leave(mesh: Mesh, node: str, steps: Steps, rng: Random) 
 
 
 async def _files_kept_by(mesh: Mesh, node: str) -> list[StoredFile]:
-    return [each for each in await stored_files(mesh) if node in each.holders]
+    return [
+        each
+        for each in await stored_files(mesh)
+        if node in (each.intact if each.entry.code.is_mesh_wide else each.holders)
+    ]
 
 
 async def _await_custody(mesh: Mesh, node: str) -> None:

@@ -57,7 +57,7 @@ def _row(name: str, file: StoredFile) -> tuple[str, ...]:
     return (
         printable(name),
         size(entry.size_bytes),
-        f"({code.n},{code.k},{code.d}) {code.name}",
-        f"{len(file.intact)}/{code.n}",
+        f"any {file.needed}" if code.is_mesh_wide else f"({code.n},{code.k},{code.d}) {code.name}",
+        f"{len(file.intact)}/{len(file.holders)}",
         str(file.margin) if file.margin >= 0 else f"needs {-file.margin} more",
     )

@@ -50,5 +50,5 @@ def reconfigure(mesh: MeshFolder, wait: bool, as_json: bool, **choices: Any) -> 
     if result.unconfirmed:
         say(printable(f"Not yet told, and will follow on linking: {some(result.unconfirmed)}."))
     if left := result.packets_left:
-        say(f"Old readings are being converted on {count(len(left), 'node')}; see `anyk status`.")
+        say(f"Old data is being converted on {count(len(left), 'node')}; see `anyk status`.")
     return Exit.INCOMPLETE if wait and left else Exit.DONE

@@ -42,7 +42,7 @@ def remove(mesh: MeshFolder, node: str, force: bool) -> None:
             raise AnykError(f"{error}. Nothing was changed; --force retires it as it is") from None
         say(f"It could not be stopped: {error}")
     say(f"Retired node {node}. Its key and any data are in {remove_node(mesh, node)}.")
-    if files:
+    if files := [each for each in files if not each.entry.code.is_mesh_wide]:
         say(f"It held fragments of {count(len(files), 'file')}; `anyk repair` replaces them now.")
     if mesh.config.runs_on != "local":
         say(next_step(mesh))

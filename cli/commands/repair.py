@@ -9,6 +9,7 @@ from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import progress, say, show_json, size
 from anyk.client.mesh_folder import MeshFolder
 from anyk.client.repair import Repairs, repair_mesh
+from anyk.collector.files.margins import files_margin
 from anyk.common.words import count
 from anyk.node.protocol.schemes import find_scheme
 
@@ -44,11 +45,7 @@ def repair(mesh: MeshFolder, as_json: bool) -> Exit:
 
 def _troubles(result: Repairs) -> list[str]:
     lines = [f"Node {node}: {text}." for node, texts in result.troubles.items() for text in texts]
-    return lines + [
-        f"{each.entry.name!r} has {len(each.intact)} of its {each.entry.code.n} fragments."
-        for each in result.files
-        if len(each.intact) < each.entry.code.n
-    ]
+    return lines + [files_margin([each]).data for each in result.files if not each.is_whole]
 
 
 def _as_data(result: Repairs) -> dict[str, object]:

@@ -1,11 +1,14 @@
-"""Which files the nodes in reach hold. Each knows only of its own, so all are asked."""
+"""Which files the nodes in reach hold. A node may know only of its own, so all are asked."""
 
 import asyncio
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 
 from anyk.collector.query.holders import Holder, Holders
+from anyk.common.codes.regenerating.code import Code
 from anyk.common.codes.regenerating.encryption import FileSecret
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -22,35 +25,55 @@ class StoredFile:
 
     entry: Entry
     precedence: Precedence
+    # Each with its fragment. Of a mesh-wide file: the storage nodes that were read, each with 0.
     holders: dict[str, int]
     # Nodes that have anything of it.
     keepers: dict[str, Listed] = field(default_factory=dict)
 
     @property
     def intact(self) -> list[str]:
-        return [
-            node
-            for node, fragment in self.holders.items()
-            if node in self.keepers and fragment in self.keepers[node].summary.intact
-        ]
+        whole = {node: each.summary.intact for node, each in self.keepers.items()}
+        if self.entry.code.is_mesh_wide:
+            return [node for node in self.holders if whole.get(node)]
+        return [node for node, fragment in self.holders.items() if fragment in whole.get(node, ())]
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.intact) == len(self.holders) and self.margin >= 0
 
     @property
     def margin(self) -> int:
-        """How many more nodes it can lose, replaced holders included."""
-        return sum(bool(each.summary.intact) for each in self.keepers.values()) - self.entry.code.k
+        """How many more nodes it can lose in the worst case, replaced holders included."""
+        return len(self._shares) - self.needed
+
+    @property
+    def needed(self) -> int:
+        """How many of the nodes that have a part of it suffice, whichever those are."""
+        k, shares = self.entry.code.k, self._shares
+        if (short := k - sum(shares)) > 0:
+            return len(shares) + -(-short // max(shares, default=1))
+        return next(count for count, total in enumerate(accumulate(shares), 1) if total >= k)
+
+    @property
+    def _shares(self) -> list[int]:
+        """How many fragments count at each node that has any, fewest first."""
+        counts = (len(set(each.summary.intact)) for each in self.keepers.values())
+        return sorted(n if self.entry.code.is_mesh_wide else 1 for n in counts if n)
 
     def summary(self) -> dict[str, object]:
-        entry, code = self.entry, self.entry.code
         return {
-            "size": entry.size_bytes,
-            "n": code.n,
-            "k": code.k,
-            "d": code.d,
-            "code": code.name,
+            "size": self.entry.size_bytes,
+            **shape_as_json(self.entry.code, len(self.holders), self.needed),
             "holders": list(self.holders),
             "intact": self.intact,
             "can_lose": self.margin,
         }
+
+
+def shape_as_json(code: Code, holders: int, needed: int) -> dict[str, object]:
+    """Whatever the code, any k of the n holders return the file, and a repair has d helpers."""
+    d = needed if code.is_mesh_wide else code.d
+    return {"n": holders, "k": needed, "d": d, "code": code.name}
 
 
 class Inventory:
@@ -64,7 +87,7 @@ class Inventory:
         self._mesh = mesh
         self._keepers: dict[FileKey, dict[str, Listed]] = defaultdict(dict)
 
-    @property
+    @cached_property
     def files(self) -> dict[str, StoredFile]:
         """By name. Two puts that did not know of each other both stay, the older as NAME~ID."""
         replaced = {(key[0], old) for key, each in self.puts.items() for old in each.entry.replaces}
@@ -74,6 +97,11 @@ class Inventory:
             name = each.entry.name
             files[f"{name}~{each.entry.id:015x}" if name in files else name] = each
         return dict(sorted(files.items()))
+
+    def inside(self, folder: str) -> dict[str, StoredFile]:
+        """The files whose names begin with the folder's and a slash, by the rest of the name."""
+        prefix = folder.removesuffix("/") + "/"
+        return {n.removeprefix(prefix): f for n, f in self.files.items() if n.startswith(prefix)}
 
     def secret_of(self, entry: Entry) -> FileSecret:
         return FileSecret.opened(entry.secret, self._mesh.collector, self._mesh.operator_key)
@@ -86,6 +114,12 @@ class Inventory:
                 for holder in found:
                     asking.create_task(self._read(holder, list(names)))
         self.problems[:0] = holders.problems
+        members = self._mesh.members
+        storage = {n: 0 for n in members if n in self.nodes and members[n].storage}
+        for stored in self.puts.values():
+            if stored.entry.code.is_mesh_wide:
+                stored.holders = storage
+        vars(self).pop("files", None)
         return self
 
     async def _read(self, holder: Holder, names: list[str | None]) -> None:

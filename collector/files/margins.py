@@ -130,8 +130,15 @@ def files_margin(files: Iterable[StoredFile]) -> Margin:
         return Margin(None, "No file is stored.", "")
     name, code = weakest.entry.name, weakest.entry.code
     lacking = [node for node in weakest.holders if node not in weakest.intact]
-    data = f"File {name!r} has {len(weakest.intact)} of its {code.n} fragments, and takes {code.k}."
-    remedy = "Run `anyk repair`." if lacking else "Put it again with a larger --n."
+    if code.is_mesh_wide:
+        nodes = count(len(weakest.intact), "node")
+        data = f"File {name!r} is on {nodes} in reach, and takes {weakest.needed}."
+        widening = "For a wider margin, start more nodes, or add one with `anyk add`."
+    else:
+        data = f"File {name!r} has {len(weakest.intact)} of its {code.n} fragments, "
+        data += f"and takes {code.k}."
+        widening = "Put it again with a larger --n, or without any, for the mesh's own margin."
+    remedy = "Run `anyk repair`." if lacking else widening
     return Margin(weakest.margin, data, remedy, [name], lacking)
 
 

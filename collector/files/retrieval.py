@@ -20,6 +20,14 @@ from anyk.common.storage.manifest import Entry
 _STRIPES_AT_ONCE = 3
 
 
+class NoSuchFileError(InputError):
+    """No node in reach lists a file of that name."""
+
+    def __init__(self, inventory: Inventory, name: str) -> None:
+        count = len(inventory.nodes)
+        super().__init__(f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`")
+
+
 class _Source(NamedTuple):
     holder: Holder
     fragment: int
@@ -30,12 +38,11 @@ async def retrieve(
     inventory: Inventory, name: str, output: BinaryIO, on_progress: OnProgress = ignore_progress
 ) -> Entry:
     if (stored := inventory.files.get(name)) is None:
-        count = len(inventory.nodes)
-        raise InputError(f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`")
+        raise NoSuchFileError(inventory, name)
     retrieval = _Retrieval(stored.entry, inventory.secret_of(stored.entry), inventory.problems)
-    for node, holders in inventory.nodes.items():
-        for holder in holders if node in stored.keepers else ():
-            await retrieval.examine(holder)
+    await retrieval.examine(
+        [each for node, them in inventory.nodes.items() if node in stored.keepers for each in them]
+    )
     while not await retrieval.write(output, on_progress):
         await retrieval.drop_false_fragment()
     return stored.entry
@@ -48,17 +55,17 @@ class _Retrieval:
         self._problems = problems
         self._sources: list[_Source] = []
 
-    async def examine(self, holder: Holder) -> None:
-        """Notes a holder's readable fragments. One that a repair has replaced is still valid."""
-        code = self._entry.code
+    async def examine(self, holders: list[Holder]) -> None:
+        for found in await asyncio.gather(*map(self._sources_at, holders)):
+            self._sources += found
+
+    async def _sources_at(self, holder: Holder) -> list[_Source]:
         try:
-            file_state = await holder.ask(Examine(self._entry.key), FileState)
+            state = await holder.ask(Examine(self._entry.key), FileState)
         except AnykError as error:
             self._problems.append(str(error))
-            return
-        for each in file_state.fragments:
-            if each.is_readable and len(each.coefficients) == 2 * code.rows * code.blocks:
-                self._sources.append(_Source(holder, each.id, each.coefficients))
+            return []
+        return [_Source(holder, each.id, each.coefficients) for each in state.readable(self._entry)]
 
     async def write(self, output: BinaryIO, on_progress: OnProgress) -> bool:
         """Whether what it wrote has the signed hash."""
@@ -113,10 +120,11 @@ class _Retrieval:
             return asyncio.gather(*(self._draw(each, index, picks) for each, picks in asked))
 
         if blocks := await decode_stripe(entry.code, sources, draw):
-            return self._secret.decrypt(index, b"".join(blocks))
+            return self._secret.decrypt(index, entry.encrypted_in(b"".join(blocks)))
         part = f" have stripe {index} and" * (len(sources) < len(self._sources))
+        among = "fragments" if entry.code.is_mesh_wide else f"of its {entry.code.n} holders"
         raise AnykError(
-            f"{entry.name!r} takes {entry.code.k} of its {entry.code.n} holders, and only "
+            f"{entry.name!r} takes {entry.code.k} {among}, and only "
             f"{len(sources)}{part} are in reach; start more of them, or try another --via"
         )
 

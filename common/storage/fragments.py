@@ -6,12 +6,14 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.codes.regenerating.code import MOST_HOLDERS, combine
+from anyk.common.codes.regenerating.code import MOST_HOLDERS, MOST_SLICES, combine
+from anyk.common.data import slices
 from anyk.common.encoding import Count, NodeId
 from anyk.common.storage.manifest import Entry, FileKey, Manifest, Precedence
 from anyk.common.storage.store import OnDamage, ReadableStore, Table
 
 _FILES_PER_LIST = 128
+_SYMBOL_BYTES = 2
 
 
 class HelperShare(Struct, array_like=True, frozen=True):
@@ -45,6 +47,11 @@ class Fragment(Struct, array_like=True, frozen=True):
     is_false: bool = False
     plan: Plan | None = None
 
+    @classmethod
+    def of_seed(cls, entry: Entry, seed: int) -> "Fragment":
+        """A draft of a mesh-wide file. It has the coefficients that this seed gives readings."""
+        return cls(seed, slices.coefficients(seed, entry.code.k, _SYMBOL_BYTES), entry.stripes)
+
     @property
     def is_readable(self) -> bool:
         return self.is_complete and not self.is_false
@@ -70,10 +77,15 @@ class FileState(Struct, array_like=True, frozen=True, tag=9):
 
     # None until the file's put is committed.
     manifest: Manifest | None = None
-    fragments: Annotated[list[Fragment], Meta(max_length=MOST_HOLDERS)] = []
+    fragments: Annotated[list[Fragment], Meta(max_length=MOST_SLICES)] = []
 
     def fragment(self, number: int) -> Fragment | None:
         return next((each for each in self.fragments if each.id == number), None)
+
+    def readable(self, entry: Entry) -> list[Fragment]:
+        """The fragments to decode from. One that a repair has replaced is still valid."""
+        size_bytes = _SYMBOL_BYTES * entry.code.rows * entry.code.blocks
+        return [f for f in self.fragments if f.is_readable and len(f.coefficients) == size_bytes]
 
     def summary(self, key: FileKey) -> FileSummary:
         intact = [each.id for each in self.fragments if each.is_intact]

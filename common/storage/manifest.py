@@ -1,6 +1,6 @@
 """A file's manifest: the operator's signed entry, and where its fragments are.
 
-Only a file's holders keep this. There is no index of the mesh's files anywhere.
+Only a file's holders keep this, and for a mesh-wide file those are all the nodes.
 """
 
 import math
@@ -14,12 +14,14 @@ from anyk.common import limits
 from anyk.common.codes.regenerating.code import MOST_HOLDERS, Code, combine
 from anyk.common.codes.regenerating.fingerprints import FINGERPRINT_BYTES, Fingerprints
 from anyk.common.encoding import Count, NodeId, Point, encode, short_digest
-from anyk.common.keys import Identity, is_signed_by
+from anyk.common.keys import SIGNATURE_BYTES, Identity, is_signed_by
 
-_PURPOSE = b"anyk file\0"
+_PURPOSE, _STRIPE_PURPOSE = b"anyk file\0", b"anyk stripe\0"
 _LARGEST_BLOCK_BYTES = 64 * limits.KIB
 # A holder's share of one stripe: one record on its disk, and one message.
 _SHARE_BYTES = 256 * limits.KIB
+# Of a mesh-wide file, whose stripes every node may have to decode.
+_LARGEST_STRIPE_BYTES = limits.MIB
 
 # What encryption adds to each stripe.
 TAG_BYTES = 16
@@ -34,11 +36,16 @@ def name_hash(name: str) -> int:
 
 def stripe_shape(code: Code, size_bytes: int) -> tuple[int, int]:
     """How many stripes, and how long a block. All are alike, so that little is padding."""
-    longest = min(_LARGEST_BLOCK_BYTES, _SHARE_BYTES // code.rows) // FINGERPRINT_BYTES
-    lane_bytes = code.blocks * FINGERPRINT_BYTES
-    stripes = max(1, math.ceil(size_bytes / (longest * lane_bytes - TAG_BYTES)))
-    stripe_bytes = math.ceil(size_bytes / stripes) + TAG_BYTES
+    most_bytes = _LARGEST_STRIPE_BYTES // code.k if code.is_mesh_wide else _SHARE_BYTES // code.rows
+    longest = min(_LARGEST_BLOCK_BYTES, most_bytes) // FINGERPRINT_BYTES
+    lane_bytes, overhead_bytes = code.blocks * FINGERPRINT_BYTES, _overhead_bytes(code)
+    stripes = max(1, math.ceil(size_bytes / (longest * lane_bytes - overhead_bytes)))
+    stripe_bytes = math.ceil(size_bytes / stripes) + overhead_bytes
     return stripes, math.ceil(stripe_bytes / lane_bytes) * FINGERPRINT_BYTES
+
+
+def _overhead_bytes(code: Code) -> int:
+    return TAG_BYTES + SIGNATURE_BYTES * code.is_mesh_wide
 
 
 class Entry(Struct, array_like=True, frozen=True):
@@ -75,6 +82,24 @@ class Entry(Struct, array_like=True, frozen=True):
     def fragment_bytes(self) -> int:
         return self.code.rows * self.stripes * self.block_bytes
 
+    @property
+    def plain_bytes(self) -> int:
+        """How much of the file a stripe has."""
+        return self.code.blocks * self.block_bytes - _overhead_bytes(self.code)
+
+    def stripe_of(self, index: int, encrypted: bytes, operator: Identity) -> bytes:
+        """A mesh-wide file's stripes are signed, so that a node can check one that it decodes."""
+        if not self.code.is_mesh_wide:
+            return encrypted
+        return encrypted + operator.sign(self._stripe_statement(index, encrypted))
+
+    def encrypted_in(self, stripe: bytes) -> bytes:
+        return stripe[: self.plain_bytes + TAG_BYTES]
+
+    def is_stripe_signed(self, index: int, stripe: bytes, operator_key: bytes) -> bool:
+        statement = self._stripe_statement(index, encrypted := self.encrypted_in(stripe))
+        return is_signed_by(operator_key, statement, stripe[len(encrypted) :])
+
     def signed(self, operator: Identity) -> "Entry":
         return replace(self, signature=operator.sign(self._statement()))
 
@@ -94,6 +119,9 @@ class Entry(Struct, array_like=True, frozen=True):
     def _statement(self) -> bytes:
         return _PURPOSE + blake2b(encode(replace(self, signature=b""))).digest()
 
+    def _stripe_statement(self, index: int, encrypted: bytes) -> bytes:
+        return _STRIPE_PURPOSE + encode((self.key, index, blake2b(encrypted).digest()))
+
 
 class Slot(Struct, array_like=True, frozen=True):
     """One of a file's n fragments: its holder, its id and its coefficients."""
@@ -108,8 +136,8 @@ class Slot(Struct, array_like=True, frozen=True):
 class Manifest(Struct, array_like=True, frozen=True):
     """A file's entry, and the holder and coefficients of each fragment.
 
-    Invariant: it has n slots on distinct nodes, or none if the file is removed. Every holder knows
-    every fragment's coefficients, so a repair's rank check covers absent holders too.
+    Invariant: it has n slots on distinct nodes, or none if the file is removed or mesh-wide. Every
+    holder knows every slot's coefficients, so a repair's rank check covers absent holders too.
     """
 
     entry: Entry
@@ -123,6 +151,8 @@ class Manifest(Struct, array_like=True, frozen=True):
             len(slot.coefficients) != 2 * code.rows * code.blocks for slot in self.slots
         ):
             raise ValueError("a file's record does not fit its code")
+        if code.is_mesh_wide and self.version:
+            raise ValueError("a mesh-wide file's record has no versions")
 
     @property
     def precedence(self) -> "Precedence":

@@ -85,7 +85,7 @@ class RepairNow(Struct, array_like=True, tag=22):
     scrubs: bool
     # How many of its repairs the operator knows of. None leaves out all so far.
     repairs_known: Count | None
-    # Leave files alone: no holder that is out of reach is given up.
+    # Leave files with fixed holders alone: no holder that is out of reach is given up.
     only_rows: bool = False
 
 

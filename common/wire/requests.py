@@ -237,6 +237,8 @@ class Description(Struct, array_like=True, tag=1):
     days_until_full: Annotated[float, Meta(ge=0, le=1e30)] | None = None
     # Packets of which it has yet to store more combinations. 0 in a brief description.
     packets_to_heal: Count = 0
+    # Mesh-wide files of which it does not yet hold its share.
+    files_to_heal: Count = 0
     # The number of the parameters in force.
     amendment: Count = 0
 

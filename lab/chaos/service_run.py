@@ -16,6 +16,7 @@ from anyk.lab.chaos.audit import Audit
 from anyk.lab.chaos.base_run import Run, until_one_ends
 from anyk.lab.chaos.checkers.clone import CloneChecker
 from anyk.lab.chaos.checkers.contents import contents_of
+from anyk.lab.chaos.checkers.mesh_files import MeshFileChecker
 from anyk.lab.chaos.episodes import Episodes
 from anyk.lab.chaos.random_faults import HardwareFaults
 from anyk.lab.chaos.service_plan import random_plan
@@ -53,13 +54,20 @@ class ServiceRun(Run):
         self._audit = Audit(self._mesh, self.history, self._offered, Random(f"audit {seed}"))
         self._episodes = Episodes(self._mesh, self.history, rng)
         self._clones = CloneChecker(world)
+        has_files = seed % 3 == 0 and plan.stores in ("ample", "expire") and tiers.heals
+        self._files = MeshFileChecker(self._mesh, Random(f"files {seed}")) if has_files else None
 
     def play(self) -> None:
         self.world.run_for(3)
+        if self._files:
+            self.world.await_links()
+            self._mesh.run(self._files.put())
         self._mesh.run(self._tiers.age(self.world, self._sense_all, self._plan.duration_s))
         self._mesh.run(self._serve())
         self._heal()
         self._settle()
+        if self._files:
+            self._mesh.run(self._files.check_healed())
         self._mesh.run(self._audit.check_healed())
         self._clones.check()
         self._check_all_expires()
@@ -82,7 +90,9 @@ class ServiceRun(Run):
 
     async def _play_events(self) -> None:
         plan = self._plan
-        await asyncio.gather(asyncio.sleep(plan.duration_s), *map(self._befall, plan.events))
+        removal = [self._files.remove_within(plan.duration_s)] if self._files else []
+        events = map(self._befall, plan.events)
+        await asyncio.gather(asyncio.sleep(plan.duration_s), *events, *removal)
 
     async def _befall(self, event: str) -> None:
         await asyncio.sleep(self._rng.uniform(0.05, 0.8) * self._plan.duration_s)

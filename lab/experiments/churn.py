@@ -7,7 +7,7 @@ from random import Random
 from statistics import fmean
 from typing import Any
 
-from anyk.client.files import get_file, put_file
+from anyk.client.files import Coding, get_file, put_file
 from anyk.collector.collect import Origin
 from anyk.common import graphs
 from anyk.common.codes.regenerating.code import Code
@@ -122,10 +122,10 @@ class _Replay:
 
     def put(self, contents: dict[str, bytes], code: Code, rng: Random) -> None:
         self._play_until(_SETTLING_S)
-        shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d, "clock": float}
+        coding = Coding(code.n, code.k, code.d, code.name)
         for name, content in contents.items():
             file = io.BytesIO(content)
-            self._mesh.run(put_file(self._mesh, file, name, code=code.name, rng=rng, **shape))
+            self._mesh.run(put_file(self._mesh, file, name, coding, rng=rng, clock=float))
         self._names = list(contents)
 
     def watch(self, until_s: float, code: Code) -> None:

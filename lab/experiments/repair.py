@@ -2,9 +2,8 @@
 
 from io import BytesIO
 from random import Random
-from typing import Any
 
-from anyk.client.files import get_file, put_file
+from anyk.client.files import Coding, get_file, put_file
 from anyk.client.repair import repair_mesh
 from anyk.collector.collect import Origin
 from anyk.common.codes.regenerating.code import Code
@@ -20,9 +19,9 @@ def measure_repair(
     """Both as shares of the file, with all headers and coefficients."""
     world, rng = linked_world(blueprint, seed), Random(f"repair {seed}")
     mesh, content = SimulatedMesh(world), rng.randbytes(size_bytes)
-    shape: dict[str, Any] = {"n": code.n, "k": code.k, "d": code.d, "code": code.name}
-    manifest = mesh.run(put_file(mesh, BytesIO(content), "file", rng=rng, clock=float, **shape))
-    lost, *others = rng.sample([slot.node for slot in manifest.slots], code.n)
+    coding = Coding(code.n, code.k, code.d, code.name)
+    put = mesh.run(put_file(mesh, BytesIO(content), "file", coding, rng=rng, clock=float))
+    lost, *others = rng.sample(put.holders, code.n)
     machine = world.machines[lost]
     machine.wipe()
     machine.boot()

@@ -141,6 +141,7 @@ class Node:
     def _review(self) -> None:
         """The mesh's size has changed, and perhaps M with it."""
         self.placement.account.review()
+        self.repair.shares.begin()
         if self._carrier and self.repair.healing:
             self._carrier.subtrees.review()
             self.repair.healing.review()
@@ -265,6 +266,7 @@ class Node:
             packets_to_heal=healing.thickening.packets_left
             if healing and not query.is_brief
             else 0,
+            files_to_heal=0 if query.is_brief else len(self.repair.shares.thin()),
         )
 
     def _count_lacking(self) -> int:

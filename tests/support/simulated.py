@@ -1,5 +1,6 @@
 """A simulated mesh with blocking verbs."""
 
+import time
 from collections import Counter
 from contextlib import closing, nullcontext
 from copy import deepcopy
@@ -9,7 +10,7 @@ from itertools import count
 from random import Random
 
 from anyk.client import losses
-from anyk.client.files import get_file, put_file
+from anyk.client.files import Coding, get_file, put_files
 from anyk.client.repair import repair_mesh
 from anyk.client.status import survey_margin
 from anyk.client.upload import Upload
@@ -71,10 +72,11 @@ class Sim(SimulatedMesh):
         report = self.run(collection(readings.extend))
         return Counter((reading.source, reading.data) for reading in readings), report
 
-    def put(self, name, content, **choices):
+    def put(self, name, content, may_replace=False, clock=time.time, **coding):
         """Returns the holders."""
-        manifest = self.run(put_file(self, BytesIO(content), name, rng=self.rng, **choices))
-        return [slot.node for slot in manifest.slots]
+        files = {name: lambda: BytesIO(content)}
+        how = {"may_replace": may_replace, "rng": self.rng, "clock": clock}
+        return self.run(put_files(self, files, Coding(**coding), **how))[0].holders
 
     def get(self, name, *via, problems=None):
         self.run(get_file(self, name, output := BytesIO(), Origin(via), problems=problems))

@@ -12,10 +12,11 @@ from anyk.common.errors import InputError
 from anyk.common.gf import GF65536
 
 MOST_HOLDERS = 32
+MOST_SLICES = 256
 # Every set of up to k holders is checked. With many more, random coefficients would rarely pass.
 MOST_SETS = 40_000
 
-_Small = Annotated[int, Meta(ge=1, le=MOST_HOLDERS)]
+_Small = Annotated[int, Meta(ge=1, le=MOST_SLICES)]
 
 
 def threshold(k: int, d: int, traffic: Fraction) -> Fraction | None:
@@ -37,15 +38,20 @@ class Code(Struct, array_like=True, frozen=True):
     """An (n, k, d) regenerating code with β = 1, at one of the trade-off curve's k corners.
 
     Point 0 is minimum storage (MSR), and point k - 1 is minimum bandwidth (MBR).
+
+    With n = 0 it is the slice code of the readings instead, which has no fixed holders: a fragment
+    is one combination of k slices, and every storage node of the mesh keeps one or more.
     """
 
-    n: _Small
+    n: Annotated[int, Meta(ge=0, le=MOST_HOLDERS)]
     k: _Small
     d: _Small
     point: Annotated[int, Meta(ge=0)]
 
     def __post_init__(self) -> None:
         n, k, d = self.n, self.k, self.d
+        if (n, d, self.point) == (0, k, 0):
+            return
         if not 1 <= k <= d < n <= MOST_HOLDERS:
             raise ValueError(f"n = {n}, k = {k}, d = {d} are not 1 ≤ k ≤ d < n ≤ {MOST_HOLDERS}")
         if not 0 <= self.point < k:
@@ -64,8 +70,18 @@ class Code(Struct, array_like=True, frozen=True):
         except ValueError as error:
             raise InputError(str(error)) from None
 
+    @classmethod
+    def mesh_wide(cls, any_m: int) -> "Code":
+        return cls(0, slices := min(any_m, MOST_SLICES), slices, 0)
+
+    @property
+    def is_mesh_wide(self) -> bool:
+        return not self.n
+
     @property
     def name(self) -> str:
+        if self.is_mesh_wide:
+            return "slices"
         return {self.k - 1: "mbr", 0: "msr"}.get(self.point, str(self.point))
 
     @property

@@ -3,7 +3,7 @@
 from io import BytesIO
 from random import Random
 
-from anyk.client.files import put_file, remove_file
+from anyk.client.files import Coding, put_file, remove_file
 from anyk.client.repair import repair_mesh
 from anyk.collector.files.inventory import Inventory
 from anyk.collector.files.retrieval import retrieve
@@ -27,7 +27,7 @@ class RepairChecker:
         n = rng.randint(2, min(6, len(self._mesh.members)))
         k = rng.randint(1, n // 2)
         file, d, point = BytesIO(self._content), rng.randint(k, n - 1), str(rng.randrange(k))
-        await put_file(self._mesh, file, _NAME, n=n, k=k, d=d, code=point, rng=rng, clock=float)
+        await put_file(self._mesh, file, _NAME, Coding(n, k, d, point), rng=rng, clock=float)
 
     async def repair(self) -> list[str]:
         """Returns the nodes that claim to be whole afterwards."""

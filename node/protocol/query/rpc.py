@@ -19,6 +19,8 @@ _CALL_ID_BITS = 48
 _ATTEMPTS = 4
 # Timeouts allow for the reply to arrive at this rate, since a retry only adds load to a slow link.
 _SLOWEST_BYTES_PER_S = 10_000
+# For a node that refuses because of its `requests_per_s`.
+_FIRST_BACK_OFF_S, _BACK_OFFS = 0.1, 8
 
 
 class UnreachedError(AnykError):
@@ -139,10 +141,14 @@ class RpcClient:
     async def _exchange(
         self, send: Callable[[int], None], expected: type[ReplyT], node: str, answer_bytes: int = 0
     ) -> ReplyT:
-        if (outcome := await self._endpoint.exchange(send, answer_bytes)) is None:
-            raise AnykError(f"node {node} does not answer")
-        self.downloaded_bytes += outcome[1]
-        reply = REPLY.decode(outcome[0])
+        for wait_s in islice(waits(_FIRST_BACK_OFF_S), _BACK_OFFS):
+            if (outcome := await self._endpoint.exchange(send, answer_bytes)) is None:
+                raise AnykError(f"node {node} does not answer")
+            self.downloaded_bytes += outcome[1]
+            reply = REPLY.decode(outcome[0])
+            if not (isinstance(reply, Refusal) and reply.is_too_soon):
+                break
+            await sleep(self._host.timers, wait_s)
         if isinstance(reply, Refusal):
             raise AnykError(f"node {node} refused: {reply.reason}")
         return expect_reply(reply, expected, node)

@@ -69,6 +69,8 @@ class Newcomer:
 
     def recruit(self, order: Recruit, size_bytes: int) -> Done | Refusal:
         entry = order.manifest.entry
+        if entry.code.is_mesh_wide:
+            return Refusal("a mesh-wide file has no holders to replace")
         # What it has of the file already may be all the room that it needs.
         has_some = self._files.state(entry.key).fragments
         if not (has_some or self._files.has_room(entry.fragment_bytes)):

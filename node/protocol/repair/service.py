@@ -17,6 +17,8 @@ from anyk.node.protocol.query.rpc import RpcClient, RpcEndpoint
 from anyk.node.protocol.repair.anti_entropy import AntiEntropy
 from anyk.node.protocol.repair.healing.service import Healing
 from anyk.node.protocol.repair.holder_monitor import HolderMonitor
+from anyk.node.protocol.repair.mesh_files.catalog import Catalog
+from anyk.node.protocol.repair.mesh_files.shares import FileShares
 from anyk.node.protocol.repair.newcomer import Newcomer
 from anyk.node.protocol.repair.scrub import Scrub
 from anyk.node.protocol.runtime.bounds import forget_oldest
@@ -46,6 +48,8 @@ class RepairService:
         self._monitor = HolderMonitor(
             host, files, self._new_rpc, self._is_urgent, self._newcomer.jobs
         )
+        self._catalog = Catalog(host, files, self._new_rpc)
+        self.shares = FileShares(host, files, scheme.shelf, self._scrub, self._new_rpc, self._note)
         self._anti_entropy: AntiEntropy | None = None
         if scheme.refills and host.profile.is_storage:
             self._anti_entropy = AntiEntropy(
@@ -56,14 +60,15 @@ class RepairService:
         self.healing: Healing | None = None
         if scheme.takes_slices():
             after = self._anti_entropy.task if self._anti_entropy else None
-            self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after)
+            self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after, self.shares)
 
     def troubles(self) -> list[str]:
         index, tasks = (
             self.files.index,
             (self._anti_entropy, self.healing and self.healing.thickening),
         )
-        files = (text for key, text in self._monitor.troubles.items() if key in index)
+        by_file = self._monitor.troubles | self.shares.troubles
+        files = (text for key, text in by_file.items() if key in index)
         return [
             *islice(files, _NAMED_TROUBLES),
             *(each.trouble for each in tasks if each and each.trouble),
@@ -116,6 +121,8 @@ class RepairService:
             if not order.only_rows:
                 await self._scrub.doubts.now()
                 await self._monitor.task.now()
+            await self._catalog.reading.now()
+            await self.shares.task.now()
             if self._anti_entropy:
                 self._anti_entropy.doubt_neighbors()
                 await self._anti_entropy.task.now()

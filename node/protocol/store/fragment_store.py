@@ -12,7 +12,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from anyk.common import limits
-from anyk.common.encoding import Point
+from anyk.common.codes.regenerating.code import MOST_SLICES
+from anyk.common.encoding import Point, encode
 from anyk.common.storage.fragments import (
     FILE_STATES,
     STRIPES,
@@ -51,6 +52,8 @@ class IndexEntry(NamedTuple):
     k: int
     # In the order of the manifest's slots. Empty before a put is committed, or after a removal.
     holders: dict[str, HolderSlot]
+    # Committed, and without fixed holders.
+    is_mesh_wide: bool = False
 
 
 class FragmentStore:
@@ -62,6 +65,11 @@ class FragmentStore:
 
     def __init__(self, host: Host, retention: Retention) -> None:
         self.on_change: Listeners[[]] = Listeners()
+        # When a mesh-wide file is added or removed, and when it is added or its fragments change.
+        self.on_catalog_change: Listeners[[]] = Listeners()
+        self.on_share_change: Listeners[[]] = Listeners()
+        # When a file's record is found damaged, so that the node no longer knows of the file.
+        self.on_record_lost: Listeners[[]] = Listeners()
         self._host = host
         self._retention = retention
         # When each fragment that no manifest names was last written to.
@@ -82,6 +90,10 @@ class FragmentStore:
             else:
                 index[name, number] = _index_entry((name, number), state)
         return index
+
+    @property
+    def mesh_wide(self) -> dict[FileKey, IndexEntry]:
+        return {key: indexed for key, indexed in self.index.items() if indexed.is_mesh_wide}
 
     def state(self, key: FileKey) -> FileState:
         return self._host.read(FILE_STATES, key) or FileState()
@@ -113,7 +125,8 @@ class FragmentStore:
     def adopt(self, manifest: Manifest, *, even_if_unknown: bool = False) -> bool:
         """Returns whether the manifest is authentic, and stores it if it is newer.
 
-        One for an unknown file is stored only if it is a removal, or with `even_if_unknown`.
+        One for an unknown file is stored only if it is a removal, if the file is mesh-wide and
+        there is room, or with `even_if_unknown`.
         """
         entry, state = manifest.entry, self.state(manifest.entry.key)
         is_known = state.manifest is not None and state.manifest.entry == entry
@@ -121,9 +134,14 @@ class FragmentStore:
             self._host.warn("records_rejected", "a file's record lacks the operator's signature")
             return False
         is_news = state.manifest is None or state.manifest.precedence < manifest.precedence
-        if is_news and (state != FileState() or entry.is_removed or even_if_unknown):
+        is_wanted = state != FileState() or entry.is_removed or even_if_unknown
+        if is_news and (is_wanted or self._takes_unknown(manifest)):
             self.save(entry.key, FileState(manifest, [] if entry.is_removed else state.fragments))
         return True
+
+    def _takes_unknown(self, manifest: Manifest) -> bool:
+        has_place = manifest.entry.code.is_mesh_wide and len(self.index) < limits.FILES
+        return has_place and self._retention.has_room(len(encode(manifest)))
 
     def put_fragment(self, key: FileKey, fragment: Fragment) -> None:
         state = self.state(key)
@@ -145,7 +163,7 @@ class FragmentStore:
         store, index = self._host.store, self.index
         if any(not state.fragment(each.id) for each in self.state(key).fragments):
             self._clearing.within(0)
-        index.pop(key, None)
+        before = index.pop(key, None)
         if state == FileState():
             FILE_STATES.delete(store, key)
             return
@@ -157,6 +175,10 @@ class FragmentStore:
         else:
             index[key] = _index_entry(key, state)
             self.on_change.notify()
+        if is_mesh_wide := key in index and index[key].is_mesh_wide:
+            self.on_share_change.notify()
+        if is_mesh_wide != bool(before and before.is_mesh_wide):
+            self.on_catalog_change.notify()
 
     def write(self, key: FileKey, fragment: int, index: int, stripe: Stripe) -> bool:
         """Stores a stripe, and returns whether there was room. It never evicts readings."""
@@ -176,7 +198,7 @@ class FragmentStore:
     def expire_drafts(self) -> None:
         now, touched_at, self._touched_at = self._host.timers.now, self._touched_at, {}
         for key, indexed in list(self.index.items()):
-            if indexed.holders and not indexed.summary.has_drafts:
+            if indexed.is_mesh_wide or (indexed.holders and not indexed.summary.has_drafts):
                 continue
             for draft in self.state(key).fragments:
                 if indexed.holders and draft.is_complete:
@@ -190,13 +212,15 @@ class FragmentStore:
         if fragment.is_complete:
             if sum(1 for _ in self.stripes_held(key, fragment.id)) != fragment.stripes:
                 return Refusal("it has lost part of the fragment; put the file again")
-        elif state.fragments:
+        elif state.fragment(fragment.id):
             return Done()
-        elif len(self.index) >= limits.FILES:
+        elif len(state.fragments) >= MOST_SLICES:
+            return Refusal(f"a node holds at most {MOST_SLICES} fragments of a file")
+        elif key not in self.index and len(self.index) >= limits.FILES:
             return Refusal(f"it holds {limits.FILES:,} files, which is the limit; remove some")
-        elif not self.has_room(order.size_bytes):
+        elif not (self._host.profile.is_storage and self._retention.has_room(order.size_bytes)):
             return Refusal(NO_ROOM)
-        self.save(key, FileState(None, [fragment]))
+        self.put_fragment(key, fragment)
         return Done()
 
     def _on_damage(self, stored_key: bytes) -> None:
@@ -206,6 +230,7 @@ class FragmentStore:
             # The index may be loading right now, so this must not trigger a load.
             self.__dict__.get("index", {}).pop((name, number), None)
             self._clearing.within(0)
+            self.on_record_lost.notify()
 
     async def _clear_away(self) -> None:
         """Deletes the stripes of fragments that no FileState lists, a few in each commit."""
@@ -224,4 +249,5 @@ def _index_entry(key: FileKey, state: FileState) -> IndexEntry:
     if (manifest := state.manifest) is None:
         return IndexEntry(state.summary(key), "", 0, {})
     holders = {slot.node: HolderSlot(slot.fragment, slot.position) for slot in manifest.slots}
-    return IndexEntry(state.summary(key), manifest.entry.name, manifest.entry.code.k, holders)
+    name, code = manifest.entry.name, manifest.entry.code
+    return IndexEntry(state.summary(key), name, code.k, holders, code.is_mesh_wide)

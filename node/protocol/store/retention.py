@@ -44,6 +44,8 @@ _GENERATION_S = 0.002
 # has it pending gets through afterwards.
 _JUST_EXPIRED_S, _JUST_EXPIRED_GENERATIONS = 60.0, 256
 STORE_FULL = "the store is full; free space or raise store_bytes"
+# Healing leaves this share of `store_bytes` to new readings.
+_HEADROOM = 0.1
 
 
 class Retention:
@@ -210,6 +212,10 @@ class Retention:
         store = self._host.store
         is_within_limit = store.used_bytes + size_bytes <= self._tuning.store_bytes
         return is_within_limit and store.has_room(size_bytes)
+
+    def has_room_to_heal(self, size_bytes: int) -> bool:
+        store, limit = self._host.store, (1 - _HEADROOM) * self._tuning.store_bytes
+        return store.used_bytes + size_bytes <= limit and store.has_room(size_bytes)
 
     def make_room(self, size_bytes: int, spared: int | None = None, *, evicts: bool = True) -> bool:
         """Evicts the oldest generations if allowed, and returns whether `size_bytes` more fit.

@@ -84,9 +84,9 @@ class RowStore:
         """Whether it stores packets of that level in slices. Only slices can be kept thicker."""
         return bool(self.always_slices or level or self.is_healed)
 
-    def seeds_for(self, slice_count: int) -> range:
-        """Those of the combinations that it is to keep of a packet that is cut so."""
-        return range(self.seed, self.seed + slices.share_for(slice_count, self.any_now))
+    def seeds_for(self, slice_count: int, any_now: int | None = None) -> range:
+        """Those of the combinations that it is to keep of a packet or a file that is cut so."""
+        return range(self.seed, self.seed + slices.share_for(slice_count, any_now or self.any_now))
 
     def holds(self, generation: int, packet: PacketId) -> bool:
         return packet in self._held(generation)

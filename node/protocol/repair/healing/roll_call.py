@@ -32,12 +32,16 @@ class Tally(Struct, array_like=True):
     shares: Shares | None = None
     # A link failed, or leads to a node that cannot take part.
     is_void: bool = False
+    # With `shares`: a digest of the mesh-wide files that each holds so, or 0 if they differ.
+    files: Count | None = None
 
     def add(self, other: "Tally") -> None:
         self.storage_count = min(self.storage_count + other.storage_count, limits.NODES)
         self.survivors = min(filter(None, (self.survivors, other.survivors)), default=None)
         self.full_count = min(filter(None, (self.full_count, other.full_count)), default=None)
         self.is_void |= other.is_void
+        digests = {self.files, other.files} - {None}
+        self.files = 0 if len(digests) > 1 else next(iter(digests), None)
         if self.shares is None or other.shares is None:
             self.shares = other.shares if self.shares is None else self.shares
         else:

@@ -9,6 +9,7 @@ from anyk.node.protocol.repair.healing.roll_call import Question, RollCall, Tall
 from anyk.node.protocol.repair.healing.target import Target
 from anyk.node.protocol.repair.healing.thickening import Thickening
 from anyk.node.protocol.repair.healing.trimming import Trimming
+from anyk.node.protocol.repair.mesh_files.shares import FileShares
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import SerialTask
 from anyk.node.protocol.store.row_store import RowStore
@@ -33,10 +34,12 @@ class Healing:
         placement: Placement,
         new_rpc: Callable[[], RpcClient],
         anti_entropy: SerialTask | None,
+        files: FileShares,
     ) -> None:
         self.target = Target(host, rows)
         self.thickening = Thickening(host, rows, placement, new_rpc, anti_entropy)
-        self._trimming = Trimming(host, rows, placement.account)
+        self._trimming = Trimming(host, rows, placement.account, files)
+        self._files = files
         self._roll_call = RollCall(host, self._answer)
         self._host = host
         self._rows = rows
@@ -99,6 +102,7 @@ class Healing:
         tally.is_void = question.amendment != host.parameters.amendment
         if question.any and host.profile.is_storage:
             tally.shares = self._trimming.own_shares(question.any)
+            tally.files = self._files.digest_for(question.any)
         return tally
 
     def _on_result(self, question: Question, tally: Tally) -> None:
@@ -109,10 +113,12 @@ class Healing:
         target.note(tally)
         if count > self._count and self.thickening.packets_left:
             self.thickening.begin()
+        if count > self._count and self._files.troubles:
+            self._files.begin()
         self._count = count
         is_enough = question.any == self._rows.any_now <= min(count, target.any_for(count))
-        if tally.shares and is_enough:
-            self._trimming.begin(tally.shares)
+        if tally.shares is not None and is_enough:
+            self._trimming.begin(tally.shares, tally.files)
         elif self._trimming.has_surplus and question.any is None:
             # Its own comes first, since only those with a surplus ask what all nodes hold.
             self._plan(self._gap_s(_USUAL_GAP) / 2)

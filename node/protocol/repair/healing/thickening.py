@@ -22,8 +22,6 @@ from anyk.node.protocol.store.row_store import RowStore
 
 _RECORDS_PER_WINDOW = 512
 _FIRST_RETRY_SHARE, _LAST_RETRY_S = 1 / 12, 7 * 86_400.0
-# It leaves this share of `store_bytes` to new readings.
-_HEADROOM = 0.1
 
 # By series and level.
 _Numbers = dict[tuple[Series, int], Ranges]
@@ -163,11 +161,10 @@ class Thickening:
         await sleep(host.timers)
 
     def _check_room(self, own: list[Block], names: set[PacketId]) -> None:
-        host, rows = self._host, self._rows
+        rows = self._rows
         blocks = (block for block in own if not names.isdisjoint(block.packets))
         size_bytes = sum(b.size_bytes * -(-b.nodes_needed // rows.any_now) for b in blocks)
-        limit = (1 - _HEADROOM) * host.profile.tuning.store_bytes
-        if host.store.used_bytes + size_bytes > limit or not host.store.has_room(size_bytes):
+        if not rows.retention.has_room_to_heal(size_bytes):
             raise AnykError(NO_ROOM_TO_HEAL)
 
     def _store(self, generation: int, decoded: Decoded) -> None:

@@ -6,10 +6,12 @@ from itertools import islice
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import NOTHING
 from anyk.common.data.rows import Block
+from anyk.common.storage.manifest import FileKey
 from anyk.common.storage.records import ROWS
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.repair.healing.forms import has_surplus, is_preferred, is_thick
 from anyk.node.protocol.repair.healing.roll_call import Shares
+from anyk.node.protocol.repair.mesh_files.shares import FileShares
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import SerialTask, sleep
 from anyk.node.protocol.store.row_store import RowStore
@@ -20,19 +22,23 @@ _RECORDS_PER_TURN = 256
 class Trimming:
     """Invariant: it trims a packet only in a code of which, by the last roll call, every storage
     node in reach holds its share. It drops another code only if it still holds that one itself.
+    It trims mesh-wide files only while all those nodes hold their shares of the same ones.
     """
 
-    def __init__(self, host: Host, rows: RowStore, account: Account) -> None:
+    def __init__(self, host: Host, rows: RowStore, account: Account, files: FileShares) -> None:
         self.task = SerialTask(host.timers, self._work)
         self._host = host
         self._rows = rows
         self._account = account
+        self._files = files
         self._everywhere: Shares = {}
+        self._files_due: list[FileKey] = []
         host.links.on_down.append(lambda _: self.stop())
 
     @property
     def has_surplus(self) -> bool:
-        return any(has_surplus(each, self._rows) for each in self._account.by_series.values())
+        holdings = self._account.by_series.values()
+        return any(has_surplus(h, self._rows) for h in holdings) or bool(self._files.surplus())
 
     def own_shares(self, any_now: int) -> Shares:
         found: Shares = {}
@@ -43,13 +49,15 @@ class Trimming:
                     found[key] = found.get(key, NOTHING) | numbers - holding.contested
         return found
 
-    def begin(self, everywhere: Shares) -> None:
-        self._everywhere = everywhere
-        if self._has_work():
+    def begin(self, everywhere: Shares, files_digest: int | None) -> None:
+        self._everywhere, files, any_now = everywhere, self._files, self._rows.any_now
+        if files_digest == files.digest_for(any_now):
+            self._files_due = sorted(set(files.surplus()) & set(files.thick_for(any_now)))
+        if self._files_due or self._has_work():
             self.task.within(0)
 
     def stop(self) -> None:
-        self._everywhere = {}
+        self._everywhere, self._files_due = {}, []
 
     def _has_work(self) -> bool:
         for (source, incarnation, (level, count)), numbers in self._everywhere.items():
@@ -67,6 +75,9 @@ class Trimming:
 
     async def _work(self) -> None:
         host, rows, start = self._host, self._rows, 0
+        while self._files_due:
+            self._files.trim(self._files_due.pop())
+            await sleep(host.timers)
         while self._everywhere and not self._account.is_counting:
             if not (keys := list(islice(ROWS.keys(host.store, (start,)), _RECORDS_PER_TURN))):
                 return

@@ -6,7 +6,7 @@ from itertools import combinations, count
 import pytest
 from msgspec.structs import replace
 
-from anyk.client.files import put_file, remove_file
+from anyk.client.files import Coding, put_file, remove_file
 from anyk.collector.files.inventory import Inventory
 from anyk.collector.files.retrieval import retrieve
 from anyk.common.config.settings import Tuning
@@ -286,7 +286,7 @@ def test_a_put_that_fails_leaves_nothing():
 
     async def with_a_death():
         asyncio.get_running_loop().call_later(0.04, sim.stop, ["4"])
-        await put_file(sim, BytesIO(bytes(5 * LARGE)), "f", rng=sim.rng)
+        await put_file(sim, BytesIO(bytes(5 * LARGE)), "f", Coding(n=4), rng=sim.rng)
 
     with pytest.raises(AnykError, match=r"node 4 does not answer.*not stored"):
         sim.run(with_a_death())
@@ -346,7 +346,7 @@ def test_many_files_are_listed_and_cost_an_idle_mesh_no_more_than_one():
 
     for_one, names = idle_bytes(), [f"../{number}\n" for number in range(140)]
     for name in names:
-        sim.put(name, name.encode())
+        sim.put(name, name.encode(), n=2)
     assert list(sim.files()) == sorted([*names, "f"])
     assert idle_bytes() < 1.2 * for_one
 

@@ -1,0 +1,1 @@
+"""Files that every storage node holds a share of, as it does of the readings."""
