@@ -40,6 +40,16 @@ class _Incarnation:
     # The contested numbers that came, by the boot of the packet or segment that brought them.
     by_boot: dict[int, Ranges] = field(default_factory=dict)
 
+    def note_gap_before(self, reading: int, packet: int) -> None:
+        """A restored source may seal a reading again. Its first packet says where the gap ends."""
+        self.after_gaps[reading] = min(packet, self.after_gaps.get(reading, packet))
+
+    def first_packet_from(self, reading: int) -> int:
+        """A restored source may seal earlier readings after later ones."""
+        if reading not in self.after_gaps:
+            return 0
+        return min(packet for first, packet in self.after_gaps.items() if first >= reading)
+
 
 class Report:
     """Counts what a collection decoded, finds the gaps, and says whether it is complete.
@@ -145,14 +155,14 @@ class Report:
         if number >= known.unbroken[0] and not (skipped and skipped - self._excused(series)):
             known.unbroken = number + 1, generation
         if count and first_reading - 1 not in known.readings:
-            known.after_gaps[first_reading] = start
+            known.note_gap_before(first_reading, start)
         self._note_readings(known, first_reading, count)
 
     def note_reading(self, reading: Reading) -> None:
         """One that came by itself: from a journal, or after it was set aside."""
         known = self._incarnation(reading.source, reading.incarnation)
         if reading.sequence - 1 not in known.readings:
-            known.after_gaps[reading.sequence] = known.packets_known
+            known.note_gap_before(reading.sequence, known.packets_known)
         self._note_readings(known, reading.sequence, 1)
 
     def note_renamed(self, reading: Reading) -> None:
@@ -416,7 +426,7 @@ class Report:
             readings = Ranges.between(0, each.readings.stop) - each.readings
             for start, stop in readings.pairs():
                 # A gap is explained by the packets before the reading that ends it.
-                following = each.after_gaps.get(stop, 0)
+                following = each.first_packet_from(stop)
                 if following - 1 in excused - each.packets:
                     readings -= Ranges.between(start, stop)
             readings -= self.excuses.written_off((source, number))[1]

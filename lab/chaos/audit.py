@@ -11,6 +11,7 @@ from anyk.client.status import survey_margin
 from anyk.collector.collect import Origin
 from anyk.collector.decode.report import Report
 from anyk.common.errors import AnykError
+from anyk.common.wire.requests import NO_ROOM_TO_HEAL
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.checkers.collection import CollectionChecker
 from anyk.lab.chaos.checkers.contents import all_decoded_from, contents_of
@@ -20,6 +21,8 @@ from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 
 _PATIENCE_S, _POLL_S = 240.0, 4.0
 _MEAN_GAP_S, _MEAN_ORDER_GAP_S = 25.0, 50.0
+# The stores of a chaos run are so small that one generation can take the rest.
+_FULL_SHARE = 0.7
 
 
 class Audit:
@@ -113,11 +116,19 @@ class Audit:
 
     async def _trouble(self) -> str | None:
         answers, margin = await survey_margin(self._mesh)
-        if problems := {node: each.problems for node, each in answers.items() if each.problems}:
+        told = {node: set(each.problems) - self._due_from(node) for node, each in answers.items()}
+        if problems := {node: sorted(each) for node, each in told.items() if each}:
             return f"the problems are {problems}"
         return (
             f"can_lose is {margin.can_lose}: {margin.data}" if (margin.can_lose or 0) < 0 else None
         )
+
+    def _due_from(self, node: str) -> set[str]:
+        """A store that evicts stays full, and healing evicts nothing."""
+        machine = self._world.machines[node]
+        tuning = machine.profile.tuning
+        is_full = machine.disk.used_bytes > _FULL_SHARE * tuning.store_bytes
+        return {NO_ROOM_TO_HEAL} if is_full and tuning.when_full == "evict" else set()
 
     async def _shortfall(self) -> str | None:
         """Stores that let rows go at different times do lower the margin of the oldest."""

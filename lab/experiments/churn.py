@@ -2,18 +2,17 @@
 
 import contextlib
 import io
-from itertools import accumulate
 from random import Random
 from statistics import fmean
 from typing import Any
 
 from anyk.client.files import Coding, get_file, put_file
 from anyk.collector.collect import Origin
-from anyk.common import graphs
 from anyk.common.codes.regenerating.code import Code
 from anyk.common.config.settings import Tuning
-from anyk.common.errors import AnykError, InputError
+from anyk.common.errors import AnykError
 from anyk.deploy.layout.blueprint import Blueprint
+from anyk.lab.experiments.trace_replay import Change, TraceReplay, cast_hosts
 from anyk.lab.faults.traces import Changes
 from anyk.lab.planning import DAY_S, Churn, estimate_churn, unavailability
 from anyk.lab.sim.mesh import SimulatedMesh
@@ -39,24 +38,15 @@ def measure_churn(
     days: float | None = None,
 ) -> dict[str, Any]:
     """Each node plays a random host of the trace. Its disk outlasts its absences."""
-    nodes, rng = blueprint.topology.ids, Random(f"churn {seed}")
-    if len(hosts) < len(nodes):
-        raise InputError(f"the trace has {len(hosts):,} hosts; use no more nodes than that")
+    rng = Random(f"churn {seed}")
+    changes, duration_s = cast_hosts(blueprint.topology.ids, hosts, days, rng)
     model = estimate_churn(hosts, blueprint.parameters.repair_after_s)
-    start_s = _warmed_up_at(hosts)
-    end_s = min(max(each[-1] for each in hosts if each), start_s + (days or 1e9) * DAY_S)
-    changes = [
-        (at - start_s, index % 2 == 0, node)
-        for node, times in zip(nodes, rng.sample(hosts, len(nodes)), strict=True)
-        for index, at in enumerate(times)
-        if at < end_s
-    ]
     world = World(blueprint.compacting_after(None), seed, tuning=_TUNING)
-    replay = _Replay(world, sorted(changes, key=lambda c: c[0]))
+    replay = _FileReplay(world, changes)
     contents = {str(index): rng.randbytes(size_bytes) for index in range(files)}
     replay.put(contents, code, rng)
-    replay.watch(end_s - start_s, code)
-    file_days = files * (end_s - start_s) / DAY_S
+    replay.watch(duration_s, code)
+    file_days = files * duration_s / DAY_S
     repairs, downloaded = map(
         replay.world.total, ("fragments_regenerated", "repair_bytes_downloaded")
     )
@@ -96,32 +86,21 @@ def generate_trace(churn: Churn, hosts: int, days: float, rng: Random) -> list[C
     return trace
 
 
-def _warmed_up_at(hosts: list[Changes]) -> float:
-    """The first time that the average number of hosts is up. Traces discover hosts gradually."""
-    steps = sorted((at, -1 if index % 2 else 1) for each in hosts for index, at in enumerate(each))
-    mean_up = -sum(at * step for at, step in steps) / (steps[-1][0] - steps[0][0])
-    counts = accumulate(step for _, step in steps)
-    return next(at for (at, _), up in zip(steps, counts, strict=True) if up >= mean_up * (1 - 1e-9))
-
-
 def _pair(measured: float, model: float) -> dict[str, float]:
     return {"measured": float(f"{measured:.4g}"), "model": float(f"{model:.4g}")}
 
 
-class _Replay:
-    def __init__(self, world: World, changes: list[tuple[float, bool, str]]) -> None:
-        self.world = world
+class _FileReplay(TraceReplay):
+    def __init__(self, world: World, changes: list[Change]) -> None:
+        super().__init__(world, changes)
         # One entry for each file at each sample.
         self.holders_up: list[float] = []
         self.are_unavailable: list[bool] = []
         self._mesh = SimulatedMesh(world)
-        self._changes = changes[::-1]
         self._names: list[str] = []
-        for machine in world.machines.values():
-            machine.cut_power()
 
     def put(self, contents: dict[str, bytes], code: Code, rng: Random) -> None:
-        self._play_until(_SETTLING_S)
+        self.play_until(_SETTLING_S)
         coding = Coding(code.n, code.k, code.d, code.name)
         for name, content in contents.items():
             file = io.BytesIO(content)
@@ -130,8 +109,8 @@ class _Replay:
 
     def watch(self, until_s: float, code: Code) -> None:
         while self.world.now + _LOOK_EVERY_S < until_s:
-            self._play_until(self.world.now + _LOOK_EVERY_S)
-            reached = self._largest_part()
+            self.play_until(self.world.now + _LOOK_EVERY_S)
+            reached = self.largest_part()
             running = (self.world.machines[node].node for node in reached)
             index = [file for each in running if each for file in each.repair.files.index.values()]
             for name in self._names:
@@ -142,29 +121,9 @@ class _Replay:
                 self.holders_up.append(len(holders.keys() & set(reached)) / code.n)
 
     def count_returned(self, contents: dict[str, bytes]) -> int:
-        returned, origin = 0, Origin(self._largest_part()[:1])
+        returned, origin = 0, Origin(self.largest_part()[:1])
         for name, content in contents.items():
             with contextlib.suppress(AnykError):
                 self._mesh.run(get_file(self._mesh, name, output := io.BytesIO(), origin))
                 returned += output.getvalue() == content
         return returned
-
-    def _largest_part(self) -> list[str]:
-        running = {name: each.node for name, each in self.world.machines.items() if each.node}
-        links = {
-            name: [n for n in node.host.links.up if n in running] for name, node in running.items()
-        }
-        return max(graphs.parts(links), key=len, default=[])
-
-    def _play_until(self, until_s: float) -> None:
-        world = self.world
-        while self._changes and self._changes[-1][0] <= until_s:
-            at_s, comes_up, node = self._changes.pop()
-            world.run_for(max(0, at_s - world.now))
-            if comes_up:
-                world.machines[node].boot()
-            else:
-                world.machines[node].cut_power()
-                for neighbor in world.machines[node].profile.neighbors:
-                    world.machines[neighbor].notice_death_of(node)
-        world.run_for(max(0, until_s - world.now))

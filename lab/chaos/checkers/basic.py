@@ -235,7 +235,10 @@ class Rows(Observer):
 
     def _check_spread(self, name: PacketId, source: Machine) -> None:
         self.spread_at.setdefault(name, self._world.now)
-        holders = self.spread.setdefault(name, list(self.holders[name]))
+        # Its record changes again during hinted handoff, when M may be another.
+        if name in self.spread:
+            return
+        holders = self.spread[name] = list(self.holders[name])
         least = (find_scheme(p.scheme).least_holders(p) for p in self.sizes_known_to(source))
         if max(len(holders), self.combinations(name)) < min(least):
             evidence = f"{name.source} called a packet spread that {len(holders)} nodes had synced"

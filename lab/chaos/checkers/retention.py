@@ -39,6 +39,8 @@ class RetentionChecker(Observer):
         self._let_go_by: dict[Machine, int] = {}
         self._damaged: dict[Machine, int] = {}
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
+        # The generations whose age a machine has from its helpers, and not from a write.
+        self._guessed: dict[Machine, set[int]] = defaultdict(set)
         self._expired_on: dict[Machine, set[PacketId]] = defaultdict(set)
         self.pending_on_copies: set[PacketId | None] = set()
         # In each series, the highest number that any node has dropped for either reason.
@@ -110,6 +112,9 @@ class RetentionChecker(Observer):
                 self._check_expiry(machine, names, tuning.keep_for_s)
             else:
                 self._check_eviction(machine, names, [at for at in held if at not in touched])
+        for key in WRITTEN.keys_among(written):
+            is_guessed = (record := WRITTEN.get(disk, key)) and record.is_guessed
+            (self._guessed[machine].add if is_guessed else self._guessed[machine].discard)(key[0])
 
     def _note_perhaps_let_go(self, machine: Machine, names: set[PacketId]) -> None:
         """The node holds their segment, but this commit has also evicted or expired something."""
@@ -141,18 +146,28 @@ class RetentionChecker(Observer):
     def _check_eviction(self, machine: Machine, names: set[PacketId], kept: list[int]) -> None:
         self.evictions += 1
         _raise_marks(self._evicted, names)
-        sealed_at, spread_at = (
-            max(map(self._rows.sealed_at.__getitem__, names)),
-            self._rows.spread_at,
-        )
+        # A helper may have only the older packets of a generation that was used again.
+        is_guessed = self._rows.packet(min(names)).generation in self._guessed[machine]
+        sealed_at = (min if is_guessed else max)(map(self._rows.sealed_at.__getitem__, names))
+        latest_s = sealed_at - self.longest_outage_s - _CATCHING_UP_S
         for generation in kept:
-            done_at = max(spread_at.get(n, math.inf) for n in self._held[machine][generation])
-            if sealed_at - done_at > self.longest_outage_s + _CATCHING_UP_S:
+            done_at = max(map(self._spread_at, self._held[machine][generation]))
+            if done_at < latest_s and not self._is_renewed(generation, latest_s):
                 evidence = (
                     f"{machine.profile.id} evicted a packet sealed at {sealed_at:.1f} s, and kept "
                     f"generation {generation}, which was spread by {done_at:.1f} s"
                 )
                 raise BrokenPromiseError("the oldest go first", self._world, evidence)
+
+    def _spread_at(self, name: PacketId) -> float:
+        is_pending = name in self.pending_on_copies
+        return math.inf if is_pending else self._rows.spread_at.get(name, math.inf)
+
+    def _is_renewed(self, generation: int, since_s: float) -> bool:
+        """A generation has one age, and sources with blank cards use old generations again."""
+        rows = self._rows
+        later = (name for name, at_s in rows.sealed_at.items() if at_s >= since_s)
+        return any(rows.packet(name).generation == generation for name in later)
 
 
 def _raise_marks(marks: dict[Series, int], names: set[PacketId]) -> None:

@@ -63,12 +63,22 @@ class NearestNodes:
         self._readers: list[RowReader[_Helper]] = []
         self._unasked = deque(neighbors)
         self._known = {rpc.me, *neighbors}
+        self._is_any_silent = False
         rpc.paths |= {node: [node] for node in neighbors}
+
+    @property
+    def have_all_answered(self) -> bool:
+        """Whether it has come to every node in reach, and none has failed."""
+        has_failure = self._is_any_silent or any(each.has_failed for each in self._readers)
+        return not (self._unasked or has_failure)
+
+    def includes(self, node: str) -> bool:
+        return node in self._known
 
     async def nearest(self, start: int, count: int) -> list[RowReader[_Helper]]:
         while self._unasked and (lacking := start + count - len(self._readers)) > 0:
             nodes = [self._unasked.popleft() for _ in range(min(lacking, len(self._unasked)))]
-            await gather(map(self._meet, nodes))
+            self._is_any_silent |= any(await gather(map(self._meet, nodes)))
         return self._readers[start : start + count]
 
     async def _meet(self, node: str) -> None:

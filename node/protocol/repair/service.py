@@ -127,7 +127,7 @@ class RepairService:
                 self._anti_entropy.doubt_neighbors()
                 await self._anti_entropy.task.now()
             if self.healing:
-                await self.healing.thickening.task.now()
+                await self.healing.thickening.now()
         finally:
             self._urgent_orders.remove(order)
 

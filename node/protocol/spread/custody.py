@@ -58,6 +58,9 @@ class Custody:
     def __init__(self, scheme: Scheme, account: Account, own: Outbox | None) -> None:
         host = self._host = scheme.host
         self.outbox = Outbox(scheme, account, CUSTODY, CUSTODY_DELIVERIES)
+        # It cannot know how long it was off, so these may have been spread and have expired.
+        for key in list(self.outbox.pending) if host.profile.tuning.keep_for_s else ():
+            self.outbox.withdraw(key)
         self._scheme = scheme
         self._own = own
         self._receipts: dict[PacketId, None] = {}

@@ -25,7 +25,7 @@ def test_every_promise_holds(seed):
     assert run_chaos(seed, may_heal=False)["failure"] is None
 
 
-@pytest.mark.parametrize("seed", [129, 151, 229, 306])
+@pytest.mark.parametrize("seed", [129, 151, 229, 306, 434, 499, 601, 947, 1091, 1430, 1543])
 def test_every_promise_holds_with_healing(seed):
     assert run_chaos(seed)["failure"] is None
 

@@ -80,14 +80,15 @@ class Healing:
     def _on_poll(self) -> None:
         self._polled_at, self._due_at = self._host.timers.now, math.inf
         self._plan(self._gap_s(_USUAL_GAP))
+        # Its own turn may never come, while others keep beginning roll calls.
+        self.thickening.go_on()
 
     def _on_due(self) -> None:
         host = self._host
         if host.timers.now < self._due_at - 1e-6:
             return
         self._due_at = math.inf
-        if self.thickening.packets_left:
-            self.thickening.go_on()
+        self.thickening.go_on()
         has_surplus = self._trimming.has_surplus
         is_short = host.profile.tuning.heals and host.links.absent()
         if host.links.up and (is_short or has_surplus or self._is_healed or self.target.streak):
@@ -111,7 +112,7 @@ class Healing:
             return
         target, count = self.target, tally.storage_count
         target.note(tally)
-        if count > self._count and self.thickening.packets_left:
+        if count > self._count and self.thickening.has_work:
             self.thickening.begin()
         if count > self._count and self._files.troubles:
             self._files.begin()
@@ -127,7 +128,7 @@ class Healing:
 
     def _on_new_target(self) -> None:
         self._trimming.stop()
-        if self.thickening.packets_left:
+        if self.thickening.has_work:
             self.thickening.begin()
         if self._trimming.has_surplus:
             self._plan(_SETTLING_S)

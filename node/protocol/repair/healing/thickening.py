@@ -18,10 +18,13 @@ from anyk.node.protocol.repair.healing.forms import too_thin
 from anyk.node.protocol.repair.quorum_read import Manner, NearestNodes, QuorumRead, report_liars
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.tasks import SerialTask, sleep
+from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.store.row_store import RowStore
 
 _RECORDS_PER_WINDOW = 512
 _FIRST_RETRY_SHARE, _LAST_RETRY_S = 1 / 12, 7 * 86_400.0
+# What all the nodes in reach could not decode is tried again this late, or when there are more.
+_UNDECODABLE_S = 86_400.0
 
 # By series and level.
 _Numbers = dict[tuple[Series, int], Ranges]
@@ -61,11 +64,18 @@ class Thickening:
         self._after = after
         self._retry_s = 0.0
         self._recoverer: Recoverer | None = None
+        self._undecodable: _Numbers = {}
+        self._trying_again = CoalescingTimer(host.timers, self.begin)
 
     @property
     def packets_left(self) -> int:
+        """Without the segments that their sources had only begun to deal when they died."""
         merged: _Numbers = {}
-        for key, numbers in (pair for group in self._thin().values() for pair in group.items()):
+        groups = self._thin(with_undecodable=True).values()
+        for key, numbers in (pair for group in groups for pair in group.items()):
+            if (level := key[1]) and key in self._undecodable:
+                settled = self._placement.account.by_series[key[0]].settled[level - 1]
+                numbers -= self._undecodable[key] - settled
             merged[key] = merged.get(key, NOTHING) | numbers
         return min(sum(each.size for each in merged.values()), 2**62)
 
@@ -74,20 +84,31 @@ class Thickening:
 
     def begin(self) -> None:
         """For when there is new work, or new hope for what failed."""
-        self._retry_s = 0
+        self._retry_s, self._undecodable = 0, {}
         self.task.within(0)
 
+    async def now(self) -> None:
+        await self.task.idle()
+        self._undecodable = {}
+        await self.task.now()
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._thin(with_undecodable=True))
+
     def go_on(self) -> None:
-        if not self._retry_s:
+        if not self._retry_s and self._thin():
             self.task.within(0)
 
-    def _thin(self) -> dict[int, _Numbers]:
+    def _thin(self, *, with_undecodable: bool = False) -> dict[int, _Numbers]:
         """By how many nodes it now takes to decode them. Those that are only wanted are under 0."""
         found: dict[int, _Numbers] = {}
         for series, holding in self._placement.account.by_series.items():
             for form, numbers in too_thin(holding, self._rows).items():
+                key = series, form.level
+                numbers -= NOTHING if with_undecodable else self._undecodable.get(key, NOTHING)
                 if numbers := numbers - self._placement.write_offs.packets_of(series):
-                    group, key = found.setdefault(form.nodes_needed, {}), (series, form.level)
+                    group = found.setdefault(form.nodes_needed, {})
                     group[key] = group.get(key, NOTHING) | numbers
         if (wanted := self._recoverer and self._recoverer.to_recover()) and (
             numbers := wanted[1] - self._placement.write_offs.packets_of(wanted[0])
@@ -158,7 +179,16 @@ class Thickening:
         )
         await report_liars(host, nearest.rpc, generation, decoded)
         self._store(generation, decoded)
+        if nearest.have_all_answered and not decoded.unverified:
+            self._note_undecodable(names - {each.id for each in decoded.packets}, nearest)
         await sleep(host.timers)
+
+    def _note_undecodable(self, names: set[PacketId], nearest: NearestNodes) -> None:
+        """A source in reach has its own copy, or is still spreading the packet."""
+        for name in (each for each in names if not nearest.includes(each.source)):
+            key = name.series, name.level
+            self._undecodable[key] = self._undecodable.get(key, NOTHING) | name.numbers
+            self._trying_again.fire_within(_UNDECODABLE_S)
 
     def _check_room(self, own: list[Block], names: set[PacketId]) -> None:
         rows = self._rows
