@@ -3,7 +3,7 @@
     python -m bench.churn DATA [--seeds 3] [--days 28]
 
 Each of 54 nodes at random places plays one host of the trace. In the first day, the nodes that are
-up take a reading every ten minutes. Every six hours after that, the disks of the largest connected
+up take a reading every half hour. Every six hours after that, the disks of the largest connected
 part are decoded, without the sources' own copies. In the second setting a host that goes away for
 more than a day is dead: it never returns.
 """
@@ -33,7 +33,7 @@ from bench.harness import print_table
 from bench.replay import intel_readings
 
 _NODES, _ANY, _RADIUS = 54, 18, 0.45
-_READ_EVERY_S, _LOOK_EVERY_S = 600, 6 * 3600
+_READ_EVERY_S, _LOOK_EVERY_S = 1800, 6 * 3600
 
 
 def without_late_returns(changes: list[Change]) -> list[Change]:

@@ -162,14 +162,15 @@ class RowStore:
         replaced = set(news.packets)
         for slot, thinner in alike.items():
             self._shrink(slot, thinner, thinner.only(lambda name: name not in replaced))
-        self._append_slices(news, size_bytes)
+        self._append_slices(news, size_bytes, max(alike, default=SLICE_SLOTS.start))
         self._host.counters["packets_folded"] += len(news.packets)
         return True
 
-    def _append_slices(self, news: Block, size_bytes: int) -> None:
+    def _append_slices(self, news: Block, size_bytes: int, lowest: int) -> None:
+        """Slices never move to a lower slot, or a reader between two pages would miss them."""
         generation, slicing = news.generation, news.slicing
-        used = [slot for slot in self.slots(generation) if slot in SLICE_SLOTS]
-        slot, record = used[-1] + 1 if used else SLICE_SLOTS.start, news
+        used = [slot for slot in self.slots(generation) if lowest <= slot < SLICE_SLOTS.stop]
+        slot, record = used[-1] + 1 if used else lowest, news
         last = self.row(generation, used[-1]) if used and size_bytes < SHARED_BYTES else None
         if last and last.slicing == slicing and last.size_bytes + size_bytes <= SHARED_BYTES:
             packets, payloads = last.packets + news.packets, last.payloads + news.payloads
@@ -222,7 +223,7 @@ class RowStore:
                     slot, block, block.only(set(block.packets).difference(spare).__contains__)
                 )
                 with self.retention.rewriting():
-                    self._append_slices(thin := thick.trimmed(share), thin.size_bytes)
+                    self._append_slices(thin := thick.trimmed(share), thin.size_bytes, slot)
 
     def _shrink(self, slot: int, block: Block, rest: Block | None) -> None:
         if rest is None:

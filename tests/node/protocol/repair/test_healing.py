@@ -215,3 +215,25 @@ def test_what_is_thinnest_is_healed_first(monkeypatch):
     sim.heal()
     # The later packets take six nodes, and the earlier ones three.
     assert order == [6, 6, 3, 3]
+
+
+def test_thicker_slices_never_move_before_a_readers_cursor():
+    sim = Healing(compact_after_s=0, sources=["12"])
+    sim.send()
+    disk = sim.machines["1"].disk
+    ((key, block),) = ROWS.items(disk, print)
+    ROWS.delete(disk, key)
+    ROWS.put(disk, (key[0], key[1] + 5), block)
+    sim.keep_only(*HALF)
+    sim.heal()
+    assert sim.shares(["1"]) == {2}
+    assert min(ROWS.keys(disk)) >= (key[0], key[1] + 5)
+
+
+def test_what_no_survivors_can_decode_is_not_downloaded_again_and_again():
+    sim = Healing(compact_after_s=0).fill()
+    sim.keep_only("1", "2", "5")
+    sim.heal()
+    downloaded = sim.total("healing_bytes_downloaded")
+    sim.world.run_for(100 * WAIT_S)
+    assert 0 < downloaded == sim.total("healing_bytes_downloaded")
