@@ -13,6 +13,7 @@ from anyk.common.storage.holdings import Holding
 from anyk.lab.chaos.checkers.contents import determined_but_for_chance
 from anyk.lab.chaos.run import run_chaos
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox
+from anyk.node.protocol.repair.healing.roll_call import Tally
 from anyk.node.protocol.schemes.slices.dealing import Dealer
 from anyk.node.protocol.store.row_store import RowStore
 
@@ -80,6 +81,19 @@ def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
 def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
     monkeypatch.setattr(Dealer, "_store", lambda *_: True)
     assert_caught("spread means it outlives its source")
+
+
+def test_it_catches_trimming_on_a_node_s_own_word(monkeypatch):
+    add = Tally.add
+
+    def keeping_its_own_shares(self, other):
+        own = self.shares
+        add(self, other)
+        self.shares = self.shares if own is None else own
+
+    monkeypatch.setattr(Tally, "add", keeping_its_own_shares)
+    failures = (run_chaos(seed)["failure"] or "" for seed in (138, 275))
+    assert any("trimming keeps the margin" in failure for failure in failures)
 
 
 def test_a_source_s_own_copies_do_not_hide_a_lack_of_rows(monkeypatch):
