@@ -13,34 +13,21 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 from random import Random
 
 import anyk
 from anyk.client.upload import send_all
-from anyk.common.data.samples import Samples
 from anyk.common.storage.records import ORIGINALS
 from anyk.common.storage.store import ignore_damage
 from anyk.deploy.layout.design import blueprint_of
 from anyk.deploy.layout.topology import Topology
 from anyk.lab.demo import spared_patch
-from anyk.lab.sim.machine import WALL_START_S
 from bench.harness import print_table
-from bench.replay import Timed, intel_design, intel_readings
+from bench.replay import Timed, in_turns, intel_design, intel_readings
 
 _DAY_S, _HANDED_IN_S, _WAIT_S = 86_400, 1800, 5400
 _SURVIVORS = 18, 6, 2
-
-
-def half_hours(readings: list[Timed]) -> Iterator[tuple[int, dict[str, Samples]]]:
-    for turn, group in groupby(readings, key=lambda each: int(each[0] // _HANDED_IN_S) + 1):
-        batches: dict[str, Samples] = {}
-        for offset_s, source, line in group:
-            batch = batches.setdefault(source, Samples([], [], []))
-            batch.data.append(line)
-            batch.times_us.append(round((WALL_START_S + offset_s) * 1e3) * 1000)
-        yield turn, batches
 
 
 def disasters(topology: Topology, seed: int) -> Iterator[list[str]]:
@@ -63,7 +50,7 @@ def verdict(collection: anyk.Collection, sent: Counter) -> list[str]:
 def filled(data: Path, readings: list[Timed]) -> anyk.Simulation:
     mesh = anyk.simulate(intel_design(data))
     simulated = mesh._mesh.simulated
-    for turn, batches in half_hours(readings):
+    for turn, batches in in_turns(readings, _HANDED_IN_S):
         mesh.sleep(turn * _HANDED_IN_S - mesh.now)
         simulated.run(send_all(simulated, batches, wait=True, token=turn))
     return mesh
@@ -88,7 +75,7 @@ def play(mesh: anyk.Simulation, sent: Counter, seed: int) -> list[str]:
 async def on_daemons(data: Path, readings: list[Timed], sent: Counter, folder: Path) -> list[str]:
     design, row = intel_design(data, repair_after_s=20), ["1"]
     async with anyk.Mesh.create(folder, design) as mesh:
-        for turn, batches in half_hours(readings):
+        for turn, batches in in_turns(readings, _HANDED_IN_S):
             await send_all(mesh._mesh, batches, wait=True, token=turn)
         await mesh.compact()
         for alive in disasters(blueprint_of(design).topology, 1):

@@ -9,7 +9,6 @@ alone DATA    one source that uploads random bytes
 
 import argparse
 from collections import Counter
-from itertools import groupby
 from pathlib import Path
 from random import Random
 
@@ -17,12 +16,17 @@ import anyk
 from anyk.client.upload import send_all
 from anyk.collector.collect import collect_from
 from anyk.common.config.settings import Tuning
-from anyk.common.data.samples import Samples
 from anyk.lab.sensor_costs import SensorCosts, sensor_costs
 from anyk.lab.sim.cards import Cards
-from anyk.lab.sim.machine import WALL_START_S
 from bench.harness import print_table
-from bench.replay import SAFE_WITHIN_S, at_the_same_pace, intel_design, intel_readings, replay
+from bench.replay import (
+    SAFE_WITHIN_S,
+    at_the_same_pace,
+    in_turns,
+    intel_design,
+    intel_readings,
+    replay,
+)
 
 _DAY_S, _REST_S, _HANDED_IN_S = 86_400, 3 * 3600, 300
 # Links stay awake at first, and every source's certificate has to get everywhere.
@@ -63,12 +67,7 @@ def days(args: argparse.Namespace) -> None:
     mesh = anyk.simulate(intel_design(args.data, seed=args.seed))
     readings, simulated = list(intel_readings(args.data, 5 * _DAY_S)), mesh._mesh.simulated
     stored = {}
-    for turn, group in groupby(readings, key=lambda each: int(each[0] // _HANDED_IN_S) + 1):
-        batches: dict[str, Samples] = {}
-        for offset_s, source, line in group:
-            batch = batches.setdefault(source, Samples([], [], []))
-            batch.data.append(line)
-            batch.times_us.append(round((WALL_START_S + offset_s) * 1e3) * 1000)
+    for turn, batches in in_turns(readings, _HANDED_IN_S):
         mesh.sleep(turn * _HANDED_IN_S - mesh.now)
         simulated.run(send_all(simulated, batches, wait=False, token=turn))
         stored[turn * _HANDED_IN_S] = mesh.stored_bytes

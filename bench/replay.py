@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import groupby
 from pathlib import Path
 from random import Random
 
 import anyk
-from anyk.lab.sim.machine import Machine
+from anyk.common.data.samples import Samples
+from anyk.lab.sim.machine import WALL_START_S, Machine
 from anyk.lab.sim.world import Observer
 from anyk.node.protocol.node import Effects
 
@@ -32,6 +34,17 @@ def intel_readings(data: Path, seconds: float) -> Iterator[Timed]:
             if (offset_s := (taken - first).total_seconds()) > seconds:
                 return
             yield offset_s, mote, line.rstrip(b"\n")
+
+
+def in_turns(readings: list[Timed], every_s: float) -> Iterator[tuple[int, dict[str, Samples]]]:
+    """Each source's readings, with their own times, to hand in at `every_s` times the turn."""
+    for turn, group in groupby(readings, key=lambda each: int(each[0] // every_s) + 1):
+        batches: dict[str, Samples] = {}
+        for offset_s, source, line in group:
+            batch = batches.setdefault(source, Samples([], [], []))
+            batch.data.append(line)
+            batch.times_us.append(round((WALL_START_S + offset_s) * 1e3) * 1000)
+        yield turn, batches
 
 
 def at_the_same_pace(readings: list[Timed], sources: list[str]) -> list[Timed]:
