@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import math
 import os
 import time
 from collections import defaultdict
@@ -210,7 +209,7 @@ def _choose_code(mesh: Mesh, inventory: Inventory, coding: Coding) -> tuple[Code
         nodes = count(len(storage), "storage node")
         raise AnykError(f"a file is not safe on {nodes}, and no more are in reach; start others")
     # With nodes missing, it is stored as healing would have it.
-    healed = math.ceil(any_m * len(storage) / len(mesh.storage))
+    healed = mesh.config.mesh.any_among(len(storage), len(mesh.storage))
     return Code.mesh_wide(any_m), list(reached), min(Survey(mesh, reached).any_now, healed)
 
 

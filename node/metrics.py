@@ -52,10 +52,7 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         "newest_generation": (state.newest_generation, "The highest generation seen."),
         "packets_lacking": (state.packets_lacking, "Known of, and neither held nor let go."),
         "packets_to_heal": (state.packets_to_heal, "Held, in too few combinations."),
-        "any_now": (
-            (state.holdings and state.holdings.any_now) or state.any,
-            "The nodes that are to suffice.",
-        ),
+        "any_now": (state.any_now, "The nodes that are to suffice."),
         "packets_in_custody": (state.packets_in_custody, "Of sleeping neighbours, yet to spread."),
         "store_bytes": (state.store_bytes, "The size of the store."),
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),

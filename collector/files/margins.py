@@ -153,10 +153,17 @@ def healing_as_json(mesh: Mesh, answers: Answers, margin: Margin) -> dict[str, A
     """The `any_now` and `healing` of a status."""
     accounts = [each.holdings for each in answers.values() if each.holdings]
     held = sum(series.held_from(0).size for each in accounts for series in each.series)
-    left = sum(each.packets_to_heal for each in answers.values())
-    goal = min((each.any_now or mesh.config.mesh.any for each in accounts), default=None)
-    healing = {"any": goal, "packets_left": left, "share_done": max(0.0, 1 - left / max(1, held))}
-    return {"any_now": any_now(mesh, answers, margin), "healing": healing if left else None}
+    held += sum(each.files for each in answers.values())
+    packets = sum(each.packets_to_heal for each in answers.values())
+    files = sum(each.files_to_heal for each in answers.values())
+    healing = {
+        "any": min((each.any_now or each.any for each in answers.values()), default=None),
+        "packets_left": packets,
+        "files_left": files,
+        "share_done": max(0.0, 1 - (packets + files) / max(1, held)),
+    }
+    is_at_work = packets or files
+    return {"any_now": any_now(mesh, answers, margin), "healing": healing if is_at_work else None}
 
 
 def as_json(readings: Margin, files: Margin) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from anyk.common.limits import KIB, MIB
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 # What a block spends on naming one packet, at most.
 _NAME_BYTES = limits.NODE_ID_BYTES + 24
+# Healing's least step doubles what a node stores, which a smaller loss is not worth.
+_TOLERATED_LOSS = 0.1
 _LEAST_USUAL_ANY = 2
 
 
@@ -73,6 +75,13 @@ class Parameters(Model):
         """The most rows that fit one block."""
         room = limits.BLOCK_BYTES - self.source_count * _NAME_BYTES
         return room // (self.packet_bytes + 2 * self.source_count)
+
+    def any_among(self, count: int, full_count: int | None = None) -> int:
+        """How many nodes are to suffice, once this many of all the storage nodes have healed."""
+        full = full_count or self.storage_count
+        if count > (1 - _TOLERATED_LOSS) * full:
+            return self.any
+        return min(math.ceil(self.any * count / full), max(1, count))
 
     def design(self) -> dict[str, object]:
         """The parameters, without those that the nodes can estimate for themselves."""

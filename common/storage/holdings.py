@@ -249,6 +249,8 @@ class Recount(Struct, array_like=True):
     next_generation: Count | None
     # A format-1 store evicted by generation, up to this one. It is 0 once that is translated.
     evicted_through: Count = 0
+    # Whether the mesh compacted when the count began.
+    compacts: bool = False
 
 
 HOLDINGS = Table(b"e", Holding)  # by a hash of the series

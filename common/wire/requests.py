@@ -241,6 +241,8 @@ class Description(Struct, array_like=True, tag=1):
     files_to_heal: Count = 0
     # The number of the parameters in force.
     amendment: Count = 0
+    # How many nodes it aims to have suffice. 0 from a node that runs format 1.
+    any_now: Count = 0
 
 
 class Stored(Struct, array_like=True, tag=3):

@@ -88,6 +88,7 @@ class Node:
         self._sizing = Sizing(host)
         self._generations = Generations(host)
         row_store = self._rows = row_store_type(host, self._generations.observe)
+        row_store.takes_slices = scheme.takes_slices()
         self.scheme = scheme(host, row_store)
         placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
         self._sizing.on_change.append(self._review)
@@ -119,10 +120,9 @@ class Node:
         self._rate_limiter = RateLimiter(host)
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
         self.repair = RepairService(self.scheme, self._generations, placement, self._relay)
-        if self.repair.healing:
-            self.repair.healing.target.on_change.append(self._on_new_target)
-            if self._compaction and self._compaction.compactor:
-                self.repair.healing.thickening.recover_for(self._compaction.compactor)
+        self.repair.healing.target.on_change.append(self._on_new_target)
+        if self._compaction and self._compaction.compactor:
+            self.repair.healing.thickening.recover_for(self._compaction.compactor)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
@@ -136,15 +136,15 @@ class Node:
 
     def _on_outdated(self) -> None:
         self.is_outdated = True
-        self.placement.account.prepare_for_amendment()
+        self.placement.account.save()
 
     def _review(self) -> None:
         """The mesh's size has changed, and perhaps M with it."""
         self.placement.account.review()
         self.repair.shares.begin()
-        if self._carrier and self.repair.healing:
+        if self._carrier:
             self._carrier.subtrees.review()
-            self.repair.healing.review()
+        self.repair.healing.review()
 
     def _on_new_target(self) -> None:
         was_dense = self.placement.account.lists_packets
@@ -238,7 +238,6 @@ class Node:
         return effects
 
     def describe(self, query: Describe = _BRIEFLY) -> Description:
-        healing = self.repair.healing
         return Description(
             node=self.host.profile.id,
             linked=list(self.host.links.up),
@@ -263,9 +262,8 @@ class Node:
             packets_lacking=0 if query.is_brief else self._count_lacking(),
             days_until_full=None if query.is_brief else self._forecast.days_until_full,
             amendment=self.host.parameters.amendment,
-            packets_to_heal=healing.thickening.packets_left
-            if healing and not query.is_brief
-            else 0,
+            packets_to_heal=0 if query.is_brief else self.repair.healing.thickening.packets_left,
+            any_now=self._rows.any_now,
             files_to_heal=0 if query.is_brief else len(self.repair.shares.thin()),
         )
 

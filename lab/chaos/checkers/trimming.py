@@ -1,6 +1,7 @@
 """Watches nodes cut their slices down, and checks that the others had their share by then."""
 
 from collections import Counter
+from functools import cache
 
 from anyk.common.data.packets import PacketId
 from anyk.common.storage.records import ROWS
@@ -16,6 +17,9 @@ PROMISE = "trimming keeps the margin"
 class TrimmingChecker(Observer):
     """A node keeps fewer combinations of a packet only if each of its linked neighbours that stores
     has had it, and the packet would decode were all who have had it to keep that few.
+
+    It gives up one of a packet's two codes only if no other disk has that code alone, unless that
+    disk was damaged or replaced.
 
     A neighbour that has linked within `_NEW_S` may have come after the roll call, and is exempt.
     """
@@ -39,10 +43,15 @@ class TrimmingChecker(Observer):
         self._linked_at[machine] = {name: known.get(name, self._world.now) for name in linked}
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
-        world = self._world
+        world, shares_in = self._world, cache(_shares)
         for (name, count), before in self._before.pop(machine, {}).items():
-            within = (self._rows.packet(name).generation,) if before > 1 else None
-            after = _shares(machine.disk, within).get((name, count), 0) if within else 0
+            if not (before and name in self._rows.holders):
+                continue
+            within = (self._rows.packet(name).generation,)
+            kept = _codes(shares_in(machine.disk, within), name)
+            if kept and count not in kept:
+                self._check_nobody_is_stranded(machine, name, count, within)
+            after = kept.get(count, 0)
             if not 0 < after < before:
                 continue
             self._tally["packets_trimmed"] += 1
@@ -57,6 +66,24 @@ class TrimmingChecker(Observer):
                     f"{machine.profile.id} trimmed {name.place}, which only {list(holders)} had"
                 )
                 raise BrokenPromiseError(PROMISE, world, evidence)
+
+    def _check_nobody_is_stranded(
+        self, machine: Machine, name: PacketId, count: int, within: tuple[int]
+    ) -> None:
+        self._tally["codes_dropped"] += 1
+        for node, other in self._world.machines.items():
+            if not other.has_lost_data and set(_codes(_shares(other.disk, within), name)) == {
+                count
+            }:
+                evidence = (
+                    f"{machine.profile.id} dropped the only code of {name.place} that {node} has"
+                )
+                raise BrokenPromiseError(PROMISE, self._world, evidence)
+
+
+def _codes(shares: dict[tuple[PacketId, int], int], name: PacketId) -> dict[int, int]:
+    """The shares of one packet, by slice count."""
+    return {count: share for (each, count), share in shares.items() if each == name}
 
 
 def _shares(disk: ReadableStore, within: tuple[int, ...] = ()) -> dict[tuple[PacketId, int], int]:

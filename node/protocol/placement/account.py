@@ -83,15 +83,19 @@ class Account:
 
     def review(self) -> None:
         """As a mesh grows or shrinks, `dec` may begin or cease to give each node every packet."""
-        if self.lists_packets != self._should_list():
+        # Compaction needs an account of all rows, which a node that lists no packets has not kept.
+        is_stale = self._compacts and not (self.lists_packets or self._recounter.state.compacts)
+        if is_stale or self.lists_packets != self._should_list():
             self._start_over()
         self._rows.reports_drops = self.lists_packets or self._compacts
 
-    def prepare_for_amendment(self) -> None:
-        """Compaction may begin, and needs an account of all rows. Saves what has waited."""
+    def save(self) -> None:
+        """Saves what has waited."""
         self._save_unsaved()
-        if not self._rows.reports_drops:
-            self._start_over()
+
+    def to_heal(self) -> dict[Series, Holding]:
+        """The holdings that healing looks after."""
+        return self.by_series if self._rows.takes_slices else {}
 
     def holdings(self) -> list[Holding]:
         """Where it has a random part of the packets, it tracks them only for compaction."""

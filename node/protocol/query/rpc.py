@@ -37,6 +37,8 @@ class RpcEndpoint:
         self.host = host
         self.relay = relay
         self.discovery = RouteDiscovery(host, relay, has_room)
+        # The node's tasks together have used up `repair_bytes_per_s` until then.
+        self.paced_until = 0.0
         self._open: dict[int, Future[tuple[bytes, int] | None]] = {}
         # One timer for all, since one for each call would long outlast its answer.
         self._deadlines: dict[int, float] = {}
@@ -132,10 +134,14 @@ class RpcClient:
         """
         timers, tuning = self._host.timers, self._host.profile.tuning
         spent = self.downloaded_bytes - self._paced_bytes + read_bytes
-        due = self._paced_at + spent / tuning.repair_bytes_per_s
+        start = max(self._paced_at, self._endpoint.paced_until) if spent else self._paced_at
+        due = start + spent / tuning.repair_bytes_per_s
+        self._endpoint.paced_until = max(due, self._endpoint.paced_until)
         await sleep(timers)
         while timers.now < due and not self._is_urgent():
             await sleep(timers, min(due - timers.now, 1.0))
+        if timers.now < due:
+            self._endpoint.paced_until = timers.now
         self._paced_bytes, self._paced_at = self.downloaded_bytes, timers.now
 
     async def _exchange(

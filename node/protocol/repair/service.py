@@ -57,16 +57,11 @@ class RepairService:
             )
             # Rebuilt slices bring their certificates.
             self._scrub.on_uncertified.append(self._anti_entropy.doubt)
-        self.healing: Healing | None = None
-        if scheme.takes_slices():
-            after = self._anti_entropy.task if self._anti_entropy else None
-            self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after, self.shares)
+        after = self._anti_entropy.task if self._anti_entropy else None
+        self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after, self.shares)
 
     def troubles(self) -> list[str]:
-        index, tasks = (
-            self.files.index,
-            (self._anti_entropy, self.healing and self.healing.thickening),
-        )
+        index, tasks = self.files.index, (self._anti_entropy, self.healing.thickening)
         by_file = self._monitor.troubles | self.shares.troubles
         files = (text for key, text in by_file.items() if key in index)
         return [
@@ -126,8 +121,7 @@ class RepairService:
             if self._anti_entropy:
                 self._anti_entropy.doubt_neighbors()
                 await self._anti_entropy.task.now()
-            if self.healing:
-                await self.healing.thickening.now()
+            await self.healing.thickening.now()
         finally:
             self._urgent_orders.remove(order)
 

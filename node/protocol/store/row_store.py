@@ -55,6 +55,8 @@ class RowStore:
         self.reports_drops = False
         # Whether the mesh's scheme slices packets, as all do segments.
         self.always_slices = False
+        # Whether slices may replace the scheme's rows. If not, only mesh-wide files heal.
+        self.takes_slices = True
         # Where healing has lowered the number of nodes that are to suffice: to how many.
         self.healed_any = (host.read(HEALED) or Healed()).any_now or None
         self.seed = slices.seed_of(host.profile.mesh_key, host.profile.id)
@@ -78,7 +80,7 @@ class RowStore:
 
     @property
     def is_healed(self) -> bool:
-        return self.any_now < self._host.parameters.any
+        return self.takes_slices and self.any_now < self._host.parameters.any
 
     def slices_level(self, level: int) -> bool:
         """Whether it stores packets of that level in slices. Only slices can be kept thicker."""

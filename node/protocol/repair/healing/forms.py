@@ -30,12 +30,20 @@ def is_preferred(slice_count: int, other: int, level: int, rows: RowStore) -> bo
     return slice_count != other and bool(slice_count) == rows.slices_level(level)
 
 
-def has_surplus(holding: Holding, rows: RowStore) -> bool:
-    """Whether it has more combinations of some packet than it needs, or a packet in two codes."""
+def is_too_thick(holding: Holding, rows: RowStore) -> bool:
+    """Whether it has more combinations of some packet than it needs."""
+    return any(
+        form.share > 1 and form.share > len(rows.seeds_for(form.needed))
+        for form, numbers in holding.forms.items()
+        if numbers - holding.contested
+    )
+
+
+def has_two_codes(holding: Holding) -> bool:
+    """Whether it has some packet in more than one form."""
     seen = [NOTHING, NOTHING, NOTHING]
     for form, numbers in holding.forms.items():
-        is_thicker = form.share > 1 and form.share > len(rows.seeds_for(form.needed))
-        if (numbers if is_thicker else numbers & seen[form.level]) - holding.contested:
+        if (numbers & seen[form.level]) - holding.contested:
             return True
         seen[form.level] |= numbers
     return False

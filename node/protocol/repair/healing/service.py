@@ -77,6 +77,19 @@ class Healing:
     def _is_healed(self) -> bool:
         return self.target.state.survivors is not None
 
+    @property
+    def _is_whole(self) -> bool:
+        """By the last count."""
+        return self._count >= self._host.parameters.storage_count
+
+    @property
+    def _could_trim(self) -> bool:
+        return self._trimming.has_surplus(is_whole=self._is_whole)
+
+    @property
+    def _has_data_to_heal(self) -> bool:
+        return self._rows.takes_slices or self._files.has_any
+
     def _on_poll(self) -> None:
         self._polled_at, self._due_at = self._host.timers.now, math.inf
         self._plan(self._gap_s(_USUAL_GAP))
@@ -89,10 +102,10 @@ class Healing:
             return
         self._due_at = math.inf
         self.thickening.go_on()
-        has_surplus = self._trimming.has_surplus
-        is_short = host.profile.tuning.heals and host.links.absent()
+        has_surplus = self._trimming.has_surplus()
+        is_short = host.profile.tuning.heals and self._has_data_to_heal and host.links.absent()
         if host.links.up and (is_short or has_surplus or self._is_healed or self.target.streak):
-            any_now = self._rows.any_now if has_surplus else None
+            any_now = self._rows.any_now if has_surplus and self._could_trim else None
             self._roll_call.start(Question(host.parameters.amendment, any_now))
         else:
             self._plan(self._gap_s(_USUAL_GAP))
@@ -119,8 +132,8 @@ class Healing:
         self._count = count
         is_enough = question.any == self._rows.any_now <= min(count, target.any_for(count))
         if tally.shares is not None and is_enough:
-            self._trimming.begin(tally.shares, tally.files)
-        elif self._trimming.has_surplus and question.any is None:
+            self._trimming.begin(tally.shares, tally.files, is_whole=self._is_whole)
+        elif question.any is None and self._could_trim:
             # Its own comes first, since only those with a surplus ask what all nodes hold.
             self._plan(self._gap_s(_USUAL_GAP) / 2)
         if target.streak:
@@ -130,5 +143,5 @@ class Healing:
         self._trimming.stop()
         if self.thickening.has_work:
             self.thickening.begin()
-        if self._trimming.has_surplus:
+        if self._trimming.has_surplus():
             self._plan(_SETTLING_S)

@@ -11,8 +11,6 @@ from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.listeners import Listeners
 from anyk.node.protocol.store.row_store import RowStore
 
-# The least step doubles what a node stores, which a smaller loss is not worth.
-_TOLERATED_LOSS = 0.1
 # Healing that follows this soon on trimming shows nodes that come and go, as with the sun.
 _RELAPSE_S, _LONGEST_KEEP_S = 2 * 86_400.0, 30 * 86_400.0
 
@@ -45,10 +43,9 @@ class Target:
     def any_for(self, count: int | None) -> int:
         """How many nodes are to suffice where this many are in reach."""
         parameters = self._host.parameters
-        full = self.state.full_count or parameters.storage_count
-        if count is None or count > (1 - _TOLERATED_LOSS) * full:
-            return parameters.any
-        return min(math.ceil(parameters.any * count / full), max(1, count))
+        return (
+            parameters.any if count is None else parameters.any_among(count, self.state.full_count)
+        )
 
     def review(self) -> None:
         """M may have changed."""

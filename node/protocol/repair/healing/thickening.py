@@ -103,7 +103,7 @@ class Thickening:
     def _thin(self, *, with_undecodable: bool = False) -> dict[int, _Numbers]:
         """By how many nodes it now takes to decode them. Those that are only wanted are under 0."""
         found: dict[int, _Numbers] = {}
-        for series, holding in self._placement.account.by_series.items():
+        for series, holding in self._placement.account.to_heal().items():
             for form, numbers in too_thin(holding, self._rows).items():
                 key = series, form.level
                 numbers -= NOTHING if with_undecodable else self._undecodable.get(key, NOTHING)

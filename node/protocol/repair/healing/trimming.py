@@ -9,7 +9,12 @@ from anyk.common.data.rows import Block
 from anyk.common.storage.manifest import FileKey
 from anyk.common.storage.records import ROWS
 from anyk.node.protocol.placement.account import Account
-from anyk.node.protocol.repair.healing.forms import has_surplus, is_preferred, is_thick
+from anyk.node.protocol.repair.healing.forms import (
+    has_two_codes,
+    is_preferred,
+    is_thick,
+    is_too_thick,
+)
 from anyk.node.protocol.repair.healing.roll_call import Shares
 from anyk.node.protocol.repair.mesh_files.shares import FileShares
 from anyk.node.protocol.runtime.host import Host
@@ -21,7 +26,8 @@ _RECORDS_PER_TURN = 256
 
 class Trimming:
     """Invariant: it trims a packet only in a code of which, by the last roll call, every storage
-    node in reach holds its share. It drops another code only if it still holds that one itself.
+    node in reach holds its share. It drops another code only if it still holds that one itself,
+    and no storage node was absent, which might have only the other: codes do not combine.
     It trims mesh-wide files only while all those nodes hold their shares of the same ones.
     """
 
@@ -33,23 +39,27 @@ class Trimming:
         self._files = files
         self._everywhere: Shares = {}
         self._files_due: list[FileKey] = []
+        self._drops_codes = False
         host.links.on_down.append(lambda _: self.stop())
 
-    @property
-    def has_surplus(self) -> bool:
-        holdings = self._account.by_series.values()
-        return any(has_surplus(h, self._rows) for h in holdings) or bool(self._files.surplus())
+    def has_surplus(self, *, is_whole: bool = True) -> bool:
+        """Whether there is something to trim where all the mesh is in reach, or where it is not."""
+        return bool(self._files.surplus()) or any(
+            is_too_thick(each, self._rows) or (is_whole and has_two_codes(each))
+            for each in self._account.to_heal().values()
+        )
 
     def own_shares(self, any_now: int) -> Shares:
         found: Shares = {}
-        for holding in self._account.by_series.values():
+        for holding in self._account.to_heal().values():
             for form, numbers in holding.forms.items():
                 if is_thick(form, any_now):
                     key = holding.source, holding.incarnation, form.code
                     found[key] = found.get(key, NOTHING) | numbers - holding.contested
         return found
 
-    def begin(self, everywhere: Shares, files_digest: int | None) -> None:
+    def begin(self, everywhere: Shares, files_digest: int | None, *, is_whole: bool) -> None:
+        self._drops_codes = is_whole
         self._everywhere, files, any_now = everywhere, self._files, self._rows.any_now
         if files_digest == files.digest_for(any_now):
             self._files_due = sorted(set(files.surplus()) & set(files.thick_for(any_now)))
@@ -69,7 +79,7 @@ class Trimming:
                 is_lesser = form.level == level and is_preferred(
                     count, form.code[1], level, self._rows
                 )
-                if (is_thicker or is_lesser) and held & numbers:
+                if (is_thicker or (is_lesser and self._drops_codes)) and held & numbers:
                     return True
         return False
 
@@ -89,7 +99,8 @@ class Trimming:
                             name, block.slice_count
                         ):
                             codes.setdefault(name, []).append(block.slice_count)
-                rows.prune([generation], partial(self._rest_of, codes))
+                if self._drops_codes:
+                    rows.prune([generation], partial(self._rest_of, codes))
                 rows.trim(generation, self._is_everywhere)
             start = keys[-1][0] + 1
             await sleep(host.timers)

@@ -59,6 +59,10 @@ class FileShares:
         if files.mesh_wide:
             self.task.within(_SETTLING_S + host.profile.tuning.hello_s)
 
+    @property
+    def has_any(self) -> bool:
+        return bool(self._files.mesh_wide)
+
     def thin(self) -> list[FileKey]:
         """The files of which it lacks fragments, in the order of work."""
         thin = [(key, each) for key, each in self._files.mesh_wide.items() if self._lacking(each)]

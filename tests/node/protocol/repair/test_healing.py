@@ -98,6 +98,26 @@ def test_nothing_is_trimmed_until_those_that_return_hold_their_share():
     sim.assert_healthy(8)
 
 
+@pytest.mark.parametrize("scheme", ["dec", "mix"])
+def test_healed_nodes_keep_the_rows_that_sleeping_ones_combine_with(scheme):
+    sim = Healing(scheme, compact_after_s=0, sources=HALF + OTHER_HALF).fill()
+    sim.stop(OTHER_HALF)
+    sim.world.run_for(5 * WAIT_S)
+    sim.assert_any(2, HALF)
+    assert sim.from_disks(["2", "3", "4", "7"], with_originals=False)[0] == sim.sent
+
+
+def test_the_old_scheme_s_rows_stay_until_an_absent_node_is_removed():
+    sim = Healing("dec", compact_after_s=0, sources=HALF + OTHER_HALF).fill()
+    sim.stop(["3"])
+    sim.run(reconfigure(sim, Changes(scheme="slices"), sim.record))
+    sim.world.run_for(5 * WAIT_S)
+    assert {bool(block.slicing) for block in sim.blocks("1")} == {False, True}
+    assert sim.from_disks(["1", "2", "3", "4"], with_originals=False)[0] == sim.sent
+    remove_node(sim, "3")
+    sim.until(lambda: all(block.slicing for block in sim.blocks("1")), 5 * WAIT_S, step_s=5)
+
+
 def test_added_nodes_end_the_surplus_and_removing_dead_ones_does_not():
     sim = Healing(sources=["1", "12"]).fill()
     sim.keep_only(*HALF)

@@ -6,7 +6,9 @@ import pytest
 
 from anyk.client.files import put_file, remove_file
 from anyk.client.reconfiguration import Changes, await_conversion, reconfigure
+from anyk.client.status import survey_margin
 from anyk.collector.files.inventory import Inventory
+from anyk.collector.files.margins import healing_as_json
 from anyk.collector.files.retrieval import retrieve
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import AnykError
@@ -16,6 +18,7 @@ from anyk.common.wire.requests import NO_ROOM_TO_HEAL
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.cards import Cards
 from anyk.lab.sim.membership import add_node
+from anyk.node.protocol.runtime.tasks import start
 from support.healing import WAIT_S, Healing
 
 HALF = ["1", "2", "5", "6", "9", "10"]
@@ -113,6 +116,35 @@ def test_it_is_put_as_thick_as_healing_would_make_it():
     sim.start(sim.others(HALF))
     sim.until(lambda: shares(sim) == {1}, step_s=5)
     assert_any(sim, 4, sim.storage, step=31)
+
+
+def test_a_put_promises_no_margin_that_trimming_would_take_back():
+    sim = Healing(topology=grid(6, 4), any=12)
+    sim.stop(["1", "6"])
+    assert sim.run(put_file(sim, BytesIO(b"x" * 5000), "f")).needed == 12
+
+
+@pytest.mark.parametrize("scheme", ["replicate", "fountain"])
+def test_it_heals_where_the_readings_do_not(scheme):
+    sim = with_a_file(scheme=scheme, compact_after_s=0)
+    sim.keep_only(*HALF)
+    sim.heal()
+    assert_any(sim, 2, HALF)
+
+
+def test_rows_and_files_share_one_rate_and_status_waits_for_both():
+    sim, rate = Healing(), 4096
+    sim.retune(list(sim.members), repair_bytes_per_s=rate)
+    sim.world.run_for(10)
+    sim.put("f", sim.rng.randbytes(3_000_000))
+    sim.keep_only(*HALF)
+    sim.heal()
+    healing = healing_as_json(sim, *sim.run(survey_margin(sim)))["healing"]
+    assert healing == {"any": 2, "packets_left": 0, "files_left": 6, "share_done": 0}
+    tasks = [sim.machines["1"].node.repair._new_rpc() for _ in range(2)]
+    began, paced = sim.world.now, [start(each.pace(100 * rate)) for each in tasks]
+    sim.until(lambda: all(each.is_done for each in paced), 1000, step_s=5)
+    assert sim.world.now - began >= 200
 
 
 def test_a_lone_node_is_no_place_for_a_file():
