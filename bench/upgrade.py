@@ -3,7 +3,8 @@
     python -m bench.upgrade DATA OLD [--readings 1000]
 
 OLD is the bin folder of an environment with that release. Twelve of the Intel motes each seal one
-reading at a time, as they do when readings are further apart than epochs.
+reading at a time, as they do when readings are further apart than epochs. The epoch is short only
+so that hours pass in minutes.
 """
 
 import argparse
@@ -49,7 +50,7 @@ def measure(old: Path, folder: Path, turns: list[dict[str, str]]) -> list[tuple[
     def stored_bytes() -> int:
         return sum(map(folder_bytes, folder.glob("nodes/*/data")))
 
-    anyk(old, "init", "--grid", "4x3", "--any", "4")
+    anyk(old, "init", "--grid", "4x3", "--any", "4", "--epoch", "0.1")
     try:
         anyk(old, "up")
         subprocess.run(

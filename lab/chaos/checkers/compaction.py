@@ -76,6 +76,10 @@ class CompactionChecker(Observer):
                 replaced.update(gone)
         self.drops += len(replaced)
 
+    def may_drop(self, machine: Machine, name: PacketId) -> bool:
+        """Whether a segment has taken the packet's place on that disk."""
+        return bool(self._rows.segments_with(name)) and not self._faults(machine, [name])
+
     def _taken_out(self, machine: Machine) -> dict[int, set[PacketId]]:
         """By generation: the packets that an intact record named, and no longer does."""
         taken: dict[int, set[PacketId]] = {}

@@ -24,7 +24,7 @@ class History:
         self.retention = RetentionChecker(world, self.rows, self.compaction.replaced)
         self.written_off: list[Loss] = []
         world.observers += [self.rows, *[self.compaction] * may_compact, self.retention]
-        world.observers.append(TrimmingChecker(world, self.rows, self.tally))
+        world.observers.append(TrimmingChecker(world, self.rows, self.compaction, self.tally))
 
     def packets_in(self, names: Set[PacketId]) -> list[PacketId]:
         """The packets that are among these, or in the segments among these."""

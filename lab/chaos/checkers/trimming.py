@@ -7,6 +7,7 @@ from anyk.common.data.packets import PacketId
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ReadableStore, ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
+from anyk.lab.chaos.checkers.compaction import CompactionChecker
 from anyk.lab.sim.disk import Disk
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
@@ -19,16 +20,19 @@ class TrimmingChecker(Observer):
     has had it, and the packet would decode were all who have had it to keep that few.
 
     It gives up one of a packet's two codes only if no other disk has that code alone, unless that
-    disk was damaged or replaced.
+    disk was damaged or replaced, or a segment has taken the packet's place.
 
     A neighbour that has linked within `_NEW_S` may have come after the roll call, and is exempt.
     """
 
     _NEW_S = 30.0
 
-    def __init__(self, world: World, rows: Rows, tally: Counter[str]) -> None:
+    def __init__(
+        self, world: World, rows: Rows, compaction: CompactionChecker, tally: Counter[str]
+    ) -> None:
         self._world = world
         self._rows = rows
+        self._compaction = compaction
         self._tally = tally
         self._before: dict[Machine, dict[tuple[PacketId, int], int]] = {}
         self._linked_at: dict[Machine, dict[str, float]] = {}
@@ -49,7 +53,7 @@ class TrimmingChecker(Observer):
                 continue
             within = (self._rows.packet(name).generation,)
             kept = _codes(shares_in(machine.disk, within), name)
-            if kept and count not in kept:
+            if kept and count not in kept and not self._compaction.may_drop(machine, name):
                 self._check_nobody_is_stranded(machine, name, count, within)
             after = kept.get(count, 0)
             if not 0 < after < before:

@@ -14,6 +14,7 @@ from anyk.lab.chaos.checkers.contents import determined_but_for_chance
 from anyk.lab.chaos.run import run_chaos
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox
 from anyk.node.protocol.repair.healing.roll_call import Tally
+from anyk.node.protocol.repair.healing.service import Healing
 from anyk.node.protocol.schemes.slices.dealing import Dealer
 from anyk.node.protocol.store.row_store import RowStore
 
@@ -26,7 +27,7 @@ def test_every_promise_holds(seed):
     assert run_chaos(seed, may_heal=False)["failure"] is None
 
 
-@pytest.mark.parametrize("seed", [129, 151, 229, 306, 434, 499, 601, 947, 1091, 1430, 1543])
+@pytest.mark.parametrize("seed", [78, 129, 151, 229, 306, 434, 499, 601, 947, 1091, 1430, 1543])
 def test_every_promise_holds_with_healing(seed):
     assert run_chaos(seed)["failure"] is None
 
@@ -94,6 +95,11 @@ def test_it_catches_trimming_on_a_node_s_own_word(monkeypatch):
     monkeypatch.setattr(Tally, "add", keeping_its_own_shares)
     failures = (run_chaos(seed)["failure"] or "" for seed in (138, 275))
     assert any("trimming keeps the margin" in failure for failure in failures)
+
+
+def test_it_catches_a_code_dropped_while_a_node_is_absent(monkeypatch):
+    monkeypatch.setattr(Healing, "_is_whole", True)
+    assert "dropped the only code" in run_chaos(29)["failure"]
 
 
 def test_a_source_s_own_copies_do_not_hide_a_lack_of_rows(monkeypatch):
