@@ -20,7 +20,7 @@ class TrimmingChecker(Observer):
     has had it, and the packet would decode were all who have had it to keep that few.
 
     It gives up one of a packet's two codes only if no other disk has that code alone, unless that
-    disk was damaged or replaced, or a segment has taken the packet's place.
+    disk was damaged, replaced or cloned, or a segment has taken the packet's place.
 
     A neighbour that has linked within `_NEW_S` may have come after the roll call, and is exempt.
     """
@@ -76,9 +76,9 @@ class TrimmingChecker(Observer):
     ) -> None:
         self._tally["codes_dropped"] += 1
         for node, other in self._world.machines.items():
-            if not other.has_lost_data and set(_codes(_shares(other.disk, within), name)) == {
-                count
-            }:
+            if other.has_lost_data or node in self._world.clones:
+                continue
+            if set(_codes(_shares(other.disk, within), name)) == {count}:
                 evidence = (
                     f"{machine.profile.id} dropped the only code of {name.place} that {node} has"
                 )
