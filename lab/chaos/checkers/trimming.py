@@ -35,6 +35,7 @@ class TrimmingChecker(Observer):
         self._compaction = compaction
         self._tally = tally
         self._before: dict[Machine, dict[tuple[PacketId, int], int]] = {}
+        self._evictions: Counter[Machine] = Counter()
         self._linked_at: dict[Machine, dict[str, float]] = {}
 
     def on_write(self, machine: Machine) -> None:
@@ -48,12 +49,18 @@ class TrimmingChecker(Observer):
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
         world, shares_in = self._world, cache(_shares)
+        evictions = machine.counters["generations_evicted"]
+        has_evicted, self._evictions[machine] = evictions != self._evictions[machine], evictions
         for (name, count), before in self._before.pop(machine, {}).items():
             if not (before and name in self._rows.holders):
                 continue
             within = (self._rows.packet(name).generation,)
             kept = _codes(shares_in(machine.disk, within), name)
-            if kept and count not in kept and not self._compaction.may_drop(machine, name):
+            # A generation may be evicted, and stored anew in another code, within one commit.
+            is_new = has_evicted and {*ROWS.keys(machine.disk, within=within)} <= {
+                *ROWS.keys_among(written)
+            }
+            if kept and not (count in kept or is_new or self._compaction.may_drop(machine, name)):
                 self._check_nobody_is_stranded(machine, name, count, within)
             after = kept.get(count, 0)
             if not 0 < after < before:
