@@ -75,7 +75,5 @@ class Acquaintances:
         own = self.known.own
         heard = (each.knows_of_expiry for each in self.known.neighbors.values())
         self._retention.knows_of_expiry = bool(own.for_s) or any(heard)
-        self._retention.is_evicting_nearby = any(
-            each.up_to_bytes or own.outlasts(each, is_expired=True)
-            for each in (own, *(each.keeping for each in self.known.neighbors.values()))
-        )
+        nearby = own, *(each.keeping for each in self.known.neighbors.values())
+        self._retention.is_evicting_nearby = any(each.up_to_bytes for each in nearby)

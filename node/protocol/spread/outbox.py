@@ -37,7 +37,8 @@ _LEAST_CHARGE_BYTES = 4 * KIB
 # Hinted handoff ends at this share of `keep_for_s`. A later offer could arrive after a node has
 # expired the packet, and start its life afresh. Anti-entropy keeps its age.
 _HANDOFF_SHARE = 0.75
-# Where stores evict, it ends this long after spreading, so that old packets do not pass for fresh.
+# Where stores evict or expire and anti-entropy does the rest, it ends this long after spreading, so
+# that old packets do not pass for fresh.
 _HANDOFF_S = 45.0
 
 Absentees = tuple[str, ...]
@@ -167,8 +168,9 @@ class Outbox:
 
     def _would_pass_for_fresh(self, key: int) -> bool:
         age_s = self._host.timers.now - self._spread_at.get(key, -math.inf)
-        is_left_to_repair = self._is_repaired and self._scheme.shelf.retention.is_evicting_nearby
-        return is_left_to_repair and key in self._owed and age_s > _HANDOFF_S
+        retention = self._scheme.shelf.retention
+        is_let_go = retention.is_evicting_nearby or retention.knows_of_expiry
+        return self._is_repaired and is_let_go and key in self._owed and age_s > _HANDOFF_S
 
     def _track(self, key: int, delivery: Delivery) -> None:
         if delivery.spread:

@@ -58,7 +58,7 @@ class Retention:
     def __init__(self, host: Host) -> None:
         # With the packets that the rows named, and whether they went for their age.
         self.on_evicted: Listeners[[list[PacketId], bool]] = Listeners()
-        # Whether this node or any neighbour evicts, or a neighbour expires rows sooner than it.
+        # Whether this node or any neighbour evicts.
         self.is_evicting_nearby = False
         # Whether any node, however far, has been heard to expire rows.
         self.knows_of_expiry = False
