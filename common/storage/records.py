@@ -48,6 +48,8 @@ class Progress(Struct, array_like=True):
     # After that: the incarnation before, and the number in the journal of this one's reading 0.
     former_incarnation: Count | None = None
     base: Count = 0
+    # Drawn with `forks_at`, so that a copy of this disk gives the same readings the same names.
+    next_incarnation: Count = 0
 
 
 # The `gaps_through` of a node that stores no rows.

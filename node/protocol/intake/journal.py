@@ -74,16 +74,19 @@ class Journal:
             return samples
         return samples[: progress.forks_at - progress.readings_sealed]
 
-    def fork(self, packets_known: int) -> None:
+    def fork(self, packets_known: int, *, is_starting: bool) -> None:
         """This disk is an old copy: the mesh knows of more packets than it has sealed.
 
         Readings that came with the copy keep their names, since they may have been sealed before,
-        and a collector then knows them for repeats. Later ones begin a new incarnation.
+        and a collector then knows them for repeats. Later ones begin a new incarnation. Unless the
+        node `is_starting`, a copy made while it ran may have any of those in the journal.
         """
         progress = self.progress
         progress.packets_sealed = packets_known
         if progress.forks_at is None:
-            progress.forks_at = max(self._journalled_at_boot, progress.readings_sealed)
+            copied = self._journalled_at_boot if is_starting else progress.readings_journalled
+            progress.forks_at = max(copied, progress.readings_sealed)
+            progress.next_incarnation = self._host.rng.getrandbits(_INCARNATION_BITS)
         self._skip_sealed_and_lost()
         PROGRESS.put(self._host.store, (), progress)
 
@@ -112,7 +115,7 @@ class Journal:
         progress = self.progress
         if progress.forks_at is not None and progress.readings_sealed >= progress.forks_at:
             progress.former_incarnation, progress.base = progress.incarnation, progress.forks_at
-            progress.incarnation = self._host.rng.getrandbits(_INCARNATION_BITS)
+            progress.incarnation = progress.next_incarnation
             progress.packets_sealed, progress.forks_at = 0, None
             PROGRESS.put(self._host.store, (), progress)
 

@@ -37,7 +37,7 @@ class RestoreGuard:
         known = self._account.known((host.profile.id, progress.incarnation))
         if known > progress.packets_sealed:
             host.warn("restores_noticed", "this disk is an old copy; it begins a new incarnation")
-            self._journal.fork(known)
+            self._journal.fork(known, is_starting=not self.is_open)
 
     def _on_link_up(self, neighbor: str) -> None:
         if not self._host.links.speaks_format_2(neighbor):

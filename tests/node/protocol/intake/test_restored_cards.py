@@ -60,6 +60,19 @@ def test_a_restored_source_begins_a_new_incarnation(scheme, tmp_path):
     assert_all_collected(sim, tmp_path)
 
 
+def test_readings_that_a_running_copy_has_sealed_keep_their_names(tmp_path):
+    sim, _ = with_an_old_copy()
+    sim.send("1", wait=False)
+    sim.world.clone("1")
+    sim.world.switch("1")
+    sim.world.run_for(120)
+    sim.world.end_clone("1")
+    sim.world.run_for(120)
+    sim.until(lambda: sim.total("restores_noticed"))
+    assert not sim.send("1")
+    assert_all_collected(sim, tmp_path)
+
+
 def test_an_ordinary_restart_keeps_the_incarnation():
     sim, _ = with_an_old_copy()
     before = sim.source("1").incarnation
