@@ -11,7 +11,7 @@ have no fingerprints to detect that.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Set
+from collections.abc import Callable
 from itertools import filterfalse
 
 from anyk.common import limits
@@ -258,7 +258,7 @@ class AntiEntropy:
         if is_doubted and is_whole:
             self._require_room(decoded, own)
             needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
-            self._drop_covered(generation, needless | counted)
+            self._row_store.drop_suspect(generation, needless | counted, decoded)
         elif is_doubted:
             # Its rows stay, so what they hold is no repair, however often it is decoded.
             counted -= names_in(own)
@@ -299,12 +299,6 @@ class AntiEntropy:
         )
         if not (may_grow and host.store.has_room(size_bytes)):
             raise AnykError("the store is full")
-
-    def _drop_covered(self, generation: int, decoded: Set[PacketId]) -> None:
-        """Drops suspect rows whose packets are all decoded. New rows follow in the same commit."""
-        for slot, block in self._row_store.blocks(generation).items():
-            if decoded >= set(block.packets):
-                self._row_store.drop(generation, slot)
 
     async def _fold(
         self, generation: int, decoded: Decoded, age_s: float, rpc: RpcClient, count: int

@@ -1,13 +1,13 @@
 """A storage node's coded rows, by generation and slot. Schemes change them only through this."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
 
 from msgspec.structs import replace
 
 from anyk.common.data import slices
-from anyk.common.data.packets import Packet, PacketId
+from anyk.common.data.packets import Decoded, Packet, PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing, names_in
 from anyk.common.limits import MIB
 from anyk.common.storage.records import (
@@ -123,10 +123,35 @@ class RowStore:
         One that other nodes hold in slices must be cut as theirs was: `slice_counts` says how.
         """
         self.observe(generation)
-        parameters, by_count = self._host.parameters, dict[int, list[Packet]]()
-        for packet in packets:
-            is_sliced = self.slices_level(packet.id.level)
-            count = slice_counts.get(packet.id, parameters.any) if is_sliced else 0
+        return self._store_in(
+            generation, [(p, self._count_for(p.id, slice_counts)) for p in packets]
+        )
+
+    def drop_suspect(self, generation: int, covered: Set[PacketId], decoded: Decoded) -> None:
+        """Drops the blocks that name only `covered` packets. `fold_now` must follow in this commit.
+
+        A code that it would not choose again is stored anew, since other nodes may have no other.
+        """
+        blocks = {at: b for at, b in self.blocks(generation).items() if covered >= set(b.packets)}
+        for slot in blocks:
+            self.drop(generation, slot)
+        packets = {each.id: each for each in decoded.packets}
+        older = [
+            (packets[name], count)
+            for name, count in sorted(_codes_in(blocks.values()))
+            if name in packets and count != self._count_for(name, decoded.slice_counts)
+        ]
+        with self.retention.rewriting():
+            self._store_in(generation, older)
+
+    def _count_for(self, name: PacketId, slice_counts: Mapping[PacketId, int]) -> int:
+        """The number of slices that it stores the packet in. 0 is the scheme's rows."""
+        is_sliced = self.slices_level(name.level)
+        return slice_counts.get(name, self._host.parameters.any) if is_sliced else 0
+
+    def _store_in(self, generation: int, codes: list[tuple[Packet, int]]) -> bool:
+        by_count = dict[int, list[Packet]]()
+        for packet, count in codes:
             by_count.setdefault(count, []).append(packet)
         whole = by_count.pop(0, [])
         has_room = [self._slice(generation, count, each) for count, each in by_count.items()]
