@@ -88,6 +88,19 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
     assert all(url.startswith(dashboard.url) for url in asked)
 
 
+def test_it_says_how_many_suffice_after_healing(make_mesh):
+    mesh = make_mesh(grid(3, 2), any=3, repair_after_s=2).up()
+    temperatures(mesh)
+    with dashboard_of(mesh) as dashboard, browser_page() as page:
+        page.goto(dashboard.url)
+        expect(page.locator("#margin")).to_have_text("3 nodes")
+        expect(page.locator("#least")).not_to_contain_text("now suffice")
+        mesh.run("down", "3", "6")
+        expect(page.locator("#least")).to_contain_text("Any 2 now suffice.")
+        expect(page.locator("#up")).to_have_text("4 of 6")
+        expect(page.locator("#margin")).to_have_text("2 nodes")
+
+
 def test_markup_in_ids_readings_topics_and_keys_shows_as_text(make_mesh):
     ids = [MARKUP, "__proto__", "</svg>&amp;"]
     mesh = make_mesh(Topology.of(dict.fromkeys(ids), pairwise(ids)), allow_faults=True).up()
