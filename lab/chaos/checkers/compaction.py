@@ -17,6 +17,11 @@ from anyk.lab.sim.world import Observer, World
 PROMISE = "compaction loses nothing"
 
 
+def is_rewritten(disk: Disk, generation: int, written: list[bytes]) -> bool:
+    """Whether none of the generation's rows is older than the commit that wrote these keys."""
+    return set(ROWS.keys(disk, within=(generation,))) <= set(ROWS.keys_among(written))
+
+
 class CompactionChecker(Observer):
     """A node drops a packet for a segment only if it holds that segment, M disks have synced it,
     and it has all of the packet's readings. The same goes for a segment and a larger one.
@@ -66,7 +71,7 @@ class CompactionChecker(Observer):
             if not gone:
                 continue
             faults = self._faults(machine, gone)
-            is_whole = set(ROWS.keys(disk, within=(generation,))) <= set(ROWS.keys_among(written))
+            is_whole = is_rewritten(disk, generation, written)
             if faults and damaged:
                 damaged -= 1
                 self._tally["drops_beside_damage"] += 1
