@@ -49,7 +49,7 @@ class Account:
         self._host = host
         self._rows = rows
         self._should_list = lists_packets
-        self._saving = CoalescingTimer(host.timers, self._save_unsaved)
+        self._saving = CoalescingTimer(host.timers, self.save)
         self._unsaved: dict[Series, Holding] = {}
         self._newest = (ROWS.last_key(host.store) or (0,))[0]
         self._unsaved_from = self._newest
@@ -88,10 +88,6 @@ class Account:
         if is_stale or self.lists_packets != self._should_list():
             self._start_over()
         self._rows.reports_drops = self.lists_packets or self._compacts
-
-    def save(self) -> None:
-        """Saves what has waited."""
-        self._save_unsaved()
 
     def to_heal(self) -> dict[Series, Holding]:
         """The holdings that healing looks after."""
@@ -206,7 +202,7 @@ class Account:
         else:
             self.changed[holding.series] = holding
 
-    def _save_unsaved(self) -> None:
+    def save(self) -> None:
         for holding in list(self._unsaved.values()):
             self._save(holding)
         self._unsaved_from = self._newest
@@ -237,7 +233,7 @@ class Account:
         self._unsaved_from = min(self._unsaved_from, generation)
         self._enter(block, may_wait=block.slicing is not None)
         if self._unsaved_from <= self._newest - _UNSAVED_GENERATIONS:
-            self._save_unsaved()
+            self.save()
 
     def _enter(self, block: Block, *, may_wait: bool = False) -> None:
         slicing = block.slicing
