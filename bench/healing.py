@@ -24,7 +24,7 @@ from anyk.deploy.layout.design import blueprint_of
 from anyk.deploy.layout.topology import Topology
 from anyk.lab.demo import spared_patch
 from bench.harness import print_table
-from bench.replay import Timed, in_turns, intel_design, intel_readings
+from bench.replay import Timed, in_turns, intel_design, intel_readings, verdict
 
 _DAY_S, _HANDED_IN_S, _WAIT_S = 86_400, 1800, 5400
 _SURVIVORS = 18, 6, 2
@@ -40,11 +40,6 @@ def disasters(topology: Topology, seed: int) -> Iterator[list[str]]:
             ((a, b) for a in alive for b in topology.neighbors[a] if b in alive),
         )
         yield alive
-
-
-def verdict(collection: anyk.Collection, sent: Counter) -> list[str]:
-    found = Counter((each.source, each.data) for each in collection.readings)
-    return [f"{(found & sent).total():,} of {sent.total():,}", str((found - sent).total())]
 
 
 def filled(data: Path, readings: list[Timed]) -> anyk.Simulation:

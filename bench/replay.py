@@ -47,6 +47,12 @@ def in_turns(readings: list[Timed], every_s: float) -> Iterator[tuple[int, dict[
         yield turn, batches
 
 
+def verdict(collection: anyk.Collection, sent: Counter) -> list[str]:
+    """Two cells: how many of the readings came back, and how many are wrong or repeated."""
+    found = Counter((each.source, each.data) for each in collection.readings)
+    return [f"{(found & sent).total():,} of {sent.total():,}", str((found - sent).total())]
+
+
 def at_the_same_pace(readings: list[Timed], sources: list[str]) -> list[Timed]:
     """For another mesh: each source repeats one of the lab's motes, shifted by up to 30 s."""
     by_mote: dict[str, list[Timed]] = {}

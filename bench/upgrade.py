@@ -19,7 +19,7 @@ from pathlib import Path
 from anyk import blocking
 from anyk.client.status import folder_bytes
 from bench.harness import print_table
-from bench.replay import intel_readings
+from bench.replay import intel_readings, verdict
 
 _NODES = 12
 # Run by the old release.
@@ -73,14 +73,14 @@ def measure(old: Path, folder: Path, turns: list[dict[str, str]]) -> list[tuple[
     finally:
         anyk(new, "down")
     sent = Counter((node, line.encode()) for turn in turns for node, line in turn.items())
-    found = Counter((each.source, each.data) for each in collection.readings)
+    back, wrong = verdict(collection, sent)
     return [
         ("Files before, MB", f"{before / 1e6:.2f}"),
         ("Files after, MB", f"{after / 1e6:.2f}"),
         ("Share", f"{after / before:.1%}"),
         ("Seconds to reconfigure and compact", f"{seconds:.0f}"),
-        ("Back from 4 nodes", f"{(found & sent).total():,} of {sent.total():,}"),
-        ("Wrong", str((found - sent).total())),
+        ("Back from 4 nodes", back),
+        ("Wrong", wrong),
     ]
 
 
