@@ -3,6 +3,7 @@
 import fcntl
 import os
 import sqlite3
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
@@ -12,18 +13,20 @@ from pathlib import Path
 from msgspec.structs import astuple
 
 from anyk.collector.decode import references
+from anyk.collector.decode.ledger import Coverage
 from anyk.collector.decode.repeats import Name, under_a_free_name
 from anyk.collector.decode.report import Report
 from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
+from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import Packet, PacketId, Reading
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
-from anyk.common.errors import AnykError, InputError
+from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
-from anyk.common.storage.holdings import Form, Holding, Series
+from anyk.common.storage.holdings import Series
 from anyk.common.wire.requests import Mark
 
 APPLICATION_ID = int.from_bytes(b"anyK")
@@ -72,7 +75,7 @@ class Archive:
     def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
         self.path = path
         # Before the file is made, since it may lack the key.
-        _ = mesh.collector
+        self._collector = mesh.collector
         self._has_versions = mesh.config.mesh.has_versions
         try:
             self._lock = os.open(path, os.O_RDWR | (0 if only_reads else os.O_CREAT), 0o666)
@@ -148,21 +151,29 @@ class Archive:
 
     def _in_segments(self) -> Callable[[PacketId], bool]:
         """Tells whether an archived segment of a higher level has all that a packet has."""
-        held: dict[Series, Holding] = {}
-        for row in self._run(f"SELECT {_NAME} FROM packets WHERE version AND reading_count"):
-            if (name := PacketId(*row)).level:
-                its = held.setdefault(name.series, Holding(*name.series))
-                its.add(Form(name.level, is_sliced=False, needed=1), name.numbers)
+        # By series, and by the level that the segments replace.
+        held: dict[tuple[Series, int], Coverage] = defaultdict(Coverage)
+        query = f"SELECT generation, {_NAME} FROM packets WHERE version AND reading_count"
+        for generation, *row in self._run(query):
+            for level in range((name := PacketId(*row)).level):
+                held[name.series, level].add(self._lineage(generation, name))
         # Two packets under one number may differ from the segment's.
+        twice: dict[Series, Ranges] = defaultdict(Ranges)
         query = """SELECT source, incarnation, sequence FROM packets WHERE NOT version
             GROUP BY 1, 2, 3 HAVING count(*) > 1"""
         for source, incarnation, number in self._run(query) if held else ():
-            if twice := held.get((source, incarnation)):
-                twice.contested |= Ranges.of([number])
-        for its in held.values():
-            _, hours, days = its.levels
-            its.settled = hours, days
-        return lambda name: name.series in held and held[name.series].supersedes(name)
+            twice[source, incarnation] |= Ranges.of([number])
+        return lambda name: held[name.series, name.level].covers(name, twice[name.series])
+
+    def _lineage(self, generation: int, name: PacketId) -> Lineage:
+        if not name.boots_checksum:
+            return name.lineage()
+        query = f"SELECT raw FROM packets WHERE (generation, {_NAME}) = (?, ?, ?, ?, ?, ?)"
+        (raw,) = self._run(query, (generation, *astuple(name))).fetchone()
+        try:
+            return Packet(name, generation, raw).lineage(self._collector)
+        except DamagedError:
+            return Lineage()
 
     def drop_replaced_rows(self, survey: Survey) -> None:
         """Kept rows will never decode once most nodes have dropped theirs for a segment."""
@@ -314,7 +325,8 @@ class Archive:
         last: dict[str, tuple[int, Name]] = {}
         for generation, *name, first, count in self._run(f"{query} ORDER BY generation"):
             if (packet := PacketId(*name)) not in waiting:
-                report.note_packet(generation, packet, first, count)
+                lineage = self._lineage(generation, packet)
+                report.note_packet(generation, packet, lineage, first, count)
                 last[packet.source] = (
                     generation,
                     (packet.source, packet.incarnation, first + count - 1),

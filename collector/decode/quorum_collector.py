@@ -228,7 +228,8 @@ class QuorumCollector:
                 repeats.set_aside(readings)
                 readings = whole = []
         first = whole[0].sequence if whole else 0
-        report.note_packet(packet.generation, packet.id, first, len(whole))
+        lineage = packet.lineage(self._mesh.collector)
+        report.note_packet(packet.generation, packet.id, lineage, first, len(whole))
         if whole:
             repeats.note_written(packet.generation, packet.id, whole)
             report.note_last_reading(packet.generation, packet.id.source, whole[-1].time_us)

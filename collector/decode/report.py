@@ -1,54 +1,18 @@
 """The account of a collection: what came back, and what is known or feared to be missing."""
 
 import math
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
+from anyk.collector.decode.ledger import Ledger
 from anyk.collector.query.holders import Holder
 from anyk.collector.query.survey import Excuses, Survey
+from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.holdings import Loss, Series
-
-_DIGESTS_PER_CHUNK = 64
-
-
-@dataclass
-class _Incarnation:
-    """What came back of one series of packets."""
-
-    packets: Ranges = field(default_factory=Ranges)
-    readings: Ranges = field(default_factory=Ranges)
-    reading_count: int = 0
-    packets_known: int = 0
-    # How many packets have come without a gap, and the generation of the last of those.
-    unbroken: tuple[int, int] = (0, 0)
-    # The first packet of a generation that no node has evicted. Only format 1 needs it.
-    first_kept: float = math.inf
-    # For each reading that follows a gap: the number of its packet.
-    after_gaps: dict[int, int] = field(default_factory=dict)
-    # A restored source may have sealed two packets under one number. Digests tell them apart.
-    digests: dict[int, "array[int]"] = field(default_factory=dict)
-    # Those, and the segments.
-    others: set[PacketId] = field(default_factory=set)
-    # The numbers that came in segments.
-    compacted: Ranges = field(default_factory=Ranges)
-    # The contested numbers that came, by the boot of the packet or segment that brought them.
-    by_boot: dict[int, Ranges] = field(default_factory=dict)
-
-    def note_gap_before(self, reading: int, packet: int) -> None:
-        """A restored source may seal a reading again. Its first packet says where the gap ends."""
-        self.after_gaps[reading] = min(packet, self.after_gaps.get(reading, packet))
-
-    def first_packet_from(self, reading: int) -> int:
-        """A restored source may seal earlier readings after later ones."""
-        if reading not in self.after_gaps:
-            return 0
-        return min(packet for first, packet in self.after_gaps.items() if first >= reading)
 
 
 class Report:
@@ -84,7 +48,7 @@ class Report:
         self._undecoded: dict[int, list[PacketId]] = defaultdict(list)
         # Without mesh.toml: whether the parameters are known, and how many sources there are.
         self.is_mesh_known, self.source_count = True, 0
-        self._sources: dict[str, dict[int, _Incarnation]] = defaultdict(dict)
+        self._sources: dict[str, dict[int, Ledger]] = defaultdict(dict)
         self._sources.update({source: {} for source in mesh.sources})
         self._pending: dict[str, int] = {}
         self._vouched: set[Series] = set()
@@ -128,25 +92,15 @@ class Report:
     def note_evictions(self, each_nodes: Iterable[int]) -> None:
         self.evicted_through = max(sorted(each_nodes)[: self.nodes_needed], default=0)
 
-    def note_packet(self, generation: int, name: PacketId, first_reading: int, count: int) -> None:
+    def note_packet(
+        self, generation: int, name: PacketId, lineage: Lineage, first_reading: int, count: int
+    ) -> None:
         self.packets += 1
         self.newest_generation = max(self.newest_generation, generation)
         last, number = self._last_generation, name.sequence
         last[name.source] = max(generation, last.get(name.source, 0))
         known = self._incarnation(name.source, name.incarnation)
-        if name.boot and (contested := name.numbers & self.survey.contested(name.series)):
-            known.by_boot[name.boot] = known.by_boot.get(name.boot, Ranges()) | contested
-        if name.level:
-            known.others.add(name)
-            known.packets |= name.numbers
-            known.compacted |= name.numbers
-        elif number in known.packets:
-            known.others.add(name)
-        else:
-            chunk, place = divmod(number, _DIGESTS_PER_CHUNK)
-            blank = array("I", bytes(4 * _DIGESTS_PER_CHUNK))
-            known.digests.setdefault(chunk, blank)[place] = name.short_digest
-            known.packets |= Ranges.between(number, number + 1)
+        known.note_packet(name, lineage)
         start = number + 1 - name.numbers.size
         if generation > self.evicted_through:
             known.first_kept = min(known.first_kept, start)
@@ -154,16 +108,12 @@ class Report:
         series = name.source, name.incarnation
         if number >= known.unbroken[0] and not (skipped and skipped - self._excused(series)):
             known.unbroken = number + 1, generation
-        if count and first_reading - 1 not in known.readings:
-            known.note_gap_before(first_reading, start)
-        self._note_readings(known, first_reading, count)
+        self.readings += known.note_readings(first_reading, count, start)
 
     def note_reading(self, reading: Reading) -> None:
         """One that came by itself: from a journal, or after it was set aside."""
         known = self._incarnation(reading.source, reading.incarnation)
-        if reading.sequence - 1 not in known.readings:
-            known.note_gap_before(reading.sequence, known.packets_known)
-        self._note_readings(known, reading.sequence, 1)
+        self.readings += known.note_readings(reading.sequence, 1, known.packets_known)
 
     def note_renamed(self, reading: Reading) -> None:
         """One that has another incarnation than its packet, since its name was used."""
@@ -226,15 +176,7 @@ class Report:
         if self._has_versions or not self.has_number(name):
             return self.has_number(name)
         known = self._sources[name.source][name.incarnation]
-        chunk, place = divmod(name.sequence, _DIGESTS_PER_CHUNK)
-        is_first = chunk in known.digests and known.digests[chunk][place] == name.short_digest
-        other_form = known.packets if name.level else known.compacted
-        doubtful = self.survey.contested(name.series) - known.by_boot.get(name.boot, Ranges())
-        return (
-            (is_first and not name.level)
-            or name in known.others
-            or not name.numbers - (other_form - doubtful)
-        )
+        return known.has_packet(name, self.survey.contested(name.series))
 
     def is_let_go(self, name: PacketId) -> bool:
         """Whether it was evicted, expired or written off, and so is not missing."""
@@ -247,8 +189,9 @@ class Report:
         if name.numbers & self.excuses.written_off(name.series)[0]:
             return False
         # Of a segment's packets, some may have come by themselves, and the others be let go.
-        came = self._incarnation(*name.series).packets - self.survey.contested(name.series)
-        return not name.level or bool(name.numbers - came - self._excused(name.series))
+        contested, excused = self.survey.contested(name.series), self._excused(name.series)
+        came = self._incarnation(*name.series).coverage
+        return not (name.level and came.covers(name, contested, excused))
 
     def open_questions(self) -> dict[str, int]:
         """The sources that may have more, each with the first generation where that could be."""
@@ -420,33 +363,19 @@ class Report:
     def _losses(self, source: str) -> list[Loss]:
         found = []
         for number, each in self._sources[source].items():
-            excused = self._excused((source, number))
-            sealed = Ranges.between(0, max(each.packets_known, each.packets.stop))
-            packets = sealed - each.packets - excused
-            readings = Ranges.between(0, each.readings.stop) - each.readings
-            for start, stop in readings.pairs():
-                # A gap is explained by the packets before the reading that ends it.
-                following = each.first_packet_from(stop)
-                if following - 1 in excused - each.packets:
-                    readings -= Ranges.between(start, stop)
+            packets, readings = each.gaps(self._excused((source, number)))
             readings -= self.excuses.written_off((source, number))[1]
             found += [Loss(source, number, packets, readings)] if packets or readings else []
         return found
-
-    def _note_readings(self, known: _Incarnation, first: int, count: int) -> None:
-        news = Ranges.between(first, first + count) - known.readings
-        known.readings |= news
-        known.reading_count += news.size
-        self.readings += news.size
 
     def _expect(self, source: str, incarnation: int, packet_count: int) -> None:
         known = self._incarnation(source, incarnation)
         known.packets_known = max(known.packets_known, packet_count)
 
-    def _incarnation(self, source: str, number: int) -> _Incarnation:
+    def _incarnation(self, source: str, number: int) -> Ledger:
         incarnations = self._sources[source]
         if number not in incarnations:
-            incarnations[number] = _Incarnation()
+            incarnations[number] = Ledger()
         return incarnations[number]
 
 

@@ -10,7 +10,7 @@ compressed together, and is named as a special version of the last of them.
 """
 
 import base64
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
@@ -20,6 +20,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
+from anyk.common.data.lineage import Boot, Lineage
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, Count, NodeId, encode
@@ -33,8 +34,8 @@ _DIGEST_BYTES = 4
 SHORT_DIGEST_BITS, BOOT_BITS = 8 * _DIGEST_BYTES, 30
 # Packets have level 0. A segment of level 1 holds a period, and one of level 2 many periods.
 SEGMENT_LEVELS = 1, 2
-# A segment's version is its level times this, plus the number of packets that it stands for.
-_LEVEL_STEP = 2**60
+# A segment's version has its level, the checksum of its boots, and the number of its packets.
+_LEVEL_STEP, _CHECKSUM_STEP = 2**60, 2**30
 
 
 class Reading(Struct, frozen=True, gc=False):
@@ -88,12 +89,29 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     @property
     def numbers(self) -> Ranges:
         """Those of the packets that it stands for: its own, unless it is a segment."""
-        span = self.version % _LEVEL_STEP if self.level else 1
+        span = self.version % _CHECKSUM_STEP if self.level else 1
         return Ranges.between(max(0, self.sequence + 1 - span), min(self.sequence + 1, 2**62))
 
+    @property
+    def boots_checksum(self) -> int:
+        """Of a segment's packets. It is 0 if all have the segment's own boot."""
+        return self.version % _LEVEL_STEP // _CHECKSUM_STEP if self.level else 0
 
-def segment_version(level: int, packet_count: int) -> int:
-    return level * _LEVEL_STEP + packet_count
+    def checksum_with(self, checksum: int, boot: int, packet_count: int) -> int:
+        """Adds packets of one boot to the checksum of a segment that ends in this one's boot."""
+        return (checksum + (boot - self.boot) * packet_count) % _CHECKSUM_STEP
+
+    def lineage(self, earlier_boots: Iterable[tuple[int, int]] = ()) -> Lineage:
+        """The boots of its packets, given those in its Contents."""
+        boots, start = [], self.sequence + 1 - self.numbers.size
+        for boot, packet_count in earlier_boots:
+            boots.append(Boot(start, start + packet_count, boot))
+            start += packet_count
+        return Lineage((*boots, Boot(start, self.numbers.stop, self.boot)))
+
+
+def segment_version(level: int, packet_count: int, boots_checksum: int = 0) -> int:
+    return level * _LEVEL_STEP + boots_checksum * _CHECKSUM_STEP + packet_count
 
 
 class Contents(Struct, array_like=True, frozen=True):
@@ -102,12 +120,15 @@ class Contents(Struct, array_like=True, frozen=True):
     samples: bytes
     # For DISCUS.
     note: bytes = b""
+    # In a segment: the boots before its own, in order, each with how many packets it sealed.
+    earlier_boots: tuple[tuple[Count, Count], ...] = ()
 
     def __len__(self) -> int:
         return len(self.samples) + len(self.note)
 
     def encrypted(self, source: Identity, collector_key: bytes) -> bytes:
-        return source.encrypt(encode(self), collector_key)
+        fields = self if self.earlier_boots else astuple(self)[:-1]
+        return source.encrypt(encode(fields), collector_key)
 
 
 class Body(Struct, array_like=True, frozen=True):
@@ -152,6 +173,11 @@ class Packet:
         return _CONTENTS.decode(
             own.decrypt(body.contents, other_key or body.certificate.public_key)
         )
+
+    def lineage(self, collector: Identity) -> Lineage:
+        """The boots of its packets. Only a segment that spans a restart has to be decrypted."""
+        spans_a_restart = self.id.boots_checksum
+        return self.id.lineage(self.contents(collector).earlier_boots if spans_a_restart else ())
 
     def readings(self, collector: Identity) -> list[Reading]:
         contents = self.contents(collector)

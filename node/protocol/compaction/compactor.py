@@ -1,10 +1,12 @@
 """A source keeps its spread packets, and now and then merges them into segments."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from anyk.common import limits
+from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import (
     SEGMENT_LEVELS,
     Body,
@@ -51,6 +53,7 @@ class _Part:
     wall_time: float
     first_reading: int
     samples: Samples
+    lineage: Lineage
 
     def follows(self, other: "_Part") -> bool:
         name, before = self.packet.id, other.packet.id
@@ -254,14 +257,21 @@ class Compactor:
             samples = samples_in(packet.id, contents)
         except DamagedError:
             return None
-        return _Part(packet, original.wall_time, packet.body.first_reading, samples)
+        lineage = packet.id.lineage(contents.earlier_boots)
+        return _Part(packet, original.wall_time, packet.body.first_reading, samples, lineage)
 
     def _merged(self, level: int, parts: list[_Part]) -> Packet | None:
         """None if a segment would save too little."""
         from anyk.common.codes.segments import compress
 
         profile, first, last = self._host.profile, parts[0], parts[-1].packet
-        contents = Contents(compress(Samples.join([part.samples for part in parts])))
+        boots: Counter[int] = Counter()
+        checksum = 0
+        for each in (each for part in parts for each in part.lineage.boots):
+            boots[each.boot] += each.stop - each.start
+            checksum = last.id.checksum_with(checksum, each.boot, each.stop - each.start)
+        samples = compress(Samples.join([part.samples for part in parts]))
+        contents = Contents(samples, earlier_boots=tuple(boots.items())[:-1])
         count = last.id.sequence + 1 - first.packet.id.numbers.bounds[0]
         body = Body(
             profile.certificate,
@@ -270,7 +280,7 @@ class Compactor:
             last.generation,
             first.first_reading,
             contents.encrypted(profile.identity, profile.collector_key),
-            segment_version(level, count),
+            segment_version(level, count, checksum),
             last.id.boot,
         )
         segment = seal(body, profile.identity)
