@@ -33,6 +33,8 @@ FRAME_BYTES = 8 * MIB
 PAGE_BYTES = 256 * KIB
 
 BATCH_BYTES = 2 * MIB
+# A reading that is too large for a packet, and is stored in parts.
+PAYLOAD_BYTES = 16 * MIB
 
 FILE_NAME_BYTES = 1 * KIB
 # The files that one node may hold fragments of. It remembers as many removals.

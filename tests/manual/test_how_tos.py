@@ -20,6 +20,7 @@ PAGES = {
     "README.md": "1,21.5\n20,19.0\n",
     "docs/api.md": "60 readings, after",
     "docs/commands.md": "",
+    "docs/collecting.md": "",
     "docs/compaction.md": "and now hold",
     "docs/dashboard.md": "Stored 4 readings, all spread.",
     "docs/discus.md": "3 now store syndromes",
