@@ -31,7 +31,7 @@ with _instrumenting if atheris and __name__ == "__main__" else contextlib.nullco
     from anyk.client.repair import repair_mesh
     from anyk.collector.average import ask_average, make_question
     from anyk.collector.collect import Origin, collect_once
-    from anyk.collector.decode.references import References
+    from anyk.collector.decode.references import References, temporary_database
     from anyk.common import limits
     from anyk.common.codes import segments
     from anyk.common.codes.decoding.system import LinearSystem
@@ -167,7 +167,8 @@ def packet(data: bytes) -> None:
         sealed = packets.seal(
             packets.Body(profile.certificate, 1, 2, 3, 4, contents), profile.identity
         )
-        with contextlib.closing(References.temporary(SimulatedMesh(world))) as references:
+        with contextlib.closing(temporary_database()) as database:
+            references = References(database, SimulatedMesh(world))
             with contextlib.suppress(DamagedError):
                 references.unpack(sealed)
             list(references.decode_waiting())

@@ -14,6 +14,7 @@ from msgspec.structs import astuple
 
 from anyk.collector.decode import references
 from anyk.collector.decode.ledger import Coverage
+from anyk.collector.decode.parts import Parts
 from anyk.collector.decode.repeats import Name, under_a_free_name
 from anyk.collector.decode.report import Report
 from anyk.collector.query.survey import Excuses, Survey
@@ -88,6 +89,7 @@ class Archive:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._open(mesh.key)
+            self._parts = Parts(self._connection)
             if only_reads:
                 self._run("BEGIN")  # for one snapshot, while a follower goes on writing
         except BaseException as error:
@@ -138,6 +140,7 @@ class Archive:
             before = sealed.get((source, incarnation), Ranges())
             sealed[source, incarnation] = before | Ranges.between(first, first + count)
         in_packets = sum(each.size for each in sealed.values())
+        in_packets -= sum(self._parts.surplus().values())
         return max(0, self._number("SELECT count(*) FROM readings") - in_packets)
 
     @property
@@ -274,8 +277,10 @@ class Archive:
 
     def add_readings(self, readings: Iterable[Reading]) -> None:
         """They are of one incarnation, and in order. Those that it has already are left out."""
-        if not (batch := list(readings)):
-            return
+        for batch in filter(None, self._parts.joined(list(readings))):
+            self._insert(batch)
+
+    def _insert(self, batch: list[Reading]) -> None:
         insert = "INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)"
         query = f"SELECT 1 FROM readings WHERE {_SERIES} AND sequence BETWEEN ? AND ?"
         first, last = batch[0], batch[-1]
@@ -343,6 +348,7 @@ class Archive:
         for (generation,) in self._run(query):
             report.note_absent_generations(expected, generation - 1)
             expected = generation + 1
+        report.note_parts(self._parts)
         report.readings = self._number("SELECT count(*) FROM readings")
 
     def select(self, query: str, *values: object) -> sqlite3.Cursor:

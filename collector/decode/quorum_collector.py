@@ -16,7 +16,8 @@ from functools import partial
 from itertools import starmap
 
 from anyk.collector.decode.cross_check import overlooked
-from anyk.collector.decode.references import References
+from anyk.collector.decode.parts import Parts
+from anyk.collector.decode.references import References, temporary_database
 from anyk.collector.decode.repeats import Repeats
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
@@ -62,7 +63,8 @@ class QuorumCollector:
         self._report = report
         self._quorum = _ALL_NODES if ask_all or not parameters.any_suffice else parameters.any
         self._new_read = partial(_Read, method=method, versions=parameters.has_versions)
-        self._references = References.temporary(mesh)
+        self._database = temporary_database()
+        self._references = References(self._database, mesh)
         self._readers: list[RowReader[Holder]] = []
         self._newest = 0
         # How many of the readers were asked for every generation.
@@ -70,28 +72,35 @@ class QuorumCollector:
 
     async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
         """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
+        with closing(self._database):
+            parts = Parts(self._database)
+            async for readings in self._readings_and_parts(on_progress):
+                for joined in parts.joined(readings):
+                    yield joined
+            self._report.note_parts(parts)
+        self._close_report()
+
+    async def _readings_and_parts(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
         # A node with no rows may have been wiped, so it is no witness that there are none.
         await ask_while(lambda: self._quorum - self._nodes_with_rows(), self._recruit)
         async for read in self._decoded_ahead():
             for readings in self._account(read.generation, await self._finish(read)):
                 yield readings
             on_progress(read.generation, self._newest)
-        with closing(self._references):
-            for readings in self._correlated():
+        for readings in self._correlated():
+            yield readings
+        async for readings in self._second_look():
+            yield readings
+        for readings in self._correlated():
+            yield readings
+        for number, name, problem in self._references.undecoded():
+            self._report.note_undecoded(number, name)
+            self._report.problems.append(problem)
+        for reader in self._readers:
+            if readings := self._salvage(reader):
                 yield readings
-            async for readings in self._second_look():
-                yield readings
-            for readings in self._correlated():
-                yield readings
-            for number, name, problem in self._references.undecoded():
-                self._report.note_undecoded(number, name)
-                self._report.problems.append(problem)
-            for reader in self._readers:
-                if readings := self._salvage(reader):
-                    yield readings
-            if readings := await self._without_repeats():
-                yield readings
-        self._close_report()
+        if readings := await self._without_repeats():
+            yield readings
 
     async def _decoded_ahead(self) -> AsyncIterator[_Read]:
         """In order, while the next few are fetched and decoded."""

@@ -24,6 +24,13 @@ CREATE INDEX waiting_by_reference ON waiting_packets (reference, last_key);
 _NAME: Codec[PacketId] = Codec(PacketId)
 
 
+def temporary_database() -> sqlite3.Connection:
+    """For a collection with no archive. SQLite spills it to a file if it grows, and deletes it."""
+    connection = sqlite3.connect("")
+    connection.executescript(SCHEMA)
+    return connection
+
+
 class References:
     """Unpacks packets. A DISCUS packet waits in SQLite until its reference's samples decode it."""
 
@@ -32,16 +39,6 @@ class References:
         self._listed = mesh.config.references
         self._connection = connection
         self._run = connection.execute
-
-    @classmethod
-    def temporary(cls, mesh: Mesh) -> "References":
-        """In a temporary database, which SQLite spills to a file if it grows, and then deletes."""
-        connection = sqlite3.connect("")
-        connection.executescript(SCHEMA)
-        return cls(connection, mesh)
-
-    def close(self) -> None:
-        self._connection.close()
 
     def unpack(self, packet: Packet) -> list[Reading] | None:
         """None if it has to wait for `decode_waiting`. Raises DamagedError."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from anyk.collector.decode.ledger import Ledger
+from anyk.collector.decode.parts import Parts
 from anyk.collector.query.holders import Holder
 from anyk.collector.query.survey import Excuses, Survey
 from anyk.common.data.lineage import Lineage
@@ -119,6 +120,13 @@ class Report:
         """One that has another incarnation than its packet, since its name was used."""
         self.readings += 1
         next(iter(self._sources[reading.source].values())).reading_count += 1
+
+    def note_parts(self, parts: Parts) -> None:
+        """Called last. The parts of a large reading have been counted as readings until then."""
+        self.problems += parts.problems()
+        for source, surplus in parts.surplus().items():
+            self.readings -= surplus
+            next(iter(self._sources[source].values()), Ledger()).reading_count -= surplus
 
     def note_last_reading(self, generation: int, source: str, time_us: int) -> None:
         if generation >= self._last_generation.get(source, 0):

@@ -2,6 +2,7 @@
 
 import zlib
 
+from anyk.common.data.parts import PART_TOPIC
 from anyk.common.data.samples import Samples
 from anyk.common.storage.records import JOURNAL, LATEST, Latest
 from anyk.node.protocol.runtime.bounds import forget_oldest
@@ -34,6 +35,7 @@ class LatestReadings:
     def note(self, first: int, samples: Samples) -> None:
         topics = samples.topics
         last_of = dict(zip(topics, range(len(topics)), strict=True)) or {"": len(samples) - 1}
+        last_of.pop(PART_TOPIC, None)
         for topic in sorted(last_of, key=last_of.__getitem__)[-TOPICS:]:
             self._by_topic.pop(topic, None)
             self._by_topic[topic] = Latest(
