@@ -1,7 +1,7 @@
 """Files of readings. Rows are kept as typed; all that is parsed is which source each names."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain
 
 from anyk.common.errors import InputError
@@ -12,6 +12,7 @@ from anyk.common.tables.cells import (
     plain_name,
 )
 from anyk.common.tables.fields import json_value
+from anyk.common.tables.header import Header
 from anyk.common.tables.splitting import folded, separators_of, split
 from anyk.common.tables.text import TextFile
 
@@ -41,7 +42,23 @@ def _loosely(name: str) -> str:
     return whole[1] if whole else folded(name)
 
 
-def read_readings(file: TextFile, by: str | None, sources: Collection[str]) -> Iterator[Manifest]:
+def read_rows(
+    file: TextFile,
+    by: str | None,
+    sources: Collection[str],
+    on_bad: Callable[[str], None] | None = None,
+) -> Iterator[tuple[int, str, str, Header, bool]]:
+    """Each row with the header in force, and whether it is itself a heading."""
+    header = Header()
+    return ((*row, header, False) for row in read_readings(file, by, sources, on_bad))
+
+
+def read_readings(
+    file: TextFile,
+    by: str | None,
+    sources: Collection[str],
+    on_bad: Callable[[str], None] | None = None,
+) -> Iterator[Manifest]:
     """`by` is a header's name, a JSON key or a column number from 1. Without it, rows are lines."""
     if by is None:
         return ((line, text, "") for line, text in enumerate(file, 1) if text.strip())

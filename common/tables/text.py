@@ -48,7 +48,10 @@ class TextFile:
     A line is yielded as soon as it is complete, so a sensor's pipe is never held back.
     """
 
-    def __init__(self, path: Path | str, encoding: str | None = None) -> None:
+    def __init__(
+        self, path: Path | str, encoding: str | None = None, stream: io.RawIOBase | None = None
+    ) -> None:
+        """A `stream` is read like a pipe, and closed with this. Then `path` only names it."""
         self.name = "standard input" if path == "-" else str(path)
         # What the user should know about how it was read.
         self.notes: list[str] = []
@@ -56,6 +59,10 @@ class TextFile:
         self._encoding = encoding and _codec_name(encoding)
         self._has_seen_utf8 = False
         self._lines_read = 0
+        self.size_bytes: int | None = None
+        if stream is not None:
+            self._file = stream
+            return
         try:
             self._file = io.FileIO(os.dup(sys.stdin.fileno()) if path == "-" else path)
         except OSError as error:
