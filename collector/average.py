@@ -58,7 +58,7 @@ def make_question(
 ) -> Question:
     name = str(field).strip()
     if not name or (name.lstrip("-").isdecimal() and not 1 <= int(name[:9]) <= 100_000):
-        raise InputError(f"the field is a JSON key or a column number from 1, not {name!r}")
+        raise InputError(f"the field is a name, or a column number from 1, not {name!r}")
     if not 0 < timeout_s <= averages.LONGEST_PATIENCE_S:
         raise InputError(f"the timeout is above 0 and at most {averages.LONGEST_PATIENCE_S:g} s")
     if not all(isinstance(each, Mapping) for each in weights):

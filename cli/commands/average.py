@@ -30,7 +30,7 @@ from anyk.common.words import count
     "--field",
     metavar="NAME|NUMBER",
     required=True,
-    help="A JSON key, with dots for inner ones, or a column from 1.",
+    help="A column's name or number from 1, or a JSON key with dots for inner ones.",
 )
 @click.option("--topic", metavar="FILTER", help="Use the latest reading under this MQTT topic.")
 @click.option(
@@ -87,7 +87,9 @@ def _text(result: Average, as_json: bool, is_one_line: bool) -> str:
 def _remarks(result: Average, field: str, node_count: int) -> list[str]:
     remarks = []
     if result.left_out:
-        hint = "" if field.isdigit() or result.count else " Columns are given by number."
+        hint = (
+            "" if field.isdigit() or result.count else " Without a header, give a column's number."
+        )
         sources = count(result.left_out, "source")
         remarks.append(
             f"Left out {sources} with no number for {field} in the latest reading.{hint}"

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 from msgspec.structs import astuple
@@ -15,7 +16,7 @@ from msgspec.structs import astuple
 from anyk.collector.decode import references
 from anyk.collector.decode.ledger import Coverage
 from anyk.collector.decode.parts import Parts
-from anyk.collector.decode.repeats import Name, under_a_free_name
+from anyk.collector.decode.repeats import Name, name_of, under_a_free_name
 from anyk.collector.decode.report import Report
 from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
@@ -55,10 +56,19 @@ CREATE TABLE nodes (node TEXT PRIMARY KEY, boot INTEGER, revision INTEGER, evict
 CREATE TABLE witnesses (node TEXT PRIMARY KEY);
 CREATE TABLE deliveries (destination TEXT PRIMARY KEY, last_reading INTEGER NOT NULL);
 """
-# Archives of format 1 gain it when they are opened, and older readers ignore it.
-_EXCUSES_SCHEMA = (
-    "CREATE TABLE IF NOT EXISTS excuses (only INTEGER PRIMARY KEY, data BLOB NOT NULL)"
-)
+# Archives of format 1 gain these when they are opened, and older readers ignore them.
+_ADDITIONS = """
+CREATE TABLE IF NOT EXISTS excuses (only INTEGER PRIMARY KEY, data BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS headers (id INTEGER PRIMARY KEY, header BLOB NOT NULL UNIQUE);
+-- The readings from `first` to `last` came from a file with that header.
+CREATE TABLE IF NOT EXISTS header_runs (
+    source TEXT, incarnation INTEGER, first INTEGER, last INTEGER NOT NULL,
+    header INTEGER NOT NULL, PRIMARY KEY (source, incarnation, first)) WITHOUT ROWID;
+"""
+# Of the row of `readings` that a query is at.
+HEADER = """ifnull((SELECT (SELECT header FROM headers WHERE id = run.header AND last >= sequence)
+    FROM header_runs AS run WHERE (run.source, run.incarnation) = (readings.source,
+    readings.incarnation) AND first <= sequence ORDER BY first DESC LIMIT 1), x'')"""
 _NAME = "source, incarnation, sequence, digest, version"
 _SERIES = "source = ? AND incarnation = ?"
 _BLOCK: Codec[Block] = Codec(Block)
@@ -281,23 +291,36 @@ class Archive:
             self._insert(batch)
 
     def _insert(self, batch: list[Reading]) -> None:
-        insert = "INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)"
         query = f"SELECT 1 FROM readings WHERE {_SERIES} AND sequence BETWEEN ? AND ?"
         first, last = batch[0], batch[-1]
         if not self._number(query, first.source, first.incarnation, first.sequence, last.sequence):
-            self._connection.executemany(insert, map(astuple, batch))
+            self._insert_new(batch)
             return
         for reading in batch:
             if news := under_a_free_name(reading, self._named, has_versions=self._has_versions):
-                self._run(insert, astuple(news))
+                self._insert_new([news])
+
+    def _insert_new(self, batch: list[Reading]) -> None:
+        insert = "INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)"
+        self._connection.executemany(insert, (astuple(each)[:-1] for each in batch))
+        for header, run in groupby(batch, key=attrgetter("header")):
+            if header:
+                first, *others = run
+                self._run("INSERT OR IGNORE INTO headers VALUES (NULL, ?)", (header,))
+                self._run(
+                    "REPLACE INTO header_runs SELECT ?, ?, ?, ?, id FROM headers WHERE header = ?",
+                    (*name_of(first), (others or [first])[-1].sequence, header),
+                )
 
     def _named(self, name: Name) -> Iterator[Reading]:
-        found = self._run(f"SELECT * FROM readings WHERE {_SERIES} AND sequence = ?", name)
+        query = f"SELECT *, {HEADER} FROM readings WHERE {_SERIES} AND sequence = ?"
+        found = self._run(query, name)
         return (Reading(*row[1:]) for row in found)
 
     def batches(self, after: int = 0) -> Iterator[tuple[int, list[Reading]]]:
         """Readings in the order of their arrival, each batch with the id of its last."""
-        query = f"SELECT * FROM readings WHERE id > ? ORDER BY id LIMIT {_READINGS_PER_BATCH}"
+        query = f"""SELECT *, {HEADER} FROM readings WHERE id > ?
+            ORDER BY id LIMIT {_READINGS_PER_BATCH}"""
         while rows := self._run(query, (after,)).fetchall():
             after = rows[-1][0]
             yield after, [Reading(*row[1:]) for row in rows]
@@ -374,4 +397,4 @@ class Archive:
             raise InputError(f"{self.path} is the archive of another mesh; name a new file")
         self._run("PRAGMA journal_mode = WAL")
         self._run("PRAGMA synchronous = FULL")
-        self._run(_EXCUSES_SCHEMA)
+        self._connection.executescript(_ADDITIONS)

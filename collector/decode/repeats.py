@@ -36,9 +36,11 @@ def under_a_free_name(
         others = list(named(name_of(renamed)))
         if not others:
             return renamed
-        # An update changes a reading's data, but not its time.
+        # An update changes a reading's data, but not its time. An older anyk archives no header.
         if any(
-            each == renamed or (has_versions and each.time_us == reading.time_us) for each in others
+            each.time_us == reading.time_us
+            and (has_versions or (each.topic, each.data) == (reading.topic, reading.data))
+            for each in others
         ):
             break
     return None

@@ -17,13 +17,15 @@ from hashlib import blake2b
 from itertools import count, repeat
 from typing import Annotated
 
+import zstandard
 from msgspec import Meta, Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
+from anyk.common import limits
 from anyk.common.data.lineage import Boot, Lineage
 from anyk.common.data.ranges import Ranges
-from anyk.common.data.samples import Samples
-from anyk.common.encoding import Codec, Count, NodeId, encode
+from anyk.common.data.samples import HeaderRuns, Samples
+from anyk.common.encoding import Codec, Count, NodeId, encode, inflate
 from anyk.common.errors import DamagedError
 from anyk.common.keys import SIGNATURE_BYTES, Certificate, Identity, is_signed_by
 
@@ -38,7 +40,7 @@ SEGMENT_LEVELS = 1, 2
 _LEVEL_STEP, _CHECKSUM_STEP = 2**60, 2**30
 
 
-class Reading(Struct, frozen=True, gc=False):
+class Reading(Struct, frozen=True, gc=False, repr_omit_defaults=True):
     """One reading, as it is collected.
 
     `sequence` counts from 0 within an incarnation, which lasts as long as the source's disk.
@@ -50,6 +52,8 @@ class Reading(Struct, frozen=True, gc=False):
     time_us: int
     topic: str | None
     data: bytes
+    # That of its file, as `headers.packed` gives it.
+    header: bytes = b""
 
 
 class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache_hash=True):
@@ -122,12 +126,31 @@ class Contents(Struct, array_like=True, frozen=True):
     note: bytes = b""
     # In a segment: the boots before its own, in order, each with how many packets it sealed.
     earlier_boots: tuple[tuple[Count, Count], ...] = ()
+    # Compressed apart from the samples, so that a collector of format 1 still reads those.
+    headers: bytes = b""
+
+    @classmethod
+    def of(cls, samples: Samples, pack: Callable[[Samples], bytes] = Samples.pack) -> "Contents":
+        if not samples.headers:
+            return cls(pack(samples))
+        headers = zstandard.compress(encode(samples.headers))
+        return cls(pack(replace(samples, headers=[])), headers=headers)
 
     def __len__(self) -> int:
-        return len(self.samples) + len(self.note)
+        return len(self.samples) + len(self.note) + len(self.headers)
+
+    def unpacked(self, unpack: Callable[[bytes], Samples] = Samples.unpack) -> Samples:
+        samples = unpack(self.samples)
+        if not self.headers:
+            return samples
+        headers = _HEADERS.decode(inflate(self.headers, limits.UNPACKED_BYTES))
+        try:
+            return Samples(samples.data, samples.times_us, samples.topics, headers)
+        except ValueError as error:
+            raise DamagedError(str(error)) from None
 
     def encrypted(self, source: Identity, collector_key: bytes) -> bytes:
-        fields = self if self.earlier_boots else astuple(self)[:-1]
+        fields = astuple(self)[: 4 if self.headers else 3 if self.earlier_boots else 2]
         return source.encrypt(encode(fields), collector_key)
 
 
@@ -186,7 +209,7 @@ class Packet:
         return self.readings_in(contents)
 
     def readings_in(self, contents: Contents) -> list[Reading]:
-        samples, first = Samples.unpack(contents.samples), self.body.first_reading
+        samples, first = contents.unpacked(), self.body.first_reading
         return number(samples, self.id.source, self.id.incarnation, first)
 
 
@@ -210,6 +233,7 @@ Verify = Callable[[bytes, bytes], Packet]
 
 _BODY: Codec[Body] = Codec(Body)
 _CONTENTS: Codec[Contents] = Codec(Contents)
+_HEADERS: Codec[HeaderRuns] = Codec(HeaderRuns)
 
 
 OnReadings = Callable[[list[Reading]], None]
@@ -226,7 +250,7 @@ def as_text(data: bytes) -> tuple[str, str]:
 def number(samples: Samples, source: str, incarnation: int, first: int) -> list[Reading]:
     topics = [topic or None for topic in samples.topics] or repeat(None)
     columns = repeat(source), repeat(incarnation), count(first), samples.times_us, topics
-    return list(map(Reading, *columns, samples.data))
+    return list(map(Reading, *columns, samples.data, samples.header_of_each()))
 
 
 def latest(names: Collection[PacketId]) -> list[PacketId]:

@@ -2,16 +2,16 @@
 
 import zlib
 from bisect import bisect_right
-from collections.abc import Sequence
-from itertools import accumulate, chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, chain, groupby, pairwise, repeat
 from operator import add, sub
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import zstandard
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.encoding import Codec, encode
+from anyk.common.encoding import Codec, Count, encode
 from anyk.common.errors import DamagedError
 
 # Higher levels save little on sensor text, and need megabytes of tables on a Pi.
@@ -21,6 +21,19 @@ _OVERHEAD_BYTES = 20
 
 # Microseconds since 1970, within the years 1 to 9999.
 Time = Annotated[int, Meta(ge=-62_135_596_800_000_000, le=253_402_300_799_999_999)]
+
+# Runs of readings that share a packed header: the index of each run's first, and the header.
+HeaderRuns = list[tuple[Count, bytes]]
+
+
+def runs_of(headers: Iterable[bytes]) -> HeaderRuns:
+    """From each reading's own. Readings before the first run have none."""
+    runs, start = [], 0
+    for header, run in groupby(headers):
+        if header or start:
+            runs.append((start, header))
+        start += len(list(run))
+    return runs
 
 
 class Samples(Struct, array_like=True, frozen=True):
@@ -32,16 +45,33 @@ class Samples(Struct, array_like=True, frozen=True):
     data: list[bytes]
     times_us: list[Time] = []
     topics: list[str] = []
+    headers: HeaderRuns = []
 
     def __post_init__(self) -> None:
         if {len(self.times_us), len(self.topics)} - {0, len(self.data)}:
             raise ValueError("the columns of a batch of readings differ in length")
+        if self.headers and any(length < 1 for _, length in self._header_lengths()):
+            raise ValueError("the headers of a batch of readings are out of order")
 
     def __len__(self) -> int:
         return len(self.data)
 
     def __getitem__(self, part: slice) -> Self:
-        return type(self)(self.data[part], self.times_us[part], self.topics[part])
+        headers = self.headers
+        if headers:
+            start, stop, _ = part.indices(len(self))
+            # The last of those that begin at or before the start is the one in force there.
+            cut = {max(0, at - start): header for at, header in headers if max(at, start) < stop}
+            headers = [run for run in cut.items() if run != (0, b"")]
+        return type(self)(self.data[part], self.times_us[part], self.topics[part], headers)
+
+    def header_of_each(self) -> Iterator[bytes]:
+        unheaded = repeat(b"", self.headers[0][0] if self.headers else len(self))
+        return chain(unheaded, *(repeat(*run) for run in self._header_lengths()))
+
+    def _header_lengths(self) -> Iterator[tuple[bytes, int]]:
+        for (start, header), (stop, _) in pairwise([*self.headers, (len(self), b"")]):
+            yield header, stop - start
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -53,20 +83,27 @@ class Samples(Struct, array_like=True, frozen=True):
             list(chain.from_iterable(part.topics or [""] * len(part) for part in parts))
             if has_topics
             else [],
+            runs_of(chain.from_iterable(part.header_of_each() for part in parts))
+            if any(part.headers for part in parts)
+            else [],
         )
 
     @property
     def size_bytes(self) -> int:
         """An upper bound on their size before compression."""
         topic_bytes = len("".join(self.topics).encode())
-        return sum(map(len, self.data)) + topic_bytes + _OVERHEAD_BYTES * len(self)
+        header_bytes = sum(len(header) + _OVERHEAD_BYTES for _, header in self.headers)
+        return sum(map(len, self.data)) + topic_bytes + header_bytes + _OVERHEAD_BYTES * len(self)
 
     def count_within(self, size_bytes: int) -> int:
         """How many of the first readings take no more than that."""
         sizes = map(_OVERHEAD_BYTES.__add__, map(len, self.data))
         if self.topics:
             sizes = map(add, sizes, map(len, map(str.encode, self.topics)))
-        return bisect_right(list(accumulate(sizes)), size_bytes)
+        each = list(sizes)
+        for start, header in self.headers:
+            each[start] += len(header) + _OVERHEAD_BYTES
+        return bisect_right(list(accumulate(each)), size_bytes)
 
     def checksum(self, before: int) -> int:
         """A running CRC of the data, which does not depend on how it is cut into batches."""
@@ -74,21 +111,29 @@ class Samples(Struct, array_like=True, frozen=True):
 
     def pack(self, level: int = _COMPRESSION_LEVEL) -> bytes:
         steps = list(map(sub, self.times_us, [0, *self.times_us]))
-        return zstandard.compress(encode((steps, self.topics, self.data)), level)
+        columns = steps, self.topics, self.data
+        return zstandard.compress(
+            encode((*columns, self.headers) if self.headers else columns), level
+        )
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
         try:
             if not 0 <= zstandard.frame_content_size(packed) <= limits.UNPACKED_BYTES:
                 raise DamagedError(f"readings unpack to more than {limits.UNPACKED_BYTES} bytes")
-            steps, topics, data = _COLUMNS.decode(zstandard.decompress(packed))
+            steps, topics, data, headers = _COLUMNS.decode(zstandard.decompress(packed))
             if len(steps) != len(data):
                 raise DamagedError("some readings lack a time")
-            return cls(data, list(accumulate(steps)), topics)
+            return cls(data, list(accumulate(steps)), topics, list(headers))
         except (zstandard.ZstdError, ValueError) as error:
             raise DamagedError(f"readings do not unpack: {error}") from None
 
 
-_COLUMNS: Codec[tuple[list[int], list[str], list[bytes]]] = Codec(
-    tuple[list[int], list[str], list[bytes]]
-)
+class _Columns(NamedTuple):
+    steps: list[int]
+    topics: list[str]
+    data: list[bytes]
+    headers: Sequence[tuple[Count, bytes]] = ()
+
+
+_COLUMNS: Codec[_Columns] = Codec(_Columns)

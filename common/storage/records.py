@@ -129,6 +129,7 @@ class Latest(Struct, array_like=True):
     sequence: Count
     topic: str
     data: bytes
+    header: bytes = b""
 
 
 class Written(Struct, array_like=True):

@@ -5,13 +5,11 @@ from collections.abc import Iterator
 from functools import cache
 
 from anyk.common.errors import InputError
-from anyk.common.tables.splitting import folded
 from anyk.common.tables.text import LINE_CHARACTERS, TextFile
 
 # Titles, the header and unit rows are looked for this far into a file.
 PREAMBLE_ROWS = 64
 _LINES_PER_ROW = 1000
-_UNIT = re.compile(r"\s*[(\[].*")
 
 
 class Rows:
@@ -47,11 +45,6 @@ def _unclosed(separator: str | None) -> re.Pattern[str]:
     # Atomic groups, since Debian 12's Python 3.11.2 gets possessive repeats of a group wrong.
     inside = r'(?>(?:[^"]|"")*)'
     return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*) *+"{inside}')
-
-
-def plain_name(cell: str) -> str:
-    """A header without its letter case, unit, comment sign or word separators."""
-    return re.sub(r"[\s_-]+", "", _UNIT.sub("", folded(cell).lstrip("#")))
 
 
 def note_skipped(file: TextFile, lines: list[int]) -> None:

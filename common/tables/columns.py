@@ -8,10 +8,9 @@ from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
     Rows,
     note_skipped,
-    plain_name,
 )
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
-from anyk.common.tables.splitting import SEPARATORS, separators_of, split
+from anyk.common.tables.splitting import SEPARATORS, plain_name, separators_of, split
 from anyk.common.tables.text import TextFile
 
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}

@@ -1,31 +1,55 @@
-"""One number out of one reading, which comes without its file's header or other rows."""
+"""One number out of one reading, which comes without its file's other rows."""
 
 import json
 import re
 import sys
+from collections.abc import Sequence
 
+from anyk.common.tables.header import Header
 from anyk.common.tables.numbers import parse_number
-from anyk.common.tables.splitting import DECIMAL_COMMA, folded, separators_of, split
+from anyk.common.tables.splitting import DECIMAL_COMMA, folded, plain_name, separators_of, split
 
 # "space" is exactly one, so that two enclose an empty cell. "blanks" is any run.
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 SEPARATOR_NAMES["blanks"] = " "
 
 
-def number_in(reading: bytes, field: str, separator: str | None = None) -> float | None:
-    """`field` is a JSON key, with dots for inner ones, or a column from 1. None if not finite."""
+def number_in(
+    reading: bytes, field: str, separator: str | None = None, header: Header | None = None
+) -> float | None:
+    """`field` is a JSON key with dots for inner ones, a name in the header, or a column from 1.
+
+    None if the number is not finite.
+    """
     text = reading.decode(errors="replace").lstrip("\ufeff").rstrip("\r\n")
     is_numbered = field.isascii() and field.isdigit()
     if (record := json_value(text)) is not None:
         value = _member(record, field)
+    elif is_numbered:
+        value = _cell(text, int(field) - 1, separator)
+    elif header and (index := column_named(header.names, field)) is not None:
+        cells = cells_of(text, header, len(header.names))
+        mark = "," if header.has_decimal_commas else None
+        return parse_number(cells[index], mark) if index < len(cells) else None
     else:
-        value = _cell(text, int(field) - 1, separator) if is_numbered else None
+        return None
     if isinstance(value, str):
         return parse_number(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
         return None
     # A comparison, since a whole number in JSON may be too large to become a float.
     return float(value) if abs(value) <= sys.float_info.max else None
+
+
+def column_named(names: Sequence[str], name: str) -> int | None:
+    """The first that is spelt so, or else is the same but for case, unit and punctuation."""
+    if name in names:
+        return names.index(name)
+    return next((at for at, each in enumerate(names) if plain_name(each) == plain_name(name)), None)
+
+
+def cells_of(text: str, header: Header, width: int) -> list[str]:
+    return split(text, header.separator, width) if header.separator else [text]
 
 
 def json_value(text: str) -> dict[str, object] | list[object] | None:

@@ -9,11 +9,10 @@ from anyk.common.tables.cells import (
     PREAMBLE_ROWS,
     Rows,
     note_skipped,
-    plain_name,
 )
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.header import Header
-from anyk.common.tables.splitting import folded, separators_of, split
+from anyk.common.tables.splitting import folded, plain_name, separators_of, split
 from anyk.common.tables.text import TextFile
 
 # Line number, text, and the source that it names, known or not.

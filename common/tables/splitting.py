@@ -7,6 +7,7 @@ import unicodedata
 # Likeliest first where a row holds several. " " stands for any run of white space.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_UNIT = re.compile(r"\s*[(\[].*")
 
 
 def split(text: str, separator: str, expected: int = 0) -> list[str]:
@@ -39,3 +40,8 @@ def separators_of(text: str) -> list[str]:
 def folded(name: str) -> str:
     """The same for names that differ only in case, width, or how their accents are encoded."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def plain_name(cell: str) -> str:
+    """A header without its letter case, unit, comment sign or word separators."""
+    return re.sub(r"[\s_-]+", "", _UNIT.sub("", folded(cell).lstrip("#")))

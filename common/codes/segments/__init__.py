@@ -9,4 +9,4 @@ __all__ = ["compress", "decompress", "samples_in"]
 
 def samples_in(name: PacketId, contents: Contents) -> Samples:
     """The readings of a packet or a segment. Raises DamagedError."""
-    return (decompress if name.level else Samples.unpack)(contents.samples)
+    return contents.unpacked(decompress if name.level else Samples.unpack)

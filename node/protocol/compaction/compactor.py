@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from msgspec.structs import replace
+
 from anyk.common import limits
 from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import (
@@ -270,8 +272,8 @@ class Compactor:
         for each in (each for part in parts for each in part.lineage.boots):
             boots[each.boot] += each.stop - each.start
             checksum = last.id.checksum_with(checksum, each.boot, each.stop - each.start)
-        samples = compress(Samples.join([part.samples for part in parts]))
-        contents = Contents(samples, earlier_boots=tuple(boots.items())[:-1])
+        contents = Contents.of(Samples.join([part.samples for part in parts]), compress)
+        contents = replace(contents, earlier_boots=tuple(boots.items())[:-1])
         count = last.id.sequence + 1 - first.packet.id.numbers.bounds[0]
         body = Body(
             profile.certificate,

@@ -56,10 +56,14 @@ class AggregationService:
                 *(profile.position or (None, None)),
             ]
         # Imported late, since most daemons never parse a reading.
+        from anyk.common.data.headers import unpacked
         from anyk.common.tables.fields import number_in
 
         reading = self._latest.find(field.topic) if self._latest else None
-        value = number_in(reading, field.name, field.separator) if reading else None
+        header, is_heading = unpacked(reading.header if reading else b"")
+        value = None
+        if reading and not is_heading:
+            value = number_in(reading.data, field.name, field.separator, header)
         if value is None or abs(value) > LARGEST_VALUE:
             return [None, as_source, *(None for _ in field.projections)]
         return [value, as_source, *(value * each.get(profile.id, 0) for each in field.projections)]

@@ -26,10 +26,10 @@ class LatestReadings:
         for (first,), batch in JOURNAL.items(host.store, host.discard_damaged):
             self.note(first, Samples.unpack(batch.samples))
 
-    def find(self, topic_filter: str | None) -> bytes | None:
+    def find(self, topic_filter: str | None) -> Latest | None:
         for topic, latest in reversed(self._by_topic.items()):
             if topic_filter is None or _matches(topic_filter, topic):
-                return latest.data
+                return latest
         return None
 
     def note(self, first: int, samples: Samples) -> None:
@@ -38,9 +38,9 @@ class LatestReadings:
         last_of.pop(PART_TOPIC, None)
         for topic in sorted(last_of, key=last_of.__getitem__)[-TOPICS:]:
             self._by_topic.pop(topic, None)
-            self._by_topic[topic] = Latest(
-                first + last_of[topic], topic, samples.data[last_of[topic]]
-            )
+            at = last_of[topic]
+            header = next(samples[at : at + 1].header_of_each())
+            self._by_topic[topic] = Latest(first + at, topic, samples.data[at], header)
             self._unsaved[topic] = None
         for topic in forget_oldest(self._by_topic, TOPICS):
             self._unsaved.pop(topic, None)

@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec.structs import replace
+
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.data.packets import BOOT_BITS, Body, Contents, seal
@@ -94,7 +96,7 @@ class Source:
             return Refusal("this is not the input that was sent under that token; send it without")
         if not samples.times_us:
             now_us = round(self._host.timers.wall_time * 1e6)
-            samples = Samples(samples.data, [now_us] * len(samples), samples.topics)
+            samples = replace(samples, times_us=[now_us] * len(samples))
         if samples:
             if refusal := self._refuse(samples):
                 self._host.warn("batches_refused", refusal.reason)
@@ -250,17 +252,19 @@ class Source:
         while len(packed) > self._room and len(samples) > 1:
             samples = samples[: max(1, int(len(samples) * _FULL * self._room / len(packed)))]
             packed = self._pack(samples)
-        # A reading of the largest size leaves no room for a DISCUS note, so it goes without.
-        return len(samples), packed if len(packed) <= self._room else Contents(samples.pack())
+        # A reading of the largest size leaves no room for a header or a note, so it goes without.
+        if len(packed) > self._room:
+            packed = Contents.of(replace(samples, headers=[]))
+        return len(samples), packed
 
     def _pack(self, samples: Samples) -> Contents:
         if self._coding is None:
-            return Contents(samples.pack())
+            return Contents.of(samples)
         # Imported late, since most daemons never parse a reading.
         from anyk.common.codes.discus.packing import pack
 
         holed, note = pack(samples, self._coding)
-        return Contents(holed.pack(), note)
+        return replace(Contents.of(holed), note=note)
 
     def _seal(self, count: int, packed: Contents) -> None:
         profile, progress = self._host.profile, self._journal.progress

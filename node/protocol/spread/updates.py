@@ -16,7 +16,6 @@ from msgspec.structs import replace
 from anyk.common import limits
 from anyk.common.data.packets import Contents, Packet, check_signature, seal
 from anyk.common.data.rows import Block
-from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Certificate
@@ -106,7 +105,7 @@ class Updates:
         body = old.body
         keys = self._host.profile.identity, self._host.profile.collector_key
         try:
-            samples = Samples.unpack(old.contents(*keys).samples)
+            samples = old.contents(*keys).unpacked()
         except DamagedError as error:
             return Refusal(f"it cannot open the packet with reading {first}: {error}")
         start = first - body.first_reading
@@ -121,7 +120,7 @@ class Updates:
             return not_spread
         samples.data[start : start + len(data)] = data
         body = replace(
-            body, contents=Contents(samples.pack()).encrypted(*keys), version=body.version + 1
+            body, contents=Contents.of(samples).encrypted(*keys), version=body.version + 1
         )
         new, largest = seal(body, self._host.profile.identity), self._host.parameters.packet_bytes
         if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
