@@ -8,21 +8,28 @@ known by the key that CURVE proved, never by an address or a routing id.
 import asyncio
 import contextlib
 import logging
+import resource
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 
 import zmq
 
 from anyk.common import limits
-from anyk.common.config.schema import Peer, split_address
+from anyk.common.config.schema import Peer
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity, curve_public_key
-from anyk.common.net.sockets import Context, Reader, Socket, new_dealer, new_socket, resolve
+from anyk.common.net.lookup import resolve
+from anyk.common.net.sockets import Reader, Socket, new_context, new_dealer, new_socket
 from anyk.node.protocol.query.rights import Role
 
 log = logging.getLogger(__name__)
 
 _AUTHENTICATOR = "inproc://zeromq.zap.01"
+# A link takes three: its socket's mailbox, and a connection each way. While it is being replaced,
+# it may take as many again, and a look-up's. The rest is for clients, the store and MQTT.
+_DESCRIPTORS_PER_LINK = 3
+DESCRIPTORS = (2 * _DESCRIPTORS_PER_LINK + 1) * limits.NEIGHBORS + 1024
+_FEWEST_OTHER_DESCRIPTORS = 64
 
 
 class AddressInUseError(AnykError):
@@ -49,8 +56,7 @@ class Transport:
         self._dealers: dict[str, Socket] = {}
         self._endpoints: dict[str, str] = {}
         self._dialling: dict[str, asyncio.Task[None]] = {}
-        self._context: Context = zmq.Context()
-        self._context.max_sockets = 2 * limits.NEIGHBORS + 64
+        self._context = new_context(2 * limits.NEIGHBORS + 64, DESCRIPTORS)
 
         # Without a running authenticator CURVE admits any key, so this comes before the bind.
         self._gate = self._context.socket(zmq.REP)
@@ -65,8 +71,9 @@ class Transport:
 
     async def listen(self, address: str) -> None:
         try:
-            self._router.ipv6 = ":" in split_address(address)[0]
-            self._router.bind(await resolve(address))
+            endpoint = await resolve(address)
+            self._router.ipv6 = "[" in endpoint
+            self._router.bind(endpoint)
         except (OSError, zmq.ZMQError) as error:
             kind = AddressInUseError if error.errno == zmq.EADDRINUSE else AnykError
             reason = str(error.strerror).partition(" (")[0]
@@ -96,6 +103,8 @@ class Transport:
             if dealer := self._dealers.pop(name, None):
                 dealer.close()
             self._endpoints.pop(name, None)
+        if len(self._peers) > len(before):
+            _check_descriptors(len(self._peers))
         self.redial([name for name in self._peers if name not in self._dealers])
 
     def send(self, frames: list[tuple[str, bytes]], results: list[tuple[bytes, bytes]]) -> None:
@@ -116,24 +125,27 @@ class Transport:
         self._context.destroy(linger=0)
 
     async def _dial(self, peer: Peer, even_if_unmoved: bool) -> None:
+        endpoint = before = self._endpoints.get(peer.id)
         try:
             endpoint = await resolve(peer.address)
         except OSError as error:
+            # It may be the name server that died, so the last address is still worth dialling.
             self._on_mishap("lookups_failed", f"cannot look up {peer.address}: {error.strerror}")
-            del self._dialling[peer.id]
-            return
         del self._dialling[peer.id]
-        if self._endpoints.get(peer.id) == endpoint and not even_if_unmoved:
+        if endpoint is None or (endpoint == before and not even_if_unmoved):
             return
-        self._endpoints[peer.id] = endpoint
+        try:
+            dealer = new_dealer(self._context, self._identity, bytes.fromhex(peer.key))
+        except zmq.ZMQError as error:
+            self._on_mishap("dials_failed", f"cannot dial {peer.address}: {error.strerror}")
+            return
         if old := self._dealers.get(peer.id):
             old.close()
-        dealer = new_dealer(self._context, self._identity, bytes.fromhex(peer.key))
         dealer.rcvhwm = 1
         # Frames for a neighbour that is away would only be stale when it returns.
         dealer.immediate = True
         dealer.connect(endpoint)
-        self._dealers[peer.id] = dealer
+        self._dealers[peer.id], self._endpoints[peer.id] = dealer, endpoint
 
     def _admit(self, parts: list[zmq.Frame]) -> None:
         """Answers ZeroMQ's question about a new connection (RFC 27, ZAP)."""
@@ -159,6 +171,13 @@ class Transport:
             self._on_call(parts[0].bytes, parts[1].bytes, role)
         else:
             self._on_mishap("strangers_refused", "dropped a message that had no known key")
+
+
+def _check_descriptors(links: int) -> None:
+    allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= allowed < _DESCRIPTORS_PER_LINK * links + _FEWEST_OTHER_DESCRIPTORS:
+        text = "a limit of %d open files is too low for %d neighbours; raise `ulimit -Hn` to %d"
+        log.warning(text, allowed, links, DESCRIPTORS, extra={"event": "too_few_descriptors"})
 
 
 @lru_cache(maxsize=2 * limits.NEIGHBORS)

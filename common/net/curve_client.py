@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import itertools
-import resource
+import os
 from functools import cache
 
 import zmq
@@ -11,8 +11,9 @@ from zmq.utils.monitor import parse_monitor_message
 
 from anyk.common.config.schema import Peer
 from anyk.common.keys import Identity
+from anyk.common.net.lookup import resolve
 from anyk.common.net.rpc import Client, NoAnswerError
-from anyk.common.net.sockets import Context, Reader, Socket, new_dealer, resolve
+from anyk.common.net.sockets import Context, Reader, Socket, new_context, new_dealer
 
 _EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -25,12 +26,12 @@ _monitor_ids = itertools.count()
 
 @cache
 def _context() -> Context:
-    context: Context = zmq.Context()
-    # Each connection takes three sockets and four descriptors, and the usual limits are 1,024.
-    context.max_sockets = 16_384
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    return context
+    # Each connection takes three sockets and four descriptors.
+    return new_context(sockets=16_384, descriptors=32_768)
+
+
+# ZeroMQ's threads do not survive a fork.
+os.register_at_fork(after_in_child=_context.cache_clear)
 
 
 class CurveClient(Client):
@@ -42,10 +43,16 @@ class CurveClient(Client):
         self._identity = identity
         self._dealer: Socket | None = None
         self._readers: list[Reader] = []
-        self._dialling = asyncio.Lock()
+        self._dialling: asyncio.Task[None] | None = None
         self._failed_dials = 0
 
     def close(self) -> None:
+        if self._dialling:
+            self._dialling.cancel()
+        self._dialling = None
+        self._hang_up()
+
+    def _hang_up(self) -> None:
         if self._dealer:
             self._dealer.disable_monitor()
         for reader in self._readers:
@@ -53,25 +60,35 @@ class CurveClient(Client):
         self._dealer, self._readers, self.is_connected = None, [], False
 
     async def _dial(self) -> None:
-        async with self._dialling:
-            # A handshake that is merely slow is left alone.
-            if self._dealer and not self._failed_dials:
-                return
-            try:
-                endpoint = await resolve(self.address)
-            except OSError as error:
-                raise NoAnswerError(
-                    f"cannot look up node {self.node} at {self.address}: {error.strerror}"
-                ) from None
-            self.close()
-            dealer = new_dealer(_context(), self._identity, self._server_key)
-            monitor = dealer.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_ids)}")
-            self._readers = [
-                Reader(dealer, lambda parts: self._on_result(parts[0].bytes)),
-                Reader(monitor, self._on_event),
-            ]
-            self._dealer, self._failed_dials = dealer, 0
-            dealer.connect(endpoint)
+        # A handshake that is merely slow is left alone.
+        if not self._dialling and (self._failed_dials or not self._dealer):
+            # Apart from the call: the old socket may reconnect during a slow look-up, and a look-up
+            # that outlasts this call serves the next.
+            self._dialling = asyncio.create_task(self._look_up_and_connect())
+
+    async def _look_up_and_connect(self) -> None:
+        try:
+            endpoint = await resolve(self.address)
+            if not self.is_connected:
+                self._connect(endpoint)
+        except OSError as error:
+            if not self.is_connected:
+                reason = f"cannot look up node {self.node} at {self.address}: {error.strerror}"
+                self._fail_all(reason, NoAnswerError)
+        except zmq.ZMQError as error:
+            self._fail_all(f"cannot dial node {self.node} at {self.address}: {error.strerror}")
+        self._dialling = None
+
+    def _connect(self, endpoint: str) -> None:
+        self._hang_up()
+        dealer = new_dealer(_context(), self._identity, self._server_key)
+        monitor = dealer.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_ids)}")
+        self._readers = [
+            Reader(dealer, lambda parts: self._on_result(parts[0].bytes)),
+            Reader(monitor, self._on_event),
+        ]
+        self._dealer, self._failed_dials = dealer, 0
+        dealer.connect(endpoint)
 
     def _send(self, frame: bytes) -> None:
         if self._dealer:

@@ -12,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 
 from anyk.common.config.schema import split_address
 from anyk.common.errors import AnykError
+from anyk.common.net.lookup import locate
 
 _PATIENCE_S = 5
 
@@ -51,11 +52,12 @@ class Monitor(ThreadingHTTPServer):
 
     def __init__(self, address: str, look: Callable[[], Snapshot]) -> None:
         host, port = split_address(address)
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._look = look
         self._loop = asyncio.get_running_loop()
         try:
-            super().__init__((host, port), _Handler)
+            location = locate(host)
+            self.address_family = location.family
+            super().__init__(location.with_port(port), _Handler)
         except OSError as error:
             raise AnykError(f"cannot serve metrics on {address}: {error.strerror}") from None
         threading.Thread(target=self.serve_forever, daemon=True).start()

@@ -116,7 +116,7 @@ class Client(ABC):
             result = requests.RESULT.decode(data)
             self._calls[result.id][1].set_result(result.reply)
 
-    def _fail_all(self, reason: str) -> None:
+    def _fail_all(self, reason: str, kind: type[AnykError] = AnykError) -> None:
         for _, answer in self._calls.values():
             if not answer.done():
-                answer.set_exception(AnykError(reason))
+                answer.set_exception(kind(reason))

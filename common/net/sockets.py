@@ -1,14 +1,13 @@
 """ZeroMQ sockets as anyk uses them: encrypted, bounded, and never blocking."""
 
 import asyncio
-import socket
+import resource
 from collections.abc import Callable
 from typing import Any
 
 import zmq
 
 from anyk.common import limits
-from anyk.common.config.schema import split_address
 from anyk.common.keys import Identity, curve_public_key
 
 Socket = zmq.Socket[bytes]
@@ -20,6 +19,17 @@ _CURVE_OVERHEAD_BYTES = 33
 _QUEUED_FRAMES = 256
 # Lets timers, and the commit that everything read so far is waiting for, have their turn.
 _FRAMES_PER_TURN = 256
+
+
+def new_context(sockets: int, descriptors: int) -> Context:
+    """Raises the limit on open files, which is usually 1,024, as far as the system allows."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < descriptors:
+        allowed = descriptors if hard == resource.RLIM_INFINITY else min(descriptors, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    context: Context = zmq.Context()
+    context.max_sockets = sockets
+    return context
 
 
 def new_socket(context: Context, kind: int) -> Socket:
@@ -43,18 +53,6 @@ def new_dealer(context: Context, identity: Identity, server_key: bytes) -> Socke
     dealer.curve_serverkey = curve_public_key(server_key)
     dealer.reconnect_ivl_max = 1000
     return dealer
-
-
-async def resolve(address: str) -> str:
-    """A ZeroMQ endpoint. ZeroMQ would look a name up on the thread that serves every socket."""
-    host, port = split_address(address)
-    try:
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
-    # A daemon listens on IPv4 unless told otherwise, so that is the likelier to answer.
-    family, _, _, _, (number, *_) = min(found, key=lambda each: each[0] != socket.AF_INET)
-    return f"tcp://{number}:{port}" if family == socket.AF_INET else f"tcp://[{number}]:{port}"
 
 
 class Reader:

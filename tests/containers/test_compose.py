@@ -13,10 +13,12 @@ from anyk.deploy.layout.topology import Topology, grid
 from anyk.deploy.provision.bundles import service_name
 from anyk.deploy.provision.ports import free_addresses
 from anyk.deploy.targets.compose import project_name, sample_file
+from anyk.node.transport import DESCRIPTORS
 from support import ROOT
 from support.browser import Dashboard
 from support.containers import address_of, base_image, compose_program, run
 from support.live import fetch, lines_for, wait_for
+from support.namespaces import SILENT_NAME_SERVER
 
 pytestmark = [pytest.mark.timeout(1800), pytest.mark.xdist_group("containers")]
 
@@ -81,6 +83,7 @@ def test_the_cluster_survives_losing_two_thirds(project):
     collector = ["docker", "exec", compose.container("collector")]
     node = ["docker", "exec", compose.container("node-7")]
     assert run(*node, "id", "-u") != "0"
+    assert int(run(*node, "awk", "/open files/ {print $4}", "/proc/1/limits")) >= DESCRIPTORS
     assert (
         run("docker", "run", "--rm", "-u", "0", "anyk:test", "find", "/", "-xdev", "-name", "*.key")
         == ""
@@ -111,6 +114,15 @@ def test_the_cluster_survives_losing_two_thirds(project):
     run("docker", "rm", "--force", *map(compose.container, lost))
     run("docker", "volume", "rm", *(f"{compose.name}_{name}-data" for name in lost))
     assert sent <= collected("12", status=0)
+
+    # Docker passes the names that it no longer knows to this server, which never answers.
+    silent = SILENT_NAME_SERVER.read_text()
+    run("docker", "exec", "--detach", collector[-1], "python3", "-c", silent, "/dev/shm/asked")
+    wait_for(lambda: run(*collector, "ls", "/dev/shm"))
+    status = json.loads(run(*collector, "anyk", "status", "/config", "--json", status=None))
+    assert [each["id"] for each in status["nodes"] if each["up"]] == ["7", "8", "11", "12"]
+    assert "node-1" in run(*collector, "cat", "/dev/shm/asked").split()
+    assert sent <= set(run(*collector, "anyk", "collect", "/config").splitlines())
 
     dashboard = Dashboard(f"127.0.0.1:{os.environ['ANYK_DASHBOARD_PORT']}")
     assert "<h1>anyk</h1>" in fetch(dashboard.address, "/")[1]

@@ -1,7 +1,9 @@
 import asyncio
+import re
 import signal
 import socket
-from contextlib import closing, contextmanager
+import subprocess
+from contextlib import ExitStack, closing, contextmanager
 
 import psutil
 import pytest
@@ -13,12 +15,14 @@ from anyk.common.encoding import encode
 from anyk.common.errors import AnykError
 from anyk.common.keys import Identity
 from anyk.common.net.curve_client import CurveClient
-from anyk.common.net.sockets import new_dealer, new_socket
+from anyk.common.net.sockets import new_context, new_dealer, new_socket
 from anyk.common.storage.pages import Page
 from anyk.common.wire.requests import WIRE_VERSION, Call, Fetch
 from anyk.deploy.layout.topology import grid
+from anyk.deploy.provision.folder import editing
 from anyk.deploy.targets import local
-from support.live import lines_for, wait_for
+from support import ROOT
+from support.live import ANYK, lines_for, wait_for
 
 FETCH = encode(Call(WIRE_VERSION, 1, [], Fetch((0, 0))))
 
@@ -121,3 +125,33 @@ def test_dead_connections_do_not_pile_up(make_mesh):
         local.kill(mesh, "2")
         mesh.up("2")
     wait_for(lambda: daemon.num_fds() <= before)
+
+
+def test_the_most_neighbours_fit_the_services_limit_on_open_files(make_mesh, rng):
+    """The daemon starts with the usual soft limit, as it does under `anyk up` or in a container."""
+    mesh = make_mesh(grid(1, 1))
+    hard = re.search(r"LimitNOFILE=(\d+)", (ROOT / "deploy/pi/anyk.service").read_text())[1]
+    neighbors = [Identity(rng.randbytes(32)) for _ in range(limits.NEIGHBORS)]
+    with ExitStack() as stack:
+        context = stack.enter_context(new_context(4096, 8192))
+        peers, routers = [], []
+        for identity in neighbors:
+            router = stack.enter_context(new_socket(context, zmq.ROUTER))
+            router.curve_secretkey, router.curve_server = identity.curve_secret_key, True
+            router.ipv6 = False
+            router.bind("tcp://127.0.0.1:*")
+            address = router.last_endpoint.decode().removeprefix("tcp://")
+            peers.append({"id": address, "address": address, "key": identity.public_key.hex()})
+            routers.append(router)
+        with editing(mesh.config_file("1")) as config:
+            config["neighbors"] = peers
+        command = ["prlimit", f"--nofile=1024:{hard}", *ANYK, "node", mesh.config_file("1")]
+        stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+        for router in routers:
+            assert router.poll(60_000)
+        for identity in neighbors:
+            dealer = new_dealer(context, identity, bytes.fromhex(mesh.member("1").key))
+            stack.enter_context(dealer).connect(f"tcp://{mesh.member('1').address}")
+            dealer.send_multipart([b"two", b"frames"])
+        wait_for(lambda: counter(mesh, "1", "malformed_messages") == limits.NEIGHBORS, every_s=0.5)
+        assert 3 * limits.NEIGHBORS < psutil.Process(mesh.pid("1")).num_fds() < int(hard) / 2

@@ -5,9 +5,12 @@ import secrets
 import shutil
 import subprocess
 from contextlib import ExitStack
+from pathlib import Path
 
 from support import require
 from support.containers import run
+
+SILENT_NAME_SERVER = Path(__file__).with_name("silent_name_server.py")
 
 
 class Link(ExitStack):
@@ -37,6 +40,16 @@ class Link(ExitStack):
         for interface in ("lo", "eth0"):
             run("ip", "-n", host, "link", "set", interface, "up")
         return address, ["ip", "netns", "exec", host]
+
+    def add_link_local_host(self, interface):
+        """One with no other address: fe80::N, and the words that run a command on it."""
+        _, on_host = self.add_host()
+        address = f"fe80::{self._hosts}"
+        run(*on_host, "ip", "address", "flush", "dev", "eth0")
+        run(*on_host, "ip", "link", "set", "eth0", "down")
+        run(*on_host, "ip", "link", "set", "eth0", "name", interface, "up")
+        run(*on_host, "ip", "address", "add", f"{address}/64", "dev", interface, "nodad")
+        return address, on_host
 
     def start(self, *command, **options):
         process = self.enter_context(subprocess.Popen(list(map(str, command)), **options))
