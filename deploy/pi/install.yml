@@ -1,4 +1,15 @@
 # Each release gets a folder of its own, so one that fails to install leaves the old one running.
+# The Python that it is made for is part of its name, since it runs on no other.
+- name: Ask for the host's Python and architecture
+  # Not uname, since 32-bit Raspberry Pi OS may run a 64-bit kernel.
+  ansible.builtin.shell: |
+    set -e
+    python3 -c 'import sys; print("python%d.%d" % sys.version_info[:2])'
+    dpkg --print-architecture
+  register: system
+  changed_when: false
+  check_mode: false
+
 - name: Look for this release
   ansible.builtin.stat:
     path: "{{ release }}/installed"
@@ -12,6 +23,11 @@
         name: "{{ ['python3-venv'] + ([] if anyk_package.endswith('.whl') else ['gcc', 'python3-dev']) }}"
         install_recommends: false
         cache_valid_time: 86400
+    - name: Install the libraries that piwheels leaves out of numpy, pyzmq and PyNaCl
+      ansible.builtin.apt:
+        name: [libopenblas0-pthread, libzmq5, libsodium23]
+        install_recommends: false
+      when: system.stdout_lines[1] == "armhf"
     - name: Copy the package
       ansible.builtin.copy:
         src: package/{{ anyk_package }}
@@ -26,6 +42,8 @@
         cd {{ release | quote }}
         bin/pip install --quiet --no-cache-dir ./{{ anyk_package | quote }}
         bin/anyk node --help
+        # A daemon loads some of these only hours later.
+        bin/python -c 'import nacl.signing, numpy, zmq, zstandard'
         sync
         touch installed
 
@@ -88,7 +106,7 @@
   ansible.builtin.find:
     paths: /opt/anyk
     patterns: release-*
-    excludes: "{{ anyk_release }}"
+    excludes: "{{ release | basename }}"
     file_type: directory
   register: older
 

@@ -10,7 +10,7 @@
     anyk_purge: false
     ansible_pipelining: true
     ansible_python_interpreter: /usr/bin/python3
-    release: /opt/anyk/{{ anyk_release }}
+    release: /opt/anyk/{{ anyk_release }}-{{ system.stdout_lines | join("-") }}
     bundle: "{{ playbook_dir }}/hosts/{{ inventory_hostname }}"
   tasks:
     - name: Check anyk_state

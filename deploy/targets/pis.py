@@ -17,6 +17,7 @@ from anyk.client.mesh_folder import MESH_FILE, MeshFolder
 from anyk.common.atomic_write import write_file
 from anyk.common.config.schema import DEFAULT_PORT, split_address
 from anyk.common.errors import InputError
+from anyk.common.net.lookup import needs_zone
 from anyk.common.tables.columns import Column, Row, read_table
 from anyk.common.tables.readings import Ids
 from anyk.common.tables.text import TextFile
@@ -32,6 +33,7 @@ _COLUMNS = (
     Column("port", is_number=True, is_required=False),
     Column("user", ("sshuser", "login"), is_required=False),
     Column("sshport", is_number=True, is_required=False),
+    Column("interface", ("zone",), is_required=False),
 )
 _SOURCE = (
     "pyproject.toml",
@@ -56,14 +58,22 @@ class Host:
     port: int
     user: str | None
     ssh_port: int | None
+    # Its own name for the link that link-local addresses are on.
+    interface: str | None = None
 
     @property
     def address(self) -> str:
         return f"[{self.name}]:{self.port}" if ":" in self.name else f"{self.name}:{self.port}"
 
+    def address_from(self, other: "Host") -> str:
+        """A zone names an interface of the machine that dials, so each has its own."""
+        number, _, zone = self.name.partition("%")
+        own = other.interface or zone
+        return f"[{number}%{own}]:{self.port}" if zone else self.address
+
 
 def read_inventory(file: TextFile, mesh: MeshFolder) -> dict[str, Host]:
-    """Rows of id and host, and perhaps port, user and ssh_port."""
+    """Rows of id and host, and perhaps port, user, ssh_port and interface."""
     ids, hosts = Ids(mesh.members), dict[str, Host]()
     table = read_table(file, _COLUMNS)
     if not table.headers:
@@ -91,8 +101,8 @@ def write_playbook(
     folder.mkdir(exist_ok=True)
     for file in (resources.files("anyk.deploy") / "pi").iterdir():
         write_file(folder / file.name, file.read_text())
-    addresses = {node: host.address for node, host in hosts.items()}
     for node, host in hosts.items():
+        addresses = {name: other.address_from(host) for name, other in hosts.items()}
         listen = f"[::]:{host.port}" if ":" in host.name else f"0.0.0.0:{host.port}"
         bundle = folder / "hosts" / service_name(node)
         write_bundle(mesh, node, bundle, addresses, listen=listen, data_dir=DATA_DIR)
@@ -139,18 +149,28 @@ def _host(row: Row) -> Host:
     name, user = row.texts["host"].strip("[]"), row.texts.get("user")
     if "@" in name and not user:
         user, _, name = name.partition("@")
+    zone, interface = name.partition("%")[2], row.texts.get("interface") or None
     try:
-        is_host = bool(ipaddress.ip_address(name)) and "%" not in name
+        is_host = bool(ipaddress.ip_address(name))
     except ValueError:
         is_host = bool(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]*", name))
+    else:
+        if needs_zone(name) != bool(zone):
+            raise InputError(
+                f"{row.place}: {name!r}: a link-local IPv6 address, and no other, ends in this "
+                "machine's interface, as in fe80::1%eth0"
+            )
     if not is_host:
         raise InputError(f"{row.place}: {name!r} is no host name or address; ports have a column")
+    for each in filter(None, (zone, interface)):
+        if not re.fullmatch(r"\w[\w.-]{0,14}", each, re.ASCII):
+            raise InputError(f"{row.place}: {each!r} is no name of an interface")
     if user and not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9._-]*", user):
         raise InputError(f"{row.place}: {user!r} is no user name")
     port, ssh_port = row.numbers.get("port", DEFAULT_PORT), row.numbers.get("sshport")
     if port not in range(1024, 65536) or (ssh_port or 22) not in range(1, 65536):
         raise InputError(f"{row.place}: port must be from 1024 to 65535, and ssh_port a port")
-    return Host(name, int(port), user, int(ssh_port) if ssh_port else None)
+    return Host(name, int(port), user, int(ssh_port) if ssh_port else None, interface)
 
 
 def _ansible_host(host: Host) -> dict[str, str | int]:

@@ -8,10 +8,12 @@ from pathlib import Path
 import pytest
 
 from anyk.blocking import Mesh
+from anyk.common.config.schema import NodeConfig, load
 from anyk.common.errors import InputError
 from anyk.common.tables.text import TextFile
 from anyk.deploy.layout.topology import grid
-from anyk.deploy.targets.pis import Host, read_inventory
+from anyk.deploy.targets.pis import Host, read_inventory, ssh_command
+from anyk.node.transport import DESCRIPTORS
 from support import ROOT
 from support.containers import address_of, base_image, run
 from support.live import LiveMesh, anyk, lines_for, wait_for
@@ -101,7 +103,14 @@ def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
         said = run(program, "-i", files / "inventory.yml", files / "playbook.yml", *flags, input="")
         return list(map(int, re.findall(r"changed=(\d+)", said)))
 
+    # The first says that it is 32-bit Raspberry Pi OS.
+    liar = '[ "$1" = --print-architecture ] && echo armhf || exec /usr/bin/dpkg "$@"'
+    on(hosts[0], f"cd /usr/local/bin; printf '#!/bin/sh\\n%s\\n' '{liar}' > dpkg; chmod +x dpkg")
     assert all(changes())
+    libraries = "dpkg-query -W libopenblas0-pthread libzmq5 libsodium23"
+    on(hosts[0], libraries)
+    on(hosts[1], libraries, status=1)
+    assert on(hosts[0], "systemctl show -P LimitNOFILESoft anyk") == str(DESCRIPTORS)
     mesh = LiveMesh(folder)
     for node, host in zip(mesh.members, hosts, strict=True):
         assert (
@@ -125,6 +134,17 @@ def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
     mesh.send(lines, "--wait")
     anyk(*deploy)
     assert changes() == [0, 0, 0]
+
+    upgrade = (
+        "sed -i s/bookworm/trixie/ /etc/apt/sources.list && apt-get update && apt-get install -y "
+        "--no-install-recommends python3 python3-apt python3-venv"
+    )
+    on(hosts[1], f"export DEBIAN_FRONTEND=noninteractive; {upgrade}")
+    assert "No module named" in on(hosts[1], "/opt/anyk/current/bin/anyk 2>&1", status=1)
+    before = mesh.describe("2").mark[0]
+    assert all(changes("--limit", "node-2"))
+    assert mesh.describe("2").mark[0] != before
+    assert on(hosts[1], "ls /opt/anyk/release-*/lib") == "python3.13"
 
     newer = tmp_path / "newer"
     shutil.copytree(ROOT, newer, ignore=shutil.ignore_patterns(".*", "tests"))
@@ -153,6 +173,18 @@ def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
     assert on(hosts[1], "ls /var/lib/anyk; id anyk", status=1) == ""
 
 
+def test_ansible_accepts_the_playbook(make_mesh, tmp_path, monkeypatch):
+    mesh = make_mesh(grid(1, 1))
+    (tmp_path / "hosts.csv").write_text("id,host\n1,localhost\n")
+    mesh.run_in("deploy", "pi", "--inventory", tmp_path / "hosts.csv", "--package", ROOT)
+    monkeypatch.setenv("LC_ALL", "C.UTF-8")
+    program, files = Path(sys.executable).with_name("ansible-playbook"), mesh.path / "pi"
+    said = run(
+        program, "-i", files / "inventory.yml", files / "playbook.yml", "--list-tasks", input=""
+    )
+    assert "Install it in a virtual environment" in said
+
+
 @pytest.fixture
 def read(make_mesh, tmp_path):
     def read_text(content):
@@ -170,6 +202,18 @@ def test_an_inventory(read):
     }
 
 
+def test_each_host_dials_link_local_addresses_on_its_own_interface(make_mesh, tmp_path):
+    mesh, inventory = make_mesh(grid(2, 1)), tmp_path / "hosts.csv"
+    inventory.write_text("id,host,interface\n1,fe80::1%enp1s0,wlan0\n2,[fe80::2%enp1s0],\n")
+    mesh.run_in("deploy", "pi", "--inventory", inventory)
+    mesh.reload()
+    configs = [load(NodeConfig, mesh.path / f"pi/hosts/node-{n}/node.toml") for n in "12"]
+    dialled = [config.neighbors[0].address for config in configs]
+    assert dialled == ["[fe80::2%wlan0]:7000", "[fe80::1%enp1s0]:7000"]
+    assert mesh.member("1").address == "[fe80::1%enp1s0]:7000"
+    assert "fe80::1%enp1s0" in ssh_command(mesh, "1", "true")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -179,6 +223,9 @@ def test_an_inventory(read):
         ("id,host\n1,-oProxyCommand=x", "no host name"),
         ("id,host,user\n1,one,{{ x }}", "no user name"),
         ("id,host,port\n1,one,80", "from 1024"),
+        ("id,host\n1,fe80::1", "ends in this machine's interface"),
+        ("id,host\n1,fd00::1%eth0", "and no other"),
+        ("id,host\n1,fe80::1%{{x}}", "no name of an interface"),
         ("1,one\n2,two", "needs a header"),
     ],
 )
