@@ -6,14 +6,44 @@ WORKERS ?= 3
 BIN := $(VENV)/bin
 PACKAGES := cli client collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
+SOURCE := pyproject.toml setup.py README.md \
+	$(shell find api $(PACKAGES) -type f ! -name '*.pyc' ! -name '*.so')
+RESOLUTION_newest := highest
+RESOLUTION_lowest := lowest-direct
+# Between them, these use every dependency.
+FAST_TESTS := -m 'not slow' \
+	tests/stored tests/deploy tests/common/tables tests/collector/export \
+	tests/common/codes/test_segments.py \
+	tests/live/test_cluster.py::test_up_status_and_down \
+	tests/live/test_transport.py::test_an_unknown_key_gets_nothing \
+	tests/live/test_following.py::test_an_odd_id_stays_text_in_metrics_and_on_the_terminal \
+	tests/live/test_mqtt.py::test_payloads_stay_as_they_were_and_retained_ones_come_once \
+	tests/live/test_mqtt.py::test_a_password_and_tls \
+	tests/collector/dashboard/test_api.py::test_it_reports_the_mesh_its_readings_and_what_a_fresh_collection_finds \
+	tests/collector/dashboard/test_api.py::test_a_token_guards_every_route \
+	tests/containers/test_compose.py::test_the_committed_file_is_what_the_generator_writes \
+	tests/containers/test_pi.py::test_ansible_accepts_the_playbook \
+	tests/lab/experiments/test_experiments.py::test_a_sweep_gives_the_same_tidy_rows_on_processes_and_on_dask \
+	tests/lab/reproduce/test_reproduce.py::test_the_figures_come_from_the_seed_and_nothing_else
 
-.PHONY: demo test bench lint format install clean
+.PHONY: demo test test-fast test-newest test-lowest test-arm bench lint format install clean
 
 demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadgroup $(ARGS)
+
+test-fast: $(VENV)/.has-test
+	$(BIN)/pytest $(FAST_TESTS) $(ARGS)
+
+test-newest test-lowest: test-%: $(VENV)/%/bin/anyk
+	$(<D)/python --version
+	$< demo
+	$(<D)/pytest -q -p no:cacheprovider $(FAST_TESTS) $(ARGS)
+
+test-arm: $(VENV)/.has-test
+	$(BIN)/pytest tests/arm/mixed_mesh.py $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.$(NAME) $(ARGS)
@@ -42,6 +72,22 @@ $(VENV)/.has-anyk: $(BUILD_INPUTS) | $(BIN)/python
 $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@ $(VENV)/.has-anyk
+
+# These two build from a copy of the source, so that a build here never meets another.
+$(VENV)/newest/bin/anyk $(VENV)/lowest/bin/anyk: $(VENV)/%/bin/anyk: $(SOURCE) | $(VENV)/%/bin/python $(BIN)/uv
+	@rm -rf $(VENV)/$*/source && mkdir $(VENV)/$*/source
+	@cp --parents $(SOURCE) $(VENV)/$*/source
+	$(BIN)/uv pip install --quiet --python $(@D)/python --reinstall-package anyk \
+		--resolution $(RESOLUTION_$*) --upgrade '$(VENV)/$*/source[test]'
+
+$(VENV)/newest/bin/python: | $(BIN)/python
+	python=$$(.ci/newest-python $(VENV)/conda) && $$python -m venv --without-pip $(VENV)/newest
+
+$(VENV)/lowest/bin/python: | $(BIN)/python
+	$(BIN)/python -m venv --without-pip $(VENV)/lowest
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/pip install --quiet uv
 
 .typing: Makefile $(wildcard api/*.py)
 	@rm -rf $@ && mkdir -p $@/anyk
