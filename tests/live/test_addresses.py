@@ -48,10 +48,10 @@ def test_dead_names_hold_up_no_living_one(make_mesh, link, tmp_path, rng):
     ]
     for node, other in (("41", "42"), ("42", "41")):
         with editing(mesh.config_file(node)) as config:
-            config["neighbors"] = [
-                *dead,
-                mesh.member(other).model_dump(include={"id", "address", "key"}),
-            ]
+            living = config.pop("neighbors")[-1] | {"address": mesh.member(other).address}
+        with editing(mesh.config_file(node)) as config:
+            config["neighbors"] = [*dead, living]
+        assert mesh.config_of(node).neighbors[-1].id == other
     daemons = [link.start(*on_host, *ANYK, "node", mesh.config_file(n)) for n in ("41", "42")]
 
     def links():
