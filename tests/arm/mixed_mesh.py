@@ -64,15 +64,15 @@ def test_every_machine_reads_what_any_other_wrote(make_mesh, scheme, tmp_path, r
         wait_for(lambda: all(len(n["linked"]) == 2 for n in mesh.status()["nodes"]), 600)
 
         sent = send(X86, 0, 200) + send(ON_ARMHF, 200, 200)
-        fresh = collect(X86)
+        fresh = collect(X86, "--via", 1)
         assert sorted(json.loads(line)["data"] for line in fresh) == sorted(sent)
         wait_for(lambda: mesh.run("compact", status=(0, 3)).returncode == 0, 600)
         for node in PROGRAMS:
             assert mesh.describe(node).counters["segments_made"]
-        assert collect(X86) == fresh
+        assert collect(X86, "--via", 1) == fresh
 
         sent += send(ON_ARM64, 400, 8)
-        expected = collect(X86)
+        expected = collect(X86, "--via", 1)
         assert sorted(json.loads(line)["data"] for line in expected) == sorted(sent)
         assert collect(ON_ARMHF, "--via", 1, "--archive", tmp_path / "archive") == expected
         assert collect(ON_ARM64, "--via", 2) == expected

@@ -122,7 +122,8 @@ def test_the_cluster_survives_losing_two_thirds(project):
     status = json.loads(run(*collector, "anyk", "status", "/config", "--json", status=None))
     assert [each["id"] for each in status["nodes"] if each["up"]] == ["7", "8", "11", "12"]
     assert "node-1" in run(*collector, "cat", "/dev/shm/asked").split()
-    assert sent <= set(run(*collector, "anyk", "collect", "/config").splitlines())
+    everywhere = [f"--via={number}" for number in range(1, 13)]
+    assert sent <= set(run(*collector, "anyk", "collect", "/config", *everywhere).splitlines())
 
     dashboard = Dashboard(f"127.0.0.1:{os.environ['ANYK_DASHBOARD_PORT']}")
     assert "<h1>anyk</h1>" in fetch(dashboard.address, "/")[1]
