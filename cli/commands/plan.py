@@ -20,7 +20,7 @@ from anyk.cli.terminal import say, show_json, show_table, size
 from anyk.common.config.schema import validate
 from anyk.common.config.settings import Parameters, usual_any
 from anyk.common.errors import InputError
-from anyk.common.tables.readings import read_readings
+from anyk.common.tables.readings import read_rows
 from anyk.common.tables.text import TextFile
 from anyk.common.words import count, days_in_words
 from anyk.deploy.layout.blueprint import COMPACT_AFTER_S
@@ -139,8 +139,10 @@ def _readings(
 ) -> list[bytes]:
     if sample and size_bytes is None:
         with TextFile(sample, encoding) as file:
-            rows = islice(read_readings(file, None, ()), SAMPLED_READINGS)
-            readings = [text.encode() for _, text, _ in rows]
+            rows = islice(
+                read_rows(file, None, (), lambda why: say(f"Skipped {why}")), SAMPLED_READINGS
+            )
+            readings = [text.encode() for _, text, *_ in rows]
         for note in file.notes:
             say(note)
     elif size_bytes is not None and not sample:

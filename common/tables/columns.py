@@ -4,14 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from anyk.common.errors import InputError
-from anyk.common.tables.cells import (
-    PREAMBLE_ROWS,
-    Rows,
-    note_skipped,
-)
+from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, note_skipped
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
-from anyk.common.tables.splitting import SEPARATORS, plain_name, separators_of, split
-from anyk.common.tables.text import TextFile
+from anyk.common.tables.splitting import SEPARATORS, plain_name, separators_of, split, without_units
+from anyk.common.tables.text import Block, TextFile
 
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
 
@@ -25,6 +21,8 @@ class Column:
     aliases: tuple[str, ...] = ()
     is_number: bool = False
     is_required: bool = True
+    # For headers with too many spellings to list. An alias comes first.
+    is_spelt: Callable[[str], object] = lambda _: False
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,16 @@ class Table:
 
 
 def read_table(
-    file: TextFile, columns: Sequence[Column], is_id: Callable[[str], object] = lambda _: True
+    file: TextFile,
+    columns: Sequence[Column],
+    is_id: Callable[[str], object] = lambda _: True,
+    blocks: list[Block] | None = None,
 ) -> Table:
-    """Columns are found by header, or else by order. `is_id` helps to tell data from headings."""
-    lines = list(Rows(file))
+    """Columns are found by header, or else by order. `is_id` helps to tell data from headings.
+
+    `blocks` are the file's lines, if they have been read already.
+    """
+    lines = list(Rows(file, blocks))
     start, places, names = _find_header(lines, columns)
     reader = _Reader(columns, places, is_id)
     body = [(line, text) for line, text in lines[start:] if not text.lstrip().startswith("#")]
@@ -81,20 +85,17 @@ def _find_header(
         for separator in separators_of(text):
             cells = [cell.strip() for cell in split(text.removeprefix("# "), separator)]
             if separator == " ":
-                cells = _without_units(cells)
+                cells = without_units(cells)
             if places := _match(list(map(plain_name, cells)), columns):
                 return index + 1, places, cells
     return 0, {column.name: index for index, column in enumerate(columns)}, []
 
 
-def _without_units(words: list[str]) -> list[str]:
-    return [word for word in words if not word.startswith(("(", "["))]
-
-
 def _match(names: list[str], columns: Sequence[Column]) -> dict[str, int] | None:
     places = {}
     for column in columns:
-        if found := [alias for alias in (column.name, *column.aliases) if alias in names]:
+        found = [alias for alias in (column.name, *column.aliases) if alias in names]
+        if found := found or list(filter(column.is_spelt, names)):
             places[column.name] = names.index(found[0])
     # The first column holds ids, which go by too many names to list.
     if len(places) >= 2 and columns[0].name not in places:

@@ -12,6 +12,8 @@ _UNIT = re.compile(r"\s*[(\[].*")
 
 def split(text: str, separator: str, expected: int = 0) -> list[str]:
     """`expected` cells tell an empty field between two spaces from mere alignment."""
+    if not separator:
+        return [text]
     if '"' in text:
         spaced = text.replace("\t", " ").strip() if separator == " " else text
         try:
@@ -45,3 +47,7 @@ def folded(name: str) -> str:
 def plain_name(cell: str) -> str:
     """A header without its letter case, unit, comment sign or word separators."""
     return re.sub(r"[\s_-]+", "", _UNIT.sub("", folded(cell).lstrip("#")))
+
+
+def without_units(words: list[str]) -> list[str]:
+    return [word for word in words if not word.startswith(("(", "["))]

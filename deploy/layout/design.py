@@ -112,7 +112,7 @@ def _topology(design: Design, on_note: OnNote) -> Topology:
     if design.positions is None:
         return layouts.grid(*design.grid) if design.grid else layouts.ring(design.ring or 0)
     with reading(design.positions, design.encoding, on_note) as file:
-        places = read_positions(file)
+        places = read_positions(file, radius)
     if radius is not None and links is None:
         return layouts.within_radius(places, radius)
     if radius is not None or links is None:

@@ -1,26 +1,48 @@
 """Changes a TOML file's values, and leaves its comments and its layout as the user has them."""
 
+import logging
 from collections.abc import MutableMapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from anyk.common.atomic_write import replacing
 from anyk.common.errors import InputError
 from anyk.common.tables.text import read_text
 
+log = logging.getLogger(__name__)
+
 
 def rewritten(path: Path, heading: str, content: dict[str, Any]) -> str:
-    """The text of that file with this content. A new or unreadable file gets the heading."""
+    """The text of that file with this content. A new file gets the heading.
+
+    So does one that is not TOML, of which a copy is first set aside.
+    """
+    if path.is_file():
+        try:
+            document = tomlkit.parse(read_text(path))
+        except (TOMLKitError, InputError) as error:
+            _set_aside(path, str(error))
+        else:
+            _update(document, content)
+            return document.as_string()
+    return f"# {heading}\n\n{tomlkit.dumps(content)}"
+
+
+def _set_aside(path: Path, cause: str) -> None:
+    names = (path.with_name(f"{path.name}.invalid-{number}") for number in count(1))
+    copy = next(name for name in names if not name.exists())
     try:
-        document = tomlkit.parse(read_text(path)) if path.is_file() else None
-    except (TOMLKitError, InputError):
-        document = None
-    if document is None:
-        return f"# {heading}\n\n{tomlkit.dumps(content)}"
-    _update(document, content)
-    return document.as_string()
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    # It may hold a password.
+    with replacing(copy, 0o600) as file:
+        file.write(data)
+    log.warning("%s is not valid TOML (%s). Wrote it afresh; yours is now %s", path, cause, copy)
 
 
 def _update(table: MutableMapping[str, Any], content: dict[str, Any]) -> None:

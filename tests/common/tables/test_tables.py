@@ -5,7 +5,7 @@ import pytest
 from anyk.common.errors import InputError
 from anyk.common.tables.fields import number_in
 from anyk.common.tables.numbers import parse_number
-from anyk.common.tables.readings import read_readings
+from anyk.common.tables.readings import read_rows
 from anyk.common.tables.text import TextFile
 from anyk.deploy.layout.position_files import read_positions
 from support import shared_data
@@ -37,7 +37,7 @@ def opened(tmp_path):
 )
 def test_rows_are_kept_as_typed_and_headings_left_out(opened, heading, rows, by):
     with opened("\n".join([heading, rows[0], "", rows[1]])) as file:
-        assert [record[1:] for record in read_readings(file, by, IDS)] == [
+        assert [record[1:3] for record in read_rows(file, by, IDS)] == [
             (rows[0], "5"),
             (rows[1], "7"),
         ]
@@ -47,7 +47,7 @@ def test_rows_are_kept_as_typed_and_headings_left_out(opened, heading, rows, by)
 @pytest.mark.parametrize(
     ("content", "by", "expected"),
     [
-        ("t,mote\n1,99\n2,5\n3,\n4", "mote", [(2, "99"), (3, "5"), (4, ""), (5, "")]),
+        ("t,mote\n1,99\n2,5\n3,\n4\n", "mote", [(2, "99"), (3, "5"), (4, ""), (5, "")]),
         ("1 99 2\n2 5 3\n", "2", [(1, "99"), (2, "5")]),
         ("1 98\n2 99\n", "2", [(1, "98"), (2, "99")]),
         ("a b 5\na  7\n", "3", [(1, "5"), (2, "7")]),
@@ -58,7 +58,7 @@ def test_rows_are_kept_as_typed_and_headings_left_out(opened, heading, rows, by)
 )
 def test_no_row_of_data_is_dropped(opened, content, by, expected):
     with opened(content) as file:
-        assert [(line, source) for line, _, source in read_readings(file, by, IDS)] == expected
+        assert [(line, source) for line, _, source, *_ in read_rows(file, by, IDS)] == expected
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_no_row_of_data_is_dropped(opened, content, by, expected):
 )
 def test_what_is_ambiguous_is_explained(opened, content, by, message):
     with opened(content) as file, pytest.raises(InputError, match=message):
-        list(read_readings(file, by, IDS))
+        list(read_rows(file, by, IDS))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_what_is_ambiguous_is_explained(opened, content, by, message):
 )
 def test_real_readings(name, by, rows, sources):
     with TextFile(shared_data(name)) as file:
-        found = Counter(source for _, _, source in read_readings(file, by, IDS))
+        found = Counter(source for _, _, source, *_ in read_rows(file, by, IDS))
     assert (found.total(), len(found)) == (rows, sources)
     assert set(found) <= set(IDS)
 
@@ -166,7 +166,7 @@ def test_a_row_of_totals_is_no_node(opened):
 def test_real_files_of_one_logger(name, lines, first_row, field, value):
     path = shared_data(f"readings/{name}")
     with TextFile(path) as file:
-        found = [text for _, text, _ in read_readings(file, None, IDS)]
+        found = [text for _, text, *_ in read_rows(file, None, IDS)]
     assert found == path.read_text(encoding="utf-8-sig").splitlines()
     assert (len(found), number_in(found[first_row].encode(), field)) == (lines, value)
 
@@ -176,4 +176,4 @@ def test_real_files_of_one_logger(name, lines, first_row, field, value):
 )
 def test_accents_match_however_they_are_encoded(opened, text):
     with opened(text) as file:
-        assert [each[2] for each in read_readings(file, "capteur_é", ["gâte"])] == ["gâte"]
+        assert [each[2] for each in read_rows(file, "capteur_é", ["gâte"])] == ["gâte"]

@@ -40,6 +40,37 @@ def test_other_code_pages_are_guessed_aloud(tmp_path, encoding, line):
     assert encoding in note
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("gbk", "温度"),
+        ("gbk", "节点,时间,温度(℃),湿度"),
+        ("gbk", "位置\n1楼\n厨房"),
+        ("cp932", "温度,湿度"),
+        ("cp932", "センサー,日時,気温(℃)"),
+        ("big5", "溫度,濕度"),
+        ("cp949", "온도,습도"),
+        ("cp1251", "Датчик;Время"),
+        ("koi8_r", "Датчик;Время"),
+        ("cp866", "Температура"),
+        ("cp1253", "Θερμοκρασία"),
+        ("cp1250", "Wilgotność;Łazienka"),
+        ("cp1250", "Čas;Kuchyně;Měření"),
+        ("cp1254", "Sıcaklık;Basınç;Işık"),  # noqa: RUF001
+        ("cp850", "Küche;Gerät;21 °C"),
+        *(("cp1252", each) for each in ("°C", "µg/m³", "5 €", "Højde;Grøn", "10 à 12", "©", "Ø12")),
+    ],
+)
+def test_a_word_or_two_tell_the_code_page(tmp_path, encoding, words):
+    content = f"id,{words}\n1,2"
+    assert read(tmp_path, content.encode(encoding))[0] == content.split("\n")
+
+
+def test_a_doubt_between_code_pages_is_a_question(tmp_path):
+    with pytest.raises(InputError, match=r"may be cp1250 \('Međa'\) or .*--encoding"):
+        read(tmp_path, "id,Međa".encode("cp1250"))
+
+
 def test_a_named_encoding_wins(tmp_path):
     assert read(tmp_path, "21 °C".encode("cp850"), "cp850") == (["21 °C"], [])
 

@@ -108,3 +108,8 @@ def test_init_names_the_parts_that_are_cut_off(tmp_path):
     (tmp_path / "graph.json").write_text(json.dumps(graph))
     said = anyk("init", tmp_path / "mesh", "--graph", tmp_path / "graph.json").stdout
     assert b"Cut off   1 node (a)" in said
+
+
+def test_a_link_that_was_measured_many_times_counts_by_its_mean(read):
+    rows = "1,2,0.1\n1,2,0.7\n2,1,0\n2,1,0.9\n2,3,0.6\n2,3,0.1\n3,2,1\n"
+    assert read(read_links, rows, PLACES, 0.4)[0].parts() == [["1", "2"], ["3"], ["4"]]

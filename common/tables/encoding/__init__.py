@@ -1,0 +1,1 @@
+"""How the bytes of a file stand for its text."""
