@@ -134,8 +134,15 @@ def _node_status(
         "files": answer.files if answer else None,
         "faults": answer.impairments.in_words() if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},
+        "mqtt_dropped": answer and _mqtt_dropped(answer.counters),
         "counters": answer.counters if answer else {},
     }
+
+
+def _mqtt_dropped(counters: dict[str, int]) -> dict[str, int]:
+    too_large = counters.get("mqtt_messages_too_large", 0)
+    inbox_full = counters.get("mqtt_messages_dropped", 0) - too_large
+    return {"too_large": too_large, "inbox_full": inbox_full}
 
 
 def folder_bytes(folder: Path) -> int:

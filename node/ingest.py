@@ -7,25 +7,21 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NoReturn
 
-import aiomqtt
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
-from paho.mqtt.subscribeoptions import SubscribeOptions
-
 from anyk.common import limits
 from anyk.common.config.schema import NodeConfig, Subscription
+from anyk.common.data import parts
 from anyk.common.data.samples import Samples
-from anyk.common.net.mqtt import (
-    Connection,
-    RivalDetector,
-    TakenOverError,
-    paho_of,
-    until_disconnected,
-)
-from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
+from anyk.common.net import rpc
+from anyk.common.net.mqtt import Connection
+from anyk.common.net.mqtt.client import Client
+from anyk.common.net.mqtt.errors import BrokerError, TakenOverError
+from anyk.common.net.mqtt.framing import Message
+from anyk.common.net.mqtt.rivals import RivalDetector
 from anyk.common.wire.requests import Append, Stored
 
 log = logging.getLogger(__name__)
@@ -33,26 +29,29 @@ log = logging.getLogger(__name__)
 # How many unacknowledged messages the broker is asked to keep to. Mosquitto 2.0.11 does not.
 _WINDOW = 500
 _BATCH_BYTES = limits.BATCH_BYTES // 2
-# Beyond this, QoS 0 is dropped, and QoS 1 is left for the broker to send again.
-_INBOX_BYTES = 16 * limits.MIB
+# Of a large payload, so that other work gets its turn between the syncs.
+_PARTS_BYTES = 256 * limits.KIB
+# What does not fit in this is left unread, with the broker. Any message fits once the
+# inbox is below a batch, so none waits for a commit that is itself waiting for more.
+_INBOX_BYTES = limits.PAYLOAD_BYTES + 2 * _BATCH_BYTES
 _MESSAGE_OVERHEAD_BYTES = 256
 # Half the window, so that the broker sends on during a sync.
 _FULL_BATCH = 250
 # Some brokers allow far fewer. A batch that is replaced in this time shows that one was waiting.
 _SMALLEST_WINDOW, _REFILL_S = 10, 0.1
 _RETRY_S = 1.0
-_SESSION_NEVER_EXPIRES = 0xFFFFFFFF
 
 
+@dataclass(slots=True)
 class _Arrival:
-    __slots__ = ("acknowledge", "data", "size_bytes", "time_us", "topic")
+    """A message in the inbox. One without a payload to store still waits for its turn, since
+    acknowledgements must keep their order."""
 
-    def __init__(self, message: aiomqtt.Message, acknowledge: Callable[[], object]) -> None:
-        self.data = message.payload
-        self.topic = message.topic.value
-        self.time_us = time.time_ns() // 1000
-        self.size_bytes = len(self.data) + 4 * len(self.topic) + _MESSAGE_OVERHEAD_BYTES
-        self.acknowledge = acknowledge
+    client: Client
+    message: Message
+    payload: bytes | None
+    time_us: int
+    size_bytes: int
 
 
 class Ingest:
@@ -63,7 +62,7 @@ class Ingest:
         config: NodeConfig,
         settings: Subscription,
         folder: Path,
-        node: Client,
+        node: rpc.Client,
         warn: Callable[[str, str], None],
         count: Callable[[str], None],
     ) -> None:
@@ -79,8 +78,13 @@ class Ingest:
         self._inbox_bytes = 0
         self._has_mail = asyncio.Event()
         self.full_batch = _FULL_BATCH
-        self._client: aiomqtt.Client | None = None
-        self._overflowed: aiomqtt.Client | None = None
+        self._has_room = asyncio.Event()
+        self._is_refused = False
+        self.window = _WINDOW
+        # By message id, a hash of each message that the broker has had no acknowledgement for.
+        self._unacknowledged: dict[int, int] = {}
+        self._client: Client | None = None
+        self._upload, self._offset = secrets.randbits(60), 0
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -100,33 +104,20 @@ class Ingest:
         )
 
     async def _listen(self) -> None:
-        receive, address = self._receive, self.connection.address
-
-        class Diverted(asyncio.Queue[aiomqtt.Message]):
-            """Reading aiomqtt's own queue costs a task for each message."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                receive(client, item)
-
-        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES
-        properties.ReceiveMaximum = _WINDOW
-        client = self._client = self.connection.client(
-            identifier=self._client_id,
-            clean_start=False,
-            properties=properties,
-            queue_type=Diverted,
-        )
-        paho_of(client).manual_ack_set(True)
+        address = self.connection.address
         try:
-            async with client:
-                await self._subscribe(client)
+            async with self.connection.connected(self._client_id, self) as client:
+                self._adopt(client)
+                for topic in self._settings.topics:
+                    await client.subscribe(topic)
                 self.connection.trouble, self.full_batch = None, _FULL_BATCH
                 self._rivals.note_connected()
                 if not self._rivals.has_rival:
-                    log.info("subscribed at %s", address, extra={"event": "subscribed"})
-                await until_disconnected(client)
-        except aiomqtt.MqttError as error:
+                    version = "5" if client.is_version_5 else "3.1.1"
+                    event = {"event": "subscribed"}
+                    log.info("subscribed at %s, in MQTT %s", address, version, extra=event)
+                await client.until_disconnected()
+        except BrokerError as error:
             is_news = not self._rivals.has_rival
             if not self._rivals.note_end(error):
                 raise
@@ -134,69 +125,73 @@ class Ingest:
             if is_news:
                 event = {"event": "mqtt_sessions_taken"}
                 log.error("MQTT broker %s: %s", address, self._rivalry, extra=event)
-            raise TakenOverError from error
-        finally:
-            self._client = None
+            raise TakenOverError(self._rivalry) from error
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        once = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
-        for topic in self._settings.topics:
-            (granted,) = await client.subscribe(topic, options=once)
-            if granted != 1:
-                raise aiomqtt.MqttError(f"it answers {granted} to a QoS 1 subscription to {topic}")
+    def _adopt(self, client: Client) -> None:
+        """A new session numbers its messages afresh."""
+        if self._client is not client and not client.resumes_session:
+            self._unacknowledged.clear()
+        self._client = client
 
-    def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
-        mid, qos = message.mid, message.qos
-        if self._inbox_bytes > _INBOX_BYTES or (qos and self._overflowed is client):
-            if qos:
-                self._overflowed = client
-            else:
-                self._warn("mqtt_messages_dropped", "dropped a QoS 0 message: the inbox is full")
-            return
-        # A message's number means nothing on a later connection.
-        arrival = _Arrival(
-            message, lambda: self._client is client and paho_of(client).ack(mid, qos)
-        )
-        if (
-            len(arrival.data) > self._reading_bytes
-            or len(arrival.topic.encode()) > limits.TOPIC_BYTES
-        ):
-            self._warn(
-                "mqtt_messages_dropped",
-                f"dropped {len(arrival.data):,} bytes on {arrival.topic[:100]!r}: the limits are "
-                f"{self._reading_bytes:,} for a reading and {limits.TOPIC_BYTES:,} for a topic",
-            )
-            # It still takes its turn, since acknowledgements must keep their order.
-            arrival.data, arrival.topic, arrival.size_bytes = b"", "", _MESSAGE_OVERHEAD_BYTES
-        self._inbox.append(arrival)
-        self._inbox_bytes += arrival.size_bytes
+    async def wants(self, message: Message) -> bool:
+        is_too_large = _is_too_large(message)
+        size_bytes = _MESSAGE_OVERHEAD_BYTES if is_too_large else _size_in_inbox(message)
+        while self._inbox_bytes + size_bytes > _INBOX_BYTES:
+            # The node may be full for long, and a broker drops QoS 0 without anybody counting it.
+            if self._is_refused and not message.qos:
+                return False
+            self._has_room.clear()
+            await self._has_room.wait()
+        return not is_too_large
+
+    def receive(self, client: Client, message: Message, payload: bytes | None) -> None:
+        self._adopt(client)
+        if self._is_repeat(client, message, payload):
+            payload = None
+        elif payload is None:
+            self._note_dropped(message)
+        if payload is None:
+            if not message.qos:
+                return
+            message.topic, message.payload_bytes = "", 0
+        size_bytes = _size_in_inbox(message)
+        self._inbox.append(_Arrival(client, message, payload, time.time_ns() // 1000, size_bytes))
+        self._inbox_bytes += size_bytes
         self._has_mail.set()
 
+    def _is_repeat(self, client: Client, message: Message, payload: bytes | None) -> bool:
+        """Whether the node has had this message. It notes the message for the next time."""
+        if message.qos:
+            earlier = self._unacknowledged.get(message.mid)
+            self._unacknowledged[message.mid] = mark = hash((message.topic, payload))
+            if message.is_redelivery:
+                return mark == earlier
+        # MQTT 3.1.1 sends what is retained at each subscription. Not subscribing again would be
+        # unsafe: a connection that broke early leaves a session that has no subscriptions.
+        return message.is_retained and client.resumes_session and not client.is_version_5
+
+    def _note_dropped(self, message: Message) -> None:
+        cause = "it is QoS 0, and the node and its inbox are full"
+        if _is_too_large(message):
+            self._count("mqtt_messages_too_large")
+            cause = (
+                f"the limits are {limits.PAYLOAD_BYTES:,} for a payload "
+                f"and {limits.TOPIC_BYTES:,} for a topic"
+            )
+        text = f"dropped {message.payload_bytes:,} bytes on {message.topic[:100]!r}: {cause}"
+        self._warn("mqtt_messages_dropped", text)
+
     async def _store_forever(self) -> NoReturn:
-        token, offset = secrets.randbits(60), 0
         while True:
             await self._await_mail(1, None)
             # Waiting for more messages lets them share one sync. Syncs wear out an SD card.
             await self._await_mail(self.full_batch, self._settings.commit_every_s)
-            batch = self._take_batch()
-            kept = [each for each in batch if each.topic]
-            samples = Samples(
-                [each.data for each in kept],
-                [each.time_us for each in kept],
-                [each.topic for each in kept],
-            )
-            await self._store(Append(token, offset, samples))
-            offset += len(samples)
-            for arrival in batch:
-                arrival.acknowledge()
-            if self._client and self._overflowed is self._client and not self._inbox:
-                # A broker repeats what was not acknowledged only on a new connection.
-                paho_of(self._client).disconnect()
-            is_small = _SMALLEST_WINDOW <= len(batch) < self.full_batch
+            count = await self._store_batch()
+            is_small = _SMALLEST_WINDOW <= count < self.full_batch
             if is_small and self._settings.commit_every_s > _REFILL_S:
-                await self._await_mail(len(batch), _REFILL_S)
-                if len(self._inbox) == len(batch):
-                    self.full_batch = len(batch)
+                await self._await_mail(count, _REFILL_S)
+                if len(self._inbox) == count:
+                    self.full_batch = count
 
     async def _await_mail(self, count: int, patience_s: float | None) -> None:
         with contextlib.suppress(TimeoutError):
@@ -205,24 +200,68 @@ class Ingest:
                     self._has_mail.clear()
                     await self._has_mail.wait()
 
+    async def _store_batch(self) -> int:
+        """Stores and acknowledges the oldest messages. Returns how many."""
+        batch, small = self._take_batch(), list[tuple[bytes, int, str]]()
+        for each in batch:
+            if each.payload is None:
+                continue
+            if len(each.payload) <= self._reading_bytes:
+                small.append((each.payload, each.time_us, each.message.topic))
+            else:
+                await self._append_whole(small)
+                small.clear()
+                await self._append_parts(each.payload, each.time_us, each.message.topic)
+        await self._append_whole(small)
+        for each in batch:
+            # A message's id means nothing on a later connection, until it is redelivered there.
+            if each.client.acknowledge(each.message):
+                self._unacknowledged.pop(each.message.mid, None)
+            self._inbox_bytes -= each.size_bytes
+        self._has_room.set()
+        return len(batch)
+
     def _take_batch(self) -> list[_Arrival]:
         batch = [self._inbox.popleft()]
         size_bytes = batch[0].size_bytes
         while self._inbox and size_bytes + self._inbox[0].size_bytes <= _BATCH_BYTES:
             batch.append(self._inbox.popleft())
             size_bytes += batch[-1].size_bytes
-        self._inbox_bytes -= size_bytes
         return batch
 
-    async def _store(self, request: Append) -> None:
+    async def _append_whole(self, readings: list[tuple[bytes, int, str]]) -> None:
+        if readings:
+            data, times_us, topics = zip(*readings, strict=True)
+            await self._append(Samples(list(data), list(times_us), list(topics)))
+
+    async def _append_parts(self, payload: bytes, time_us: int, topic: str) -> None:
+        rest = parts.split(payload, topic, time_us, self._reading_bytes)
+        while some := list(islice(rest, max(1, _PARTS_BYTES // self._reading_bytes))):
+            await self._append(Samples.join(some))
+
+    async def _append(self, samples: Samples) -> None:
         """While the node cannot store, nothing is acknowledged, and the broker keeps the rest."""
+        request = Append(self._upload, self._offset, samples)
         while True:
             try:
                 await self._node.call(request, Stored)
-                return
-            except RefusedError as error:
+                break
+            except rpc.RefusedError as error:
                 if not error.refusal.temporary:
                     raise
-            except NoAnswerError:
+            except rpc.NoAnswerError:
                 pass
+            self._is_refused = True
+            self._has_room.set()
             await asyncio.sleep(_RETRY_S)
+        self._is_refused = False
+        self._offset += len(samples)
+
+
+def _is_too_large(message: Message) -> bool:
+    topic_bytes = len(message.topic.encode())
+    return message.payload_bytes > limits.PAYLOAD_BYTES or topic_bytes > limits.TOPIC_BYTES
+
+
+def _size_in_inbox(message: Message) -> int:
+    return message.payload_bytes + 4 * len(message.topic) + _MESSAGE_OVERHEAD_BYTES

@@ -29,6 +29,7 @@ _COUNTERS = {
     "malformed_messages": "Messages dropped as malformed.",
     "strangers_refused": "Connections refused for an unknown key.",
     "mqtt_messages_dropped": "MQTT messages too large, or at QoS 0 with a full inbox.",
+    "mqtt_messages_too_large": "Those whose payload or topic is over the limit.",
     "mqtt_sessions_taken": "Times that another client with this id took the MQTT session.",
 }
 

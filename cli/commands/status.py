@@ -12,6 +12,8 @@ from anyk.client.mesh_folder import MeshFolder
 from anyk.client.status import mesh_status
 from anyk.common.words import count, days_in_words, some
 
+_CAUSES = {"too_large": "payload or topic too large", "inbox_full": "QoS 0 while it was full"}
+
 
 @click.command(epilog="Example: anyk status mesh")
 @mesh_argument
@@ -65,6 +67,8 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     notes = [*node["faults"], *(node["problems"] or [node["obstacle"]])]
     notes.append(owed and f"keeps {count(owed, 'packet')} for absent nodes")
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
+    for cause, dropped in (node["mqtt_dropped"] or {}).items():
+        notes.append(dropped and f"dropped {count(dropped, 'MQTT message')}: {_CAUSES[cause]}")
     if thin := node["packets_to_heal"]:
         notes.append(f"has {count(thin, 'packet')} to heal")
     if lacking := node["packets_lacking"]:

@@ -91,7 +91,7 @@ class Peer(Model):
 
 
 class Broker(Model):
-    """An MQTT 5 broker."""
+    """A broker that speaks MQTT 5 or 3.1.1."""
 
     broker: Address
     username: str | None = None

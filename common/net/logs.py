@@ -22,8 +22,6 @@ def start_logging(file: Path | None = None) -> None:
 
         handler = RotatingFileHandler(file, "a", MIB, 1, "utf-8")
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    # aiomqtt's complaints come again as exceptions, where they are logged with their cause.
-    logging.getLogger("mqtt").setLevel(logging.CRITICAL)
     set_format("text")
 
 

@@ -5,19 +5,24 @@ import shutil
 import subprocess
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import asynccontextmanager, closing, suppress
+from itertools import cycle, islice
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from anyk.collector.collect import Origin, collect_once
+from anyk.common import limits
 from anyk.common.config.schema import Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
+from anyk.common.net.mqtt.framing import CONNACK, PUBACK, PUBLISH, PacketReader, packet
 from anyk.deploy.layout.topology import Topology, grid
 from anyk.deploy.provision.folder import SENSOR_TOPIC, editing, move_nodes
 from anyk.deploy.provision.ports import free_addresses
 from anyk.deploy.targets import local
 from anyk.node.ingest import Ingest
+from support.broker import OldBroker
 from support.live import LiveMesh, anyk, fetch, wait_for
 
 PAIR = grid(2, 1)
@@ -84,11 +89,11 @@ def test_none_of_10000_is_missing_after_kill_9_and_a_broker_restart(start_broker
 
 
 def test_nothing_is_acknowledged_before_the_commit(start_broker, listening):
-    """With aiomqtt's own acknowledgement, all of these would be gone."""
+    """With a client library's own acknowledgement, all of these would be gone."""
     broker = start_broker()
     mesh = subscribed(listening(broker, commit_every_s=3600))
     broker.publish("sensors/1/n", b"a\nb\nc", as_lines=True)
-    broker.publish("sensors/1/too-large", bytes(70_000))
+    broker.publish("sensors/1/" + "long" * 300, b"d")
     wait_for(lambda: mesh.describe("1").counters.get("mqtt_messages_dropped"))
     assert acknowledged(mesh) == 0
     commit_at_once(mesh)
@@ -253,42 +258,220 @@ def test_a_password_and_tls(start_broker, make_mesh, tmp_path):
     assert "sésame" not in (mesh.folder_of("1") / "node.log").read_text()
 
 
-async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(
-    start_broker, make_mesh, monkeypatch
+def test_an_authority_made_as_mosquittos_manual_shows_is_trusted(start_broker, listening, tmp_path):
+    """It has no key usage, which Python 3.13 asks for by default."""
+    key = "-nodes -newkey ed25519"
+    for step in (
+        f"req -new -x509 {key} -extensions v3_ca -keyout ca.key -out ca.crt -subj /CN=ca",
+        f"req -new {key} -keyout server.key -out server.csr -subj /CN=localhost",
+        "x509 -req -in server.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out server.crt",
+    ):
+        subprocess.run(["openssl", *step.split()], cwd=tmp_path, check=True, capture_output=True)
+    files = f"certfile {tmp_path}/server.crt", f"keyfile {tmp_path}/server.key"
+    broker = start_broker("allow_anonymous true", *files)
+    mesh = listening(broker, grid(1, 1), ca_file=tmp_path / "ca.crt")
+    wait_for(lambda: "IP address mismatch" in mesh.describe("1").problems[0])
+    local.down(mesh, "1")
+    with editing(mesh.config_file("1")) as config:
+        config["mqtt"]["broker"] = f"localhost:{broker.port}"
+    subscribed(mesh.up())
+
+
+def test_no_property_keeps_a_payload_from_being_stored(start_broker, listening):
+    broker = start_broker()
+    mesh = subscribed(listening(broker, grid(1, 1)))
+    properties = [
+        ["user-property", "unit", "\ufeffcelsius"],
+        ["user-property", "k" * 60_000, "v" * 60_000],
+        ["content-type", "\ufefftext/plain"],
+        ["response-topic", "\ufeff"],
+        ["payload-format-indicator", "2"],
+        ["message-expiry-interval", "4000000000"],
+    ]
+    sent = [("sensors/1/\ufeff", words[0].encode()) for words in properties]
+    for message, words in zip(sent, properties, strict=True):
+        broker.publish(*message, "-V", "5", "-D", "publish", *words)
+    wait_for(lambda: acknowledged(mesh) == len(sent))
+    assert collected(mesh) == sent
+
+
+def test_the_largest_payload_is_stored_whole_despite_a_kill_in_the_middle(
+    start_broker, listening, rng
 ):
-    monkeypatch.setattr("anyk.node.ingest._WINDOW", 20)
-    broker, mesh = start_broker(), make_mesh(grid(1, 1))
-    await local.up(mesh, "1")
-    settings = Subscription(broker=broker.address, topics=["t"])
-    with closing(mesh.client("1")) as node:
-        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print, print)
-        listening = asyncio.create_task(ingest.run())
-        await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
-        broker.publish("t", b"1\n" * 600, as_lines=True)
-        await asyncio.to_thread(wait_for, lambda: ingest.full_batch == 20)
-        listening.cancel()
-        await asyncio.wait([listening])
+    broker = start_broker()
+    # With node 2 down, this backlog stops node 1 in the middle of the payload.
+    mesh = subscribed(listening(broker, tuning=Tuning(backlog_bytes=4 * limits.MIB)))
+    local.down(mesh, "2")
+    reading_bytes = mesh.config.mesh.reading_bytes
+    sizes = reading_bytes, reading_bytes + 1, limits.PAYLOAD_BYTES, 1
+    sent = [(f"sensors/1/{size}", rng.randbytes(size)) for size in sizes]
+    for message in sent:
+        broker.publish(*message)
+    wait_for(lambda: acknowledged(mesh) > 10)
+    local.kill(mesh, "1")
+    mesh.up()
+    wait_for(lambda: acknowledged(mesh) > limits.PAYLOAD_BYTES // reading_bytes)
+    found = wait_for(lambda: sent[-1] in (found := collected(mesh)) and found)
+    assert [topic for topic, _ in found] == [topic for topic, _ in sent]
+    assert all(map(tuple.__eq__, found, sent))
+
+
+def test_what_is_too_large_is_never_held_and_shows_in_status(start_broker, listening):
+    broker = start_broker()
+    mesh = subscribed(listening(broker, grid(1, 1)))
+
+    def peak_bytes():
+        status = Path(f"/proc/{mesh.pid('1')}/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+    before = peak_bytes()
+    broker.publish("sensors/1/firmware", bytes(limits.PAYLOAD_BYTES + 1))
+    broker.publish("sensors/1/firmware", bytes(3 * limits.PAYLOAD_BYTES), "-q", "0")
+    broker.publish("sensors/1/" + "t" * 65_000, b"a")
+    broker.publish("sensors/1/n", b"next")
+    wait_for(
+        lambda: acknowledged(mesh) and mesh.describe("1").counters["mqtt_messages_dropped"] > 2
+    )
+    assert peak_bytes() - before < limits.PAYLOAD_BYTES / 2
+    assert mesh.status()["nodes"][0]["mqtt_dropped"] == {"too_large": 3, "inbox_full": 0}
+    assert b"dropped 3 MQTT messages: payload or topic too large" in mesh.run("status").stdout
+    local.down(mesh, "1")
+    subscribed(mesh.up())
+    broker.publish("sensors/1/n", b"last")
+    wait_for(lambda: acknowledged(mesh) == 2)
+    assert "mqtt_messages_dropped" not in mesh.describe("1").counters, "they were not acknowledged"
+
+
+@pytest.mark.parametrize("refusal", [b"\x20\x02\x00\x01", b""], ids=["connack", "close"])
+def test_mqtt_311_keeps_its_session_and_stores_retained_messages_once(
+    start_broker, listening, refusal
+):
+    broker = start_broker()
+    broker.publish("sensors/1/state", b"retained", "--retain")
+    with closing(OldBroker(broker, refusal)) as old:
+        mesh = subscribed(listening(old, grid(1, 1)))
+        wait_for(lambda: acknowledged(mesh) == 1)
+        assert "in MQTT 3.1.1" in log_of(mesh)
+        local.down(mesh, "1")
+        broker.publish("sensors/1/state", b"meanwhile", "--retain")
+        subscribed(mesh.up())
+        broker.publish("sensors/1/state", b"last", "--retain")
+        wait_for(lambda: acknowledged(mesh) >= 3)
+        assert [data for _, data in collected(mesh)] == [b"retained", b"meanwhile", b"last"]
+
+
+def test_a_qos_2_subscription_that_is_left_in_the_session_works(start_broker, listening):
+    broker = start_broker()
+    words = ["mosquitto_sub", "-h", broker.host, "-p", str(broker.port), "-i", "old", "-c", "-E"]
+    subprocess.run([*words, "-q", "2", "-t", "left"], check=True)
+    mesh = subscribed(listening(broker, grid(1, 1), client_id="old"))
+    # More than the window, so the later ones come only if the handshakes end.
+    sent = [b"%d" % number for number in range(1200)]
+    broker.publish("left", b"\n".join(sent), "-q", "2", as_lines=True)
+    wait_for(lambda: acknowledged(mesh) >= len(sent))
+    local.down(mesh, "1")
+    subscribed(mesh.up())
+    assert [data for _, data in collected(mesh)] == sent
+
+
+@pytest.fixture
+def ingesting(make_mesh):
+    """Runs the intake in this process, where a test can change its constants."""
+
+    @asynccontextmanager
+    async def run(broker, tuning=None, **settings):
+        mesh, counters = make_mesh(grid(1, 1), tuning), Counter()
+        await local.up(mesh, "1")
+        subscription = Subscription(broker=broker.address, topics=["t"], **settings)
+
+        def count(name, *_):
+            counters[name] += 1
+
+        with closing(mesh.client("1")) as node:
+            ingest = Ingest(mesh.config_of("1"), subscription, mesh.path, node, count, count)
+            listening = asyncio.create_task(ingest.run())
+            try:
+                await until(lambda: not ingest.connection.trouble)
+                yield mesh, ingest, counters
+            finally:
+                listening.cancel()
+                await asyncio.wait([listening])
+
+    return run
+
+
+def until(condition):
+    return asyncio.to_thread(wait_for, condition)
+
+
+async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(ingesting):
+    """The broker is scripted, since Mosquitto 2.0.11 does not keep to a window."""
+
+    async def serve(reader, writer):
+        packets, mids = PacketReader(reader), cycle(range(1, 21))
+        with closing(writer), suppress(EOFError, ConnectionError):
+            while True:
+                first, length = await packets.header()
+                body, room = await packets.body(length), int(first == PUBACK)
+                if first == 0x10:  # CONNECT
+                    writer.write(packet(CONNACK, bytes(3)))
+                elif first == 0x82:  # SUBSCRIBE, answered by a SUBACK
+                    writer.write(packet(0x90, body[:2] + b"\0\1"))
+                    room = 20
+                for mid in islice(mids, room):
+                    writer.write(packet(PUBLISH | 2, b"\0\1t" + mid.to_bytes(2) + b"\0x"))
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        broker = SimpleNamespace(address=f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        async with ingesting(broker) as (_, ingest, _):
+            await until(lambda: ingest.full_batch == 20)
 
 
 async def test_what_overflows_the_inbox_is_left_with_the_broker(
-    start_broker, make_mesh, monkeypatch
+    start_broker, ingesting, monkeypatch
 ):
     monkeypatch.setattr("anyk.node.ingest._INBOX_BYTES", 30_000)
-    broker, mesh = start_broker(), make_mesh(grid(1, 1))
-    await local.up(mesh, "1")
-    sent = [b"%d" % number for number in range(400)]
-    settings = Subscription(broker=broker.address, topics=["t"], commit_every_s=0.3)
-    with closing(mesh.client("1")) as node:
-        ingest = Ingest(mesh.config_of("1"), settings, mesh.path, node, print, print)
-        listening = asyncio.create_task(ingest.run())
-        await asyncio.to_thread(wait_for, lambda: not ingest.connection.trouble)
-        broker.publish("t", b"\n".join(sent), as_lines=True)
-        found = set()
-        while found != set(sent):
+    broker, sent = start_broker(), [b"%d" % number for number in range(400)]
+    async with ingesting(broker, commit_every_s=0.3) as (mesh, ingest, _):
+
+        def has_all():
             assert len(ingest._inbox) < 120
-            await collect_once(
-                mesh, Origin(["1"]), lambda batch: found.update(r.data for r in batch)
-            )
-        listening.cancel()
-        await asyncio.wait([listening])
-    assert ingest._overflowed
+            return acknowledged(mesh) >= len(sent)
+
+        broker.publish("t", b"\n".join(sent), as_lines=True)
+        await until(has_all)
+        assert [data for _, data in await asyncio.to_thread(collected, mesh)] == sent
+
+
+async def test_qos_0_is_counted_when_a_full_node_drops_it(
+    start_broker, ingesting, monkeypatch, rng
+):
+    monkeypatch.setattr("anyk.node.ingest._INBOX_BYTES", 250_000)
+    broker = start_broker()
+    async with ingesting(broker, Tuning(store_bytes=128 * 1024)) as (_, _, counters):
+        for _ in range(5):
+            broker.publish("t", rng.randbytes(200_000), "-q", "0")
+        await until(lambda: counters["mqtt_messages_dropped"] >= 4)
+    assert counters.keys() == {"mqtt_messages_dropped"}
+
+
+async def test_a_broker_that_stalls_has_nothing_stored_twice(start_broker, ingesting, monkeypatch):
+    """Some messages wait for their commit while a connection and several attempts time out."""
+    monkeypatch.setattr("anyk.common.net.mqtt.client._KEEPALIVE_S", 1)
+    monkeypatch.setattr("anyk.common.net.mqtt.client._TICK_S", 0.1)
+    broker, attempts = start_broker(), []
+    async with ingesting(broker, commit_every_s=3600) as (mesh, ingest, _):
+        connected = ingest.connection.connected
+        monkeypatch.setattr(
+            ingest.connection, "connected", lambda *given: attempts.append(1) or connected(*given)
+        )
+        broker.publish("t", b"same\nsame\nother", as_lines=True)
+        await until(lambda: len(ingest._inbox) >= 3)
+        with broker.frozen():
+            await until(lambda: len(attempts) >= 3)
+            assert ingest.connection.trouble == "it does not answer"
+        await until(lambda: not ingest.connection.trouble and len(ingest._inbox) >= 6)
+        # A batch's worth, so that all are committed.
+        await asyncio.to_thread(broker.publish, "t", last := bytes(limits.BATCH_BYTES // 2))
+        found = await until(lambda: ("t", last) in (found := collected(mesh)) and found)
+    assert [data for _, data in found[:-1]] == [b"same", b"same", b"other"]

@@ -1,9 +1,9 @@
-import aiomqtt
 import pytest
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.reasoncodes import ReasonCode
 
-from anyk.common.net.mqtt import RivalDetector
+from anyk.common.net.mqtt.errors import SESSION_TAKEN_OVER, UNSPECIFIED, BrokerError
+from anyk.common.net.mqtt.rivals import RivalDetector
+
+SHUTTING_DOWN = 0x8B
 
 
 class Connections:
@@ -11,19 +11,16 @@ class Connections:
         self.now = 0.0
         self.detector = RivalDetector(lambda: self.now)
 
-    def end(self, after_s, reason="Unspecified error"):
+    def end(self, after_s, reason=UNSPECIFIED):
         """Without a reason, it is this side that disconnects."""
         self.detector.note_connected()
         self.now += after_s
-        error = aiomqtt.MqttError("Disconnected")
-        if reason:
-            error.__cause__ = aiomqtt.MqttCodeError(ReasonCode(PacketTypes.DISCONNECT, reason))
-        return self.detector.note_end(error)
+        return self.detector.note_end(BrokerError("it ended", reason))
 
 
 def test_a_broker_that_gives_the_reason_is_believed_at_once():
     connections = Connections()
-    assert connections.end(3600, "Session taken over")
+    assert connections.end(3600, SESSION_TAKEN_OVER)
     connections.now += 29
     assert connections.detector.has_rival
     connections.now += 2
@@ -37,7 +34,7 @@ def test_a_rival_that_already_waits_its_longest_is_noticed():
 
 
 @pytest.mark.parametrize(
-    ("after_s", "reason"), [(10, "Unspecified error"), (0.1, None), (0.1, "Server shutting down")]
+    ("after_s", "reason"), [(10, UNSPECIFIED), (0.1, None), (0.1, SHUTTING_DOWN)]
 )
 def test_other_ends_are_not_taken_for_a_rival(after_s, reason):
     connections = Connections()
