@@ -112,14 +112,39 @@ origin_flags = options(
     click.option(
         "--from-disk",
         "disks",
-        metavar="DATA_DIR",
+        metavar="DATA_DIR...",
         multiple=True,
         # DIR is opened with these at hand.
         is_eager=True,
         type=click.Path(path_type=Path),
-        help="A node's data folder, which is only read. Repeatable.",
+        help="Nodes' data folders, which are only read. Repeatable.",
     ),
 )
+
+
+class ReadingCommand(click.Command):
+    """A command with `origin_flags`, whose --from-disk takes all that a shell's * expands to."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        flags = [each for each in self.params if isinstance(each, click.Option)]
+        with_value = {name for each in flags if not each.is_flag for name in each.opts}
+        # The places of the words that belong to no flag, and of those after a --from-disk's value.
+        loose, trailing, flag = list[int](), list[int](), ""
+        words = enumerate(args)
+        for place, word in words:
+            if word == "--":
+                loose += [place for place, _ in words]
+            elif word.startswith("-") and word != "-":
+                flag = word.partition("=")[0]
+                if word in with_value:
+                    next(words, None)
+            else:
+                loose.append(place)
+                trailing += [place] * (flag == "--from-disk")
+        # The command's own arguments may come last, too.
+        disks = set(trailing[: max(0, len(loose) - (len(self.params) - len(flags)))])
+        spelt = [f"--from-disk={w}" if place in disks else w for place, w in enumerate(args)]
+        return super().parse_args(ctx, spelt)
 
 
 pool_flags = options(

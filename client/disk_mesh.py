@@ -229,8 +229,12 @@ class DiskMesh(Mesh):
 
 
 def _one_mesh_key(stores: list[OpenStore]) -> bytes:
-    first = stores[0]
-    for other in stores:
+    if not (owned := [store for store in stores if store.owner.mesh_key]):
+        raise InputError(
+            f"{stores[0].folder} has lost the record of its mesh; add another disk of that mesh"
+        )
+    first = owned[0]
+    for other in owned:
         if other.owner.mesh_key != first.owner.mesh_key:
             raise InputError(
                 f"{first.folder} and {other.folder} belong to different meshes; "

@@ -35,15 +35,30 @@ class Origin:
         return self.all_nodes or not self.via
 
     @asynccontextmanager
-    async def holders(self, mesh: Mesh) -> AsyncIterator[Holders]:
+    async def holders(self, mesh: Mesh, doubts: list[str] | None = None) -> AsyncIterator[Holders]:
+        """On leaving, it adds to `doubts` why readings may be lost without leaving a gap."""
         if self.via and self.disks:
             raise InputError("give --via or --from-disk, but not both")
         if self.disks:
             with closing(Disks(self.disks, mesh.key)) as disks:
                 yield AtMost(disks, self.max_nodes)
+                if doubts is not None:
+                    doubts += disks.doubts()
         else:
             async with crawling(mesh, self.via, with_journals=True) as crawler:
                 yield AtMost(crawler, self.max_nodes)
+
+
+class _DoubtedReport(Report):
+    """A Report that is incomplete while there is any doubt about the disks that were read."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh)
+        self.doubts: list[str] = []
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.doubts and super().is_complete
 
 
 async def collect_once(
@@ -53,10 +68,13 @@ async def collect_once(
     on_progress: OnProgress = ignore_progress,
     method: Method = "auto",
 ) -> Report:
-    async with origin.holders(mesh) as holders:
-        return await collect_from(
-            mesh, holders, on_readings, on_progress, ask_all=origin.asks_all, method=method
+    report, ask_all = _DoubtedReport(mesh), origin.asks_all
+    async with origin.holders(mesh, report.doubts) as holders:
+        await collect_from(
+            mesh, holders, on_readings, on_progress, ask_all=ask_all, method=method, report=report
         )
+    report.problems += report.doubts
+    return report
 
 
 async def collect_from(
@@ -82,12 +100,12 @@ async def collect_into(
     archive: Archive, mesh: Mesh, origin: Origin, on_progress: OnProgress = ignore_progress
 ) -> Report:
     """Adds what is new to the archive, and reports on all that it holds."""
-    report = Report(mesh)
+    report = _DoubtedReport(mesh)
     if origin.via or origin.disks:
-        async with origin.holders(mesh) as holders:
+        async with origin.holders(mesh, report.doubts) as holders:
             visit = ArchiveSync(archive, holders, mesh)
             await visit.run(on_progress, ask_all=True)
-        report.problems += visit.problems
+        report.problems += visit.problems + report.doubts
         for holder in visit.holders_read:
             report.note_holder(holder)
             report.note_source(holder)

@@ -27,6 +27,8 @@ RESERVE_BYTES = 8 * MIB
 # pages halve what a card has to write. A store keeps the size that it was made with.
 _PAGE_BYTES = 512
 _LOG_BYTES, _WASTED_BYTES = 2 * MIB, MIB // 2
+_OLDEST_SQLITE = 3, 24
+_UPSERT = "INSERT INTO records VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
 _TIDYING = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory"
 
 
@@ -48,11 +50,7 @@ class SqliteStore(Database):
 
     def put(self, key: bytes, value: bytes) -> None:
         self.written_bytes += len(value)
-        self._write(
-            "INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
-            key,
-            value,
-        )
+        self._write(_UPSERT, key, value)
 
     def delete(self, key: bytes) -> None:
         # A delete of nothing would still open a transaction, and so cost a sync.
@@ -150,17 +148,23 @@ class SqliteStore(Database):
 
 def open_store(folder: Path, owner: Owner) -> SqliteStore:
     """Opens or creates a node's store. A damaged one is set aside, and a new one begun."""
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise AnykError(
+            f"a node needs SQLite {'.'.join(map(str, _OLDEST_SQLITE))} or newer, and this Python "
+            f"has {sqlite3.sqlite_version}; upgrade it"
+        )
     try:
+        try:
+            return SqliteStore(folder, owner)
+        except (sqlite3.Error, DamagedError) as error:
+            if isinstance(error, sqlite3.Error) and not is_damage(error):
+                raise
+            set_aside(folder, error)
         return SqliteStore(folder, owner)
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
             raise AnykError(f"another daemon is using {folder}; stop it first") from None
-        if not is_damage(error):
-            raise AnykError(f"cannot open the store in {folder}: {error}") from None
-        set_aside(folder, error)
-    except DamagedError as error:
-        set_aside(folder, error)
-    return SqliteStore(folder, owner)
+        raise AnykError(f"cannot open the store in {folder}: {error}") from None
 
 
 def record_setup(store: SqliteStore, config: NodeConfig) -> None:
@@ -183,16 +187,15 @@ def setup_of(config: NodeConfig) -> Setup:
 def set_aside(folder: Path, cause: Exception) -> None:
     """Moves a damaged store into a subfolder, where `collect --from-disk` can still try it."""
     aside = next(path for n in count(1) if not (path := folder / f"damaged-{n}").exists())
-    aside.mkdir()
-    # The log goes first: left behind, it would be replayed into the new file.
-    for file in sorted(folder.glob(f"{FILE_NAME}*"), reverse=True):
-        file.rename(aside / file.name)
-    log.error(
-        "the store is damaged (%s); moved it to %s and began a new one",
-        cause,
-        aside,
-        extra={"event": "store_damaged"},
-    )
+    try:
+        aside.mkdir()
+        # The log goes first: left behind, it would be replayed into the new file.
+        for file in sorted(folder.glob(f"{FILE_NAME}*"), reverse=True):
+            file.rename(aside / file.name)
+        outcome = f"moved it to {aside} and began a new one"
+    except OSError as error:
+        outcome = f"it cannot be moved to {aside}: {error.strerror}"
+    log.error("the store is damaged (%s); %s", cause, outcome, extra={"event": "store_damaged"})
 
 
 def _sync_folder(folder: Path) -> None:

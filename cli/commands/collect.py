@@ -13,6 +13,7 @@ from anyk.cli.following import dashboard_flags, page_settings, run_follower
 from anyk.cli.main import Exit
 from anyk.cli.options import (
     FILE,
+    ReadingCommand,
     address_option,
     broker_flags,
     decoder_option,
@@ -35,7 +36,7 @@ from anyk.common.net.mesh import Mesh
 from anyk.common.words import count, some
 
 
-@click.command(epilog="Example: anyk collect mesh --via 3 -o readings.csv")
+@click.command(cls=ReadingCommand, epilog="Example: anyk collect mesh --via 3 -o readings.csv")
 @mesh_to_read_argument
 @origin_flags
 @click.option("--max-nodes", type=click.IntRange(1), metavar="N", help="Read no more than N nodes.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from anyk.cli.options import mesh_to_read_argument, origin_flags
+from anyk.cli.options import ReadingCommand, mesh_to_read_argument, origin_flags
 from anyk.cli.output import output_to
 from anyk.cli.terminal import progress, say, size
 from anyk.client.files import get_file
@@ -18,7 +18,7 @@ from anyk.common.storage.manifest import Entry
 from anyk.common.words import count
 
 
-@click.command(epilog="Example: anyk get mesh firmware-2.1 --via 3 -o firmware.bin")
+@click.command(cls=ReadingCommand, epilog="Example: anyk get mesh firmware-2.1 --via 3 -o firmware.bin")
 @mesh_to_read_argument
 @click.argument("name")
 @origin_flags

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from anyk.cli.main import printable
-from anyk.cli.options import json_option, mesh_to_read_argument, origin_flags
+from anyk.cli.options import ReadingCommand, json_option, mesh_to_read_argument, origin_flags
 from anyk.cli.terminal import say, show_json, show_table, size
 from anyk.client.disk_mesh import DiskMesh
 from anyk.collector.collect import Origin
@@ -15,7 +15,7 @@ from anyk.common.net.mesh import Mesh
 from anyk.common.words import count
 
 
-@click.command(epilog="Example: anyk ls mesh")
+@click.command(cls=ReadingCommand, epilog="Example: anyk ls mesh")
 @mesh_to_read_argument
 @origin_flags
 @json_option

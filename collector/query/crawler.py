@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
@@ -21,6 +21,8 @@ from anyk.common.wire.requests import Describe, Description, Mark, Query, ReplyT
 
 _ATTACH_S = 6.0
 _ATTACHMENTS = 64
+# Nodes that no crawl has come to are mostly dead, so many are dialled at once.
+_STRAGGLERS_AT_ONCE = 512
 # Longer than it takes a relay to notice a dead neighbour, and so to name the broken link.
 _DESCRIBE_S = 20.0
 _FETCH_S = 90.0
@@ -79,8 +81,15 @@ class MeshCrawler:
     """Holders over live nodes. It explores links on demand, and routes round those that fail."""
 
     def __init__(
-        self, attachments: Sequence[Client], *, explores: bool = True, with_journals: bool = False
+        self,
+        attachments: Sequence[Client],
+        *,
+        explores: bool = True,
+        with_journals: bool = False,
+        whole_of: Mesh | None = None,
     ) -> None:
+        """With `whole_of`, it ends by dialling each node of that mesh that it has not come to."""
+        self._mesh = whole_of
         self._describe = Describe(with_journal=with_journals)
         self._explores = explores
         self.problems: list[str] = []
@@ -96,9 +105,23 @@ class MeshCrawler:
 
     async def attach(self, grace_s: float = _ATTACH_S) -> None:
         """Once one node has answered, the others get `grace_s` more."""
+        failures = await self._attach(list(self._clients), grace_s)
+        while not self._attached and (stragglers := self._dial_stragglers()):
+            failures += await self._attach(stragglers, grace_s)
+        if self._attached:
+            return
+        if not isinstance(failures[0], NoAnswerError):
+            raise AnykError(str(failures[0]))
+        if self._mesh and len(failures) > 1:
+            raise AnykError(f"none of {len(failures)} nodes answers: {failures[0]}; start them")
+        raise AnykError(f"{failures[0]}; start it, or attach to another node with --via")
+
+    async def _attach(self, nodes: list[str], grace_s: float) -> list[AnykError]:
         calls = {
-            node: asyncio.create_task(client.call(self._describe, Description, (), _ATTACH_S))
-            for node, client in self._clients.items()
+            node: asyncio.create_task(
+                self._clients[node].call(self._describe, Description, (), _ATTACH_S)
+            )
+            for node in nodes
         }
         try:
             waiting = set(calls.values())
@@ -113,14 +136,22 @@ class MeshCrawler:
             if isinstance(outcome, Description):
                 self._attached[node] = None
                 self._meet(node, outcome)
+            elif isinstance(outcome, NoAnswerError) and self._mesh:
+                # Nobody named it, so its silence is no problem to report.
+                self._clients[node].close()
             elif isinstance(outcome, AnykError):
                 self.problems.append(str(outcome))
             elif isinstance(outcome, Exception):
                 raise outcome
-        if not self._attached:
-            is_silent = isinstance(outcomes[0], NoAnswerError)
-            hint = "; start it, or attach to another node with --via" if is_silent else ""
-            raise AnykError(self.problems[0] + hint)
+        return [outcome for outcome in outcomes if isinstance(outcome, AnykError)]
+
+    def _dial_stragglers(self) -> list[str]:
+        if not (mesh := self._mesh):
+            return []
+        unmet = (n for n in mesh.members if n not in self._clients and n not in self._links)
+        nodes = list(islice(filter(mesh.may_be_up, unmet), _STRAGGLERS_AT_ONCE))
+        self._clients |= {node: mesh.client(node) for node in nodes}
+        return nodes
 
     def stop(self) -> None:
         """Cancels the probes, and leaves the connections open."""
@@ -139,7 +170,10 @@ class MeshCrawler:
                 if node not in self._links and node not in self._probes:
                     self._probes[node] = asyncio.create_task(self._probe(node))
             if not self._probes:
-                return []
+                if not (stragglers := self._dial_stragglers()):
+                    return []
+                await self._attach(stragglers, _ATTACH_S)
+                continue
             # The first to answer wins, so a neighbour that has just died holds nobody up.
             await asyncio.wait(self._probes.values(), return_when=asyncio.FIRST_COMPLETED)
         return [self._found.popleft() for _ in range(min(count, len(self._found)))]
@@ -216,6 +250,7 @@ async def crawling(
     mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S, *, with_journals: bool = False
 ) -> AsyncIterator[MeshCrawler]:
     clients = list(map(mesh.client, attachment_points(mesh, via)))
-    with contextlib.closing(MeshCrawler(clients, with_journals=with_journals)) as crawler:
+    crawler = MeshCrawler(clients, with_journals=with_journals, whole_of=None if via else mesh)
+    with contextlib.closing(crawler):
         await crawler.attach(grace_s)
         yield crawler

@@ -1,45 +1,42 @@
 """Reads data folders pulled out of dead nodes, without writing a byte to them."""
 
-import shutil
-import sqlite3
-import tempfile
+import os
+import tomllib
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from anyk.collector.query.card import Card
 from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
+from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage import pages
-from anyk.common.storage.database import FILE_NAME, Database
+from anyk.common.storage.database import APPLICATION_ID, FILE_NAME, check_mesh
 from anyk.common.storage.fragments import FileQuery, read_files
 from anyk.common.storage.holdings import read_holdings
 from anyk.common.storage.pages import Cursor, Listing, Page, Sightings
-from anyk.common.storage.records import BIRTH, JOURNAL, PROGRESS, RETENTION, Owner, Retained
+from anyk.common.storage.raw.pager import Header
+from anyk.common.storage.records import (
+    BIRTH,
+    CERTIFICATES,
+    JOURNAL,
+    ORIGINALS,
+    OUTBOX,
+    OWNER,
+    PROGRESS,
+    RETENTION,
+    SETUP,
+    Owner,
+    Retained,
+)
 from anyk.common.storage.store import ReadableStore, ignore_damage
 from anyk.common.wire.requests import Mark, ReplyT
-
-_COPY_ATTEMPTS = 5
-
-
-class _ForgivingDatabase(Database):
-    """A damaged page costs the records on it, not the whole disk."""
-
-    def get(self, key: bytes) -> bytes | None:
-        try:
-            return super().get(key)
-        except sqlite3.Error as error:
-            raise DamagedError(str(error)) from None
-
-    def keys(self, start: bytes, stop: bytes, limit: int, *, reverse: bool = False) -> list[bytes]:
-        try:
-            return super().keys(start, stop, limit, reverse=reverse)
-        except sqlite3.Error as error:
-            raise DamagedError(f"its index is damaged: {error}") from None
 
 
 class StoredNode:
@@ -48,7 +45,10 @@ class StoredNode:
     pending = 0
     mark: Mark | None = None
 
-    def __init__(self, database: ReadableStore, node: str, problems: list[str]) -> None:
+    def __init__(
+        self, database: ReadableStore, node: str, problems: list[str], *, is_named: bool = True
+    ) -> None:
+        """Unless it `is_named`, `node` only labels it, and so cannot name a source."""
         self._database = database
         self._problems = problems
         self.node = node
@@ -58,7 +58,8 @@ class StoredNode:
         self.born_in_generation = birth.generation if birth else self.newest_generation
         self.gaps_through = birth.gaps_through if birth else self.newest_generation
         self.evicted_through = (RETENTION.get(database) or Retained()).evicted_through
-        progress = self._progress = PROGRESS.get(database, (), self._note_damage)
+        progress = PROGRESS.get(database, (), self._note_damage) if is_named else None
+        self._progress = progress
         self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None
 
     async def page(self, start: Cursor, stop: int | None) -> Page:
@@ -83,6 +84,17 @@ class StoredNode:
                 readings = number(samples, self.node, progress.incarnation, first - progress.base)
                 yield from readings[max(0, progress.readings_sealed - first) :]
 
+    @property
+    def has_whole_journal(self) -> bool:
+        """Whether it can show that no reading which it took in and never sealed is lost."""
+        if not (progress := self._progress):
+            setup = SETUP.get(self._database)
+            return setup is not None and not setup.is_source
+        lacking = Ranges.between(progress.readings_sealed, progress.readings_journalled)
+        for (first,), batch in JOURNAL.items(self._database, ignore_damage):
+            lacking -= Ranges.between(first, first + batch.count)
+        return not lacking
+
     def _note_damage(self, _: bytes) -> None:
         self._problems.append(f"part of node {self.node}'s journal is damaged")
 
@@ -91,8 +103,10 @@ class OpenStore(NamedTuple):
     """A store that Disks has opened, and where it was found."""
 
     folder: Path
+    # Where its record is lost: what could be made out, with an empty mesh key if none could.
     owner: Owner
-    database: ReadableStore
+    database: Card
+    holder: StoredNode
 
 
 class Disks:
@@ -101,16 +115,21 @@ class Disks:
     def __init__(self, folders: Sequence[Path], mesh_key: bytes | None = None) -> None:
         self.problems: list[str] = []
         self.stores: list[OpenStore] = []
-        self._disks: deque[Holder] = deque()
+        found = {given: _store_files(given) for given in folders}
+        strays = [given for given, files in found.items() if not files]
+        if len(strays) == len(found):
+            raise InputError(f"{_why_stray(strays[0])}; name a node's data folder")
         with ExitStack() as self._resources:
-            for file in dict.fromkeys(file for folder in folders for file in _store_files(folder)):
+            for file in dict.fromkeys(chain(*found.values())):
                 try:
                     self._open(file, mesh_key)
-                except (sqlite3.Error, DamagedError, OSError) as error:
+                except (DamagedError, OSError) as error:
                     self.problems.append(f"{file.parent} cannot be read: {error}")
-            if self.problems and not self._disks:
+            if not self.stores:
                 raise AnykError(self.problems[0])
             self._resources = self._resources.pop_all()
+        self.problems += (f"Skipped: {_why_stray(given)}." for given in strays)
+        self._disks: deque[Holder] = deque(store.holder for store in self.stores)
 
     def close(self) -> None:
         self._resources.close()
@@ -118,36 +137,72 @@ class Disks:
     async def find(self, count: int) -> list[Holder]:
         return [self._disks.popleft() for _ in range(min(count, len(self._disks)))]
 
-    def _open(self, file: Path, mesh_key: bytes | None) -> None:
-        database = _ForgivingDatabase(self._connect(file))
-        self._resources.callback(database.close)
-        owner = database.read_owner(file.parent, mesh_key)
-        if owner is None:
-            raise DamagedError("its store is empty")
-        self._disks.append(StoredNode(database, owner.node, self.problems))
-        self.stores.append(OpenStore(file.parent, owner, database))
+    def doubts(self) -> list[str]:
+        """Why damage may have cost readings that leave no gap.
 
-    def _connect(self, file: Path) -> sqlite3.Connection:
-        log = file.with_name(f"{file.name}-wal")
-        if not log.exists():
-            return sqlite3.connect(f"{file.as_uri()}?immutable=1", uri=True)
-        # The node did not shut down, or is still running. Its last commits are in the log, and
-        # SQLite cannot read those without writing, so it gets a copy.
-        scratch = Path(self._resources.enter_context(tempfile.TemporaryDirectory(prefix="anyk-")))
-        for _ in range(_COPY_ATTEMPTS):
-            before = file.stat().st_mtime_ns
-            for part in (file, log):
-                shutil.copyfile(part, scratch / part.name)
-            if file.stat().st_mtime_ns == before:
-                return sqlite3.connect(scratch / file.name)
-        raise AnykError(f"{file.parent} keeps changing; stop its node, or collect with --via")
+        A sound disk names the packets that a damaged one has lost, but not what was in its journal.
+        """
+        damaged = [store for store in self.stores if store.database.is_damaged]
+        if len(damaged) == len(self.stores):
+            return ["Every disk is damaged, so the latest readings may be lost unseen."]
+        return [
+            f"Readings that had not yet left {store.folder} may be lost with its damaged part."
+            for store in damaged
+            if not store.holder.has_whole_journal
+        ]
+
+    def _open(self, file: Path, mesh_key: bytes | None) -> None:
+        card, folder = Card(file), file.parent
+        self._resources.callback(card.close)
+        if not card.keys(b"", b"\xff", 1):
+            raise DamagedError("no record is left in its store")
+        owner = OWNER.get(card) or _likely_owner(card, folder, mesh_key)
+        check_mesh(folder, owner, mesh_key)
+        if card.is_damaged:
+            self.problems.append(f"{folder} is damaged; what is left of it was read.")
+        holder = StoredNode(card, owner.node, self.problems, is_named=owner.node != str(folder))
+        self.stores.append(OpenStore(folder, owner, card, holder))
+
+
+def _likely_owner(card: Card, folder: Path, mesh_key: bytes | None) -> Owner:
+    """From the node's own packets or its config. Failing both, the folder stands for its name."""
+    key = mesh_key or b""
+    certificates = [each for _, each in CERTIFICATES.items(card, ignore_damage)]
+    if key and certificates and not any(each.is_issued_by(key) for each in certificates):
+        key = b""
+    sealed = (each.id for _, each in OUTBOX.items(card, ignore_damage))
+    for name in chain((each.id for _, each in ORIGINALS.items(card, ignore_damage)), sealed):
+        return Owner(key, name.source)
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        config = tomllib.loads((folder.parent / "node.toml").read_text())
+        if (folder.parent / config.get("data_dir", "data")).resolve() == folder:
+            return Owner(bytes.fromhex(config["mesh_key"]), str(config["id"]))
+    return Owner(key, str(folder))
 
 
 def _store_files(given: Path) -> list[Path]:
     """A folder's store files, with those set aside as damaged, which may be mostly sound."""
-    for folder in (given, given / "data"):
-        files = [*folder.glob(FILE_NAME), *sorted(folder.glob(f"damaged-*/{FILE_NAME}"))]
-        if files or given.is_file():
-            return [file.resolve() for file in files or [given]]
-    cause = f"holds no {FILE_NAME}" if given.is_dir() else "does not exist"
-    raise InputError(f"{given} {cause}; name a node's data folder")
+    if not os.path.lexists(given):
+        raise InputError(f"{given} does not exist; name a node's data folder")
+    try:
+        if given.is_file():
+            return [given.resolve()] if given.name == FILE_NAME or _is_store(given) else []
+        for folder in (given, given / "data"):
+            if files := [*folder.glob(FILE_NAME), *sorted(folder.glob(f"damaged-*/{FILE_NAME}"))]:
+                return [file.resolve() for file in files]
+    except PermissionError:
+        pass  # As lost+found is, to all but root.
+    return []
+
+
+def _why_stray(given: Path) -> str:
+    is_folder = os.path.isdir(given)  # noqa: PTH112 (it raises no PermissionError)
+    if not os.access(given, os.R_OK | os.X_OK * is_folder):
+        return f"{given} may not be read by this user"
+    return f"{given} holds no {FILE_NAME}" if is_folder else f"{given} is no node's store"
+
+
+def _is_store(file: Path) -> bool:
+    with file.open("rb") as stream:
+        header = Header.parse(stream.read(100))
+    return header is not None and header.application_id == APPLICATION_ID

@@ -9,12 +9,30 @@ from anyk.common.storage.records import OWNER, Owner
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"anyk")
 FORMAT_VERSION = 2
+# SQLite gives these no code of their own, and the last is Python's.
+_SIGNS_OF_DAMAGE = "no such table", "no such column", "unsupported file format", "Could not decode"
 
 
 def is_damage(error: sqlite3.Error) -> bool:
-    """Whether the file is at fault, as opposed to the disk being full, locked or failing."""
-    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    """Whether the file is at fault, and not a full disk, a lock, a right or SQLite's version."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_corrupt = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return is_corrupt or str(error).startswith(_SIGNS_OF_DAMAGE)
+
+
+def check_format(folder: Path, application_id: int, version: int) -> None:
+    if application_id != APPLICATION_ID:
+        raise InputError(f"{folder} holds a database that is not anyk's; name another folder")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format {version}, and this anyk reads up to {FORMAT_VERSION}; "
+            "upgrade anyk"
+        )
+
+
+def check_mesh(folder: Path, owner: Owner, mesh_key: bytes | None) -> None:
+    if mesh_key and owner.mesh_key != mesh_key:
+        raise InputError(f"{folder} belongs to another mesh; use that mesh's folder")
 
 
 class Database:
@@ -42,18 +60,11 @@ class Database:
         """The store's owner, or None if it is new. Raises if it is foreign, newer or damaged."""
         if not self._pragma("application_id") and not self._pragma("schema_version"):
             return None
-        if self._pragma("application_id") != APPLICATION_ID:
-            raise InputError(f"{folder} holds a database that is not anyk's; name another folder")
-        if (version := self._pragma("user_version")) > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format {version}, and this anyk reads up to {FORMAT_VERSION}; "
-                "upgrade anyk"
-            )
+        check_format(folder, self._pragma("application_id"), self._pragma("user_version"))
         owner = OWNER.get(self)
         if owner is None:
             raise DamagedError("the record of its owner is damaged")
-        if mesh_key and owner.mesh_key != mesh_key:
-            raise InputError(f"{folder} belongs to another mesh; use that mesh's folder")
+        check_mesh(folder, owner, mesh_key)
         return owner
 
     def _pragma(self, name: str) -> int:

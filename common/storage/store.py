@@ -89,9 +89,8 @@ class Table(Generic[T]):
             value = store.get(stored_key)
             if value is None:
                 return None
-            body = memoryview(value)[_CHECKSUM_BYTES:]
-            if value[:_CHECKSUM_BYTES] == _checksum(stored_key, body):
-                return self._codec.decode(body)
+            if is_intact(stored_key, value):
+                return self._codec.decode(memoryview(value)[_CHECKSUM_BYTES:])
         except DamagedError:
             pass
         on_damage(stored_key)
@@ -129,6 +128,10 @@ class Table(Generic[T]):
 
     def _stored_key(self, key: Key) -> bytes:
         return self._prefix + _PARTS[len(key)].pack(*key)
+
+
+def is_intact(stored_key: bytes, value: bytes) -> bool:
+    return value[:_CHECKSUM_BYTES] == _checksum(stored_key, memoryview(value)[_CHECKSUM_BYTES:])
 
 
 def _parse_key(stored_key: bytes) -> Key:
