@@ -12,6 +12,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from anyk import embedded
 from anyk import mesh as asynchronous
+from anyk._fork import inherited
 from anyk._readings import Data
 from anyk.common.config.settings import Parameters
 from anyk.common.errors import AnykError, InputError
@@ -101,6 +102,8 @@ class Mesh(_Verbs):
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._mesh = asynchronous.Mesh(folder)
+        # The process that began each open `with` block.
+        self._entered_by: list[int] = []
 
     @classmethod
     def create(
@@ -111,10 +114,13 @@ class Mesh(_Verbs):
 
     def __enter__(self) -> Self:
         self._run(self._mesh.__aenter__())
+        self._entered_by.append(os.getpid())
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._run(self._mesh.__aexit__())
+        # A forked child that leaves the block leaves the nodes to its parent.
+        if self._entered_by.pop() == os.getpid():
+            self._run(self._mesh.__aexit__())
 
 
 class Node:
@@ -123,17 +129,20 @@ class Node:
     def __init__(self, config: str | os.PathLike[str]) -> None:
         self._node = embedded.Node(config)
         self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
+        self._pid = 0
 
     @property
     def id(self) -> str:
         return self._node.id
 
     def __enter__(self) -> Self:
+        if self._running and self._pid != os.getpid():
+            raise inherited(self.id)
         if self._running:
             raise AnykError(f"node {self.id} is already running")
         loop = asyncio.new_event_loop()
         thread = threading.Thread(target=_serve, args=[loop], name="anyk node", daemon=True)
-        self._running = loop, thread
+        self._running, self._pid = (loop, thread), os.getpid()
         thread.start()
         try:
             self._run(self._node.__aenter__())
@@ -143,7 +152,7 @@ class Node:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._running:
+        if self._running and self._pid == os.getpid():
             loop, thread = self._running
             try:
                 self._run(self._node.__aexit__())
@@ -160,6 +169,9 @@ class Node:
         if self._running is None:
             work.close()
             raise AnykError(f"node {self.id} runs only inside its `with` block")
+        if self._pid != os.getpid():
+            work.close()
+            raise inherited(self.id)
         outcome = asyncio.run_coroutine_threadsafe(work, self._running[0])
         try:
             return outcome.result()

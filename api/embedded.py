@@ -5,9 +5,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import NoReturn, Self
 
+from anyk._fork import inherited, running_nodes
 from anyk._readings import Data, as_samples
 from anyk.client.upload import send_all
-from anyk.common.config.schema import Member, MeshConfig
+from anyk.common.config.schema import Member, MeshConfig, split_address
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
@@ -27,18 +28,35 @@ class Node:
         return self._daemon.config.id
 
     async def __aenter__(self) -> Self:
+        self._refuse_if_inherited()
         running, daemon = AsyncExitStack(), Daemon(self._config)
         await running.enter_async_context(daemon.serving())
         self._running, self._daemon = running, daemon
+        running_nodes[self] = split_address(daemon.config.listen)[1]
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        if self._is_inherited:
+            return
         running, self._running = self._running, None
         if running:
-            await running.aclose()
+            try:
+                await running.aclose()
+            finally:
+                del running_nodes[self]
+
+    @property
+    def _is_inherited(self) -> bool:
+        """Whether it runs in the process from which this one was forked."""
+        return self._running is not None and self not in running_nodes
+
+    def _refuse_if_inherited(self) -> None:
+        if self._is_inherited:
+            raise inherited(self.id)
 
     async def send(self, data: Data, *, topic: str | None = None, wait: bool = False) -> None:
         """Returns once the readings are on this node's disk or, with `wait`, spread."""
+        self._refuse_if_inherited()
         if self._running is None:
             raise AnykError(f"node {self.id} runs only inside its `with` block")
         if self._daemon.ended.done():

@@ -1,13 +1,14 @@
 """Starts the collector daemon, for `anyk collect --follow` and `anyk dashboard`."""
 
 import asyncio
-import os
+import logging
+import signal
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -15,11 +16,11 @@ from anyk.cli.options import FILE, options
 from anyk.cli.output import is_plain_file
 from anyk.client.mesh_folder import ARCHIVE_FILE, MeshFolder
 from anyk.collector.archive.database import Archive
+from anyk.collector.archive.salvage import using_archive
 from anyk.collector.daemon.follow import Follower
+from anyk.collector.daemon.output import FileOutput, Output, PipeOutput
 from anyk.collector.daemon.tap import Tapper
 from anyk.collector.dashboard.settings import Settings, address_file
-from anyk.collector.export.writers import writing
-from anyk.common.atomic_write import cut_torn_line
 from anyk.common.config.schema import Broker, topic_level, validate
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
@@ -27,8 +28,7 @@ from anyk.common.net.logs import LogFormat, set_format, start_logging
 from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.node.protocol.schemes import find_scheme
 
-if TYPE_CHECKING:
-    from anyk.collector.daemon.main import Stream
+log = logging.getLogger(__name__)
 
 _TAP_EVERY_S = 0.1
 
@@ -90,34 +90,26 @@ def run_follower(
         dashboard = partial(serve_dashboard, mesh, via, settings=page)
     start_logging()
     set_format(log_format)
-    with ExitStack() as files:
-        kept = files.enter_context(closing(Archive(archive or mesh.path / ARCHIVE_FILE, mesh)))
-        address_file(kept.path).unlink(missing_ok=True)
-        stream = _open_stream(output, form, kept, files) if output else None
-        follower = (
-            Tapper(mesh, via, kept, every or _TAP_EVERY_S)
-            if is_sink
-            else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
-        )
-        asyncio.run(serve(follower, stream, connection, mqtt_prefix, metrics, dashboard))
-
-
-def _open_stream(output: Path, form: str, archive: Archive, files: ExitStack) -> "Stream":
-    from anyk.collector.daemon.main import Stream
-
     is_file = is_plain_file(output)
-    name = f"{form} {output.resolve() if is_file else output}"
-    file = sys.stdout.buffer if str(output) == "-" else files.enter_context(output.open("ab"))
-    if is_file and archive.delivered_to(name):
-        cut_torn_line(output)
-        file.seek(0, os.SEEK_END)
-    continues = is_file and file.tell() > 0
-    if is_file and not continues:
-        archive.note_delivery(name, 0)
+    if is_file:
+        # logrotate may send it at any time, also before the event loop runs.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with ExitStack() as files:
 
-    def flush() -> None:
-        file.flush()
-        if is_file:
-            os.fsync(file.fileno())
+        @cache
+        def pipe(path: Path) -> Output:
+            stream = sys.stdout.buffer if str(path) == "-" else files.enter_context(path.open("ab"))
+            return PipeOutput(path, form, stream)
 
-    return Stream(name, files.enter_context(writing(form, file, continues=continues)), flush)
+        def follow(kept: Archive) -> None:
+            address_file(kept.path).unlink(missing_ok=True)
+            written = output and (FileOutput(output, form, kept) if is_file else pipe(output))
+            follower = (
+                Tapper(mesh, via, kept, every or _TAP_EVERY_S)
+                if is_sink
+                else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
+            )
+            asyncio.run(serve(follower, written, connection, mqtt_prefix, metrics, dashboard))
+
+        tell = partial(log.error, "%s", extra={"event": "archive_damaged"})
+        using_archive(archive or mesh.path / ARCHIVE_FILE, mesh, follow, tell)

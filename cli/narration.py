@@ -11,7 +11,7 @@ import click
 
 from anyk.cli.main import printable
 from anyk.cli.terminal import say, show_json
-from anyk.collector.export.writers import inert
+from anyk.collector.export.formats import inert
 from anyk.common.atomic_write import check_writable, write_file
 from anyk.common.config.schema import load
 from anyk.common.words import some

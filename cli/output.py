@@ -1,10 +1,11 @@
 """Opens a command's output: a file, a pipe or standard output."""
 
+import os
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -40,3 +41,32 @@ def output_to(path: Path | None, *, only_whole: bool = False) -> Iterator[Binary
     else:
         with path.open("wb") as stream:
             yield stream
+
+
+def keep_replaced(path: Path) -> Path | None:
+    """Before an incomplete export replaces `path`: keeps that file beside it, and says where.
+
+    A hidden file marks the export as incomplete, so that it never displaces a complete one.
+    """
+    path = path.resolve()
+    mark, kept = _mark_of(path), None
+    if path.exists():
+        kept = path.with_name(f"{path.name}.{'previous' if mark.exists() else 'last-complete'}")
+        kept.unlink(missing_ok=True)
+        try:
+            os.link(path, kept)
+        except OSError:
+            # FAT has no links.
+            path.rename(kept)
+    mark.touch()
+    return kept
+
+
+def note_complete(path: Path) -> None:
+    """After a complete export has replaced `path`."""
+    with suppress(OSError):
+        _mark_of(path.resolve()).unlink()
+
+
+def _mark_of(path: Path) -> Path:
+    return path.with_name(f".{path.name[:200]}.incomplete")

@@ -22,21 +22,25 @@ from anyk.cli.options import (
     origin_flags,
     time_option,
 )
-from anyk.cli.output import output_to
+from anyk.cli.output import is_plain_file, keep_replaced, note_complete, output_to
 from anyk.cli.terminal import progress, say
 from anyk.client.disk_mesh import DiskMesh
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
+from anyk.collector.archive.salvage import using_archive
 from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.decode.report import Report
-from anyk.collector.export.writers import FORMATS, timestamp, writing
+from anyk.collector.export.compression import compressing
+from anyk.collector.export.endings import compression_of, format_of
+from anyk.collector.export.formats import timestamp
+from anyk.collector.export.writers import FORMATS, SEALED_FORMATS, writing
 from anyk.common.codes.decoding import Method
-from anyk.common.errors import InputError
+from anyk.common.errors import AnykError, InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.words import count, some
 
 
-@click.command(cls=ReadingCommand, epilog="Example: anyk collect mesh --via 3 -o readings.csv")
+@click.command(cls=ReadingCommand, epilog="Example: anyk collect mesh -o readings.csv")
 @mesh_to_read_argument
 @origin_flags
 @click.option("--max-nodes", type=click.IntRange(1), metavar="N", help="Read no more than N nodes.")
@@ -82,15 +86,17 @@ def collect(
 ) -> Exit:
     """Get the readings back from surviving nodes, or from their disks.
 
-    Exits with 3 if some are missing or may be; all that could be recovered is written. With
-    --archive, rows that do not decode yet are kept, so that separate visits add up. --follow keeps
-    its archive in DIR/archive.sqlite by default.
+    Without --via or --from-disk, it reads all nodes that answer. Exits with 3 if some readings are
+    missing or may be; all that could be recovered is written. With --archive, rows that do not
+    decode yet are kept, so that separate visits add up; --archive alone visits no node. --follow
+    keeps its archive in DIR/archive.sqlite by default.
     """
-    if (via and disks) or not (via or disks or (archive and archive.exists())):
-        raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     follow |= sink
-    ending = output.suffix[1:].lower() if output else ""
-    form = form or (ending if ending in FORMATS else "lines")
+    if via and disks:
+        raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
+    if archive and not (via or disks or follow or archive.exists()):
+        raise InputError(f"{archive} does not exist; to fill it, add --via ID or --from-disk")
+    form = format_of(output, form)
     if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
         raise InputError(f"{output} is named twice; give each its own file")
     if method != "auto" and (follow or archive):
@@ -98,11 +104,13 @@ def collect(
     if (token_file or read_only) and not dashboard:
         raise InputError("--token-file and --read-only go with --dashboard; add it")
     if follow:
-        if not via or max_nodes or all_nodes or report_file or form == "parquet":
+        if disks or max_nodes or all_nodes or report_file or form in SEALED_FORMATS:
             raise InputError(
-                "--follow needs --via, and takes no --max-nodes, --all-nodes, --report or Parquet; "
-                "get those from its archive with --archive"
+                "--follow takes no --from-disk, --max-nodes, --all-nodes, --report, Parquet or "
+                "Excel; get those from its archive with --archive"
             )
+        if sink and not via:
+            raise InputError("--sink decodes what passes the --via nodes; name some")
         assert isinstance(mesh, MeshFolder)
         page = page_settings(mesh, dashboard, token_file, read_only) if dashboard else None
         written = None if quiet else output or Path("-")
@@ -113,27 +121,48 @@ def collect(
     if quiet and not archive:
         raise InputError("--quiet goes with --archive or --follow")
     origin = Origin(via, disks, max_nodes, all_nodes)
-    with ExitStack() as files:
-        stream = files.enter_context(output_to(output))
-        report_stream = files.enter_context(output_to(report_file)) if report_file else None
-        write = files.enter_context(writing(form, stream, continues=quiet))
-        with progress("Collecting", is_hidden=stream.isatty() and not quiet) as update:
+    is_visit, has_written = bool(via or disks or not archive), False
+    export = output if is_plain_file(output) else None
+
+    def through(kept: Archive) -> Report:
+        nonlocal has_written
+        if has_written:
+            raise AnykError("the archive's damage has cut the output short; run this again")
+        report = asyncio.run(collect_into(kept, mesh, origin, update))
+        for _, readings in () if quiet else kept.batches():
+            has_written = True
+            write(readings)
+        return report
+
+    with output_to(output) as stream, ExitStack() as files:
+        if report_file:
+            report_stream = files.enter_context(output_to(report_file))
+            report_stream = files.enter_context(
+                compressing(compression_of(report_file), report_stream)
+            )
+        with (
+            compressing(compression_of(output), stream) as packed,
+            writing(form, packed, continues=quiet, tell=say) as write,
+            progress("Collecting", is_hidden=stream.isatty() and not quiet) as update,
+        ):
             if isinstance(mesh, DiskMesh):
                 mesh.find_references(update)
             if archive:
-                kept = Archive(archive, mesh, only_reads=not (via or disks))
-                files.callback(kept.close)
-                report = asyncio.run(collect_into(kept, mesh, origin, update))
-                for _, readings in () if quiet else kept.batches():
-                    write(readings)
+                report = using_archive(archive, mesh, through, say, only_reads=not is_visit)
             else:
                 report = asyncio.run(collect_once(mesh, origin, write, update, method))
         if isinstance(mesh, DiskMesh):
             mesh.qualify(report)
-        if report_stream:
+        if report_file:
             report_stream.write(json.dumps(report.as_json(), indent=2).encode() + b"\n")
-    for line in _summary(report, is_visit=bool(via or disks)):
+        stream.flush()
+        replaced = keep_replaced(export) if export and not report.is_complete else None
+    if export and report.is_complete:
+        note_complete(export)
+    for line in _summary(report, is_visit=is_visit):
         say(line)
+    if replaced:
+        say(f"The file that this export replaces is kept as {replaced}.")
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
 
 

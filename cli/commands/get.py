@@ -18,7 +18,9 @@ from anyk.common.storage.manifest import Entry
 from anyk.common.words import count
 
 
-@click.command(cls=ReadingCommand, epilog="Example: anyk get mesh firmware-2.1 --via 3 -o firmware.bin")
+@click.command(
+    cls=ReadingCommand, epilog="Example: anyk get mesh firmware-2.1 --via 3 -o firmware.bin"
+)
 @mesh_to_read_argument
 @click.argument("name")
 @origin_flags

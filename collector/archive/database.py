@@ -10,6 +10,7 @@ from hashlib import blake2b
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
+from typing import Any, TypeVar
 
 from msgspec.structs import astuple
 
@@ -28,8 +29,11 @@ from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
+from anyk.common.storage.database import is_damage
 from anyk.common.storage.holdings import Series
 from anyk.common.wire.requests import Mark
+
+T = TypeVar("T")
 
 APPLICATION_ID = int.from_bytes(b"anyK")
 FORMAT_VERSION = 1
@@ -64,6 +68,8 @@ CREATE TABLE IF NOT EXISTS headers (id INTEGER PRIMARY KEY, header BLOB NOT NULL
 CREATE TABLE IF NOT EXISTS header_runs (
     source TEXT, incarnation INTEGER, first INTEGER, last INTEGER NOT NULL,
     header INTEGER NOT NULL, PRIMARY KEY (source, incarnation, first)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS batch_starts (
+    destination TEXT PRIMARY KEY, inode INTEGER NOT NULL, start INTEGER NOT NULL);
 """
 # Of the row of `readings` that a query is at.
 HEADER = """ifnull((SELECT (SELECT header FROM headers WHERE id = run.header AND last >= sequence)
@@ -80,11 +86,24 @@ class ArchiveBusyError(AnykError):
     """Another collector holds the archive's write lock."""
 
 
+class DamagedArchiveError(InputError):
+    """The file does not open as an archive, and may once have been one."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(
+            f"{path} is a damaged archive, or none ({cause}); "
+            f"`anyk collect DIR --archive {path}` salvages what it can"
+        )
+        self.cause = cause
+
+
 class Archive:
     """An open archive. One process at a time writes it, and others may read it meanwhile."""
 
     def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
         self.path = path
+        # Set once a `select` has met damage, since its caller may not be one that can act on it.
+        self.damage: sqlite3.Error | None = None
         # Before the file is made, since it may lack the key.
         self._collector = mesh.collector
         self._has_versions = mesh.config.mesh.has_versions
@@ -108,6 +127,8 @@ class Archive:
                 raise ArchiveBusyError(
                     f"another collector is using {path}; stop it first"
                 ) from None
+            if isinstance(error, sqlite3.Error) and is_damage(error):
+                raise DamagedArchiveError(path, str(error)) from None
             if isinstance(error, sqlite3.Error):
                 raise InputError(f"{path} is not an archive that can be used: {error}") from None
             raise
@@ -122,6 +143,8 @@ class Archive:
             with self._connection:
                 yield
         except sqlite3.Error as error:
+            if is_damage(error):
+                raise
             raise AnykError(f"cannot write to {self.path}: {error}") from None
 
     @property
@@ -156,7 +179,7 @@ class Archive:
     @property
     def excuses(self) -> Excuses:
         found = self._run("SELECT data FROM excuses").fetchone()
-        return _EXCUSES.decode(found[0]) if found else Excuses()
+        return _decoded(_EXCUSES, found[0]) if found else Excuses()
 
     def note_excuses(self, excuses: Excuses) -> None:
         if (merged := (before := self.excuses).merged(excuses)) != before:
@@ -244,22 +267,31 @@ class Archive:
         system = LinearSystem(map(Block.plain, packets), has_versions=self._has_versions)
         query = "SELECT block, node FROM kept_rows WHERE generation = ?"
         for block, node in self._run(query, (generation,)):
-            system.add(_BLOCK.decode(block), node)
+            system.add(_decoded(_BLOCK, block), node)
         return system, {packet.id for packet in packets}
 
     def named_by_kept_rows(self, generation: int) -> set[PacketId]:
         found = self._run("SELECT block FROM kept_rows WHERE generation = ?", (generation,))
-        return {name for (block,) in found for name in _BLOCK.decode(block).packets}
+        return {name for (block,) in found for name in _decoded(_BLOCK, block).packets}
 
     def keep_rows(self, blocks: Iterable[tuple[Block, str]]) -> None:
         """Each with the node that gave it."""
         for block, node in blocks:
             data = encode(block)
-            values = block.generation, blake2b(data, digest_size=16).digest(), data, node
+            values = block.generation, _hash(data), data, node
             self._run("INSERT OR IGNORE INTO kept_rows VALUES (?, ?, ?, ?)", values)
 
     def drop_rows(self, generation: int) -> None:
         self._run("DELETE FROM kept_rows WHERE generation = ?", (generation,))
+
+    def drop_undecodable(self) -> None:
+        """Drops the kept rows and the excuses that damage has garbled."""
+        self._connection.create_function("hash", 1, _hash)
+        self._run("DELETE FROM kept_rows WHERE hash IS NOT hash(block)")
+        try:
+            _ = self.excuses
+        except sqlite3.DatabaseError:
+            self._run("DELETE FROM excuses")
 
     def add_packet(self, packet: Packet) -> None:
         """Raises DamagedError if it does not unpack, but keeps it as an equation even so."""
@@ -303,9 +335,16 @@ class Archive:
     def _insert_new(self, batch: list[Reading]) -> None:
         insert = "INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?, ?)"
         self._connection.executemany(insert, (astuple(each)[:-1] for each in batch))
+        self.note_headers(batch)
+
+    def lacks_header(self, reading: Reading) -> bool:
+        return bool(reading.header) and not any(r.header for r in self._named(name_of(reading)))
+
+    def note_headers(self, batch: Iterable[Reading]) -> None:
         for header, run in groupby(batch, key=attrgetter("header")):
-            if header:
-                first, *others = run
+            first, *others = run
+            # After a salvage, a run may have outlived some of its readings. Another would hide it.
+            if self.lacks_header(first) or (others and self.lacks_header(others[-1])):
                 self._run("INSERT OR IGNORE INTO headers VALUES (NULL, ?)", (header,))
                 self._run(
                     "REPLACE INTO header_runs SELECT ?, ?, ?, ?, id FROM headers WHERE header = ?",
@@ -333,6 +372,17 @@ class Archive:
     def note_delivery(self, destination: str, last_reading: int) -> None:
         with self.transaction():
             self._run("REPLACE INTO deliveries VALUES (?, ?)", (destination, last_reading))
+
+    def batch_start(self, destination: str) -> tuple[int, int] | None:
+        """The inode of the file to which the last batch went, and the offset where it began."""
+        query = "SELECT inode, start FROM batch_starts WHERE destination = ?"
+        found: tuple[int, int] | None = self._run(query, (destination,)).fetchone()
+        return found
+
+    def note_batch_start(self, destination: str, inode: int, start: int) -> None:
+        with self.transaction():
+            values = destination, inode % 2**63, start
+            self._run("REPLACE INTO batch_starts VALUES (?, ?, ?)", values)
 
     def describe_into(self, report: Report) -> None:
         """Fills in the report from all the syncs so far."""
@@ -375,7 +425,7 @@ class Archive:
         report.readings = self._number("SELECT count(*) FROM readings")
 
     def select(self, query: str, *values: object) -> sqlite3.Cursor:
-        return self._run(query, values)
+        return _WatchedCursor(self._connection, self).execute(query, values)
 
     def _number(self, query: str, *values: object) -> int:
         found = self._run(query, values).fetchone()
@@ -394,7 +444,54 @@ class Archive:
         if self._number("PRAGMA user_version") > FORMAT_VERSION:
             raise InputError(f"{self.path} was made by a newer anyk; upgrade this one")
         if not self._number("SELECT 1 FROM mesh WHERE key = ?", mesh_key):
+            if not self._number("SELECT 1 FROM mesh WHERE length(key) = ?", len(mesh_key)):
+                raise DamagedArchiveError(self.path, "it has lost its mesh's key")
             raise InputError(f"{self.path} is the archive of another mesh; name a new file")
+        # Now, while the mesh still has what is lost, and before anything is passed on.
+        if (verdict := self._run("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise DamagedArchiveError(self.path, verdict.splitlines()[-1])
         self._run("PRAGMA journal_mode = WAL")
         self._run("PRAGMA synchronous = FULL")
         self._connection.executescript(_ADDITIONS)
+
+
+class _WatchedCursor(sqlite3.Cursor):
+    """Notes in the archive any damage that it meets."""
+
+    def __init__(self, connection: sqlite3.Connection, archive: Archive) -> None:
+        super().__init__(connection)
+        self._archive = archive
+
+    def execute(self, *arguments: Any) -> Any:
+        return self._watched(super().execute, *arguments)
+
+    def fetchone(self) -> Any:
+        return self._watched(super().fetchone)
+
+    def fetchall(self) -> Any:
+        return self._watched(super().fetchall)
+
+    def __next__(self) -> Any:
+        return self._watched(super().__next__)
+
+    def _watched(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments)
+        except sqlite3.Error as error:
+            if is_damage(error):
+                self._archive.damage = error
+            raise
+
+
+def _hash(block: bytes) -> bytes:
+    return blake2b(block, digest_size=16).digest()
+
+
+def _decoded(codec: Codec[T], data: bytes) -> T:
+    try:
+        return codec.decode(data)
+    except DamagedError as error:
+        # As SQLite would report it. A DamagedError would be taken for a node's fault.
+        damage = sqlite3.DatabaseError(str(error))
+        damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+        raise damage from None

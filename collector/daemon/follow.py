@@ -73,6 +73,8 @@ class Follower:
             await asyncio.sleep(max(self._every_s, min(_MARGIN_EVERY_S, 10 * self._every_s)))
 
     async def visit(self) -> None:
+        if self.archive.damage:
+            raise self.archive.damage
         problems, trouble = await self._fetch()
         for problem in problems:
             if problem not in self._reported:
@@ -90,7 +92,8 @@ class Follower:
     async def _fetch(self) -> tuple[list[str], str | None]:
         """Adds to the archive. Returns what went wrong on the way, and why it fell short if so."""
         needed = self._mesh.config.mesh.any
-        is_thorough = (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
+        # Without --via there may be islands, and the nearest M nodes may all be on one.
+        is_thorough = not self._via or (self.counters["visits"] + 1) % _THOROUGH_EVERY == 0
         problems, trouble, nodes_read = list[str](), None, 0
         try:
             self._mesh.refresh()

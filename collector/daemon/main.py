@@ -2,18 +2,22 @@
 
 import asyncio
 import contextlib
+import logging
 import signal
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from anyk.collector.daemon.follow import Follower
+from anyk.collector.daemon.output import FileOutput, Output
 from anyk.collector.daemon.republish import republish
-from anyk.common.data.packets import OnReadings
+from anyk.common.data.packets import Reading
 from anyk.common.net.monitoring import Monitor, Snapshot
 from anyk.common.net.mqtt import Connection
 
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0
 _COUNTERS = {
     "visits": "Visits to the mesh.",
     "visits_short": "Visits that failed or reached too few nodes.",
@@ -22,18 +26,9 @@ _COUNTERS = {
 }
 
 
-@dataclass(frozen=True)
-class Stream:
-    """An output for readings. The archive tracks its delivery position under `name`."""
-
-    name: str
-    write: OnReadings
-    flush: Callable[[], None]
-
-
 async def serve(
     follower: Follower,
-    stream: Stream | None,
+    output: Output | None,
     broker: Connection | None,
     prefix: str,
     metrics_address: str | None,
@@ -43,10 +38,17 @@ async def serve(
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with contextlib.ExitStack() as stack:
+        if isinstance(output, FileOutput):
+            # logrotate sends it. The next batch would begin the new file anyway.
+            loop = asyncio.get_running_loop()
+            loop.add_signal_handler(signal.SIGHUP, _try_to_append, output, [])
+            stack.callback(signal.signal, signal.SIGHUP, signal.SIG_IGN)
+            stack.callback(loop.remove_signal_handler, signal.SIGHUP)
         if metrics_address:
-            stack.callback(Monitor(metrics_address, partial(_snapshot, follower, broker)).close)
+            snapshot = partial(_snapshot, follower, output, broker)
+            stack.callback(Monitor(metrics_address, snapshot).close)
         jobs: list[Coroutine[Any, Any, object]] = [stop.wait(), follower.run()]
-        jobs += [_write(follower, stream)] if stream else []
+        jobs += [_write(follower, output)] if output else []
         jobs += [republish(follower, broker, prefix)] if broker else []
         jobs += [follower.watch_margin()] if metrics_address else []
         jobs += [dashboard(follower)] if dashboard else []
@@ -59,14 +61,33 @@ async def serve(
             task.result()
 
 
-async def _write(follower: Follower, stream: Stream) -> None:
-    async for readings in follower.feed(stream.name):
-        stream.write(readings)
-        stream.flush()
+async def _write(follower: Follower, output: Output) -> None:
+    async for readings in follower.feed(output.name):
+        if not isinstance(output, FileOutput):
+            output.append(readings)
+            continue
+        while not _try_to_append(output, readings):  # noqa: ASYNC110 (no event says so)
+            await asyncio.sleep(_RETRY_S)
 
 
-def _snapshot(follower: Follower, broker: Connection | None) -> Snapshot:
+def _try_to_append(output: FileOutput, readings: list[Reading]) -> bool:
+    """A full disk, or a file that logrotate has yet to hand over, only holds the readings up."""
+    try:
+        output.append(readings)
+    except OSError as error:
+        trouble = f"cannot write to {output.path}: {error.strerror}; it keeps trying"
+        if trouble != output.trouble:
+            log.error("%s", trouble, extra={"event": "output_failed"})
+        output.trouble = trouble
+        return False
+    output.trouble = None
+    return True
+
+
+def _snapshot(follower: Follower, output: Output | None, broker: Connection | None) -> Snapshot:
     archive, problems = follower.archive, follower.problems()
+    if output and output.trouble:
+        problems.append(output.trouble)
     if broker and broker.trouble:
         problems.append(f"MQTT broker {broker.address}: {broker.trouble}")
     counters = {

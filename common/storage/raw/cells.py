@@ -1,4 +1,4 @@
-"""Parses the pages of SQLite's table b-trees, and the rows in them."""
+"""Parses the pages of SQLite's b-trees, and the rows in them."""
 
 import struct
 from typing import NamedTuple
@@ -7,13 +7,14 @@ from anyk.common.errors import DamagedError
 
 Value = int | float | str | bytes | None
 
-LEAF, INTERIOR = 13, 5
+# The kinds of page. A table without rowids is stored as an index, and has rows on both kinds.
+LEAF, INTERIOR, INDEX_LEAF, INDEX_INTERIOR = 13, 5, 10, 2
 # By serial type, for those below 12.
 _VALUE_BYTES = 0, 1, 2, 3, 4, 6, 8, 8, 0, 0
 
 
 class Cell(NamedTuple):
-    """A row on a leaf. What does not fit there is on a chain of overflow pages."""
+    """A row on a page. What does not fit there is on a chain of overflow pages."""
 
     rowid: int
     size: int
@@ -25,7 +26,7 @@ class Cell(NamedTuple):
 def cell_offsets(page: bytes, start: int = 0) -> tuple[int, ...]:
     """`start` is where the b-tree's header is: 100 on the first page, else 0."""
     (count,) = struct.unpack_from(">H", page, start + 3)
-    first = start + (8 if page[start] == LEAF else 12)
+    first = start + (8 if page[start] in (LEAF, INDEX_LEAF) else 12)
     if first + 2 * count > len(page):
         raise DamagedError("a page has more cells than room")
     return struct.unpack_from(f">{count}H", page, first)
@@ -36,14 +37,15 @@ def children(page: bytes, start: int = 0) -> list[int]:
     return [int.from_bytes(page[at : at + 4]) for at in (*cell_offsets(page, start), start + 8)]
 
 
-def cell_at(page: bytes, offset: int) -> Cell:
-    size, at = _varint(page, offset)
-    rowid, at = _varint(page, at)
+def cell_at(page: bytes, offset: int, kind: int = LEAF) -> Cell:
+    size, at = _varint(page, offset + 4 * (kind == INDEX_INTERIOR))
+    rowid, at = _varint(page, at) if kind == LEAF else (0, at)
     room, local = len(page), size
-    if size > room - 35:
+    most = room - 35 if kind == LEAF else (room - 12) * 64 // 255 - 23
+    if size > most:
         least = (room - 12) * 32 // 255 - 23
         local = least + (size - least) % (room - 4)
-        local = local if local <= room - 35 else least
+        local = local if local <= most else least
     end = at + local + 4 * (local < size)
     if offset < 8 or end > room or not size:
         raise DamagedError("a cell does not fit its page")

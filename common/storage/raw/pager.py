@@ -145,9 +145,7 @@ class Pager:
             is_ours = is_sound = page > 0 and salt in (None, its_salt)
             if is_ours and checksum:
                 is_sound = _summed(data[:8] + data[24:], order, checksum) == (*stored,)
-            yield _Frame(
-                page, commits, its_salt, offset + 24, is_sound and bool(salt or checksum)
-            )
+            yield _Frame(page, commits, its_salt, offset + 24, is_sound and bool(salt or checksum))
             checksum = (*stored,) if is_ours else None
 
 

@@ -10,6 +10,7 @@ from anyk.common.storage.raw.cells import Cell, Value
 from anyk.common.storage.raw.pager import Pager
 
 _SECTOR_BYTES = 512
+_KINDS = cells.LEAF, cells.INTERIOR, cells.INDEX_LEAF, cells.INDEX_INTERIOR
 
 
 class Row(NamedTuple):
@@ -22,7 +23,7 @@ class Row(NamedTuple):
 
 
 class RowScan:
-    """One pass over tables that have rowids. SQLite has no checksums, so callers check the rows.
+    """One pass over tables. SQLite has no checksums, so callers check the rows.
 
     A reader that has none either sets `is_wary`, and loses rows that may end in a bad sector.
     """
@@ -49,14 +50,14 @@ class RowScan:
             number = waiting.pop()
             page, start = self._pager.page(number), 100 * (number == 1)
             kind = page[start] if page and number not in self._seen else None
-            if page is None or kind not in (cells.LEAF, cells.INTERIOR):
+            if page is None or kind not in _KINDS:
                 self.has_met_damage = True
                 continue
             self._seen.add(number)
             try:
-                if kind == cells.LEAF:
-                    yield from self._on_leaf(number, page, start)
-                else:
+                if kind != cells.INTERIOR:
+                    yield from self._on_page(number, page, start)
+                if kind in (cells.INTERIOR, cells.INDEX_INTERIOR):
                     waiting += reversed(cells.children(page, start))
             except DamagedError:
                 self.has_met_damage = True
@@ -64,7 +65,8 @@ class RowScan:
     def orphans(self) -> Iterator[Row]:
         """The rows of leaves that are in use, but that `below` has not reached.
 
-        Their table is unknown. If the list of free pages is lost too, some may be deleted rows.
+        Their table is unknown. Those without rowids are left out, since they look like the entries
+        of an index. If the list of free pages is lost too, some may be deleted rows.
         """
         free = self._free_pages()
         for number in range(2, self._pager.page_count + 1):
@@ -79,11 +81,11 @@ class RowScan:
             raise DamagedError("a page cannot be read")
         return self._values(cells.cell_at(page, offset))
 
-    def _on_leaf(self, number: int, page: bytes, start: int) -> Iterator[Row]:
+    def _on_page(self, number: int, page: bytes, start: int) -> Iterator[Row]:
         found, bad_sectors = [], set()
         for offset in cells.cell_offsets(page, start):
             try:
-                cell = cells.cell_at(page, offset)
+                cell = cells.cell_at(page, offset, page[start])
                 found.append((Row(cell.rowid, self._values(cell), number, offset), cell.end))
             except _BrokenChainError:
                 self.has_met_damage = True
