@@ -43,7 +43,9 @@ def test_any_damaged_page_is_made_good_and_no_delivery_is_skipped(filled, tmp_pa
     (sim, sound, readings), rng = filled, Random(1)
     for at in range(0, len(sound), PAGE):
         bad = bytes(PAGE) if fault == "zeroed page" else rng.randbytes(512)
-        (path := tmp_path / str(at)).write_bytes(damaged := sound[:at] + bad + sound[at + len(bad) :])
+        (path := tmp_path / str(at)).write_bytes(
+            damaged := sound[:at] + bad + sound[at + len(bad) :]
+        )
         said = []
 
         def work(archive):

@@ -146,7 +146,17 @@ def workbook(*texts):
 
 
 def test_text_in_a_workbook_stays_text():
-    texts = ["=1+1", "{=A1}", "007", " a ", "\0\x1b\r\n", "_x0041_", "<r>&</r>", "mailto:a", "\uffff"]
+    texts = [
+        "=1+1",
+        "{=A1}",
+        "007",
+        " a ",
+        "\0\x1b\r\n",
+        "_x0041_",
+        "<r>&</r>",
+        "mailto:a",
+        "\uffff",
+    ]
     book, said = workbook(*texts)
     _, *rows = book["readings"].rows
     assert [(row[6].data_type, unescape(row[6].value)) for row in rows] == [("s", t) for t in texts]
