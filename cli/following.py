@@ -103,7 +103,9 @@ def run_follower(
 
         def follow(kept: Archive) -> None:
             address_file(kept.path).unlink(missing_ok=True)
-            written = output and (FileOutput(output, form, kept) if is_file else pipe(output))
+            written = None
+            if output:
+                written = FileOutput(output, form, kept) if is_file else pipe(output)
             follower = (
                 Tapper(mesh, via, kept, every or _TAP_EVERY_S)
                 if is_sink

@@ -425,7 +425,8 @@ class Archive:
         report.readings = self._number("SELECT count(*) FROM readings")
 
     def select(self, query: str, *values: object) -> sqlite3.Cursor:
-        return _WatchedCursor(self._connection, self).execute(query, values)
+        (cursor := _WatchedCursor(self._connection, self)).execute(query, values)
+        return cursor
 
     def _number(self, query: str, *values: object) -> int:
         found = self._run(query, values).fetchone()

@@ -15,7 +15,7 @@ from anyk.collector.archive.database import (
     Archive,
     DamagedArchiveError,
 )
-from anyk.collector.decode.references import References
+from anyk.collector.decode.references import SCHEMA, References
 from anyk.collector.decode.repeats import name_of
 from anyk.common import words
 from anyk.common.data.packets import Packet, PacketId, Reading, verify
@@ -32,7 +32,7 @@ T = TypeVar("T")
 # Not copied. Some vouch for rows that may be lost, and would stop those from being fetched again.
 # The packets give the others anew. Every other table is copied.
 _REBUILT = {"mesh", "fetched", "witnesses", "parts", "reference_samples", "waiting_packets"}
-_TYPES = {"INTEGER": {int}, "REAL": {int, float}, "TEXT": {str}, "BLOB": {bytes}}
+_TYPES = dict[str, set[type]](INTEGER={int}, REAL={int, float}, TEXT={str}, BLOB={bytes})
 _MOST_SALVAGES = 3
 
 
@@ -181,7 +181,7 @@ def _columns(archive: Archive, table: str) -> list[_Column]:
     (sql,) = archive.select("SELECT sql FROM sqlite_master WHERE name = ?", table).fetchone()
     if has_no_rowid := sql.upper().endswith("WITHOUT ROWID"):
         # Such a table stores its key first.
-        found.sort(key=lambda column: column[-1] or len(found) + 1)
+        found.sort(key=lambda column: (not column[-1], column[-1]))
     has_one_key = not has_no_rowid and sum(bool(key) for *_, key in found) == 1
     return [
         _Column(
@@ -212,7 +212,9 @@ def _mend(archive: Archive, mesh: Mesh) -> None:
     query = """SELECT source, incarnation, sequence, digest, version, generation, raw
         FROM packets WHERE rowid = ?"""
     rowids = run("SELECT rowid FROM packets ORDER BY generation, version").fetchall()
-    with closing(References.temporary(mesh)) as references:
+    with closing(sqlite3.connect("")) as scratch:
+        scratch.executescript(SCHEMA)
+        references = References(scratch, mesh)
         for (rowid,) in rowids:
             if not (found := run(query, rowid).fetchone()):
                 continue

@@ -6,6 +6,7 @@ import lzma
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import zstandard
@@ -41,8 +42,8 @@ COMPRESSIONS = {
         lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
         lambda: zlib.decompressobj(16 + zlib.MAX_WBITS),
     ),
-    "bz2": Compression(b"BZh", lambda file: bz2.BZ2File(file, "wb"), bz2.BZ2Decompressor),
-    "xz": Compression(b"\xfd7zXZ", lambda file: lzma.LZMAFile(file, "wb"), lzma.LZMADecompressor),
+    "bz2": Compression(b"BZh", partial(bz2.BZ2File, mode="wb"), bz2.BZ2Decompressor),
+    "xz": Compression(b"\xfd7zXZ", partial(lzma.LZMAFile, mode="wb"), lzma.LZMADecompressor),
     "zst": _ZSTANDARD,
     "zstd": _ZSTANDARD,
 }

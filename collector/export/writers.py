@@ -31,11 +31,18 @@ def writing(
     tell: Callable[[str], None] = lambda _: None,
 ) -> Iterator[OnReadings]:
     """`continues` says that the output has its header. `tell` hears of limits that were met."""
+
+    def write_lines(readings: list[Reading]) -> None:
+        output.write(b"\n".join([reading.data for reading in readings] + [b""]))
+
+    def write_rows(readings: list[Reading]) -> None:
+        write(list(map(_row, readings)))
+
     if form == "lines":
-        yield lambda readings: output.write(b"\n".join([r.data for r in readings] + [b""]))
+        yield write_lines
         return
     with writing_rows(form, output, _COLUMNS, continues=continues, tell=tell) as write:
-        yield lambda readings: write(list(map(_row, readings)))
+        yield write_rows
 
 
 def _row(r: Reading) -> Row:

@@ -81,7 +81,7 @@ def test_islands_beyond_the_first_attachments_are_found(monkeypatch):
     monkeypatch.setattr(crawler, "_STRAGGLERS_AT_ONCE", 2)
     sim = Sim(grid(7, 1), any=4)
     sim.send()
-    sim.wipe(*"246")
+    sim.wipe("246")
     found, report = sim.collect()
     assert (found, report.is_complete) == (sim.sent, True)
 

@@ -12,7 +12,7 @@ from anyk.common.errors import DamagedError
 from anyk.common.storage.raw.cells import is_full_leaf
 
 _MAGIC = b"SQLite format 3\0"
-_PAGE_SIZES = [2**power for power in range(9, 17)]
+_PAGE_SIZES = [1 << power for power in range(9, 17)]
 _PAGES_TO_GUESS_FROM = 4096
 _LOG_HEADER = struct.Struct(">3I4x8s2I")
 _FRAME_HEADER = struct.Struct(">2I8s2I")
@@ -102,10 +102,9 @@ class Pager:
             pages = (_read(self._file, index * size, size) for index in range(count))
             return sum(is_full_leaf(page) for page in pages if page)
 
-        found, size = max((leaves(size), -size) for size in _PAGE_SIZES)
-        if not found:
+        if not leaves(size := max(_PAGE_SIZES, key=leaves)):
             raise DamagedError("it is no database, or nothing is left of it")
-        return -size
+        return size
 
     def _log_header(self) -> tuple[int, str, bytes, _Checksum] | None:
         """The page size, the byte order of checksums, the salt, and the first checksum."""
