@@ -12,7 +12,6 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from anyk import embedded
 from anyk import mesh as asynchronous
-from anyk._fork import inherited
 from anyk._readings import Data
 from anyk.common.config.settings import Parameters
 from anyk.common.errors import AnykError, InputError
@@ -20,6 +19,7 @@ from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.world import GOOD_LINKS, World
+from anyk.node.forks import inherited
 
 __all__ = ["Mesh", "Node", "Simulation", "simulate"]
 

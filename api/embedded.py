@@ -5,7 +5,6 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import NoReturn, Self
 
-from anyk._fork import inherited, running_nodes
 from anyk._readings import Data, as_samples
 from anyk.client.upload import send_all
 from anyk.common.config.schema import Member, MeshConfig, split_address
@@ -13,6 +12,7 @@ from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
 from anyk.node.daemon import Daemon
+from anyk.node.forks import inherited, running_nodes
 
 
 class Node:
