@@ -10,6 +10,8 @@ from anyk.common.tables.text import LINE_CHARACTERS, Block, OnBad, TextFile, ref
 
 # Titles, the header and unit rows are looked for this far into a file.
 PREAMBLE_ROWS = 64
+# How a spreadsheet's last row starts if it is no data.
+SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean"}
 _LINES_PER_ROW = 1000
 _BLANK = ' \t,;|"\xa0\f'
 # A quote that text follows opens a field of the next row, rather than closing one.
@@ -88,6 +90,11 @@ def _unclosed(separator: str | None) -> re.Pattern[str]:
     # Atomic groups, since Debian 12's Python 3.11.2 gets possessive repeats of a group wrong.
     inside = r'(?>(?:[^"]|"")*)'
     return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*) *+"{inside}')
+
+
+def is_remark(text: str) -> bool:
+    """A comment, or the fence round what was pasted from a page."""
+    return text.lstrip().startswith(("#", "// ", "```"))
 
 
 def note_skipped(file: TextFile, lines: list[int]) -> None:

@@ -4,11 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from anyk.common.errors import InputError
-from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, note_skipped
+from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, is_remark, note_skipped
 from anyk.common.tables.numbers import decimal_mark_of, is_ambiguous, parse_number
-from anyk.common.tables.splitting import SEPARATORS, plain_name, separators_of, split, without_units
+from anyk.common.tables.splitting import (
+    SEPARATORS,
+    plain_name,
+    separators_of,
+    split,
+    without_units,
+)
 from anyk.common.tables.text import Block, TextFile
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
 
 
@@ -55,9 +62,11 @@ def read_table(
     `blocks` are the file's lines, if they have been read already.
     """
     lines = list(Rows(file, blocks))
+    if not lines:
+        raise InputError(f"{file.name} is empty")
     start, places, names = _find_header(lines, columns)
     reader = _Reader(columns, places, is_id)
-    body = [(line, text) for line, text in lines[start:] if not text.lstrip().startswith("#")]
+    body = [(line, text) for line, text in lines[start:] if not is_remark(text)]
     separator = max(
         separators_of(body[-1][1]) + list(SEPARATORS) if body else SEPARATORS,
         key=lambda each: sum(reader.is_data(split(text, each)) for _, text in body[-200:]),
@@ -166,7 +175,7 @@ class _Reader:
                 "decimals, or with no separator"
             )
         scale = 0.01 if cell.endswith("%") else 1
-        value = parse_number(cell.removesuffix("%"), self._mark)
+        value = parse_number(cell.translate(_FULL_WIDTH).removesuffix("%"), self._mark)
         if value is None:
             raise InputError(f"{place}: {column.name} is {cell!r}, which is not a number")
         return value * scale
@@ -175,4 +184,8 @@ class _Reader:
         if not cells:
             return False
         cell = cells[0].strip()
-        return parse_number(cell) is not None if column.is_number else bool(self._is_id(cell))
+        return (
+            parse_number(cell.translate(_FULL_WIDTH)) is not None
+            if column.is_number
+            else bool(self._is_id(cell))
+        )

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from itertools import takewhile
 
-from anyk.common.tables.cells import has_open_quote
+from anyk.common.tables.cells import SUMMARIES, has_open_quote
 from anyk.common.tables.fields import json_value
-from anyk.common.tables.headings import is_value, is_wordy, names_in, separator_of
+from anyk.common.tables.headings import cells_of, is_value, is_wordy, names_in, separator_of
 from anyk.common.tables.splitting import split
 from anyk.common.tables.text import Block, Lacks, OnBad, TextFile
 
@@ -39,6 +39,8 @@ def whole_blocks(file: TextFile, on_bad: OnBad) -> Iterator[Block]:
         yield block
     if is_empty:
         file.notes.append(f"{file.name} is empty.")
+    elif above[1:] and is_value(above[-2]) and cells_of(above[-1])[0].casefold() in SUMMARIES:
+        file.notes.append(f"{file.name}: its last row looks like a sum, not a reading.")
 
 
 def _last_rows(lines: list[str]) -> list[str]:

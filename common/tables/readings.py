@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from itertools import chain
 
 from anyk.common.errors import InputError
-from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, note_skipped
+from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, is_remark, note_skipped
 from anyk.common.tables.cut_rows import whole_blocks
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.header import Header
@@ -23,6 +23,7 @@ from anyk.common.tables.splitting import folded, separators_of, split
 from anyk.common.tables.text import OnBad, TextFile, refuse
 
 _Row = tuple[int, str]
+_JSON_LIST = re.compile(r"\s*\[\s*(\{|$)")
 
 
 class Ids:
@@ -106,6 +107,11 @@ class _Table:
             # A pipe may be joined in the middle of an object, so JSON need not start at line 1.
             if self._name and _json_object(text) is not None and not self._is_among_titles(text):
                 return self._json_readings(chain(self._held, [(line, text)], rows))
+            if self._name and not self._held and _JSON_LIST.match(text):
+                raise InputError(
+                    f"{self._file.name} is a JSON list; put each reading on a line of its own, "
+                    "as `jq -c '.[]'` does"
+                )
             if layout := self._layout_of(text):
                 return self._read(chain([(line, text)], rows), (line, text), *layout)
             self._held.append((line, text))
@@ -309,7 +315,7 @@ class _Table:
         """Lines that no row followed as their header are remarks, or rows without a source."""
         held, self._held[:] = list(self._held), []
         for line, text in held:
-            if text in self._headings or _is_remark(text):
+            if text in self._headings or is_remark(text):
                 self._skip([line])
             else:
                 cell = self._id_cell(split(text, self._separator, self._width)).strip()
@@ -327,15 +333,11 @@ class _Table:
                 others = (value for key, value in record.items() if folded(key) == wanted)
                 named = str(record.get(self._by, next(others, "")))
                 yield line, text, self._ids.find(named) or named, header, False
-            elif _is_remark(text):
+            elif is_remark(text):
                 self._skip([line])
             else:
                 self._on_bad(f"{self._file.place(line)}: it is not a whole JSON object")
         note_skipped(self._file, self._skipped)
-
-
-def _is_remark(text: str) -> bool:
-    return text.lstrip().startswith("#")
 
 
 def _json_object(text: str) -> dict[str, object] | None:

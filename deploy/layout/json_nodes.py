@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from anyk.common.errors import InputError
+from anyk.common.tables.cells import is_remark
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.splitting import plain_name
 from anyk.deploy.layout.coordinates import (
@@ -20,9 +21,14 @@ _PLACES = ("location", "position", "pos", "gps", "geo", "coords", "coordinates")
 
 def parse_json(text: str, file_name: str) -> object:
     try:
-        return json.loads(text)
+        return json.loads(without_remarks(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file_name} is not valid JSON: {error}") from None
+
+
+def without_remarks(text: str) -> str:
+    """Their lines are left blank, so that errors name the right ones."""
+    return "\n".join("" if is_remark(line) else line for line in text.split("\n"))
 
 
 def positions_of(nodes: list[Any], file_name: str) -> Positions:

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import Any
 
 from anyk.common.errors import InputError
+from anyk.common.tables.cells import SUMMARIES
 from anyk.common.tables.columns import Column, read_table
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.splitting import plain_name
@@ -23,6 +24,7 @@ from anyk.deploy.layout.json_nodes import (
     flat_fields,
     number_of,
     parse_json,
+    without_remarks,
 )
 
 HOST_HEADERS = ("host", "hostname", "address", "ip", "ipaddress")
@@ -39,7 +41,6 @@ _COLUMNS = (
 )
 # What a user may say of coordinates whose names do not tell.
 COORDINATES = ("plane", "lat-lon", "lon-lat")
-_SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean"}
 _JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\[\]]|\[\s*"?[\w.-]+"?\s*,)')
 
 
@@ -59,7 +60,7 @@ def read_positions(
     `radius` shows when unnamed coordinates are likely to be degrees, which `coordinates` settles.
     """
     text = whole_text(file)
-    read = _from_json if _JSON_START.match(text) else _from_table
+    read = _from_json if _JSON_START.match(without_remarks(text)) else _from_table
     positions, named = read(file, text)
     if coordinates == "plane":
         return positions
@@ -84,7 +85,7 @@ def _from_table(file: TextFile, text: str) -> tuple[Positions, _Named]:
     positions: Positions = {}
     for row in table.rows:
         node, at = row.texts["id"], row.numbers
-        if row is table.rows[-1] and node.casefold() in _SUMMARIES:
+        if row is table.rows[-1] and node.casefold() in SUMMARIES:
             raise InputError(f"{row.place}: {node!r} looks like a sum; remove it, or move it up")
         if node in positions:
             raise InputError(f"{row.place}: node {node!r} is listed twice")
@@ -100,7 +101,7 @@ def _from_table(file: TextFile, text: str) -> tuple[Positions, _Named]:
 
 
 def _from_json(file: TextFile, text: str) -> tuple[Positions, _Named]:
-    lines = [json_value(line) for line in text.split("\n") if line.strip()]
+    lines = [json_value(line) for line in without_remarks(text).split("\n") if line.strip()]
     is_by_lines = len(lines) > 1 and None not in lines
     entries = _entries(lines if is_by_lines else parse_json(text, file.name))
     nodes = [_node(entry) for entry in entries]

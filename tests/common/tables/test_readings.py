@@ -145,6 +145,10 @@ def test_a_last_cell_that_may_be_cut_is_kept_with_a_note(read):
     assert "line 5 has no line end" in found.notes[0]
 
 
+def test_a_row_of_totals_is_pointed_out(read):
+    assert "looks like a sum" in read(b"10:00,2,20\n10:01,3,21\nTotal,5,41\n", "2").notes[0]
+
+
 @pytest.mark.parametrize("quote", ["", '"'])
 def test_an_open_quote_does_not_swallow_the_next_rows(read, quote):
     rows = [f"{quote}10:0{n}{quote},5,{quote}ok{quote}" for n in range(4)]

@@ -67,6 +67,7 @@ def test_no_row_of_data_is_dropped(opened, content, by, expected):
         ("time,node\n1,5", "mote", "has no column 'mote'"),
         ("mote,Mote\n1,5", "mote", "several columns"),
         ('1,5\n2,7,"open\n3,5', "2", "line 2: a quote opens"),
+        ('[{"mote": 5}]', "mote", "is a JSON list"),
         ("1,5", "0", "numbered from 1"),
     ],
 )
@@ -99,6 +100,8 @@ def test_real_readings(name, by, rows, sources):
         'Site plan\nX (m),Label,Y (m),Room\nm,,m,\n21.5,a,-3,hall\n"1,200",b,4,',
         'id,x,y\n"a","21,5","\u22123"\nb,1200,4',
         "sensor east_pos north_pos\na 21.5 -3\nb 1.2e3 4",
+        "```csv\nid,x,y\na,\uff12\uff11\uff0e5,-3\nb,1200,4\n```",
+        '// the lab\n[["a", 21.5, -3], ["b", 1200, 4]]',
         ",mac,x,y\n0,a,21.5,-3\n1,b,1200,4",
     ],
 )
@@ -122,7 +125,8 @@ def test_degrees_become_metres(opened):
         ('a,"1,200",2\nb,3,4', "could be a decimal or thousands"),
         ("id,x,y\na,1,5,2,5", "expected 3 cells and found 5"),
         ("a 1 2\nend", "line 2: expected 4 cells and found 1"),
-        ("", "has no rows of id, x, y"),
+        ("", "is empty"),
+        ("id,x,y", "has no rows of id, x, y"),
     ],
 )
 def test_bad_positions(opened, content, message):
