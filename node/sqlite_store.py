@@ -164,7 +164,17 @@ def open_store(folder: Path, owner: Owner) -> SqliteStore:
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
             raise AnykError(f"another daemon is using {folder}; stop it first") from None
-        raise AnykError(f"cannot open the store in {folder}: {error}") from None
+        raise AnykError(f"cannot open the store in {folder}: {_cause(folder, error)}") from None
+
+
+def _cause(folder: Path, error: sqlite3.Error) -> str:
+    """SQLite calls several of these an I/O error."""
+    disk = os.statvfs(folder)
+    if disk.f_flag & os.ST_RDONLY:
+        return "its file system is read-only; mount it for writing"
+    if not all(os.access(each, os.W_OK) for each in (folder, *folder.glob(f"{FILE_NAME}*"))):
+        return "this user may not write there; correct the owner"
+    return f"{error}; its disk is full" if disk.f_blocks and not disk.f_bavail else str(error)
 
 
 def record_setup(store: SqliteStore, config: NodeConfig) -> None:

@@ -67,6 +67,15 @@ def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
     assert mesh.collect("2") == sorted(first + second)
 
 
+def test_a_read_only_card_is_read_and_is_not_taken_for_damaged(on_small_disk, rng):
+    mesh, lines = on_small_disk, lines_for("1", 3, rng)
+    mesh.send(lines)
+    local.kill(mesh, mesh.members)
+    subprocess.run(["mount", "-o", "remount,ro", mesh.data_dir("1")], check=True)
+    assert mesh.collect(disks="1") == lines
+    assert b"read-only" in anyk("node", mesh.config_file("1"), status=1).stderr
+
+
 @pytest.mark.parametrize("start", [0, 512])
 def test_a_zeroed_store_is_set_aside_and_the_node_is_repaired(make_mesh, rng, start):
     mesh, lines = make_mesh(grid(2, 1), any=1).up(), lines_for("12", 9, rng)
