@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
 
+from anyk.common.tables.cells import is_remark
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.header import Header
 from anyk.common.tables.numbers import decimal_mark_of
@@ -20,6 +21,7 @@ from anyk.common.tables.splitting import (
 
 # Not the unit 1/s, nor a name such as 10m_wind.
 _VALUE = re.compile(r"\s*[+\u2212-]?[.,]?\d(?!/[a-z]|\d*c?m[ _][A-Za-z])")
+_NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "err", "error"}
 _QUOTED = re.compile(r'"[^"]*"')
 _USUAL_NAME = re.compile(
     r"(date|time|datetime|timestamp|datum|zeit|temp|temperatur|temperature|humidity|pressure"
@@ -55,7 +57,7 @@ def is_wordy(text: str) -> bool:
 def is_title(text: str, row: str) -> bool:
     """Whether a line above a header belongs to it, and not to earlier rows like `row`."""
     cells, model = cells_of(text), cells_of(row)
-    if is_wordy(text) or text.lstrip().startswith("#"):
+    if is_wordy(text) or is_remark(text):
         return True
     return not is_value(cells[0]) and len(_trimmed(cells)) != len(_trimmed(model))
 
@@ -90,12 +92,24 @@ def find_header(
             if is_familiar or (known is None and is_tabular and len(set(names)) > len(names) / 2):
                 ranked.append((is_asked_for, is_familiar, -index, names))
         if ranked:
-            *_, before, names = max(ranked)
-            return Found(headed(names, lines[1 - before :], separator), -before)
+            best = set(max(ranked)[-1])
+            # A file with no rows leaves its header just above the next one's.
+            *_, before, names = [each for each in ranked if set(each[-1]) == best][-1]
+            below = [text for text in lines[1 - before :] if belongs_to_header(text, row)]
+            return Found(_headed(names, below, separator), -before)
     return None
 
 
-def headed(names: Sequence[str], below: Sequence[str], separator: str) -> Header:
+def belongs_to_header(text: str, row: str) -> bool:
+    """Tells units and the like from a first row whose values are all missing."""
+    pairs = list(zip(map(str.strip, cells_of(text)), map(str.strip, cells_of(row)), strict=False))
+    if any(cell and cell == model for cell, model in pairs):
+        return False
+    over_values = [cell.casefold() for cell, model in pairs if is_value(model)]
+    return is_remark(text) or not over_values or not set(over_values) <= _NO_VALUE
+
+
+def _headed(names: Sequence[str], below: Sequence[str], separator: str) -> Header:
     """`below` are the lines between the names and the first row, of which one may have units."""
     cells = _names(below[0], separator_of(below[0])) if below and is_wordy(below[0]) else []
     is_aligned = len(cells) == len(names) or (cells and separator_of(below[0]) == separator != " ")

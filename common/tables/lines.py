@@ -6,6 +6,7 @@ from anyk.common.tables.cells import PREAMBLE_ROWS, listed
 from anyk.common.tables.header import Header
 from anyk.common.tables.headings import (
     HeaderInForce,
+    belongs_to_header,
     cells_of,
     find_header,
     is_title,
@@ -87,15 +88,20 @@ class Lines:
         while start and (is_wordy(texts[start - 1]) or texts[start - 1].startswith("#")):
             start -= 1
         start = max(start, len(texts) - PREAMBLE_ROWS // 8)
-        found = find_header(texts[start:], row, before.names if self._width else None)
+        is_as_before = self._width and (
+            len(cells_of(row)) == self._width or separator_of(row) == " "
+        )
+        found = find_header(texts[start:], row, before.names if is_as_before else None)
         if not found:
             return []
         self._in_force.adopt(found.header, ahead)
-        marked = [i >= start + found.at or is_title(text, row) for i, text in enumerate(texts)]
+        at = start + found.at
+        marked = [is_title(text, row) for text in texts[:at]]
+        marked += [True, *(belongs_to_header(text, row) for text in texts[at + 1 :])]
         self._note([line for (line, _), mark in zip(self._above, marked, strict=True) if mark])
         return [
-            (line, text, "", self._in_force.header if mark else before, mark)
-            for (line, text), mark in zip(self._above, marked, strict=True)
+            (line, text, "", self._in_force.header if mark or index > at else before, mark)
+            for index, ((line, text), mark) in enumerate(zip(self._above, marked, strict=True))
         ]
 
     def _start_unheaded(self, row: str, ahead: list[str]) -> None:

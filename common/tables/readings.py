@@ -12,6 +12,8 @@ from anyk.common.tables.header import Header
 from anyk.common.tables.headings import (
     Found,
     HeaderInForce,
+    belongs_to_header,
+    cells_of,
     find_header,
     is_title,
     is_value,
@@ -240,7 +242,7 @@ class _Table:
         source = self._ids.find(self._id_cell(cells))
         if len(cells) > self._width and (row := self._before_glued_heading(text)):
             yield from self._unusual(line, row)
-            self._held.append((line, self._headings[0]))
+            self._held.append((line, text[len(row) :].lstrip("\ufeff")))
         elif self._may_be_heading(text, cells, source):
             self._held.append((line, text))
             if len(self._held) >= PREAMBLE_ROWS:
@@ -260,14 +262,24 @@ class _Table:
 
     def _before_glued_heading(self, text: str) -> str:
         """`cat` puts a file's first line right behind a last row that has no line end."""
-        if not self._headings or not text.endswith(self._headings[0]):
-            return ""
-        row = text.removesuffix(self._headings[0]).rstrip("\ufeff")
-        return row if self._is_row(row) else ""
+        above, is_marked, _ = text.partition("\ufeff")
+        ends = [len(above)] if is_marked else []
+        ends += [len(text) - len(each) for each in self._headings[:1] if text.endswith(each)]
+        ends += [text.rfind(name) for name in self._in_force.header.names if name]
+        for end in sorted(end for end in ends if end > 0):
+            heading = text[end:].lstrip("\ufeff")
+            is_heading = heading in self._headings or self._has_id_name(cells_of(heading))
+            if is_heading and self._is_row(text[:end]):
+                return text[:end]
+        return ""
+
+    def _has_id_name(self, cells: list[str]) -> bool:
+        name = self._name or self._id_name
+        return bool(name) and folded(name) in map(folded, cells)
 
     def _may_be_heading(self, text: str, cells: list[str], source: str | None) -> bool:
         if len(cells) == self._width:
-            is_named = folded(self._by) in map(folded, cells) and bool(self._name)
+            is_named = self._has_id_name(cells)
             return not source and (is_named or is_wordy(text) or self._is_repeated(text))
         # A title may give the logger's number just where rows have their source.
         return not source or (not is_value(cells[0]) and self._is_repeated(text, r"\d+"))
@@ -286,14 +298,17 @@ class _Table:
         return found
 
     def _change_header(self, found: Found, row: _Row) -> Iterator[Reading]:
-        above, below = self._held[: found.at], self._held[found.at :]
-        titles = [each for each in above if is_title(each[1], row[1])]
-        self._held[:] = [each for each in above if each not in titles]
+        above, (names, *below) = self._held[: found.at], self._held[found.at :]
+        headings = [*(each for each in above if is_title(each[1], row[1])), names]
+        self._held[:] = [each for each in above if each not in headings]
         yield from self._released()
-        self._headings = [text for _, text in titles + below]
-        self._skip([line for line, _ in titles + below])
-        column, self._obstacle = self._column_under(found.header.names, below[0][0])
+        column, self._obstacle = self._column_under(found.header.names, names[0])
         self._settle(found.header, row, found.header.separator or self._separator, column)
+        for each in below:
+            is_heading = not self._is_row(each[1]) and belongs_to_header(each[1], row[1])
+            (headings if is_heading else self._held).append(each)
+        self._headings = [text for _, text in headings]
+        self._skip([line for line, _ in headings])
 
     def _column_under(self, names: tuple[str, ...], line: int) -> tuple[int, str]:
         """Where the ids are under a new header, or why that is not known."""
@@ -317,6 +332,8 @@ class _Table:
         for line, text in held:
             if text in self._headings or is_remark(text):
                 self._skip([line])
+            elif self._obstacle:
+                self._on_bad(f"{self._file.place(line)}: {self._obstacle}")
             else:
                 cell = self._id_cell(split(text, self._separator, self._width)).strip()
                 yield line, text, self._ids.find(cell) or cell, self._in_force.header, False

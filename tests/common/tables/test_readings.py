@@ -198,9 +198,29 @@ def test_without_by_headings_are_kept_marked_and_announced(tmp_path):
     assert "took line 1 for a header" in found.notes[0]
 
 
-def test_a_header_right_behind_a_row_is_parted_from_it(read):
-    found = read(HEADER + FIRST.rstrip() + HEADER + SECOND, "mote")
-    assert (found.rows, found.bad) == (ROWS, [])
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("mote,time,celsius", "7,9,20"),
+        ("celsius,time,mote", "20,9,7"),
+        ("\ufeffrh,t,mote", "20,9,7"),
+    ],
+)
+def test_a_header_right_behind_a_row_is_parted_from_it(read, header, row):
+    found = read(HEADER + FIRST.rstrip() + f"{header}\n{row}\n".encode(), "mote")
+    assert (found.rows, found.sources, found.bad) == ([*ROWS[:4], row], [*"55557"], [])
+
+
+@pytest.mark.parametrize("by", [None, "mote"])
+@pytest.mark.parametrize("above", [b"time,celsius,mote\n", b"Name,Roof\nSerial,12345\n"])
+def test_the_nearest_header_counts(read, by, above):
+    found = read(above + HEADER + FIRST, by)
+    assert found.headers[-1] == Header(("mote", "time", "celsius"), (), ",")
+
+
+def test_a_first_row_without_values_is_no_row_of_units(read):
+    found = read(b"room,celsius\nhall,NaN\nroof,21\n")
+    assert (found.rows, found.headers[-1].units) == (["hall,NaN", "roof,21"], ())
 
 
 @pytest.mark.parametrize(
