@@ -3,18 +3,35 @@
 import asyncio
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from anyk.client.upload import Upload
-from anyk.common.data.samples import Samples
+from anyk.common.data.headers import packed
+from anyk.common.data.samples import Samples, runs_of
 from anyk.common.net.mesh import Mesh
-from anyk.common.tables.readings import read_readings
+from anyk.common.storage.tracks import Place
+from anyk.common.tables.header import Header
+from anyk.common.tables.readings import read_rows
 from anyk.common.tables.text import TextFile
 
 _HANDOVER_S = 0.05
 _WAITING_ROWS = 50_000
 _WAITING_BYTES = 4_000_000
+
+
+class Row(NamedTuple):
+    """A line on its way to its source."""
+
+    source: str
+    data: bytes
+    header: Header
+    is_heading: bool
+
+
+# Takes the next rows for one source, and gives those that are to be stored, with their places.
+Placer = Callable[[str, list[Row]], Iterable[tuple[list[Row], Place]]]
 
 
 @dataclass(frozen=True)
@@ -26,11 +43,13 @@ class Sorter:
     by: str | None
     # Told, in words, of each row that cannot be stored.
     on_reject: Callable[[str], None]
+    topic: str = ""
 
-    def rows(self, file: TextFile) -> Iterator[tuple[str, bytes]]:
+    def rows(self, file: TextFile) -> Iterator[Row]:
         sources = set(self.mesh.sources)
         limit = self.mesh.config.mesh.reading_bytes
-        for line, text, named in read_readings(file, self.by, self.mesh.members.keys()):
+        rows = read_rows(file, self.by, self.mesh.members.keys(), self.on_reject)
+        for line, text, named, header, is_heading in rows:
             source, data = self.node or named, text.encode()
             if source not in sources:
                 self.on_reject(f"{file.name}, line {line}: {source!r} is not a source of this mesh")
@@ -40,35 +59,41 @@ class Sorter:
                     f"{limit:,} for a reading"
                 )
             else:
-                yield source, data
+                yield Row(source, data, header, is_heading)
 
 
 async def feed(
-    upload: Upload, rows: Iterator[tuple[str, bytes]], on_progress: Callable[[], None]
+    upload: Upload, rows: Iterator[Row], topic: str, placer: Placer, on_progress: Callable[[], None]
 ) -> None:
     """Uploads rows as they come. If reading them fails, those read so far are still stored."""
     reader = _BackgroundReader(rows)
     while True:
         is_last = not reader.is_alive()
-        for source, data in reader.take().items():
-            await upload.add(source, Samples(data))
+        for source, taken in reader.take().items():
+            for part, place in placer(source, taken):
+                await upload.add(source, _samples_of(part, topic), place)
         on_progress()
         if is_last:
             break
         await asyncio.sleep(_HANDOVER_S)
-    await upload.finish()
+    await upload.flush()
     if reader.error:
         raise reader.error
+
+
+def _samples_of(rows: list[Row], topic: str) -> Samples:
+    headers = runs_of(packed(row.header, row.is_heading) for row in rows)
+    return Samples([row.data for row in rows], [], [topic] * len(rows) if topic else [], headers)
 
 
 class _BackgroundReader(threading.Thread):
     """Reads on a thread, so that a silent pipe does not delay the rows already read."""
 
-    def __init__(self, rows: Iterator[tuple[str, bytes]]) -> None:
+    def __init__(self, rows: Iterator[Row]) -> None:
         super().__init__(daemon=True)
         self.error: Exception | None = None
         self._rows = rows
-        self._waiting: deque[tuple[str, bytes]] = deque()
+        self._waiting: deque[Row] = deque()
         self._emptied = threading.Event()
         self.start()
 
@@ -77,7 +102,7 @@ class _BackgroundReader(threading.Thread):
         try:
             for row in self._rows:
                 self._waiting.append(row)
-                size_bytes += len(row[1])
+                size_bytes += len(row.data)
                 if size_bytes > _WAITING_BYTES or len(self._waiting) > _WAITING_ROWS:
                     size_bytes = 0
                     self._emptied.clear()
@@ -85,10 +110,10 @@ class _BackgroundReader(threading.Thread):
         except Exception as error:
             self.error = error
 
-    def take(self) -> dict[str, list[bytes]]:
+    def take(self) -> dict[str, list[Row]]:
         by_source = defaultdict(list)
         for _ in range(len(self._waiting)):
-            source, data = self._waiting.popleft()
-            by_source[source].append(data)
+            row = self._waiting.popleft()
+            by_source[row.source].append(row)
         self._emptied.set()
         return by_source

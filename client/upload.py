@@ -6,12 +6,15 @@ import secrets
 from collections import deque
 from collections.abc import Callable, Mapping
 
+from msgspec.structs import replace
+
 from anyk.common import limits
 from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError, InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client, NoAnswerError, RefusedError
 from anyk.common.progress import OnProgress, ignore_progress
+from anyk.common.storage.tracks import Place
 from anyk.common.wire.requests import Append, Describe, Description, Seal, Stored
 
 _BUFFER_BYTES = 8 * limits.MIB
@@ -20,6 +23,8 @@ _BATCH_BYTES = limits.BATCH_BYTES // 2
 _LINGER_S, _BULK_LINGER_S = 0.1, 0.6
 _POLL_S = 0.2
 _TOKEN_BITS = 60
+
+_Queue = deque[tuple[Samples, Place | None]]
 
 
 def _now() -> float:
@@ -31,7 +36,7 @@ class _Feed:
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self.queue: deque[Samples] = deque()
+        self.queue: _Queue = deque()
         self.queued_bytes = 0
         self.task: asyncio.Task[None] | None = None
         self.stored = 0
@@ -88,21 +93,32 @@ class Upload:
     def failures(self) -> list[str]:
         return [feed.failure for feed in self._feeds.values() if feed.failure]
 
+    def failure_of(self, source: str) -> str | None:
+        return self._feeds[source].failure if source in self._feeds else None
+
+    def give_up(self, source: str, failure: str) -> None:
+        """Counts a source among the failures. What is queued for it is still sent."""
+        feed = self._feeds.get(source) or self._open(source)
+        feed.failure = feed.failure or failure
+
     def close(self) -> None:
         for feed in self._feeds.values():
             if feed.task:
                 feed.task.cancel()
             feed.client.close()
 
-    async def add(self, source: str, samples: Samples) -> None:
-        """Queues readings, and waits while too many are. One failing source stops no other."""
+    async def add(self, source: str, samples: Samples, place: Place | None = None) -> None:
+        """Queues readings, and waits while too many are. One failing source stops no other.
+
+        With a `place`, the source remembers them as rows of a file.
+        """
         feed = self._feeds.get(source) or self._open(source)
         self.given += len(samples)
         if feed.failure and not self._is_bulk and not self._is_finishing.is_set():
             raise AnykError(feed.failure)
         if feed.failure or not samples:
             return
-        feed.queue.append(samples)
+        feed.queue.append((samples, place))
         feed.queued_bytes += samples.size_bytes
         if feed.task is None or feed.task.done():
             feed.task = asyncio.create_task(self._drain(feed))
@@ -110,10 +126,15 @@ class Upload:
             self._batch_done.clear()
             await self._batch_done.wait()
 
-    async def finish(self) -> None:
+    async def flush(self) -> None:
         """Returns when each reading is acknowledged, or its source is among the failures."""
         self._is_finishing.set()
         await asyncio.gather(*(feed.task for feed in self._feeds.values() if feed.task))
+        self._is_finishing.clear()
+
+    async def finish(self) -> None:
+        """Flushes for the last time."""
+        await self.flush()
         for feed in self._feeds.values():
             if not feed.failure and feed.receipt and feed.receipt.received > feed.stored:
                 feed.failure = f"node {feed.client.node} has more under that token than this input"
@@ -147,9 +168,9 @@ class Upload:
             self._batch_done.set()
 
     async def _send_batch(self, feed: _Feed) -> None:
-        samples = _take_batch(feed.queue)
+        samples, place = _take_batch(feed.queue)
         more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
-        request = Append(self.token, feed.stored, samples, more, feed.checksum)
+        request = Append(self.token, feed.stored, samples, more, feed.checksum, place)
         receipt = await self._append(feed, request)
         incarnations = receipt.incarnation, receipt.former_incarnation
         if feed.receipt and feed.receipt.incarnation not in incarnations:
@@ -250,19 +271,24 @@ async def spread_all(
             state = (await client.call(Describe(is_brief=True), Description)).source
 
 
-def _take_batch(queue: deque[Samples]) -> Samples:
+def _take_batch(queue: _Queue) -> tuple[Samples, Place | None]:
+    def kind_of(samples: Samples, place: Place | None) -> tuple[bool, int | None]:
+        return bool(samples.times_us), place.track if place else None
+
     parts: list[Samples] = []
-    room = _BATCH_BYTES
-    has_times = bool(queue[0].times_us)
-    while queue and room > 0 and bool(queue[0].times_us) == has_times:
-        part = queue.popleft()
+    room, kind, first = _BATCH_BYTES, kind_of(*queue[0]), queue[0][1]
+    while queue and room > 0 and kind_of(*queue[0]) == kind:
+        part, place = queue.popleft()
         count = len(part) if part.size_bytes <= room else max(part.count_within(room), not parts)
         if count < len(part):
-            queue.appendleft(part[count:])
+            rest = place and replace(place, position=place.position + count)
+            queue.appendleft((part[count:], rest))
             room = 0
         parts.append(part[:count])
         room -= part.size_bytes
-    return Samples.join(parts)
+        if first and place:
+            first = replace(first, file=place.file)
+    return Samples.join(parts), first
 
 
 def _lost_disk(feed: _Feed) -> str:

@@ -34,7 +34,7 @@ def update(
     The mesh's scheme must be ltcds1 or ltcds2. The readings keep their numbers, times and topics.
     """
     with TextFile(file, encoding) as text:
-        data = [line for _, line in Sorter(mesh, node, None, _refuse).rows(text)]
+        data = [row.data for row in Sorter(mesh, node, None, _refuse).rows(text)]
     for note in text.notes:
         say(note)
     with progress("Updating"):

@@ -240,7 +240,7 @@ PROGRESS = Table(b"b", Progress)
 BIRTH = Table(b"c", Birth)
 DELIVERIES = Table(b"d", Delivery)  # by generation
 IMPAIRMENTS = Table(b"f", Impairments)
-# fragments.py has "g" and "h", and holdings.py has "e", "i", "y" and "Y".
+# fragments.py has "g" and "h", holdings.py "e", "i", "y", "Y" and "z", tracks.py "I" and "J".
 JOURNAL = Table(b"j", Batch)  # by first reading
 CODING = Table(b"k", Coding)
 LATEST = Table(b"l", Latest)  # by a hash of the topic

@@ -18,6 +18,7 @@ from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
 from anyk.common.storage.holdings import Holdings, WriteOff
 from anyk.common.storage.pages import Codewords, Cursor, Listing, PackedPage, Page, Sightings
 from anyk.common.storage.records import Size
+from anyk.common.storage.tracks import REMEMBERED_TRACKS, Place, Track
 from anyk.common.wire.averages import Averaged, Question
 from anyk.common.wire.file_requests import (
     FileOrder,
@@ -118,6 +119,22 @@ class Append(Struct, array_like=True, tag=3):
     more: bool = False
     # Of the readings before these, to catch an upload that is resumed with other input.
     checksum: Annotated[int, Meta(ge=0, lt=2**32)] | None = None
+    # For rows of a file or pipe, which the source is to remember.
+    place: Place | None = None
+
+
+class ListTracks(Struct, array_like=True, tag=30):
+    """Asks a source which files it remembers. Answered by a TrackList."""
+
+
+class FindRows(Struct, array_like=True, tag=31):
+    """Asks a source for pages of digests, from a track and position on. Answered by FoundRows."""
+
+    start: tuple[Count, Count]
+    # Only pages that have one of these digests. None asks for all.
+    wanted: Annotated[bytes, Meta(max_length=limits.PAGE_BYTES)] | None
+    # Tracks to pass over.
+    without: Annotated[list[Count], Meta(max_length=REMEMBERED_TRACKS)]
 
 
 class Seal(Struct, array_like=True, tag=4):
@@ -256,6 +273,19 @@ class Stored(Struct, array_like=True, tag=3):
     former_incarnation: Count | None = None
 
 
+class TrackList(Struct, array_like=True, tag=20):
+    """All that a source has, beginning with the one that grew longest ago."""
+
+    tracks: Annotated[list[Track], Meta(max_length=REMEMBERED_TRACKS)]
+
+
+class FoundRows(Struct, array_like=True, tag=21):
+    """Pages of digests, each after its track and position, and where to go on, if anywhere."""
+
+    pages: list[tuple[Count, Count, bytes]]
+    next: tuple[Count, Count] | None
+
+
 class Kept(Struct, array_like=True, tag=17):
     """The rows are on disk. Those at these places in the request were there before."""
 
@@ -312,6 +342,8 @@ Order = (
     | Average
     | Compact
     | Correlate
+    | FindRows
+    | ListTracks
     | Replace
     | Revoke
     | Seal
@@ -323,7 +355,8 @@ Order = (
 Request = Query | Order
 _FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
 _RowReply = Page | PackedPage | Listing | Sightings | Codewords | Kept | Compacting
-Reply = Averaged | Description | Stored | Replaced | Done | Refusal | _RowReply | _FileReply
+_SourceReply = Stored | Replaced | TrackList | FoundRows
+Reply = Averaged | Description | _SourceReply | Done | Refusal | _RowReply | _FileReply
 ReplyT = TypeVar("ReplyT", bound=Reply)
 
 

@@ -334,6 +334,10 @@ class Node:
             return Refusal(f"node {self.host.profile.id} is not a source")
         if isinstance(request, requests.Append):
             return self._source.append(request)
+        if isinstance(request, requests.ListTracks):
+            return self._source.tracks.describe()
+        if isinstance(request, requests.FindRows):
+            return self._source.tracks.find(request)
         if isinstance(request, requests.Correlate):
             if self.scheme.updates_in_place:
                 return Refusal("DISCUS does not go with a scheme that updates readings")

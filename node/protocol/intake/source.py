@@ -15,6 +15,7 @@ from anyk.common.wire.requests import Append, Refusal, SourceState, Stored, Unse
 from anyk.node.protocol.intake.journal import Journal
 from anyk.node.protocol.intake.latest import LatestReadings
 from anyk.node.protocol.intake.restore_guard import RestoreGuard
+from anyk.node.protocol.intake.tracks import TrackStore
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.runtime.host import Host
@@ -64,6 +65,7 @@ class Source:
         self._custody = custody
         self._boot = host.rng.randrange(1, 2**BOOT_BITS) if host.parameters.compact_after_s else 0
         self.latest = LatestReadings(host)
+        self.tracks = TrackStore(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
         self._coding = host.read(CODING)
@@ -101,6 +103,11 @@ class Source:
             if refusal := self._refuse(samples):
                 self._host.warn("batches_refused", refusal.reason)
                 return refusal
+            if place := request.place:
+                place = replace(place, position=place.position + len(old))
+                if place.is_exclusive and not self.tracks.continues(place):
+                    return Refusal("another send is storing the same file")
+                self.tracks.add(place, samples)
             received += len(samples)
             self.latest.note(progress.readings_journalled, samples)
             journal.append(samples, request.token, received, samples.checksum(checksum))

@@ -19,7 +19,14 @@ class Role(StrEnum):
 
 
 _ALLOWED = {
-    Role.SENDER: (requests.Describe, requests.Append, requests.Seal, requests.Replace),
+    Role.SENDER: (
+        requests.Describe,
+        requests.Append,
+        requests.ListTracks,
+        requests.FindRows,
+        requests.Seal,
+        requests.Replace,
+    ),
     Role.COLLECTOR: (
         requests.Describe,
         requests.Fetch,

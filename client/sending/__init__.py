@@ -1,0 +1,1 @@
+"""Sends users' files: once, only their new rows, or as they grow and rotate."""
