@@ -65,12 +65,6 @@ def read_rows(
     return chain.from_iterable(map(_Table.readings, [table]))
 
 
-def read_readings(
-    file: TextFile, by: str | None, sources: Collection[str], on_bad: OnBad | None = None
-) -> Iterator[tuple[int, str, str]]:
-    return (row[:3] for row in read_rows(file, by, sources, on_bad))
-
-
 class _Table:
     """Settles the layout at the first row that names a known source, so a pipe never waits.
 
