@@ -155,3 +155,11 @@ def test_the_most_neighbours_fit_the_services_limit_on_open_files(make_mesh, rng
             dealer.send_multipart([b"two", b"frames"])
         wait_for(lambda: counter(mesh, "1", "malformed_messages") == limits.NEIGHBORS, every_s=0.5)
         assert 3 * limits.NEIGHBORS < psutil.Process(mesh.pid("1")).num_fds() < int(hard) / 2
+
+
+def test_too_low_a_limit_on_open_files_is_named(make_mesh):
+    command = ["prlimit", "--nofile=64", *ANYK, "node", make_mesh(grid(2, 1)).config_file("1")]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as daemon:
+        said = daemon.stderr.readline()
+        daemon.kill()
+    assert "64 open files is too low" in said
