@@ -12,13 +12,15 @@ RESOLUTION_newest := highest
 RESOLUTION_lowest := lowest-direct
 # Between them, these use every dependency.
 FAST_TESTS := -m 'not slow' \
-	tests/stored tests/deploy tests/common/tables tests/collector/export \
-	tests/common/codes/test_segments.py \
+	tests/deploy tests/common/tables tests/collector/export \
+	tests/common/codes/test_segments.py tests/common/net \
+	tests/stored/test_stored_mesh.py::test_its_disks_and_archive_are_read \
 	tests/live/test_cluster.py::test_up_status_and_down \
 	tests/live/test_transport.py::test_an_unknown_key_gets_nothing \
 	tests/live/test_following.py::test_an_odd_id_stays_text_in_metrics_and_on_the_terminal \
-	tests/live/test_mqtt.py::test_payloads_stay_as_they_were_and_retained_ones_come_once \
-	tests/live/test_mqtt.py::test_a_password_and_tls \
+	tests/live/test_mqtt.py::test_no_property_keeps_a_payload_from_being_stored \
+	tests/live/test_mqtt.py::test_an_authority_made_as_mosquittos_manual_shows_is_trusted \
+	tests/live/test_republishing.py::test_readings_that_are_too_large_are_skipped \
 	tests/collector/dashboard/test_api.py::test_it_reports_the_mesh_its_readings_and_what_a_fresh_collection_finds \
 	tests/collector/dashboard/test_api.py::test_a_token_guards_every_route \
 	tests/containers/test_compose.py::test_the_committed_file_is_what_the_generator_writes \

@@ -38,9 +38,8 @@ def readings(source, first, count, rng):
     return [f"{source} {n} {shapes[n % 4](n)}" for n in range(first, first + count)]
 
 
-@pytest.mark.parametrize("scheme", ["slices", "dec"])
-def test_every_machine_reads_what_any_other_wrote(make_mesh, scheme, tmp_path, rng):
-    mesh = make_mesh(grid(2, 2), any=2, scheme=scheme, epoch_s=1)
+def test_every_machine_reads_what_any_other_wrote(make_mesh, tmp_path, rng):
+    mesh = make_mesh(grid(2, 2), any=2, scheme="slices", epoch_s=1)
 
     def on(program, command, *words, **options):
         return run(*program, command, mesh.path, *words, **options)

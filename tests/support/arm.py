@@ -54,12 +54,12 @@ class Machine:
         require(all(map(shutil.which, tools)) and os.geteuid() == 0, f"root, {', '.join(tools)}")
         self._once("unpacked", list(filter(None, self.without_wheels.values())), self._bootstrap)
         self._once("supplied", _PROJECT["project"]["dependencies"], self._add_dependencies)
+        shutil.rmtree(self.site / "anyk", ignore_errors=True)
         for name, folder in _PROJECT["tool"]["setuptools"]["package-dir"].items():
             shutil.copytree(
                 ROOT / folder,
                 self.site / name.replace(".", "/"),
                 ignore=shutil.ignore_patterns("__pycache__", "*.so"),
-                dirs_exist_ok=True,
             )
         kernel = self.site / "anyk/common/gf"
         self._compile(kernel / "_kernel.so", "-DPy_LIMITED_API=0x030B0000", *kernel.rglob("*.c"))
