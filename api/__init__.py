@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from anyk.blocking import Simulation, simulate
     from anyk.collector.average import Average
     from anyk.common.data.packets import Reading
-    from anyk.common.errors import AnykError, InputError
+    from anyk.common.errors import AnykError, IncompleteError, InputError
     from anyk.deploy.layout.design import Design
     from anyk.embedded import Node
     from anyk.mesh import Collection, Mesh, Status
@@ -21,6 +21,7 @@ __all__ = [
     "Average",
     "Collection",
     "Design",
+    "IncompleteError",
     "InputError",
     "Mesh",
     "Node",
@@ -34,7 +35,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "anyk.blocking": ("Simulation", "simulate"),
     "anyk.collector.average": ("Average",),
-    "anyk.common.errors": ("AnykError", "InputError"),
+    "anyk.common.errors": ("AnykError", "IncompleteError", "InputError"),
     "anyk.common.data.packets": ("Reading",),
     "anyk.deploy.layout.design": ("Design",),
     "anyk.embedded": ("Node",),

@@ -3,17 +3,19 @@
 import asyncio
 import os
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import wraps
 from random import Random
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
 from anyk import embedded
 from anyk import mesh as asynchronous
+from anyk._query import Query
 from anyk._readings import Data
 from anyk.common.config.settings import Parameters
+from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.design import Design, blueprint_of
@@ -66,6 +68,29 @@ class _Verbs:
     def sources(self) -> list[str]:
         return self._mesh.sources
 
+    def stream(self, *via: str, **query: Unpack[Query]) -> Generator[Reading]:
+        """As `collect`, in little memory. If any are missing, it ends with an IncompleteError."""
+        batches = self._mesh._batches_or_error(via, query)
+
+        async def following() -> list[Reading] | None:
+            return await anext(batches, None)
+
+        async def close() -> None:
+            await batches.aclose()
+
+        # One loop, since the batches share sockets. It has a thread, since a notebook's has a loop.
+        with ThreadPoolExecutor(1) as thread:
+            runner = self._runner()
+            try:
+                while (batch := thread.submit(runner.run, following()).result()) is not None:
+                    yield from batch
+            finally:
+                thread.submit(runner.run, close()).result()
+                thread.submit(runner.close).result()
+
+    def _runner(self) -> asyncio.Runner:
+        return asyncio.Runner()
+
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
         try:
             asyncio.get_running_loop()
@@ -94,7 +119,8 @@ class _Verbs:
                 raise
 
     def _run_on_new_loop(self, work: Coroutine[Any, Any, T]) -> T:
-        return asyncio.run(work)
+        with self._runner() as runner:
+            return runner.run(work)
 
 
 class Mesh(_Verbs):
@@ -241,8 +267,8 @@ class Simulation(_Verbs):
     def sleep(self, seconds: float) -> None:
         self._world.run_for(max(0, seconds))
 
-    def _run_on_new_loop(self, work: Coroutine[Any, Any, T]) -> T:
-        return self._mesh.simulated.run(work)
+    def _runner(self) -> asyncio.Runner:
+        return self._mesh.simulated.runner()
 
 
 def simulate(design: Design, *, loss: float = 0, delay_s: float = GOOD_LINKS.delay_s) -> Simulation:

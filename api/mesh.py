@@ -3,13 +3,14 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from contextlib import aclosing, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
+from anyk._query import Query, parse_query
 from anyk._readings import Data, as_bytes, as_samples, as_text
 from anyk.client import compaction, losses, reconfiguration
 from anyk.client.files import Coding, Opener, get_file, put_files, weakness_of
@@ -20,14 +21,14 @@ from anyk.client.update import update_readings
 from anyk.client.upload import send_all
 from anyk.collector.archive.database import Archive
 from anyk.collector.average import Average, ask_average, make_question
-from anyk.collector.collect import Origin, collect_once
-from anyk.collector.decode.report import loss_as_json
+from anyk.collector.collect import Collecting, Origin, collect_into, read_archive
+from anyk.collector.decode.report import Report, loss_as_json
 from anyk.collector.files.margins import any_now
 from anyk.collector.files.retrieval import NoSuchFileError
 from anyk.common.atomic_write import replacing
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Reading
-from anyk.common.errors import AnykError
+from anyk.common.errors import AnykError, IncompleteError
 from anyk.common.net import mesh as common
 from anyk.common.wire.averages import GossipMethod, Separator
 from anyk.common.words import some
@@ -193,11 +194,48 @@ class Mesh:
         )
         return await ask_average(self._mesh, via, question)
 
-    async def collect(self, *via: str) -> Collection:
-        """All the readings that can be had through these nodes, or through any that answer."""
+    async def collect(self, *via: str, **query: Unpack[Query]) -> Collection:
+        """The readings that can be had through these nodes, or through any that answer."""
         readings: list[Reading] = []
-        report = await collect_once(self._mesh, self._origin(via), readings.extend)
+        async with aclosing(self._batches(via, query, reports := list[Report]())) as batches:
+            async for batch in batches:
+                readings += batch
+        (report,) = reports
         return Collection(readings, report.is_complete, report.as_json(), report.unreached)
+
+    async def stream(self, *via: str, **query: Unpack[Query]) -> AsyncGenerator[Reading]:
+        """As `collect`, in little memory. If any are missing, it ends with an IncompleteError."""
+        async with aclosing(self._batches_or_error(via, query)) as batches:
+            async for batch in batches:
+                for reading in batch:
+                    yield reading
+
+    async def _batches_or_error(
+        self, via: Sequence[str], query: Query
+    ) -> AsyncGenerator[list[Reading]]:
+        async with aclosing(self._batches(via, query, reports := list[Report]())) as batches:
+            async for batch in batches:
+                yield batch
+        if not reports[0].is_complete:
+            raise IncompleteError("readings are missing, or may be", reports[0].as_json())
+
+    async def _batches(
+        self, via: Sequence[str], query: Query, reports: list[Report]
+    ) -> AsyncGenerator[list[Reading]]:
+        """At the end, it adds its report to `reports`."""
+        mesh, (wanted, disks, archive) = self._mesh, parse_query(query, self._clock())
+        origin = Origin(self._origin(via).via, disks)
+        if archive is None:
+            collecting = Collecting(mesh, origin, wanted)
+            async with aclosing(collecting.batches()) as batches:
+                async for batch in batches:
+                    yield batch
+            reports.append(collecting.report)
+            return
+        with closing(Archive(archive, mesh, only_reads=not (via or disks))) as kept:
+            reports.append(await collect_into(kept, mesh, origin, wanted=wanted))
+            for batch in read_archive(kept, wanted, reports[0]):
+                yield batch
 
     async def compact(self) -> None:
         """Compacts the spread readings now, and gives the space back to the file system."""

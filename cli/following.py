@@ -21,6 +21,7 @@ from anyk.collector.daemon.follow import Follower
 from anyk.collector.daemon.output import FileOutput, Output, PipeOutput
 from anyk.collector.daemon.tap import Tapper
 from anyk.collector.dashboard.settings import Settings, address_file
+from anyk.collector.query.filter import ALL_READINGS, Filter
 from anyk.common.config.schema import Broker, topic_level, validate
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
@@ -70,6 +71,8 @@ def run_follower(
     form: str = "lines",
     *,
     is_sink: bool = False,
+    wanted: Filter = ALL_READINGS,
+    keep_for: float | None = None,
     every: float | None = None,
     broker: dict[str, Any] | None = None,
     mqtt_prefix: str = "recovered",
@@ -111,6 +114,7 @@ def run_follower(
                 if is_sink
                 else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
             )
+            follower.wanted, follower.keep_for_s = wanted, keep_for
             asyncio.run(serve(follower, written, connection, mqtt_prefix, metrics, dashboard))
 
         tell = partial(log.error, "%s", extra={"event": "archive_damaged"})

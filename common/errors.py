@@ -1,5 +1,7 @@
 """The failures that anyk explains to its user. Each message names the cause and the remedy."""
 
+from typing import Any
+
 
 class AnykError(Exception):
     """The work could not be done."""
@@ -11,3 +13,11 @@ class InputError(AnykError):
 
 class DamagedError(AnykError):
     """Bytes from a disk or a peer are not what their format, checksum or signature demands."""
+
+
+class IncompleteError(AnykError):
+    """A stream of readings has ended without some. `report` says which."""
+
+    def __init__(self, message: str, report: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.report = report or {}

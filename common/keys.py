@@ -54,6 +54,11 @@ class Identity:
         nonce = blake2b(message, digest_size=Box.NONCE_SIZE, key=self.seed, person=b"anyk nonce")
         return bytes(_box(self._key, other_key).encrypt(message, nonce.digest()))
 
+    def keyed_hash(self, message: bytes, other_key: bytes) -> bytes:
+        """A hash that only this key and `other_key` can compute."""
+        shared = _box(self._key, other_key).shared_key()
+        return blake2b(message, digest_size=16, key=shared, person=b"anyk hash").digest()
+
     def decrypt(self, data: bytes, other_key: bytes) -> bytes:
         try:
             return _box(self._key, other_key).decrypt(data)

@@ -5,6 +5,10 @@ MIB = 1024 * KIB
 
 NODE_ID_BYTES = 64
 TOPIC_BYTES = 1 * KIB
+# In one collection's filter.
+TOPIC_FILTERS = 64
+# What a segment's name says of its times and topics.
+SUMMARY_BYTES = 4 * KIB
 NODES = 2**31
 NEIGHBORS = 1024
 SOURCES = 65_536

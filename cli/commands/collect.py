@@ -2,13 +2,16 @@
 
 import asyncio
 import json
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import click
 
+from anyk.cli.filters import filter_flags, filter_from
 from anyk.cli.following import dashboard_flags, page_settings, run_follower
 from anyk.cli.main import Exit
 from anyk.cli.options import (
@@ -27,8 +30,9 @@ from anyk.cli.terminal import progress, say
 from anyk.client.disk_mesh import DiskMesh
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
+from anyk.collector.archive.retention import expire
 from anyk.collector.archive.salvage import using_archive
-from anyk.collector.collect import Origin, collect_into, collect_once
+from anyk.collector.collect import Origin, collect_into, collect_once, read_archive
 from anyk.collector.decode.report import Report
 from anyk.collector.export.compression import compressing
 from anyk.collector.export.endings import compression_of, format_of
@@ -45,6 +49,7 @@ from anyk.common.words import count, some
 @origin_flags
 @click.option("--max-nodes", type=click.IntRange(1), metavar="N", help="Read no more than N nodes.")
 @click.option("--all-nodes", is_flag=True, help="Read every node in reach, not just enough.")
+@filter_flags
 @click.option(
     "--format",
     "form",
@@ -54,6 +59,7 @@ from anyk.common.words import count, some
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
 @click.option("--report", "report_file", type=FILE, help="Write what is missing here, as JSON.")
 @click.option("--archive", type=FILE, help="Add to this SQLite file, and write all that it holds.")
+@time_option("--keep-for", help="Delete older readings from the archive. [default: never]")
 @click.option("--follow", is_flag=True, help="Keep on, and write only what is new.")
 @click.option("--sink", is_flag=True, help="Follow by decoding what passes the --via nodes alone.")
 @time_option("--every", help="Between visits. [default: an epoch]")
@@ -92,6 +98,7 @@ def collect(
     keeps its archive in DIR/archive.sqlite by default.
     """
     follow |= sink
+    wanted, keep_for_s = filter_from(following), following["keep_for"]
     if via and disks:
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     if archive and not (via or disks or follow or archive.exists()):
@@ -114,12 +121,14 @@ def collect(
         assert isinstance(mesh, MeshFolder)
         page = page_settings(mesh, dashboard, token_file, read_only) if dashboard else None
         written = None if quiet else output or Path("-")
-        run_follower(mesh, via, archive, page, written, form, is_sink=sink, **following)
+        run_follower(
+            mesh, via, archive, page, written, form, is_sink=sink, wanted=wanted, **following
+        )
         return Exit.DONE
     if following["every"] or following["broker"] or following["metrics"] or dashboard:
         raise InputError("--every, --mqtt, --metrics and --dashboard go with --follow; add it")
-    if quiet and not archive:
-        raise InputError("--quiet goes with --archive or --follow")
+    if (quiet or keep_for_s) and not archive:
+        raise InputError("--quiet and --keep-for go with --archive or --follow")
     origin = Origin(via, disks, max_nodes, all_nodes)
     is_visit, has_written = bool(via or disks or not archive), False
     export = output if is_plain_file(output) else None
@@ -128,8 +137,11 @@ def collect(
         nonlocal has_written
         if has_written:
             raise AnykError("the archive's damage has cut the output short; run this again")
-        report = asyncio.run(collect_into(kept, mesh, origin, update))
-        for _, readings in () if quiet else kept.batches():
+        report = asyncio.run(collect_into(kept, mesh, origin, update, wanted))
+        if keep_for_s and (deleted := expire(kept, keep_for_s, time.time_ns() // 1000)):
+            say(f"Deleted {count(deleted, 'old reading')} from the archive.")
+            report.readings -= deleted
+        for readings in () if quiet else read_archive(kept, wanted, report):
             has_written = True
             write(readings)
         return report
@@ -148,9 +160,10 @@ def collect(
             if isinstance(mesh, DiskMesh):
                 mesh.find_references(update)
             if archive:
-                report = using_archive(archive, mesh, through, say, only_reads=not is_visit)
+                only_reads = not (is_visit or keep_for_s)
+                report = using_archive(archive, mesh, through, say, only_reads=only_reads)
             else:
-                report = asyncio.run(collect_once(mesh, origin, write, update, method))
+                report = asyncio.run(collect_once(mesh, origin, write, update, method, wanted))
         if isinstance(mesh, DiskMesh):
             mesh.qualify(report)
         if report_file:
@@ -159,14 +172,14 @@ def collect(
         replaced = keep_replaced(export) if export and not report.is_complete else None
     if export and report.is_complete:
         note_complete(export)
-    for line in _summary(report, is_visit=is_visit):
+    for line in _summary(report, is_visit=is_visit, is_filtered=bool(wanted)):
         say(line)
     if replaced:
         say(f"The file that this export replaces is kept as {replaced}.")
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
 
 
-def _summary(report: Report, *, is_visit: bool) -> Iterator[str]:
+def _summary(report: Report, *, is_visit: bool, is_filtered: bool) -> Iterator[str]:
     yield from report.problems
     nodes = count(len(report.nodes_read), "node")
     yield f"Recovered {count(report.readings, 'reading')} from {nodes}."
@@ -175,7 +188,8 @@ def _summary(report: Report, *, is_visit: bool) -> Iterator[str]:
     if report.sources_written_off:
         yield f"Some readings of {some(report.sources_written_off)} are written off; see --report."
     if is_visit and report.unreached:
-        yield from _unreached(report.unreached)
+        # A filter leaves out the packets that would show how far their readings are known.
+        yield from islice(_unreached(report.unreached), 1 if is_filtered else None)
     if report.pending_readings:
         yield f"Sources that were read have {count(report.pending_readings, 'reading')} pending."
     if report.unverified_packets:

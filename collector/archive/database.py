@@ -5,7 +5,7 @@ import os
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from hashlib import blake2b
 from itertools import groupby
 from operator import attrgetter
@@ -23,7 +23,7 @@ from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.data.lineage import Lineage
-from anyk.common.data.packets import Packet, PacketId, Reading
+from anyk.common.data.packets import Packet, PacketId, Reading, trusted
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
@@ -68,6 +68,7 @@ CREATE TABLE IF NOT EXISTS headers (id INTEGER PRIMARY KEY, header BLOB NOT NULL
 CREATE TABLE IF NOT EXISTS header_runs (
     source TEXT, incarnation INTEGER, first INTEGER, last INTEGER NOT NULL,
     header INTEGER NOT NULL, PRIMARY KEY (source, incarnation, first)) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS readings_by_time ON readings (source, topic, time_us);
 CREATE TABLE IF NOT EXISTS batch_starts (
     destination TEXT PRIMARY KEY, inode INTEGER NOT NULL, start INTEGER NOT NULL);
 """
@@ -79,7 +80,7 @@ _NAME = "source, incarnation, sequence, digest, version"
 _SERIES = "source = ? AND incarnation = ?"
 _BLOCK: Codec[Block] = Codec(Block)
 _EXCUSES: Codec[Excuses] = Codec(Excuses)
-_READINGS_PER_BATCH = 500
+_READINGS_PER_BATCH, _BATCH_BYTES = 500, 4 * limits.MIB
 
 
 class ArchiveBusyError(AnykError):
@@ -97,11 +98,24 @@ class DamagedArchiveError(InputError):
         self.cause = cause
 
 
+def next_batch(rows: sqlite3.Cursor) -> tuple[int, list[Reading]]:
+    """From whole rows of `readings`, each with its HEADER: the last id, and the readings."""
+    last, batch, size_bytes = 0, [], 0
+    while (
+        len(batch) < _READINGS_PER_BATCH and size_bytes < _BATCH_BYTES and (row := rows.fetchone())
+    ):
+        last, size_bytes = row[0], size_bytes + len(row[6])
+        batch.append(Reading(*row[1:]))
+    return last, batch
+
+
 class Archive:
     """An open archive. One process at a time writes it, and others may read it meanwhile."""
 
     def __init__(self, path: Path, mesh: Mesh, *, only_reads: bool = False) -> None:
         self.path = path
+        # Readings from before this time are not added.
+        self.keeps_from_us = -(2**63)
         # Set once a `select` has met damage, since its caller may not be one that can act on it.
         self.damage: sqlite3.Error | None = None
         # Before the file is made, since it may lack the key.
@@ -117,7 +131,7 @@ class Archive:
         try:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._open(mesh.key)
+            self._open(mesh.key, checks=not only_reads)
             self._parts = Parts(self._connection)
             if only_reads:
                 self._run("BEGIN")  # for one snapshot, while a follower goes on writing
@@ -205,9 +219,9 @@ class Archive:
         if not name.boots_checksum:
             return name.lineage()
         query = f"SELECT raw FROM packets WHERE (generation, {_NAME}) = (?, ?, ?, ?, ?, ?)"
-        (raw,) = self._run(query, (generation, *astuple(name))).fetchone()
+        (raw,) = self._run(query, (generation, *name.fields)).fetchone()
         try:
-            return Packet(name, generation, raw).lineage(self._collector)
+            return trusted(raw).lineage(self._collector)
         except DamagedError:
             return Lineage()
 
@@ -228,10 +242,10 @@ class Archive:
         is_replaced = self._in_segments()
         found = self._run(f"SELECT generation, raw, {_NAME} FROM packets ORDER BY generation")
         batch, size_bytes = list[Packet](), 0
-        for generation, rows in groupby(found, key=lambda row: row[0]):
+        for _, rows in groupby(found, key=lambda row: row[0]):
             for _, raw, *name in rows:
-                if not is_replaced(packet := PacketId(*name)):
-                    batch.append(Packet(packet, generation, raw))
+                if not is_replaced(PacketId(*name)):
+                    batch.append(trusted(raw))
                     size_bytes += len(raw)
             if size_bytes >= limits.PAGE_BYTES:
                 yield batch
@@ -262,8 +276,8 @@ class Archive:
 
     def equations(self, generation: int) -> tuple[LinearSystem, set[PacketId]]:
         """All that is known of a generation, and the packets among it that are decoded."""
-        found = self._run(f"SELECT raw, {_NAME} FROM packets WHERE generation = ?", (generation,))
-        packets = [Packet(PacketId(*name), generation, raw) for raw, *name in found]
+        found = self._run("SELECT raw FROM packets WHERE generation = ?", (generation,))
+        packets = [trusted(raw) for (raw,) in found]
         system = LinearSystem(map(Block.plain, packets), has_versions=self._has_versions)
         query = "SELECT block, node FROM kept_rows WHERE generation = ?"
         for block, node in self._run(query, (generation,)):
@@ -306,7 +320,7 @@ class Archive:
     def _put_packet(self, packet: Packet, readings: list[Reading]) -> None:
         """A later version replaces the readings that it changes, which then count as new."""
         span = readings[0].sequence if readings else 0, len(readings)
-        values = packet.generation, *astuple(packet.id), *span, packet.raw
+        values = packet.generation, *packet.id.fields, *span, packet.raw
         verb = "REPLACE" if readings else "INSERT OR IGNORE"
         self._run(f"{verb} INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
         if packet.id.version and not packet.id.level:
@@ -319,8 +333,9 @@ class Archive:
 
     def add_readings(self, readings: Iterable[Reading]) -> None:
         """They are of one incarnation, and in order. Those that it has already are left out."""
-        for batch in filter(None, self._parts.joined(list(readings))):
-            self._insert(batch)
+        for batch in self._parts.joined(list(readings)):
+            if kept := [each for each in batch if each.time_us >= self.keeps_from_us]:
+                self._insert(kept)
 
     def _insert(self, batch: list[Reading]) -> None:
         query = f"SELECT 1 FROM readings WHERE {_SERIES} AND sequence BETWEEN ? AND ?"
@@ -358,11 +373,13 @@ class Archive:
 
     def batches(self, after: int = 0) -> Iterator[tuple[int, list[Reading]]]:
         """Readings in the order of their arrival, each batch with the id of its last."""
-        query = f"""SELECT *, {HEADER} FROM readings WHERE id > ?
-            ORDER BY id LIMIT {_READINGS_PER_BATCH}"""
-        while rows := self._run(query, (after,)).fetchall():
-            after = rows[-1][0]
-            yield after, [Reading(*row[1:]) for row in rows]
+        query = f"SELECT *, {HEADER} FROM readings WHERE id > ? ORDER BY id"
+        while True:
+            with closing(self._run(query, (after,))) as found:
+                last, batch = next_batch(found)
+            if not batch:
+                return
+            yield (after := last), batch
 
     def delivered_to(self, destination: str) -> int:
         return self._number(
@@ -397,12 +414,12 @@ class Archive:
                 = (p.generation, p.source, p.incarnation, p.sequence))"""
         waiting = set()
         for generation, packet, problem in self._references.undecoded():
-            waiting.add(packet)
+            waiting.add(PacketId(*packet.fields))
             report.note_undecoded(generation, packet)
             report.problems.append(problem)
         last: dict[str, tuple[int, Name]] = {}
         for generation, *name, first, count in self._run(f"{query} ORDER BY generation"):
-            if (packet := PacketId(*name)) not in waiting:
+            if (packet := PacketId(*name)) not in waiting and report.is_selected(packet):
                 lineage = self._lineage(generation, packet)
                 report.note_packet(generation, packet, lineage, first, count)
                 last[packet.source] = (
@@ -414,7 +431,7 @@ class Archive:
                 report.note_last_reading(generation, source, reading.time_us)
         for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
             system, decoded = self.equations(generation)
-            for undecoded in sorted(system.packets - decoded):
+            for undecoded in filter(report.is_selected, sorted(system.packets - decoded)):
                 report.note_undecoded(generation, undecoded)
         expected = 1
         query = "SELECT generation FROM packets UNION SELECT generation FROM kept_rows ORDER BY 1"
@@ -432,7 +449,7 @@ class Archive:
         found = self._run(query, values).fetchone()
         return int((found and found[0]) or 0)
 
-    def _open(self, mesh_key: bytes) -> None:
+    def _open(self, mesh_key: bytes, *, checks: bool) -> None:
         if not self._number("PRAGMA schema_version"):
             self._connection.executescript(
                 f"BEGIN; {_SCHEMA} {references.SCHEMA}"
@@ -449,7 +466,7 @@ class Archive:
                 raise DamagedArchiveError(self.path, "it has lost its mesh's key")
             raise InputError(f"{self.path} is the archive of another mesh; name a new file")
         # Now, while the mesh still has what is lost, and before anything is passed on.
-        if (verdict := self._run("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        if checks and (verdict := self._run("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise DamagedArchiveError(self.path, verdict.splitlines()[-1])
         self._run("PRAGMA journal_mode = WAL")
         self._run("PRAGMA synchronous = FULL")

@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import NoReturn
 
 from anyk.collector.archive.database import Archive
+from anyk.collector.archive.queries import latest
+from anyk.collector.archive.retention import expire
 from anyk.collector.archive.sync import ArchiveSync
 from anyk.collector.files import margins
 from anyk.collector.query.crawler import crawling
+from anyk.collector.query.filter import ALL_READINGS
 from anyk.collector.query.survey import Survey
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError
@@ -23,6 +27,7 @@ _GRACE_S = 1.0
 # The nearest nodes may have missed a packet, so now and then all are asked.
 _THOROUGH_EVERY = 60
 _MARGIN_EVERY_S = 30.0
+_EXPIRE_EVERY_S = 3600.0
 _STALE_VISITS, _STALE_S = 3, 60.0
 
 
@@ -33,6 +38,10 @@ class Follower:
         self.archive = archive
         self.counters: Counter[str] = Counter()
         self.nodes_read = 0
+        # What its outputs get. The archive gets everything, for `keep_for_s` if that is set.
+        self.wanted = ALL_READINGS
+        self.keep_for_s: float | None = None
+        self._expires_at = 0.0
         # Of the readings on the nodes in reach, once `watch_margin` has looked.
         self.margin: margins.Margin | None = None
         self._mesh = mesh
@@ -75,6 +84,7 @@ class Follower:
     async def visit(self) -> None:
         if self.archive.damage:
             raise self.archive.damage
+        self._expire()
         problems, trouble = await self._fetch()
         for problem in problems:
             if problem not in self._reported:
@@ -116,12 +126,29 @@ class Follower:
         for, so after a crash it may come again, and none is skipped."""
         archive = self.archive
         while True:
-            for last, readings in archive.batches(archive.delivered_to(destination)):
-                yield readings
+            for last, readings in self._news_after(archive.delivered_to(destination)):
+                if readings:
+                    yield readings
                 archive.note_delivery(destination, last)
                 await asyncio.sleep(0)
             async with self._news:
                 await self._news.wait()
+
+    def _news_after(self, delivered: int) -> Iterator[tuple[int, list[Reading]]]:
+        archive, wanted = self.archive, self.wanted
+        if not wanted.latest:
+            yield from ((last, wanted.matching(each)) for last, each in archive.batches(delivered))
+        elif (last := archive.last_reading) > delivered:
+            yield last, [each for number, each in latest(archive, wanted) if number > delivered]
+
+    def _expire(self) -> None:
+        now = asyncio.get_running_loop().time()
+        if self.keep_for_s and now >= self._expires_at:
+            self._expires_at = now + min(_EXPIRE_EVERY_S, self.keep_for_s / 10)
+            try:
+                expire(self.archive, self.keep_for_s, time.time_ns() // 1000)
+            except AnykError as error:
+                log.warning("%s", error, extra={"event": "problem"})
 
     def _note_progress(self) -> None:
         self._progressed_at = asyncio.get_running_loop().time()

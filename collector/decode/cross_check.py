@@ -41,9 +41,11 @@ async def overlooked(
 async def _news(holder: Holder, sought: dict[str, int], report: Report) -> set[int]:
     generations: set[int] = set()
     with contextlib.suppress(AnykError):
-        async for seen in Pages(lambda at: holder.sightings(at, sought), min(sought.values())):
+        selection, start = report.selection_for_nodes, min(sought.values())
+        async for seen in Pages(lambda at: holder.sightings(at, sought, selection), start):
+            report.note_skipped(seen.skipped)
             for generation, name in seen.packets:
-                if not report.has_packet(name):
+                if report.is_selected(name) and not report.has_packet(name):
                     generations.add(generation)
                     report.note_sighting(generation, name)
     return generations

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 
 from anyk.common.data.packets import Reading
-from anyk.common.data.parts import PART_TOPIC, Part, join
+from anyk.common.data.parts import Part, has_parts, join, topic_of
 from anyk.common.errors import DamagedError
 from anyk.common.words import count
 
@@ -12,7 +12,8 @@ from anyk.common.words import count
 _SCHEMA = """CREATE TABLE IF NOT EXISTS parts (
     source TEXT, digest BLOB, place INTEGER, incarnation INTEGER NOT NULL,
     sequence INTEGER NOT NULL, is_joined INTEGER NOT NULL, piece BLOB,
-    PRIMARY KEY (source, digest, place))"""
+    PRIMARY KEY (source, digest, place));
+CREATE INDEX IF NOT EXISTS parts_by_name ON parts (source, incarnation, sequence);"""
 _OF_ONE = "WHERE source = ? AND digest = ?"
 
 
@@ -24,16 +25,16 @@ class Parts:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._run = connection.execute
-        self._run(_SCHEMA)
+        connection.executescript(_SCHEMA)
 
     def joined(self, readings: list[Reading]) -> Iterator[list[Reading]]:
         """The same readings, but for parts. Each large reading that they complete comes alone."""
-        if PART_TOPIC not in [each.topic for each in readings]:
+        if not has_parts([each.topic for each in readings]):
             yield readings
             return
         ordinary: list[Reading] = []
         for reading in readings:
-            part = Part.parse(reading.data) if reading.topic == PART_TOPIC else None
+            part = Part.parse(reading.data) if has_parts([reading.topic]) else None
             if part is None:
                 ordinary.append(reading)
             elif whole := self._add(reading, part):
@@ -63,8 +64,9 @@ class Parts:
             return None
         query = f"SELECT incarnation, sequence, piece FROM parts {_OF_ONE} ORDER BY place"
         rows = self._run(query, one).fetchall()
+        topic, _ = topic_of(reading.topic or "")
         try:
-            topic, data = join([piece or b"" for *_, piece in rows], part.digest, reading.time_us)
+            data = join([piece or b"" for *_, piece in rows], part.digest, topic, reading.time_us)
         except DamagedError:
             return None
         self._run(f"UPDATE parts SET is_joined = 1, piece = NULL {_OF_ONE}", one)

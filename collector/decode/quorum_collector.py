@@ -9,7 +9,7 @@ import asyncio
 import math
 import os
 from collections import deque
-from collections.abc import AsyncIterator, Iterator, Set
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
@@ -27,6 +27,7 @@ from anyk.common.errors import AnykError, DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress
+from anyk.common.storage.pages import Cursor, Page
 from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
 from anyk.common.storage.records import FOREVER
 from anyk.common.storage.row_reader import RowReader
@@ -70,7 +71,7 @@ class QuorumCollector:
         # How many of the readers were asked for every generation.
         self._always_asked = _ALL_NODES
 
-    async def readings(self, on_progress: OnProgress) -> AsyncIterator[list[Reading]]:
+    async def readings(self, on_progress: OnProgress) -> AsyncGenerator[list[Reading]]:
         """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
         with closing(self._database):
             parts = Parts(self._database)
@@ -97,7 +98,8 @@ class QuorumCollector:
             self._report.note_undecoded(number, name)
             self._report.problems.append(problem)
         for reader in self._readers:
-            if readings := self._salvage(reader):
+            is_selected = self._report.selection.has_source(reader.holder.node)
+            if is_selected and (readings := self._salvage(reader)):
                 yield readings
         if readings := await self._without_repeats():
             yield readings
@@ -145,7 +147,9 @@ class QuorumCollector:
 
     def _is_needed(self, name: PacketId) -> bool:
         """Nodes drop what a segment replaces at different times. What is left is not chased."""
-        return not self._report.survey.is_superseded(name)
+        return self._report.selection.may_match(name) and not self._report.survey.is_superseded(
+            name
+        )
 
     async def _ask_more(self, read: _Read, count: int, stop: int | None = None) -> bool:
         """Reads the generation from up to `count` more nodes. False if there was none to ask."""
@@ -174,7 +178,7 @@ class QuorumCollector:
             each.holder for each in self._readers[self._always_asked :] if not each.has_failed
         ]
         others, numbers = await overlooked(self._holders, partly_read, self._report, self._newest)
-        self._readers += map(RowReader, others if numbers else ())
+        self._readers += map(self._reader, others if numbers else ())
         for number in numbers:
             read = self._new_read(number)
             await self._ask_more(read, len(self._readers), stop=number + 1)
@@ -188,9 +192,17 @@ class QuorumCollector:
         self._report.liars.update(sorted(decoded.liars))
         if decoded.unverified:
             self._report.unverified_in[generation] = len(decoded.unverified)
-        for name in decoded.undetermined + decoded.unverified:
+        for name in filter(self._report.is_selected, decoded.undetermined + decoded.unverified):
             self._report.note_undecoded(generation, name)
-        return map(self._unpack, decoded.packets)
+        return (self._unpack(each) for each in decoded.packets if self._report.is_selected(each.id))
+
+    def _reader(self, holder: Holder) -> RowReader[Holder]:
+        async def page(start: Cursor, stop: int | None) -> Page:
+            found = await holder.page(start, stop, self._report.selection_for_nodes)
+            self._report.note_skipped(found.skipped)
+            return found
+
+        return RowReader(holder, page)
 
     def _nodes_with_rows(self) -> int:
         holders = (reader.holder for reader in self._readers)
@@ -199,7 +211,7 @@ class QuorumCollector:
     async def _recruit(self, count: int) -> bool:
         found = await self._holders.find(count)
         for holder in found:
-            self._readers.append(RowReader(holder))
+            self._readers.append(self._reader(holder))
             self._newest = max(self._newest, holder.newest_generation)
             self._report.note_holder(holder)
             self._report.note_source(holder)

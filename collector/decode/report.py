@@ -12,6 +12,7 @@ from anyk.collector.query.survey import Excuses, Survey
 from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.data.ranges import Ranges
+from anyk.common.data.selection import EVERYTHING, Numbers, Selection, add_numbers, merge_numbers
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.holdings import Loss, Series
 
@@ -20,16 +21,24 @@ class Report:
     """Counts what a collection decoded, finds the gaps, and says whether it is complete.
 
     Invariant: it is complete only if every packet that any node in reach holds or knows of has
-    come back, has been let go, or is written off.
+    come back, has been let go, is written off, or cannot match the selection.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, selection: Selection = EVERYTHING) -> None:
         parameters = mesh.config.mesh
+        self.selection = selection
+        # Where a mesh does not compact, a generation without rows would pass for a lost one.
+        is_sent = selection != EVERYTHING and parameters.compact_after_s
+        self.selection_for_nodes = selection if is_sent else None
+        self.bytes_fetched = 0
+        self._skipped: Numbers = {}
         self.any_suffice = parameters.any_suffice
         self._storage_count = parameters.storage_count
         self.survey = Survey(mesh)
         self.nodes_read: dict[str, None] = {}
         self.problems: list[str] = []
+        # Why damage to the disks that were read may have cost readings that leave no gap.
+        self.doubts: list[str] = []
         self.readings = 0
         self.packets = 0
         self.newest_generation = 0
@@ -42,7 +51,8 @@ class Report:
         self.out_of_reach: list[str] = []
         self._has_versions = parameters.has_versions
         self._compacts = bool(parameters.compact_after_s)
-        self._members = mesh.sources if mesh.lists_all_members else None
+        sources = list(filter(selection.has_source, mesh.sources))
+        self._members = sources if mesh.lists_all_members else None
         self._absent_generations = Ranges()
         # Up to here some node has let generations go, and its account says which packets.
         self._accounted_through = 0
@@ -50,7 +60,7 @@ class Report:
         # Without mesh.toml: whether the parameters are known, and how many sources there are.
         self.is_mesh_known, self.source_count = True, 0
         self._sources: dict[str, dict[int, Ledger]] = defaultdict(dict)
-        self._sources.update({source: {} for source in mesh.sources})
+        self._sources.update({source: {} for source in sources})
         self._pending: dict[str, int] = {}
         self._vouched: set[Series] = set()
         # Sources whose own counts do not cover what they may have sent from an earlier disk.
@@ -71,6 +81,8 @@ class Report:
         if holder.holdings:
             self._accounted_through = max(self._accounted_through, holder.evicted_through)
         for each in holder.holdings.series if holder.holdings else ():
+            if not self.selection.has_source(each.source):
+                continue
             # What a source has sealed since it gave its word is not missing.
             if each.known and each.series not in self._vouched:
                 self._expect(each.source, each.incarnation, each.known)
@@ -79,12 +91,29 @@ class Report:
 
     def note_source(self, holder: Holder) -> None:
         """A source's own word on what it has sent."""
-        if holder.sealed:
+        if holder.sealed and self.selection.has_source(holder.node):
             self._expect(holder.node, *holder.sealed)
             self._vouched.add((holder.node, holder.sealed[0]))
             self._pending[holder.node] = holder.pending
             if holder.born_in_generation:
                 self._reborn.add(holder.node)
+
+    def note_skipped(self, numbers: Numbers) -> None:
+        """Packets that cannot match the selection."""
+        merge_numbers(self._skipped, numbers)
+
+    def is_selected(self, name: PacketId) -> bool:
+        """If it is not, it is noted as skipped."""
+        if not (may_match := self.selection.may_match(name)):
+            add_numbers(self._skipped, [name])
+        return may_match
+
+    def note_given(self, counts: Counter[str]) -> None:
+        """Called last, with how many readings of each source passed a filter."""
+        self.readings = counts.total()
+        for source, incarnations in self._sources.items():
+            for place, each in enumerate(incarnations.values()):
+                each.reading_count = 0 if place else counts[source]
 
     def note_excuses(self, excuses: Excuses) -> None:
         """Those that an archive has from earlier visits."""
@@ -126,7 +155,7 @@ class Report:
         self.problems += parts.problems()
         for source, surplus in parts.surplus().items():
             self.readings -= surplus
-            next(iter(self._sources[source].values()), Ledger()).reading_count -= surplus
+            next(iter(self._sources.get(source, {}).values()), Ledger()).reading_count -= surplus
 
     def note_last_reading(self, generation: int, source: str, time_us: int) -> None:
         if generation >= self._last_generation.get(source, 0):
@@ -160,6 +189,9 @@ class Report:
         if not self._is_vouched_for:
             self.problems.append(f"The latest readings of a source may be missing unseen: {cause}.")
 
+    def knows_source(self, source: str) -> bool:
+        return source in self._sources
+
     def has(self, reading: Reading) -> bool:
         return reading.sequence in self._incarnation(reading.source, reading.incarnation).readings
 
@@ -188,7 +220,7 @@ class Report:
 
     def is_let_go(self, name: PacketId) -> bool:
         """Whether it was evicted, expired or written off, and so is not missing."""
-        return name.sequence in self._excused(name.series)
+        return name.sequence in self._let_go(name.series)
 
     def _is_missing(self, name: PacketId) -> bool:
         """For one that did not decode."""
@@ -196,8 +228,13 @@ class Report:
             return False
         if name.numbers & self.excuses.written_off(name.series)[0]:
             return False
+        # A number that was skipped may be that of a namesake, unless the nodes have ruled that out.
+        is_skipped = not name.numbers - self._skipped.get(name.series, Ranges())
+        if is_skipped and self.survey.is_known_replaced(name):
+            return False
         # Of a segment's packets, some may have come by themselves, and the others be let go.
-        contested, excused = self.survey.contested(name.series), self._excused(name.series)
+        contested = self.survey.contested(name.series)
+        excused = self._let_go(name.series) if is_skipped else self._excused(name.series)
         came = self._incarnation(*name.series).coverage
         return not (name.level and came.covers(name, contested, excused))
 
@@ -226,6 +263,7 @@ class Report:
         if self._compacts:
             return []
         accepted = max([self._accounted_through, *(w.generation for w in self.excuses.write_offs)])
+        accepted = max(accepted, self.excuses.expired_through)
         return (self._absent_generations - Ranges.between(0, accepted + 1)).inclusive()
 
     @property
@@ -305,7 +343,7 @@ class Report:
             has_all_names or len(self.nodes_read) >= self.nodes_needed
         ):
             return False
-        return not (self.has_known_gaps or self.out_of_reach or self.strangers) and (
+        return not (self.has_known_gaps or self.out_of_reach or self.strangers or self.doubts) and (
             len(self.nodes_read) >= self.nodes_needed
             or self._is_vouched_for
             or (not self.any_suffice and self._is_up_to_date)
@@ -317,6 +355,7 @@ class Report:
             "complete": self.is_complete,
             "readings": self.readings,
             "packets": self.packets,
+            "bytes_fetched": self.bytes_fetched,
             "nodes_needed": self.nodes_needed if self.is_mesh_known else None,
             "nodes_read": list(self.nodes_read),
             "undecoded_packets": self.undecoded_packets,
@@ -361,6 +400,9 @@ class Report:
         return all(last.get(source) == newest for source in unheard)
 
     def _excused(self, series: Series) -> Ranges:
+        return self._let_go(series) | self._skipped.get(series, Ranges())
+
+    def _let_go(self, series: Series) -> Ranges:
         excuses, known = self.excuses, self._sources.get(series[0], {}).get(series[1])
         let_go = excuses.let_go.get(series, Ranges())
         # Format 1 keeps no account, and evicts in order of generation.

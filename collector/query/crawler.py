@@ -10,6 +10,7 @@ from itertools import islice, pairwise
 from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.samples import Samples
+from anyk.common.data.selection import Selection, Sources
 from anyk.common.encoding import Codec, Count
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.net.mesh import Mesh
@@ -47,19 +48,24 @@ class _LiveNode:
         self.sealed = (source.incarnation, source.packets_sealed) if source else None
         self.pending = source.readings_pending if source else 0
 
-    async def page(self, start: Cursor, stop: int | None) -> Page:
+    async def page(
+        self, start: Cursor, stop: int | None, selection: Selection | None = None
+    ) -> Page:
         async with self._crawler.fetching:
-            return await self._crawler.call(self.node, requests.Fetch(start, stop), Page, _FETCH_S)
+            query = requests.Fetch(start, stop, selection=selection)
+            return await self._crawler.call(self.node, query, Page, _FETCH_S)
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
         return await self._crawler.call(
             self.node, requests.Inventory(start, since), Listing, _FETCH_S
         )
 
-    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
+    async def sightings(
+        self, start: int, sources: dict[str, int] | None, selection: Selection | None = None
+    ) -> Sightings:
         async with self._crawler.fetching:
             return await self._crawler.call(
-                self.node, requests.Seek(start, sources), Sightings, _FETCH_S
+                self.node, requests.Seek(start, sources, selection), Sightings, _FETCH_S
             )
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
@@ -87,10 +93,11 @@ class MeshCrawler:
         explores: bool = True,
         with_journals: bool = False,
         whole_of: Mesh | None = None,
+        sources: Sources | None = None,
     ) -> None:
         """With `whole_of`, it ends by dialling each node of that mesh that it has not come to."""
         self._mesh = whole_of
-        self._describe = Describe(with_journal=with_journals)
+        self._describe = Describe(with_journal=with_journals, sources=sources)
         self._explores = explores
         self.problems: list[str] = []
         self.descriptions: dict[str, Description] = {}
@@ -152,6 +159,10 @@ class MeshCrawler:
         nodes = list(islice(filter(mesh.may_be_up, unmet), _STRAGGLERS_AT_ONCE))
         self._clients |= {node: mesh.client(node) for node in nodes}
         return nodes
+
+    @property
+    def bytes_fetched(self) -> int:
+        return sum(client.bytes_received for client in self._clients.values())
 
     def stop(self) -> None:
         """Cancels the probes, and leaves the connections open."""
@@ -247,10 +258,17 @@ def attachment_points(mesh: Mesh, via: Sequence[str]) -> list[str]:
 
 @contextlib.asynccontextmanager
 async def crawling(
-    mesh: Mesh, via: Sequence[str] = (), grace_s: float = _ATTACH_S, *, with_journals: bool = False
+    mesh: Mesh,
+    via: Sequence[str] = (),
+    grace_s: float = _ATTACH_S,
+    *,
+    with_journals: bool = False,
+    sources: Sources | None = None,
 ) -> AsyncIterator[MeshCrawler]:
     clients = list(map(mesh.client, attachment_points(mesh, via)))
-    crawler = MeshCrawler(clients, with_journals=with_journals, whole_of=None if via else mesh)
+    crawler = MeshCrawler(
+        clients, with_journals=with_journals, whole_of=None if via else mesh, sources=sources
+    )
     with contextlib.closing(crawler):
         await crawler.attach(grace_s)
         yield crawler

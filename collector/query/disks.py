@@ -14,6 +14,7 @@ from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
+from anyk.common.data.selection import Selection
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage import pages
@@ -42,7 +43,7 @@ from anyk.common.wire.requests import Mark, ReplyT
 class StoredNode:
     """A Holder that reads a node's store directly."""
 
-    pending = 0
+    pending = bytes_fetched = 0
     mark: Mark | None = None
 
     def __init__(
@@ -62,15 +63,21 @@ class StoredNode:
         self._progress = progress
         self.sealed = (progress.incarnation, progress.packets_sealed) if progress else None
 
-    async def page(self, start: Cursor, stop: int | None) -> Page:
-        return pages.read_page(self._database, start, stop, ignore_damage)
+    async def page(
+        self, start: Cursor, stop: int | None, selection: Selection | None = None
+    ) -> Page:
+        page = pages.read_page(self._database, start, stop, ignore_damage, selection=selection)
+        self.bytes_fetched += sum(block.size_bytes for block in page.blocks)
+        return page
 
     async def listing(self, start: int, since: Mark | None) -> Listing:
         generations = pages.stored_generations(self._database, start)
         return pages.read_listing(self._database, generations, ignore_damage)
 
-    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings:
-        return pages.read_sightings(self._database, start, sources, ignore_damage)
+    async def sightings(
+        self, start: int, sources: dict[str, int] | None, selection: Selection | None = None
+    ) -> Sightings:
+        return pages.read_sightings(self._database, start, sources, ignore_damage, selection)
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT:
         reply = read_files(self._database, query, ignore_damage)

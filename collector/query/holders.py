@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from anyk.common.data.packets import Reading
+from anyk.common.data.selection import Selection
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.fragments import FileQuery
 from anyk.common.storage.holdings import Holdings
@@ -30,11 +31,15 @@ class Holder(Protocol):
     # None for format 1.
     holdings: Holdings | None
 
-    async def page(self, start: Cursor, stop: int | None) -> Page: ...
+    async def page(
+        self, start: Cursor, stop: int | None, selection: Selection | None = None
+    ) -> Page: ...
 
     async def listing(self, start: int, since: Mark | None) -> Listing: ...
 
-    async def sightings(self, start: int, sources: dict[str, int]) -> Sightings: ...
+    async def sightings(
+        self, start: int, sources: dict[str, int] | None, selection: Selection | None = None
+    ) -> Sightings: ...
 
     async def ask(self, query: FileQuery, expected: type[ReplyT]) -> ReplyT: ...
 
@@ -77,3 +82,23 @@ class Without:
         found = await self._holders.find(count)
         others = [each for each in found if each.node != self._node]
         return others if others or not found else await self._holders.find(count)
+
+
+class Rewindable:
+    """Holders that can be gone through again, with no second search."""
+
+    def __init__(self, holders: Holders) -> None:
+        self.problems = holders.problems
+        self._holders = holders
+        self._found: list[Holder] = []
+        self._given = 0
+
+    def rewind(self) -> None:
+        self._given = 0
+
+    async def find(self, count: int) -> list[Holder]:
+        if self._given == len(self._found):
+            self._found += await self._holders.find(count)
+        found = self._found[self._given : self._given + count]
+        self._given += len(found)
+        return found

@@ -52,11 +52,14 @@ class Excuses(Struct, array_like=True):
 
     let_go: dict[Series, Ranges] = {}
     write_offs: list[WriteOff] = []
+    # The last generation of which an archive has deleted a packet for its age.
+    expired_through: int = 0
 
     def merged(self, other: "Excuses") -> "Excuses":
         let_go = {s: each | self.let_go.get(s, Ranges()) for s, each in other.let_go.items()}
         news = [each for each in other.write_offs if each not in self.write_offs]
-        return Excuses(self.let_go | let_go, self.write_offs + news)
+        through = max(self.expired_through, other.expired_through)
+        return Excuses(self.let_go | let_go, self.write_offs + news, through)
 
     def written_off(self, series: Series) -> tuple[Ranges, Ranges]:
         """The packets, and the readings."""
@@ -128,6 +131,12 @@ class Survey:
 
     def is_superseded(self, name: PacketId) -> bool:
         return name.series in self._merged and self._merged[name.series].supersedes(name)
+
+    def is_known_replaced(self, name: PacketId) -> bool:
+        """Whether each node that has it has also checked it against a settled segment."""
+        accounts = self._by_series.get(name.series, {}).values()
+        holding = [each for each in accounts if name.numbers & each.levels[name.level]]
+        return self.is_superseded(name) and all(each.supersedes(name) for each in holding)
 
     def contested(self, series: Series) -> Ranges:
         return self._merged[series].contested if series in self._merged else Ranges()

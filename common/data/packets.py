@@ -38,6 +38,7 @@ SHORT_DIGEST_BITS, BOOT_BITS = 8 * _DIGEST_BYTES, 30
 SEGMENT_LEVELS = 1, 2
 # A segment's version has its level, the checksum of its boots, and the number of its packets.
 _LEVEL_STEP, _CHECKSUM_STEP = 2**60, 2**30
+SummaryBytes = Annotated[bytes, Meta(max_length=limits.SUMMARY_BYTES)]
 
 
 class Reading(Struct, frozen=True, gc=False, repr_omit_defaults=True):
@@ -68,11 +69,18 @@ class PacketId(Struct, array_like=True, frozen=True, order=True, gc=False, cache
     digest: Count
     # An update makes a new packet, and so a new unknown: old and new rows never contradict.
     version: Count = 0
+    # Where a mesh compacts: its times and topics, as `summary.summary_in` reads them.
+    summary: SummaryBytes = b""
 
     @property
     def place(self) -> tuple[str, int, int]:
         """What all its versions have in common."""
         return self.source, self.incarnation, self.sequence
+
+    @property
+    def fields(self) -> tuple[str, int, int, int, int]:
+        """Those that format 1 has. They determine the summary, which is signed with them."""
+        return self.source, self.incarnation, self.sequence, self.digest, self.version
 
     @property
     def series(self) -> tuple[str, int]:
@@ -168,6 +176,8 @@ class Body(Struct, array_like=True, frozen=True):
     # Where a mesh compacts: a random number for the start of the source that sealed the packet, or
     # a segment's last packet. Format 1 has no such field, so 0 is left out.
     boot: Annotated[int, Meta(ge=0, lt=2**BOOT_BITS)] = 0
+    # Left out if it is empty.
+    summary: SummaryBytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -264,7 +274,7 @@ def latest(names: Collection[PacketId]) -> list[PacketId]:
 
 
 def seal(body: Body, identity: Identity) -> Packet:
-    encoded = encode(body if body.boot else astuple(body)[:-1])
+    encoded = encode((*astuple(body)[:-2], *_last_fields(body.boot, body.summary)))
     signature = identity.sign(_statement(encoded))
     return _packet(body, signature, _join(signature, encoded))
 
@@ -287,6 +297,12 @@ def verify(data: bytes, mesh_key: bytes) -> Packet:
     return _packet(body, signature, data[: end + end % 2])
 
 
+def trusted(raw: bytes) -> Packet:
+    """One that was verified before it was stored."""
+    signature, encoded = _split(raw)
+    return _packet(_BODY.decode(encoded), signature, raw)
+
+
 def check_signature(source: Certificate, text: bytes, signature: bytes, mesh_key: bytes) -> None:
     if not is_certified(source, mesh_key):
         raise DamagedError(f"a packet's source {source.node!r} is not of this mesh")
@@ -305,10 +321,15 @@ def is_certified(certificate: Certificate, mesh_key: bytes) -> bool:
 
 
 def _body_ends(name: PacketId, generation: int, source: Certificate) -> tuple[bytes, bytes]:
-    """The encoding of a Body up to its generation, and that of its boot. A zero takes one byte."""
-    zeros = (0,) * (4 if name.boot else 3)
+    """The encoding of a Body up to its generation, and from its boot. A zero takes one byte."""
+    last_fields = _last_fields(name.boot, name.summary)
+    zeros = (0,) * (3 + len(last_fields))
     start = encode((source, name.incarnation, name.sequence, generation, *zeros))[: -len(zeros)]
-    return start, encode(name.boot) if name.boot else b""
+    return start, b"".join(map(encode, last_fields))
+
+
+def _last_fields(boot: int, summary: bytes) -> tuple[int | bytes, ...]:
+    return (boot, summary) if summary else (boot,) if boot else ()
 
 
 def _join(signature: bytes, encoded: bytes) -> bytes:
@@ -325,5 +346,6 @@ def _split(data: bytes) -> tuple[bytes, bytes]:
 
 def _packet(body: Body, signature: bytes, raw: bytes) -> Packet:
     digest = body.boot << SHORT_DIGEST_BITS | int.from_bytes(signature[:_DIGEST_BYTES], "little")
-    name = PacketId(body.certificate.node, body.incarnation, body.sequence, digest, body.version)
+    place = body.certificate.node, body.incarnation, body.sequence
+    name = PacketId(*place, digest, body.version, body.summary)
     return Packet(name, body.generation, raw)

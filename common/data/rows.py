@@ -81,7 +81,7 @@ class Block(Struct, array_like=True, frozen=True):
     @property
     def size_bytes(self) -> int:
         """Its encoded size, or a little more."""
-        names = sum(len(name.source) + 24 for name in self.packets)
+        names = sum(len(name.source) + len(name.summary) + 24 for name in self.packets)
         return names + sum(map(len, self.coefficients)) + sum(map(len, self.payloads))
 
     @property

@@ -40,6 +40,7 @@ class Client(ABC):
         self.node = node
         self.address = address
         self.is_connected = False
+        self.bytes_received = 0
         self._call_ids = itertools.count(1)
         self._calls: dict[int, tuple[bytes, asyncio.Future[bytes]]] = {}
 
@@ -109,6 +110,7 @@ class Client(ABC):
             self._send(frame)
 
     def _on_result(self, data: bytes) -> None:
+        self.bytes_received += len(data)
         if mismatch := requests.version_mismatch(data):
             self._fail_all(f"node {self.node}: {mismatch}")
             return

@@ -5,7 +5,7 @@ A source's own copies, and its packets that are still in its outbox, count as ro
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import groupby
+from itertools import filterfalse, groupby
 from typing import Annotated, TypeVar
 
 import zstandard
@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.data.packets import Packet, PacketId
 from anyk.common.data.rows import Block, cuts_in, names_in
+from anyk.common.data.selection import Numbers, Selection, add_numbers
 from anyk.common.encoding import Codec, Count, encode, inflate, short_digest
 from anyk.common.keys import Certificate
 from anyk.common.storage.records import (
@@ -28,6 +29,8 @@ from anyk.common.storage.store import OnDamage, ReadableStore, ignore_damage
 
 # So that one listing holds a node up for milliseconds only.
 _LISTING_READ_BYTES, _LISTING_GENERATIONS = 1 * limits.MIB, 256
+# A selective read leaves most out, so it may go further.
+_SELECTIVE_READ_BYTES, _SELECTIVE_GENERATIONS = 4 * limits.MIB, 2048
 
 Cursor = tuple[Count, Count]
 T = TypeVar("T")
@@ -43,6 +46,8 @@ class Page(Struct, array_like=True, tag=2):
     ages_s: dict[Count, Annotated[float, Meta(ge=0, le=2**32)]] = {}
     # Of the sources of its slices.
     certificates: tuple[Certificate, ...] = ()
+    # Packets of the selected sources that it left out, since they cannot match.
+    skipped: Numbers = {}
 
     def whole_blocks(self) -> list[Block]:
         """Its blocks, with the certificates that it takes to verify them."""
@@ -77,6 +82,7 @@ class Sightings(Struct, array_like=True, tag=5):
 
     packets: list[tuple[Count, PacketId]]
     next: Count | None
+    skipped: Numbers = {}
 
 
 class Codewords(Struct, array_like=True, tag=6):
@@ -88,9 +94,15 @@ class Codewords(Struct, array_like=True, tag=6):
 
 def digests_of(blocks: list[Block]) -> tuple[int, int]:
     """A digest of the packets that the blocks name and how they are sliced, and one of the rows."""
-    names = [*sorted(names_in(blocks)), *sorted(cuts_in(blocks))]
+    names = [
+        *(name.fields for name in sorted(names_in(blocks))),
+        *((name.fields, count) for name, count in sorted(cuts_in(blocks))),
+    ]
     codes = [
-        (b.packets, (b.slicing.seed, b.slicing.share) if b.slicing else b.coefficients)
+        (
+            [name.fields for name in b.packets],
+            (b.slicing.seed, b.slicing.share) if b.slicing else b.coefficients,
+        )
         for b in blocks
     ]
     return short_digest(names), short_digest(codes)
@@ -127,15 +139,36 @@ def read_listing(store: ReadableStore, generations: Iterable[int], on_damage: On
 
 
 def read_sightings(
-    store: ReadableStore, start: int, sources: Mapping[str, int], on_damage: OnDamage
+    store: ReadableStore,
+    start: int,
+    sources: Mapping[str, int] | None,
+    on_damage: OnDamage,
+    selection: Selection | None = None,
 ) -> Sightings:
-    """`sources` gives, for each one sought, the first generation to look in."""
+    """`sources` gives, for each one sought, the first generation to look in.
+
+    None asks for the contenders for the latest readings instead.
+    """
 
     def sought(generation: int, blocks: list[Block]) -> list[tuple[int, PacketId]]:
         names = (name for block in blocks for name in block.packets)
-        return [(generation, n) for n in names if generation >= sources.get(n.source, 2**63)]
+        if sources is not None:
+            names = (name for name in names if generation >= sources.get(name.source, 2**63))
+        return [(generation, name) for name in names]
 
-    return Sightings(*_read_some(store, stored_generations(store, start), on_damage, sought))
+    generations = stored_generations(store, start)
+    if selection is None:
+        return Sightings(*_read_some(store, generations, on_damage, sought))
+    budget = _SELECTIVE_READ_BYTES, _SELECTIVE_GENERATIONS
+    seen, following = _read_some(store, generations, on_damage, sought, budget)
+    names = [name for _, name in seen if selection.has_source(name.source)]
+    if sources is None:
+        kept = set.union(*selection.contenders(names))
+    else:
+        kept = set(filter(selection.may_match, names))
+    found = Sightings([each for each in seen if each[1] in kept], following)
+    add_numbers(found.skipped, (name for name in names if name not in kept))
+    return found
 
 
 def _read_some(
@@ -143,12 +176,13 @@ def _read_some(
     generations: Iterable[int],
     on_damage: OnDamage,
     extract: Callable[[int, list[Block]], list[T]],
+    budget: tuple[int, int] = (_LISTING_READ_BYTES, _LISTING_GENERATIONS),
 ) -> tuple[list[T], int | None]:
     """Reads one generation at a time, since Python keeps its peak heap of small objects."""
     found: list[T] = []
     read_bytes = read_count = 0
     for generation in generations:
-        if read_bytes > _LISTING_READ_BYTES or read_count == _LISTING_GENERATIONS:
+        if read_bytes > budget[0] or read_count == budget[1]:
             return found, generation
         slots = [*(key[-1] for key in ROWS.keys(store, within=(generation,))), OUTBOX_SLOT]
         slots += (FIRST_ORIGINAL_SLOT + k[-1] for k in ORIGINALS.keys(store, within=(generation,)))
@@ -171,23 +205,31 @@ def read_page(
     on_damage: OnDamage,
     *,
     is_bare: bool = False,
+    selection: Selection | None = None,
 ) -> Page:
     """Rows from `start` to before generation `stop`.
 
-    Unless it `is_bare`, it has the certificates, and a source's outbox and own copies.
+    Unless it `is_bare`, it has the certificates, and a source's outbox and own copies. A
+    `selection` leaves out slices and own copies, but no row that may help to decode another packet.
     """
-    page, size_bytes = Page([], None), 0
+    page, size_bytes, read_bytes, read_count = Page([], None), 0, 0, 0
 
     def count_damage(key: bytes) -> None:
         page.damaged += 1
         on_damage(key)
 
     for cursor in _cursors(store, start):
-        if stop is not None and cursor[0] >= stop:
+        has_read_enough = read_bytes > _SELECTIVE_READ_BYTES or read_count > _SELECTIVE_GENERATIONS
+        if has_read_enough or (stop is not None and cursor[0] >= stop):
             page.next = cursor
             break
         is_wanted = cursor[1] < OUTBOX_SLOT or not is_bare
         block = _read_block(store, cursor, count_damage) if is_wanted else None
+        if selection and block and (block.slicing or cursor[1] >= FIRST_ORIGINAL_SLOT):
+            read_bytes, read_count = read_bytes + block.size_bytes, read_count + 1
+            names = (name for name in block.packets if selection.has_source(name.source))
+            add_numbers(page.skipped, filterfalse(selection.may_match, names))
+            block = block.only(selection.may_match)
         if block is None:
             continue
         size_bytes += block.size_bytes

@@ -56,8 +56,12 @@ class Pages(Generic[P]):
 class RowReader(Generic[H]):
     """Reads one holder's rows a page at a time. Going back fetches a page again."""
 
-    def __init__(self, holder: H) -> None:
+    def __init__(
+        self, holder: H, page: Callable[[Cursor, int | None], Awaitable[Page]] | None = None
+    ) -> None:
+        """`page` takes the place of the holder's own."""
         self.holder = holder
+        self._page = page or holder.page
         self.has_failed = False
         self.damaged_records = 0
         self._blocks: deque[Block] = deque()
@@ -91,7 +95,7 @@ class RowReader(Generic[H]):
                 raise
 
     async def _turn_page(self, start: Cursor, stop: int | None) -> None:
-        page = await self.holder.page(start, stop)
+        page = await self._page(start, stop)
         if page.next is not None and page.next <= start:
             raise DamagedError(f"node {self.holder.node} sends the same rows again and again")
         for block in page.blocks:

@@ -10,6 +10,7 @@ from anyk.common.config.amendment import Amendment
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
+from anyk.common.data.selection import Selection, Sources
 from anyk.common.encoding import Codec, Count, NodeId
 from anyk.common.errors import DamagedError
 from anyk.common.impairments import Impairments, Share
@@ -45,6 +46,8 @@ class Describe(Struct, array_like=True, tag=1):
     is_brief: bool = False
     # With the readings that a source cannot get out, for a collector.
     with_journal: bool = False
+    # With the holdings of these sources alone, and without counters.
+    sources: Sources | None = None
 
 
 class Fetch(Struct, array_like=True, tag=2):
@@ -56,6 +59,7 @@ class Fetch(Struct, array_like=True, tag=2):
     is_bare: bool = False
     # Answered by a PackedPage.
     is_packed: bool = False
+    selection: Selection | None = None
 
 
 class Inventory(Struct, array_like=True, tag=7):
@@ -69,7 +73,9 @@ class Seek(Struct, array_like=True, tag=8):
     """Answered by Sightings of each source's packets, from the generation given for it on."""
 
     start: Count
-    sources: Annotated[dict[NodeId, Count], Meta(max_length=limits.SOURCES)]
+    # None asks for the packets that may hold the latest readings of the selection.
+    sources: Annotated[dict[NodeId, Count], Meta(max_length=limits.SOURCES)] | None
+    selection: Selection | None = None
 
 
 class Tap(Struct, array_like=True, tag=9):

@@ -89,8 +89,11 @@ class SimulatedMesh(Mesh):
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """As `asyncio.run`, but the world moves on whenever the work waits."""
-        with asyncio.Runner(loop_factory=lambda: _Loop(self.world)) as runner:
+        with self.runner() as runner:
             return runner.run(work)
+
+    def runner(self) -> asyncio.Runner:
+        return asyncio.Runner(loop_factory=lambda: _Loop(self.world))
 
 
 class SimulatedSupervisor(Supervisor):

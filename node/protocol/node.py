@@ -249,14 +249,14 @@ class Node:
             store_bytes=self.host.store.used_bytes,
             problems=self._problems(),
             mark=self._rows.changes.mark,
-            counters=dict(self.host.counters),
+            counters=dict(self.host.counters) if query.sources is None else {},
             impairments=self._faults.impairments if self._faults else None,
             size=size_of(self.host.parameters),
             any=self.host.parameters.any,
             files=len(self.repair.files.index),
             revocations=len(self.revocations.by_key),
             bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
-            holdings=None if query.is_brief else self.placement.holdings(),
+            holdings=None if query.is_brief else self.placement.holdings(query.sources),
             unsealed=self._source.unsealed() if self._source and query.with_journal else None,
             packets_in_custody=len(self._custody.outbox.pending),
             packets_lacking=0 if query.is_brief else self._count_lacking(),
@@ -287,7 +287,10 @@ class Node:
     def answer(self, query: requests.Query) -> Reply:
         store, on_damage = self.host.store, self.host.discard_damaged
         if isinstance(query, requests.Fetch):
-            page = read_page(store, query.start, query.stop, on_damage, is_bare=query.is_bare)
+            span = query.start, query.stop
+            page = read_page(
+                store, *span, on_damage, is_bare=query.is_bare, selection=query.selection
+            )
             ages_s = {
                 b.generation: self._rows.retention.told_age_s(b.generation) for b in page.blocks
             }
@@ -296,7 +299,7 @@ class Node:
             page.ages_s = {at: age_s for at, age_s in ages_s.items() if age_s is not None}
             return PackedPage.of(page) if query.is_packed else page
         if isinstance(query, requests.Seek):
-            return read_sightings(store, query.start, query.sources, on_damage)
+            return read_sightings(store, query.start, query.sources, on_damage, query.selection)
         if isinstance(query, requests.Inventory):
             return self._rows.changes.list(query)
         if isinstance(query, requests.Tap):

@@ -21,6 +21,7 @@ PAGES = {
     "docs/api.md": "60 readings, after",
     "docs/commands.md": "",
     "docs/collecting.md": "",
+    "docs/querying.md": "greenhouse/celsius",
     "docs/compaction.md": "and now hold",
     "docs/dashboard.md": "Stored 4 readings, all spread.",
     "docs/discus.md": "3 now store syndromes",

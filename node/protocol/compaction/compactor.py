@@ -19,12 +19,14 @@ from anyk.common.data.packets import (
 )
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
+from anyk.common.data.summary import summarize, summary_in
 from anyk.common.errors import DamagedError
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.holdings import Series
 from anyk.common.storage.records import COMPACTED, ORIGINALS, PROGRESS, Compacted, Original
 from anyk.node.protocol.compaction.boots import Boots
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox, remaining_s
+from anyk.node.protocol.intake.summaries import is_small_tail
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.timers import CoalescingTimer
@@ -38,6 +40,9 @@ _SHARE_OF_LIFETIME = 0.25
 # What one turn merges at most, packed and unpacked, so that the node stays responsive.
 _PACKED_BYTES, _UNPACKED_BYTES = 512 * KIB, 1 * MIB
 _MOST_PACKETS = 4096
+# A query reads whole segments. So one of this size takes in no more of a backlog than about a day,
+# and leaves out the source's newest packet if that is small, since that has its latest readings.
+_LARGE_BYTES, _LONGEST_SPAN_US = 32 * KIB, 25 * 3600 * 10**6
 # What a node spends on storing a slice, besides the slice.
 _ROW_OVERHEAD_BYTES = 24
 # A segment that saves less than this share is not worth its traffic.
@@ -232,10 +237,19 @@ class Compactor:
                 return parts, generation
             packed, unpacked = packed + len(original.raw), unpacked + part.samples.size_bytes
             fits = packed <= _PACKED_BYTES and unpacked <= _UNPACKED_BYTES
+            if unpacked - part.samples.size_bytes > _LARGE_BYTES:
+                fits = fits and not self._is_better_apart(parts[0], part, unpacked)
             if parts and not (fits and len(parts) < _MOST_PACKETS and part.follows(parts[-1])):
                 return parts, parts[-1].packet.generation
             parts.append(part)
         return parts, last
+
+    def _is_better_apart(self, first: _Part, part: _Part, together_bytes: int) -> bool:
+        host = self._host
+        if abs(part.samples.times_us[-1] - first.samples.times_us[0]) > _LONGEST_SPAN_US:
+            return True
+        is_newest = part.packet.generation == (ORIGINALS.last_key(host.store) or (0,))[0]
+        return is_newest and is_small_tail(host, part.samples.size_bytes, together_bytes)
 
     def _opened(self, level: int, generation: int, original: Original) -> _Part | None:
         """None for a packet that is to stay as it is."""
@@ -272,8 +286,9 @@ class Compactor:
         for each in (each for part in parts for each in part.lineage.boots):
             boots[each.boot] += each.stop - each.start
             checksum = last.id.checksum_with(checksum, each.boot, each.stop - each.start)
-        contents = Contents.of(Samples.join([part.samples for part in parts]), compress)
-        contents = replace(contents, earlier_boots=tuple(boots.items())[:-1])
+        samples = Samples.join([part.samples for part in parts])
+        keyed = partial(profile.identity.keyed_hash, other_key=profile.collector_key)
+        contents = replace(Contents.of(samples, compress), earlier_boots=tuple(boots.items())[:-1])
         count = last.id.sequence + 1 - first.packet.id.numbers.bounds[0]
         body = Body(
             profile.certificate,
@@ -284,6 +299,7 @@ class Compactor:
             contents.encrypted(profile.identity, profile.collector_key),
             segment_version(level, count, checksum),
             last.id.boot,
+            summarize(samples, summary_in(last.id.summary).reach, keyed, limits.SUMMARY_BYTES),
         )
         segment = seal(body, profile.identity)
         before = sum(self._cost(part.packet) for part in parts)
@@ -292,7 +308,8 @@ class Compactor:
 
     def _cost(self, packet: Packet) -> float:
         """The bytes that it takes on each node."""
-        return len(packet.raw) / self._host.parameters.any + _ROW_OVERHEAD_BYTES
+        name_bytes = _ROW_OVERHEAD_BYTES + len(packet.id.summary)
+        return len(packet.raw) / self._host.parameters.any + name_bytes
 
     def _replace(self, parts: list[_Part], segment: Packet) -> bool:
         """Returns whether there was room."""

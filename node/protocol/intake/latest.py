@@ -2,8 +2,9 @@
 
 import zlib
 
-from anyk.common.data.parts import PART_TOPIC
+from anyk.common.data.parts import has_parts
 from anyk.common.data.samples import Samples
+from anyk.common.data.topics import topic_matches
 from anyk.common.storage.records import JOURNAL, LATEST, Latest
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
@@ -28,14 +29,14 @@ class LatestReadings:
 
     def find(self, topic_filter: str | None) -> Latest | None:
         for topic, latest in reversed(self._by_topic.items()):
-            if topic_filter is None or _matches(topic_filter, topic):
+            if topic_filter is None or topic_matches(topic_filter, topic):
                 return latest
         return None
 
     def note(self, first: int, samples: Samples) -> None:
         topics = samples.topics
         last_of = dict(zip(topics, range(len(topics)), strict=True)) or {"": len(samples) - 1}
-        last_of.pop(PART_TOPIC, None)
+        last_of = {topic: at for topic, at in last_of.items() if not has_parts([topic])}
         for topic in sorted(last_of, key=last_of.__getitem__)[-TOPICS:]:
             self._by_topic.pop(topic, None)
             at = last_of[topic]
@@ -60,14 +61,3 @@ class LatestReadings:
 
 def _key(topic: str) -> tuple[int, int]:
     return zlib.crc32(topic.encode()), zlib.adler32(topic.encode())
-
-
-def _matches(topic_filter: str, topic: str) -> bool:
-    """Whether the topic matches the filter, by MQTT's wildcard rules."""
-    wanted, levels = topic_filter.split("/"), topic.split("/")
-    if wanted[-1] == "#":
-        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
-    return bool(topic) and (
-        len(wanted) == len(levels)
-        and all(each in ("+", level) for each, level in zip(wanted, levels, strict=True))
-    )

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.data.packets import BOOT_BITS, Body, Contents, seal
+from anyk.common.data.parts import topic_of
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import encode
@@ -15,6 +16,7 @@ from anyk.common.wire.requests import Append, Refusal, SourceState, Stored, Unse
 from anyk.node.protocol.intake.journal import Journal
 from anyk.node.protocol.intake.latest import LatestReadings
 from anyk.node.protocol.intake.restore_guard import RestoreGuard
+from anyk.node.protocol.intake.summaries import Summaries, count_before_tail
 from anyk.node.protocol.intake.tracks import TrackStore
 from anyk.node.protocol.membership.generations import Generations
 from anyk.node.protocol.placement.service import Placement
@@ -66,6 +68,7 @@ class Source:
         self._boot = host.rng.randrange(1, 2**BOOT_BITS) if host.parameters.compact_after_s else 0
         self.latest = LatestReadings(host)
         self.tracks = TrackStore(host)
+        self._summaries = Summaries(host)
         self._room = host.parameters.packet_bytes - _HEADER_BYTES
         self._compression_ratio = 4.0
         self._coding = host.read(CODING)
@@ -183,7 +186,9 @@ class Source:
         if largest > host.parameters.reading_bytes:
             limit = host.parameters.reading_bytes
             return Refusal(f"a reading of {largest:,} bytes is over the limit of {limit:,}")
-        if any(len(topic.encode()) > limits.TOPIC_BYTES for topic in set(samples.topics)):
+        if any(
+            len(topic_of(topic)[0].encode()) > limits.TOPIC_BYTES for topic in set(samples.topics)
+        ):
             return Refusal(f"a topic is over the limit of {limits.TOPIC_BYTES:,} bytes")
         size_bytes = samples.size_bytes
         if size_bytes > limits.BATCH_BYTES:
@@ -233,18 +238,24 @@ class Source:
         if not is_due and journal.unpacked_bytes < 2 * self._unpacked_room():
             return
         first_reading = journal.progress.readings_sealed
-        count, packed = self._fit()
+        samples, packed = self._fit()
         # A damaged batch can move the start of the journal; then the next round starts afresh.
-        if count and first_reading == journal.progress.readings_sealed:
-            if not is_due and count == journal.unsealed and len(packed) < _FULL * self._room:
-                return
-            self._seal(count, packed)
+        if samples and first_reading == journal.progress.readings_sealed:
+            if len(samples) == journal.unsealed:
+                if not is_due and len(packed) < _FULL * self._room:
+                    return
+                count = count_before_tail(self._host, samples, len(packed))
+                if self._boot and count < len(samples):
+                    without_tail = self._pack(samples[:count])
+                    if len(without_tail) <= self._room:
+                        samples, packed = samples[:count], without_tail
+            self._seal(samples, packed)
         self._sealing.fire_within(_NEXT_TURN_S)
 
     def _unpacked_room(self) -> int:
         return min(int(_AIM * self._room * self._compression_ratio), limits.UNPACKED_BYTES)
 
-    def _fit(self) -> tuple[int, Contents]:
+    def _fit(self) -> tuple[Samples, Contents]:
         """The oldest readings, packed: enough to fill a packet, or all there are."""
         samples, packed = Samples([]), Contents(b"")
         for _ in range(_FITTING_ATTEMPTS):
@@ -262,7 +273,7 @@ class Source:
         # A reading of the largest size leaves no room for a header or a note, so it goes without.
         if len(packed) > self._room:
             packed = Contents.of(replace(samples, headers=[]))
-        return len(samples), packed
+        return samples, packed
 
     def _pack(self, samples: Samples) -> Contents:
         if self._coding is None:
@@ -273,12 +284,16 @@ class Source:
         holed, note = pack(samples, self._coding)
         return replace(Contents.of(holed), note=note)
 
-    def _seal(self, count: int, packed: Contents) -> None:
+    def _seal(self, samples: Samples, packed: Contents) -> None:
         profile, progress = self._host.profile, self._journal.progress
         # If the progress record was lost, the outbox still shows the last generation used.
         last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
         generation = self._generations.after(max(progress.last_generation, last_queued))
         first_reading, self._sealed_at = progress.readings_sealed, self._host.timers.now
+        count, summary = len(samples), b""
+        if self._boot:
+            place = progress.incarnation, progress.packets_sealed
+            summary = self._summaries.next(*place, samples, len(packed))
         body = Body(
             profile.certificate,
             progress.incarnation,
@@ -287,6 +302,7 @@ class Source:
             first_reading - self.base,
             packed.encrypted(profile.identity, profile.collector_key),
             boot=self._boot,
+            summary=summary,
         )
         self._journal.mark_sealed(count, generation)
         self.latest.save()

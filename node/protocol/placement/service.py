@@ -1,6 +1,6 @@
 """The placement components of one node, assembled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from anyk.common.data.ranges import Ranges
 from anyk.common.storage.holdings import Holdings, Series
@@ -29,9 +29,9 @@ class Placement:
         self._rows = rows
         self._generations = generations
 
-    def holdings(self) -> Holdings:
+    def holdings(self, sources: Collection[str] | None = None) -> Holdings:
         return Holdings(
-            self.account.holdings(),
+            [each for each in self.account.holdings() if sources is None or each.source in sources],
             self.account.lists_packets,
             self.write_offs.all,
             self._generations.unmet,

@@ -7,7 +7,7 @@ import pytest
 from anyk.client.upload import send_all
 from anyk.collector.archive.database import Archive
 from anyk.collector.collect import Origin, collect_into, collect_once
-from anyk.common.data.parts import PART_TOPIC, split
+from anyk.common.data.parts import PART_MARK, split
 from anyk.common.data.samples import Samples
 from support.compacting import DAY_S, Compacting
 
@@ -60,5 +60,5 @@ def test_parts_wait_for_the_rest(tmp_path):
 
 def test_a_reading_that_only_has_the_topic_of_parts_is_kept(tmp_path):
     sim = Compacting()
-    send(sim, Samples([b"21.5"], [1], [PART_TOPIC]))
-    assert both_ways(sim, tmp_path) == ([(1, PART_TOPIC, b"21.5")], [])
+    send(sim, Samples([b"21.5"], [1], [PART_MARK]))
+    assert both_ways(sim, tmp_path) == ([(1, PART_MARK, b"21.5")], [])

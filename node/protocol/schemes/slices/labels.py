@@ -15,6 +15,7 @@ from anyk.common.data.packets import (
     SHORT_DIGEST_BITS,
     Packet,
     PacketId,
+    SummaryBytes,
     is_certified,
     unabridged,
 )
@@ -39,13 +40,21 @@ class Reintroduce(Message, tag=53):
     """To a neighbour: a label of its made no sense, so it is to introduce its aliases again."""
 
 
+class Summarized(Struct, array_like=True, gc=False):
+    """Takes the place of a label's version, so that a packet with no summary pays for none."""
+
+    # No plain tuple, since msgspec 0.23 crashes on a union of one with a bounded number.
+    version: Count
+    summary: SummaryBytes
+
+
 class Label(Struct, array_like=True, gc=False):
     """A Heading as it is sent."""
 
     alias: Alias
     sequence: Count
     short_digest: Annotated[int, Meta(ge=0, lt=2**SHORT_DIGEST_BITS)]
-    version: Count
+    version: Count | Summarized
     # Counted from a generation that the message gives.
     generation: Count
 
@@ -97,7 +106,8 @@ class Labels:
                     introduced.add(alias)
                     message = Introduce(alias, certificate, name.incarnation, name.boot)
                     self._host.send(neighbor, message)
-            label = Label(alias, name.sequence, name.short_digest, name.version, generation - base)
+            version = Summarized(name.version, name.summary) if name.summary else name.version
+            label = Label(alias, name.sequence, name.short_digest, version, generation - base)
             labels.append(label)
         return labels
 
@@ -110,7 +120,10 @@ class Labels:
                 series.certificate,
                 series.boot << SHORT_DIGEST_BITS | each.short_digest,
             )
-            name = PacketId(source.node, series.incarnation, each.sequence, digest, each.version)
+            rest = Summarized(each.version, b"") if isinstance(each.version, int) else each.version
+            name = PacketId(
+                source.node, series.incarnation, each.sequence, digest, rest.version, rest.summary
+            )
             headings.append(Heading(name, base + each.generation, source))
         return headings
 
