@@ -21,6 +21,7 @@ from anyk.common.units import parse_duration, parse_share, parse_size
 from anyk.common.wire.averages import GossipMethod
 from anyk.deploy.layout.blueprint import DEFAULT_SCHEME
 from anyk.deploy.layout.design import Design, blueprint_of
+from anyk.deploy.layout.position_files import COORDINATES
 from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]
@@ -210,7 +211,12 @@ _MESH_FLAGS = (
     click.option("--grid", type=_grid_size, metavar="WxH", help="Nodes on a grid."),
     click.option("--ring", type=int, metavar="N", help="N nodes in a ring."),
     click.option("--random", type=int, metavar="N", help="N nodes at random in the unit square."),
-    click.option("--positions", type=FILE, help="A table of id, x, y."),
+    click.option("--positions", type=FILE, help="A table or JSON list of id, x, y."),
+    click.option(
+        "--coordinates",
+        type=click.Choice(COORDINATES),
+        help="What the positions are, where their names do not tell.",
+    ),
     click.option("--graph", type=FILE, help="A graph in NetJSON or node-link JSON."),
     click.option("--links", type=FILE, help="With --positions: a table of from, to, quality."),
     click.option("--min-quality", type=float, metavar="Q", help="What a link needs both ways."),

@@ -12,7 +12,7 @@ from anyk.common.tables.text import TextFile
 from anyk.deploy.layout import topology as layouts
 from anyk.deploy.layout.blueprint import Blueprint, draw_up
 from anyk.deploy.layout.graph_files import read_graph, read_links
-from anyk.deploy.layout.position_files import read_positions
+from anyk.deploy.layout.position_files import COORDINATES, read_positions
 from anyk.deploy.layout.topology import Topology
 
 OnNote = Callable[[str], None]
@@ -27,6 +27,7 @@ class Design:
     random: int | None = None
     graph: str | os.PathLike[str] | None = None
     positions: str | os.PathLike[str] | None = None
+    coordinates: str | None = None
     radius: float | None = None
     links: str | os.PathLike[str] | None = None
     min_quality: float | None = None
@@ -112,7 +113,7 @@ def _topology(design: Design, on_note: OnNote) -> Topology:
     if design.positions is None:
         return layouts.grid(*design.grid) if design.grid else layouts.ring(design.ring or 0)
     with reading(design.positions, design.encoding, on_note) as file:
-        places = read_positions(file, radius)
+        places = read_positions(file, radius, design.coordinates)
     if radius is not None and links is None:
         return layouts.within_radius(places, radius)
     if radius is not None or links is None:
@@ -125,9 +126,12 @@ def _check_layout(design: Design) -> None:
     kinds = design.grid, design.ring, design.random, design.graph, design.positions
     if sum(each is not None for each in kinds) != 1:
         raise InputError("give one layout: --grid, --ring, --random, --graph or --positions")
+    if design.coordinates not in (None, *COORDINATES):
+        raise InputError(f"--coordinates is one of {', '.join(COORDINATES)}")
     is_scattered = design.random is not None or design.positions
     for flag, value, partner, is_paired in (
         ("--radius", design.radius, "--random or --positions", is_scattered),
+        ("--coordinates", design.coordinates, "--positions", design.positions),
         ("--links", design.links, "--positions", design.positions),
         ("--min-quality", design.min_quality, "--links", design.links),
     ):

@@ -71,7 +71,8 @@ def read_positions(
     if radius is not None and look_like_degrees(positions, radius):
         question = (
             f"{file.name}: are these coordinates degrees? As they stand, every node is within "
-            f"{radius:g} of every other. Degrees need the names lat and lon, and others x and y"
+            f"{radius:g} of every other. If so, pass --coordinates lat-lon or lon-lat, in the "
+            "file's order; if not, --coordinates plane"
         )
         if named is _Named.NOTHING:
             raise InputError(question)

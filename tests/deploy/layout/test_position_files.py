@@ -5,6 +5,7 @@ import pytest
 from anyk.common.errors import InputError
 from anyk.common.tables.text import TextFile
 from anyk.deploy.layout.position_files import read_positions
+from support.live import anyk
 
 METRES = {"a": (0, 0), "b": (111.195, 111.195)}
 DEGREES = "a,60,10\nb,60.001,10.002\n"
@@ -114,3 +115,9 @@ def test_x_and_y_are_taken_at_their_word_with_a_note(read):
     positions, (note,) = read(f"id,x,y\n{DEGREES}", 50)
     assert positions["a"] == (60, 10)
     assert "degrees" in note
+
+
+def test_init_takes_the_answer_as_a_flag(tmp_path):
+    (tmp_path / "places").write_text(DEGREES + "far,60.1,10\n")
+    flags = "--positions", tmp_path / "places", "--radius", 200, "--coordinates", "lat-lon"
+    assert b"Cut off   1 node (far)" in anyk("init", tmp_path / "mesh", *flags).stdout
