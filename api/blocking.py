@@ -128,8 +128,6 @@ class Mesh(_Verbs):
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._mesh = asynchronous.Mesh(folder)
-        # The process that began each open `with` block.
-        self._entered_by: list[int] = []
 
     @classmethod
     def create(
@@ -140,13 +138,10 @@ class Mesh(_Verbs):
 
     def __enter__(self) -> Self:
         self._run(self._mesh.__aenter__())
-        self._entered_by.append(os.getpid())
         return self
 
     def __exit__(self, *_: object) -> None:
-        # A forked child that leaves the block leaves the nodes to its parent.
-        if self._entered_by.pop() == os.getpid():
-            self._run(self._mesh.__aexit__())
+        self._run(self._mesh.__aexit__())
 
 
 class Node:

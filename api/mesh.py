@@ -93,8 +93,8 @@ class Mesh:
         clock: Callable[[], float],
     ) -> None:
         self._as_read, self._supervisor, self._rng, self._clock = mesh, supervisor, rng, clock
-        # The nodes that each open `with` block started.
-        self._started: list[list[str]] = []
+        # For each open `with` block: the process that began it, and the nodes that it started.
+        self._started: list[tuple[int, list[str]]] = []
 
     @property
     def _mesh(self) -> common.Mesh:
@@ -102,13 +102,15 @@ class Mesh:
         return self._as_read
 
     async def __aenter__(self) -> Self:
-        self._started.append(await self._bring_up(self.nodes))
+        self._started.append((os.getpid(), await self._bring_up(self.nodes)))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         # The members as last read, since mesh.toml may have gone bad meanwhile.
-        started, members = self._started.pop(), self._as_read.members
-        await self._supervisor.stop([node for node in started if node in members])
+        (pid, started), members = self._started.pop(), self._as_read.members
+        # A forked child that leaves the block leaves the nodes to its parent.
+        if pid == os.getpid():
+            await self._supervisor.stop([node for node in started if node in members])
 
     @property
     def nodes(self) -> list[str]:

@@ -103,7 +103,7 @@ def collect(
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     if archive and not (via or disks or follow or archive.exists()):
         raise InputError(f"{archive} does not exist; to fill it, add --via ID or --from-disk")
-    form = format_of(output, form)
+    form = format_of(output, form, say)
     if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
         raise InputError(f"{output} is named twice; give each its own file")
     if method != "auto" and (follow or archive):

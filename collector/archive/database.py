@@ -100,7 +100,7 @@ class DamagedArchiveError(InputError):
 
 def next_batch(rows: sqlite3.Cursor) -> tuple[int, list[Reading]]:
     """From whole rows of `readings`, each with its HEADER: the last id, and the readings."""
-    last, batch, size_bytes = 0, [], 0
+    last, batch, size_bytes = 0, list[Reading](), 0
     while (
         len(batch) < _READINGS_PER_BATCH and size_bytes < _BATCH_BYTES and (row := rows.fetchone())
     ):

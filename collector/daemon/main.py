@@ -23,6 +23,7 @@ _COUNTERS = {
     "visits_short": "Visits that failed or reached too few nodes.",
     "blocks_fetched": "Blocks of rows fetched, one for each node and generation.",
     "readings_published": "Readings republished to MQTT.",
+    "readings_unpublishable": "Readings skipped, since the broker will never take them.",
 }
 
 

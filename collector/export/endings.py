@@ -1,5 +1,6 @@
 """What an output file's name says of its contents."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from anyk.collector.export.compression import COMPRESSIONS, Compression
@@ -7,7 +8,7 @@ from anyk.collector.export.writers import FORMATS, SEALED_FORMATS
 from anyk.common.errors import InputError
 
 _FORMAT_OF = {form: form for form in FORMATS} | {"ndjson": "jsonl", "pq": "parquet"}
-# Readings may be lines of these themselves, so --format overrides such an ending.
+# Readings may be lines of these themselves, so such an ending gets only a warning.
 _OTHER_TEXT = {"json", "geojson", "tsv", "tab", "xml", "html", "htm", "yaml", "yml", "toml", "sql"}
 _OTHER_BINARY = {
     *("xls", "xlsm", "xlsb", "ods", "numbers", "doc", "docx", "odt", "pdf"),
@@ -22,7 +23,7 @@ def compression_of(path: Path | None) -> Compression | None:
     return COMPRESSIONS.get(_ending(path)) if path else None
 
 
-def format_of(path: Path | None, given: str | None) -> str:
+def format_of(path: Path | None, given: str | None, tell: Callable[[str], None]) -> str:
     """The format to write. Raises if the file would not be what its name says."""
     if path is None:
         return given or "lines"
@@ -30,16 +31,17 @@ def format_of(path: Path | None, given: str | None) -> str:
     ending = _ending(Path(path.stem) if is_compressed else path)
     named = _FORMAT_OF.get(ending)
     form = given or named or "lines"
-    if ending in _OTHER_BINARY or ending in COMPRESSIONS or (ending in _OTHER_TEXT and not given):
-        other = ", or give --format" if ending in _OTHER_TEXT else ""
+    if ending in _OTHER_BINARY or ending in COMPRESSIONS:
         raise InputError(
             f"anyk cannot write the format .{ending}; end {path.name} in .txt, .csv or .jsonl "
-            f"(then .gz, .bz2, .xz or .zst, to compress), .parquet or .xlsx{other}"
+            f"(then .gz, .bz2, .xz or .zst, to compress), .parquet or .xlsx"
         )
     if named and named != form and {named, form} & {*SEALED_FORMATS}:
         raise InputError(f"the ending of {path.name} contradicts --format {form}; change either")
     if is_compressed and form in SEALED_FORMATS:
         raise InputError(f"the format {form} is compressed already; take {path.suffix} off")
+    if ending in _OTHER_TEXT and not given:
+        tell(f"{path.name} gets each reading as a line; --format jsonl or csv adds its fields.")
     return form
 
 

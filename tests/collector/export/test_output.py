@@ -121,7 +121,7 @@ def test_a_file_that_was_there_before_loses_nothing(archive, tmp_path):
         ("all.2026-01-31", None, "lines"),
         ("all.csv", "lines", "lines"),
         ("all.json", "jsonl", "jsonl"),
-        ("all.json", None, None),
+        ("all.json", None, "lines"),
         ("all.xls", "csv", None),
         ("all.csv.zip", None, None),
         ("all.tar.gz", None, None),
@@ -132,10 +132,12 @@ def test_a_file_that_was_there_before_loses_nothing(archive, tmp_path):
 )
 def test_a_file_is_what_its_name_says_or_is_refused(name, given, form):
     if form:
-        assert format_of(Path(name), given) == form
+        said = []
+        assert format_of(Path(name), given, said.append) == form
+        assert bool(said) == ((name, given) == ("all.json", None))
     else:
         with pytest.raises(InputError, match="format"):
-            format_of(Path(name), given)
+            format_of(Path(name), given, print)
 
 
 def workbook(*texts):
