@@ -66,6 +66,8 @@ from anyk.common.words import count, some
 @click.option("--quiet", is_flag=True, help="Only fill the archive; write no readings.")
 @broker_flags("Republish to this broker.")
 @click.option("--mqtt-prefix", default="recovered", metavar="TOPIC", help="Before /SOURCE/TOPIC.")
+@click.option("--influx", metavar="URL", help="Feed this InfluxDB or VictoriaMetrics server.")
+@click.option("--influx-token-file", type=FILE, help="Has that server's token.")
 @address_option("--metrics", help="Serve /metrics and /health here.")
 @address_option("--dashboard", help="Serve the page here.")
 @dashboard_flags
@@ -99,6 +101,15 @@ def collect(
     """
     follow |= sink
     wanted, keep_for_s = filter_from(following), following["keep_for"]
+    for name in ("influx", "influx_token_file"):
+        if following[name] is None:
+            del following[name]
+    if "influx_token_file" in following and "influx" not in following:
+        raise InputError("--influx-token-file goes with --influx; add it")
+    if "influx" in following and not follow:
+        raise InputError(
+            "--influx goes with --follow; add it, or write a file with --format influx"
+        )
     if via and disks:
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     if archive and not (via or disks or follow or archive.exists()):

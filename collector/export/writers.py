@@ -7,8 +7,15 @@ from typing import BinaryIO
 from anyk.collector.export.formats import Columns, Row, writing_rows
 from anyk.common.data.packets import OnReadings, Reading, as_text
 
+
+def _lines(readings: list[Reading]) -> bytes:
+    return b"\n".join([reading.data for reading in readings] + [b""])
+
+
+# The formats that have no columns.
+_ENCODERS: dict[str, Callable[[list[Reading]], bytes]] = {"lines": _lines}
 # Those to which more can be appended, and those that are one sealed whole.
-TEXT_FORMATS, SEALED_FORMATS = ("lines", "jsonl", "csv"), ("parquet", "xlsx")
+TEXT_FORMATS, SEALED_FORMATS = (*_ENCODERS, "jsonl", "csv"), ("parquet", "xlsx")
 FORMATS = TEXT_FORMATS + SEALED_FORMATS
 
 _COLUMNS: Columns = {
@@ -32,14 +39,14 @@ def writing(
 ) -> Iterator[OnReadings]:
     """`continues` says that the output has its header. `tell` hears of limits that were met."""
 
-    def write_lines(readings: list[Reading]) -> None:
-        output.write(b"\n".join([reading.data for reading in readings] + [b""]))
+    def write_encoded(readings: list[Reading]) -> None:
+        output.write(_ENCODERS[form](readings))
 
     def write_rows(readings: list[Reading]) -> None:
         write(list(map(_row, readings)))
 
-    if form == "lines":
-        yield write_lines
+    if form in _ENCODERS:
+        yield write_encoded
         return
     with writing_rows(form, output, _COLUMNS, continues=continues, tell=tell) as write:
         yield write_rows

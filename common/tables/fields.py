@@ -21,7 +21,7 @@ def number_in(
 
     None if the number is not finite.
     """
-    text = reading.decode(errors="replace").lstrip("\ufeff").rstrip("\r\n")
+    text = text_of(reading)
     is_numbered = field.isascii() and field.isdigit()
     if (record := json_value(text)) is not None:
         value = _member(record, field)
@@ -39,6 +39,10 @@ def number_in(
         return None
     # A comparison, since a whole number in JSON may be too large to become a float.
     return float(value) if abs(value) <= sys.float_info.max else None
+
+
+def text_of(reading: bytes) -> str:
+    return reading.decode(errors="replace").lstrip("\ufeff").rstrip("\r\n")
 
 
 def column_named(names: Sequence[str], name: str) -> int | None:
@@ -60,9 +64,14 @@ def json_value(text: str) -> dict[str, object] | list[object] | None:
     return value if isinstance(value, dict | list) else None
 
 
+def members_of(value: dict[str, object] | list[object]) -> dict[str, object]:
+    """Those of a list are numbered from 1."""
+    return value if isinstance(value, dict) else {str(n): x for n, x in enumerate(value, 1)}
+
+
 def _member(value: object, path: str) -> object:
     while isinstance(value, dict | list):
-        members = value if isinstance(value, dict) else {str(n): x for n, x in enumerate(value, 1)}
+        members = members_of(value)
         if (found := _by_name(members, path)) is not None:
             return found
         first, _, path = path.partition(".")
