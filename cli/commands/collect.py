@@ -37,7 +37,13 @@ from anyk.collector.decode.report import Report
 from anyk.collector.export.compression import compressing
 from anyk.collector.export.endings import compression_of, format_of
 from anyk.collector.export.formats import timestamp
-from anyk.collector.export.writers import FORMATS, SEALED_FORMATS, writing
+from anyk.collector.export.writers import (
+    FOLLOWED_TABLE,
+    FORMATS,
+    SEALED_FORMATS,
+    writing,
+    writing_table,
+)
 from anyk.common.codes.decoding import Method
 from anyk.common.errors import AnykError, InputError
 from anyk.common.net.mesh import Mesh
@@ -54,8 +60,9 @@ from anyk.common.words import count, some
     "--format",
     "form",
     type=click.Choice(FORMATS),
-    help="[default: by the ending of -o, else lines]",
+    help="[default: by the ending of -o, else lines; with --table, csv]",
 )
+@click.option("--table", is_flag=True, help="Give each reading's own fields as typed columns.")
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
 @click.option("--report", "report_file", type=FILE, help="Write what is missing here, as JSON.")
 @click.option("--archive", type=FILE, help="Add to this SQLite file, and write all that it holds.")
@@ -80,6 +87,7 @@ def collect(
     max_nodes: int | None,
     all_nodes: bool,
     form: str | None,
+    table: bool,
     output: Path | None,
     report_file: Path | None,
     archive: Path | None,
@@ -114,7 +122,7 @@ def collect(
         raise InputError("give --via ID for a live node, or --from-disk DATA_DIR, but not both")
     if archive and not (via or disks or follow or archive.exists()):
         raise InputError(f"{archive} does not exist; to fill it, add --via ID or --from-disk")
-    form = format_of(output, form, say)
+    form = _table_format(output, form, follow) if table else format_of(output, form, say)
     if output and output.resolve() in [each.resolve() for each in (archive, report_file) if each]:
         raise InputError(f"{output} is named twice; give each its own file")
     if method != "auto" and (follow or archive):
@@ -165,7 +173,11 @@ def collect(
             )
         with (
             compressing(compression_of(output), stream) as packed,
-            writing(form, packed, continues=quiet, tell=say) as write,
+            (
+                writing_table(form, packed, say)
+                if table and not quiet
+                else writing(form, packed, continues=quiet, tell=say)
+            ) as write,
             progress("Collecting", is_hidden=stream.isatty() and not quiet) as update,
         ):
             if isinstance(mesh, DiskMesh):
@@ -188,6 +200,20 @@ def collect(
     if replaced:
         say(f"The file that this export replaces is kept as {replaced}.")
     return Exit.DONE if report.is_complete else Exit.INCOMPLETE
+
+
+def _table_format(output: Path | None, given: str | None, is_followed: bool) -> str:
+    form = format_of(output, given, say, "jsonl" if is_followed else "csv")
+    if form not in ("csv", "jsonl", *SEALED_FORMATS):
+        raise InputError(
+            f"the format {form} has no columns; --table takes csv, jsonl, parquet or xlsx"
+        )
+    if is_followed and form != "jsonl":
+        raise InputError(
+            f"--follow --table writes only jsonl, since {form} needs all columns before the first "
+            "row; get that from the follower's archive with --archive FILE --table"
+        )
+    return FOLLOWED_TABLE if is_followed else form
 
 
 def _summary(report: Report, *, is_visit: bool, is_filtered: bool) -> Iterator[str]:

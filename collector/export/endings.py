@@ -23,14 +23,16 @@ def compression_of(path: Path | None) -> Compression | None:
     return COMPRESSIONS.get(_ending(path)) if path else None
 
 
-def format_of(path: Path | None, given: str | None, tell: Callable[[str], None]) -> str:
+def format_of(
+    path: Path | None, given: str | None, tell: Callable[[str], None], default: str = "lines"
+) -> str:
     """The format to write. Raises if the file would not be what its name says."""
     if path is None:
-        return given or "lines"
+        return given or default
     is_compressed = compression_of(path) is not None
     ending = _ending(Path(path.stem) if is_compressed else path)
     named = _FORMAT_OF.get(ending)
-    form = given or named or "lines"
+    form = given or named or default
     if ending in _OTHER_BINARY or ending in COMPRESSIONS:
         raise InputError(
             f"anyk cannot write the format .{ending}; end {path.name} in .txt, .csv or .jsonl "
@@ -41,7 +43,11 @@ def format_of(path: Path | None, given: str | None, tell: Callable[[str], None])
     if is_compressed and form in SEALED_FORMATS:
         raise InputError(f"the format {form} is compressed already; take {path.suffix} off")
     if ending in _OTHER_TEXT and not given:
-        tell(f"{path.name} gets each reading as a line; --format jsonl or csv adds its fields.")
+        tell(
+            f"{path.name} gets each reading as a line; --format jsonl or csv adds its fields."
+            if form == "lines"
+            else f"{path.name} gets the format {form}; --format chooses another."
+        )
     return form
 
 

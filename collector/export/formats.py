@@ -14,7 +14,7 @@ from msgspec import json
 from anyk.common.extras import require_extra
 
 # A time is whole microseconds since 1970.
-Kind = Literal["text", "integer", "number", "time"]
+Kind = Literal["text", "integer", "number", "boolean", "time"]
 Columns = Mapping[str, Kind]
 Row = Sequence[str | int | float | None]
 OnRows = Callable[[Sequence[Row]], object]
@@ -23,22 +23,29 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
+def require_writer(form: str) -> None:
+    if form == "parquet":
+        require_extra("pyarrow", "parquet", "Parquet")
+    if form == "xlsx":
+        require_extra("xlsxwriter", "xlsx", "an Excel workbook")
+
+
 def writing_rows(
     form: str,
     output: BinaryIO,
     columns: Columns,
     *,
+    units: Mapping[str, str] | None = None,
     continues: bool = False,
     tell: Callable[[str], None] = lambda _: None,
 ) -> AbstractContextManager[OnRows]:
     """`continues` says that the output has its header. `tell` hears of limits that were met."""
+    require_writer(form)
     if form == "parquet":
-        require_extra("pyarrow", "parquet", "Parquet")
         from anyk.collector.export.parquet import parquet_writer
 
-        return parquet_writer(output, columns)
+        return parquet_writer(output, columns, units or {})
     if form == "xlsx":
-        require_extra("xlsxwriter", "xlsx", "an Excel workbook")
         from anyk.collector.export.xlsx import xlsx_writer
 
         return xlsx_writer(output, columns, tell)

@@ -1,6 +1,6 @@
-"""Writes rows as Parquet. pyarrow is an extra."""
+"""Arrow's types for columns, and rows written as Parquet. pyarrow is an extra."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO
 
@@ -16,13 +16,23 @@ _TYPES = {
     "text": pa.string(),
     "integer": pa.int64(),
     "number": pa.float64(),
+    "boolean": pa.bool_(),
     "time": pa.timestamp("us", tz="UTC"),
 }
 
 
+def arrow_schema(columns: Columns, units: Mapping[str, str]) -> pa.Schema:
+    return pa.schema(
+        pa.field(name, _TYPES[kind], metadata={"unit": units[name]} if name in units else None)
+        for name, kind in columns.items()
+    )
+
+
 @contextmanager
-def parquet_writer(output: BinaryIO, columns: Columns) -> Iterator[OnRows]:
-    schema = pa.schema([(name, _TYPES[kind]) for name, kind in columns.items()])
+def parquet_writer(
+    output: BinaryIO, columns: Columns, units: Mapping[str, str]
+) -> Iterator[OnRows]:
+    schema = arrow_schema(columns, units)
     waiting: list[Row] = []
     waiting_bytes = 0
 

@@ -42,7 +42,9 @@ class _Sheets:
             self.add_sheet()
         sheet, rest = self.sheets[-1], []
         for column, value in enumerate(row):
-            if _is_exact_number(value):
+            if isinstance(value, bool):
+                sheet.write_boolean(self._row, column, value)
+            elif _is_exact_number(value):
                 sheet.write_number(self._row, column, value)
             elif value is not None:
                 first, *others = _pieces(str(value))
