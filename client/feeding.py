@@ -5,6 +5,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 from anyk.client.upload import Upload
@@ -13,8 +14,11 @@ from anyk.common.data.samples import Samples, runs_of
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.tracks import Place
 from anyk.common.tables.header import Header
+from anyk.common.tables.lines import Reading
 from anyk.common.tables.readings import read_rows
 from anyk.common.tables.text import TextFile
+from anyk.common.tables.times.columns import TimeSetting
+from anyk.common.tables.times.timeline import Timeline
 
 _HANDOVER_S = 0.05
 _WAITING_ROWS = 50_000
@@ -28,6 +32,9 @@ class Row(NamedTuple):
     data: bytes
     header: Header
     is_heading: bool
+    topic: str
+    # When it was taken, if it says. Either all the rows of a file do, or none.
+    time_us: int | None
 
 
 # Takes the next rows for one source, and gives those that are to be stored, with their places.
@@ -44,12 +51,17 @@ class Sorter:
     # Told, in words, of each row that cannot be stored.
     on_reject: Callable[[str], None]
     topic: str = ""
+    time: TimeSetting | None = None
 
     def rows(self, file: TextFile) -> Iterator[Row]:
         sources = set(self.mesh.sources)
         limit = self.mesh.config.mesh.reading_bytes
-        rows = read_rows(file, self.by, self.mesh.members.keys(), self.on_reject)
-        for line, text, named, header, is_heading in rows:
+        members = self.mesh.members.keys()
+        rows = read_rows(file, self.by, members, self.on_reject, stores_headings=not self.time)
+        timed: Iterable[tuple[Reading, int | None]] = zip(rows, repeat(None))
+        if self.time:
+            timed = Timeline(file, self.time, self.on_reject).rows(rows)
+        for (line, text, named, header, is_heading), time_us in timed:
             source, data = self.node or named, text.encode()
             if source not in sources:
                 self.on_reject(f"{file.name}, line {line}: {source!r} is not a source of this mesh")
@@ -59,11 +71,11 @@ class Sorter:
                     f"{limit:,} for a reading"
                 )
             else:
-                yield Row(source, data, header, is_heading)
+                yield Row(source, data, header, is_heading, self.topic, time_us)
 
 
 async def feed(
-    upload: Upload, rows: Iterator[Row], topic: str, placer: Placer, on_progress: Callable[[], None]
+    upload: Upload, rows: Iterator[Row], placer: Placer, on_progress: Callable[[], None]
 ) -> None:
     """Uploads rows as they come. If reading them fails, those read so far are still stored."""
     reader = _BackgroundReader(rows)
@@ -71,7 +83,7 @@ async def feed(
         is_last = not reader.is_alive()
         for source, taken in reader.take().items():
             for part, place in placer(source, taken):
-                await upload.add(source, _samples_of(part, topic), place)
+                await upload.add(source, _samples_of(part), place)
         on_progress()
         if is_last:
             break
@@ -81,9 +93,11 @@ async def feed(
         raise reader.error
 
 
-def _samples_of(rows: list[Row], topic: str) -> Samples:
+def _samples_of(rows: list[Row]) -> Samples:
     headers = runs_of(packed(row.header, row.is_heading) for row in rows)
-    return Samples([row.data for row in rows], [], [topic] * len(rows) if topic else [], headers)
+    times_us = [row.time_us for row in rows if row.time_us is not None]
+    topics = [row.topic for row in rows]
+    return Samples([row.data for row in rows], times_us, topics if any(topics) else [], headers)
 
 
 class _BackgroundReader(threading.Thread):

@@ -22,6 +22,8 @@ from anyk.client.sending.rotation import is_rotated_from
 from anyk.client.upload import Upload
 from anyk.common import limits
 from anyk.common.errors import InputError
+from anyk.common.tables.moments import zone_named
+from anyk.common.tables.times.columns import TimeSetting
 from anyk.common.words import count
 
 _NAMED_REJECTS = 5
@@ -50,6 +52,23 @@ def _topic(text: str) -> str:
 @click.option(
     "--by", metavar="COLUMN", help="The column of source ids: a name, or a number from 1."
 )
+@click.option(
+    "--time",
+    "time_columns",
+    metavar="COLUMN[,COLUMN]",
+    help="The column or JSON key that says when a reading was taken, or a date and a time column.",
+)
+@click.option(
+    "--timezone",
+    metavar="ZONE",
+    help="Of times without an offset, such as Europe/Rome or +01:00.  [default: UTC]",
+)
+@click.option(
+    "--time-format",
+    metavar="FORMAT",
+    help="Where the file does not show it: dmy, mdy, ymd, unix, unix_ms, unix_us, unix_ns, "
+    "or a pattern such as '%d/%m/%Y %H:%M'.",
+)
 @click.option("--topic", type=_topic, metavar="TOPIC", help="The topic of every reading.")
 @click.option("--new-only", is_flag=True, help="Leave out the rows that the source already has.")
 @click.option(
@@ -70,6 +89,9 @@ def send(
     files: tuple[str, ...],
     node: str | None,
     by: str | None,
+    time_columns: str | None,
+    timezone: str | None,
+    time_format: str | None,
     topic: str | None,
     new_only: bool,
     follow: bool,
@@ -89,7 +111,12 @@ def send(
         raise InputError(f"node {node} is not a source; `anyk status` shows which are")
     if resume is not None and (new_only or follow):
         raise InputError("--new-only and --follow find out what is missing; leave out --resume")
-    sorter = Sorter(mesh, node, by, lambda reason: say(f"Skipped {reason}"), topic or "")
+    time = None
+    if time_columns is not None:
+        time = TimeSetting(time_columns, zone_named(timezone or "UTC"), time_format)
+    elif timezone or time_format:
+        raise InputError("--timezone and --time-format need --time, to say where the times are")
+    sorter = Sorter(mesh, node, by, lambda reason: say(f"Skipped {reason}"), topic or "", time)
     if follow:
         if wait:
             raise InputError("--follow does not end, so --wait has nothing to wait for")
@@ -151,8 +178,8 @@ def _read_ahead(each: Input, sorter: Sorter, *, is_strict: bool, new_only: bool)
                 yield row
 
     if new_only:
-        each.outlines = outline(rows(), sorter.topic)
-    elif is_strict:
+        each.outlines = outline(rows())
+    elif is_strict or (sorter.time and each.is_file):
         for _ in rows():
             pass
 

@@ -32,6 +32,7 @@ from anyk.common.backoff import next_wait
 from anyk.common.errors import AnykError, InputError
 from anyk.common.storage.tracks import Place, Track
 from anyk.common.tables.text import TextFile
+from anyk.common.tables.times.timeline import AmbiguousDatesError
 from anyk.common.wire.requests import Describe, Description
 
 _POLL_S = 0.2
@@ -191,7 +192,7 @@ class Follower:
 
         with closing(upload), TextFile(file.name, self._encoding, tail) as text:
             try:
-                await feed(upload, sorter.rows(text), sorter.topic, place, keep_up)
+                await feed(upload, sorter.rows(text), place, keep_up)
             finally:
                 keep_up()
                 self.stored += upload.stored
@@ -203,12 +204,18 @@ class Follower:
 
         def rows() -> Iterable[Row]:
             tail = Tail(file, self._check, lambda _: True)
-            with TextFile(file.name, self._encoding, tail) as text, contextlib.suppress(InputError):
-                yield from sorter.rows(text)
+            with TextFile(file.name, self._encoding, tail) as text:
+                try:
+                    yield from sorter.rows(text)
+                except AmbiguousDatesError:
+                    # The second reading may get further, and would take stored rows for new.
+                    raise
+                except InputError:
+                    pass
 
-        outlines = outline(rows(), sorter.topic)
+        outlines = outline(rows())
         if sorter.node:
-            outlines.setdefault(sorter.node, Outline(sorter.topic))
+            outlines.setdefault(sorter.node, Outline())
         return outlines
 
     async def _compare(self, file: LogFile, outlines: dict[str, Outline]) -> NewRows:

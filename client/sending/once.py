@@ -100,13 +100,13 @@ class Sending:
 
     def _onto(self, track: int, file: Input) -> Placer:
         positions: Counter[str] = Counter()
-        outlines = file.outlines = defaultdict(lambda: Outline(self._sorter.topic))
+        outlines = file.outlines = defaultdict(Outline)
 
         def place(source: str, rows: list[Row]) -> Iterator[tuple[list[Row], Place]]:
             if positions.total() < REMEMBERED_ROWS:
                 add = outlines[source].add
                 for row in rows:
-                    add(row.data, row.is_heading)
+                    add(row.data, row.topic, row.is_heading, row.time_us is not None)
             yield rows, Place(track, positions[source], file.stamp)
             positions[source] += len(rows)
 
@@ -128,7 +128,6 @@ class Sending:
             await feed(
                 self._upload,
                 self._sorter.rows(text),
-                self._sorter.topic,
                 placer,
                 lambda: self._on_progress(text.position_bytes, text.size_bytes or 0),
             )

@@ -40,22 +40,23 @@ _TAKEN_HERE, _TAKEN_THERE = b"\xff" * DIGEST_BYTES, bytes(DIGEST_BYTES)
 class Outline:
     """The digests of the rows that one file has for one source, and what kind each row is."""
 
-    def __init__(self, topic: str) -> None:
+    def __init__(self) -> None:
         self.digests = bytearray()
         self.kinds = bytearray()
-        self._topic = topic
 
     def __len__(self) -> int:
         return len(self.kinds)
 
-    def add(self, data: bytes, is_heading: bool = False) -> None:
-        self.digests += digest(data, self._topic)
+    def add(
+        self, data: bytes, topic: str = "", is_heading: bool = False, is_timed: bool = False
+    ) -> None:
+        self.digests += digest(data, topic)
         head = data[:_STAMP_WITHIN_BYTES]
-        is_dated = (_HAS_CLOCK(head) and _HAS_DATE(head)) or _HAS_STAMP(head)
+        is_dated = is_timed or (_HAS_CLOCK(head) and _HAS_DATE(head)) or _HAS_STAMP(head)
         self.kinds.append(_HEADING if is_heading else _DATED if is_dated else _PLAIN)
 
-    def has(self, position: int, data: bytes) -> bool:
-        return self.digests.startswith(digest(data, self._topic), position * DIGEST_BYTES)
+    def has(self, position: int, data: bytes, topic: str) -> bool:
+        return self.digests.startswith(digest(data, topic), position * DIGEST_BYTES)
 
     def holds(self, track: Track) -> bool:
         """Whether the file has all of the track's rows, in the places that they had."""

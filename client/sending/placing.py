@@ -13,10 +13,10 @@ from anyk.client.sending.stamps import id_of
 from anyk.common.storage.tracks import FileStamp, Place
 
 
-def outline(rows: Iterable[Row], topic: str) -> defaultdict[str, Outline]:
-    outlines: defaultdict[str, Outline] = defaultdict(lambda: Outline(topic))
+def outline(rows: Iterable[Row]) -> defaultdict[str, Outline]:
+    outlines: defaultdict[str, Outline] = defaultdict(Outline)
     for row in rows:
-        outlines[row.source].add(row.data, row.is_heading)
+        outlines[row.source].add(row.data, row.topic, row.is_heading, row.time_us is not None)
     return outlines
 
 
@@ -45,7 +45,7 @@ class _Plan:
         if position >= self._tail_from:
             return self.tail
         # The file may have been rewritten since it was outlined.
-        is_stored = not self._is_new[position] and self._outline.has(position, row.data)
+        is_stored = not self._is_new[position] and self._outline.has(position, row.data, row.topic)
         return None if is_stored else self._gaps
 
 
@@ -70,7 +70,7 @@ class NewRows:
 
     def __call__(self, source: str, rows: list[Row]) -> Iterator[tuple[list[Row], Place]]:
         if source not in self._plans:
-            nothing = Outline("")
+            nothing = Outline()
             self._plans[source] = _Plan(nothing, Overlap(nothing), secrets.token_bytes())
         for end, group in groupby(rows, self._plans[source].end_for):
             part = list(group)

@@ -1,7 +1,6 @@
 """A log on disk: the file that has its name now, and those that had it before."""
 
 import contextlib
-import io
 import os
 import re
 import stat
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from msgspec.structs import replace
 
 from anyk.client.sending.stamps import modified_ns, stamp_of
+from anyk.common.tables.text import Growing
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -105,7 +105,7 @@ class LogFile:
         return data
 
 
-class Tail(io.RawIOBase):
+class Tail(Growing):
     """A log file from its start. At its end it waits for more, unless `is_over`.
 
     Both callbacks may raise, which abandons the reading, and with it a half-written line.
@@ -121,6 +121,12 @@ class Tail(io.RawIOBase):
 
     def readable(self) -> bool:
         return True
+
+    def has_unread(self) -> bool:
+        return self._file.version.size_bytes > self._offset
+
+    def modified_us(self) -> int:
+        return self._file.version.modified_ns // 1000
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
         view, began = memoryview(buffer), time.monotonic()

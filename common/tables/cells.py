@@ -92,6 +92,11 @@ def _unclosed(separator: str | None) -> re.Pattern[str]:
     return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+[{mark}])*) *+"{inside}')
 
 
+def is_blank(text: str) -> bool:
+    """Empty, or only empty cells."""
+    return not text.strip(_BLANK)
+
+
 def is_remark(text: str) -> bool:
     """A comment, or the fence round what was pasted from a page."""
     return text.lstrip().startswith(("#", "// ", "```"))

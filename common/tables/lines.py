@@ -28,7 +28,7 @@ _DIGITS = frozenset("0123456789")
 class Lines:
     """Holds a line back only while more are at hand, so a pipe never waits."""
 
-    def __init__(self, file: TextFile) -> None:
+    def __init__(self, file: TextFile, *, notes_headings: bool = True) -> None:
         self._file = file
         self._in_force = HeaderInForce()
         # Of the rows so far; 0 before the first.
@@ -36,7 +36,7 @@ class Lines:
         # The lines since the last row, and how many of them have been given out.
         self._above: list[tuple[int, str]] = []
         self._given = 0
-        self._has_noted = False
+        self._has_noted = not notes_headings
 
     def readings(self, blocks: Iterable[Block]) -> Iterator[Reading]:
         in_force, header, telltale, starts = self._in_force, Header(), "\0", frozenset[str]()

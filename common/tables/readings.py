@@ -50,7 +50,12 @@ def _loosely(name: str) -> str:
 
 
 def read_rows(
-    file: TextFile, by: str | None, sources: Collection[str], on_bad: OnBad | None = None
+    file: TextFile,
+    by: str | None,
+    sources: Collection[str],
+    on_bad: OnBad | None = None,
+    *,
+    stores_headings: bool = True,
 ) -> Iterator[Reading]:
     """`by` is a header's name, a JSON key or a column number from 1. Without it, rows are lines.
 
@@ -59,7 +64,7 @@ def read_rows(
     on_bad = on_bad or refuse
     blocks = whole_blocks(file, on_bad)
     if by is None:
-        return Lines(file).readings(blocks)
+        return Lines(file, notes_headings=stores_headings).readings(blocks)
     table = _Table(file, Rows(file, blocks, on_bad), by, Ids(sources), on_bad)
     # Nothing is read until a row is asked for, since a pipe may block.
     return chain.from_iterable(map(_Table.readings, [table]))

@@ -4,9 +4,12 @@ import gzip
 import io
 import os
 import re
+import select
 import stat
 import sys
+import time
 import zlib
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from pathlib import Path
@@ -46,6 +49,16 @@ def refuse(reason: str) -> None:
     raise InputError(reason)
 
 
+class Growing(io.RawIOBase):
+    """A file that is read on as it is written."""
+
+    @abstractmethod
+    def has_unread(self) -> bool: ...
+
+    @abstractmethod
+    def modified_us(self) -> int: ...
+
+
 class TextFile:
     """The lines of a file, or of standard input for "-", without their ends.
 
@@ -63,6 +76,9 @@ class TextFile:
         self.size_bytes: int | None = None
         self._decoder = Decoder(self.name, encoding, self.notes)
         self._gzip_damage = ""
+        # The number of the last line at hand that is not empty.
+        self._last_line = 0
+        self._is_pipe = False
         if stream is not None:
             self._file = stream
             return
@@ -70,6 +86,7 @@ class TextFile:
             self._file = io.FileIO(os.dup(sys.stdin.fileno()) if path == "-" else path)
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+        self._is_pipe = not self._file.seekable()
         status = os.fstat(self._file.fileno())
         self.size_bytes = status.st_size if stat.S_ISREG(status.st_mode) else None
 
@@ -87,6 +104,23 @@ class TextFile:
     def place(self, line: int) -> str:
         return f"{self.name}, line {line}"
 
+    def goes_on(self, line: int, deadline_s: float) -> bool:
+        """Whether what follows this line, if only the end, comes by then on the monotonic clock."""
+        if self.size_bytes is not None or line < self._last_line:
+            return True
+        if isinstance(self._file, Growing):
+            return self._file.has_unread()
+        if not self._is_pipe or self._file.closed:
+            return True
+        wait_s = deadline_s - time.monotonic()
+        return wait_s > 0 and bool(select.select([self._file], [], [], wait_s)[0])
+
+    def written_us(self) -> int | None:
+        """When the last line at hand may have been written, if this is a pipe or a growing log."""
+        if isinstance(self._file, Growing):
+            return self._file.modified_us()
+        return time.time_ns() // 1000 if self._is_pipe else None
+
     def blocks(self, on_bad: OnBad) -> Iterator[Block]:
         """All lines but the spoilt ones, of which `on_bad` is told in their turn."""
         number, partial, follows_return, is_too_long = 1, "", False, False
@@ -101,6 +135,8 @@ class TextFile:
             *lines, partial = fresh.split("\n")
             if lines and is_too_long:
                 number, lines, is_too_long = number + 1, lines[1:], False
+            empty = next((at for at, line in enumerate(reversed(lines)) if line.strip()), 0)
+            self._last_line = number + len(lines) - 1 - empty
             if has_nuls or not fresh.isascii():
                 yield from self._sound_parts(Block(number, lines), on_bad)
             elif lines:

@@ -53,7 +53,7 @@ class Site:
         inputs, repeats = [Input(path, None) for path in paths], []
         for each in inputs if new_only else ():
             with each.open() as text:
-                each.outlines = outline(sorter.rows(text), topic)
+                each.outlines = outline(sorter.rows(text))
 
         async def work():
             with closing(Upload(self.sim, token or next(self._tokens), 5)) as self.upload:

@@ -1,0 +1,1 @@
+"""The time at which a reading was taken, as its own row or payload gives it."""
