@@ -135,11 +135,11 @@ def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
     anyk(*deploy)
     assert changes() == [0, 0, 0]
 
-    # The old sshd does not run on the new Python's OpenSSL.
+    # The old pip does not run on the new Python, nor the old sshd on its OpenSSL.
     upgrade = (
         "sed -i s/bookworm/trixie/ /etc/apt/sources.list && apt-get update && apt-get install -y "
-        "--no-install-recommends python3 python3-apt python3-dev python3-venv openssh-server "
-        "&& systemctl daemon-reload && systemctl restart ssh"
+        "--no-install-recommends python3 python3-apt python3-dev python3-pip-whl python3-venv "
+        "openssh-server && systemctl daemon-reload && systemctl restart ssh"
     )
     on(hosts[1], f"export DEBIAN_FRONTEND=noninteractive; {upgrade}")
     assert "No module named" in on(hosts[1], "/opt/anyk/current/bin/anyk 2>&1", status=1)
