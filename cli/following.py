@@ -76,16 +76,20 @@ def run_follower(
     every: float | None = None,
     broker: dict[str, Any] | None = None,
     mqtt_prefix: str = "recovered",
+    influx: str | None = None,
+    influx_token_file: Path | None = None,
     metrics: str | None = None,
     log_format: LogFormat = "text",
 ) -> None:
     # Here, so that a single collection does not wait for these libraries.
+    from anyk.collector.daemon.influx.server import Server
     from anyk.collector.daemon.main import serve
     from anyk.common.net.mqtt import Connection
 
     if not mqtt_prefix or topic_level(mqtt_prefix, also="") != mqtt_prefix:
         raise InputError("--mqtt-prefix must be a topic without wildcards")
     connection = Connection(validate(Broker, broker), Path()) if broker else None
+    server = None if influx is None else Server(influx, influx_token_file)
     dashboard = None
     if page:
         from anyk.collector.dashboard.server import serve_dashboard
@@ -115,7 +119,9 @@ def run_follower(
                 else Follower(mesh, via, kept, every or mesh.config.mesh.epoch_s)
             )
             follower.wanted, follower.keep_for_s = wanted, keep_for
-            asyncio.run(serve(follower, written, connection, mqtt_prefix, metrics, dashboard))
+            asyncio.run(
+                serve(follower, written, connection, mqtt_prefix, metrics, dashboard, server)
+            )
 
         tell = partial(log.error, "%s", extra={"event": "archive_damaged"})
         using_archive(archive or mesh.path / ARCHIVE_FILE, mesh, follow, tell)

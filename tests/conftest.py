@@ -38,6 +38,19 @@ def start_broker(tmp_path_factory):
 
 
 @pytest.fixture
+def start_server(tmp_path_factory):
+    """Of a kind from `support.time_series`."""
+    with ExitStack() as servers:
+
+        def start(kind, *flags, **settings):
+            server = kind(tmp_path_factory.mktemp("server"), *flags, **settings)
+            servers.callback(server.kill)
+            return server
+
+        yield start
+
+
+@pytest.fixture
 def make_mesh(tmp_path):
     """Makes mesh folders, and stops whatever was started in them."""
     made = []

@@ -4,13 +4,17 @@ import asyncio
 import contextlib
 import logging
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from anyk.collector.daemon.follow import Follower
+from anyk.collector.daemon.influx.feeding import Feeder, firsts_in
+from anyk.collector.daemon.influx.server import Server
+from anyk.collector.daemon.jobs import Job, until_first_ends
 from anyk.collector.daemon.output import FileOutput, Output
 from anyk.collector.daemon.republish import republish
+from anyk.collector.export.line_protocol import recent_firsts
+from anyk.collector.query.filter import is_heading
 from anyk.common.data.packets import Reading
 from anyk.common.net.monitoring import Monitor, Snapshot
 from anyk.common.net.mqtt import Connection
@@ -24,6 +28,9 @@ _COUNTERS = {
     "blocks_fetched": "Blocks of rows fetched, one for each node and generation.",
     "readings_published": "Readings republished to MQTT.",
     "readings_unpublishable": "Readings skipped, since the broker will never take them.",
+    "influx_lines_written": "Lines that the --influx server has taken, repeats included.",
+    "influx_lines_refused": "Lines skipped, since the --influx server refuses them.",
+    "influx_retries": "Failures of the --influx server, after which it was tried again.",
 }
 
 
@@ -33,7 +40,8 @@ async def serve(
     broker: Connection | None,
     prefix: str,
     metrics_address: str | None,
-    dashboard: Callable[[Follower], Coroutine[Any, Any, object]] | None,
+    dashboard: Callable[[Follower], Job] | None,
+    influx: Server | None = None,
 ) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -46,24 +54,24 @@ async def serve(
             stack.callback(signal.signal, signal.SIGHUP, signal.SIG_IGN)
             stack.callback(loop.remove_signal_handler, signal.SIGHUP)
         if metrics_address:
-            snapshot = partial(_snapshot, follower, output, broker)
+            snapshot = partial(_snapshot, follower, output, broker, influx)
             stack.callback(Monitor(metrics_address, snapshot).close)
-        jobs: list[Coroutine[Any, Any, object]] = [stop.wait(), follower.run()]
+        jobs: list[Job] = [stop.wait(), follower.run()]
         jobs += [_write(follower, output)] if output else []
         jobs += [republish(follower, broker, prefix)] if broker else []
+        jobs += [Feeder(follower, influx).run()] if influx else []
         jobs += [follower.watch_margin()] if metrics_address else []
         jobs += [dashboard(follower)] if dashboard else []
-        tasks = list(map(asyncio.create_task, jobs))
-        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-        for task in ended:
-            task.result()
+        await until_first_ends(*jobs)
 
 
 async def _write(follower: Follower, output: Output) -> None:
     async for readings in follower.feed(output.name):
+        if output.name.startswith("influx "):
+            # The first of some readings with one time may have been written before a restart.
+            for first in map(firsts_in(follower.archive), readings):
+                if not is_heading(first):
+                    recent_firsts(first)
         if not isinstance(output, FileOutput):
             output.append(readings)
             continue
@@ -85,12 +93,16 @@ def _try_to_append(output: FileOutput, readings: list[Reading]) -> bool:
     return True
 
 
-def _snapshot(follower: Follower, output: Output | None, broker: Connection | None) -> Snapshot:
+def _snapshot(
+    follower: Follower, output: Output | None, broker: Connection | None, influx: Server | None
+) -> Snapshot:
     archive, problems = follower.archive, follower.problems()
     if output and output.trouble:
         problems.append(output.trouble)
     if broker and broker.trouble:
         problems.append(f"MQTT broker {broker.address}: {broker.trouble}")
+    if influx and influx.trouble:
+        problems.append(f"{influx.name}: {influx.trouble}")
     counters = {
         f"collector_{name}": (follower.counters[name], text) for name, text in _COUNTERS.items()
     }

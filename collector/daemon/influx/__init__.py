@@ -1,0 +1,1 @@
+"""Feeds InfluxDB or VictoriaMetrics, for `anyk collect --follow --influx`."""
