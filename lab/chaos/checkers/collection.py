@@ -1,11 +1,14 @@
 """Takes a collection at its word: if it says complete, nothing that was spread may be missing."""
 
+import asyncio
 from collections.abc import Set
+from concurrent.futures import ThreadPoolExecutor
 from random import Random
 
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.decode.repeats import name_of
 from anyk.collector.decode.report import Report
+from anyk.collector.query.filter import Filter, Latest
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.errors import AnykError
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
@@ -62,6 +65,9 @@ class CollectionChecker:
             holders = Cards(world, cards or ())
             report = await collect_from(mesh, holders, readings.extend, ask_all=True)
             way = f"a collection from the cards {cards}"
+            # On a loop of its own, so that the world stands still.
+            with ThreadPoolExecutor(1) as thread:
+                thread.submit(asyncio.run, self._check_filters(cards or [])).result()
         self._check_exact(readings, way)
         if report.is_complete:
             self._history.tally["complete_collections"] += 1
@@ -87,6 +93,28 @@ class CollectionChecker:
                     evidence = f"{way} read {list(report.nodes_read)}, and lacks {name.place}"
                     raise BrokenPromiseError(PROMISE, world, evidence)
         return report
+
+    async def _check_filters(self, cards: list[str]) -> None:
+        """A complete collection under a filter has all that the filter picks from everything."""
+        everything: list[Reading] = []
+        await collect_from(
+            self._mesh, Cards(self._mesh.world, cards), everything.extend, ask_all=True
+        )
+        if not everything:
+            return
+        middle, world = everything[len(everything) // 2], self._mesh.world
+        latest = Latest()
+        latest.note(everything)
+        for wanted in Filter(middle.time_us, sources=[middle.source]), Filter(latest=True):
+            found: list[Reading] = []
+            report = await collect_from(
+                self._mesh, Cards(world, cards), found.extend, ask_all=True, wanted=wanted
+            )
+            due = latest.readings() if wanted.latest else wanted.matching(everything)
+            # Copies of a card can tie for the latest, and be renamed differently, so times count.
+            times = [sorted((r.source, r.time_us) for r in each) for each in (found, due)]
+            if report.is_complete and times[0] != times[1]:
+                raise BrokenPromiseError(PROMISE, world, f"the cards {cards} differ under {wanted}")
 
     def _is_due(
         self, name: PacketId, report: Report, witnesses: list[Contents], after: list[list[Contents]]

@@ -76,7 +76,8 @@ class FrontierExchange:
         self._telling.fire_within(max(_COALESCING_S, self._told_at + gap_s - self._host.timers.now))
 
     def _tell_news(self) -> None:
-        news, self._account.changed = self._account.changed, {}
+        # They changed in the order of a set, which differs from process to process.
+        news, self._account.changed = dict(sorted(self._account.changed.items())), {}
         self._told_at = self._host.timers.now
         self._tell(list(self._host.links.up) if news else [], news)
 

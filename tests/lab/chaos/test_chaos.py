@@ -36,7 +36,7 @@ def test_every_promise_holds_with_one_tier(seed, scheme):
 
 def test_the_same_seed_gives_the_same_trace_in_any_process():
     def traces(hash_seed):
-        command = [*ANYK, "sim", "chaos", "--seeds", "1..5", "--jobs", "1", "--json"]
+        command = [*ANYK, "sim", "chaos", "--seeds", "3..7", "--jobs", "1", "--json"]
         output = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": hash_seed})
         return [run["trace"] for run in json.loads(output)]
 

@@ -12,6 +12,7 @@ from anyk.common.gf import GF256
 from anyk.common.storage.holdings import Holding
 from anyk.lab.chaos.checkers.contents import determined_but_for_chance
 from anyk.lab.chaos.run import run_chaos
+from anyk.node.protocol.compaction import compactor
 from anyk.node.protocol.compaction.segment_outbox import SegmentOutbox
 from anyk.node.protocol.repair.healing.roll_call import Tally
 from anyk.node.protocol.repair.healing.service import Healing
@@ -79,6 +80,14 @@ def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
     compress = segments.compress
     monkeypatch.setattr(segments, "compress", lambda samples: compress(samples[: len(samples) - 1]))
     assert_caught("though no segment has its readings")
+
+
+def test_it_catches_a_summary_that_hides_readings(monkeypatch):
+    summarize = compactor.summarize
+    monkeypatch.setattr(
+        compactor, "summarize", lambda samples, *rest: summarize(samples[:1], *rest)
+    )
+    assert_caught("differ under")
 
 
 def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
