@@ -8,24 +8,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from anyk._results import File, Repairs, Status
     from anyk.blocking import Simulation, simulate
     from anyk.collector.average import Average
+    from anyk.collector.export.collection import Collection
     from anyk.common.data.packets import Reading
-    from anyk.common.errors import AnykError, IncompleteError, InputError
+    from anyk.common.errors import AnykError, IncompleteError, InputError, SendError
     from anyk.deploy.layout.design import Design
     from anyk.embedded import Node
-    from anyk.mesh import Collection, Mesh, Status
+    from anyk.mesh import Mesh
 
 __all__ = [
     "AnykError",
     "Average",
     "Collection",
     "Design",
+    "File",
     "IncompleteError",
     "InputError",
     "Mesh",
     "Node",
     "Reading",
+    "Repairs",
+    "SendError",
     "Simulation",
     "Status",
     "simulate",
@@ -33,13 +38,15 @@ __all__ = [
 __version__ = "0.1.0"
 
 _HOMES = {
+    "anyk._results": ("File", "Repairs", "Status"),
     "anyk.blocking": ("Simulation", "simulate"),
     "anyk.collector.average": ("Average",),
-    "anyk.common.errors": ("AnykError", "IncompleteError", "InputError"),
+    "anyk.collector.export.collection": ("Collection",),
+    "anyk.common.errors": ("AnykError", "IncompleteError", "InputError", "SendError"),
     "anyk.common.data.packets": ("Reading",),
     "anyk.deploy.layout.design": ("Design",),
     "anyk.embedded": ("Node",),
-    "anyk.mesh": ("Collection", "Mesh", "Status"),
+    "anyk.mesh": ("Mesh",),
 }
 
 if not TYPE_CHECKING:

@@ -13,12 +13,15 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 from anyk import embedded
 from anyk import mesh as asynchronous
 from anyk._query import Query
-from anyk._readings import Data
+from anyk._readings import Data, Times
+from anyk._streams import blocking_stream
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Reading
 from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.design import Design, blueprint_of
+from anyk.deploy.membership import Place
+from anyk.lab.sim.membership import add_node, remove_node
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
 from anyk.lab.sim.world import GOOD_LINKS, World
 from anyk.node.forks import inherited
@@ -47,6 +50,9 @@ class _Verbs:
     up = _blocking(asynchronous.Mesh.up)
     down = _blocking(asynchronous.Mesh.down)
     destroy = _blocking(asynchronous.Mesh.destroy)
+    add = _blocking(asynchronous.Mesh.add)
+    remove = _blocking(asynchronous.Mesh.remove)
+    repair = _blocking(asynchronous.Mesh.repair)
     status = _blocking(asynchronous.Mesh.status)
     send = _blocking(asynchronous.Mesh.send)
     send_each = _blocking(asynchronous.Mesh.send_each)
@@ -59,6 +65,8 @@ class _Verbs:
     restore = _blocking(asynchronous.Mesh.restore)
     put = _blocking(asynchronous.Mesh.put)
     get = _blocking(asynchronous.Mesh.get)
+    ls = _blocking(asynchronous.Mesh.ls)
+    rm = _blocking(asynchronous.Mesh.rm)
 
     @property
     def nodes(self) -> list[str]:
@@ -70,23 +78,8 @@ class _Verbs:
 
     def stream(self, *via: str, **query: Unpack[Query]) -> Generator[Reading]:
         """As `collect`, in little memory. If any are missing, it ends with an IncompleteError."""
-        batches = self._mesh._batches_or_error(via, query)
-
-        async def following() -> list[Reading] | None:
-            return await anext(batches, None)
-
-        async def close() -> None:
-            await batches.aclose()
-
-        # One loop, since the batches share sockets. It has a thread, since a notebook's has a loop.
-        with ThreadPoolExecutor(1) as thread:
-            runner = self._runner()
-            try:
-                while (batch := thread.submit(runner.run, following()).result()) is not None:
-                    yield from batch
-            finally:
-                thread.submit(runner.run, close()).result()
-                thread.submit(runner.close).result()
+        run = self._mesh._collection(via, query)
+        return blocking_stream(run, self._runner, pauses=isinstance(self, Simulation))
 
     def _runner(self) -> asyncio.Runner:
         return asyncio.Runner()
@@ -182,9 +175,17 @@ class Node:
                 loop.call_soon_threadsafe(loop.stop)
                 thread.join()
 
-    def send(self, data: Data, *, topic: str | None = None, wait: bool = False) -> None:
-        """Returns once the readings are on this node's disk or, with `wait`, spread."""
-        self._run(self._node.send(data, topic=topic, wait=wait))
+    def send(
+        self,
+        data: Data,
+        *,
+        topic: str | None = None,
+        time: Times | None = None,
+        wait: bool = False,
+        resume: str | None = None,
+    ) -> None:
+        """As `Mesh.send`, at this node."""
+        self._run(self._node.send(data, topic=topic, time=time, wait=wait, resume=resume))
 
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
         if self._running is None:
@@ -215,6 +216,13 @@ class _Simulated(asynchronous.Mesh):
     def _record(self, parameters: Parameters) -> None:
         self.simulated.record(parameters)
 
+    async def _add(self, node: str, is_source: bool, is_storage: bool, place: Place) -> None:
+        roles = {"is_source": is_source, "is_storage": is_storage}
+        add_node(self.simulated, node, **place, **roles).cut_power()
+
+    async def _remove(self, node: str) -> None:
+        remove_node(self.simulated, node)
+
     async def _bring_up(self, nodes: list[str]) -> list[str]:
         await self._supervisor.start(nodes)
         for _ in range(round(_LINKING_S / _LINKING_STEP_S)):
@@ -242,17 +250,17 @@ class Simulation(_Verbs):
     @property
     def transmissions(self) -> int:
         """One-hop sends so far that carried a packet or a row."""
-        return self._world.total("payloads_sent")
+        return self._total("payloads_sent")
 
     @property
     def bytes_sent(self) -> int:
         """Between nodes, of every kind."""
-        return self._world.total("bytes_sent")
+        return self._total("bytes_sent")
 
     @property
     def frames_sent(self) -> int:
         """Between nodes, idle ones included."""
-        return self._world.total("frames_sent")
+        return self._total("frames_sent")
 
     @property
     def stored_bytes(self) -> int:
@@ -261,6 +269,10 @@ class Simulation(_Verbs):
 
     def sleep(self, seconds: float) -> None:
         self._world.run_for(max(0, seconds))
+
+    def _total(self, counter: str) -> int:
+        retired = self._world.retired.values()
+        return self._world.total(counter) + sum(each.counters[counter] for each in retired)
 
     def _runner(self) -> asyncio.Runner:
         return self._mesh.simulated.runner()

@@ -3,10 +3,11 @@
 import os
 from contextlib import AsyncExitStack
 from pathlib import Path
+from time import time as now
 from typing import NoReturn, Self
 
-from anyk._readings import Data, as_samples
-from anyk.client.upload import send_all
+from anyk._readings import Data, Times
+from anyk._sending import send_each
 from anyk.common.config.schema import Member, MeshConfig, split_address
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -54,19 +55,29 @@ class Node:
         if self._is_inherited:
             raise inherited(self.id)
 
-    async def send(self, data: Data, *, topic: str | None = None, wait: bool = False) -> None:
-        """Returns once the readings are on this node's disk or, with `wait`, spread."""
+    async def send(
+        self,
+        data: Data,
+        *,
+        topic: str | None = None,
+        time: Times | None = None,
+        wait: bool = False,
+        resume: str | None = None,
+    ) -> None:
+        """As `Mesh.send`, at this node."""
         self._refuse_if_inherited()
         if self._running is None:
             raise AnykError(f"node {self.id} runs only inside its `with` block")
         if self._daemon.ended.done():
             raise AnykError(f"node {self.id} has failed") from self._daemon.ended.exception()
-        samples = as_samples(data, topic, self._daemon.config.mesh)
-        await send_all(_Alone(self._daemon), {self.id: samples}, wait=wait)
+        mesh, times = _Alone(self._daemon), None if time is None else {self.id: time}
+        await send_each(
+            mesh, {self.id: data}, topic=topic, time=times, wait=wait, resume=resume, now_s=now()
+        )
 
 
 class _Alone(Mesh):
-    """A one-member Mesh, so that `send_all` can reach the embedded daemon."""
+    """A one-member Mesh, so that `send_each` can reach the embedded daemon."""
 
     def __init__(self, daemon: Daemon) -> None:
         node = daemon.config

@@ -1,72 +1,60 @@
 """The asynchronous Python API of a mesh."""
 
+import asyncio
 import logging
 import os
 import time
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from contextlib import aclosing, closing, suppress
-from dataclasses import dataclass, field
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from contextlib import closing, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any, Self, Unpack
 
 from anyk._query import Query, parse_query
-from anyk._readings import Data, as_bytes, as_samples, as_text
+from anyk._readings import Data, Times, as_bytes, as_text
+from anyk._results import File, Repairs, Status
+from anyk._sending import send_each
+from anyk._streams import Run, run_collection, stream
+from anyk._wording import in_python_terms, python_terms
 from anyk.client import compaction, losses, reconfiguration
-from anyk.client.files import Coding, Opener, get_file, put_files, weakness_of
+from anyk.client.files import (
+    Coding,
+    Opener,
+    files_as_json,
+    get_file,
+    list_files,
+    put_files,
+    remove_file,
+    weakness_of,
+)
 from anyk.client.folders import contents_of, get_folder
 from anyk.client.mesh_folder import MeshFolder
+from anyk.client.repair import repair_mesh
 from anyk.client.status import survey_margin
 from anyk.client.update import update_readings
-from anyk.client.upload import send_all
 from anyk.collector.archive.database import Archive
 from anyk.collector.average import Average, ask_average, make_question
-from anyk.collector.collect import Collecting, Origin, collect_into, read_archive
-from anyk.collector.decode.report import Report, loss_as_json
+from anyk.collector.collect import Origin
+from anyk.collector.decode.report import loss_as_json
+from anyk.collector.export.collection import Collection
 from anyk.collector.files.margins import any_now
 from anyk.collector.files.retrieval import NoSuchFileError
 from anyk.common.atomic_write import replacing
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Reading
-from anyk.common.errors import AnykError, IncompleteError
+from anyk.common.errors import AnykError
 from anyk.common.net import mesh as common
+from anyk.common.progress import ignore_progress
 from anyk.common.wire.averages import GossipMethod, Separator
-from anyk.common.words import some
+from anyk.common.words import count, some
 from anyk.deploy.layout.design import Design, blueprint_of
+from anyk.deploy.membership import Place, add_node, as_place, next_step, remove_node
 from anyk.deploy.provision.folder import provision
 from anyk.deploy.reconfiguration import record_parameters
+from anyk.deploy.retirement import stop_for_removal
 from anyk.deploy.targets.local import refuse_own
 from anyk.deploy.targets.supervisor import Supervisor, bring_up, supervisor_of
-
-
-@dataclass(frozen=True)
-class Collection:
-    """The result of `Mesh.collect`: the recovered readings, and whether any are missing."""
-
-    readings: list[Reading]
-    # False where `anyk collect` would exit with 3.
-    is_complete: bool
-    # What `anyk collect --report` writes.
-    report: dict[str, Any] = field(repr=False)
-    # The sources that were not heard, each with the `time_us` of its last known reading, if any.
-    unreached_sources: dict[str, int | None] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Status:
-    """The result of `Mesh.status`: live nodes, pending readings and the margin of safety."""
-
-    # The nodes that answer.
-    up: list[str]
-    # Their readings that are not yet spread.
-    pending: int
-    # How many more nodes the spread readings can lose. None if the scheme promises no number.
-    can_lose: int | None
-    # Which readings set that number, and what would raise it.
-    least_margin: str = field(default="", compare=False)
-    # How many of the nodes in reach return them all: fewer than M once the mesh has healed.
-    any_now: int | None = field(default=None, compare=False)
-
 
 _log = logging.getLogger("anyk")
 
@@ -101,6 +89,13 @@ class Mesh:
         self._as_read.refresh()
         return self._as_read
 
+    @property
+    def _folder(self) -> MeshFolder:
+        """For the private methods that a simulation replaces."""
+        mesh = self._mesh
+        assert isinstance(mesh, MeshFolder)
+        return mesh
+
     async def __aenter__(self) -> Self:
         self._started.append((os.getpid(), await self._bring_up(self.nodes)))
         return self
@@ -120,15 +115,15 @@ class Mesh:
     def sources(self) -> list[str]:
         return self._mesh.sources
 
+    @in_python_terms
     async def up(self, *nodes: str) -> None:
         """Starts these nodes, or all, and returns once they are linked."""
         await self._bring_up(self._mesh.named(nodes))
 
     async def _bring_up(self, nodes: list[str]) -> list[str]:
-        mesh = self._mesh
-        assert isinstance(mesh, MeshFolder)
-        return await bring_up(mesh, nodes)
+        return await bring_up(self._folder, nodes)
 
+    @in_python_terms
     async def down(self, *nodes: str) -> None:
         """Stops these nodes, or all. Their data stays."""
         mesh = self._mesh
@@ -137,11 +132,76 @@ class Mesh:
             refuse_own(mesh, stopping)
         await self._supervisor.stop(stopping)
 
+    @in_python_terms
     async def destroy(self, *nodes: str) -> None:
         """Kills these nodes and wipes their disks. With none named, it does nothing."""
         if nodes:
             await self._supervisor.destroy(self._mesh.named(nodes))
 
+    @in_python_terms
+    async def add(
+        self,
+        node: str,
+        *,
+        position: tuple[float, float] | None = None,
+        radius: float | None = None,
+        neighbors: str | Iterable[str] | None = None,
+        source: bool = True,
+        storage: bool = True,
+        start: bool = True,
+    ) -> list[str]:
+        """Makes a new node, and starts it if the mesh is running. Gives its neighbours."""
+        place = as_place(position, radius, neighbors)
+        is_running = any(map((mesh := self._mesh).may_be_up, mesh.members))
+        await self._add(as_text(node, "a node's id"), bool(source), bool(storage), place)
+        # It stops with the block that started the rest.
+        next((started for _, started in self._started if started), []).append(node)
+        if not self._warns_to_deploy() and start and is_running:
+            await self._bring_up([node])
+        return list(mesh.members[node].neighbors)
+
+    async def _add(self, node: str, is_source: bool, is_storage: bool, place: Place) -> None:
+        # On a thread, since it waits for the folder's lock, which another task may hold.
+        await asyncio.to_thread(
+            add_node, self._folder, node, is_source=is_source, is_storage=is_storage, **place
+        )
+
+    @in_python_terms
+    async def remove(self, node: str, *, force: bool = False) -> None:
+        """Retires a node, once the others hold all that it does. With `force`, as it is."""
+        if isinstance(mesh := self._mesh, MeshFolder):
+            refuse_own(mesh, mesh.named([node]))
+        files = await stop_for_removal(
+            mesh,
+            self._supervisor,
+            node,
+            lambda _: nullcontext(ignore_progress),
+            self._rng or Random(),
+            force=force,
+            on_warning=_log.warning,
+        )
+        await self._remove(node)
+        if files:
+            held = count(len(files), "file")
+            _log.warning("Node %s held fragments of %s; repair() replaces them now", node, held)
+        self._warns_to_deploy()
+
+    async def _remove(self, node: str) -> None:
+        await asyncio.to_thread(remove_node, self._folder, node)
+
+    def _warns_to_deploy(self) -> bool:
+        """A change of members reaches Compose and other machines only by a deployment."""
+        if is_elsewhere := self._mesh.config.runs_on != "local":
+            _log.warning("%s", next_step(self._folder))
+        return is_elsewhere
+
+    @in_python_terms
+    async def repair(self) -> Repairs:
+        """Scrubs every store, restores what is lost, and returns when that is done."""
+        result = await repair_mesh(self._mesh, rng=self._rng)
+        return Repairs(result.is_complete, result.all_troubles(), result.as_json())
+
+    @in_python_terms
     async def status(self) -> Status:
         answers, margin = await survey_margin(self._mesh)
         pending = sum(each.source.readings_pending for each in answers.values() if each.source)
@@ -150,24 +210,46 @@ class Mesh:
         return Status(list(answers), pending, margin.can_lose, least, enough)
 
     async def send(
-        self, source: str, data: Data, *, topic: str | None = None, wait: bool = False
+        self,
+        source: str,
+        data: Data,
+        *,
+        topic: str | None = None,
+        time: Times | None = None,
+        wait: bool = False,
+        resume: str | None = None,
     ) -> None:
-        """Returns once the readings are on their source's disk or, with `wait`, spread."""
-        await self.send_each({source: data}, topic=topic, wait=wait)
+        """Returns once the readings are on their source's disk or, with `wait`, spread.
 
+        `time` is when they were taken: one for all, or one for each. `resume` is the token of a
+        SendError, or one of your own: under it, nothing is stored twice.
+        """
+        each = {self._mesh.member(source).id: data}
+        times = None if time is None else {source: time}
+        await self.send_each(each, topic=topic, time=times, wait=wait, resume=resume)
+
+    @in_python_terms
     async def send_each(
-        self, data: Mapping[str, Data], *, topic: str | None = None, wait: bool = False
+        self,
+        data: Mapping[str, Data],
+        *,
+        topic: str | None = None,
+        time: Times | Mapping[str, Times] | None = None,
+        wait: bool = False,
+        resume: str | None = None,
     ) -> None:
         """As `send`, for several sources at once. One that fails stops no other."""
-        mesh = self._mesh
-        batches = {source: as_samples(data[source], topic, mesh.config.mesh) for source in data}
-        token = self._rng.getrandbits(60) if self._rng else None
-        await send_all(mesh, batches, wait=wait, token=token)
+        mesh, now_s, rng = self._mesh, self._clock(), self._rng
+        await send_each(
+            mesh, data, topic=topic, time=time, wait=wait, resume=resume, now_s=now_s, rng=rng
+        )
 
+    @in_python_terms
     async def update(self, source: str, sequence: int, data: Data, *, wait: bool = False) -> None:
         """Replaces the data of the readings numbered from `sequence`, in an LTCDS mesh."""
         await update_readings(self._mesh, source, sequence, as_bytes(data), wait=wait)
 
+    @in_python_terms
     async def average(
         self,
         via: str,
@@ -199,52 +281,31 @@ class Mesh:
     async def collect(self, *via: str, **query: Unpack[Query]) -> Collection:
         """The readings that can be had through these nodes, or through any that answer."""
         readings: list[Reading] = []
-        async with aclosing(self._batches(via, query, reports := list[Report]())) as batches:
-            async for batch in batches:
-                readings += batch
-        (report,) = reports
+
+        async def keep(batch: list[Reading]) -> None:
+            readings.extend(batch)
+
+        report = await self._collection(via, query)(keep)
         return Collection(readings, report.is_complete, report.as_json(), report.unreached)
 
-    async def stream(self, *via: str, **query: Unpack[Query]) -> AsyncGenerator[Reading]:
+    def stream(self, *via: str, **query: Unpack[Query]) -> AsyncGenerator[Reading]:
         """As `collect`, in little memory. If any are missing, it ends with an IncompleteError."""
-        async with aclosing(self._batches_or_error(via, query)) as batches:
-            async for batch in batches:
-                for reading in batch:
-                    yield reading
+        return stream(self._collection(via, query))
 
-    async def _batches_or_error(
-        self, via: Sequence[str], query: Query
-    ) -> AsyncGenerator[list[Reading]]:
-        async with aclosing(self._batches(via, query, reports := list[Report]())) as batches:
-            async for batch in batches:
-                yield batch
-        if not reports[0].is_complete:
-            raise IncompleteError("readings are missing, or may be", reports[0].as_json())
-
-    async def _batches(
-        self, via: Sequence[str], query: Query, reports: list[Report]
-    ) -> AsyncGenerator[list[Reading]]:
-        """At the end, it adds its report to `reports`."""
-        mesh, (wanted, disks, archive) = self._mesh, parse_query(query, self._clock())
+    def _collection(self, via: Sequence[str], query: Query) -> Run:
+        with python_terms():
+            wanted, disks, archive = parse_query(query, self._clock())
         origin = Origin(self._origin(via).via, disks)
-        if archive is None:
-            collecting = Collecting(mesh, origin, wanted)
-            async with aclosing(collecting.batches()) as batches:
-                async for batch in batches:
-                    yield batch
-            reports.append(collecting.report)
-            return
-        with closing(Archive(archive, mesh, only_reads=not (via or disks))) as kept:
-            reports.append(await collect_into(kept, mesh, origin, wanted=wanted))
-            for batch in read_archive(kept, wanted, reports[0]):
-                yield batch
+        return partial(run_collection, self._mesh, origin, wanted, archive)
 
+    @in_python_terms
     async def compact(self) -> None:
         """Compacts the spread readings now, and gives the space back to the file system."""
         result = await compaction.compact(self._mesh, self._rng or Random())
         for node, trouble in result.troubles.items():
             raise AnykError(f"node {node}: {trouble}")
 
+    @in_python_terms
     async def reconfigure(
         self,
         *,
@@ -264,15 +325,16 @@ class Mesh:
                 raise AnykError(f"old readings are not converted on {nodes}; see `anyk status`")
 
     def _record(self, parameters: Parameters) -> None:
-        assert isinstance(self._as_read, MeshFolder)
-        record_parameters(self._as_read, parameters)
+        record_parameters(self._folder, parameters)
 
+    @in_python_terms
     async def write_off(self) -> list[dict[str, Any]]:
         """Accepts the loss of what the nodes in reach cannot decode, and lists it."""
         report = await losses.find_losses(mesh := self._mesh)
         await losses.write_off(mesh, report, self._clock, self._rng or Random())
         return [{"source": each.source} | loss_as_json(each) for each in report.losses]
 
+    @in_python_terms
     async def restore(self, archive: str | os.PathLike[str]) -> int:
         """Puts an archive's packets back into the mesh. Returns how many were lacking."""
         with closing(Archive(Path(archive), mesh := self._mesh, only_reads=True)) as kept:
@@ -281,6 +343,7 @@ class Mesh:
             raise AnykError(trouble)
         return result.packets
 
+    @in_python_terms
     async def put(
         self,
         name: str,
@@ -311,6 +374,7 @@ class Mesh:
             _log.warning("Stored %r. %s", name, warning)
         return list(dict.fromkeys(node for each in puts for node in each.holders))
 
+    @in_python_terms
     async def get(self, name: str, file: str | os.PathLike[str], *via: str) -> None:
         """Writes a file, or each file of a folder, whole and checked or not at all."""
         name, path, origin = as_text(name, "a file's name"), Path(file), self._origin(via)
@@ -319,6 +383,20 @@ class Mesh:
                 await get_file(self._mesh, name, output, origin)
                 return
         await get_folder(self._mesh, name, path, origin)
+
+    @in_python_terms
+    async def ls(self, *via: str) -> list[File]:
+        """The files that the nodes in reach hold, by name."""
+        inventory = await list_files(self._mesh, self._origin(via))
+        for problem in inventory.problems:
+            _log.warning("%s", problem)
+        return [File(**each) for each in files_as_json(inventory)]
+
+    @in_python_terms
+    async def rm(self, name: str) -> list[str]:
+        """Removes a file for good or, with a final slash, a folder's files. Gives their names."""
+        removed = await remove_file(self._mesh, as_text(name, "a file's name"))
+        return [each.entry.name for each in removed]
 
     def _origin(self, via: Sequence[str]) -> Origin:
         return Origin(self._mesh.named(via) if via else ())

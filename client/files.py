@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from random import Random, SystemRandom
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from anyk.client.file_upload import ID_BITS, FileUpload, Put
 from anyk.collector.collect import Origin
@@ -153,6 +153,19 @@ async def get_file(
     async with origin.holders(mesh) as holders:
         await inventory.take(holders, check_name(name))
         return await retrieve(inventory, name, output, on_progress)
+
+
+async def list_files(mesh: Mesh, origin: Origin, *, checks_signatures: bool = True) -> Inventory:
+    async with origin.holders(mesh) as holders:
+        return await Inventory(mesh, checks_signatures=checks_signatures).take(holders)
+
+
+def files_as_json(inventory: Inventory, *, with_hashes: bool = True) -> list[dict[str, Any]]:
+    def about(name: str, file: StoredFile) -> dict[str, Any]:
+        sha256 = inventory.secret_of(file.entry).sha256.hex() if with_hashes else None
+        return {"name": name, "sha256": sha256, **file.summary()}
+
+    return [about(name, file) for name, file in inventory.files.items()]
 
 
 async def remove_file(mesh: Mesh, name: str) -> list[StoredFile]:

@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 from dataclasses import dataclass, field
 from random import Random
+from typing import Any
 
 from msgspec.structs import replace
 
 from anyk.client.files import retire, superseded
 from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.files.margins import files_margin
 from anyk.collector.query.crawler import MeshCrawler, crawling
 from anyk.common.backoff import waits
 from anyk.common.errors import AnykError
@@ -38,6 +40,21 @@ class Repairs:
     @property
     def is_complete(self) -> bool:
         return all(each.is_whole for each in self.files) and not any(self.troubles.values())
+
+    def all_troubles(self) -> list[str]:
+        """Those of the nodes, and then those of the files, as sentences."""
+        lines = [f"Node {node}: {text}." for node, texts in self.troubles.items() for text in texts]
+        return lines + [files_margin([each]).data for each in self.files if not each.is_whole]
+
+    def as_json(self) -> dict[str, list[Any]]:
+        files, readings = [], []
+        for node, it in self.made:
+            cost = {"node": node, "bytes_downloaded": it.downloaded_bytes, "helpers": it.helpers}
+            if it.name is None:
+                readings.append({"packets": it.packets} | cost)
+            else:
+                files.append({"name": it.name} | cost)
+        return {"repairs": files, "readings": readings, "troubles": self.all_troubles()}
 
 
 async def repair_mesh(

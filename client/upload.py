@@ -22,7 +22,7 @@ _BATCH_BYTES = limits.BATCH_BYTES // 2
 # Waiting this long for more readings turns many small synced writes into one.
 _LINGER_S, _BULK_LINGER_S = 0.1, 0.6
 _POLL_S = 0.2
-_TOKEN_BITS = 60
+TOKEN_BITS = 60
 
 _Queue = deque[tuple[Samples, Place | None]]
 
@@ -65,7 +65,7 @@ class Upload:
         A trickle cannot be given again, so it waits out a source's absence while the buffer lasts,
         and tells `on_trouble` at once.
         """
-        self.token = secrets.randbits(_TOKEN_BITS) if token is None else token
+        self.token = secrets.randbits(TOKEN_BITS) if token is None else token
         self.given = 0
         self._mesh = mesh
         self._patience_s = patience_s
@@ -95,6 +95,16 @@ class Upload:
 
     def failure_of(self, source: str) -> str | None:
         return self._feeds[source].failure if source in self._feeds else None
+
+    def stored_at(self, source: str) -> int:
+        return self._feeds[source].stored if source in self._feeds else 0
+
+    def pin(self, source: str, checksum: int) -> None:
+        """Before the first `add`: ties the token to the input that has this CRC-32.
+
+        Otherwise a source compares only the data that it has, without their times and topics.
+        """
+        self._open(source).checksum = checksum
 
     def give_up(self, source: str, failure: str) -> None:
         """Counts a source among the failures. What is queued for it is still sent."""
@@ -139,6 +149,25 @@ class Upload:
             if not feed.failure and feed.receipt and feed.receipt.received > feed.stored:
                 feed.failure = f"node {feed.client.node} has more under that token than this input"
                 feed.stored = 0
+
+    async def send(
+        self,
+        batches: Mapping[str, Samples],
+        *,
+        wait: bool,
+        on_progress: OnProgress = ignore_progress,
+    ) -> None:
+        """The whole upload at once. If a node is not a source, nothing is sent to any."""
+        for source in batches:
+            if source not in self._feeds:
+                self._open(source)
+        for source, samples in batches.items():
+            await self.add(source, samples)
+        await self.finish()
+        if wait:
+            await self.wait_until_spread(
+                lambda: on_progress(self.stored - self.unspread, self.given)
+            )
 
     async def wait_until_spread(self, on_progress: Callable[[], None] = lambda: None) -> None:
         feeds = [feed for feed in self._feeds.values() if feed.receipt and not feed.failure]
@@ -238,16 +267,8 @@ async def send_all(
     on_progress: OnProgress = ignore_progress,
 ) -> None:
     """Uploads complete batches. With `wait`, it returns once they are spread."""
-    if strangers := [node for node in batches if not mesh.member(node).source]:
-        raise InputError(f"node {strangers[0]} is not a source; `anyk status` shows which are")
     with contextlib.closing(Upload(mesh, token, patience_s)) as upload:
-        for source, samples in batches.items():
-            await upload.add(source, samples)
-        await upload.finish()
-        if wait:
-            await upload.wait_until_spread(
-                lambda: on_progress(upload.stored - upload.unspread, upload.given)
-            )
+        await upload.send(batches, wait=wait, on_progress=on_progress)
     if upload.failures:
         stored = f"{upload.stored:,} of the {upload.given:,} readings were stored"
         raise AnykError(f"{upload.failures[0]} ({stored})")

@@ -15,6 +15,16 @@ class DamagedError(AnykError):
     """Bytes from a disk or a peer are not what their format, checksum or signature demands."""
 
 
+class SendError(AnykError):
+    """A send has failed. The same call with `resume=token` stores only what is missing."""
+
+    def __init__(self, message: str, token: str = "", stored: dict[str, int] | None = None) -> None:
+        super().__init__(message)
+        self.token = token
+        # For each source: how many of its first readings it is known to have.
+        self.stored = stored or {}
+
+
 class IncompleteError(AnykError):
     """A stream of readings has ended without some. `report` says which."""
 

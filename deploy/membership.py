@@ -4,13 +4,16 @@ Only the neighbours' configs change. They pass the new counts on to the rest of 
 """
 
 import math
+import shlex
 import signal
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import count
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from anyk.client.mesh_folder import MESH_FILE, MeshFolder
+from anyk.common import limits
 from anyk.common.config.schema import (
     ClientKeys,
     Member,
@@ -39,8 +42,42 @@ from anyk.deploy.targets import local
 from anyk.node.protocol.schemes import require_roles
 
 RETIRED_FOLDER = "retired"
+# The largest coordinate of a new node.
+FARTHEST = 1e11
 _INHERITED = "allow_faults", "tuning", "log_format", "discovery"
 _DIRECTIONS = 12
+
+
+class Place(TypedDict):
+    """Where a new node goes."""
+
+    position: tuple[float, float] | None
+    radius: float | None
+    neighbors: list[str] | None
+
+
+def as_place(position: object, radius: object, neighbors: str | Iterable[str] | None) -> Place:
+    """From what a Python caller gives."""
+    place = Place(position=None, radius=None, neighbors=None)
+    if position is not None:
+        pair = list(position) if isinstance(position, Iterable) else []
+        if len(pair) != 2 or not all(_is_coordinate(each) for each in pair):
+            raise InputError(
+                f"position is a pair of numbers such as (12.5, 40), not {position!r:.60}"
+            )
+        place["position"] = float(pair[0]), float(pair[1])
+    if radius is not None:
+        if not (isinstance(radius, Real) and 0 < float(radius) <= limits.COORDINATE):
+            raise InputError(f"radius is a number above 0, not {radius!r:.60}")
+        place["radius"] = float(radius)
+    if neighbors is not None:
+        is_many = isinstance(neighbors, Iterable) and not isinstance(neighbors, str)
+        place["neighbors"] = list(neighbors) if is_many else [cast(str, neighbors)]
+    return place
+
+
+def _is_coordinate(value: object) -> bool:
+    return isinstance(value, Real) and abs(float(value)) <= FARTHEST
 
 
 def topology_of(members: Sequence[Member]) -> Topology:
@@ -59,18 +96,15 @@ def add_node(
     is_source: bool = True,
     is_storage: bool = True,
 ) -> Member:
-    """With neither position nor neighbours, it is put beside the node that has the fewest links."""
+    """Places it as `draft_member` does, and writes its folder."""
     with local.turn(mesh):
         mesh.reload()
-        if node in mesh.members or any(mesh.data_dir(node).glob("*")):
-            raise InputError(f"this mesh has a node {node!r} already; choose another id")
+        if any(mesh.data_dir(node).glob("*")):
+            raise _taken(node)
         authority = mesh.authority
-        if not is_storage:
-            require_roles(mesh.config.mesh.scheme)
-        position, near = _place(mesh, position, radius, neighbors)
         roles: dict[str, Any] = {"source": is_source, "storage": is_storage}
-        draft = Member.model_construct(id=node, position=position, **roles, neighbors=near)
-        check_nodes(topology_of([*mesh.config.nodes, draft]))
+        draft = draft_member(mesh, node, position, radius, neighbors, **roles)
+        position, near = draft.position, draft.neighbors
         parameters = resized(mesh, [*mesh.config.nodes, draft])
         # Nodes that discover one another also count one another.
         if mesh.config.discovery:
@@ -84,6 +118,36 @@ def add_node(
         told = () if mesh.config.discovery else near
         _commit(mesh, [*mesh.config.nodes, member], parameters, told, node)
     return member
+
+
+def draft_member(
+    mesh: Mesh,
+    node: str,
+    position: Point | None,
+    radius: float | None,
+    neighbors: Sequence[str] | None,
+    *,
+    source: bool,
+    storage: bool,
+) -> Member:
+    """A new node's place and roles, checked. It has no key or address yet.
+
+    With neither position nor neighbours, it is put beside the node that has the fewest links.
+    """
+    if node in mesh.members:
+        raise _taken(node)
+    if not storage:
+        require_roles(mesh.config.mesh.scheme)
+    position, near = _place(mesh, position, radius, neighbors)
+    draft = Member.model_construct(
+        id=node, position=position, source=source, storage=storage, neighbors=near
+    )
+    check_nodes(topology_of([*mesh.config.nodes, draft]))
+    return draft
+
+
+def _taken(node: str) -> InputError:
+    return InputError(f"this mesh has a node {node!r} already; choose another id")
 
 
 def check_removal(mesh: Mesh, node: str, *, may_split: bool) -> Parameters:
@@ -116,8 +180,16 @@ def remove_node(mesh: MeshFolder, node: str) -> Path:
         return folder.rename(place) if folder.exists() else place
 
 
+def next_step(mesh: MeshFolder) -> str:
+    """Tells the user how to apply a changed mesh folder to Compose or to remote hosts."""
+    folder = shlex.quote(str(mesh.path))
+    if mesh.config.runs_on == "compose":
+        return f"Next: anyk deploy compose {folder}, then anyk down and anyk up"
+    return f"Next: update the inventory, run anyk deploy pi {folder} with it, and then the playbook"
+
+
 def _place(
-    mesh: MeshFolder, position: Point | None, radius: float | None, neighbors: Sequence[str] | None
+    mesh: Mesh, position: Point | None, radius: float | None, neighbors: Sequence[str] | None
 ) -> tuple[Point | None, list[str]]:
     topology, discovery = topology_of(mesh.config.nodes), mesh.config.discovery
     if discovery and (neighbors is not None or radius):
@@ -125,7 +197,7 @@ def _place(
     if neighbors is not None:
         if radius or not neighbors:
             raise InputError("--neighbors takes one id or more, and no --radius")
-        return position, [mesh.member(other).id for other in dict.fromkeys(neighbors)]
+        return position, mesh.named(neighbors)
     if discovery and not discovery.range:
         return position, list(topology.ids)
     reach = radius or (discovery.range if discovery else topology.longest_link)

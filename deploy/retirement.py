@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, closing, suppress
 from random import Random
 
 from anyk.client.handover import check_can_do_without, hand_over, hand_over_since
+from anyk.client.mesh_folder import MeshFolder
 from anyk.client.repair import repair_mesh
 from anyk.client.status import describe_all, stored_files
 from anyk.client.upload import spread_all
@@ -15,6 +16,7 @@ from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress
 from anyk.common.wire.requests import Describe, Description, Seal
+from anyk.deploy.membership import check_removal
 from anyk.deploy.targets.supervisor import Supervisor
 
 # Gives a progress callback for the step with this label.
@@ -23,6 +25,41 @@ Steps = Callable[[str], AbstractContextManager[OnProgress]]
 # If the command dies half way, the source takes readings again after this long.
 _CLOSED_S = 300.0
 _CUSTODY_S, _POLL_S = 60.0, 0.5
+
+
+async def stop_for_removal(
+    mesh: Mesh,
+    supervisor: Supervisor,
+    node: str,
+    steps: Steps,
+    rng: Random,
+    *,
+    force: bool,
+    on_warning: Callable[[str], None],
+) -> list[StoredFile]:
+    """All of a removal but the change of the map. Returns the files that then lack a holder.
+
+    With `force`, nothing is handed over, and a node that cannot be stopped is only warned of.
+    """
+    check_removal(mesh, node, may_split=force)
+    files = []
+    try:
+        if force or _has_no_data(mesh, node):
+            await supervisor.stop([node])
+        else:
+            files = await stop_for_good(mesh, supervisor, node, steps, rng)
+    except AnykError as error:
+        if not force:
+            raise AnykError(f"{error}. Nothing was changed; --force retires it as it is") from None
+        on_warning(f"It could not be stopped: {error}")
+    return [each for each in files if not each.entry.code.is_mesh_wide]
+
+
+def _has_no_data(mesh: Mesh, node: str) -> bool:
+    """Only a folder on this machine can show that."""
+    if isinstance(mesh, MeshFolder) and mesh.config.runs_on == "local":
+        return not any(mesh.data_dir(node).glob("*"))
+    return False
 
 
 async def stop_for_good(

@@ -12,24 +12,16 @@ from anyk.client.mesh_folder import MeshFolder
 from anyk.common.encoding import Point
 from anyk.common.tables.numbers import parse_number
 from anyk.common.words import count, some
-from anyk.deploy.membership import add_node
+from anyk.deploy.membership import FARTHEST, add_node, next_step
 from anyk.deploy.targets import local
 from anyk.node.protocol.schemes import find_scheme
 
 
 def _point(text: str) -> Point:
     match [parse_number(part, ".") for part in text.split(",")]:
-        case [float(x), float(y)] if max(abs(x), abs(y)) <= 1e11:
+        case [float(x), float(y)] if max(abs(x), abs(y)) <= FARTHEST:
             return x, y
     raise ValueError(f"{text!r} is not a position such as 12.5,40")
-
-
-def next_step(mesh: MeshFolder) -> str:
-    """Tells the user how to apply a changed mesh folder to Compose or to remote hosts."""
-    folder = shlex.quote(str(mesh.path))
-    if mesh.config.runs_on == "compose":
-        return f"Next: anyk deploy compose {folder}, then anyk down and anyk up"
-    return f"Next: update the inventory, run anyk deploy pi {folder} with it, and then the playbook"
 
 
 @click.command(epilog="Example: anyk add mesh shed --position 12.5,40")

@@ -9,8 +9,9 @@ from anyk.cli.main import printable
 from anyk.cli.options import ReadingCommand, json_option, mesh_to_read_argument, origin_flags
 from anyk.cli.terminal import say, show_json, show_table, size
 from anyk.client.disk_mesh import DiskMesh
+from anyk.client.files import files_as_json, list_files
 from anyk.collector.collect import Origin
-from anyk.collector.files.inventory import Inventory, StoredFile
+from anyk.collector.files.inventory import StoredFile
 from anyk.common.net.mesh import Mesh
 from anyk.common.words import count
 
@@ -22,19 +23,10 @@ from anyk.common.words import count
 def ls(mesh: Mesh, via: tuple[str, ...], disks: tuple[Path, ...], as_json: bool) -> None:
     """List the files that the nodes in reach hold."""
     can_check = not isinstance(mesh, DiskMesh) or mesh.knows_operator
-
-    async def take() -> Inventory:
-        async with Origin(via, disks).holders(mesh) as holders:
-            return await Inventory(mesh, checks_signatures=can_check).take(holders)
-
-    def about(name: str, file: StoredFile) -> dict[str, object]:
-        sha256 = inventory.secret_of(file.entry).sha256.hex() if can_check else None
-        return {"name": name, "sha256": sha256, **file.summary()}
-
-    inventory = asyncio.run(take())
+    inventory = asyncio.run(list_files(mesh, Origin(via, disks), checks_signatures=can_check))
     files = inventory.files
     if as_json:
-        show_json({"files": [about(n, f) for n, f in files.items()]})
+        show_json({"files": files_as_json(inventory, with_hashes=can_check)})
     elif files:
         show_table(
             [("NAME", "SIZE", "CODE", "INTACT", "CAN LOSE"), *map(_row, files, files.values())]

@@ -8,8 +8,7 @@ from anyk.cli.main import Exit, printable
 from anyk.cli.options import json_option, mesh_argument
 from anyk.cli.terminal import progress, say, show_json, size
 from anyk.client.mesh_folder import MeshFolder
-from anyk.client.repair import Repairs, repair_mesh
-from anyk.collector.files.margins import files_margin
+from anyk.client.repair import repair_mesh
 from anyk.common.words import count
 from anyk.node.protocol.schemes import find_scheme
 
@@ -25,9 +24,9 @@ def repair(mesh: MeshFolder, as_json: bool) -> Exit:
     """
     with progress("Repairing") as update:
         result = asyncio.run(repair_mesh(mesh, update))
-    troubles = _troubles(result)
+    troubles = result.all_troubles()
     if as_json:
-        show_json(_as_data(result) | {"troubles": troubles})
+        show_json(result.as_json())
     else:
         for node, each in result.made:
             what = repr(each.name) if each.name else f"rows of {count(each.packets, 'packet')}"
@@ -41,19 +40,3 @@ def repair(mesh: MeshFolder, as_json: bool) -> Exit:
     if not find_scheme(scheme := mesh.config.mesh.scheme).refills:
         say(f"With scheme {scheme}, lost rows of readings are not rebuilt.")
     return Exit.DONE if result.is_complete else Exit.INCOMPLETE
-
-
-def _troubles(result: Repairs) -> list[str]:
-    lines = [f"Node {node}: {text}." for node, texts in result.troubles.items() for text in texts]
-    return lines + [files_margin([each]).data for each in result.files if not each.is_whole]
-
-
-def _as_data(result: Repairs) -> dict[str, object]:
-    files, readings = [], []
-    for node, each in result.made:
-        cost = {"node": node, "bytes_downloaded": each.downloaded_bytes, "helpers": each.helpers}
-        if each.name is None:
-            readings.append({"packets": each.packets} | cost)
-        else:
-            files.append({"name": each.name} | cost)
-    return {"repairs": files, "readings": readings}

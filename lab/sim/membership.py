@@ -9,7 +9,7 @@ from anyk.common.config.schema import Member
 from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Point
 from anyk.deploy.layout.blueprint import Blueprint
-from anyk.deploy.membership import check_removal, resized, topology_of
+from anyk.deploy.membership import check_removal, draft_member, resized, topology_of
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.mesh import SimulatedMesh
 from anyk.node.protocol.membership.sizing import size_of
@@ -18,18 +18,21 @@ from anyk.node.protocol.membership.sizing import size_of
 def add_node(
     mesh: SimulatedMesh,
     node: str,
-    neighbors: Sequence[str],
+    neighbors: Sequence[str] | None,
     position: Point | None = None,
     *,
+    radius: float | None = None,
     is_source: bool = True,
+    is_storage: bool = True,
 ) -> Machine:
-    """Starts a storage node with the tuning of its first neighbour."""
-    draft = Member.model_construct(
-        id=node, position=position, source=is_source, storage=True, neighbors=list(neighbors)
+    """Starts a node with the tuning of its first neighbour."""
+    new = draft_member(
+        mesh, node, position, radius, neighbors, source=is_source, storage=is_storage
     )
-    members, tuning = [*mesh.config.nodes, draft], mesh.world.machines[neighbors[0]].profile.tuning
+    members = [*mesh.config.nodes, new]
+    tuning = mesh.world.machines[new.neighbors[0]].profile.tuning
     machine = mesh.world.add_machine(_blueprint(members, resized(mesh, members)), node, tuning)
-    _tell(mesh, neighbors)
+    _tell(mesh, new.neighbors)
     return machine
 
 

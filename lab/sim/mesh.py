@@ -85,7 +85,11 @@ class SimulatedMesh(Mesh):
 
     def _machine(self, node: str) -> Machine:
         """A command that began before a node was retired may still ask for it."""
-        return self.world.retired.get(node) or self.world.machines[self.member(node).id]
+        return (
+            self.world.machines.get(node)
+            or self.world.retired.get(node)
+            or self.world.machines[self.member(node).id]
+        )
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """As `asyncio.run`, but the world moves on whenever the work waits."""

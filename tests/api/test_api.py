@@ -168,7 +168,7 @@ def test_a_simulation_repeats_itself_and_heals(tmp_path):
         (lambda mesh: mesh.send(1, "x"), "is text, and 1 is not"),
         (lambda mesh: mesh.destroy(["1"]), "id is text"),
         (lambda mesh: mesh.collect(["1"]), "id is text"),
-        (lambda mesh: mesh.send("1", ["x", bytes(2**24)]), "over the limit"),
+        (lambda mesh: mesh.send("1", ["x", bytes(2**24 + 1)]), "over the limit"),
         (lambda mesh: mesh.send("1", "x", topic="t" * 2**16), "over the limit"),
         (lambda mesh: mesh.send("1", "x", topic=7), "a topic is text"),
         (lambda mesh: mesh.put(Path("f"), __file__), "name is text"),
