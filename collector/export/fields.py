@@ -98,7 +98,7 @@ def _of_row(text: str, header: Header) -> Fields:
     while len(cells) > width and header.separator and not cells[-1].strip(" ,"):
         cells.pop()
     mark = "," if header.has_decimal_commas else None
-    if not mark and any("," in cell for cell in cells):
+    if not mark and "," in text and (header.separator != "," or '"' in text):
         mark = decimal_mark_of(cells)
     names = _names(header.names, len(cells)) if width or header.separator else ("value",)
     cells += [""] * (width - len(cells))

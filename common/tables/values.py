@@ -12,6 +12,7 @@ _WORDS: dict[str, Value] = {"true": True, "false": False} | dict.fromkeys(
     ("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "inf", "+inf", "-inf")
 )
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
 # A number would lose something of 007, of a telephone number and of an IP address.
 _ID = re.compile(r"0[0-9]+|\+[0-9]{8,}|[+-]?[0-9]{101,}|([0-9]{1,3}\.){3}[0-9]{1,3}")
 _UNIT_PLACES = re.compile(r"\[(?P<sure>[^\]:]+)\]|\(([^():]+)\)|, ([^(),:]+)")
@@ -26,6 +27,8 @@ _UNIT = re.compile(
 def _short_value(text: str, decimal_mark: str | None) -> Value:
     if (word := text.lower()) in _WORDS:
         return _WORDS[word]
+    if decimal_mark != "," and _PLAIN_DECIMAL.fullmatch(text):
+        return float(text)
     if _ID.fullmatch(text):
         return text
     if _INTEGER.fullmatch(text):
