@@ -109,12 +109,9 @@ def collect(
     """
     follow |= sink
     wanted, keep_for_s = filter_from(following), following["keep_for"]
-    for name in ("influx", "influx_token_file"):
-        if following[name] is None:
-            del following[name]
-    if "influx_token_file" in following and "influx" not in following:
+    if following["influx_token_file"] and following["influx"] is None:
         raise InputError("--influx-token-file goes with --influx; add it")
-    if "influx" in following and not follow:
+    if following["influx"] is not None and not follow:
         raise InputError(
             "--influx goes with --follow; add it, or write a file with --format influx"
         )

@@ -7,7 +7,7 @@ from anyk.collector.export.compression import COMPRESSIONS, Compression
 from anyk.collector.export.writers import FORMATS, SEALED_FORMATS
 from anyk.common.errors import InputError
 
-_FORMAT_OF = {form: form for form in FORMATS} | {"ndjson": "jsonl", "pq": "parquet"}
+_FORMAT_OF = {form: form for form in FORMATS} | {"ndjson": "jsonl", "pq": "parquet", "lp": "influx"}
 # Readings may be lines of these themselves, so such an ending gets only a warning.
 _OTHER_TEXT = {"json", "geojson", "tsv", "tab", "xml", "html", "htm", "yaml", "yml", "toml", "sql"}
 _OTHER_BINARY = {
@@ -35,7 +35,7 @@ def format_of(
     form = given or named or default
     if ending in _OTHER_BINARY or ending in COMPRESSIONS:
         raise InputError(
-            f"anyk cannot write the format .{ending}; end {path.name} in .txt, .csv or .jsonl "
+            f"anyk cannot write the format .{ending}; end {path.name} in .txt, .csv, .jsonl or .lp "
             f"(then .gz, .bz2, .xz or .zst, to compress), .parquet or .xlsx"
         )
     if named and named != form and {named, form} & {*SEALED_FORMATS}:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import BinaryIO
 
+from anyk.collector.export import line_protocol
 from anyk.collector.export.formats import Columns, Row, require_writer, writing_rows
 from anyk.collector.export.table import Table, json_rows
 from anyk.common.data.packets import OnReadings, Reading, as_text
@@ -18,10 +19,11 @@ FOLLOWED_TABLE = "jsonl-table"
 # The formats that have no fixed columns.
 _ENCODERS: dict[str, Callable[[list[Reading]], bytes]] = {
     "lines": _lines,
+    "influx": line_protocol.encode,
     FOLLOWED_TABLE: json_rows,
 }
 # Those to which more can be appended, and those that are one sealed whole.
-TEXT_FORMATS, SEALED_FORMATS = ("lines", "jsonl", "csv"), ("parquet", "xlsx")
+TEXT_FORMATS, SEALED_FORMATS = ("lines", "jsonl", "csv", "influx"), ("parquet", "xlsx")
 FORMATS = TEXT_FORMATS + SEALED_FORMATS
 
 _COLUMNS: Columns = {

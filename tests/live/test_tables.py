@@ -37,7 +37,9 @@ def uci(path):
 
 
 def ulb(path):
-    frame = pd.read_csv(path, sep=" ", decimal=",", header=None).rename(columns=lambda n: f"{n + 1}")
+    frame = pd.read_csv(path, sep=" ", decimal=",", header=None).rename(
+        columns=lambda n: f"{n + 1}"
+    )
     return frame, pd.to_datetime(frame["1"], unit="ms", utc=True)
 
 
@@ -89,8 +91,13 @@ def test_a_table_is_the_same_live_followed_archived_and_from_cards(make_mesh, tm
         wait_for(lambda: followed.exists() and followed.read_text().count("\n") == 2)
         assert cells(followed.read_text()) == expected
         assert table("--archive", mesh.path / "archive.sqlite") == expected
-    latest = pd.read_csv(io.BytesIO(mesh.run("collect", "--table", "--source", 2, "--latest").stdout))
-    assert (list(latest), list(latest["celsius"])) == (["source", "time", "rh", "id", "celsius"], [21.5])
+    latest = pd.read_csv(
+        io.BytesIO(mesh.run("collect", "--table", "--source", 2, "--latest").stdout)
+    )
+    assert (list(latest), list(latest["celsius"])) == (
+        ["source", "time", "rh", "id", "celsius"],
+        [21.5],
+    )
     local.down(mesh, mesh.members)
     assert table("--from-disk", mesh.data_dir("2")) == expected
 

@@ -14,6 +14,7 @@ from anyk.client.mesh_folder import MeshFolder
 from anyk.deploy.targets import local
 from support import ROOT
 from support.live import processes_naming, wait_for
+from support.time_series import InfluxDB
 
 # Each with something that its commands must print.
 PAGES = {
@@ -27,6 +28,7 @@ PAGES = {
     "docs/discus.md": "3 now store syndromes",
     "docs/experiments.md": "recovered",
     "docs/gossip.md": "mean      20.2",
+    "docs/grafana.md": "reading,source=2,topic=greenhouse celsius=21.5 ",
     "docs/growing.md": "Retired node shed",
     "docs/healing.md": "can take the loss of 5 more nodes",
     "docs/monitoring.md": "Recovered 4 readings",
@@ -56,7 +58,7 @@ def test_no_page_with_commands_is_left_out():
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW)) for page in PAGES]
 )
-def test_a_page_works_as_written(page, tmp_path, monkeypatch, start_broker):
+def test_a_page_works_as_written(page, tmp_path, monkeypatch, start_broker, start_server):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     monkeypatch.setenv("BROWSER", "true")
     text = (ROOT / page).read_text()
@@ -64,6 +66,8 @@ def test_a_page_works_as_written(page, tmp_path, monkeypatch, start_broker):
         broker = start_broker()
         text = text.replace("127.0.0.1:1883", broker.address)
         text = re.sub("mosquitto_[ps]ub", rf"\g<0> -h {broker.host} -p {broker.port}", text)
+    if "--influx http://127.0.0.1:8086" in text:
+        text = text.replace("127.0.0.1:8086", start_server(InfluxDB).address)
     with ExitStack() as stack:
         terminal = Terminal(tmp_path, stack)
         for name, language, body in _BLOCK.findall(text):

@@ -1,9 +1,11 @@
 import csv
 import io
 import json
+from pathlib import Path
 
 import pyarrow.parquet as pq
 
+from anyk.collector.export.endings import format_of
 from anyk.collector.export.writers import writing
 from anyk.common.data.packets import Reading
 
@@ -32,6 +34,11 @@ def test_jsonl_keeps_text_and_encodes_the_rest():
         "data": "21 °C",
     }
     assert (binary["encoding"], binary["data"]) == ("base64", "/w==")
+
+
+def test_two_endings_mean_line_protocol():
+    (form,) = {format_of(Path(name), None, print) for name in ("a.lp", "a.influx.gz")}
+    assert written(form, b"21.5") == b"reading,source=7,topic=t value=21.5 1500000000\n"
 
 
 def test_csv_holds_no_formula():

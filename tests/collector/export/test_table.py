@@ -180,3 +180,19 @@ def test_it_says_where_rows_find_no_room(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
     with pytest.raises(AnykError, match=r"gone: No such file.*TMPDIR"):
         written("csv", MIXED)
+
+
+def test_no_reading_stops_an_export(rng):
+    pieces = [
+        *'",;| \t\n\r#{}[]:.-+e019\ufeff\xa0\u2212\u0663',
+        "NAN",
+        "true",
+        '{"a":',
+        '"\\ud800"',
+    ]
+    headers = None, ONE, OTHER, Header(separator=" "), Header(("", "1", "1")), Header(("t",))
+    readings = rows(None, "[" * 500 + "]" * 500, "[" * 10**5, "9" * 5000, "[%s]" % ("9" * 5000))
+    for _ in range(3000):
+        readings += rows(rng.choice(headers), "".join(rng.choices(pieces, k=rng.randrange(9))))
+    assert pq.read_table(written("parquet", readings)).num_rows == len(readings)
+    assert len(written("jsonl", readings).readlines()) == len(readings)
