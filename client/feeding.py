@@ -5,10 +5,13 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
 from anyk.client.upload import Upload
+from anyk.common import limits
+from anyk.common.config.schema import topic_level
 from anyk.common.data.headers import packed
 from anyk.common.data.samples import Samples, runs_of
 from anyk.common.net.mesh import Mesh
@@ -23,6 +26,7 @@ from anyk.common.tables.times.timeline import Timeline
 _HANDOVER_S = 0.05
 _WAITING_ROWS = 50_000
 _WAITING_BYTES = 4_000_000
+_ROUTES = 4096
 
 
 class Row(NamedTuple):
@@ -43,7 +47,10 @@ Placer = Callable[[str, list[Row]], Iterable[tuple[list[Row], Place]]]
 
 @dataclass(frozen=True)
 class Sorter:
-    """Says which source each row of a file goes to: `node` for all, or the one in column `by`."""
+    """Says which source each row of a file goes to: the one in column `by`, or else `node`.
+
+    A row that names one source and goes to `node` has that name at the end of its topic.
+    """
 
     mesh: Mesh
     node: str | None
@@ -52,26 +59,46 @@ class Sorter:
     on_reject: Callable[[str], None]
     topic: str = ""
     time: TimeSetting | None = None
+    # With both `node` and `by`, the sources that still take their own rows.
+    present: frozenset[str] = frozenset()
 
     def rows(self, file: TextFile) -> Iterator[Row]:
-        sources = set(self.mesh.sources)
         limit = self.mesh.config.mesh.reading_bytes
-        members = self.mesh.members.keys()
-        rows = read_rows(file, self.by, members, self.on_reject, stores_headings=not self.time)
+        rows = read_rows(
+            file,
+            self.by,
+            self.mesh.members.keys(),
+            self.on_reject,
+            stores_headings=not self.time,
+            expects_strangers=self.node is not None,
+        )
         timed: Iterable[tuple[Reading, int | None]] = zip(rows, repeat(None))
         if self.time:
             timed = Timeline(file, self.time, self.on_reject).rows(rows)
+        route = lru_cache(_ROUTES)(self._route)
         for (line, text, named, header, is_heading), time_us in timed:
-            source, data = self.node or named, text.encode()
-            if source not in sources:
-                self.on_reject(f"{file.name}, line {line}: {source!r} is not a source of this mesh")
-            elif len(data) > limit:
-                self.on_reject(
-                    f"{file.name}, line {line}: {len(data):,} bytes is over this mesh's limit of "
-                    f"{limit:,} for a reading"
-                )
+            source, topic, fault = route(named)
+            if len(data := text.encode()) > limit and not fault:
+                fault = f"{len(data):,} bytes is over this mesh's limit of {limit:,} for a reading"
+            if fault:
+                self.on_reject(f"{file.place(line)}: {fault}")
             else:
-                yield Row(source, data, header, is_heading, self.topic, time_us)
+                yield Row(source, data, header, is_heading, topic, time_us)
+
+    def _route(self, named: str) -> tuple[str, str, str]:
+        """The source and topic of the rows that have this name, or else why they have none."""
+        source, topic = self.node or named, self.topic
+        if self.by is not None and named in self.present:
+            source = named
+        elif self.by is not None and self.node is not None:
+            topic = f"{topic}/{topic_level(named)}" if topic else topic_level(named)
+            if not named:
+                return "", "", f"it has nothing in column {self.by}"
+            if len(topic.encode()) > limits.TOPIC_BYTES:
+                return "", "", f"{named[:40]!r}... makes a topic over {limits.TOPIC_BYTES:,} bytes"
+        if source not in self.mesh.sources:
+            return "", "", f"{source!r} is not a source of this mesh"
+        return source, topic, ""
 
 
 async def feed(

@@ -71,6 +71,11 @@ class Ingest:
         self._settings = settings
         self._client_id = settings.client_id or f"anyk-{config.certificate[:16]}"
         self._reading_bytes = config.mesh.reading_bytes
+        self._times = None
+        if setting := settings.time_setting():
+            from anyk.common.tables.times.payloads import PayloadTimes
+
+            self._times = PayloadTimes(setting)
         self._node = node
         self._warn = warn
         self._count = count
@@ -206,12 +211,13 @@ class Ingest:
         for each in batch:
             if each.payload is None:
                 continue
+            time_us = self._taken_us(each.payload, each.time_us, each.message.topic)
             if len(each.payload) <= self._reading_bytes:
-                small.append((each.payload, each.time_us, each.message.topic))
+                small.append((each.payload, time_us, each.message.topic))
             else:
                 await self._append_whole(small)
                 small.clear()
-                await self._append_parts(each.payload, each.time_us, each.message.topic)
+                await self._append_parts(each.payload, time_us, each.message.topic)
         await self._append_whole(small)
         for each in batch:
             # A message's id means nothing on a later connection, until it is redelivered there.
@@ -220,6 +226,14 @@ class Ingest:
             self._inbox_bytes -= each.size_bytes
         self._has_room.set()
         return len(batch)
+
+    def _taken_us(self, payload: bytes, arrival_us: int, topic: str) -> int:
+        try:
+            return self._times.time_us(payload, arrival_us) if self._times else arrival_us
+        except ValueError as error:
+            text = f"a message on {topic[:100]!r} got its time of arrival: {error}"
+            self._warn("mqtt_messages_untimed", text)
+            return arrival_us
 
     def _take_batch(self) -> list[_Arrival]:
         batch = [self._inbox.popleft()]

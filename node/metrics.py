@@ -30,6 +30,7 @@ _COUNTERS = {
     "strangers_refused": "Connections refused for an unknown key.",
     "mqtt_messages_dropped": "MQTT messages too large, or at QoS 0 with a full inbox.",
     "mqtt_messages_too_large": "Those whose payload or topic is over the limit.",
+    "mqtt_messages_untimed": "MQTT messages stored with their time of arrival, for want of theirs.",
     "mqtt_sessions_taken": "Times that another client with this id took the MQTT session.",
 }
 

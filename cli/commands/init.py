@@ -32,6 +32,11 @@ from anyk.node.protocol.schemes import find_scheme
 @click.option(
     "--mqtt-topic", multiple=True, metavar="FILTER", help="Instead; {id} is the source's."
 )
+@click.option(
+    "--mqtt-time", metavar="KEY[,KEY]", help="The JSON key or column number of a payload's time."
+)
+@click.option("--mqtt-timezone", metavar="ZONE", help="Of times without an offset.  [default: UTC]")
+@click.option("--mqtt-time-format", metavar="FORMAT", help="As `anyk send --time-format`.")
 @click.option("--metrics", is_flag=True, help="Serve /metrics and /health on loopback ports.")
 @log_format_option
 @time_option("--keep-for", help="[default: for ever]")
@@ -51,13 +56,14 @@ def init(
     **settings: Any,
 ) -> None:
     """Make a mesh: its keys, and a config for each node."""
-    if mqtt_topic and not broker:
+    times = {name: settings.pop(f"mqtt_{name}") for name in ("time", "timezone", "time_format")}
+    if (mqtt_topic or any(times.values())) and not broker:
         raise InputError("name the broker too, with --mqtt HOST:PORT")
     tuning = validate(
         Tuning, {"keep_for_s": keep_for, "store_bytes": store_size, "when_full": when_full}
     )
     mqtt = (
-        validate(Subscription, broker | {"topics": mqtt_topic or [SENSOR_TOPIC]})
+        validate(Subscription, broker | times | {"topics": mqtt_topic or [SENSOR_TOPIC]})
         if broker
         else None
     )

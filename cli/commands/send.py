@@ -15,16 +15,17 @@ from anyk.cli.options import FILE_OR_DASH, encoding_option, mesh_argument, node_
 from anyk.cli.terminal import progress, say
 from anyk.client.feeding import Row, Sorter
 from anyk.client.mesh_folder import MeshFolder
+from anyk.client.sending.absence import absent_sources
 from anyk.client.sending.follow import Follower
 from anyk.client.sending.once import Input, Sending
 from anyk.client.sending.placing import outline
 from anyk.client.sending.rotation import is_rotated_from
 from anyk.client.upload import Upload
 from anyk.common import limits
-from anyk.common.errors import InputError
+from anyk.common.errors import AnykError, InputError
 from anyk.common.tables.moments import zone_named
 from anyk.common.tables.times.columns import TimeSetting
-from anyk.common.words import count
+from anyk.common.words import count, some
 
 _NAMED_REJECTS = 5
 # After a signal, the rows under way get this long. Any that miss it are sent on the next start.
@@ -48,9 +49,12 @@ def _topic(text: str) -> str:
 @click.command(epilog="Example: anyk send mesh readings.csv --by mote --new-only --wait")
 @mesh_argument
 @click.argument("files", metavar="FILE...", type=FILE_OR_DASH, nargs=-1, required=True)
-@node_option("--node", help="The source of every line.")
+@node_option("--node", help="The source of every line. With --by, that column gives topics.")
 @click.option(
     "--by", metavar="COLUMN", help="The column of source ids: a name, or a number from 1."
+)
+@node_option(
+    "--fallback", help="With --by, takes the rows of sources that are down or unknown, as topics."
 )
 @click.option(
     "--time",
@@ -67,7 +71,7 @@ def _topic(text: str) -> str:
     "--time-format",
     metavar="FORMAT",
     help="Where the file does not show it: dmy, mdy, ymd, unix, unix_ms, unix_us, unix_ns, "
-    "or a pattern such as '%d/%m/%Y %H:%M'.",
+    "excel, or a pattern such as '%d/%m/%Y %H:%M'.",
 )
 @click.option("--topic", type=_topic, metavar="TOPIC", help="The topic of every reading.")
 @click.option("--new-only", is_flag=True, help="Leave out the rows that the source already has.")
@@ -89,6 +93,7 @@ def send(
     files: tuple[str, ...],
     node: str | None,
     by: str | None,
+    fallback: str | None,
     time_columns: str | None,
     timezone: str | None,
     time_format: str | None,
@@ -105,8 +110,11 @@ def send(
 
     Exits with 3 if only some were stored, or with --wait, spread.
     """
-    if (node is None) == (by is None):
+    if node is None and by is None:
         raise InputError("say whose readings these are, with either --node ID or --by COLUMN")
+    if fallback is not None:
+        _check_fallback(node, new_only or follow)
+        node = fallback
     if node is not None and not mesh.member(node).source:
         raise InputError(f"node {node} is not a source; `anyk status` shows which are")
     if resume is not None and (new_only or follow):
@@ -117,6 +125,8 @@ def send(
     elif timezone or time_format:
         raise InputError("--timezone and --time-format need --time, to say where the times are")
     sorter = Sorter(mesh, node, by, lambda reason: say(f"Skipped {reason}"), topic or "", time)
+    if fallback is not None:
+        sorter = replace(sorter, present=_present(mesh, fallback, patience_s))
     if follow:
         if wait:
             raise InputError("--follow does not end, so --wait has nothing to wait for")
@@ -164,6 +174,26 @@ def send(
     if rejected and not (upload.stored or left_out):
         return Exit.BAD_INPUT
     return Exit.INCOMPLETE if rejected or upload.failures else Exit.DONE
+
+
+def _check_fallback(node: str | None, new_only: bool) -> None:
+    if node is not None:
+        raise InputError("--node takes every row, so --fallback would get none; give only one")
+    if new_only:
+        raise InputError(
+            "a source that is down cannot say which rows it has, so --fallback does not go with "
+            "--new-only or --follow; --by with --node does"
+        )
+
+
+def _present(mesh: MeshFolder, fallback: str, patience_s: float) -> frozenset[str]:
+    absent = asyncio.run(absent_sources(mesh, patience_s))
+    if fallback in absent:
+        raise AnykError(f"node {fallback} is down itself; give --fallback a source that is up")
+    if absent:
+        named = some([source for source in mesh.sources if source in absent])
+        say(f"Node {fallback} takes any rows of {count(len(absent), 'source')} down: {named}.")
+    return frozenset(mesh.sources) - absent
 
 
 def _read_ahead(each: Input, sorter: Sorter, *, is_strict: bool, new_only: bool) -> None:

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar, get_args
 from urllib.parse import quote
 
 from pydantic import (
@@ -20,6 +20,9 @@ from anyk.common.config.settings import Model, Parameters, Tuning
 from anyk.common.errors import InputError
 from anyk.common.keys import KEY_BYTES, SIGNATURE_BYTES, Identity, is_public_key
 from anyk.common.tables.text import read_text
+
+if TYPE_CHECKING:
+    from anyk.common.tables.times.columns import TimeSetting
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -69,11 +72,11 @@ def _check_public_key(text: str) -> str:
     return text
 
 
-Id = Annotated[
-    str,
-    BeforeValidator(lambda value: str(value) if type(value) is int else value),
-    AfterValidator(check_node_id),
-]
+def _number_as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+Id = Annotated[str, BeforeValidator(_number_as_text), AfterValidator(check_node_id)]
 Address = Annotated[str, AfterValidator(check_address)]
 PublicKey = Annotated[
     str, Field(pattern=f"^[0-9a-f]{{{2 * KEY_BYTES}}}$"), AfterValidator(_check_public_key)
@@ -112,6 +115,29 @@ class Subscription(Broker):
     client_id: str | None = None
     # How long a message may wait for others to share its sync.
     commit_every_s: float = Field(default=1.0, ge=0, le=3600)
+    # Where a payload says when it was taken, as `anyk send --time` and its two companions do.
+    time: Annotated[str, BeforeValidator(_number_as_text)] | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+
+    @model_validator(mode="after")
+    def _can_read_times(self) -> Self:
+        if self.time is None and (self.timezone or self.time_format):
+            raise ValueError("timezone and time_format need time, to say where the times are")
+        try:
+            self.time_setting()
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return self
+
+    def time_setting(self) -> "TimeSetting | None":
+        if self.time is None:
+            return None
+        # Only a node that reads times pays for these modules.
+        from anyk.common.tables.moments import zone_named
+        from anyk.common.tables.times.columns import TimeSetting
+
+        return TimeSetting(self.time, zone_named(self.timezone or "UTC"), self.time_format)
 
 
 class Discovery(Model):

@@ -1,6 +1,7 @@
 """Files of readings. Rows are kept as typed; all that is parsed is their source and header."""
 
 import re
+import time
 from collections.abc import Collection, Iterator
 from itertools import chain
 
@@ -22,8 +23,9 @@ from anyk.common.tables.headings import (
 )
 from anyk.common.tables.lines import Lines, Reading
 from anyk.common.tables.splitting import folded, separators_of, split
-from anyk.common.tables.text import OnBad, TextFile, refuse
+from anyk.common.tables.text import Block, OnBad, TextFile, refuse
 
+_SILENCE_S = 1.0
 _Row = tuple[int, str]
 _JSON_LIST = re.compile(r"\s*\[\s*(\{|$)")
 
@@ -56,18 +58,39 @@ def read_rows(
     on_bad: OnBad | None = None,
     *,
     stores_headings: bool = True,
+    expects_strangers: bool = False,
 ) -> Iterator[Reading]:
-    """`by` is a header's name, a JSON key or a column number from 1. Without it, rows are lines.
+    """`by` is a header's name, a JSON key or a column number from 1. Without it, rows are lines,
+    unless headings are not stored: then a quoted field may have line breaks.
 
-    Spoilt lines go to `on_bad`, or else raise InputError.
+    Spoilt lines go to `on_bad`, or else raise InputError. With `expects_strangers`, a pipe does
+    not wait for a row that names one of the `sources`.
     """
     on_bad = on_bad or refuse
     blocks = whole_blocks(file, on_bad)
     if by is None:
+        if not stores_headings:
+            blocks = (_with_rows_joined(file, block, on_bad) for block in blocks)
         return Lines(file, notes_headings=stores_headings).readings(blocks)
-    table = _Table(file, Rows(file, blocks, on_bad), by, Ids(sources), on_bad)
+    table = _Table(file, Rows(file, blocks, on_bad), by, Ids(sources), on_bad, expects_strangers)
     # Nothing is read until a row is asked for, since a pipe may block.
     return chain.from_iterable(map(_Table.readings, [table]))
+
+
+def refuse_json_list(file: TextFile, first_line: str) -> None:
+    if _JSON_LIST.match(first_line):
+        raise InputError(
+            f"{file.name} is a JSON list; put each reading on a line of its own, "
+            "as `jq -c '.[]'` does"
+        )
+
+
+def _with_rows_joined(file: TextFile, block: Block, on_bad: OnBad) -> Block:
+    """A row with a quoted line break takes the place of its first line, and the rest are empty."""
+    if not any(line.count('"') % 2 and line[0] != "{" for line in block.lines):
+        return block
+    rows = dict(iter(Rows(file, [block], on_bad)))
+    return block._replace(lines=[rows.get(block.first + at, "") for at in range(len(block.lines))])
 
 
 class _Table:
@@ -76,7 +99,10 @@ class _Table:
     It is settled again below each header of files that were joined.
     """
 
-    def __init__(self, file: TextFile, rows: Rows, by: str, ids: Ids, on_bad: OnBad) -> None:
+    def __init__(
+        self, file: TextFile, rows: Rows, by: str, ids: Ids, on_bad: OnBad, expects_strangers: bool
+    ) -> None:
+        self._expects_strangers = expects_strangers
         self._file = file
         self._rows = rows
         self._by = by
@@ -108,16 +134,13 @@ class _Table:
             # A pipe may be joined in the middle of an object, so JSON need not start at line 1.
             if self._name and _json_object(text) is not None and not self._is_among_titles(text):
                 return self._json_readings(chain(self._held, [(line, text)], rows))
-            if self._name and not self._held and _JSON_LIST.match(text):
-                raise InputError(
-                    f"{self._file.name} is a JSON list; put each reading on a line of its own, "
-                    "as `jq -c '.[]'` does"
-                )
+            if self._name and not self._held:
+                refuse_json_list(self._file, text)
             if layout := self._layout_of(text):
                 return self._read(chain([(line, text)], rows), (line, text), *layout)
             self._held.append((line, text))
             self._look_for_header(line, text)
-            if len(self._held) == PREAMBLE_ROWS:
+            if len(self._held) == PREAMBLE_ROWS or self._is_last_for_now(line, text):
                 break
         if not self._held:
             return iter(())
@@ -128,6 +151,12 @@ class _Table:
             )
         model = self._held[-1]
         return self._read(rows, model, separators_of(model[1])[0], self._columns[-1])
+
+    def _is_last_for_now(self, line: int, text: str) -> bool:
+        """Whether this looks like a stranger's row, and the pipe then falls silent."""
+        if not (self._expects_strangers and self._columns) or line == self._header_line:
+            return False
+        return not (is_wordy(text) or self._file.goes_on(line, time.monotonic() + _SILENCE_S))
 
     def _is_among_titles(self, record: str) -> bool:
         """A table may have its settings in JSON among its titles."""

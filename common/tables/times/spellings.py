@@ -39,6 +39,7 @@ _UNIX_FROM_US, _UNIX_TO_US = 631_152_000 * SECOND_US, 4_102_444_800 * SECOND_US
 # So that a time in any zone is within the years 1 to 9999.
 _YEARS = range(1000, 9999)
 _LONGEST_CHARACTERS = 100
+_SPREADSHEET_1970 = 25_569
 _FIRST_DAY = date(1970, 1, 1).toordinal()
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -77,9 +78,11 @@ _NO_TIME = "is not a time such as 2026-03-01 18:30:00 or 1772389800"
 
 
 def parser_for(time_format: str | None) -> Parser:
-    """For no format, one of the ORDERS, a unit of Unix time, or a pattern for strptime."""
+    """For no format, one of the ORDERS, a unit of Unix time, "excel", or a pattern for strptime."""
     if time_format is None or time_format in ORDERS:
         return _usual
+    if time_format == "excel":
+        return _spreadsheet_days
     if time_format in _UNIX_US:
         return partial(_unix_in, _UNIX_US[time_format])
     try:
@@ -90,7 +93,7 @@ def parser_for(time_format: str | None) -> Parser:
     if not is_dated:
         raise InputError(
             f"{time_format!r} is not a time format: give {', '.join([*ORDERS, *_UNIX_US])}, "
-            "or a pattern with a year, such as '%d/%m/%Y %H:%M'"
+            "excel, or a pattern with a year, such as '%d/%m/%Y %H:%M'"
         )
     return partial(_by_pattern, time_format)
 
@@ -183,6 +186,8 @@ def _unix(text: str) -> Written:
             if len(text) == 10 and time_us > time.time_ns() // 1000 + 366 * DAY_US:
                 raise ValueError("is years ahead as a Unix time, and may be a date run together")
             return Written((0, 0, 0), time_us, 0)
+    if _SPREADSHEET_1970 < number < 2 * _SPREADSHEET_1970:
+        raise ValueError(f"{_NO_TIME}; for a spreadsheet's count of days, the time format is excel")
     raise ValueError(_NO_TIME)
 
 
@@ -192,6 +197,15 @@ def _unix_in(unit_us: Decimal, text: str) -> Written:
         if 1970 + time_us // (365 * DAY_US) in _YEARS:
             return Written((0, 0, 0), time_us, 0)
     raise ValueError("is not a Unix time in that unit")
+
+
+def _spreadsheet_days(text: str) -> Written:
+    """To the millisecond, since further digits are a float's rounding."""
+    if not re.fullmatch(r"\d{5}([.,]\d{1,30})?", text := text.strip()):
+        raise ValueError("is not a spreadsheet's count of days")
+    days = Decimal(text.replace(",", ".")) - _SPREADSHEET_1970
+    day, clock_us = divmod(round(days * DAY_US / 1000) * 1000, DAY_US)
+    return Written((day,) * 3, clock_us, None)
 
 
 def _by_pattern(pattern: str, text: str) -> Written:

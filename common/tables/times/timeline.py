@@ -5,7 +5,7 @@ row whose time has several meanings on, rows are held back until those after it 
 """
 
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import groupby
@@ -16,6 +16,7 @@ from anyk.common.tables.cells import PREAMBLE_ROWS, is_blank, is_remark, note_sk
 from anyk.common.tables.header import Header
 from anyk.common.tables.headings import cells_of, is_title, is_value, is_wordy
 from anyk.common.tables.lines import Reading
+from anyk.common.tables.readings import refuse_json_list
 from anyk.common.tables.text import OnBad, TextFile
 from anyk.common.tables.times.columns import TimeColumns, TimeSetting
 from anyk.common.tables.times.settling import likely_orders, repeated_hour
@@ -54,6 +55,9 @@ class Timeline:
         self._orders = [at for at, name in enumerate(ORDERS) if name == setting.format] or [0, 1, 2]
         self._held: list[_Held] = []
         self._held_until_s = 0.0
+        self._has_open_dates = False
+        # The last times before those that are held.
+        self._before: deque[Written] = deque(maxlen=2)
         # By source, the instants of its last few rows.
         self._recent: dict[str, list[int]] = defaultdict(list)
         self._has_rows = False
@@ -68,7 +72,7 @@ class Timeline:
         header, separator, first, last, splits = None, None, 0, 0, 0
         for reading in readings:
             # Most files have ISO 8601, and this is several times as fast as the general way.
-            if reading[3] is header and '"' not in (text := reading[1]):
+            if reading[3] is header and '"' not in (text := reading[1]) and text[0] != "#":
                 try:
                     cells = text.split(separator, splits)
                     stamp = cells[first] if first == last else f"{cells[first]} {cells[last]}"
@@ -101,6 +105,9 @@ class Timeline:
             if not self._held:
                 self._held_until_s = time.monotonic() + HELD_S
             self._held.append(each)
+            self._has_open_dates |= self._only_day(each.written) is None
+            if self._has_heard_enough(each):
+                yield from self._released()
         if self._held and (
             len(self._held) >= HELD_ROWS or not self._file.goes_on(line, self._held_until_s)
         ):
@@ -139,6 +146,8 @@ class Timeline:
         if is_blank(row):
             return
         is_json = row.lstrip().startswith("{")
+        if not self._has_rows:
+            refuse_json_list(self._file, row)
         if self._has_rows:
             self._on_bad(f"{self._file.place(line)}: {fault}")
         elif self._columns.obstacle and not is_json and (self._header.names or _is_valued(row)):
@@ -151,7 +160,7 @@ class Timeline:
     def _judge_early(self, row: str | None) -> None:
         early, self._early = self._early, []
         for line, text, fault in early:
-            if is_title(text, row) if row else is_wordy(text):
+            if is_title(text, row) if row else is_wordy(early[-1][1]):
                 self._skip(line)
             else:
                 self._on_bad(f"{self._file.place(line)}: {fault}")
@@ -168,15 +177,25 @@ class Timeline:
         if len(self._skipped) < PREAMBLE_ROWS:
             self._skipped.append(line)
 
+    def _only_day(self, written: Written) -> int | None:
+        day, *others = {written.days[order] for order in self._orders}
+        return None if others else day
+
+    def _has_heard_enough(self, last: _Held) -> bool:
+        """Whether the order of dates is known, and any clock change is well past."""
+        if self._has_open_dates and self._orders[1:]:
+            return False
+        return steady_offset_us(last.zone, self._only_day(last.written) or 0) is not None
+
     def _plain_time_us(self, each: _Held) -> int | None:
         """None unless it has just one meaning."""
         written, text = each.written, each.text
-        day = written.days[self._orders[0]] or 0
-        if any(written.days[order] != day for order in self._orders[1:]):
+        if (day := self._only_day(written)) is None:
             return None
         instants = instants_us(written, day, each.zone)
         if len(instants) != 1:
             return None
+        self._before.append(written)
         if written.offset_us is None:
             self._remember(each.reading[2], instants[0])
         if text[4:8:3] == "--" and self._setting.format in (None, *ORDERS):
@@ -200,7 +219,7 @@ class Timeline:
             recent[:] = [*recent[1 - _NEIGHBOURS :], time_us]
 
     def _released(self) -> Iterator[Timed]:
-        held, self._held = self._held, []
+        held, self._held, self._has_open_dates = self._held, [], False
         if not held:
             return
         order = self._settled_order(held)
@@ -225,7 +244,7 @@ class Timeline:
 
     def _settled_order(self, held: list[_Held]) -> int:
         if self._orders[1:]:
-            times = [each.written for each in held]
+            times = [*self._before, *(each.written for each in held)]
             self._orders = likely_orders(times, self._orders, self._file.written_us())
         for each in held if self._orders[1:] else ():
             days = {each.written.days[order] or 0: ORDERS[order] for order in self._orders[::-1]}
