@@ -1,12 +1,16 @@
 """From MQTT to a time-series server, with nothing but real processes."""
 
 import signal
+import socket
 import subprocess
+from contextlib import closing
 from urllib.parse import quote
 
 import pytest
 
+from anyk.collector.archive.database import Archive
 from anyk.common.config.schema import Subscription
+from anyk.common.data.packets import Reading
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.provision.folder import SENSOR_TOPIC
 from anyk.deploy.provision.ports import free_addresses
@@ -60,3 +64,27 @@ def test_each_value_is_stored_once_across_restarts(kind, start_server, start_bro
     assert server.address in shown
     assert "s3cret" not in shown
     assert b"s3cret" not in archive
+
+
+def test_a_silent_server_does_not_hold_up_the_exit(make_mesh):
+    mesh = make_mesh(grid(2, 1))
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        with (
+            running("collect", mesh.path, "--follow", "--influx", url) as collector,
+            silent.accept()[0],
+        ):
+            collector.send_signal(signal.SIGTERM)
+            # Well under the 30 s for which it would wait for an answer.
+            assert collector.wait(20) == 0
+
+
+def test_a_followed_file_keeps_ties_apart_across_a_restart(make_mesh, tmp_path):
+    mesh, file = make_mesh(grid(2, 1)), tmp_path / "out.lp"
+    for n in range(2):
+        with closing(Archive(mesh.path / "archive.sqlite", mesh)) as archive, archive.transaction():
+            archive.add_readings([Reading("1", 1, n, 5, None, b"%d" % n)])
+        line = f"reading,source=1 value={n} {5000 + n}\n"
+        with running("collect", mesh.path, "--follow", "--format", "influx", "-o", file):
+            wait_for(lambda n=n: file.exists() and f"value={n}" in file.read_text())
+        assert file.read_text().endswith(line)
