@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from anyk.collector.daemon.follow import Follower
+from anyk.collector.dashboard.chart.charts import Charts, Request
 from anyk.collector.dashboard.gossip import WatchedAverage
 from anyk.collector.dashboard.recovery import Recovery
 from anyk.collector.dashboard.recovery_check import RecoveryCheck
@@ -27,12 +28,13 @@ class ForbiddenError(AnykError):
     """A request that the dashboard's settings do not allow. It is answered with 403."""
 
 
-class _Chart(Model):
+class _Series(Model):
     field: str = Field(min_length=1, max_length=limits.TOPIC_BYTES)
 
 
-class _Question(_Chart):
+class _Question(_Series):
     via: Id | None = None
+    topic: str | None = None
 
 
 class _Fault(Model):
@@ -50,6 +52,8 @@ class Api:
             ("GET", "recovery"): self._recovery_state,
             ("GET", "readings"): self._readings,
             ("GET", "series"): self._series,
+            ("GET", "chart"): self._chart,
+            ("GET", "latest"): self._latest,
             ("GET", "average"): self._average_state,
             ("POST", "average"): self._start_average,
             ("POST", "drill"): self._start_drill,
@@ -60,6 +64,7 @@ class Api:
         self._follower = follower
         self._settings = settings
         self._recovery = Recovery(mesh, follower.archive)
+        self._charts = Charts(follower.archive, has_versions=mesh.config.mesh.has_versions)
         self._drill: RecoveryCheck | None = None
         self._average: WatchedAverage | None = None
         self._injecting = asyncio.Lock()
@@ -67,6 +72,7 @@ class Api:
     async def close(self) -> None:
         await _cancel(self._drill)
         await _cancel(self._average)
+        await self._charts.close()
 
     async def _mesh_state(self, _: Json) -> Json:
         await self.poller.freshen()
@@ -87,8 +93,14 @@ class Api:
         return latest_readings(self._follower.archive)
 
     async def _series(self, fields: Json) -> Json:
-        field, sources = validate(_Chart, fields).field, list(self._recovery.readings_by_source())
+        field, sources = validate(_Series, fields).field, list(self._recovery.readings_by_source())
         return {"field": field, "series": numeric_series(self._follower.archive, sources, field)}
+
+    async def _chart(self, fields: Json) -> Json:
+        return await self._charts.chart(validate(Request, fields))
+
+    async def _latest(self, _: Json) -> Json:
+        return await self._charts.latest()
 
     async def _average_state(self, _: Json) -> Json | None:
         return self._average.as_json() if self._average else None
@@ -101,7 +113,8 @@ class Api:
         usable = (node for node in self._via or self._mesh.members if node in self.poller.answers)
         if (via := question.via or next(usable, None)) is None:
             raise AnykError("no node is in reach")
-        earlier, self._average = self._average, WatchedAverage(self._mesh, via, question.field)
+        average = WatchedAverage(self._mesh, via, question.field, question.topic)
+        earlier, self._average = self._average, average
         await _cancel(earlier)
         return self._average.as_json()
 

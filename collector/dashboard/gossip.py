@@ -12,8 +12,8 @@ from anyk.common.net.mesh import Mesh
 class WatchedAverage:
     """One averaging query, with the history of its estimate at the node that was asked."""
 
-    def __init__(self, mesh: Mesh, via: str, field: str) -> None:
-        self._question = make_question(mesh, field)
+    def __init__(self, mesh: Mesh, via: str, field: str, topic: str | None) -> None:
+        self._question = make_question(mesh, field, topic=topic)
         self._mesh = mesh
         self._via = mesh.member(via).id
         self._field = field

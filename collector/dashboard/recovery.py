@@ -19,15 +19,21 @@ class Recovery:
         self._archive = archive
         self._counts: Counter[str] = Counter()
         self._counted_through = 0
+        self._counted_from_us = archive.keeps_from_us
 
     def readings_by_source(self) -> Counter[str]:
-        if (last := self._archive.last_reading) != self._counted_through:
-            if self._mesh.config.mesh.has_versions:
-                # An update gives an old reading a new id.
-                self._counts, self._counted_through = Counter(), 0
+        archive = self._archive
+        last, has_expired = archive.last_reading, archive.keeps_from_us != self._counted_from_us
+        if last == self._counted_through and not has_expired:
+            return self._counts
+        # An update gives an old reading a new id.
+        if has_expired or self._mesh.config.mesh.has_versions or not self._counted_through:
+            query = "SELECT source, count(*) FROM readings GROUP BY source"
+            self._counts = Counter(dict(archive.select(query)))
+        else:
             query = "SELECT source, count(*) FROM readings NOT INDEXED WHERE id > ? GROUP BY source"
-            self._counts.update(dict(self._archive.select(query, self._counted_through)))
-            self._counted_through = last
+            self._counts.update(dict(archive.select(query, self._counted_through)))
+        self._counted_through, self._counted_from_us = last, archive.keeps_from_us
         return self._counts
 
     def as_json(self, drill: RecoveryCheck | None) -> dict[str, Any]:

@@ -5,19 +5,20 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from anyk.collector.archive.database import Archive
+from anyk.collector.archive.database import HEADER, Archive
+from anyk.collector.dashboard.chart.reader import LONGEST_PARSED_BYTES
+from anyk.common.data.headers import unpacked
 from anyk.common.tables.fields import json_value, number_in
 
 # Over all sources. Each is parsed on the event loop.
 _POINTS, _LEAST_POINTS, _MOST_POINTS = 6000, 10, 500
-_LONGEST_PARSED_BYTES = 4096
 _SHOWN, _SHOWN_BYTES = 8, 300
 _SAMPLED, _FIELDS, _DEPTH = 40, 32, 3
 
 
 def latest_readings(archive: Archive) -> dict[str, Any]:
     """The newest readings, and their numeric fields, the commonest first."""
-    query = f"""SELECT source, sequence, time_us, topic, substr(data, 1, {_LONGEST_PARSED_BYTES}),
+    query = f"""SELECT source, sequence, time_us, topic, substr(data, 1, {LONGEST_PARSED_BYTES}),
         length(data), incarnation FROM readings ORDER BY id DESC LIMIT {_SAMPLED}"""
     rows = archive.select(query).fetchall()
     fields = Counter(field for row in rows for field in _numeric_fields(row[4] or b"", row[0]))
@@ -41,16 +42,17 @@ def latest_readings(archive: Archive) -> dict[str, Any]:
 def numeric_series(archive: Archive, sources: Sequence[str], field: str) -> list[dict[str, Any]]:
     """One field's values for each source's current incarnation, oldest first."""
     count = max(_LEAST_POINTS, min(_MOST_POINTS, _POINTS // max(1, len(sources))))
-    query = f"""SELECT sequence, time_us, iif(length(data) > {_LONGEST_PARSED_BYTES}, x'', data)
-        FROM readings WHERE source = ? AND incarnation = ? ORDER BY sequence DESC LIMIT {count}"""
+    query = f"""SELECT sequence, time_us, iif(length(data) > {LONGEST_PARSED_BYTES}, x'', data),
+        {HEADER} FROM readings WHERE source = ? AND incarnation = ?
+        ORDER BY sequence DESC LIMIT {count}"""
     series = []
     for source in sources:
         incarnation = _latest_incarnation(archive, source)
         rows = archive.select(query, source, incarnation).fetchall()
         points = [
             [sequence, time_us, value]
-            for sequence, time_us, data in reversed(rows)
-            if (value := number_in(data, field)) is not None
+            for sequence, time_us, data, header in reversed(rows)
+            if (value := number_in(data, field, None, unpacked(header)[0])) is not None
         ]
         if points:
             series.append({"source": source, "incarnation": incarnation, "points": points})

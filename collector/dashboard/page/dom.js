@@ -41,3 +41,18 @@ export function size(bytes) {
   const power = Math.min(3, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
   return `${short(bytes / 1000 ** power, 3)} ${["B", "kB", "MB", "GB"][power]}`;
 }
+
+export const isDark = () =>
+  (document.documentElement.dataset.theme ??
+    (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light")) === "dark";
+
+// One of the style sheet's colours, as a canvas needs it.
+export function themed(name) {
+  const probe = document.body.appendChild(html("span"));
+  probe.style.color = `var(${name})`;
+  const { color } = getComputedStyle(probe);
+  probe.remove();
+  return color;
+}
+
+export const naturally = new Intl.Collator("en", { numeric: true }).compare;

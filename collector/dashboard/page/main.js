@@ -1,9 +1,10 @@
 // Asks the collector for news every second, and carries out what the user asks for.
 
 import { TokenNeeded, get, post, setToken } from "./api.js";
-import { byId, count, say, size, whole } from "./dom.js";
+import { byId, count, isDark, say, size, whole } from "./dom.js";
+import { History } from "./history.js";
 import { MeshMap } from "./map.js";
-import { showAverage, showLatest, showSeries } from "./readings.js";
+import { showAverage, showLatest } from "./readings.js";
 import { showRecovery } from "./recovery.js";
 
 const PAUSE_MS = 1000;
@@ -11,9 +12,8 @@ const HURRIED_PAUSE_MS = 250;
 const REFUSAL_SHOWN_MS = 10_000;
 
 const map = new MeshMap(byId("map"), showControls);
+const history = new History();
 let mesh = null;
-let chart = { field: "", series: [] };
-let chartedAt = null;
 let refusal = { text: "", until: 0 };
 let wake = () => {};
 
@@ -56,7 +56,7 @@ function showControls() {
   say("strike", `Destroy ${count(victims().length, "node")} and wipe their disks`);
   byId("revive").hidden = !fallen().length;
   say("revive", `Restart ${count(fallen().length, "node")}`);
-  showSeries(chart, map.selected, innerWidth);
+  history.stress(map.selected);
 }
 
 function inWords({ id, state, storage, acknowledged, pending, disk_bytes, problems }) {
@@ -84,12 +84,8 @@ async function refresh() {
   showFigures();
   showRecovery(recovery, mesh.nodes);
   showLatest(latest);
-  showAverage(average, mesh.nodes.length, innerWidth);
-  const field = byId("field").value;
-  const news = JSON.stringify([mesh.archived, latest.readings[0]]);
-  if (field && (field !== chart.field || news !== chartedAt)) {
-    [chart, chartedAt] = [await get("series", { field }), news];
-  }
+  showAverage(average, mesh.nodes.length, isDark());
+  history.update(mesh, JSON.stringify([mesh.archived, latest.readings[0]]));
   showControls();
   const problems = mesh.problems.map((text) => `The collector: ${text}.`).join(" ");
   showTrouble(Date.now() < refusal.until ? refusal.text : problems);
@@ -154,16 +150,13 @@ on("kill", "click", () => {
 on("restart", "click", () => inject("restart", [map.selected]));
 on("revive", "click", () => inject("restart", fallen()));
 on("drill", "click", () => post("drill"));
-on("ask", "click", () => post("average", { field: byId("field").value }));
-on("field", "change", () => {});
+on("ask", "click", () => post("average", history.question));
 on("login", "submit", (event) => {
   event.preventDefault();
   setToken(byId("token").value.trim());
 });
 on("theme", "click", () => {
-  const { dataset } = document.documentElement;
-  const usual = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
-  dataset.theme = (dataset.theme ?? usual) === "dark" ? "light" : "dark";
+  document.documentElement.dataset.theme = isDark() ? "light" : "dark";
 });
 
 follow();

@@ -1,20 +1,12 @@
-// The latest readings, their chart, and the course of an average.
+// The readings that came last, and the course of an average.
 
-import { drawChart } from "./chart.js";
-import { byId, clipped, count, html, onChange, say, short } from "./dom.js";
+import { byId, count, html, onChange, say, short, themed } from "./dom.js";
+import { Plot } from "./plot.js";
+import { nameOf } from "./values.js";
 
-const TINTS = 6;
-const LEAST_SPAN_US = 2e6;
+const convergence = new Plot(byId("convergence"));
 
-const nameOf = (field) => (/^[0-9]+$/.test(field) ? `column ${field}` : field);
-
-export const showLatest = onChange(({ fields, readings }) => {
-  const menu = byId("field");
-  const known = new Set([...menu.options].map((option) => option.value));
-  for (const field of fields.filter((each) => !known.has(each))) {
-    menu.append(html("option", { value: field }, nameOf(field)));
-  }
-  byId("ask").disabled = menu.disabled = !menu.value;
+export const showLatest = onChange(({ readings }) => {
   byId("readings").replaceChildren(
     ...readings.map(({ source, sequence, time_us, topic, text, size_bytes }) => {
       const cut = size_bytes > new TextEncoder().encode(text).length ? "…" : "";
@@ -25,47 +17,16 @@ export const showLatest = onChange(({ fields, readings }) => {
   );
 });
 
-// The width is an argument so that a new one draws the chart again.
-export const showSeries = onChange(({ field, series }, selected, _width) => {
-  const isTime = isSpreadInTime(series);
-  const isFew = series.length <= TINTS;
-  const lines = series.map(({ source, points }, at) => ({
-    label: source,
-    className: isFew ? `tint-${at}` : source === selected ? "tint-1" : "faint",
-    points: points.map(([sequence, time, value]) => [isTime ? time / 1e6 : sequence, value]),
-  }));
-  const named = lines.filter((line) => line.className !== "faint");
-  const faint = lines.filter((line) => line.className === "faint");
-  drawChart(byId("chart"), [...faint, ...named], {
-    title: `The latest values of ${nameOf(field)} from ${count(series.length, "source")}`,
-    xLabel: isTime ? "Time" : "Reading number",
-    isTime,
-    empty: "No reading with a number has arrived yet.",
-  });
-  const keys = named.map((line) => [line.className, clipped(line.label, 24)]);
-  if (!isFew) keys.push(["faint", `${count(faint.length, "source")}; pick one on the map`]);
-  byId("chart-legend").replaceChildren(
-    ...keys.map(([className, label]) => html("span", { class: `line ${className}` }, label)),
-  );
-});
-
-// Readings sent from a file all carry the time of sending.
-function isSpreadInTime(series) {
-  const times = series.map(({ points }) => points.map((point) => point[1]));
-  const moves = times.flatMap((each) => each.slice(1).map((time, at) => time !== each[at]));
-  const span = Math.max(...times.flat()) - Math.min(...times.flat());
-  return span >= LEAST_SPAN_US && moves.filter(Boolean).length >= moves.length / 2;
-}
-
-export const showAverage = onChange((average, nodeCount, _width) => {
-  const points = average?.estimates ?? [];
+// The theme is an argument so that a new one draws the chart again.
+export const showAverage = onChange((average, nodeCount, _theme) => {
+  const points = (average?.estimates ?? []).map(([x, y]) => ({ x, y }));
   const mean = average?.result?.mean ?? null;
-  const lines = [{ label: "Estimate", className: "tint-0", points }];
+  const lines = points.length ? [{ colour: themed("--blue"), width: 2, points }] : [];
   if (mean !== null && points.length) {
-    const level = [points[0], points.at(-1)].map(([seconds]) => [seconds, mean]);
-    lines.unshift({ label: "Result", className: "final", points: level });
+    const level = [points[0], points.at(-1)].map(({ x }) => ({ x, y: mean }));
+    lines.push({ colour: themed("--green"), width: 2, dash: [5, 5], points: level });
   }
-  drawChart(byId("convergence"), lines, {
+  convergence.draw(lines, {
     title: "The estimate of the node that was asked, over time",
     xLabel: "Seconds since the question",
     empty: "The nodes work out the mean among themselves.",

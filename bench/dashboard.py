@@ -1,0 +1,132 @@
+"""The dashboard in Chromium, with all the Intel lab's temperatures in its archive.
+
+The archive is filled directly, and one node runs. It needs the extra `test`, and Chromium.
+"""
+
+import argparse
+import math
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from threading import Event, Thread
+from urllib.request import urlopen
+
+import psutil
+from playwright.sync_api import Page, sync_playwright
+
+from anyk.collector.archive.database import Archive
+from anyk.common.data.packets import Reading
+from anyk.deploy.provision.folder import MeshFolder
+from bench.replay import intel_readings
+
+_ANYK = sys.executable, "-m", "anyk"
+
+
+def fill(mesh: Path, data: Path) -> int:
+    """In order of time, a few minutes of each mote at once, as a follower would."""
+    counts: dict[str, int] = {}
+    waiting: dict[str, list[Reading]] = {}
+    with closing(Archive(mesh / "archive.sqlite", MeshFolder(mesh))) as archive:
+        with archive.transaction():
+            for _, mote, line in intel_readings(data, math.inf):
+                taken = datetime.fromisoformat(" ".join(line.decode().split()[:2]))
+                time_us = round(taken.replace(tzinfo=UTC).timestamp() * 1e6)
+                counts[mote] = counts.get(mote, 0) + 1
+                batch = waiting.setdefault(mote, [])
+                batch.append(Reading(mote, 1, counts[mote], time_us, None, line))
+                if len(batch) == 20:
+                    archive.add_readings(waiting.pop(mote))
+            for batch in waiting.values():
+                archive.add_readings(batch)
+    return sum(counts.values())
+
+
+@contextmanager
+def serving(mesh: Path) -> Iterator[tuple[str, psutil.Process]]:
+    subprocess.run([*_ANYK, "up", mesh, "1"], check=True, capture_output=True)
+    process = subprocess.Popen([*_ANYK, "dashboard", mesh, "--no-browser"])
+    try:
+        while not (address := mesh / "archive.sqlite.url").exists():
+            if process.poll() is not None:
+                sys.exit("the dashboard did not start")
+            time.sleep(0.1)
+        yield address.read_text().strip(), psutil.Process(process.pid)
+    finally:
+        process.terminate()
+        process.wait()
+        subprocess.run([*_ANYK, "down", mesh], check=True, capture_output=True)
+
+
+@contextmanager
+def probing(url: str) -> Iterator[list[float]]:
+    """The times in ms that another route takes meanwhile."""
+    times_ms, is_done = list[float](), Event()
+
+    def probe() -> None:
+        while not is_done.wait(0.1):
+            began = time.perf_counter()
+            with urlopen(f"{url}api/readings") as answer:
+                answer.read()
+            times_ms.append(1000 * (time.perf_counter() - began))
+
+    (thread := Thread(target=probe)).start()
+    try:
+        yield times_ms
+    finally:
+        is_done.set()
+        thread.join()
+
+
+def drag(page: Page) -> None:
+    """Over a tenth of the chart."""
+    page.locator("#chart").scroll_into_view_if_needed()
+    box = page.locator("#chart").bounding_box()
+    page.mouse.move(box["x"] + box["width"] * 0.5, box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] * 0.6, box["y"] + 100)
+    page.mouse.up()
+
+
+def measure(page: Page, url: str) -> None:
+    def timed(what: str, action: Callable[[], object], ready: str = "[aria-busy=false]") -> None:
+        began = time.perf_counter()
+        action()
+        page.locator(f"#chart{ready} canvas[aria-label^='column 5']").wait_for(timeout=600_000)
+        print(f"{what}: {time.perf_counter() - began:.2f} s ({page.inner_text('#chart-note')})")
+
+    with probing(url) as times_ms:
+        timed("first lines", lambda: page.goto(url), ready="")
+        timed("the rest", lambda: None)
+    middle, worst = statistics.median(times_ms), max(times_ms)
+    print(f"/api/readings meanwhile: median {middle:.0f} ms, worst {worst:.0f} ms")
+    timed("a second visit", page.reload)
+    print(f"lines: {page.locator('#chart-legend button').count()}")
+    timed("zoom to a tenth", lambda: drag(page))
+    timed("and again", lambda: drag(page))
+    timed("back to all", page.get_by_role("button", name="All", exact=True).click)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with data.txt.gz and mote_locs.txt")
+    data = parser.parse_args().data
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        mesh, layout = Path(folder, "mesh"), ("--positions", data / "mote_locs.txt")
+        init = *_ANYK, "init", mesh, *layout, "--radius", "10", "--any", "18"
+        subprocess.run(init, check=True, capture_output=True)
+        print(f"readings: {fill(mesh, data):,}")
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        with serving(mesh) as (url, process):
+            measure(browser.new_page(viewport={"width": 1400, "height": 1000}), url)
+            print(f"the collector's memory: {process.memory_info().rss / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

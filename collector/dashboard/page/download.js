@@ -1,0 +1,17 @@
+// Saves rows as a CSV file.
+
+import { html } from "./dom.js";
+
+// A spreadsheet would run text that begins like a formula.
+function cell(value) {
+  if (typeof value === "number") return String(value);
+  const text = (value ?? "").replace(/^(?=\s*[=+\-@]|[\t\r])/, "'");
+  return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}
+
+export function downloadCsv(name, rows) {
+  const lines = rows.map((row) => `${row.map(cell).join(",")}\r\n`);
+  const href = URL.createObjectURL(new Blob(lines, { type: "text/csv" }));
+  html("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
