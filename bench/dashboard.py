@@ -21,9 +21,9 @@ from urllib.request import urlopen
 import psutil
 from playwright.sync_api import Page, sync_playwright
 
+from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
 from anyk.common.data.packets import Reading
-from anyk.deploy.provision.folder import MeshFolder
 from bench.replay import intel_readings
 
 _ANYK = sys.executable, "-m", "anyk"
@@ -33,18 +33,17 @@ def fill(mesh: Path, data: Path) -> int:
     """In order of time, a few minutes of each mote at once, as a follower would."""
     counts: dict[str, int] = {}
     waiting: dict[str, list[Reading]] = {}
-    with closing(Archive(mesh / "archive.sqlite", MeshFolder(mesh))) as archive:
-        with archive.transaction():
-            for _, mote, line in intel_readings(data, math.inf):
-                taken = datetime.fromisoformat(" ".join(line.decode().split()[:2]))
-                time_us = round(taken.replace(tzinfo=UTC).timestamp() * 1e6)
-                counts[mote] = counts.get(mote, 0) + 1
-                batch = waiting.setdefault(mote, [])
-                batch.append(Reading(mote, 1, counts[mote], time_us, None, line))
-                if len(batch) == 20:
-                    archive.add_readings(waiting.pop(mote))
-            for batch in waiting.values():
-                archive.add_readings(batch)
+    with closing(Archive(mesh / "archive.sqlite", MeshFolder(mesh))) as archive, archive.transaction():
+        for _, mote, line in intel_readings(data, math.inf):
+            taken = datetime.fromisoformat(" ".join(line.decode().split()[:2]))
+            time_us = round(taken.replace(tzinfo=UTC).timestamp() * 1e6)
+            counts[mote] = counts.get(mote, 0) + 1
+            batch = waiting.setdefault(mote, [])
+            batch.append(Reading(mote, 1, counts[mote], time_us, None, line))
+            if len(batch) == 20:
+                archive.add_readings(waiting.pop(mote))
+        for batch in waiting.values():
+            archive.add_readings(batch)
     return sum(counts.values())
 
 
@@ -98,7 +97,7 @@ def measure(page: Page, url: str) -> None:
     def timed(what: str, action: Callable[[], object], ready: str = "[aria-busy=false]") -> None:
         began = time.perf_counter()
         action()
-        page.locator(f"#chart{ready} canvas[aria-label^='column 5']").wait_for(timeout=600_000)
+        page.locator(f"#chart{ready} canvas[aria-label^='column 5']").wait_for(timeout=120_000)
         print(f"{what}: {time.perf_counter() - began:.2f} s ({page.inner_text('#chart-note')})")
 
     with probing(url) as times_ms:

@@ -5,7 +5,7 @@ import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import partial
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import ConfigDict, Field, model_validator
@@ -129,11 +129,11 @@ def _serves(window: Window, request: Request) -> bool:
         return True
     if request.since < window.since or request.until > window.until:
         return False
-    # Reading a narrow range afresh is quicker than waiting for a wide one.
-    if window.share_read < 1 and request.until < _END:
-        return False
     last = max((int(points.x[-1]) for points in window.lines.values()), default=_END)
-    return window.bin * _LEAST_BINS <= max(0, min(request.until, last) - request.since)
+    span = max(0, min(request.until, last) - request.since)
+    # Reading a narrow range afresh is quicker than waiting for a wide one. A preset only creeps.
+    is_alike = request.until == window.until and request.since - window.since <= span // 4
+    return (is_alike or window.share_read == 1) and window.bin * _LEAST_BINS <= span
 
 
 def _answer(window: Window, since: int, until: int, bins: int) -> Json:

@@ -64,7 +64,7 @@ def _chartable(sample: list[Reading]) -> list[dict[str, Any]]:
     counts, fractions, ids = Counter[str](), set[str](), Counter[str]()
     fields: dict[str, dict[str, Any]] = {}
     for reading in sample:
-        for place, (name, value) in enumerate(_named(reading), 1):
+        for name, value in _named(reading):
             if (number := as_number(value)) is None:
                 continue
             counts[name] += 1
@@ -72,15 +72,17 @@ def _chartable(sample: list[Reading]) -> list[dict[str, Any]]:
             if number % 1:
                 fractions.add(name)
             if name not in fields:
-                # Nodes know a bare value, and a column whose name is repeated, only by its place.
-                is_known = number_in(reading.data, name, None, unpacked(reading.header)[0])
+                # Nodes know a bare value only as column 1.
+                header, _ = unpacked(reading.header)
+                is_bare = name == "value" and number_in(reading.data, name, None, header) is None
                 fields[name] = {
                     "name": name,
                     "unit": units_of(reading).get(name, "")[:TEXT_LENGTH],
-                    "average_as": name if is_known is not None else str(place),
+                    "average_as": "1" if is_bare else name,
                 }
+    commonest = dict(counts.most_common(FIELDS))
     names = sorted(
-        (name for name, _ in counts.most_common(FIELDS)),
+        (name for name in fields if name in commonest),
         key=lambda name: (ids[name] == counts[name], name not in fractions),
     )
     return [fields[name] for name in names]

@@ -1,11 +1,13 @@
 """One field's values over one range, parsed once and then kept up with the archive."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from anyk.collector.archive.queries import series_in
+from anyk.collector.dashboard.chart.field_reader import FieldReader
 from anyk.collector.dashboard.chart.peaks import NO_POINTS, Points
-from anyk.collector.dashboard.chart.reader import Reader, as_number, values_of
+from anyk.collector.dashboard.chart.reader import Reader
 from anyk.collector.export.fields import units_of
 from anyk.collector.query.filter import ALL_READINGS
 from anyk.common.data.packets import Reading
@@ -50,6 +52,7 @@ class Window:
         self.bin = 0
         self.share_read = 0.0
         self._reader = reader
+        self._field = FieldReader(subject.field)
         self._through = reader.last_reading
         self._history = self._read_history()
 
@@ -87,27 +90,24 @@ class Window:
                     after = last[1].time_us, last[0]
                 yield done / len(pairs)
 
-    def _add(
-        self, found: Iterable[tuple[int, Reading]]
-    ) -> tuple[int, tuple[int, Reading] | None]:
+    def _add(self, found: Iterable[tuple[int, Reading]]) -> tuple[int, tuple[int, Reading] | None]:
         """Returns how many there were, and the last."""
         subject, is_timed = self.subject, self.subject.axis == "time"
-        news: dict[Line, tuple[list[int], list[float]]] = {}
+        news: dict[tuple[Any, ...], tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
         count, last = 0, None
         for last in found:
             count, reading = count + 1, last[1]
             x = reading.time_us if is_timed else reading.sequence
             if not (self.since <= x < self.until and subject.has(reading.source, reading.topic)):
                 continue
-            if (y := as_number(values_of(reading).get(subject.field))) is not None:
+            if (y := self._field.number_in(reading)) is not None:
                 unit = units_of(reading).get(subject.field, "")
                 incarnation = None if is_timed else reading.incarnation
-                line = Line(reading.source, reading.topic, unit, incarnation)
-                xs, ys = news.setdefault(line, ([], []))
+                xs, ys = news[reading.source, reading.topic, unit, incarnation]
                 xs.append(x)
                 ys.append(y)
-        for line, (xs, ys) in news.items():
-            if line in self.lines or len(self.lines) < LINES:
+        for key, (xs, ys) in news.items():
+            if (line := Line(*key)) in self.lines or len(self.lines) < LINES:
                 self.lines[line] = self.lines.get(line, NO_POINTS).joined(xs, ys)
             else:
                 self.has_more_lines = True

@@ -35,19 +35,17 @@ export class History {
   #stressed = null;
   #looks = null;
   #news = null;
-  #isAxisChosen = false;
+  #hasChosen = false;
   #isWanted = false;
   #isFetching = false;
   #restsUntil = 0;
+  #drawsAt = 0;
 
   constructor() {
     for (const id of ["field", "source", "topic"]) {
       byId(id).addEventListener("change", () => this.#choose());
     }
-    byId("axis").addEventListener("change", () => {
-      this.#isAxisChosen = true;
-      this.#range.reset(Infinity);
-    });
+    byId("axis").addEventListener("change", () => this.#range.reset(Infinity));
     byId("download").addEventListener("click", () => this.#download());
   }
 
@@ -59,7 +57,6 @@ export class History {
 
   // `news` changes whenever the archive does.
   update(mesh, news) {
-    if (!this.#mesh && mesh.archived > MANY_READINGS) this.#range.hours = 24;
     this.#mesh = mesh;
     const looks = JSON.stringify([isDark(), this.#nodeIds]);
     if (looks !== this.#looks) this.#draw();
@@ -87,7 +84,7 @@ export class History {
   }
 
   #choose() {
-    this.#isWanted = true;
+    this.#isWanted = this.#hasChosen = true;
     byId("chart").ariaBusy = true;
     this.#fetch();
   }
@@ -103,11 +100,14 @@ export class History {
         this.#isWanted = false;
         this.#chart = await this.#fetchChart();
         this.#isWanted ||= this.#chart.share_read < 1;
-        // While a history loads, the collector reads on as the page draws.
-        setTimeout(() => {
-          this.#draw();
-          this.#restsUntil = began + (Date.now() - began) / BUSY_SHARE;
-        });
+        if (this.#chart.share_read < 1 && Date.now() < this.#drawsAt) {
+          say("chart-note", this.#note());
+          continue;
+        }
+        const fetched = Date.now();
+        this.#draw();
+        this.#drawsAt = fetched + (Date.now() - fetched) / BUSY_SHARE;
+        this.#restsUntil = began + (Date.now() - began) / BUSY_SHARE;
       }
     } catch (error) {
       this.#isWanted = true;
@@ -147,9 +147,10 @@ export class History {
       byId(id).parentElement.hidden = byId(id).length < 2;
     }
     byId("ask").disabled = byId("field").disabled = !byId("field").value;
-    if (!this.#isAxisChosen && fields.length) {
-      this.#isAxisChosen = true;
-      if (!latest.has_own_times) [byId("axis").value, this.#range.hours] = ["number", Infinity];
+    if (!this.#hasChosen && fields.length) {
+      const isLong = latest.has_own_times && this.#mesh.archived > MANY_READINGS;
+      byId("axis").value = latest.has_own_times ? "time" : "number";
+      this.#range.hours = isLong ? 24 : Infinity;
     }
     showValues(latest, byId("field").value, this.#nodeIds, isDark());
   }
@@ -174,6 +175,7 @@ export class History {
         xLabel: isTime ? "" : "Reading number",
         yLabel: withUnit(nameOf(field), units),
         isTime,
+        isWhole: true,
         range: ends,
         empty: field ? "No value in this range." : "No reading with a number has arrived yet.",
       },
@@ -181,7 +183,7 @@ export class History {
     this.#cursor.setLines(this.#shown);
     this.#range.show(isTime);
     byId("download").disabled = !this.#shown.length;
-    byId("chart").ariaBusy = this.#chart.share_read < 1;
+    byId("chart").ariaBusy = this.#isWanted;
     say("chart-note", this.#note());
   }
 

@@ -28,7 +28,7 @@ export class Plot {
   }
 
   // `range` is the least and the greatest x, either of which may be undefined.
-  draw(lines, { title, xLabel, yLabel = "", isTime = false, range = [], empty }) {
+  draw(lines, { title, xLabel, yLabel = "", isTime = false, isWhole = false, range = [], empty }) {
     const [color, rule] = [themed("--quiet"), themed("--rule")];
     const axis = (text, ticks) => ({
       type: "linear",
@@ -39,7 +39,7 @@ export class Plot {
     });
     const x = isTime
       ? { ...axis(xLabel, { callback: clockLabel, autoSkip: false }), afterBuildTicks: clockTicks }
-      : axis(xLabel, { maxTicksLimit: 8 });
+      : axis(xLabel, { maxTicksLimit: 8, precision: isWhole ? 0 : undefined });
     this.#chart.canvas.setAttribute("aria-label", lines.length ? title : empty);
     this.#chart.data.datasets = lines.map(({ colour, dash = [], width, points, gap }) => ({
       data: points,
@@ -57,8 +57,8 @@ export class Plot {
       elements: { point: { radius: 0 }, line: { borderJoinStyle: "bevel" } },
       plugins: { legend: false, tooltip: false, extras: { empty, color } },
       scales: {
-        x: { ...x, bounds: "data", min: range[0], max: range[1] },
-        y: { ...axis(yLabel, { callback: brief }), grace: "3%", bounds: "data" },
+        x: { ...x, bounds: isTime ? "data" : "ticks", min: range[0], max: range[1] },
+        y: axis(yLabel, { callback: brief }),
       },
     };
     this.#chart.update();

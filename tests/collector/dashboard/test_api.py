@@ -75,6 +75,12 @@ def test_bad_requests_and_other_sites_are_refused(make_mesh):
             (400, "POST", "average", {"field": "0"}, {}),
             (400, "POST", "average", {"field": "\ud800"}, {}),
             (400, "GET", "series", None, {}),
+            (400, "GET", "chart", None, {}),
+            (400, "GET", "chart?field=1&since=2&until=2", None, {}),
+            (400, "GET", "chart?field=1&since=soon", None, {}),
+            (400, "GET", f"chart?field=1&until={2**63}", None, {}),
+            (400, "GET", "chart?field=1&bins=0", None, {}),
+            (400, "POST", "average", {"field": "1", "topic": "a/#/b"}, {}),
             (400, "POST", "drill", {"via": ["1"]}, {}),
             (404, "GET", "nothing", None, {}),
             (405, "GET", "faults", None, {}),
@@ -108,7 +114,8 @@ def test_a_token_guards_every_route(make_mesh, tmp_path):
     with dashboard_of(mesh, "--token-file", file) as dashboard:
         token = file.read_text().strip()
         assert stat.S_IMODE(file.stat().st_mode) == 0o600
-        routes = [("GET", name) for name in ("mesh", "recovery", "readings", "series", "average")]
+        names = "mesh", "recovery", "readings", "series", "average", "chart", "latest"
+        routes = [("GET", name) for name in names]
         for method, name in routes + [("POST", name) for name in ("average", "drill", "faults")]:
             for given in ("", "Bearer", f"Bearer {token[:-1]}", "Bearer \xff"):
                 assert dashboard.request(method, name, Authorization=given)[0] == 401

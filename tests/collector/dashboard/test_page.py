@@ -50,8 +50,8 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
         expect(page.locator("#up")).to_have_text("12 of 12")
         expect(page.locator("#margin")).to_have_text("8 nodes")
         expect(page.locator("#archived")).to_have_text("60")
-        expect(page.locator("#chart .series")).to_have_count(12)
-        expect(page.locator("#chart")).to_contain_text("Reading number")
+        expect(page.locator("#chart-legend button")).to_have_count(12)
+        expect(page.get_by_label("Across")).to_have_value("number")
 
         page.get_by_role("button", name="Aim a disaster").click()
         page.get_by_label("Radius").fill("440")
@@ -115,6 +115,7 @@ def test_markup_in_ids_readings_topics_and_keys_shows_as_text(make_mesh):
         expect(oldest).to_have_text([MARKUP, "0", re.compile("."), "<i>topic</i>", script])
         expect(page.locator("#field option")).to_have_text(["<b>key</b>"])
         expect(page.locator("#chart-legend")).to_contain_text("<img src=x")
+        expect(page.locator("#value-table tbody th")).to_have_text([MARKUP])
         expect(page.locator("#packets tbody th")).to_have_text(ids)
         node(page, MARKUP).click()
         expect(page.locator("#node-text")).to_contain_text(f"Node {MARKUP} is up")
@@ -128,7 +129,7 @@ def test_the_keyboard_alone_kills_destroys_and_averages(make_mesh):
     with dashboard_of(mesh) as dashboard, browser_page() as page:
 
         def press_until(key, selector):
-            for _ in range(20):
+            for _ in range(40):
                 if page.locator(f"{selector}:focus").count():
                     return
                 page.keyboard.press(key)
@@ -142,7 +143,7 @@ def test_the_keyboard_alone_kills_destroys_and_averages(make_mesh):
         expect(page.locator("#average")).to_contain_text(
             re.compile(r"2\.(5|4999\d*|5000\d*) over 6")
         )
-        expect(page.locator("#convergence .series")).to_have_count(2)
+        assert page.evaluate("Chart.getChart('convergence').data.datasets.length") == 2
 
         press_until("Shift+Tab", ".node")
         for key in ("ArrowRight", "ArrowRight", "ArrowUp"):
