@@ -33,7 +33,10 @@ def fill(mesh: Path, data: Path) -> int:
     """In order of time, a few minutes of each mote at once, as a follower would."""
     counts: dict[str, int] = {}
     waiting: dict[str, list[Reading]] = {}
-    with closing(Archive(mesh / "archive.sqlite", MeshFolder(mesh))) as archive, archive.transaction():
+    with (
+        closing(Archive(mesh / "archive.sqlite", MeshFolder(mesh))) as archive,
+        archive.transaction(),
+    ):
         for _, mote, line in intel_readings(data, math.inf):
             taken = datetime.fromisoformat(" ".join(line.decode().split()[:2]))
             time_us = round(taken.replace(tzinfo=UTC).timestamp() * 1e6)
