@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Set
-from datetime import date, datetime
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from itertools import islice
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Union
 from anyk.common import limits
 from anyk.common.data.parts import PART_MARK
 from anyk.common.errors import InputError
-from anyk.common.tables.moments import microseconds
+from anyk.common.tables.moments import Moment, microseconds
 from anyk.common.words import count
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ Data = bytes | str | Iterable[bytes | str]
 Time = Union[date, str, float, "numpy.datetime64"]
 Times = Time | Iterable[Time]
 
+_EPOCH = datetime.fromtimestamp(0, UTC)
 _EARLIEST_US, _LATEST_US = microseconds(datetime.min), microseconds(datetime.max)
 # Python would take some Unix times for ISO dates without their dashes.
 _NUMERAL = re.compile(r"\d{9,}(\.\d*)?")
@@ -59,6 +60,15 @@ def as_times_us(time: Times, readings: int) -> list[int]:
     return [_time_us(each, f"time[{index}]") for index, each in enumerate(times)]
 
 
+def as_moment(bound: object, what: str) -> Moment | None:
+    """A query's bound may be any time that a send takes. One without a zone stays without."""
+    if bound is None or isinstance(bound, str | timedelta):
+        return bound
+    moment = _EPOCH + timedelta(microseconds=_time_us(bound, what))
+    has_zone = isinstance(bound, Real | Decimal) or getattr(bound, "tzinfo", None)
+    return moment if has_zone else moment.replace(tzinfo=None)
+
+
 def as_text(value: object, what: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{what} is text, not {type(value).__name__}")
@@ -85,7 +95,7 @@ def _time_us(time: object, what: str) -> int:
         kinds = "a datetime, ISO 8601 text or a number of Unix seconds"
         raise InputError(f"{what} is {time!r:.60}, which is not {kinds}") from None
     if time_us is None:
-        raise InputError(f"{what} is missing ({time}); leave that reading out, or give it a time")
+        raise InputError(f"{what} is missing ({time})")
     if not _EARLIEST_US <= time_us <= _LATEST_US:
         hint = "; a number is taken as seconds" if isinstance(time, Real) else ""
         raise InputError(f"{what} is outside the years 1 to 9999{hint}")

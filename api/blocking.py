@@ -220,6 +220,10 @@ class _Simulated(asynchronous.Mesh):
         roles = {"is_source": is_source, "is_storage": is_storage}
         add_node(self.simulated, node, **place, **roles).cut_power()
 
+    def _has_blank_disk(self, node: str) -> bool:
+        machine = self.simulated.world.machines[node]
+        return not (machine.is_on or machine.disk.stored_bytes)
+
     async def _remove(self, node: str) -> None:
         remove_node(self.simulated, node)
 

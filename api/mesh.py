@@ -12,7 +12,7 @@ from random import Random
 from typing import Any, Self, Unpack
 
 from anyk._query import Query, parse_query
-from anyk._readings import Data, Times, as_bytes, as_text
+from anyk._readings import Data, Times, as_bytes, as_moment, as_text
 from anyk._results import File, Repairs, Status
 from anyk._sending import send_each
 from anyk._streams import Run, run_collection, stream
@@ -52,7 +52,7 @@ from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.deploy.membership import Place, add_node, as_place, next_step, remove_node
 from anyk.deploy.provision.folder import provision
 from anyk.deploy.reconfiguration import record_parameters
-from anyk.deploy.retirement import stop_for_removal
+from anyk.deploy.retirement import has_blank_disk, stop_for_removal
 from anyk.deploy.targets.local import refuse_own
 from anyk.deploy.targets.supervisor import Supervisor, bring_up, supervisor_of
 
@@ -169,8 +169,9 @@ class Mesh:
     @in_python_terms
     async def remove(self, node: str, *, force: bool = False) -> None:
         """Retires a node, once the others hold all that it does. With `force`, as it is."""
-        if isinstance(mesh := self._mesh, MeshFolder):
-            refuse_own(mesh, mesh.named([node]))
+        leaving = (mesh := self._mesh).named([node])
+        if isinstance(mesh, MeshFolder):
+            refuse_own(mesh, leaving)
         files = await stop_for_removal(
             mesh,
             self._supervisor,
@@ -178,6 +179,7 @@ class Mesh:
             lambda _: nullcontext(ignore_progress),
             self._rng or Random(),
             force=force,
+            is_blank=self._has_blank_disk(node),
             on_warning=_log.warning,
         )
         await self._remove(node)
@@ -185,6 +187,9 @@ class Mesh:
             held = count(len(files), "file")
             _log.warning("Node %s held fragments of %s; repair() replaces them now", node, held)
         self._warns_to_deploy()
+
+    def _has_blank_disk(self, node: str) -> bool:
+        return has_blank_disk(self._folder, node)
 
     async def _remove(self, node: str) -> None:
         await asyncio.to_thread(remove_node, self._folder, node)
@@ -293,6 +298,10 @@ class Mesh:
         return stream(self._collection(via, query))
 
     def _collection(self, via: Sequence[str], query: Query) -> Run:
+        for name in ("since", "until"):
+            query[name] = as_moment(query.get(name), name)
+        if (zone := query.get("timezone")) is not None:
+            as_text(zone, "timezone")
         with python_terms():
             wanted, disks, archive = parse_query(query, self._clock())
         origin = Origin(self._origin(via).via, disks)

@@ -35,16 +35,18 @@ async def stop_for_removal(
     rng: Random,
     *,
     force: bool,
+    is_blank: bool,
     on_warning: Callable[[str], None],
 ) -> list[StoredFile]:
     """All of a removal but the change of the map. Returns the files that then lack a holder.
 
-    With `force`, nothing is handed over, and a node that cannot be stopped is only warned of.
+    Nothing is handed over from a blank disk, or with `force`, which also makes a failure to stop
+    the node a mere warning.
     """
     check_removal(mesh, node, may_split=force)
     files = []
     try:
-        if force or _has_no_data(mesh, node):
+        if force or is_blank:
             await supervisor.stop([node])
         else:
             files = await stop_for_good(mesh, supervisor, node, steps, rng)
@@ -55,11 +57,9 @@ async def stop_for_removal(
     return [each for each in files if not each.entry.code.is_mesh_wide]
 
 
-def _has_no_data(mesh: Mesh, node: str) -> bool:
-    """Only a folder on this machine can show that."""
-    if isinstance(mesh, MeshFolder) and mesh.config.runs_on == "local":
-        return not any(mesh.data_dir(node).glob("*"))
-    return False
+def has_blank_disk(mesh: MeshFolder, node: str) -> bool:
+    """Only a node of this machine can be seen to."""
+    return mesh.config.runs_on == "local" and not any(mesh.data_dir(node).glob("*"))
 
 
 async def stop_for_good(

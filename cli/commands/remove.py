@@ -10,7 +10,7 @@ from anyk.cli.terminal import progress, say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.words import count
 from anyk.deploy.membership import next_step, remove_node
-from anyk.deploy.retirement import stop_for_removal
+from anyk.deploy.retirement import has_blank_disk, stop_for_removal
 from anyk.deploy.targets.supervisor import supervisor_of
 
 
@@ -27,11 +27,11 @@ def remove(mesh: MeshFolder, node: str, force: bool) -> None:
 
     It refuses if readings or files would be lost, and then leaves the node running.
     """
-    files = asyncio.run(
-        stop_for_removal(
-            mesh, supervisor_of(mesh), node, progress, Random(), force=force, on_warning=say
-        )
+    supervisor, is_blank = supervisor_of(mesh), has_blank_disk(mesh, node)
+    stopping = stop_for_removal(
+        mesh, supervisor, node, progress, Random(), force=force, is_blank=is_blank, on_warning=say
     )
+    files = asyncio.run(stopping)
     say(f"Retired node {node}. Its key and any data are in {remove_node(mesh, node)}.")
     if files:
         say(f"It held fragments of {count(len(files), 'file')}; `anyk repair` replaces them now.")

@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+import pandas
 import pytest
 
 import anyk
@@ -67,6 +68,10 @@ def test_a_removal_that_could_lose_readings_needs_force():
     assert mesh.nodes == ["1", "2", "3", "4"]
     mesh.remove("4", force=True)
     assert mesh.nodes == mesh.status().up == ["1", "2", "3"]
+    # A wiped disk has nothing to hand over.
+    mesh.destroy("3")
+    mesh.remove("3")
+    assert mesh.nodes == ["1", "2"]
 
 
 @pytest.mark.parametrize(
@@ -85,6 +90,7 @@ def test_a_removal_that_could_lose_readings_needs_force():
         (lambda mesh: mesh.remove("1", force=True), "the last source"),
         (lambda mesh: mesh.rm("a --force"), r"a file 'a --force'; see `ls\(\)`"),
         (lambda mesh: mesh.rm(None), "name is text"),
+        (lambda mesh: mesh.collect(since=pandas.NaT), "NaT"),
         (lambda mesh: mesh.ls("9"), "no node '9'"),
         (lambda mesh: mesh.stream(since="1h", until="2h"), "`since` must be earlier than `until`"),
     ],

@@ -62,6 +62,17 @@ def test_every_kind_of_time_is_kept_to_the_microsecond(mesh):
     assert [each.time_us for each in held(mesh)] == [NOON_US] * (3 * len(times) + 1)
 
 
+def test_a_query_takes_the_times_that_a_send_does(mesh):
+    mesh.send("1", ["early", "late"], time=[NOON - timedelta(microseconds=1), NOON], wait=True)
+    in_rome = (
+        numpy.datetime64("2026-03-01T13:00:00.25"),
+        datetime.fromisoformat("2026-03-01 13:00:00.25"),
+    )
+    for since in (NOON, NOON.timestamp(), pandas.Timestamp(NOON), *in_rome):
+        found = held(mesh, since=since, until=date(2026, 3, 2), timezone="Europe/Rome")
+        assert [each.data for each in found] == [b"late"]
+
+
 def test_columns_of_times_go_by_position_and_may_be_old(mesh):
     stamps = pandas.to_datetime(["1969-12-31 23:59:59", "1970-01-01 00:00:02"])
     times = {
