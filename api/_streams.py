@@ -96,23 +96,23 @@ def blocking_stream(
 
     def wake(action: Callable[[], object]) -> None:
         with suppress(RuntimeError):  # It has ended meanwhile, and its loop is closed.
-            task.get_loop().call_soon_threadsafe(action)
+            started.result().get_loop().call_soon_threadsafe(action)
         used_if_paused.release()
 
     # A daemon, so that an iterator that is left open does not keep the program from ending.
-    (thread := threading.Thread(target=serve, name="anyk stream", daemon=True)).start()
-    task = started.result()
+    thread = threading.Thread(target=serve, name="anyk stream", daemon=True)
     try:
+        thread.start()
         while (batch := batches.get()) is not None:
             yield from batch
             wake(used.release)
     finally:
         if thread.is_alive() and not sys.is_finalizing():
-            wake(task.cancel)
+            wake(started.result().cancel)
             # The garbage collector may close an iterator on any thread.
             if thread is not threading.current_thread():
                 thread.join()
-    _require_complete(task.result())
+    _require_complete(started.result().result())
 
 
 def _require_complete(report: Report) -> None:
