@@ -26,6 +26,7 @@ from anyk.common.tables.splitting import folded, separators_of, split
 from anyk.common.tables.text import Block, OnBad, TextFile, refuse
 
 _SILENCE_S = 1.0
+_MOST_IDS = 10_000
 _Row = tuple[int, str]
 _JSON_LIST = re.compile(r"\s*\[\s*(\{|$)")
 
@@ -193,7 +194,7 @@ class _Table:
         self, rows: Iterator[_Row], model: _Row, separator: str, column: int
     ) -> Iterator[Reading]:
         early = self._start(model, separator, column)
-        exact, in_force, held = self._ids.exact, self._in_force, self._held
+        exact, in_force, held = set(self._ids.exact), self._in_force, self._held
         header, telltale, width, has_rows = in_force.header, in_force.telltale, self._width, False
         plain = separator.strip(" ") or None
         for line, text in chain(early, rows):
@@ -207,6 +208,10 @@ class _Table:
             for reading in self._unusual(line, text):
                 has_rows = True
                 yield reading
+                # So that a stranger's further rows take the quick way.
+                is_named = self._expects_strangers and reading[0] == line and reading[2]
+                if is_named and len(exact) < _MOST_IDS and not is_wordy(text):
+                    exact.add(reading[2])
             header, telltale = in_force.header, in_force.telltale
             separator, column = self._separator, self._column
             plain = separator.strip(" ") or None
