@@ -22,6 +22,7 @@ from anyk.common.atomic_write import write_file
 from anyk.common.config.schema import split_address
 from anyk.common.errors import AnykError, InputError
 from anyk.common.limits import MIB
+from anyk.common.net.lookup import locate
 from anyk.common.net.mesh import Mesh
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,8 @@ async def serve_dashboard(
         await web.SockSite(runner, listener).start()
 
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        if listener.family == socket.AF_INET6 and (zone := listener.getsockname()[3]):
+            host += f"%25{socket.if_indextoname(zone)}"
         url = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
         write_file(address_file(archive), url + "\n")
         stack.callback(address_file(archive).unlink, missing_ok=True)
@@ -59,9 +62,9 @@ async def serve_dashboard(
 
 def _listen(address: str | None) -> socket.socket:
     host, port = split_address(address) if address else ("127.0.0.1", USUAL_PORT)
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=family)
+        location = locate(host)
+        return socket.create_server(location.with_port(port), family=location.family)
     except OSError as error:
         if address:
             raise AnykError(f"cannot serve the dashboard on {address}: {error.strerror}") from None

@@ -40,7 +40,7 @@ def check_node_id(text: str) -> str:
 def split_address(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     is_host = re.fullmatch(
-        r"\[?[0-9A-Fa-f:.]*:[\w:.%]*\]?|([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII
+        r"\[?[0-9A-Fa-f:.]*:[\w:.%-]*\]?|([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII
     )
     if not (is_host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
         raise ValueError(f"{address!r} is not HOST:PORT")
