@@ -24,7 +24,7 @@ def number_in(
     text = text_of(reading)
     is_numbered = field.isascii() and field.isdigit()
     if (record := json_value(text)) is not None:
-        value = _member(record, field)
+        value = member_at(record, field)
     elif is_numbered:
         value = _cell(text, int(field) - 1, separator)
     elif header and (index := column_named(header.names, field)) is not None:
@@ -69,7 +69,7 @@ def members_of(value: dict[str, object] | list[object]) -> dict[str, object]:
     return value if isinstance(value, dict) else {str(n): x for n, x in enumerate(value, 1)}
 
 
-def _member(value: object, path: str) -> object:
+def member_at(value: object, path: str) -> object:
     while isinstance(value, dict | list):
         members = members_of(value)
         if (found := _by_name(members, path)) is not None:

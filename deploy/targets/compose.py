@@ -97,7 +97,11 @@ def hand_out_keys(folder: Path, volumes: Path) -> None:
     for node, member in mesh.members.items():
         mqtt = subscription_of(node, usual) if member.source else None
         if mqtt and (own := load(NodeConfig, mesh.config_file(node)).mqtt):
-            mqtt = mqtt.model_copy(update=own.model_dump(include={"topics", "commit_every_s"}))
+            mqtt = mqtt.model_copy(
+                update=own.model_dump(
+                    include={"topics", "commit_every_s", "time", "timezone", "time_format"}
+                )
+            )
         changes = {
             "listen": f"0.0.0.0:{_NODE_PORT}",
             "data_dir": Path("/data"),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
 
 from anyk.common.errors import InputError
-from anyk.common.tables.fields import _member
+from anyk.common.tables.fields import member_at
 from anyk.common.tables.header import Header
 from anyk.common.tables.headings import only_column_named, separator_of
 from anyk.common.tables.splitting import folded, split
@@ -96,8 +96,8 @@ class TimeColumns:
         return split(row, separator, len(header.names)), separator
 
     def _text_of_keys(self, record: object) -> str:
-        whole = _member(record, self._setting.columns)
-        values = [whole] if whole is not None else [_member(record, key) for key in self._parts]
+        whole = member_at(record, self._setting.columns)
+        values = [whole] if whole is not None else [member_at(record, key) for key in self._parts]
         texts = [value for value in values if isinstance(value, str)]
         if len(texts) < len(values):
             raise ValueError(f"it has no time under the key {self._setting.columns!r}")

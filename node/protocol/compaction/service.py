@@ -27,8 +27,10 @@ class Compaction:
         # A settlement can get lost while the tree changes.
         placement.frontiers.on_exchange.append(settlements.compare_with)
         self._segments = SegmentOutbox(self._carrier, account, settlements)
-        self.compactor = outbox and Compactor(host, rows, account, outbox, self._segments, boots)
-        if compactor := self.compactor:
+        self.compactor: Compactor | None = None
+        if outbox:
+            compactor = Compactor(host, rows, account, outbox, self._segments, boots)
+            self.compactor = compactor
             placement.frontiers.on_heard.append(lambda _: compactor.note_neighbor_heard())
         self._orders: dict[tuple[int, str], None] = {}
 
