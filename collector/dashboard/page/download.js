@@ -2,10 +2,11 @@
 
 import { html } from "./dom.js";
 
-// A spreadsheet would run text that begins like a formula.
+// A spreadsheet would run text that begins like a formula. As in `collect`'s CSV, a reader
+// takes one leading ' off.
 function cell(value) {
   if (typeof value === "number") return String(value);
-  const text = (value ?? "").replace(/^(?=\s*[=+\-@]|[\t\r])/, "'");
+  const text = (value ?? "").replace(/^(?=[=+\-@\t\r'])/, "'");
   return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 

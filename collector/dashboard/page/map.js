@@ -31,6 +31,8 @@ export class MeshMap {
     root.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
     root.addEventListener("pointerdown", (event) => this.#drag(event));
     root.addEventListener("pointermove", (event) => this.#drag(event));
+    root.addEventListener("click", ({ target }) => target === root && this.#select(null));
+    root.addEventListener("keydown", ({ key }) => key === "Escape" && this.#select(null));
     this.#disc.addEventListener("keydown", (event) => this.#nudge(event));
     this.setRadius(0);
   }
@@ -111,9 +113,9 @@ export class MeshMap {
   }
 
   #select(chosen) {
-    this.selected = chosen.id;
+    this.selected = chosen?.id ?? null;
     for (const node of this.#nodes.values()) {
-      node.element.setAttribute("tabindex", node === chosen ? 0 : -1);
+      if (chosen) node.element.setAttribute("tabindex", node === chosen ? 0 : -1);
       node.element.setAttribute("aria-pressed", node === chosen);
     }
     this.#onChange();

@@ -40,6 +40,8 @@ def test_it_reports_the_mesh_its_readings_and_what_a_fresh_collection_finds(make
         assert dashboard.get("average") is None
         dashboard.post("average", field="2", via="2")
         assert wait_for(lambda: dashboard.get("average")["result"])["mean"] == pytest.approx(7.5)
+        dashboard.post("average", field="2", topic="absent")
+        assert wait_for(lambda: dashboard.get("average")["result"])["mean"] is None
         assert dashboard.get("recovery")["drill"] is None
         dashboard.post("faults", do="destroy", nodes=["1"])
         found = dashboard.drill()

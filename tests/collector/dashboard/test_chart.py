@@ -202,11 +202,26 @@ def test_the_chart_is_zoomed_read_and_downloaded(mesh):
         x, y = box["x"] + x, box["y"] + y + 2
         page.touchscreen.tap(x, y)
         expect(tip).to_contain_text("99.5 °C")
-        page.mouse.move(x - 20, y)
-        page.mouse.down()
-        page.mouse.move(x + 20, y)
-        page.mouse.up()
+        finger = page.context.new_cdp_session(page)
+        for kind, places in (("Start", [x - 30]), ("Move", [x]), ("Move", [x + 30]), ("End", [])):
+            touches = [{"x": each, "y": y} for each in places]
+            finger.send(
+                "Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": touches}
+            )
         expect(note).to_contain_text(re.compile(r"All \d{3} values"))
+        page.mouse.move(x, y + box["height"] - 70)
+        expect(tip).to_contain_text("Source 2")
+        page.mouse.down()
+        page.mouse.move(x + 70, y)
+        page.mouse.up()
+        expect(note).to_contain_text(re.compile(r"All \d{2} values"))
+
+        widths = """Chart.getChart(document.querySelector("#chart canvas")).data.datasets
+            .map((line) => line.borderWidth)"""
+        page.get_by_role("button", name="Node 2,").focus()
+        assert len(set(page.evaluate(widths))) == 2
+        page.keyboard.press("Escape")
+        assert len(set(page.evaluate(widths))) == 1
 
         page.get_by_role("button", name="Hour").click()
         expect(note).to_contain_text("All 242 values")
