@@ -125,6 +125,26 @@ def test_a_bad_sector_in_the_log_does_not_end_it(cut_off, sector):
     assert len(found) >= len(held) - 8
 
 
+def test_a_read_error_at_the_end_of_the_log_is_not_taken_for_a_power_cut(tmp_path, monkeypatch):
+    with closing(open_store(tmp_path / "live", OWNER)) as store:
+        for number in range(3):
+            fill(store, Random(number), [number])
+            store.commit()
+        held = contents(store)
+        shutil.copytree(tmp_path / "live", tmp_path / "card")
+    log, pread = (tmp_path / "card" / f"{FILE_NAME}-wal").stat(), os.pread
+
+    def failing(descriptor, size, offset):
+        if os.fstat(descriptor).st_ino == log.st_ino and offset + size == log.st_size:
+            raise OSError(errno.EIO, "Input/output error")
+        return pread(descriptor, size, offset)
+
+    monkeypatch.setattr(os, "pread", failing)
+    found, is_damaged = read(tmp_path / "card" / FILE_NAME)
+    assert len(found) == len(held) - 1
+    assert is_damaged
+
+
 def test_records_that_a_running_node_moves_are_found_again(tmp_path):
     with closing(open_store(tmp_path, OWNER)) as store:
         fill(store, Random(4), range(200))

@@ -47,6 +47,7 @@ class _Frame(NamedTuple):
     salt: bytes
     offset: int
     is_sound: bool
+    is_readable: bool
 
 
 def log_of(path: Path) -> Path:
@@ -125,6 +126,8 @@ class Pager:
         has_gap = False
         for frame in self._frames(order, salt, checksum) if salt else ():
             if not frame.is_sound:
+                # A power cut tears a log's end, but does not make the drive fail to read it.
+                self.has_lost_frames |= not (has_gap or frame.is_readable)
                 has_gap = True
                 continue
             pending[frame.page] = frame.offset
@@ -139,12 +142,14 @@ class Pager:
         size = _FRAME_HEADER.size + self.page_bytes
         end = 0 if self._log is None else os.fstat(self._log).st_size
         for offset in range(_LOG_HEADER.size, end - size + 1, size):
-            data = _read(self._log, offset, size) or bytes(size)
+            found = _read(self._log, offset, size)
+            data = found or bytes(size)
             page, commits, its_salt, *stored = _FRAME_HEADER.unpack_from(data)
             is_ours = is_sound = page > 0 and salt in (None, its_salt)
             if is_ours and checksum:
                 is_sound = _summed(data[:8] + data[24:], order, checksum) == (*stored,)
-            yield _Frame(page, commits, its_salt, offset + 24, is_sound and bool(salt or checksum))
+            is_sound &= bool(salt or checksum)
+            yield _Frame(page, commits, its_salt, offset + 24, is_sound, found is not None)
             checksum = (*stored,) if is_ours else None
 
 
