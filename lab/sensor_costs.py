@@ -26,7 +26,7 @@ _NAME_BYTES, _RECORD_BYTES = 28, 42
 # On a link: a frame's header, a packet's label, and all else that a deal or a lift takes.
 _FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
 # The share of the sources that lie beyond the busiest link. It depends on where the root is.
-_SHARE_BEYOND = 0.4
+_SHARE_BEYOND = 1 / 3
 # What the kernel writes for the commit of a reading, and for any other small one.
 _READING_COMMIT_BYTES, _COMMIT_BYTES = 4100, 7000
 # How often each byte of a large commit is written.
