@@ -10,7 +10,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import compress
+from itertools import compress, groupby
 
 from anyk.common.storage.tracks import DIGEST_BYTES, Track, digest, each_digest
 
@@ -25,6 +25,9 @@ _HAS_STAMP = re.compile(
 _STAMP_WITHIN_BYTES = 1024
 # Times that do not move on are serial numbers, or a stopped clock.
 _FEWEST_ROWS_TO_JUDGE, _ROWS_TO_JUDGE = 16, 4096
+_TIMES_IN = re.compile(rb"\d+(?:[-/.:]\d+){2,}|\d+:\d\d|\d{8,}").findall
+# Files that were joined may go over the same times again, but not this often.
+_MOST_RETURNS = 4
 
 # A run's variety is the number of different windows of this many rows in it.
 _WINDOW_ROWS = 8
@@ -43,6 +46,8 @@ class Outline:
     def __init__(self) -> None:
         self.digests = bytearray()
         self.kinds = bytearray()
+        # Of the first dated rows: a hash of what looks like a time in each.
+        self._times: list[int] = []
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -54,6 +59,17 @@ class Outline:
         head = data[:_STAMP_WITHIN_BYTES]
         is_dated = is_timed or (_HAS_CLOCK(head) and _HAS_DATE(head)) or _HAS_STAMP(head)
         self.kinds.append(_HEADING if is_heading else _DATED if is_dated else _PLAIN)
+        if is_dated and not (is_timed or is_heading) and len(self._times) < _ROWS_TO_JUDGE:
+            self._times.append(hash(tuple(_TIMES_IN(head))))
+
+    @property
+    def has_false_times(self) -> bool:
+        """Serial numbers and addresses can look like times, but they stay, or take turns."""
+        different, turns = len(set(self._times)), sum(1 for _ in groupby(self._times))
+        if different == 1:
+            dated = (kind == _DATED for kind in self.kinds[:_ROWS_TO_JUDGE])
+            return len(set(compress(each_digest(self.digests), dated))) > 1
+        return turns > _MOST_RETURNS * different
 
     def has(self, position: int, data: bytes, topic: str) -> bool:
         return self.digests.startswith(digest(data, topic), position * DIGEST_BYTES)
@@ -78,7 +94,8 @@ class Overlap:
         self._there = bytearray()
         latest = each_digest(outline.digests[-_ROWS_TO_JUDGE * DIGEST_BYTES :])
         judged = min(len(outline), _ROWS_TO_JUDGE)
-        if judged >= _FEWEST_ROWS_TO_JUDGE and 2 * len(set(latest)) < judged:
+        mostly_repeats = judged >= _FEWEST_ROWS_TO_JUDGE and 2 * len(set(latest)) < judged
+        if mostly_repeats or outline.has_false_times:
             self._kinds = outline.kinds.replace(bytes([_DATED]), bytes([_PLAIN]))
 
     @property

@@ -143,6 +143,16 @@ def test_rows_that_merely_look_alike_are_all_stored(site, day):
         assert site.send(site.file(f"day{seed}", day(seed))) == len(day(seed))
 
 
+@pytest.mark.parametrize(
+    "form", ["1534567890,{v}", "153456789{n},{v}", "192.168.1.20:502,{v}", "A4:C1:38:0B Hum {v}"]
+)
+def test_serial_numbers_and_addresses_are_no_times(site, form):
+    rng = Random(1)
+    rows = [form.format(n=n % 2, v=round(rng.gauss(45, 4), 1)) for n in range(600)]
+    assert site.send(site.file("day", rows[:540])) == 540
+    assert site.send(site.file("hour", rows[540:])) == 60
+
+
 def test_a_rotated_file_and_the_current_one_go_in_one_command(site, tmp_path):
     rows = ["time,celsius", *dated(0, 30)]
     site.send(site.file("log", rows[:11]))
