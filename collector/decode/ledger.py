@@ -13,6 +13,8 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import NOTHING, Ranges
 
 _DIGESTS_PER_CHUNK = 64
+# Copies that restart side by side double the chains each time, until some checksum fits by chance.
+_MOST_CHAINS = 1024
 
 
 class Coverage:
@@ -60,6 +62,8 @@ class Coverage:
         for start, stop, boot in runs:
             for end in starts[bisect_right(starts, start) : bisect_right(starts, stop)]:
                 sums[end] |= {name.checksum_with(s, boot, end - start) for s in sums[start]}
+                if len(sums[end]) > _MOST_CHAINS:
+                    return set()
         return sums[earlier.stop]
 
 

@@ -1,5 +1,7 @@
 """Boot 7 seals packets 0 to 5. A copy of its card, made after packet 1, goes on in boot 9."""
 
+from random import Random
+
 import pytest
 
 from anyk.collector.decode.ledger import Ledger
@@ -46,6 +48,13 @@ def test_namesakes_beside_its_own_packets_do_no_harm(sought):
 
 def test_namesakes_in_the_middle_of_a_segment_do_not_stand_for_it():
     assert not has(segment(RESTARTED_COPY)[0], packets(ORIGINAL) + packets(RESTARTED_COPY)[4:])
+
+
+def test_copies_that_restart_for_every_packet_vouch_for_no_third():
+    rng = Random(1)
+    one, other, third = ([rng.randrange(1, 2**30) for _ in range(48)] for _ in range(3))
+    came = packets(one) + packets(other) + packets(third)[-1:]
+    assert not has(segment(third)[0], came)
 
 
 @pytest.mark.parametrize("restarts", [False, True])
