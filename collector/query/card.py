@@ -24,6 +24,8 @@ class Card:
     def __init__(self, file: Path) -> None:
         # Whether records may be lost.
         self.is_damaged = False
+        # Whether its last commits may be, so that what it says of itself is out of date.
+        self.is_behind = False
         self._file = file
         self._resources = ExitStack()
         self._load()
@@ -68,6 +70,7 @@ class Card:
                     self.close()
                     self._index, self._scan, self._resources = index, scan, resources.pop_all()
                     self.is_damaged |= is_damaged
+                    self.is_behind |= pager.has_lost_frames
                     return
         raise AnykError(f"{self._file.parent} keeps changing; stop its node, or collect with --via")
 

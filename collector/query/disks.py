@@ -155,7 +155,7 @@ class Disks:
         return [
             f"Readings that had not yet left {store.folder} may be lost with its damaged part."
             for store in damaged
-            if not store.holder.has_whole_journal
+            if store.database.is_behind or not store.holder.has_whole_journal
         ]
 
     def _open(self, file: Path, mesh_key: bytes | None) -> None:

@@ -39,8 +39,12 @@ def whole_blocks(file: TextFile, on_bad: OnBad) -> Iterator[Block]:
         yield block
     if is_empty:
         file.notes.append(f"{file.name} is empty.")
-    elif above[1:] and is_value(above[-2]) and cells_of(above[-1])[0].casefold() in SUMMARIES:
+    elif above[1:] and is_sum(above[-1], above[-2]):
         file.notes.append(f"{file.name}: its last row looks like a sum, not a reading.")
+
+
+def is_sum(last_row: str, row_above: str) -> bool:
+    return is_value(row_above) and cells_of(last_row)[0].casefold() in SUMMARIES
 
 
 def _last_rows(lines: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ from itertools import chain
 
 from anyk.common.errors import InputError
 from anyk.common.tables.cells import PREAMBLE_ROWS, Rows, is_remark, note_skipped
-from anyk.common.tables.cut_rows import whole_blocks
+from anyk.common.tables.cut_rows import is_sum, whole_blocks
 from anyk.common.tables.fields import json_value
 from anyk.common.tables.header import Header
 from anyk.common.tables.headings import (
@@ -75,7 +75,21 @@ def read_rows(
         return Lines(file, notes_headings=stores_headings).readings(blocks)
     table = _Table(file, Rows(file, blocks, on_bad), by, Ids(sources), on_bad, expects_strangers)
     # Nothing is read until a row is asked for, since a pipe may block.
-    return chain.from_iterable(map(_Table.readings, [table]))
+    readings = chain.from_iterable(map(_Table.readings, [table]))
+    return readings if file.size_bytes is None else _without_sum(file, readings)
+
+
+def _without_sum(file: TextFile, readings: Iterator[Reading]) -> Iterator[Reading]:
+    """The sum of a column of ids is nobody's id."""
+    above = last = None
+    for reading in readings:
+        if last:
+            yield last
+        above, last = last, reading
+    if above and last and is_sum(last[1], above[1]):
+        file.notes.append(f"Left out {file.place(last[0])}.")
+    elif last:
+        yield last
 
 
 def refuse_json_list(file: TextFile, first_line: str) -> None:

@@ -143,6 +143,9 @@ def test_a_read_error_at_the_end_of_the_log_is_not_taken_for_a_power_cut(tmp_pat
     found, is_damaged = read(tmp_path / "card" / FILE_NAME)
     assert len(found) == len(held) - 1
     assert is_damaged
+    with closing(Disks([tmp_path / "card", tmp_path / "live"])) as disks:
+        assert disks.stores[0].database.is_behind
+        assert "had not yet left" in disks.doubts()[0]
 
 
 def test_records_that_a_running_node_moves_are_found_again(tmp_path):
