@@ -419,7 +419,7 @@ class Archive:
             report.problems.append(problem)
         last: dict[str, tuple[int, Name]] = {}
         for generation, *name, first, count in self._run(f"{query} ORDER BY generation"):
-            if (packet := PacketId(*name)) not in waiting and report.is_selected(packet):
+            if (packet := PacketId(*name)) not in waiting and report.takes(generation, packet):
                 lineage = self._lineage(generation, packet)
                 report.note_packet(generation, packet, lineage, first, count)
                 last[packet.source] = (

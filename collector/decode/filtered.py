@@ -13,7 +13,7 @@ from anyk.collector.query.filter import Filter, Latest
 from anyk.collector.query.holders import Holder, Holders, Rewindable
 from anyk.common import limits
 from anyk.common.codes.decoding import Method
-from anyk.common.data.packets import PacketId, Reading
+from anyk.common.data.packets import OnReadings, PacketId, Reading
 from anyk.common.data.selection import Numbers, add_numbers, merge_numbers
 from anyk.common.errors import AnykError
 from anyk.common.net.mesh import Mesh
@@ -53,14 +53,20 @@ class FilteredCollector:
         if self._wanted:
             self.report.note_given(given)
 
-    async def _matching(self, on_progress: OnProgress) -> AsyncGenerator[list[Reading]]:
+    async def _matching(
+        self, on_progress: OnProgress, on_stored: OnReadings = lambda _: None
+    ) -> AsyncGenerator[list[Reading]]:
+        def picked(stored: list[Reading]) -> list[Reading]:
+            on_stored(matching := self._wanted.matching(stored))
+            return matching
+
         self._holders.rewind()
         how = self._holders, self._mesh, self.report
         collector = QuorumCollector(*how, ask_all=self._ask_all, method=self._method)
-        async with contextlib.aclosing(collector.readings(on_progress)) as batches:
+        async with contextlib.aclosing(collector.readings(on_progress, picked)) as batches:
             async for readings in batches:
-                if matching := self._wanted.matching(readings):
-                    yield matching
+                if readings:
+                    yield readings
 
     async def _latest(self, on_progress: OnProgress) -> AsyncGenerator[list[Reading]]:
         contenders, outdated = await self._find_contenders()
@@ -69,11 +75,12 @@ class FilteredCollector:
                 Report(self._mesh, replace(self._selection, outdated=outdated)),
                 Latest(),
             )
-            async for readings in self._matching(on_progress):
+            async for readings in self._matching(on_progress, found.note_stored):
                 found.note(readings)
-            # If a source's newest packet does not decode, the next best may be in any other.
+            # If a source's newest packet gives no value, the next best may be in any other.
             failed = {name.source for name in contenders if not self.report.has_packet(name)}
             failed |= {*self.report.sources_with_gaps, *self.report.sources_written_off}
+            failed |= found.hidden_sources()
             if not any(source in failed for source, _ in outdated):
                 break
             outdated = {

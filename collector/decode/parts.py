@@ -47,13 +47,14 @@ class Parts:
         query = "SELECT source, sum(place OR NOT is_joined) FROM parts GROUP BY source"
         return dict(self._run(query).fetchall())
 
-    def problems(self) -> list[str]:
+    def problems(self) -> dict[str, str]:
+        """By source."""
         query = "SELECT source, count(DISTINCT digest) FROM parts WHERE NOT is_joined GROUP BY 1"
-        return [
-            f"node {source} has {count(number, 'large reading')} only in part: still on the way, "
-            "partly let go, or cut short and sent again"
+        return {
+            source: f"node {source} has {count(number, 'large reading')} only in part: "
+            "still on the way, partly let go, or cut short and sent again"
             for source, number in self._run(query)
-        ]
+        }
 
     def _add(self, reading: Reading, part: Part) -> Reading | None:
         one = reading.source, part.digest

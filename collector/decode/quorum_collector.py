@@ -9,7 +9,7 @@ import asyncio
 import math
 import os
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Set
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
@@ -71,12 +71,17 @@ class QuorumCollector:
         # How many of the readers were asked for every generation.
         self._always_asked = _ALL_NODES
 
-    async def readings(self, on_progress: OnProgress) -> AsyncGenerator[list[Reading]]:
-        """A packet's worth at a time. `on_progress` gets the generations done, and all of them."""
+    async def readings(
+        self, on_progress: OnProgress, picked: Callable[[list[Reading]], list[Reading]] = list
+    ) -> AsyncGenerator[list[Reading]]:
+        """A packet's worth at a time. `on_progress` gets the generations done, and all of them.
+
+        `picked` chooses among the readings before the parts of large ones are joined.
+        """
         with closing(self._database):
             parts = Parts(self._database)
             async for readings in self._readings_and_parts(on_progress):
-                for joined in parts.joined(readings):
+                for joined in parts.joined(picked(readings)):
                     yield joined
             self._report.note_parts(parts)
         self._close_report()
@@ -194,7 +199,8 @@ class QuorumCollector:
             self._report.unverified_in[generation] = len(decoded.unverified)
         for name in filter(self._report.is_selected, decoded.undetermined + decoded.unverified):
             self._report.note_undecoded(generation, name)
-        return (self._unpack(each) for each in decoded.packets if self._report.is_selected(each.id))
+        taken = (each for each in decoded.packets if self._report.takes(generation, each.id))
+        return map(self._unpack, taken)
 
     def _reader(self, holder: Holder) -> RowReader[Holder]:
         async def page(start: Cursor, stop: int | None) -> Page:

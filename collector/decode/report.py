@@ -66,6 +66,7 @@ class Report:
         # Sources whose own counts do not cover what they may have sent from an earlier disk.
         self._reborn: set[str] = set()
         self._last_generation: dict[str, int] = {}
+        self._newest_decoded = 1
         self._known_until_us: dict[str, int] = {}
         self._earlier_excuses = Excuses()
         self._excuses: Excuses | None = None
@@ -107,6 +108,11 @@ class Report:
         if not (may_match := self.selection.may_match(name)):
             add_numbers(self._skipped, [name])
         return may_match
+
+    def takes(self, generation: int, name: PacketId) -> bool:
+        """`is_selected` for one that decoded. Another source's still shows how far the mesh is."""
+        self._newest_decoded = max(self._newest_decoded, generation)
+        return self.is_selected(name)
 
     def note_given(self, counts: Counter[str]) -> None:
         """Called last, with how many readings of each source passed a filter."""
@@ -152,7 +158,9 @@ class Report:
 
     def note_parts(self, parts: Parts) -> None:
         """Called last. The parts of a large reading have been counted as readings until then."""
-        self.problems += parts.problems()
+        # The other parts of an outdated reading were not asked for.
+        abridged = {source for source, _ in self.selection.outdated}
+        self.problems += (text for by, text in parts.problems().items() if by not in abridged)
         for source, surplus in parts.surplus().items():
             self.readings -= surplus
             next(iter(self._sources.get(source, {}).values()), Ledger()).reading_count -= surplus
@@ -396,7 +404,7 @@ class Report:
     def _is_up_to_date(self) -> bool:
         """Each source that did not vouch for itself is in the last generation that any is."""
         last, unheard = self._last_generation, self._sources.keys() - self._pending.keys()
-        newest = max(last.values(), default=1)
+        newest = max([self._newest_decoded, *last.values()])
         return all(last.get(source) == newest for source in unheard)
 
     def _excused(self, series: Series) -> Ranges:

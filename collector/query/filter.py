@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import filterfalse
 
 from anyk.common import limits
 from anyk.common.config.schema import check_topic_filter
 from anyk.common.data.headers import unpacked
 from anyk.common.data.packets import Reading
+from anyk.common.data.parts import topic_of
 from anyk.common.data.selection import EVERYTHING, Pattern, Selection
 from anyk.common.data.summary import KeyedHash, hash_levels, key_id
 from anyk.common.data.topics import topic_matches
@@ -54,7 +56,7 @@ class Filter:
         )
 
     def matching(self, readings: list[Reading]) -> list[Reading]:
-        """Whether or not they are the latest."""
+        """Whether or not they are the latest. A part matches if its large reading does."""
         if not self:
             return readings
         return [
@@ -62,7 +64,7 @@ class Filter:
             for each in readings
             if self.since_us is None or each.time_us >= self.since_us
             if self.until_us is None or each.time_us < self.until_us
-            if self.has_series(each.source, each.topic)
+            if self.has_series(*_series(each))
         ]
 
     def selection(self, mesh: Mesh) -> Selection:
@@ -105,12 +107,22 @@ class Latest:
 
     def __init__(self) -> None:
         self._found: dict[tuple[str, str], Reading] = {}
+        self._last_stored: dict[tuple[str, str], Reading] = {}
 
     def note(self, readings: Iterable[Reading]) -> None:
-        for reading in readings:
-            if not is_heading(reading):
-                key = reading.source, reading.topic or ""
-                self._found[key] = max(self._found.get(key, reading), reading, key=_recency)
+        _keep_latest(self._found, filterfalse(is_heading, readings))
+
+    def note_stored(self, readings: Iterable[Reading]) -> None:
+        """As packets have them, with headings and parts."""
+        _keep_latest(self._last_stored, readings)
+
+    def hidden_sources(self) -> set[str]:
+        """Those in which a topic ends with no value: a heading, or a large reading that is cut."""
+        return {
+            last.source
+            for key, last in self._last_stored.items()
+            if is_heading(last) or key not in self._found or self._found[key].time_us < last.time_us
+        }
 
     def readings(self) -> list[Reading]:
         return [self._found[key] for key in sorted(self._found)]
@@ -122,6 +134,16 @@ def _texts(given: str | Iterable[str]) -> list[str]:
         if not isinstance(each, str) or not each.isprintable() or not each:
             raise InputError(f"sources and topics are text, and {each!r:.40} is not")
     return list(dict.fromkeys(texts))
+
+
+def _series(reading: Reading) -> tuple[str, str]:
+    return reading.source, topic_of(reading.topic or "")[0]
+
+
+def _keep_latest(latest: dict[tuple[str, str], Reading], readings: Iterable[Reading]) -> None:
+    for reading in readings:
+        key = _series(reading)
+        latest[key] = max(latest.get(key, reading), reading, key=_recency)
 
 
 def _recency(reading: Reading) -> tuple[int, int, int]:

@@ -6,10 +6,12 @@ import pytest
 from anyk.client.upload import send_all
 from anyk.collector.collect import Origin, collect_from, collect_once
 from anyk.collector.query.filter import Filter
+from anyk.common.data.headers import packed
 from anyk.common.data.parts import split
-from anyk.common.data.samples import Samples
+from anyk.common.data.samples import Samples, runs_of
 from anyk.common.data.topics import topic_matches
 from anyk.common.storage.records import ROWS
+from anyk.common.tables.header import Header
 from anyk.lab.sim.cards import Cards
 from support.compacting import DAY_S, Compacting
 
@@ -172,3 +174,35 @@ def test_if_the_newest_packet_is_lost_the_one_before_is_given_as_incomplete():
     lose_all_but_one_slice(sim, 3)
     found, report = collect(sim, "6345", latest=True)
     assert ([each.data for each in found], report.is_complete) == ([b"1"], False)
+
+
+@pytest.mark.parametrize("last", ["heading", "part"])
+def test_a_heading_or_half_a_large_reading_hides_no_latest_value(last):
+    sim = Compacting(compact_after_s=3600, sources=["1"])
+    send(sim, "1", Samples([b"21.5"], [1], ["log"]))
+    names = packed(Header(("celsius",)), is_heading=True)
+    heading = Samples([b"celsius"], [2], ["log"], runs_of([names]))
+    send(sim, "1", heading if last == "heading" else next(split(bytes(99), "log", 2, 64)))
+    found, report = collect(sim, latest=True)
+    assert ([each.data for each in found], report.is_complete) == ([b"21.5"], True)
+    assert len(report.problems) == (last == "part")
+
+
+def test_a_large_reading_that_is_not_asked_for_is_not_called_partial():
+    sim = Compacting(compact_after_s=3600, sources=["1"])
+    first, second = split(bytes(60), "cam", 1, 64)
+    send(sim, "1", first)
+    send(sim, "1", Samples.join([second, Samples([b"new"], [2], ["cam"])]))
+    for wanted in {"since_us": 2}, {"latest": True}:
+        found, report = collect(sim, **wanted)
+        assert ([each.data for each in found], report.problems) == ([b"new"], [])
+
+
+def test_asking_for_one_source_does_not_make_too_few_nodes_enough():
+    """Node 3 cannot rule out that source 1 has sent more while source 2 did."""
+    sim = Compacting("uncoded", compact_after_s=0)
+    for source in "122":
+        send(sim, source, Samples([b"1"]))
+        sim.world.run_for(5)
+    verdicts = [collect(sim, "3", sources=each)[1].is_complete for each in ([], ["1"], ["2"])]
+    assert verdicts == [False, False, True]
