@@ -12,7 +12,7 @@ from anyk.collector.query.survey import Excuses, Survey
 from anyk.common.data.lineage import Lineage
 from anyk.common.data.packets import PacketId, Reading
 from anyk.common.data.ranges import Ranges
-from anyk.common.data.selection import EVERYTHING, Numbers, Selection, add_numbers, merge_numbers
+from anyk.common.data.selection import EVERYTHING, Numbers, Selection, merge_numbers
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.holdings import Loss, Series
 
@@ -100,13 +100,19 @@ class Report:
                 self._reborn.add(holder.node)
 
     def note_skipped(self, numbers: Numbers) -> None:
-        """Packets that cannot match the selection."""
+        """Packets that cannot match the selection. Those before them are missing unless they come.
+
+        A node's account may not say so: it lags behind its rows.
+        """
         merge_numbers(self._skipped, numbers)
+        for series, each in numbers.items():
+            if self.selection.has_source(series[0]) and series not in self._vouched:
+                self._expect(*series, each.stop)
 
     def is_selected(self, name: PacketId) -> bool:
         """If it is not, it is noted as skipped."""
         if not (may_match := self.selection.may_match(name)):
-            add_numbers(self._skipped, [name])
+            self.note_skipped({name.series: name.numbers})
         return may_match
 
     def takes(self, generation: int, name: PacketId) -> bool:

@@ -165,6 +165,7 @@ def test_complete_speaks_of_the_range_asked_for():
     assert collect(sim, "3456", latest=True)[1].is_complete
     # Of a packet that no node names, the time is unknown.
     assert not collect(sim, "345", until_us=HOUR_US)[1].is_complete
+    assert not collect(sim, "345", since_us=HOUR_US, until_us=2 * HOUR_US)[1].is_complete
 
 
 def test_if_the_newest_packet_is_lost_the_one_before_is_given_as_incomplete():
