@@ -67,7 +67,7 @@ class Selection(Struct, array_like=True, frozen=True):
         """
         names = list(filter(self.may_match, names))
         found: set[PacketId] = set()
-        best: dict[tuple[str, bytes], tuple[tuple[int, ...], list[PacketId]]] = {}
+        best: dict[tuple[str, bytes], tuple[int, list[tuple[bool, PacketId]]]] = {}
         for name in names:
             summary = summary_in(name.summary)
             if summary.first_us is None or not summary.topics:
@@ -78,14 +78,12 @@ class Selection(Struct, array_like=True, frozen=True):
                 if self.until_us is not None and time_us >= self.until_us:
                     found.add(name)
                     continue
-                # Parts all have one time, and are all needed. Else the later in sequence wins.
-                place = (2**62,) if mark.is_part else (name.incarnation, name.sequence)
-                rank, key = (time_us, *place), (name.source, mark.digest)
-                if key not in best or rank > best[key][0]:
-                    best[key] = rank, []
-                if rank == best[key][0]:
-                    best[key][1].append(name)
-        winners = {name for _, tied in best.values() for name in tied}
+                key = name.source, mark.digest
+                if key not in best or time_us > best[key][0]:
+                    best[key] = time_us, []
+                if time_us == best[key][0]:
+                    best[key][1].append((mark.is_part, name))
+        winners = {name for _, tied in best.values() for name in _winners_of_tie(tied)}
         # A source's word on its latest readings says nothing of those before `until_us`.
         newest = _newest_of_each_boot(names if self.until_us is None else ())
         wanted = {name for name in found | winners if not _is_out_of_reach(name, newest)}
@@ -103,6 +101,12 @@ class Selection(Struct, array_like=True, frozen=True):
 
 EVERYTHING = Selection()
 _Newest = dict[tuple[str, int, int], PacketId]
+
+
+def _winners_of_tie(tied: list[tuple[bool, PacketId]]) -> list[PacketId]:
+    """The last in sequence, and all that have parts, since those of one reading have one time."""
+    last = max(name.place for _, name in tied)
+    return [name for is_part, name in tied if is_part or name.place == last]
 
 
 def _newest_of_each_boot(names: Iterable[PacketId]) -> _Newest:

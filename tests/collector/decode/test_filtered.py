@@ -189,6 +189,13 @@ def test_a_heading_or_half_a_large_reading_hides_no_latest_value(last):
     assert len(report.problems) == (last == "part")
 
 
+def test_a_reading_sent_after_a_large_one_of_the_same_time_is_the_latest():
+    sim = Compacting(compact_after_s=3600, sources=["1"])
+    send(sim, "1", Samples.join(list(split(bytes(60), "cam", 5, 64))))
+    send(sim, "1", Samples([last := sim.rng.randbytes(1500)], [5], ["cam"]))
+    assert [each.data for each in collect(sim, latest=True)[0]] == [last]
+
+
 def test_a_large_reading_that_is_not_asked_for_is_not_called_partial():
     sim = Compacting(compact_after_s=3600, sources=["1"])
     first, second = split(bytes(60), "cam", 1, 64)
