@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from anyk.collector.archive.database import Archive
+from anyk.collector.archive.description import describe
 from anyk.collector.archive.queries import matching
 from anyk.collector.archive.sync import ArchiveSync
 from anyk.collector.decode.filtered import FilteredCollector
@@ -129,7 +130,10 @@ async def collect_into(
     on_progress: OnProgress = ignore_progress,
     wanted: Filter = ALL_READINGS,
 ) -> Report:
-    """Adds all that is new to the archive, and reports on what it holds of the wanted readings."""
+    """Adds all that is new to the archive, and reports on what it holds of the wanted readings.
+
+    Under a filter, `read_archive` counts those.
+    """
     report, visit = Report(mesh, wanted.selection(mesh)), Visit()
     if origin.via or origin.disks:
         async with origin.holders(mesh, visit) as holders:
@@ -139,7 +143,7 @@ async def collect_into(
         for holder in sync.holders_read:
             report.note_holder(holder)
             report.note_source(holder)
-    archive.describe_into(report)
+    describe(archive, report, counts_all=not wanted)
     return _closed(report, mesh, wanted, visit)
 
 

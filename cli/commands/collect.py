@@ -157,9 +157,10 @@ def collect(
         if keep_for_s and (deleted := expire(kept, keep_for_s, time.time_ns() // 1000)):
             say(f"Deleted {count(deleted, 'old reading')} from the archive.")
             report.readings -= deleted
-        for readings in () if quiet else read_archive(kept, wanted, report):
-            has_written = True
-            write(readings)
+        for readings in () if quiet and not wanted else read_archive(kept, wanted, report):
+            if not quiet:
+                has_written = True
+                write(readings)
         return report
 
     with output_to(output) as stream, ExitStack() as files:

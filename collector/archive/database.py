@@ -18,7 +18,6 @@ from anyk.collector.decode import references
 from anyk.collector.decode.ledger import Coverage
 from anyk.collector.decode.parts import Parts
 from anyk.collector.decode.repeats import Name, name_of, under_a_free_name
-from anyk.collector.decode.report import Report
 from anyk.collector.query.survey import Excuses, Survey
 from anyk.common import limits
 from anyk.common.codes.decoding.system import LinearSystem
@@ -69,6 +68,8 @@ CREATE TABLE IF NOT EXISTS header_runs (
     source TEXT, incarnation INTEGER, first INTEGER, last INTEGER NOT NULL,
     header INTEGER NOT NULL, PRIMARY KEY (source, incarnation, first)) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS readings_by_time ON readings (source, topic, time_us);
+CREATE INDEX IF NOT EXISTS packets_by_level
+    ON packets (source, incarnation, version >> 60, sequence);
 CREATE TABLE IF NOT EXISTS batch_starts (
     destination TEXT PRIMARY KEY, inode INTEGER NOT NULL, start INTEGER NOT NULL);
 """
@@ -76,7 +77,7 @@ CREATE TABLE IF NOT EXISTS batch_starts (
 HEADER = """ifnull((SELECT (SELECT header FROM headers WHERE id = run.header AND last >= sequence)
     FROM header_runs AS run WHERE (run.source, run.incarnation) = (readings.source,
     readings.incarnation) AND first <= sequence ORDER BY first DESC LIMIT 1), x'')"""
-_NAME = "source, incarnation, sequence, digest, version"
+NAME = "source, incarnation, sequence, digest, version"
 _SERIES = "source = ? AND incarnation = ?"
 _BLOCK: Codec[Block] = Codec(Block)
 _EXCUSES: Codec[Excuses] = Codec(Excuses)
@@ -127,12 +128,12 @@ class Archive:
             raise InputError(f"cannot open the archive {path}: {error.strerror}") from None
         self._connection = sqlite3.connect(path)
         self._run = self._connection.execute
-        self._references = references.References(self._connection, mesh)
+        self.references = references.References(self._connection, mesh)
         try:
             if not only_reads:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._open(mesh.key, checks=not only_reads)
-            self._parts = Parts(self._connection)
+            self.parts = Parts(self._connection)
             if only_reads:
                 self._run("BEGIN")  # for one snapshot, while a follower goes on writing
         except BaseException as error:
@@ -187,7 +188,7 @@ class Archive:
             before = sealed.get((source, incarnation), Ranges())
             sealed[source, incarnation] = before | Ranges.between(first, first + count)
         in_packets = sum(each.size for each in sealed.values())
-        in_packets -= sum(self._parts.surplus().values())
+        in_packets -= sum(self.parts.surplus().values())
         return max(0, self._number("SELECT count(*) FROM readings") - in_packets)
 
     @property
@@ -203,10 +204,10 @@ class Archive:
         """Tells whether an archived segment of a higher level has all that a packet has."""
         # By series, and by the level that the segments replace.
         held: dict[tuple[Series, int], Coverage] = defaultdict(Coverage)
-        query = f"SELECT generation, {_NAME} FROM packets WHERE version AND reading_count"
+        query = f"SELECT generation, {NAME} FROM packets WHERE version AND reading_count"
         for generation, *row in self._run(query):
             for level in range((name := PacketId(*row)).level):
-                held[name.series, level].add(self._lineage(generation, name))
+                held[name.series, level].add(self.lineage(generation, name))
         # Two packets under one number may differ from the segment's.
         twice: dict[Series, Ranges] = defaultdict(Ranges)
         query = """SELECT source, incarnation, sequence FROM packets WHERE NOT version
@@ -215,10 +216,10 @@ class Archive:
             twice[source, incarnation] |= Ranges.of([number])
         return lambda name: held[name.series, name.level].covers(name, twice[name.series])
 
-    def _lineage(self, generation: int, name: PacketId) -> Lineage:
+    def lineage(self, generation: int, name: PacketId) -> Lineage:
         if not name.boots_checksum:
             return name.lineage()
-        query = f"SELECT raw FROM packets WHERE (generation, {_NAME}) = (?, ?, ?, ?, ?, ?)"
+        query = f"SELECT raw FROM packets WHERE (generation, {NAME}) = (?, ?, ?, ?, ?, ?)"
         (raw,) = self._run(query, (generation, *name.fields)).fetchone()
         try:
             return trusted(raw).lineage(self._collector)
@@ -240,7 +241,7 @@ class Archive:
         A batch ends with a generation, once it has a page's worth.
         """
         is_replaced = self._in_segments()
-        found = self._run(f"SELECT generation, raw, {_NAME} FROM packets ORDER BY generation")
+        found = self._run(f"SELECT generation, raw, {NAME} FROM packets ORDER BY generation")
         batch, size_bytes = list[Packet](), 0
         for _, rows in groupby(found, key=lambda row: row[0]):
             for _, raw, *name in rows:
@@ -311,10 +312,10 @@ class Archive:
         """Raises DamagedError if it does not unpack, but keeps it as an equation even so."""
         readings = None
         try:
-            readings = self._references.unpack(packet)
+            readings = self.references.unpack(packet)
         finally:
             self._put_packet(packet, readings or [])
-        for decoded, its_readings in self._references.decode_waiting():
+        for decoded, its_readings in self.references.decode_waiting():
             self._put_packet(decoded, its_readings)
 
     def _put_packet(self, packet: Packet, readings: list[Reading]) -> None:
@@ -333,7 +334,7 @@ class Archive:
 
     def add_readings(self, readings: Iterable[Reading]) -> None:
         """They are of one incarnation, and in order. Those that it has already are left out."""
-        for batch in self._parts.joined(list(readings)):
+        for batch in self.parts.joined(list(readings)):
             if kept := [each for each in batch if each.time_us >= self.keeps_from_us]:
                 self._insert(kept)
 
@@ -344,7 +345,7 @@ class Archive:
             self._insert_new(batch)
             return
         for reading in batch:
-            if news := under_a_free_name(reading, self._named, has_versions=self._has_versions):
+            if news := under_a_free_name(reading, self.named, has_versions=self._has_versions):
                 self._insert_new([news])
 
     def _insert_new(self, batch: list[Reading]) -> None:
@@ -353,7 +354,7 @@ class Archive:
         self.note_headers(batch)
 
     def lacks_header(self, reading: Reading) -> bool:
-        return bool(reading.header) and not any(r.header for r in self._named(name_of(reading)))
+        return bool(reading.header) and not any(r.header for r in self.named(name_of(reading)))
 
     def note_headers(self, batch: Iterable[Reading]) -> None:
         for header, run in groupby(batch, key=attrgetter("header")):
@@ -366,7 +367,7 @@ class Archive:
                     (*name_of(first), (others or [first])[-1].sequence, header),
                 )
 
-    def _named(self, name: Name) -> Iterator[Reading]:
+    def named(self, name: Name) -> Iterator[Reading]:
         query = f"SELECT *, {HEADER} FROM readings WHERE {_SERIES} AND sequence = ?"
         found = self._run(query, name)
         return (Reading(*row[1:]) for row in found)
@@ -400,46 +401,6 @@ class Archive:
         with self.transaction():
             values = destination, inode % 2**63, start
             self._run("REPLACE INTO batch_starts VALUES (?, ?, ?)", values)
-
-    def describe_into(self, report: Report) -> None:
-        """Fills in the report from all the syncs so far."""
-        report.note_evictions(each for (each,) in self._run("SELECT evicted_through FROM nodes"))
-        report.note_excuses(self.excuses)
-        report.nodes_read.update(
-            {node: None for (node,) in self._run("SELECT node FROM witnesses")}
-        )
-        query = f"""SELECT generation, {_NAME}, first_reading, reading_count FROM packets AS p
-            WHERE NOT EXISTS (SELECT 1 FROM packets WHERE version > p.version AND
-                (generation, source, incarnation, sequence)
-                = (p.generation, p.source, p.incarnation, p.sequence))"""
-        waiting = set()
-        for generation, packet, problem in self._references.undecoded():
-            waiting.add(PacketId(*packet.fields))
-            report.note_undecoded(generation, packet)
-            report.problems.append(problem)
-        last: dict[str, tuple[int, Name]] = {}
-        for generation, *name, first, count in self._run(f"{query} ORDER BY generation"):
-            if (packet := PacketId(*name)) not in waiting and report.takes(generation, packet):
-                lineage = self._lineage(generation, packet)
-                report.note_packet(generation, packet, lineage, first, count)
-                last[packet.source] = (
-                    generation,
-                    (packet.source, packet.incarnation, first + count - 1),
-                )
-        for source, (generation, newest) in last.items():
-            for reading in self._named(newest):
-                report.note_last_reading(generation, source, reading.time_us)
-        for (generation,) in self._run("SELECT DISTINCT generation FROM kept_rows").fetchall():
-            system, decoded = self.equations(generation)
-            for undecoded in filter(report.is_selected, sorted(system.packets - decoded)):
-                report.note_undecoded(generation, undecoded)
-        expected = 1
-        query = "SELECT generation FROM packets UNION SELECT generation FROM kept_rows ORDER BY 1"
-        for (generation,) in self._run(query):
-            report.note_absent_generations(expected, generation - 1)
-            expected = generation + 1
-        report.note_parts(self._parts)
-        report.readings = self._number("SELECT count(*) FROM readings")
 
     def select(self, query: str, *values: object) -> sqlite3.Cursor:
         (cursor := _WatchedCursor(self._connection, self)).execute(query, values)

@@ -57,6 +57,23 @@ def test_an_archive_answers_as_the_mesh_does_and_scans_no_table(tmp_path):
         assert not [step for step in plans if step.startswith("SCAN")]
 
 
+def test_the_report_on_an_archive_reads_no_packet_that_a_segment_holds(tmp_path):
+    sim = Compacting()
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
+        for packets, pause_s in (20, DAY_S), (1, 0):
+            sim.trickle(packets)
+            sim.run(collect_into(archive, sim, Origin(["6"])))
+            sim.world.run_for(pause_s)
+        statements = []
+        archive._connection.set_trace_callback(statements.append)
+        report = sim.run(collect_into(archive, sim, Origin(), wanted=Filter(latest=True)))
+        archive._connection.set_trace_callback(None)
+        assert archive.packet_count > 42
+        assert (report.is_complete, report.packets) == (True, archive.packet_count - 40)
+        plans = [step[-1] for s in statements for step in archive.select(f"EXPLAIN QUERY PLAN {s}")]
+        assert any("packets_by_level" in step and "sequence>?" in step for step in plans)
+
+
 @pytest.mark.parametrize("choices", [{}, {"compact_after_s": 0}])
 def test_retention_deletes_old_readings_and_calls_none_of_them_missing(choices, tmp_path):
     sim = filled(**choices)
