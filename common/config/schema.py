@@ -152,7 +152,7 @@ class Discovery(Model):
 
 
 class ClientKeys(Model):
-    """The public keys of the three client roles. docs/security.md says what each may do."""
+    """The public keys of the three client roles. docs/keys.md says what each may do."""
 
     operator_key: PublicKey
     collector_key: PublicKey
