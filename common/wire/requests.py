@@ -20,6 +20,7 @@ from anyk.common.storage.holdings import Holdings, WriteOff
 from anyk.common.storage.pages import Codewords, Cursor, Listing, PackedPage, Page, Sightings
 from anyk.common.storage.records import Size
 from anyk.common.storage.tracks import REMEMBERED_TRACKS, Place, Track
+from anyk.common.wire.audits import Suspicions
 from anyk.common.wire.averages import Averaged, Question
 from anyk.common.wire.file_requests import (
     FileOrder,
@@ -266,6 +267,8 @@ class Description(Struct, array_like=True, tag=1):
     amendment: Count = 0
     # How many nodes it aims to have suffice. 0 from a node that runs format 1.
     any_now: Count = 0
+    # Empty in a brief description.
+    suspicions: Suspicions = []
 
 
 class Stored(Struct, array_like=True, tag=3):

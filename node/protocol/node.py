@@ -265,6 +265,7 @@ class Node:
             packets_to_heal=0 if query.is_brief else self.repair.healing.thickening.packets_left,
             any_now=self._rows.any_now,
             files_to_heal=0 if query.is_brief else len(self.repair.shares.thin()),
+            suspicions=[] if query.is_brief else self.host.suspicions.all,
         )
 
     def _count_lacking(self) -> int:

@@ -15,6 +15,7 @@ from anyk.common.keys import Certificate, Identity
 from anyk.common.storage.store import Key, Store, Table
 from anyk.node.protocol.runtime.links import Links, Message
 from anyk.node.protocol.runtime.listeners import Listeners
+from anyk.node.protocol.runtime.suspicions import Suspicions
 from anyk.node.protocol.runtime.timers import Timers
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ class Host:
         self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
         self.on_damage: Listeners[[bytes]] = Listeners()
+        self.suspicions = Suspicions(timers)
         # The size of the frame that is being handled, less its body.
         self.header_bytes = 0
         self._verify = verify
