@@ -49,7 +49,7 @@ async def write_off(mesh: Mesh, report: Report, clock: Callable[[], float], rng:
     if not (report.has_known_gaps or report.strangers):
         return False
     time_us, losses = max(0, round(clock() * 1e6)), tuple(report.losses)
-    order = Accept(WriteOff.issue(mesh.operator, time_us, report.newest_generation, losses))
+    order = Accept(WriteOff.issue(mesh.operator, time_us, report.reached, losses))
     # Each is told, since the mesh may be in several parts.
     for node in answers:
         with closing(mesh.client(node)) as client:

@@ -16,6 +16,9 @@ from anyk.common.data.selection import EVERYTHING, Numbers, Selection, merge_num
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.holdings import Loss, Series
 
+# So many generations without rows in a run were skipped, and not lost.
+_LEAP = 2**24
+
 
 class Report:
     """Counts what a collection decoded, finds the gaps, and says whether it is complete.
@@ -274,11 +277,26 @@ class Report:
 
     @property
     def missing_generations(self) -> list[tuple[int, int]]:
-        if self._compacts:
+        if self._compacts or not self._absent_generations or self._is_accounted_for:
             return []
         accepted = max([self._accounted_through, *(w.generation for w in self.excuses.write_offs)])
         accepted = max(accepted, self.excuses.expired_through)
-        return (self._absent_generations - Ranges.between(0, accepted + 1)).inclusive()
+        absent = self._absent_generations & Ranges.between(accepted + 1, self.reached + 1)
+        return [(first, last) for first, last in absent.inclusive() if last - first < _LEAP]
+
+    @property
+    def reached(self) -> int:
+        """The newest generation, short of a leap that no second source has followed."""
+        second = max(sorted(self._last_generation.values())[:-1], default=0)
+        absent = self._absent_generations.inclusive()
+        leaps = (first for first, last in absent if last - first >= _LEAP and first > second)
+        return next(leaps, self.newest_generation + 1) - 1
+
+    @property
+    def _is_accounted_for(self) -> bool:
+        """Every source says that all its packets have come, so absent generations had none."""
+        has_all_words = self._members and self._is_vouched_for and not self._reborn
+        return bool(has_all_words) and not self.sources_with_gaps
 
     @property
     def unverified_packets(self) -> int:

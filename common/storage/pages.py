@@ -194,8 +194,9 @@ def _read_some(
     return found, None
 
 
-def newest_generation(store: ReadableStore) -> int:
-    return max((table.last_key(store) or (0,))[0] for table in (ROWS, OUTBOX, ORIGINALS))
+def newest_generation(store: ReadableStore, most: int = 2**62) -> int:
+    tables = ROWS, OUTBOX, ORIGINALS
+    return max((table.last_key(store, (most + 1,)) or (0,))[0] for table in tables)
 
 
 def read_page(

@@ -42,7 +42,8 @@ class Progress(Struct, array_like=True):
     readings_journalled: Count = 0
     readings_sealed: Count = 0
     packets_sealed: Count = 0
-    last_generation: Count = 0
+    # Format 1 could be driven past a Count.
+    last_generation: Annotated[int, Meta(ge=0)] = 0
     # On a disk that is an old copy: the next incarnation begins with this reading.
     forks_at: Count | None = None
     # After that: the incarnation before, and the number in the journal of this one's reading 0.
@@ -66,6 +67,15 @@ class Birth(Struct, array_like=True):
     refilled_through: Count = 0
     # The neighbours that this store has never been linked to.
     unmet: tuple[NodeId, ...] = ()
+
+
+class Believed(Struct, array_like=True):
+    """What bounds the numbers that a node takes from its neighbours."""
+
+    # About the highest generation that it has followed. None in a store of format 1.
+    generation: Count | None = None
+    # How many revoked nodes it knew of when it last forgot what it had heard.
+    era: Count = 0
 
 
 class Retained(Struct, array_like=True):
@@ -263,6 +273,7 @@ CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the
 GROWTH = Table(b"G", Growth)
 AMENDMENT = Table(b"A", Amendment)
 HEALED = Table(b"H", Healed)
+BELIEVED = Table(b"N", Believed)
 ORIGINALS = Table(b"K", Original)  # by generation and level
 BOOTS = Table(b"B", Boot)  # by incarnation and boot
 COMPACTED = Table(b"P", Compacted)

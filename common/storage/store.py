@@ -122,8 +122,9 @@ class Table(Generic[T]):
         found = store.keys(self._stored_key(start), self._end, 1)
         return _parse_key(found[0]) if found else None
 
-    def last_key(self, store: ReadableStore) -> Key | None:
-        found = store.keys(self._prefix, self._end, 1, reverse=True)
+    def last_key(self, store: ReadableStore, before: Key = ()) -> Key | None:
+        stop = self._stored_key(before) if before else self._end
+        found = store.keys(self._prefix, stop, 1, reverse=True)
         return _parse_key(found[0]) if found else None
 
     def _stored_key(self, key: Key) -> bytes:

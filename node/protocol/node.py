@@ -35,6 +35,7 @@ from anyk.node.protocol.gossip.size_estimator import SizeEstimator
 from anyk.node.protocol.intake.source import Source
 from anyk.node.protocol.membership.amendments import Amendments
 from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.membership.hearsay import Hearsay
 from anyk.node.protocol.membership.neighborhood import Neighborhood
 from anyk.node.protocol.membership.revocations import Revocations
 from anyk.node.protocol.membership.sizing import Sizing, size_of
@@ -85,9 +86,11 @@ class Node:
         self.host, profile = host, host.profile
         if host.parameters.scheme != configured:
             scheme = find_scheme(host.parameters.scheme)
+        hearsay = self._hearsay = Hearsay(host)
         self._sizing = Sizing(host)
-        self._generations = Generations(host)
+        self._generations = Generations(host, hearsay)
         row_store = self._rows = row_store_type(host, self._generations.observe)
+        row_store.retention.is_plausible = self._generations.is_plausible
         row_store.takes_slices = scheme.takes_slices()
         self.scheme = scheme(host, row_store)
         placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
@@ -117,6 +120,8 @@ class Node:
         # The driver replaces this to report the problems that only it can detect.
         self.find_problems: Callable[[], list[str]] = list
         self.revocations = Revocations(host)
+        # At the end of the turn, when the driver has cut the revoked off.
+        self.revocations.on_news.append(lambda: host.timers.after(0, self._review_hearsay))
         self._rate_limiter = RateLimiter(host)
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
         self.repair = RepairService(self.scheme, self._generations, placement, self._relay)
@@ -127,6 +132,10 @@ class Node:
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
         self._bytes_sent_to: dict[str, int] = defaultdict(int)
+        self._review_hearsay()
+
+    def _review_hearsay(self) -> None:
+        self._hearsay.review(self.revocations.by_key.values())
 
     def _is_dense(self) -> bool:
         scheme, parameters = self.scheme, self.host.parameters

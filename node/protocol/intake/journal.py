@@ -93,8 +93,11 @@ class Journal:
     def mark_sealed(self, count: int, generation: int) -> None:
         self.progress.readings_sealed += count
         self.progress.packets_sealed += 1
-        self.progress.last_generation = generation
         self._skip_sealed_and_lost()
+        self.note_generation(generation)
+
+    def note_generation(self, generation: int) -> None:
+        self.progress.last_generation = generation
         PROGRESS.put(self._host.store, (), self.progress)
 
     def _unsealed_batches(self) -> Iterator[Samples]:

@@ -11,10 +11,11 @@ from anyk.common.data.parts import topic_of
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import encode
-from anyk.common.storage.records import CODING, DELIVERIES
+from anyk.common.storage.records import CODING
 from anyk.common.wire.requests import Append, Refusal, SourceState, Stored, Unsealed
 from anyk.node.protocol.intake.journal import Journal
 from anyk.node.protocol.intake.latest import LatestReadings
+from anyk.node.protocol.intake.resealing import resealed, stranded
 from anyk.node.protocol.intake.restore_guard import RestoreGuard
 from anyk.node.protocol.intake.summaries import Summaries, count_before_tail
 from anyk.node.protocol.intake.tracks import TrackStore
@@ -79,6 +80,7 @@ class Source:
         self._epoch_end = CoalescingTimer(host.timers, self._end_epoch)
         self._sealing = CoalescingTimer(host.timers, self._seal_next)
         self._guard.on_open.append(lambda: self._sealing.fire_within(0))
+        self._reseal_stranded()
         if self._journal.unsealed or outbox.pending:
             self._guard.on_open.append(self._hurry)
             self._await_epoch_end()
@@ -284,11 +286,19 @@ class Source:
         holed, note = pack(samples, self._coding)
         return replace(Contents.of(holed), note=note)
 
+    def _reseal_stranded(self) -> None:
+        for old in stranded(self._host):
+            new = self._generations.after(self._journal.progress.last_generation)
+            packet, delivery = resealed(self._host, old, new), self._outbox.pending.get(old)
+            self._outbox.withdraw(old)
+            if packet and delivery:
+                self._journal.note_generation(new)
+                self._generations.observe(new)
+                self._outbox.add(packet, delivery.first_reading, delivery.reading_count)
+
     def _seal(self, samples: Samples, packed: Contents) -> None:
         profile, progress = self._host.profile, self._journal.progress
-        # If the progress record was lost, the outbox still shows the last generation used.
-        last_queued = (DELIVERIES.last_key(self._host.store) or (0,))[0]
-        generation = self._generations.after(max(progress.last_generation, last_queued))
+        generation = self._generations.after(progress.last_generation)
         first_reading, self._sealed_at = progress.readings_sealed, self._host.timers.now
         count, summary = len(samples), b""
         if self._boot:

@@ -5,6 +5,9 @@ generations are counted, not derived from the time: a source takes the one after
 the mesh has long moved past that. Sources that report at different moments, or whose clocks
 disagree by years, still share generations, and a generation still holds packets of about the same
 age.
+
+Any member can name any generation, in a packet or without one. A packet is stored whatever its
+generation, but a node follows only a leap that leaves room for millions more.
 """
 
 import math
@@ -14,7 +17,8 @@ from msgspec.structs import replace
 
 from anyk.common.encoding import Count
 from anyk.common.storage.pages import newest_generation
-from anyk.common.storage.records import BIRTH, FOREVER, Birth
+from anyk.common.storage.records import BIRTH, DELIVERIES, FOREVER, ROWS, Birth
+from anyk.node.protocol.membership.hearsay import Claims, Hearsay
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
 
@@ -22,10 +26,16 @@ from anyk.node.protocol.runtime.listeners import Listeners
 _OPEN_S = 30.0
 # For this long after its first link, a new store counts reported generations as ones it missed.
 JOINING_S = 5.0
+# The highest that decodes. A source that format 1 had driven beyond half of it comes back down,
+# and no node follows another beyond a quarter.
+LAST_GENERATION = 2**62
+_LAST_USED, _LAST_FOLLOWED = LAST_GENERATION // 2, LAST_GENERATION // 4
+# While it runs, a node follows this far beyond where it was at its start.
+_LEAP, _PER_S = 2**30, 1000
 
 
 class Newest(Message, tag=1):
-    """Node to neighbour: the highest generation that the sender knows of."""
+    """Node to neighbour: the highest generation that the sender follows."""
 
     generation: Count
 
@@ -33,21 +43,30 @@ class Newest(Message, tag=1):
 class Generations:
     """Tracks the newest generation, and which generations predate this node's store (its gaps).
 
-    Invariant: `newest` never decreases while the node runs, and `after` returns a higher generation
-    than the one it is given.
+    Invariant: neither `newest`, which its rows may have, nor `followed`, which its source goes on
+    from, decreases while the node runs.
     """
 
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, hearsay: Hearsay) -> None:
         self._host = host
+        self._hearsay = hearsay
+        self._claims = Claims[None](host)
+        self._started_at = host.timers.now
+        # Format 1 wrote rows that it could not read. Their packets are still in its outbox.
+        for key in ROWS.keys(host.store, (LAST_GENERATION + 1,)):
+            ROWS.delete(host.store, key)
+        if hearsay.believed.generation is None:
+            hearsay.anchor(newest_generation(host.store, _LAST_FOLLOWED))
+        self._anchor = hearsay.believed.generation or 0
         self.newest = newest_generation(host.store)
-        self._oldest_open = self.newest
-        self._newest_on_joining = self.newest
+        self.followed = newest_generation(host.store, self._ceiling)
+        self._oldest_open = self._newest_on_joining = self.followed
         birth = host.read(BIRTH)
         if birth and (birth.gaps_through == FOREVER) == host.profile.is_storage:
             # Its role has changed, so it starts as a new node does.
             birth = None
         self._birth = birth or Birth(0, 0, unmet=tuple(host.profile.neighbors))
-        self._birth = birth or self._born_in(self.newest)
+        self._birth = birth or self._born_in(self.followed)
         self.on_heard: Listeners[[str]] = Listeners()
         self._joined_at = -math.inf if birth else math.inf
         host.handle(Newest, self._on_newest)
@@ -82,11 +101,23 @@ class Generations:
         self._save(replace(self._birth, unmet=()))
 
     def announce(self) -> None:
-        self._host.send_to_each(self._host.links.up, Newest(self.newest))
+        self._host.send_to_each(self._host.links.up, Newest(self.followed))
+
+    @property
+    def _ceiling(self) -> int:
+        uptime_s = self._host.timers.now - self._started_at
+        return min(self._anchor + _LEAP + int(_PER_S * uptime_s), _LAST_FOLLOWED)
+
+    def is_plausible(self, generation: int) -> bool:
+        return generation <= self._ceiling
 
     def observe(self, generation: int) -> None:
-        if generation > self.newest:
-            self.newest = generation
+        """For one that it has, or is about to have, rows of."""
+        self.newest = max(self.newest, generation)
+        if generation > self.followed and self.is_plausible(generation):
+            self.followed = generation
+            if generation > (self._hearsay.believed.generation or 0) + _LEAP // 2:
+                self._hearsay.anchor(generation)
             delay_s = max(_OPEN_S, 2 * self._host.parameters.epoch_s)
             self._host.timers.after(delay_s, partial(self._close_before, generation))
 
@@ -96,11 +127,16 @@ class Generations:
         `last_generation` is 0 for a new incarnation of the source. That starts beyond the newest
         generation that its neighbours report, to avoid those that the previous incarnation used.
         """
-        return max((last_generation or self._newest_on_joining) + 1, self._oldest_open)
+        if last_generation > _LAST_USED:
+            last_generation = self.followed
+        # If the progress record was lost, the outbox still shows the last generation used.
+        last_queued = (DELIVERIES.last_key(self._host.store, (_LAST_USED + 1,)) or (0,))[0]
+        last = max(last_generation, last_queued) or self._newest_on_joining
+        return max(last + 1, self._oldest_open)
 
     def skip_to_newest(self) -> None:
         """For a source that may not stay up until the older generations close."""
-        self._close_before(self.newest)
+        self._close_before(self.followed)
 
     def _close_before(self, generation: int) -> None:
         self._oldest_open = max(self._oldest_open, generation)
@@ -112,17 +148,22 @@ class Generations:
             self._save(self._birth)
         if neighbor in self.unmet:
             self._save(replace(self._birth, unmet=tuple(n for n in self.unmet if n != neighbor)))
-        if self.newest:
-            host.send(neighbor, Newest(self.newest))
+        if self.followed:
+            host.send(neighbor, Newest(self.followed))
 
     def _on_newest(self, neighbor: str, message: Newest) -> None:
-        self._newest_on_joining = max(self._newest_on_joining, message.generation)
-        host, is_news = self._host, message.generation > self.newest
-        self.observe(message.generation)
+        # So a blank store catches up with a mesh that has leapt before.
+        agreed = self._claims.corroborate(None, neighbor, message.generation)
+        if not self.is_plausible(agreed) and agreed <= _LAST_FOLLOWED:
+            self._anchor = agreed
+        generation = next(filter(self.is_plausible, (message.generation, agreed, 0)))
+        self._newest_on_joining = max(self._newest_on_joining, generation)
+        host, is_news = self._host, generation > self.followed
+        self.observe(generation)
         if is_news and host.timers.now < self._joined_at + JOINING_S:
-            self._save(self._born_in(message.generation))
+            self._save(self._born_in(generation))
             # Its neighbours may be new as well, and have no older node to ask.
-            host.send_to_each(host.links.up, message)
+            self.announce()
         self.on_heard.notify(neighbor)
 
     def _born_in(self, generation: int) -> Birth:

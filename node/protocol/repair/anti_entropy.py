@@ -128,14 +128,14 @@ class AntiEntropy:
         self._helpers.clear()
         was_whole = not self._generations.gaps_through
         try:
-            unfinished = set(await self._fill_gaps(nearest))
+            unfilled, unfinished = await self._fill_gaps(nearest), set[int]()
             for generation in sorted(self._damaged):
-                if await self._rebuild(generation, nearest, generation + 1, is_doubted=True):
+                if (await self._rebuild(generation, nearest, generation + 1, is_doubted=True))[0]:
                     self._damaged.discard(generation)
             for neighbor in [node for node in self._to_compare if node in host.links.up]:
                 unfinished.update(await self._compare(neighbor, rpc))
-            unfinished |= self._damaged
-            self.trouble = _too_few(len(unfinished)) if unfinished else None
+            count = unfilled.size + sum(at not in unfilled for at in unfinished | self._damaged)
+            self.trouble = _too_few(count) if count else None
             self._placement.give_up_released()
         except AnykError as error:
             self.trouble = f"its readings are not rebuilt: {error}"
@@ -165,19 +165,20 @@ class AntiEntropy:
             self._placement.fall_back_on_originals(again)
         self._unobtainable = again
 
-    async def _fill_gaps(self, nearest: NearestNodes) -> list[int]:
+    async def _fill_gaps(self, nearest: NearestNodes) -> Ranges:
         """Rebuilds the generations that predate this store. Returns those that failed."""
-        generations, failed = self._generations, list[int]()
+        generations, failed = self._generations, Ranges()
         generation, last = generations.refilled_through + 1, generations.gaps_through
         while generation <= last:
-            following = await self._rebuild(generation, nearest, last + 1)
-            if not following:
-                failed.append(generation)
+            is_done, following = await self._rebuild(generation, nearest, last + 1)
+            if not is_done:
+                failed |= Ranges.between(generation, following)
             elif not failed:
                 generations.note_refilled(last, min(following - 1, last))
-            generation = following or generation + 1
+            generation = following
         if last and generations.gaps_through == last:
-            generations.note_refilled(max(failed, default=0), min(failed, default=1) - 1)
+            first, stop = (failed.bounds[0], failed.stop) if failed else (1, 1)
+            generations.note_refilled(stop - 1, first - 1)
         return failed
 
     async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
@@ -194,9 +195,9 @@ class AntiEntropy:
                 lambda at: rpc.ask(neighbor, Inventory(at, since), Listing), start
             ):
                 for generation, names, _ in listing.digests:
-                    may_lack = self._may_lack(generation, names)
-                    if may_lack and not await self._rebuild(generation, nearest, generation + 1):
-                        unfinished.append(generation)
+                    if self._may_lack(generation, names):
+                        is_done, _ = await self._rebuild(generation, nearest, generation + 1)
+                        unfinished += [] if is_done else [generation]
                 await rpc.pace(_LISTING_BYTES if listing.next else 0)
         except AnykError:
             mark = None
@@ -217,8 +218,8 @@ class AntiEntropy:
 
     async def _rebuild(
         self, generation: int, nearest: NearestNodes, stop: int, *, is_doubted: bool = False
-    ) -> int | None:
-        """Returns the next generation that the helpers have rows of, or None if it fell short."""
+    ) -> tuple[bool, int]:
+        """Returns whether it is done, and the next generation that the helpers may have rows of."""
         parameters, retention = self._host.parameters, self._row_store.retention
         own = list(self._row_store.blocks(generation).values())
         held = set() if is_doubted else names_in(own)
@@ -250,7 +251,9 @@ class AntiEntropy:
             later = max(read.next_generation, generation + 1)
             if read.evicted_through:
                 retention.note_evicted(min(read.evicted_through, later - 1))
-            return later if read.blanks else generation + 1 if is_written_off else None
+            if is_written_off and not read.blanks:
+                return True, min(later, write_offs.generation + 1)
+            return bool(read.blanks), later
         is_whole = not (decoded.undetermined or decoded.unverified)
         # A settlement may have come meanwhile.
         decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
@@ -272,14 +275,14 @@ class AntiEntropy:
         needless = {name for name in decoded.undetermined if account.has_other_form(name, beside)}
         missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
         if (is_written_off or needless) and all(is_written_off and n in write_offs for n in missed):
-            return generation + 1
+            return True, generation + 1
         if read.evicted_through and not is_whole:
             retention.note_evicted(generation)
-            return generation + 1
+            return True, generation + 1
         # If M witnesses cannot decode a packet, it was never spread, so stop retrying.
         is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
         is_witnessed = read.evicted_through or len(read.witnesses) >= needed
-        return generation + 1 if is_settled and is_witnessed else None
+        return bool(is_settled and is_witnessed), generation + 1
 
     def _is_left_over(self, name: PacketId) -> bool:
         """Whether a settled segment replaces it that cannot be had. Contesting it saves it."""

@@ -76,6 +76,7 @@ class Retention:
         self._rebuilt_age_s: float | None = None
         self._is_rewriting = False
         self.is_expired: Callable[[PacketId], bool] = lambda _: False
+        self.is_plausible: Callable[[int], bool] = lambda _: True
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
         self._newest_at_boot = (WRITTEN.last_key(host.store) or (0,))[0]
@@ -205,7 +206,9 @@ class Retention:
         self._refused_at = self._host.timers.now
 
     def note_evicted(self, generation: int) -> None:
-        self._state.evicted_through = max(self._state.evicted_through, generation)
+        # A liar's outlier would pass off all that is yet to come as let go.
+        if self.is_plausible(generation):
+            self._state.evicted_through = max(self._state.evicted_through, generation)
         self._save()
 
     def has_room(self, size_bytes: int) -> bool:
