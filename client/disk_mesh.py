@@ -13,6 +13,7 @@ from anyk.collector.query.disks import Disks, OpenStore
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.codes.discus.packing import Noted
+from anyk.common.config.key_history import KeyHistory
 from anyk.common.config.schema import (
     Member,
     MeshConfig,
@@ -20,6 +21,7 @@ from anyk.common.config.schema import (
     Reference,
     load,
     read_identity,
+    read_rulings,
 )
 from anyk.common.config.settings import Parameters
 from anyk.common.data.packets import Packet
@@ -39,6 +41,7 @@ from anyk.common.storage.records import (
     SIZE,
     Setup,
     Size,
+    stored_rulings,
 )
 from anyk.common.storage.store import ignore_damage
 from anyk.node.protocol.membership.sizing import size_of, sized
@@ -56,16 +59,19 @@ class _Disk:
         self.is_source = own.is_source if own else PROGRESS.get(database) is not None
         self.is_storage = own.is_storage if own else not (birth and birth.gaps_through == FOREVER)
         self.problems: list[str] = []
+        self.rulings = [stored_rulings(database, ignore_damage)]
         self.setup = own or self._configured(store, [store.folder.parent, folder])
         self.parameters = self._parameters(self.setup) if self.setup else None
-        if self.parameters and (amendment := AMENDMENT.get(database)):
-            self.parameters = amendment.applied_to(self.parameters)
+        self.amendment = AMENDMENT.get(database)
+        if self.parameters and self.amendment:
+            self.parameters = self.amendment.applied_to(self.parameters)
 
     def _configured(self, store: OpenStore, folders: list[Path]) -> Setup | None:
         """Any node.toml of the mesh has the keys and the parameters."""
         for file in (folder / NODE_FILE for folder in folders):
             try:
                 config = load(NodeConfig, file) if file.is_file() else None
+                self.rulings += [read_rulings(file.parent)] if config else []
             except (InputError, OSError) as error:
                 self.problems.append(f"Left out: {error}")
                 continue
@@ -102,12 +108,12 @@ class DiskMesh(Mesh):
         with closing(Disks(folders)) as opened:
             mesh_key = _one_mesh_key(opened.stores)
             self._disks = [_Disk(store, path) for store in opened.stores]
+            self._keys_known = self._key_history(mesh_key)
             self._check_collector_key(opened.stores, mesh_key)
         # What could not be used. Reading the disks reports those that are unreadable.
         self.problems = list(dict.fromkeys(p for disk in self._disks for p in disk.problems))
         self.members = _members(self._disks)
-        self._parameters = _parameters(self._disks)
-        self._operator_keys = {disk.setup.operator_key for disk in self._disks if disk.setup}
+        self._parameters = _parameters(self._disks, self._keys_known)
         # Not validated, since addresses and the other keys are unknown, and no reader needs them.
         self.config = MeshConfig.model_construct(
             mesh_key=mesh_key.hex(),
@@ -121,30 +127,55 @@ class DiskMesh(Mesh):
         return self._collector
 
     @property
-    def knows_operator(self) -> bool:
-        return bool(self._operator_keys) or (self._path / OPERATOR_KEY_FILE).exists()
+    def keys(self) -> KeyHistory:
+        return self._keys_known
 
     @property
-    def operator_key(self) -> bytes:
+    def knows_operator(self) -> bool:
+        return bool(self._recorded_operators) or (self._path / OPERATOR_KEY_FILE).exists()
+
+    def require_operator_key(self) -> None:
+        recorded = self._recorded_operators
         if (self._path / OPERATOR_KEY_FILE).exists():
-            return self.operator.public_key
-        if len(self._operator_keys) == 1:
-            return next(iter(self._operator_keys))
-        cause = (
-            "disagree on it" if self._operator_keys else "are from an anyk that did not record it"
-        )
-        remedy = "" if self._operator_keys else f" or any node's {NODE_FILE}"
-        raise InputError(
-            f"opening a file takes the operator's public key, and these disks {cause}; "
-            f"copy {OPERATOR_KEY_FILE}{remedy} to {self._path}"
-        )
+            _ = self.operator
+        elif not recorded or not recorded.issubset(self.keys.operator):
+            cause = "disagree on it" if recorded else "are from an anyk that did not record it"
+            remedy = "" if recorded else f" or any node's {NODE_FILE}"
+            raise InputError(
+                f"opening a file takes the operator's public key, and these disks {cause}; "
+                f"copy {OPERATOR_KEY_FILE}{remedy} to {self._path}"
+            )
 
     @property
     def operator(self) -> Identity:
-        identity = read_identity(self._path / OPERATOR_KEY_FILE)
-        if self._operator_keys and identity.public_key not in self._operator_keys:
+        identity, recorded = read_identity(self._path / OPERATOR_KEY_FILE), self._recorded_operators
+        if recorded and recorded.isdisjoint(self._keys_of(identity)):
             raise InputError(f"{OPERATOR_KEY_FILE} is not this mesh's; take it out of {self._path}")
         return identity
+
+    @property
+    def _recorded_operators(self) -> set[bytes]:
+        return {disk.setup.operator_key for disk in self._disks if disk.setup}
+
+    def _keys_of(self, identity: Identity) -> set[bytes]:
+        return {key for each in identity.line for key in self.keys.line_of(each.public_key)}
+
+    def _key_history(self, mesh_key: bytes) -> KeyHistory:
+        """As the disks know it. If all are from before a replacement, the old key still counts."""
+        recorded, own = sorted(self._recorded_operators), list[bytes]()
+        with suppress(InputError):
+            # Oldest first. Revocations lead on from there, as far as these disks have heard.
+            own = [e.public_key for e in read_identity(self._path / OPERATOR_KEY_FILE).line[::-1]]
+        vouched = [key for key in own if key in recorded]
+        keys = KeyHistory((vouched or recorded or own or [b""])[0], self._collector.public_key)
+        for rulings in (each for disk in self._disks for each in disk.rulings):
+            keys.learn(rulings, mesh_key)
+        if vouched or set(recorded) <= set(keys.operator):
+            return keys
+        # The disks disagree, so no signature can be checked.
+        undecided = KeyHistory(b"", self._collector.public_key)
+        undecided.merge(keys)
+        return undecided
 
     def client(self, node: str, *, only_sends: bool = False) -> NoReturn:
         raise InputError(f"reaching node {node} takes {MESH_FILE}, which has its address")
@@ -210,7 +241,7 @@ class DiskMesh(Mesh):
 
     def _check_collector_key(self, stores: list[OpenStore], mesh_key: bytes) -> None:
         if recorded := {disk.setup.collector_key for disk in self._disks if disk.setup}:
-            is_right = self._collector.public_key in recorded
+            is_right = not recorded.isdisjoint(self._keys_of(self._collector))
         else:
             packets = next(filter(None, _generations(stores, mesh_key)), [])
             is_right = not packets or any(map(self._opens, packets))
@@ -261,9 +292,12 @@ def _members(disks: list[_Disk]) -> dict[str, Member]:
     }
 
 
-def _parameters(disks: list[_Disk]) -> Parameters | None:
+def _parameters(disks: list[_Disk], keys: KeyHistory) -> Parameters | None:
     """The latest that any disk knows. Where they disagree, the ones that promise least."""
-    if not (configured := [disk.parameters for disk in disks if disk.parameters]):
+    # A revoked operator may have given an amendment any number.
+    sound = [disk for disk in disks if not disk.amendment or keys.still_accepts(disk.amendment)]
+    has_later = any(disk.amendment for disk in sound)
+    if not (configured := [d.parameters for d in (sound if has_later else disks) if d.parameters]):
         return None
     size = reduce(Size.merged, (size for disk in disks for size in disk.sizes))
     found = (sized(each, size) for each in configured)

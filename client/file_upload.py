@@ -142,7 +142,7 @@ class FileUpload:
             lambda own: (Reserve(entry.key, replace(each, is_complete=True), 0) for each in own)
         )
         self._check_holders(least)
-        collector_key = bytes.fromhex(self._mesh.config.collector_key)
+        collector_key = self._mesh.keys.collector[0]
         locked = FileSecret(secret.key, digest.digest()).locked(operator, collector_key)
         entry = replace(entry, secret=locked, fingerprints=fingerprints.result())
         return Manifest(entry.signed(operator), 0, [] if entry.code.is_mesh_wide else self._slots())

@@ -169,13 +169,19 @@ def files_as_json(inventory: Inventory, *, with_hashes: bool = True) -> list[dic
 
 
 async def remove_file(mesh: Mesh, name: str) -> list[StoredFile]:
-    """A name that ends in a slash, and is no file's, stands for all the files in that folder."""
-    is_folder = check_name(name).endswith("/")
+    """A name that ends in a slash, and is no file's, stands for all the files in that folder.
+
+    If some of them are unendorsed, only those are removed.
+    """
+    is_folder, found = check_name(name).endswith("/"), list[StoredFile]()
     async with crawling(mesh) as crawler:
         inventory = await Inventory(mesh).take(crawler, None if is_folder else name)
         if name in inventory.files:
             found = [inventory.files[name]]
-        elif not (found := list(inventory.inside(name).values()) if is_folder else []):
+        elif is_folder:
+            found = list(inventory.inside(name).values())
+        # Apart from the valid ones, so that a thief's namesake can go without them.
+        if not (found := inventory.unendorsed_as(name) or found):
             raise InputError(f"no node in reach has a file {name!r}; see `anyk ls`")
         names = {each.entry.name for each in found}
         older = [each for each in superseded(inventory) if each.entry.name in names]
@@ -185,8 +191,7 @@ async def remove_file(mesh: Mesh, name: str) -> list[StoredFile]:
 
 def hash_of(mesh: Mesh, entry: Entry) -> bytes:
     """The file's SHA-256, decrypted with the operator's key."""
-    collector_key = bytes.fromhex(mesh.config.collector_key)
-    return FileSecret.opened(entry.secret, mesh.operator, collector_key).sha256
+    return FileSecret.opened(entry.secret, mesh.operator, mesh.keys.collector).sha256
 
 
 def superseded(inventory: Inventory) -> list[StoredFile]:

@@ -1,6 +1,6 @@
 """A mesh folder: the operator's map and keys, and a folder for each node."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
@@ -54,6 +54,7 @@ class MeshFolder(Mesh):
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        self._key_files: dict[str, tuple[object, Identity]] = {}
         has_key = (path / COLLECTOR_KEY_FILE).is_file()
         if not (self.path / MESH_FILE).is_file():
             if has_key:
@@ -85,15 +86,21 @@ class MeshFolder(Mesh):
 
     @property
     def authority(self) -> Identity:
-        return self._identity(AUTHORITY_KEY_FILE, self.config.mesh_key)
+        return self._identity(AUTHORITY_KEY_FILE, [self.key])
 
-    @cached_property
+    @property
     def operator(self) -> Identity:
-        return self._identity(OPERATOR_KEY_FILE, self.config.operator_key)
+        return self.key_in_force(OPERATOR_KEY_FILE, self.keys.operator)
 
-    @cached_property
+    @property
     def collector(self) -> Identity:
-        return self._identity(COLLECTOR_KEY_FILE, self.config.collector_key)
+        """One that has been replaced is given too, since it still reads what is old."""
+        return self._identity(COLLECTOR_KEY_FILE, self.keys.collector)
+
+    def key_in_force(self, name: str, line: list[bytes]) -> Identity:
+        if identity := self._identity(name, line).as_of(line[0]):
+            return identity
+        raise InputError(f"{name} has been revoked; copy the one that replaced it to {self.path}")
 
     def client(self, node: str, *, only_sends: bool = False) -> Client:
         """Connects with the most privileged key that this folder has."""
@@ -101,15 +108,38 @@ class MeshFolder(Mesh):
             raise InputError(f"the key of node {node} is revoked; use another node")
         lesser = (SENDER_KEY_FILE,) * only_sends + (COLLECTOR_KEY_FILE, SENDER_KEY_FILE)
         name = next((n for n in (OPERATOR_KEY_FILE, *lesser) if (self.path / n).exists()), None)
-        identity = read_identity(self.path / name) if name and name in lesser else self.operator
-        return CurveClient(self.member(node), identity)
 
-    def _identity(self, name: str, public_key: str) -> Identity:
-        if not (self.path / name).exists():
-            raise InputError(f"this needs {name}, which is not in {self.path}; copy it there")
-        identity = read_identity(self.path / name)
-        if identity.public_key.hex() != public_key:
+        def identities() -> Sequence[Identity]:
+            if name and name in lesser:
+                return self._read_key(name).line
+            return self._identity(OPERATOR_KEY_FILE, self.keys.operator).line
+
+        return CurveClient(self.member(node), identities)
+
+    def _identity(self, name: str, line: list[bytes]) -> Identity:
+        identity = self._read_key(name)
+        if not any(each.public_key in line for each in identity.line):
             raise InputError(f"{name} is not this mesh's; restore it from a backup")
+        return identity
+
+    def _read_key(self, name: str) -> Identity:
+        """A file that changes is read again. One that is taken away stays known."""
+        file, (stamp, identity) = self.path / name, self._key_files.get(name, (None, None))
+        try:
+            now = (status := file.stat()).st_ino, status.st_mtime_ns, status.st_size
+        except FileNotFoundError:
+            if identity and name != AUTHORITY_KEY_FILE:
+                return identity
+            raise InputError(
+                f"this needs {name}, which is not in {self.path}; copy it there"
+            ) from None
+        if identity is None or now != stamp:
+            try:
+                self._key_files[name] = now, (identity := read_identity(file))
+            except InputError:
+                # It may be half copied.
+                if identity is None:
+                    raise
         return identity
 
     def folder_of(self, node: str) -> Path:

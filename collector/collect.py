@@ -23,6 +23,8 @@ from anyk.common.data.selection import Sources
 from anyk.common.errors import InputError
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
+from anyk.common.storage.records import stored_rulings
+from anyk.common.storage.store import ignore_damage
 from anyk.common.words import some
 
 
@@ -59,6 +61,8 @@ class Origin:
             raise InputError("give --via or --from-disk, but not both")
         if self.disks:
             with closing(Disks(self.disks, mesh.key)) as disks:
+                for store in disks.stores:
+                    mesh.learn(stored_rulings(store.database, ignore_damage))
                 yield AtMost(disks, self.max_nodes)
                 visit.doubts = disks.doubts()
                 visit.bytes_fetched = sum(each.holder.bytes_fetched for each in disks.stores)

@@ -39,6 +39,15 @@ def write_file(path: Path, text: str, mode: int = 0o666) -> None:
         file.write(text.encode())
 
 
+def sync_folder(folder: Path) -> None:
+    """Makes the names in it durable, as they are now."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def check_writable(path: Path) -> None:
     """Fails early, before the long work whose result is to be written to `path`."""
     if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):

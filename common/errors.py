@@ -15,6 +15,10 @@ class DamagedError(AnykError):
     """Bytes from a disk or a peer are not what their format, checksum or signature demands."""
 
 
+class WrongKeyError(DamagedError):
+    """Bytes do not decrypt. They may be sound, and encrypted to another key."""
+
+
 class SendError(AnykError):
     """A send has failed. The same call with `resume=token` stores only what is missing."""
 

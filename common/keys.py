@@ -5,15 +5,18 @@ libsodium derives from it. The mesh's authority key certifies which key belongs 
 whoever knows the authority's public key can check any packet without a member list.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from hashlib import blake2b
+from itertools import product
 
 from msgspec import Struct
 from nacl.exceptions import CryptoError
 from nacl.public import Box
 from nacl.signing import SigningKey, VerifyKey
 
-from anyk.common.errors import DamagedError
+from anyk.common.errors import WrongKeyError
 
 KEY_BYTES = 32
 SIGNATURE_BYTES = 64
@@ -24,15 +27,35 @@ _REVOCATION_PURPOSE = b"anyk revocation\0"
 
 
 class Identity:
-    """One party's Ed25519 key pair, for signing and encrypting."""
+    """One party's Ed25519 key pair, for signing and encrypting.
 
-    def __init__(self, seed: bytes) -> None:
+    It may have the keys that it replaced, newest first. Of its own operations, only decrypting
+    uses those.
+    """
+
+    def __init__(self, seed: bytes, former: Sequence["Identity"] = ()) -> None:
         self._key = SigningKey(seed)
+        self._former = tuple(former)
         self.public_key = bytes(self._key.verify_key)
 
     @classmethod
     def generate(cls) -> "Identity":
         return cls(bytes(SigningKey.generate()))
+
+    @property
+    def line(self) -> tuple["Identity", ...]:
+        """Itself, and then the keys that it replaced."""
+        return self, *self._former
+
+    def succeeded_by(self, seed: bytes) -> "Identity":
+        return Identity(seed, self.line)
+
+    def as_of(self, public_key: bytes) -> "Identity | None":
+        """The one of its line that has this key, with those before it."""
+        for place, each in enumerate(self.line):
+            if each.public_key == public_key:
+                return Identity(each.seed, self._former[place:]) if place else self
+        return None
 
     @property
     def seed(self) -> bytes:
@@ -59,11 +82,12 @@ class Identity:
         shared = _box(self._key, other_key).shared_key()
         return blake2b(message, digest_size=16, key=shared, person=b"anyk hash").digest()
 
-    def decrypt(self, data: bytes, other_key: bytes) -> bytes:
-        try:
-            return _box(self._key, other_key).decrypt(data)
-        except CryptoError:
-            raise DamagedError("it is not encrypted to this key") from None
+    def decrypt(self, data: bytes, *other_keys: bytes) -> bytes:
+        """Opens what is between any key of its line and any of the others."""
+        for own, other_key in product(self.line, other_keys):
+            with suppress(CryptoError):
+                return _box(own._key, other_key).decrypt(data)
+        raise WrongKeyError("it is not encrypted to this key")
 
 
 @lru_cache(maxsize=4096)
@@ -115,7 +139,7 @@ def _claim(node: str, public_key: bytes) -> bytes:
 class Revocation(Struct, array_like=True, frozen=True):
     """The authority's signed statement that a key is to be refused.
 
-    A revoked sender's key names its successor.
+    A revoked key of a client names its successor.
     """
 
     public_key: bytes

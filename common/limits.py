@@ -15,12 +15,17 @@ SOURCES = 65_536
 # The most slices that a packet is cut into, and so the largest M of a mesh that slices.
 SLICES = 4096
 REVOCATIONS = 4096
+# How often the collector's key can be replaced, and the operator's.
+REPLACEMENTS = 255
+# The signatures that one endorsement lists.
+ENDORSED = 4096
 COORDINATE = 1e12
 # For a node's holdings: incarnations of sources, and the packets and the gaps in each.
 SERIES = 2 * SOURCES
 PACKETS_IN_SERIES = 2**48
 HELD_RANGES = 1024
-WRITE_OFFS = 256
+# Of one operator's key.
+WRITE_OFFS, WRITE_OFF_BYTES = 256, 2 * MIB
 # The starts of a source that one settlement lists.
 BOOTS = 8192
 

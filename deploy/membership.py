@@ -36,6 +36,7 @@ from anyk.deploy.provision.folder import (
     subscription_of,
     write_config,
     write_node,
+    write_rulings,
 )
 from anyk.deploy.provision.ports import free_addresses
 from anyk.deploy.targets import local
@@ -114,6 +115,7 @@ def add_node(
         peer = new_peer(mesh.path, node, free_addresses(1, taken)[0], position)
         peers = [_as_peer(mesh.members[other]) for other in near]
         write_node(mesh.path, authority, peer, peers, parameters, **roles, **settings)
+        write_rulings(mesh.folder_of(node), mesh.keys.signed_by(authority))
         member = Member(**dict(peer), **roles, neighbors=near)
         told = () if mesh.config.discovery else near
         _commit(mesh, [*mesh.config.nodes, member], parameters, told, node)

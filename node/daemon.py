@@ -14,7 +14,8 @@ from msgspec.structs import asdict
 
 from anyk.common import limits
 from anyk.common.backoff import next_wait
-from anyk.common.config.schema import NodeConfig, Peer, load, read_identity, validate
+from anyk.common.config.key_history import Rulings
+from anyk.common.config.schema import NodeConfig, Peer, load, read_identity, read_rulings, validate
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Certificate
 from anyk.common.storage.database import is_damage
@@ -295,10 +296,11 @@ class Daemon:
     def _admit(self) -> None:
         """Tells the transport which clients and neighbours to admit: those not revoked."""
         config, node = self.config, self._node
-        keys = {Role.OPERATOR: config.operator_key, Role.COLLECTOR: config.collector_key}
-        sender = bytes.fromhex(config.sender_key)
-        sender = node.revocations.successor_of(sender) if node else sender
-        self._transport.set_clients(keys | ({Role.SENDER: sender.hex()} if sender else {}))
+        configured = {role: getattr(config, f"{role}_key") for role in Role}
+        if node:
+            successor_of = node.revocations.successor_of
+            configured = {r: successor_of(bytes.fromhex(k)).hex() for r, k in configured.items()}
+        self._transport.set_clients({role: key for role, key in configured.items() if key})
         self._transport.set_peers(self._peers())
         known = *self._discovered.values(), *config.neighbors
         if node:
@@ -350,6 +352,12 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
             f"{config_path}: the certificate is not for node {config.id} with the key in "
             f"{config.key_file}; restore the id, key and certificate that `anyk init` wrote"
         )
+    try:
+        rulings = read_rulings(config_path.parent)
+    except InputError as error:
+        # The store and the neighbours have them too, so this is no reason to stay down.
+        _tell(logging.WARNING, "revocations_unread", str(error))
+        rulings = Rulings()
     return Profile(
         id=config.id,
         identity=identity,
@@ -365,4 +373,5 @@ def _profile(config: NodeConfig, config_path: Path) -> Profile:
         is_storage=config.storage,
         allows_faults=config.allow_faults,
         discovers=config.discovery is not None,
+        rulings=rulings,
     )

@@ -7,6 +7,7 @@ import sqlite3
 from itertools import count
 from pathlib import Path
 
+from anyk.common.atomic_write import sync_folder
 from anyk.common.config.schema import NodeConfig
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.limits import MIB
@@ -143,7 +144,7 @@ class SqliteStore(Database):
         self.commit()
         if not found:
             # SQLite syncs its own folder, but not that folder's entry in its parent.
-            _sync_folder(self._folder.parent)
+            sync_folder(self._folder.parent)
 
 
 def open_store(folder: Path, owner: Owner) -> SqliteStore:
@@ -206,11 +207,3 @@ def set_aside(folder: Path, cause: Exception) -> None:
     except OSError as error:
         outcome = f"it cannot be moved to {aside}: {error.strerror}"
     log.error("the store is damaged (%s); %s", cause, outcome, extra={"event": "store_damaged"})
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -20,6 +20,7 @@ from anyk.common.errors import AnykError
 from anyk.common.keys import Identity, curve_public_key
 from anyk.common.net.lookup import resolve
 from anyk.common.net.sockets import Reader, Socket, new_context, new_dealer, new_socket
+from anyk.common.wire.requests import KEY_REVOKED
 from anyk.node.protocol.query.rights import Role
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ class Transport:
         self._peers: dict[str, Peer] = {}
         self._neighbor_of: dict[str, str] = {}
         self._role_of: dict[str, Role] = {}
+        self._former_clients: set[str] = set()
         self._dealers: dict[str, Socket] = {}
         self._endpoints: dict[str, str] = {}
         self._dialling: dict[str, asyncio.Task[None]] = {}
@@ -91,6 +93,8 @@ class Transport:
                 )
 
     def set_clients(self, keys: Mapping[Role, str]) -> None:
+        """Only these are served from now on, also on connections that are open."""
+        self._former_clients.update(self._role_of)
         self._role_of = {_user_id(key): role for role, key in keys.items()}
 
     def set_peers(self, peers: Iterable[Peer]) -> None:
@@ -169,6 +173,10 @@ class Transport:
             self._on_frame(neighbor, parts[1].bytes)
         elif role := self._role_of.get(user_id):
             self._on_call(parts[0].bytes, parts[1].bytes, role)
+        elif user_id in self._former_clients:
+            # ZeroMQ cannot close one connection of a ROUTER, so the client is told to.
+            self.send([], [(parts[0].bytes, KEY_REVOKED)])
+            self._on_mishap("strangers_refused", "dropped a call whose key is revoked")
         else:
             self._on_mishap("strangers_refused", "dropped a message that had no known key")
 

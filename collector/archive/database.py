@@ -5,7 +5,7 @@ import os
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from hashlib import blake2b
 from itertools import groupby
 from operator import attrgetter
@@ -70,6 +70,7 @@ CREATE TABLE IF NOT EXISTS header_runs (
 CREATE INDEX IF NOT EXISTS readings_by_time ON readings (source, topic, time_us);
 CREATE INDEX IF NOT EXISTS packets_by_level
     ON packets (source, incarnation, version >> 60, sequence);
+CREATE INDEX IF NOT EXISTS packets_unread ON packets (generation) WHERE reading_count = 0;
 CREATE TABLE IF NOT EXISTS batch_starts (
     destination TEXT PRIMARY KEY, inode INTEGER NOT NULL, start INTEGER NOT NULL);
 """
@@ -120,7 +121,9 @@ class Archive:
         # Set once a `select` has met damage, since its caller may not be one that can act on it.
         self.damage: sqlite3.Error | None = None
         # Before the file is made, since it may lack the key.
-        self._collector = mesh.collector
+        self._mesh, _ = mesh, mesh.collector
+        # The key with which `open_locked_packets` has last tried.
+        self._key_tried = b""
         self._has_versions = mesh.config.mesh.has_versions
         try:
             self._lock = os.open(path, os.O_RDWR | (0 if only_reads else os.O_CREAT), 0o666)
@@ -194,7 +197,9 @@ class Archive:
     @property
     def excuses(self) -> Excuses:
         found = self._run("SELECT data FROM excuses").fetchone()
-        return _decoded(_EXCUSES, found[0]) if found else Excuses()
+        excuses = _decoded(_EXCUSES, found[0]) if found else Excuses()
+        excuses.write_offs = list(filter(self._mesh.keys.still_accepts, excuses.write_offs))
+        return excuses
 
     def note_excuses(self, excuses: Excuses) -> None:
         if (merged := (before := self.excuses).merged(excuses)) != before:
@@ -222,7 +227,7 @@ class Archive:
         query = f"SELECT raw FROM packets WHERE (generation, {NAME}) = (?, ?, ?, ?, ?, ?)"
         (raw,) = self._run(query, (generation, *name.fields)).fetchone()
         try:
-            return trusted(raw).lineage(self._collector)
+            return trusted(raw).lineage(self._mesh.collector)
         except DamagedError:
             return Lineage()
 
@@ -317,6 +322,32 @@ class Archive:
             self._put_packet(packet, readings or [])
         for decoded, its_readings in self.references.decode_waiting():
             self._put_packet(decoded, its_readings)
+
+    def unread_packets(self) -> Iterator[Packet]:
+        """Those that have given no readings, in order."""
+        query = "SELECT rowid FROM packets WHERE reading_count = 0 ORDER BY generation"
+        for row in self._run(query).fetchall():
+            (raw,) = self._run("SELECT raw FROM packets WHERE rowid = ?", row).fetchone() or (b"",)
+            with suppress(DamagedError):
+                yield trusted(raw)
+
+    def why_locked(self, packet: Packet) -> str | None:
+        """None if the collector's key opens it."""
+        try:
+            packet.contents(self._mesh.collector)
+        except DamagedError as error:
+            return references.why_unread(packet.id.source, error)
+        return None
+
+    def open_locked_packets(self) -> None:
+        """Packets may have come that are encrypted to a new key, before this collector had it."""
+        collector = self._mesh.collector
+        if collector.line[1:] and collector.public_key != self._key_tried:
+            with self.transaction():
+                for packet in self.unread_packets():
+                    with suppress(DamagedError):
+                        self.add_packet(packet)
+            self._key_tried = collector.public_key
 
     def _put_packet(self, packet: Packet, readings: list[Reading]) -> None:
         """A later version replaces the readings that it changes, which then count as new."""

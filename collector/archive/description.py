@@ -24,6 +24,13 @@ def describe(archive: Archive, report: Report, *, counts_all: bool = True) -> No
         waiting.add(name.fields)
         report.note_undecoded(generation, name)
         report.problems.append(problem)
+    for packet in archive.unread_packets():
+        is_due = packet.id.fields not in waiting and report.is_selected(packet.id)
+        if is_due and (reason := archive.why_locked(packet)):
+            waiting.add(packet.id.fields)
+            report.note_undecoded(packet.generation, packet.id)
+            if reason not in report.problems:
+                report.problems.append(reason)
     last: dict[str, tuple[int, Name]] = {}
     generations = set()
     for generation, name, first, count in sorted(_packets(archive)):

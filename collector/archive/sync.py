@@ -8,6 +8,7 @@ import asyncio
 from collections import defaultdict
 
 from anyk.collector.archive.database import Archive
+from anyk.collector.decode.references import why_unread
 from anyk.collector.query.holders import Holder, Holders
 from anyk.collector.query.survey import Survey
 from anyk.common.data.packets import Packet
@@ -59,6 +60,7 @@ class ArchiveSync:
     async def run(
         self, on_progress: OnProgress = ignore_progress, *, ask_all: bool = False
     ) -> None:
+        self._archive.open_locked_packets()
         known = self._archive.newest_generation
         await self._read(await self._witnesses(), on_progress)
         if ask_all or not self._parameters.any_suffice or self._has_kept_rows:
@@ -178,7 +180,8 @@ class ArchiveSync:
         try:
             self._archive.add_packet(packet)
         except DamagedError as error:
-            self.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
+            if (problem := why_unread(packet.id.source, error)) not in self.problems:
+                self.problems.append(problem)
 
     def _give_up(self, changes: _Changes, error: AnykError) -> None:
         changes.has_failed = True

@@ -117,6 +117,8 @@ class Follower:
         except AnykError as error:
             trouble = str(error)
         self.nodes_read = nodes_read
+        if not self._mesh.collector.as_of(self._mesh.keys.collector[0]):
+            trouble = "collector.key has been replaced; copy the new file here"
         if trouble is None and self.nodes_read < needed:
             trouble = f"it reaches only {self.nodes_read} of the {needed} nodes it needs"
         return problems, trouble

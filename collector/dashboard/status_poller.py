@@ -73,7 +73,7 @@ class StatusPoller:
         mesh, crawler = self._mesh, MeshCrawler([])
         with contextlib.suppress(AnykError, TimeoutError):
             mesh.refresh()
-            crawler = MeshCrawler(self._attachments())
+            crawler = MeshCrawler(self._attachments(), informs=mesh)
             with contextlib.ExitStack() as stack:
                 stack.callback(crawler.stop)
                 await crawler.attach(_GRACE_S)

@@ -17,7 +17,7 @@ from itertools import starmap
 
 from anyk.collector.decode.cross_check import overlooked
 from anyk.collector.decode.parts import Parts
-from anyk.collector.decode.references import References, temporary_database
+from anyk.collector.decode.references import References, temporary_database, why_unread
 from anyk.collector.decode.repeats import Repeats
 from anyk.collector.decode.report import Report
 from anyk.collector.query.holders import Holder, Holders
@@ -238,7 +238,8 @@ class QuorumCollector:
         try:
             readings = self._references.unpack(packet)
         except DamagedError as error:
-            self._report.problems.append(f"node {packet.id.source} signed a bad packet: {error}")
+            if (problem := why_unread(packet.id.source, error)) not in self._report.problems:
+                self._report.problems.append(problem)
             self._report.note_undecoded(packet.generation, packet.id)
             return []
         return [] if readings is None else self._noted(packet, readings)

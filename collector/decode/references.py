@@ -9,6 +9,7 @@ from anyk.common.codes.discus.packing import Noted, Series, series_of
 from anyk.common.codes.segments import samples_in
 from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.encoding import Codec, encode
+from anyk.common.errors import DamagedError, WrongKeyError
 from anyk.common.net.mesh import Mesh
 
 SCHEMA = """
@@ -31,18 +32,29 @@ def temporary_database() -> sqlite3.Connection:
     return connection
 
 
+def why_unread(source: str, error: DamagedError) -> str:
+    """For the user, of a packet that has its source's signature and does not unpack."""
+    if isinstance(error, WrongKeyError):
+        return (
+            f"node {source} has packets that collector.key does not open; "
+            "if that key was replaced, copy the new file here"
+        )
+    return f"node {source} signed a bad packet: {error}"
+
+
 class References:
     """Unpacks packets. A DISCUS packet waits in SQLite until its reference's samples decode it."""
 
     def __init__(self, connection: sqlite3.Connection, mesh: Mesh) -> None:
-        self._collector = mesh.collector
+        # Asked each time, since the key may be replaced while an archive is open.
+        self._mesh, _ = mesh, mesh.collector
         self._listed = mesh.config.references
         self._connection = connection
         self._run = connection.execute
 
     def unpack(self, packet: Packet) -> list[Reading] | None:
         """None if it has to wait for `decode_waiting`. Raises DamagedError."""
-        contents = packet.contents(self._collector)
+        contents = packet.contents(self._mesh.collector)
         noted = Noted(packet, contents) if contents.note else None
         if noted is None or noted.reference is None:
             samples, source = samples_in(packet.id, contents), packet.id.source
@@ -63,7 +75,7 @@ class References:
         for (name,) in self._run("SELECT name FROM waiting_packets WHERE is_due = 1").fetchall():
             query = "SELECT generation, raw FROM waiting_packets WHERE name = ?"
             packet = Packet(_NAME.decode(name), *self._run(query, (name,)).fetchone())
-            noted = Noted(packet, packet.contents(self._collector))
+            noted = Noted(packet, packet.contents(self._mesh.collector))
             if readings := noted.readings(self._series_for(noted)):
                 self._run("DELETE FROM waiting_packets WHERE name = ?", (name,))
                 yield noted.packet, readings

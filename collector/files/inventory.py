@@ -10,7 +10,7 @@ from itertools import accumulate
 from anyk.collector.query.holders import Holder, Holders
 from anyk.common.codes.regenerating.code import Code
 from anyk.common.codes.regenerating.encryption import FileSecret
-from anyk.common.errors import AnykError
+from anyk.common.errors import AnykError, WrongKeyError
 from anyk.common.net.mesh import Mesh
 from anyk.common.storage.fragments import FileList, Listed, ListFiles
 from anyk.common.storage.manifest import Entry, FileKey, Precedence, name_hash
@@ -76,14 +76,25 @@ def shape_as_json(code: Code, holders: int, needed: int) -> dict[str, object]:
     return {"n": holders, "k": needed, "d": d, "code": code.name}
 
 
+def why_left_out(name: str) -> str:
+    return (
+        f"{name!r} is left out: a revoked operator's key signed it. If it is yours, keep it with "
+        "`anyk revoke DIR --endorse NAME`, and if not, `anyk rm` it"
+    )
+
+
 class Inventory:
     """The files that the nodes in reach list. It accepts only entries that the operator signed."""
 
     def __init__(self, mesh: Mesh, *, checks_signatures: bool = True) -> None:
-        self._operator_key = mesh.operator_key if checks_signatures else None
+        if checks_signatures:
+            mesh.require_operator_key()
+        self._checks_signatures = checks_signatures
         self.problems: list[str] = []
         self.nodes: dict[str, list[Holder]] = defaultdict(list)
         self.puts: dict[FileKey, StoredFile] = {}
+        # Those that a former operator's key signed, and the authority has not endorsed.
+        self.unendorsed: dict[FileKey, StoredFile] = {}
         self._mesh = mesh
         self._keepers: dict[FileKey, dict[str, Listed]] = defaultdict(dict)
 
@@ -103,8 +114,22 @@ class Inventory:
         prefix = folder.removesuffix("/") + "/"
         return {n.removeprefix(prefix): f for n, f in self.files.items() if n.startswith(prefix)}
 
+    def unendorsed_as(self, name: str) -> list[StoredFile]:
+        """The unendorsed puts of this name, or of this folder if the name ends in a slash."""
+        return [
+            each
+            for each in self.unendorsed.values()
+            if each.entry.name == name or (name.endswith("/") and each.entry.name.startswith(name))
+        ]
+
     def secret_of(self, entry: Entry) -> FileSecret:
-        return FileSecret.opened(entry.secret, self._mesh.collector, self._mesh.operator_key)
+        try:
+            return FileSecret.opened(entry.secret, self._mesh.collector, self._mesh.keys.operator)
+        except WrongKeyError:
+            raise WrongKeyError(
+                f"collector.key does not open {entry.name!r}; "
+                "if that key was replaced, copy the new file here"
+            ) from None
 
     async def take(self, holders: Holders, name: str | None = None) -> "Inventory":
         """Asks every holder for all its files, or for those with one name."""
@@ -119,6 +144,9 @@ class Inventory:
         for stored in self.puts.values():
             if stored.entry.code.is_mesh_wide:
                 stored.holders = storage
+        self.unendorsed = {key: s for key, s in self.unendorsed.items() if key not in self.puts}
+        left_out = {each.entry.name for each in self.unendorsed.values()}
+        self.problems += map(why_left_out, sorted(left_out))
         vars(self).pop("files", None)
         return self
 
@@ -144,7 +172,11 @@ class Inventory:
         if entry is None or precedence is None or (known and known.precedence >= precedence):
             return
         is_as_claimed = (entry.key, entry.is_removed) == (key, precedence[0])
-        if is_as_claimed and (not self._operator_key or entry.is_signed_by(self._operator_key)):
-            self.puts[key] = StoredFile(entry, precedence, listed.holders, self._keepers[key])
-        else:
+        stored = StoredFile(entry, precedence, listed.holders, self._keepers[key])
+        keys = self._mesh.keys
+        if is_as_claimed and (not self._checks_signatures or keys.accepts(entry)):
+            self.puts[key] = stored
+        elif not (is_as_claimed and keys.signer_of(entry)):
             self.problems.append(f"node {node} lists a file that the operator did not sign")
+        elif not entry.is_removed:
+            self.unendorsed[key] = stored

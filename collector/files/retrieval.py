@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Awaitable
 from contextlib import aclosing
 from typing import BinaryIO, NamedTuple
 
-from anyk.collector.files.inventory import Inventory
+from anyk.collector.files.inventory import Inventory, why_left_out
 from anyk.collector.query.holders import Holder
 from anyk.common.codes.regenerating.code import identity
 from anyk.common.codes.regenerating.encryption import FileSecret
@@ -25,7 +25,8 @@ class NoSuchFileError(InputError):
 
     def __init__(self, inventory: Inventory, name: str) -> None:
         count = len(inventory.nodes)
-        super().__init__(f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`")
+        absent = f"none of the {count:,} nodes in reach has a file {name!r}; see `anyk ls`"
+        super().__init__(why_left_out(name) if inventory.unendorsed_as(name) else absent)
 
 
 class _Source(NamedTuple):

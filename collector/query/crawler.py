@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import islice, pairwise
 
 from anyk.collector.query.holders import Holder
+from anyk.common.config.key_history import Rulings
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.samples import Samples
 from anyk.common.data.selection import Selection, Sources
@@ -90,12 +91,18 @@ class MeshCrawler:
         self,
         attachments: Sequence[Client],
         *,
+        informs: Mesh | None = None,
         explores: bool = True,
         with_journals: bool = False,
         whole_of: Mesh | None = None,
         sources: Sources | None = None,
     ) -> None:
-        """With `whole_of`, it ends by dialling each node of that mesh that it has not come to."""
+        """With `whole_of`, it ends by dialling each node of that mesh that it has not come to.
+
+        The mesh that it `informs` learns of the revocations that the nodes know.
+        """
+        self._informed = informs
+        self._asking_for_rulings = asyncio.Lock()
         self._mesh = whole_of
         self._describe = Describe(with_journal=with_journals, sources=sources)
         self._explores = explores
@@ -150,6 +157,8 @@ class MeshCrawler:
                 self.problems.append(str(outcome))
             elif isinstance(outcome, Exception):
                 raise outcome
+        for node in (node for node in nodes if node in self._attached):
+            await self._hear_rulings(node, self.descriptions[node])
         return [outcome for outcome in outcomes if isinstance(outcome, AnykError)]
 
     def _dial_stragglers(self) -> list[str]:
@@ -211,13 +220,32 @@ class MeshCrawler:
 
     async def _probe(self, node: str) -> None:
         try:
-            self._meet(node, await self.call(node, self._describe, Description, _DESCRIBE_S))
+            description = await self.call(node, self._describe, Description, _DESCRIBE_S)
+            await self._hear_rulings(node, description)
+            self._meet(node, description)
         except NoAnswerError:
             pass  # Dead nodes are expected, so this is no problem to report.
         except AnykError as error:
             self.problems.append(str(error))
         finally:
             del self._probes[node]
+
+    async def _hear_rulings(self, node: str, description: Description) -> None:
+        """Keys may have been replaced since this copy of mesh.toml was made."""
+
+        def knows_more(mesh: Mesh) -> bool:
+            known = mesh.keys
+            has_more = description.revocations > len(known.successors)
+            return has_more or description.endorsements > len(known.endorsed)
+
+        # Format 1 has no holdings, and no such query.
+        if (mesh := self._informed) and description.holdings and knows_more(mesh):
+            async with self._asking_for_rulings:
+                with contextlib.suppress(AnykError):
+                    while knows_more(mesh):
+                        query = requests.ListRulings(list(mesh.keys.endorsed))
+                        if not mesh.learn(await self.call(node, query, Rulings, _DESCRIBE_S)):
+                            break
 
     def _meet(self, node: str, description: Description) -> None:
         self.descriptions[node] = description
@@ -267,7 +295,11 @@ async def crawling(
 ) -> AsyncIterator[MeshCrawler]:
     clients = list(map(mesh.client, attachment_points(mesh, via)))
     crawler = MeshCrawler(
-        clients, with_journals=with_journals, whole_of=None if via else mesh, sources=sources
+        clients,
+        informs=mesh,
+        with_journals=with_journals,
+        whole_of=None if via else mesh,
+        sources=sources,
     )
     with contextlib.closing(crawler):
         await crawler.attach(grace_s)

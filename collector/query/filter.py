@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import filterfalse
+from itertools import filterfalse, islice, product
 
 from anyk.common import limits
 from anyk.common.config.schema import check_topic_filter
@@ -72,10 +72,12 @@ class Filter:
         if not self or mesh.config.references:
             return EVERYTHING
         patterns: dict[bytes, tuple[Pattern, ...]] = {}
-        for source in mesh.sources if self.topics and mesh.lists_all_members else ():
-            if not self.sources or source in self.sources:
+        if self.topics and mesh.lists_all_members:
+            sources = [each for each in mesh.sources if not self.sources or each in self.sources]
+            # Packets whose key is past the limit are fetched whatever their topics are.
+            for collector, source in islice(product(mesh.collector.line, sources), limits.SOURCES):
                 source_key = bytes.fromhex(mesh.members[source].key)
-                keyed = partial(mesh.collector.keyed_hash, other_key=source_key)
+                keyed = partial(collector.keyed_hash, other_key=source_key)
                 patterns[key_id(keyed)] = tuple(_pattern(each, keyed) for each in self.topics)
         return Selection(self.since_us, self.until_us, tuple(self.sources) or None, patterns)
 

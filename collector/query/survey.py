@@ -98,7 +98,7 @@ class Survey:
         self._remembered |= {n: each.keeping for n, each in holdings.acquainted.neighbors.items()}
         for write_off in holdings.write_offs:
             is_news = write_off not in self._signed.write_offs
-            if is_news and write_off.is_signed_by(self._mesh.operator_key):
+            if is_news and self._mesh.keys.accepts(write_off):
                 self._signed.write_offs.append(write_off)
 
     @property

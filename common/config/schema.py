@@ -16,8 +16,10 @@ from pydantic import (
 )
 
 from anyk.common import limits
+from anyk.common.config.key_history import Rulings
 from anyk.common.config.settings import Model, Parameters, Tuning
-from anyk.common.errors import InputError
+from anyk.common.encoding import Codec
+from anyk.common.errors import DamagedError, InputError
 from anyk.common.keys import KEY_BYTES, SIGNATURE_BYTES, Identity, is_public_key
 from anyk.common.tables.text import read_text
 
@@ -29,6 +31,8 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 DATA_DIR = Path("data")
 DEFAULT_PORT = 7000
 LOOPBACK = "127.0.0.1"
+RULINGS_FILE = "revocations"
+_RULINGS: Codec[Rulings] = Codec(Rulings)
 
 
 def check_node_id(text: str) -> str:
@@ -218,6 +222,8 @@ class MeshConfig(ClientKeys):
     mesh_key: PublicKey
     # Each key that has been revoked, with its successor or nothing.
     revoked: dict[PublicKey, PublicKey | Literal[""]] = Field(default={})
+    # What former operators signed that stays valid: the digests of each endorsement.
+    endorsed: list[Annotated[str, Field(pattern="^([0-9a-f]{32})+$")]] | None = None
     # A reference says so in its packets, but forgets to if it loses its disk.
     references: list[Reference] = Field(default=[])
     # Where the nodes run, which `anyk deploy` sets.
@@ -282,10 +288,24 @@ def _keys_of(shape: Any) -> list[str]:
 
 
 def read_identity(path: Path) -> Identity:
+    """A key file has its key in hex, and on further lines the keys that this one replaced."""
     try:
-        seed = bytes.fromhex(read_text(path).strip())
+        seeds = bytes.fromhex(read_text(path).strip())
     except ValueError:
-        seed = b""
-    if len(seed) != KEY_BYTES:
+        seeds = b""
+    if not seeds or len(seeds) % KEY_BYTES:
         raise InputError(f"{path} does not hold a key; restore it from a backup")
-    return Identity(seed)
+    own, *former = (seeds[at : at + KEY_BYTES] for at in range(0, len(seeds), KEY_BYTES))
+    return Identity(own, list(map(Identity, former)))
+
+
+def read_rulings(folder: Path) -> Rulings:
+    """Those that `anyk revoke` has left beside a node's config."""
+    try:
+        return _RULINGS.decode((folder / RULINGS_FILE).read_bytes())
+    except FileNotFoundError:
+        return Rulings()
+    except (OSError, DamagedError):
+        raise InputError(
+            f"{folder / RULINGS_FILE} cannot be read; `anyk revoke DIR` writes it again"
+        ) from None

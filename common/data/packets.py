@@ -200,12 +200,11 @@ class Packet:
             raise DamagedError("a packet is not encoded in the usual way")
         return signature[_DIGEST_BYTES:] + encoded[len(start) : len(encoded) - len(end)]
 
-    def contents(self, own: Identity, other_key: bytes | None = None) -> Contents:
-        """Decrypts as the collector, or as the packet's source given the collector's key."""
+    def contents(self, own: Identity, *collector_keys: bytes) -> Contents:
+        """Decrypts as the collector, or as the packet's source given the collector's keys."""
         body = self.body
-        return _CONTENTS.decode(
-            own.decrypt(body.contents, other_key or body.certificate.public_key)
-        )
+        other_keys = collector_keys or (body.certificate.public_key,)
+        return _CONTENTS.decode(own.decrypt(body.contents, *other_keys))
 
     def lineage(self, collector: Identity) -> Lineage:
         """The boots of its packets. Only a segment that spans a restart has to be decrypted."""

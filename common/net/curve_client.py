@@ -4,16 +4,19 @@ import asyncio
 import contextlib
 import itertools
 import os
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from anyk.common.config.schema import Peer
+from anyk.common.errors import InputError
 from anyk.common.keys import Identity
 from anyk.common.net.lookup import resolve
 from anyk.common.net.rpc import Client, NoAnswerError
 from anyk.common.net.sockets import Context, Reader, Socket, new_context, new_dealer
+from anyk.common.wire.requests import KEY_REVOKED
 
 _EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -35,12 +38,18 @@ os.register_at_fork(after_in_child=_context.cache_clear)
 
 
 class CurveClient(Client):
-    """An RPC client over a ZeroMQ socket that CURVE encrypts and authenticates."""
+    """An RPC client over a ZeroMQ socket that CURVE encrypts and authenticates.
 
-    def __init__(self, peer: Peer, identity: Identity) -> None:
+    If the node refuses its key, it tries the others that it is given, so it outlasts a replacement
+    of the key, and still reaches a node that has not heard of one.
+    """
+
+    def __init__(self, peer: Peer, identities: Callable[[], Sequence[Identity]]) -> None:
         super().__init__(peer.id, peer.address)
         self._server_key = bytes.fromhex(peer.key)
-        self._identity = identity
+        self._identities = identities
+        self._identity = identities()[0]
+        self._refused: set[bytes] = set()
         self._dealer: Socket | None = None
         self._readers: list[Reader] = []
         self._dialling: asyncio.Task[None] | None = None
@@ -84,7 +93,7 @@ class CurveClient(Client):
         dealer = new_dealer(_context(), self._identity, self._server_key)
         monitor = dealer.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_ids)}")
         self._readers = [
-            Reader(dealer, lambda parts: self._on_result(parts[0].bytes)),
+            Reader(dealer, lambda parts: self._on_frame(parts[0].bytes)),
             Reader(monitor, self._on_event),
         ]
         self._dealer, self._failed_dials = dealer, 0
@@ -100,12 +109,34 @@ class CurveClient(Client):
         event = parse_monitor_message([part.bytes for part in parts])["event"]
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self._failed_dials = 0
+            self._refused.clear()
             self._on_connected()
             return
         self.is_connected = False
         self._failed_dials += 1
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self._fail_all(
-                f"node {self.node} does not know this key; "
-                "it has been revoked, or is from another mesh's folder"
-            )
+            self._on_refused()
+
+    def _on_frame(self, data: bytes) -> None:
+        if data == KEY_REVOKED:
+            self._on_refused()
+        else:
+            self._on_result(data)
+
+    def _on_refused(self) -> None:
+        self._refused.add(self._identity.public_key)
+        try:
+            known = self._identities()
+        except InputError:
+            known = [self._identity]
+        untried = [each for each in known if each.public_key not in self._refused]
+        self._identity = (untried or known)[0]
+        self.close()
+        if untried:
+            self._dialling = asyncio.create_task(self._look_up_and_connect())
+            return
+        self._refused.clear()
+        self._fail_all(
+            f"node {self.node} does not know this key; "
+            "it has been revoked, or is from another mesh's folder"
+        )

@@ -4,6 +4,7 @@ run unchanged on daemons and in the simulator."""
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
+from anyk.common.config.key_history import KeyHistory, Rulings
 from anyk.common.config.schema import Member, MeshConfig
 from anyk.common.errors import InputError
 from anyk.common.keys import Identity
@@ -17,6 +18,7 @@ class Mesh(ABC):
     members: Mapping[str, Member]
     # Not so for a mesh that is known only from some of its disks.
     lists_all_members = True
+    _keys: tuple[MeshConfig, KeyHistory] | None = None
 
     @property
     def key(self) -> bytes:
@@ -24,8 +26,22 @@ class Mesh(ABC):
         return bytes.fromhex(self.config.mesh_key)
 
     @property
-    def operator_key(self) -> bytes:
-        return bytes.fromhex(self.config.operator_key)
+    def keys(self) -> KeyHistory:
+        """What the config says of them, and what nodes and disks have shown since."""
+        config, (source, keys) = self.config, self._keys or (None, None)
+        if keys is None or source is not config:
+            before, keys = keys, _configured_keys(config)
+            if before and source and source.mesh_key == config.mesh_key:
+                keys.merge(before)
+            self._keys = config, keys
+        return keys
+
+    def require_operator_key(self) -> None:  # noqa: B027
+        """Raises InputError if even its public half is unknown, as it may be to disks alone."""
+
+    def learn(self, rulings: Rulings) -> bool:
+        """Takes those that the authority has signed. Returns whether any was news."""
+        return self.keys.learn(rulings, self.key)[0] != Rulings()
 
     @property
     def sources(self) -> list[str]:
@@ -48,7 +64,7 @@ class Mesh(ABC):
         return list(dict.fromkeys(self.member(node).id for node in nodes or self.members))
 
     def refresh(self) -> None:  # noqa: B027
-        """Picks up any change of members or addresses, for long-running callers."""
+        """Picks up any change of members, addresses or keys, for long-running callers."""
 
     @property
     @abstractmethod
@@ -65,3 +81,12 @@ class Mesh(ABC):
     @abstractmethod
     def may_be_up(self, node: str) -> bool:
         """False if the node is known to have no process, so that callers need not wait for it."""
+
+
+def _configured_keys(config: MeshConfig) -> KeyHistory:
+    keys = KeyHistory(bytes.fromhex(config.operator_key), bytes.fromhex(config.collector_key))
+    for key, successor in config.revoked.items():
+        keys.revoke(bytes.fromhex(key), bytes.fromhex(successor))
+    for digests in config.endorsed or ():
+        keys.endorse(bytes.fromhex(digests))
+    return keys

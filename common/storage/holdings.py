@@ -223,7 +223,9 @@ class Acquainted(Struct, array_like=True):
 
 
 SeriesList = Annotated[list[Holding], Meta(max_length=limits.SERIES)]
-WriteOffs = Annotated[list[WriteOff], Meta(max_length=limits.WRITE_OFFS)]
+WriteOffs = Annotated[
+    list[WriteOff], Meta(max_length=limits.WRITE_OFFS * (limits.REPLACEMENTS + 1))
+]
 
 
 class Holdings(Struct, array_like=True):

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.config.amendment import Amendment
+from anyk.common.config.key_history import Endorsement, Rulings
 from anyk.common.data.lineage import Boot
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
@@ -14,7 +15,7 @@ from anyk.common.data.rows import Block
 from anyk.common.encoding import Coordinate, Count, NodeId, Point
 from anyk.common.impairments import Impairments
 from anyk.common.keys import Certificate, Revocation
-from anyk.common.storage.store import Table
+from anyk.common.storage.store import OnDamage, ReadableStore, Table
 
 
 class Owner(Struct, array_like=True):
@@ -267,6 +268,7 @@ UPLOADS = Table(b"u", Upload)  # by the client's token
 SCRUBBED = Table(b"v", Scrubbed)
 WRITTEN = Table(b"w", Written)  # by generation
 REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
+ENDORSEMENTS = Table(b"X", Endorsement)  # by id
 CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
 CUSTODY_DELIVERIES = Table(b"D", Delivery)
 CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
@@ -286,3 +288,10 @@ SEGMENT_DELIVERIES = Table(b"T", Delivery)
 # still in its outbox, and then with its ORIGINALS by level.
 SLICE_SLOTS, COPY_SLOTS, OWN_SLOTS = range(2**29, 2**30), range(2**30, 2**31), range(2**31, 2**32)
 OUTBOX_SLOT, FIRST_ORIGINAL_SLOT = 2**32, 2**32 + 1
+
+
+def stored_rulings(store: ReadableStore, on_damage: OnDamage) -> Rulings:
+    return Rulings(
+        [each for _, each in REVOCATIONS.items(store, on_damage)],
+        [each for _, each in ENDORSEMENTS.items(store, on_damage)],
+    )

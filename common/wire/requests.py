@@ -7,14 +7,15 @@ from msgspec import Meta, Struct
 from anyk.common import limits
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.config.amendment import Amendment
+from anyk.common.config.key_history import EndorsementIds, EndorsementList, RevocationList, Rulings
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
 from anyk.common.data.selection import Selection, Sources
-from anyk.common.encoding import Codec, Count, NodeId
+from anyk.common.encoding import Codec, Count, NodeId, encode
 from anyk.common.errors import DamagedError
 from anyk.common.impairments import Impairments, Share
-from anyk.common.keys import Certificate, Revocation
+from anyk.common.keys import Certificate
 from anyk.common.storage.fragments import FileList, FileQuery, FileState, Stripe
 from anyk.common.storage.holdings import Holdings, WriteOff
 from anyk.common.storage.pages import Codewords, Cursor, Listing, PackedPage, Page, Sightings
@@ -113,7 +114,14 @@ class Correlate(Struct, array_like=True, tag=23):
 class Revoke(Struct, array_like=True, tag=25):
     """The node passes these on to the whole mesh. Answered by Done."""
 
-    revocations: Annotated[list[Revocation], Meta(max_length=limits.REVOCATIONS)]
+    revocations: RevocationList
+    endorsements: EndorsementList = []
+
+
+class ListRulings(Struct, array_like=True, tag=36):
+    """Answered by Rulings: all revocations, and some endorsements other than these, if any."""
+
+    known: EndorsementIds
 
 
 class Append(Struct, array_like=True, tag=3):
@@ -269,6 +277,7 @@ class Description(Struct, array_like=True, tag=1):
     any_now: Count = 0
     # Empty in a brief description.
     suspicions: Suspicions = []
+    endorsements: Count = 0
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -342,7 +351,7 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Nodes relay queries for one another. Orders need a direct connection.
-Query = Describe | Fetch | Inventory | Seek | Tap | FileQuery | HolderRequest
+Query = Describe | Fetch | Inventory | Seek | Tap | ListRulings | FileQuery | HolderRequest
 Order = (
     Accept
     | Amend
@@ -365,7 +374,7 @@ Request = Query | Order
 _FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
 _RowReply = Page | PackedPage | Listing | Sightings | Codewords | Kept | Compacting
 _SourceReply = Stored | Replaced | TrackList | FoundRows
-Reply = Averaged | Description | _SourceReply | Done | Refusal | _RowReply | _FileReply
+Reply = Averaged | Description | _SourceReply | Done | Refusal | _RowReply | _FileReply | Rulings
 ReplyT = TypeVar("ReplyT", bound=Reply)
 
 
@@ -386,6 +395,9 @@ class Result(Struct, array_like=True):
     # Encoded, so that relays pass it on unread.
     reply: bytes
 
+
+# A node's answer to any frame on a connection whose key has been revoked since it was made.
+KEY_REVOKED = encode(Result(WIRE_VERSION, 0, encode(Refusal("this key has been revoked"))))
 
 CALL: Codec[Call] = Codec(Call)
 RESULT: Codec[Result] = Codec(Result)

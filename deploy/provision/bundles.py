@@ -12,9 +12,9 @@ from urllib.parse import unquote, urlsplit
 import anyk
 from anyk.client.mesh_folder import NODE_FILE, MeshFolder
 from anyk.common.atomic_write import write_file
-from anyk.common.config.schema import NodeConfig, load
+from anyk.common.config.schema import RULINGS_FILE, NodeConfig, load, read_rulings
 from anyk.common.tables.text import read_text
-from anyk.deploy.provision.folder import write_config
+from anyk.deploy.provision.folder import write_config, write_rulings
 
 
 def service_name(node: str) -> str:
@@ -49,7 +49,8 @@ def write_bundle(
     home, config = mesh.folder_of(node), load(NodeConfig, mesh.config_file(node))
     folder.mkdir(parents=True, exist_ok=True)
     folder.chmod(0o700)
-    written = {NODE_FILE}
+    written = {NODE_FILE, RULINGS_FILE}
+    write_rulings(folder, read_rulings(home))
 
     def copy(file: Path, name: str) -> Path:
         write_file(folder / name, read_text(home / file), mode=0o600)

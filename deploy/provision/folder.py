@@ -8,8 +8,10 @@ from typing import Any
 
 from anyk.client import mesh_folder as names
 from anyk.client.mesh_folder import MeshFolder, node_folder
-from anyk.common.atomic_write import write_file
+from anyk.common.atomic_write import replacing, write_file
+from anyk.common.config.key_history import Rulings
 from anyk.common.config.schema import (
+    RULINGS_FILE,
     ClientKeys,
     Member,
     MeshConfig,
@@ -20,7 +22,7 @@ from anyk.common.config.schema import (
     topic_level,
 )
 from anyk.common.config.settings import Parameters
-from anyk.common.encoding import Point
+from anyk.common.encoding import Point, encode
 from anyk.common.errors import InputError
 from anyk.common.keys import Certificate, Identity
 from anyk.deploy.layout.blueprint import Blueprint
@@ -151,9 +153,19 @@ def _write_mesh(path: Path, blueprint: Blueprint, settings: dict[str, Any]) -> N
 
 
 def new_key(path: Path) -> Identity:
-    identity = Identity.generate()
-    write_file(path, identity.seed.hex() + "\n", mode=0o600)
+    write_key(path, identity := Identity.generate())
     return identity
+
+
+def write_key(path: Path, identity: Identity) -> None:
+    write_file(path, "".join(f"{each.seed.hex()}\n" for each in identity.line), mode=0o600)
+
+
+def write_rulings(folder: Path, rulings: Rulings) -> None:
+    """Beside a node's config. It is a file of its own, which format 1 does not look at."""
+    if rulings != Rulings():
+        with replacing(folder / RULINGS_FILE) as file:
+            file.write(encode(rulings))
 
 
 def subscription_of(node: str, template: Subscription) -> Subscription:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from anyk.common.config.key_history import KeyHistory
 from anyk.common.config.schema import Member, MeshConfig
 from anyk.common.config.settings import Parameters
 from anyk.common.keys import Identity
@@ -55,8 +56,6 @@ class SimulatedMesh(Mesh):
         }
         self.config = MeshConfig.model_construct(
             mesh_key=world.mesh_key.hex(),
-            operator_key=world.mesh_key.hex(),
-            collector_key=world.mesh_key.hex(),
             mesh=world.blueprint.parameters,
             nodes=list(self.members.values()),
         )
@@ -67,12 +66,16 @@ class SimulatedMesh(Mesh):
         self.refresh()
 
     @property
+    def keys(self) -> KeyHistory:
+        return self.world.keys
+
+    @property
     def operator(self) -> Identity:
-        return self.world.authority
+        return self.world.operator
 
     @property
     def collector(self) -> Identity:
-        return self.world.authority
+        return self.world.collector
 
     def client(self, node: str, *, only_sends: bool = False) -> Client:
         return self.client_at(self._machine(node))

@@ -6,9 +6,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from random import Random
 
+from anyk.common.config.key_history import KeyHistory
 from anyk.common.config.settings import Tuning
 from anyk.common.data import packets
 from anyk.common.impairments import Channel, LinkModel
@@ -71,6 +73,9 @@ class World:
         rng = Random(f"machines {seed}")
         self.authority, profiles = make_profiles(blueprint, tuning or Tuning(), rng)
         self.mesh_key = self.authority.public_key
+        self.operator, self.collector = _first_operator(self.authority), self.authority
+        # What a mesh folder would record of revocations.
+        self.keys = KeyHistory(self.operator.public_key, self.collector.public_key)
         self.machines = {node: machine_type(self, each, rng) for node, each in profiles.items()}
         # Second machines that run under a member's id, from a copy of its disk.
         self.clones: dict[str, Machine] = {}
@@ -89,6 +94,7 @@ class World:
         """Starts this node of a larger blueprint. Its neighbours have yet to be told."""
         self.blueprint, rng = blueprint, self._machines_rng
         profile = _make_profile(blueprint, node, tuning, self.authority, rng)
+        profile = replace(profile, rulings=self.keys.signed_by(self.authority))
         machine = self._machine_type(self, profile, rng)
         self.machines[node] = self._receivers[node] = machine
         machine.boot()
@@ -213,9 +219,14 @@ def rare_garbage_collection() -> Iterator[None]:
 def make_profiles(
     blueprint: Blueprint, tuning: Tuning, rng: Random
 ) -> tuple[Identity, dict[str, Profile]]:
-    """The authority's key, which here is also the operator's and collector's, and each profile."""
+    """The authority's key, which here is also the first collector's, and each profile."""
     authority, nodes = Identity(rng.randbytes(KEY_BYTES)), blueprint.topology.ids
     return authority, {n: _make_profile(blueprint, n, tuning, authority, rng) for n in nodes}
+
+
+@lru_cache(maxsize=1)
+def _first_operator(authority: Identity) -> Identity:
+    return Identity(authority.seed[::-1])
 
 
 def _make_profile(
@@ -227,7 +238,7 @@ def _make_profile(
         identity=identity,
         certificate=Certificate.issue(authority, node, identity.public_key),
         mesh_key=authority.public_key,
-        operator_key=authority.public_key,
+        operator_key=_first_operator(authority).public_key,
         collector_key=authority.public_key,
         is_source=node in blueprint.sources,
         position=positions[node],

@@ -23,6 +23,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Raw
 
+from anyk.common.config.key_history import Rulings
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import PackedPage, read_page, read_sightings
@@ -81,6 +82,7 @@ class Node:
         configured = host.parameters.scheme
         # An amendment has changed the parameters, which its components read as they are built.
         self.is_outdated = False
+        self.revocations = Revocations(host)
         self._amendments = Amendments(host, find_scheme)
         self._amendments.on_outdated.append(self._on_outdated)
         self.host, profile = host, host.profile
@@ -94,6 +96,7 @@ class Node:
         row_store.takes_slices = scheme.takes_slices()
         self.scheme = scheme(host, row_store)
         placement = self.placement = Placement(host, row_store, self._generations, self._is_dense)
+        self.revocations.on_supplied.append(placement.write_offs.tell_all)
         self._sizing.on_change.append(self._review)
         outbox = Outbox(self.scheme, placement.account) if profile.is_source else None
         self._outbox = outbox
@@ -119,7 +122,6 @@ class Node:
         self._faults = Faults(host) if profile.allows_faults else None
         # The driver replaces this to report the problems that only it can detect.
         self.find_problems: Callable[[], list[str]] = list
-        self.revocations = Revocations(host)
         # At the end of the turn, when the driver has cut the revoked off.
         self.revocations.on_news.append(lambda: host.timers.after(0, self._review_hearsay))
         self._rate_limiter = RateLimiter(host)
@@ -264,6 +266,7 @@ class Node:
             any=self.host.parameters.any,
             files=len(self.repair.files.index),
             revocations=len(self.revocations.by_key),
+            endorsements=len(self.revocations.endorsements),
             bytes_sent_to=[self._bytes_sent_to[name] for name in self.host.links.up],
             holdings=None if query.is_brief else self.placement.holdings(query.sources),
             unsealed=self._source.unsealed() if self._source and query.with_journal else None,
@@ -312,6 +315,8 @@ class Node:
             return read_sightings(store, query.start, query.sources, on_damage, query.selection)
         if isinstance(query, requests.Inventory):
             return self._rows.changes.list(query)
+        if isinstance(query, requests.ListRulings):
+            return self.revocations.list_for(query.known)
         if isinstance(query, requests.Tap):
             return self.scheme.tap(query.start)
         if isinstance(query, Describe) and not query.is_brief:
@@ -325,8 +330,8 @@ class Node:
         if isinstance(request, requests.Average):
             return self.aggregation.ask(request)
         if isinstance(request, requests.Revoke):
-            is_genuine = self.revocations.learn(request.revocations)
-            return Done() if is_genuine else Refusal("that lacks the authority's signature")
+            reason = self.revocations.learn(Rulings(request.revocations, request.endorsements))
+            return Refusal(reason) if reason else Done()
         if isinstance(request, requests.Accept):
             reason = self.placement.write_offs.learn([request.write_off])
             return Refusal(reason) if reason else Done()

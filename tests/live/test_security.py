@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from anyk.common.codes.decoding.system import LinearSystem
-from anyk.common.config.schema import read_identity
+from anyk.common.config.schema import RULINGS_FILE, read_identity
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Revocation
 from anyk.common.net.rpc import RefusedError
@@ -12,16 +12,7 @@ from anyk.common.storage.pages import Page
 from anyk.common.wire.requests import Done, Fetch, Revoke
 from anyk.deploy.layout.topology import grid, ring
 from anyk.deploy.targets import local
-from support.live import LiveMesh, lines_for, running, wait_for
-
-
-def with_keys_only(mesh, folder, *names):
-    """The mesh as seen from a machine that has only these keys."""
-    folder.mkdir()
-    for name in ("mesh.toml", *names):
-        shutil.copy(mesh.path / name, folder)
-    (folder / "nodes").symlink_to(mesh.path / "nodes")
-    return LiveMesh(folder)
+from support.live import lines_for, running, wait_for, with_keys_only
 
 
 def test_each_key_has_only_its_own_rights(make_mesh, tmp_path, rng):
@@ -58,9 +49,9 @@ def test_a_stolen_node_gives_away_no_other_s_readings_or_any_file(make_mesh, rng
         LinearSystem(mesh.call("2", Fetch((0, 0)), Page).whole_blocks()).solve(mesh.key).packets
     )
     assert len(packet.readings(mesh.collector)) == 1
-    for other_key in (None, mesh.collector.public_key):
+    for other_keys in ([], [mesh.collector.public_key]):
         with pytest.raises(DamagedError, match="not encrypted to this key"):
-            packet.contents(thief, other_key)
+            packet.contents(thief, *other_keys)
     local.down(mesh, mesh.members)
     # With k = 1 its fragment is the whole file, so only the key stands in the way.
     assert mesh.run("get", "f", "--from-disk", mesh.data_dir("2"), "-o", "-").stdout == secret
@@ -80,6 +71,7 @@ def test_a_revocation_spreads_and_outlasts_restarts(make_mesh, tmp_path, rng):
     local.down(mesh, "2")
     for node, text in configs.items():
         mesh.config_file(node).write_text(text)
+        (mesh.folder_of(node) / RULINGS_FILE).unlink()
     mesh.up()
     wait_for(lambda: mesh.describe("5").revocations)
     with running("node", loot / "node.toml"):

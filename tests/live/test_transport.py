@@ -53,7 +53,7 @@ def test_an_unknown_key_gets_nothing(make_mesh, who):
         assert not dealer.poll(0)
 
     async def fetch():
-        with closing(CurveClient(mesh.member("1"), identity)) as client:
+        with closing(CurveClient(mesh.member("1"), lambda: [identity])) as client:
             await client.call(Fetch((0, 0)), Page)
 
     with pytest.raises(AnykError, match="does not know this"):

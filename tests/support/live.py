@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -78,6 +79,15 @@ class LiveMesh(MeshFolder):
 
     def keep_only(self, *survivors):
         local.destroy(self, [node for node in self.members if node not in survivors])
+
+
+def with_keys_only(mesh, folder, *names):
+    """The mesh as seen from a machine that has only these keys."""
+    folder.mkdir()
+    for name in ("mesh.toml", *names):
+        shutil.copy(mesh.path / name, folder)
+    (folder / "nodes").symlink_to(mesh.path / "nodes")
+    return LiveMesh(folder)
 
 
 def lines_for(sources, each, rng, size=8):

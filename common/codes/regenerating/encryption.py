@@ -17,8 +17,8 @@ class FileSecret:
     sha256: bytes = b""
 
     @classmethod
-    def opened(cls, secret: bytes, own: Identity, other_key: bytes) -> "FileSecret":
-        plain = own.decrypt(secret, other_key)
+    def opened(cls, secret: bytes, own: Identity, other_keys: list[bytes]) -> "FileSecret":
+        plain = own.decrypt(secret, *other_keys)
         return cls(plain[: SecretBox.KEY_SIZE], plain[SecretBox.KEY_SIZE :])
 
     def locked(self, operator: Identity, collector_key: bytes) -> bytes:

@@ -106,7 +106,7 @@ class Rows(Observer):
     def readings(self, name: PacketId) -> frozenset[Reading]:
         if name not in self._readings:
             packet = self.packet(name)
-            samples = samples_in(name, packet.contents(self._world.authority))
+            samples = samples_in(name, packet.contents(self._world.collector))
             found = number(samples, *name.series, packet.body.first_reading)
             self._readings[name] = frozenset(found)
         return self._readings[name]

@@ -266,7 +266,7 @@ class Compactor:
         if (now := self._host.read(PROGRESS)) and packet.id.incarnation != now.incarnation:
             return None
         try:
-            contents = packet.contents(profile.identity, profile.collector_key)
+            contents = packet.contents(profile.identity, *self._host.keys.collector)
             # A DISCUS packet does not hold all of its readings.
             if contents.note:
                 return None
@@ -287,7 +287,8 @@ class Compactor:
             boots[each.boot] += each.stop - each.start
             checksum = last.id.checksum_with(checksum, each.boot, each.stop - each.start)
         samples = Samples.join([part.samples for part in parts])
-        keyed = partial(profile.identity.keyed_hash, other_key=profile.collector_key)
+        collector_key = self._host.keys.collector[0]
+        keyed = partial(profile.identity.keyed_hash, other_key=collector_key)
         contents = replace(Contents.of(samples, compress), earlier_boots=tuple(boots.items())[:-1])
         count = last.id.sequence + 1 - first.packet.id.numbers.bounds[0]
         body = Body(
@@ -296,7 +297,7 @@ class Compactor:
             last.id.sequence,
             last.generation,
             first.first_reading,
-            contents.encrypted(profile.identity, profile.collector_key),
+            contents.encrypted(profile.identity, collector_key),
             segment_version(level, count, checksum),
             last.id.boot,
             summarize(samples, summary_in(last.id.summary).reach, keyed, limits.SUMMARY_BYTES),

@@ -178,7 +178,8 @@ class Source:
         # More than this is sealed at once.
         samples = journal.oldest(2 * self._unpacked_room())
         text = encode((progress.incarnation, progress.readings_sealed - self.base, samples.pack()))
-        return Unsealed(profile.certificate, profile.identity.encrypt(text, profile.collector_key))
+        encrypted = profile.identity.encrypt(text, self._host.keys.collector[0])
+        return Unsealed(profile.certificate, encrypted)
 
     def _refuse(self, samples: Samples) -> Refusal | None:
         host = self._host
@@ -310,7 +311,7 @@ class Source:
             progress.packets_sealed,
             generation,
             first_reading - self.base,
-            packed.encrypted(profile.identity, profile.collector_key),
+            packed.encrypted(profile.identity, self._host.keys.collector[0]),
             boot=self._boot,
             summary=summary,
         )

@@ -25,8 +25,7 @@ class Summaries:
     """
 
     def __init__(self, host: Host) -> None:
-        profile = host.profile
-        self._keyed = partial(profile.identity.keyed_hash, other_key=profile.collector_key)
+        self._host = host
         self._incarnation: int | None = None
         # By topic: the time, and the packet. Topics past the limit share a None, which stays.
         self._latest: dict[str | None, tuple[int, int]] = {}
@@ -44,7 +43,9 @@ class Summaries:
         reach = packet - min(number for _, number in latest.values())
         if packed_bytes < _SUMMARIZED_BYTES and not has_parts(samples.topics):
             return brief(reach)
-        return summarize(samples, reach, self._keyed, _MOST_BYTES)
+        host = self._host
+        keyed = partial(host.profile.identity.keyed_hash, other_key=host.keys.collector[0])
+        return summarize(samples, reach, keyed, _MOST_BYTES)
 
 
 def count_before_tail(host: Host, samples: Samples, packed_bytes: int) -> int:

@@ -19,10 +19,11 @@ class Amended(Message, tag=57):
 
 
 class Amendments:
-    """Amends the host's profile as it is built, so it must come before all other components.
+    """Amends the host's profile as it is built, so it must come before all that read it.
 
     Invariant: the parameters in force are those of the config, or of a later amendment that has
     the operator's signature and is on disk. A new one takes effect when the node is built anew.
+    One whose key has been revoked since is not passed on, and yields to any of the new key.
     """
 
     def __init__(self, host: Host, find_scheme: Callable[[str], object]) -> None:
@@ -39,20 +40,23 @@ class Amendments:
     def learn(self, amendment: Amendment) -> str | None:
         """Returns why it was refused, if it was."""
         host = self._host
-        if self._last and amendment.amendment <= self._last.amendment:
+        if self._last and amendment.amendment <= self._last.amendment and self._stands(self._last):
             return None
         if refusal := self._refusal(amendment):
             host.warn("amendments_rejected", refusal)
             return refusal
-        self._last = amendment
+        before, self._last = self._last, amendment
         AMENDMENT.put(host.store, (), amendment)
         self._tell(host.links.up)
-        if amendment.amendment > host.parameters.amendment:
+        if amendment.amendment > host.parameters.amendment or (before and not self._stands(before)):
             self.on_outdated.notify()
         return None
 
+    def _stands(self, amendment: Amendment) -> bool:
+        return self._host.keys.still_accepts(amendment)
+
     def _refusal(self, amendment: Amendment) -> str | None:
-        if not amendment.is_signed_by(self._host.profile.operator_key):
+        if not self._host.keys.accepts(amendment):
             return "an amendment lacks the operator's signature"
         if not self._host.store.has_room(_RECORD_BYTES):
             return "the disk has no room for an amendment"
@@ -63,6 +67,6 @@ class Amendments:
         return None
 
     def _tell(self, neighbors: Iterable[str]) -> None:
-        if self._last:
+        if self._last and self._stands(self._last):
             told = filter(self._host.links.speaks_format_2, neighbors)
             self._host.send_to_each(told, Amended(self._last))

@@ -33,6 +33,7 @@ _ALLOWED = {
         requests.Inventory,
         requests.Seek,
         requests.Tap,
+        requests.ListRulings,
         requests.Average,
         *get_args(FileQuery),
     ),

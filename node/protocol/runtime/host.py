@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from anyk.common.config.key_history import KeyHistory, Rulings
 from anyk.common.config.settings import Parameters, Tuning
 from anyk.common.data import packets
 from anyk.common.encoding import Point
@@ -39,6 +40,7 @@ class Profile:
     identity: Identity
     certificate: Certificate
     mesh_key: bytes
+    # As configured. The host's `keys` has those in force.
     operator_key: bytes
     collector_key: bytes
     is_source: bool
@@ -51,6 +53,8 @@ class Profile:
     is_storage: bool = True
     # If True, the driver discovers further neighbours at run time.
     discovers: bool = False
+    # Those that came with the config, so that a blank card starts with them.
+    rulings: Rulings = field(default_factory=Rulings)
 
 
 class Host:
@@ -72,6 +76,7 @@ class Host:
         # These two start as the profile has them, and follow the mesh as it changes.
         self.parameters = profile.parameters
         self.neighbors = dict(profile.neighbors)
+        self.keys = KeyHistory(profile.operator_key, profile.collector_key)
         self.store = store
         self.rng = rng
         self.timers = timers
@@ -82,6 +87,8 @@ class Host:
         self.warnings: list[tuple[str, str]] = []
         self.on_damage: Listeners[[bytes]] = Listeners()
         self.suspicions = Suspicions(timers)
+        # When `keys` has changed in what it accepts of the operator's.
+        self.on_operator_news: Listeners[[]] = Listeners()
         # The size of the frame that is being handled, less its body.
         self.header_bytes = 0
         self._verify = verify

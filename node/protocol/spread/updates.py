@@ -103,9 +103,9 @@ class Updates:
         if (old := self._packet_from(first, source.incarnation)) is None:
             return not_found
         body = old.body
-        keys = self._host.profile.identity, self._host.profile.collector_key
+        identity, collector_keys = self._host.profile.identity, self._host.keys.collector
         try:
-            samples = old.contents(*keys).unpacked()
+            samples = old.contents(identity, *collector_keys).unpacked()
         except DamagedError as error:
             return Refusal(f"it cannot open the packet with reading {first}: {error}")
         start = first - body.first_reading
@@ -119,10 +119,9 @@ class Updates:
         if self._outbox.has(old.generation):
             return not_spread
         samples.data[start : start + len(data)] = data
-        body = replace(
-            body, contents=Contents.of(samples).encrypted(*keys), version=body.version + 1
-        )
-        new, largest = seal(body, self._host.profile.identity), self._host.parameters.packet_bytes
+        contents = Contents.of(samples).encrypted(identity, collector_keys[0])
+        body = replace(body, contents=contents, version=body.version + 1)
+        new, largest = seal(body, identity), self._host.parameters.packet_bytes
         if len(new.raw) > largest or samples.size_bytes > limits.UNPACKED_BYTES - limits.KIB:
             return Refusal(f"the new readings overfill their packet, which holds {largest:,} bytes")
         if not self._row_store.keep_own(new):

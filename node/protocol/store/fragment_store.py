@@ -60,7 +60,8 @@ class FragmentStore:
     """Stores each file's manifest and fragments, and executes clients' orders to put a file.
 
     Invariant: `adopt` takes a manifest only if the operator signed its entry, and never replaces
-    one of equal or higher precedence.
+    one of equal or higher precedence. An entry of a revoked key that is not endorsed makes its file
+    dormant: it keeps its fragments, but is out of the index, and yields to any valid manifest.
     """
 
     def __init__(self, host: Host, retention: Retention) -> None:
@@ -77,17 +78,18 @@ class FragmentStore:
         self._removed: dict[FileKey, None] = {}
         self._clearing = SerialTask(host.timers, self._clear_away)
         host.on_damage.append(self._on_damage)
+        host.on_operator_news.append(self._review)
         if STRIPES.last_key(host.store):
             self._clearing.within(0)
 
     @cached_property
     def index(self) -> dict[FileKey, IndexEntry]:
-        """The in-memory index of files, loaded on first use. It omits removed files."""
+        """The in-memory index of files, loaded on first use. It omits the removed and dormant."""
         index, host = {}, self._host
         for (name, number), state in FILE_STATES.items(host.store, host.discard_damaged):
             if state.manifest and state.manifest.entry.is_removed:
                 self._removed[name, number] = None
-            else:
+            elif not self._is_dormant(state):
                 index[name, number] = _index_entry((name, number), state)
         return index
 
@@ -99,7 +101,10 @@ class FragmentStore:
         return self._host.read(FILE_STATES, key) or FileState()
 
     def summary(self, key: FileKey) -> FileSummary:
-        return indexed.summary if (indexed := self.index.get(key)) else self.state(key).summary(key)
+        if indexed := self.index.get(key):
+            return indexed.summary
+        state = self.state(key)
+        return (replace(state, manifest=None) if self._is_dormant(state) else state).summary(key)
 
     def has_room(self, size_bytes: int) -> bool:
         has_place = self._host.profile.is_storage and len(self.index) < limits.FILES
@@ -129,15 +134,27 @@ class FragmentStore:
         there is room, or with `even_if_unknown`.
         """
         entry, state = manifest.entry, self.state(manifest.entry.key)
-        is_known = state.manifest is not None and state.manifest.entry == entry
-        if not (is_known or entry.is_signed_by(self._host.profile.operator_key)):
+        own = None if self._is_dormant(state) else state.manifest
+        if not ((own and own.entry == entry) or self._host.keys.accepts(entry)):
             self._host.warn("records_rejected", "a file's record lacks the operator's signature")
             return False
-        is_news = state.manifest is None or state.manifest.precedence < manifest.precedence
+        is_news = own is None or own.precedence < manifest.precedence
         is_wanted = state != FileState() or entry.is_removed or even_if_unknown
         if is_news and (is_wanted or self._takes_unknown(manifest)):
             self.save(entry.key, FileState(manifest, [] if entry.is_removed else state.fragments))
         return True
+
+    def _is_dormant(self, state: FileState) -> bool:
+        return state.manifest is not None and not self._host.keys.still_accepts(
+            state.manifest.entry
+        )
+
+    def _review(self) -> None:
+        vars(self).pop("index", None)
+        if self.index:
+            self.on_change.notify()
+        self.on_share_change.notify()
+        self.on_catalog_change.notify()
 
     def _takes_unknown(self, manifest: Manifest) -> bool:
         has_place = manifest.entry.code.is_mesh_wide and len(self.index) < limits.FILES
@@ -172,7 +189,7 @@ class FragmentStore:
             self._removed[key] = None
             for oldest in forget_oldest(self._removed, limits.FILES):
                 FILE_STATES.delete(store, oldest)
-        else:
+        elif not self._is_dormant(state):
             index[key] = _index_entry(key, state)
             self.on_change.notify()
         if is_mesh_wide := key in index and index[key].is_mesh_wide:

@@ -45,6 +45,7 @@ class Catalog:
         host.links.on_up.append(self._on_link_up)
         files.on_catalog_change.append(self._on_change)
         files.on_record_lost.append(self.doubt)
+        host.on_operator_news.append(self.doubt)
 
     def doubt(self) -> None:
         """Has the neighbours' lists read, whatever their digests were."""

@@ -20,7 +20,7 @@ class _Source(NamedTuple):
 
 
 class StripeRead:
-    """Invariant: it gives only stripes that have the operator's signature."""
+    """Invariant: it gives only stripes that are signed with the same key as their entry."""
 
     def __init__(
         self, host: Host, files: FragmentStore, nearest: NearestNodes, entry: Entry
@@ -31,6 +31,7 @@ class StripeRead:
         self._files = files
         self._nearest = nearest
         self._entry = entry
+        self._signer = host.keys.signer_of(entry)
         self._sources: list[_Source] = []
         self._asked = 0
         self._add(host.profile.id, files.state(entry.key))
@@ -57,8 +58,8 @@ class StripeRead:
         await gather(self._nearest.rpc.ask(node, order, FileSummaries) for node in nodes)
 
     def _is_signed(self, index: int, blocks: list[bytes]) -> bool:
-        operator_key = self._host.profile.operator_key
-        return self._entry.is_stripe_signed(index, b"".join(blocks), operator_key)
+        key = self._signer
+        return key is not None and self._entry.is_stripe_signed(index, b"".join(blocks), key)
 
     async def _decode(self, index: int, without: str | None = None) -> list[bytes] | None:
         # Imported late, since it needs numpy, and most daemons never repair.

@@ -1,0 +1,1 @@
+"""Revokes nodes, and replaces the clients' keys."""
