@@ -39,6 +39,8 @@ _COMMANDS = (
     "add",
     "remove",
     "revoke",
+    "backup",
+    "recover",
     "fault",
     "sim",
     "reproduce",

@@ -16,6 +16,7 @@ from anyk.common.config.schema import (
 from anyk.common.errors import InputError
 from anyk.common.keys import Identity
 from anyk.common.net.curve_client import CurveClient
+from anyk.common.net.lookup import is_free
 from anyk.common.net.mesh import Mesh
 from anyk.common.net.rpc import Client
 from anyk.node import pid_file
@@ -169,4 +170,17 @@ class MeshFolder(Mesh):
         if self.is_revoked(node):
             return False
         is_local = split_address(self.members[node].address)[0] == LOOPBACK
-        return self.config.runs_on != "local" or not is_local or self.pid(node) is not None
+        if self.config.runs_on != "local" or not is_local:
+            return True
+        return self.pid(node) is not None or self.may_run_unseen(node)
+
+    def may_run_unseen(self, node: str) -> bool:
+        """Whether its daemon may have outlived the folder that this one was recovered for.
+
+        `anyk recover` leaves an empty pid file, which the node's next start from here fills.
+        """
+        try:
+            is_recovered = not (self.folder_of(node) / PID_FILE).stat().st_size
+        except OSError:
+            return False
+        return is_recovered and not is_free(self.members[node].address)

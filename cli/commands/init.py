@@ -74,7 +74,9 @@ def init(
     provision(folder, blueprint, mqtt=mqtt, with_metrics=metrics, tuning=tuning, **settings)
     for line in _summary(blueprint):
         click.echo(line)
-    say(f"Keep the keys in {folder} safe. Next: anyk up {shlex.quote(str(folder))}")
+    quoted = shlex.quote(str(folder))
+    say(f"Back up the keys, since no reading can be read without them: anyk backup {quoted} FILE")
+    say(f"Next: anyk up {quoted}")
 
 
 def _discovering(blueprint: Blueprint) -> tuple[Blueprint, Discovery]:

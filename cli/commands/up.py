@@ -19,7 +19,7 @@ def up(mesh: MeshFolder, nodes: tuple[str, ...]) -> None:
     with progress("Linking") as update:
         started = asyncio.run(bring_up(mesh, mesh.named(nodes), update))
     if mesh.config.runs_on == "local":
-        running = sum(mesh.pid(node) is not None for node in mesh.members)
+        running = sum(bool(mesh.pid(node) or mesh.may_run_unseen(node)) for node in mesh.members)
         total = len(mesh.members)
         say(f"Started {count(len(started), 'daemon')}; {running} of {total} are running.")
     else:

@@ -120,3 +120,14 @@ class _Lookups:
 
 
 _lookups = _Lookups()
+
+
+def is_free(address: str) -> bool:
+    """Whether nothing on this machine listens at that IPv4 address."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(split_address(address))
+        except OSError:
+            return False
+    return True

@@ -1,25 +1,15 @@
 """Loopback ports for a mesh that runs on one machine."""
 
 import random
-import socket
 from collections.abc import Collection
 from itertools import islice
 
-from anyk.common.config.schema import LOOPBACK, split_address
+from anyk.common.config.schema import LOOPBACK
 from anyk.common.errors import AnykError
+from anyk.common.net.lookup import is_free
 
 # Below the ports that Linux hands to outgoing connections, which a mesh makes by the thousand.
 _PORTS = range(10_000, 32_768)
-
-
-def is_free(address: str) -> bool:
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind(split_address(address))
-        except OSError:
-            return False
-    return True
 
 
 def free_addresses(count: int, avoid: Collection[str] = ()) -> list[str]:

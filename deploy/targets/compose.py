@@ -30,7 +30,7 @@ from anyk.deploy.provision.bundles import service_name, write_bundle
 from anyk.deploy.provision.folder import SENSOR_TOPIC, provision, subscription_of, write_config
 from anyk.deploy.provision.ports import free_addresses
 
-FILE_NAME = "docker-compose.yml"
+FILE_NAME, SETTINGS_FILE = "docker-compose.yml", ".env"
 _HEADING = "# Written by `anyk deploy compose`. See docs/compose.md.\n"
 _NODE_PORT, _METRICS = 7000, "0.0.0.0:9100"
 _BROKER = "broker:1883"
@@ -69,7 +69,7 @@ def write_project(mesh: MeshFolder, source: Path, *, with_sensors: bool) -> tupl
     if mesh.config.runs_on == "ssh":
         raise InputError(f"{mesh.path} runs on hosts of its own; make another mesh for Compose")
     ports = {node: split_address(member.address)[1] for node, member in mesh.members.items()}
-    file, settings = mesh.path / FILE_NAME, mesh.path / ".env"
+    file, settings = mesh.path / FILE_NAME, mesh.path / SETTINGS_FILE
     if not settings.exists():
         free = free_addresses(2, [member.address for member in mesh.members.values()])
         mqtt, page = (split_address(address)[1] for address in free)

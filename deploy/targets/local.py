@@ -37,6 +37,10 @@ async def up(
         mesh.reload()
         starting = [node for node in dict.fromkeys(nodes) if mesh.pid(mesh.member(node).id) is None]
         starting = [node for node in starting if not mesh.is_revoked(node)]
+        # A second daemon with the same key would split the mesh in two.
+        with contextlib.closing(Watch(mesh)) as watch:
+            unseen = await watch.describe(list(filter(mesh.may_run_unseen, starting)))
+        starting = [node for node in starting if node not in unseen]
         try:
             await on_a_thread(_launch, mesh, starting)
             await await_links(mesh, starting, on_progress)

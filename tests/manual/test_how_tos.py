@@ -36,7 +36,7 @@ PAGES = {
     "docs/repair.md": "its hash is right",
     "docs/safety.md": "can take the loss of 1 more node",
     "docs/schemes.md": "21.5\n21.6\n",
-    "docs/keys.md": "All nodes know of 2 revocations",
+    "docs/keys.md": "All nodes know of 4 revocations",
     "docs/tutorial.md": "{'greenhouse': 28.0, 'shed': 16.0}",
 }
 # tests/containers follows the first two, and the others are benchmarks.

@@ -69,6 +69,8 @@ class Forger:
                 return {_hashable(key): self._draw(shape.value_type, name) for key in keys}
             case inspect.LiteralType():
                 return rng.choice(shape.values)
+            case inspect.EnumType():
+                return rng.choice(list(shape.cls)).value
             case inspect.BoolType():
                 return rng.random() < 0.5
             case inspect.NoneType():
