@@ -22,6 +22,7 @@ ENDORSED = 4096
 COORDINATE = 1e12
 # For a node's holdings: incarnations of sources, and the packets and the gaps in each.
 SERIES = 2 * SOURCES
+INCARNATIONS = 4096
 PACKETS_IN_SERIES = 2**48
 HELD_RANGES = 1024
 # Of one operator's key.

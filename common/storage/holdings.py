@@ -70,6 +70,13 @@ class Holding(Struct, array_like=True, gc=False):
     settled: tuple[Ranges, Ranges] = Ranges(), Ranges()
     # Numbers that two packets may bear, from copies of a card. No segment replaces those.
     contested: Ranges = Ranges()
+    # The part of `released` that is no hearsay: this node has let go of the packet before it.
+    dropped: Count = 0
+
+    @property
+    def witnessed(self) -> int:
+        """The part of `known` that is no hearsay."""
+        return max(self.dropped, *(each.stop for each in (*self.forms.values(), *self.settled)))
 
     @property
     def series(self) -> Series:

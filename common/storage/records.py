@@ -52,6 +52,8 @@ class Progress(Struct, array_like=True):
     base: Count = 0
     # Drawn with `forks_at`, so that a copy of this disk gives the same readings the same names.
     next_incarnation: Count = 0
+    # How often this disk has been taken for an old copy, since a node was last revoked.
+    forks: Count = 0
 
 
 # The `gaps_through` of a node that stores no rows.
@@ -151,6 +153,8 @@ class Written(Struct, array_like=True):
     is_exact: bool = False
     # Such a time only orders evictions. It is told to nobody, and expires nothing.
     is_guessed: bool = False
+    # The time of day then, where rows expire. It can only bear out what a neighbour says.
+    wall_time: int | None = None
 
 
 class Expired(Struct, array_like=True):

@@ -43,12 +43,24 @@ class LinearSystem:
 
     @property
     def packets(self) -> Set[PacketId]:
-        """Those that some row names, in the latest version that any row does."""
+        """Those that some row names, but for versions that are known to be outdated."""
         return self._folded | self._sliced.packets
 
     @property
     def _folded(self) -> set[PacketId]:
-        return set(latest(self._columns) if self._has_versions else self._columns)
+        """One node alone may have invented a version, so its word outdates nothing."""
+        if not (self._has_versions and any(name.version for name in self._columns)):
+            return set(self._columns)
+        namers = self._namers(self._columns)
+        is_current = _not_outdated_by([n for n, by in namers.items() if len(by) > 1 or "" in by])
+        return set(filter(is_current, self._columns))
+
+    def _namers(self, names: Iterable[PacketId]) -> dict[PacketId, set[str]]:
+        namers: dict[PacketId, set[str]] = {name: set() for name in names}
+        for block, origin in self._blocks:
+            for name in namers.keys() & block.packets:
+                namers[name].add(origin)
+        return namers
 
     @property
     def working_bytes(self) -> int:
@@ -87,6 +99,11 @@ class LinearSystem:
     ) -> Decoded:
         """Leaves out `known` packets. If spare rows show a node's to be false, solves without."""
         folded = self._solve_folded(mesh_key, verify, known)
+        if self._has_versions:
+            is_current = _not_outdated_by([each.id for each in folded.packets])
+            folded.packets[:] = [each for each in folded.packets if is_current(each.id)]
+            folded.undetermined[:] = filter(is_current, folded.undetermined)
+            folded.unverified[:] = filter(is_current, folded.unverified)
         if not self._sliced.packets:
             return folded
         sliced = self._sliced.solve(partial(_proven, mesh_key=mesh_key, verify=verify), known)
@@ -140,10 +157,7 @@ class LinearSystem:
 
     def _suspicions(self, decoded: Decoded) -> Iterator[set[str]]:
         # A node can also invent a packet, and then no other row contradicts its own.
-        namers: dict[PacketId, set[str]] = {name: set() for name in decoded.unverified}
-        for block, origin in self._blocks:
-            for name in namers.keys() & block.packets:
-                namers[name].add(origin)
+        namers = self._namers(decoded.unverified)
         inventors = {origin for each in namers.values() if len(each) == 1 for origin in each}
         for suspected in self._decoder.suspects(self._origins):
             yield suspected
@@ -213,6 +227,12 @@ class LinearSystem:
                 widened[::2] = coefficients
                 self._decoder.add(unknowns, bytes(widened), payload)
                 self._origins.append(origin)
+
+
+def _not_outdated_by(names: list[PacketId]) -> Callable[[PacketId], bool]:
+    updates = latest([name for name in names if name.version and not name.level])
+    versions = {name.place: name.version for name in updates}
+    return lambda name: name.version >= versions.get(name.place, 0)
 
 
 def _proven(name: PacketId, raw: bytes, mesh_key: bytes, verify: Verify) -> Packet | None:

@@ -86,9 +86,15 @@ class Journal:
         if progress.forks_at is None:
             copied = self._journalled_at_boot if is_starting else progress.readings_journalled
             progress.forks_at = max(copied, progress.readings_sealed)
+            progress.forks += 1
             progress.next_incarnation = self._host.rng.getrandbits(_INCARNATION_BITS)
         self._skip_sealed_and_lost()
         PROGRESS.put(self._host.store, (), progress)
+
+    def forget_forks(self) -> None:
+        if self.progress.forks:
+            self.progress.forks = 0
+            PROGRESS.put(self._host.store, (), self.progress)
 
     def mark_sealed(self, count: int, generation: int) -> None:
         self.progress.readings_sealed += count

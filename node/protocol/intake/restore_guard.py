@@ -8,6 +8,8 @@ from anyk.node.protocol.runtime.timers import CoalescingTimer
 
 # Once one neighbour has been heard, the others get this long.
 _OTHERS_S = 1.0
+# A neighbour may lie. After this many forks, each incarnation is twice as long as the one before.
+_FREE_FORKS = 8
 
 
 class RestoreGuard:
@@ -29,13 +31,15 @@ class RestoreGuard:
             is_alone = not (host.neighbors or host.profile.discovers)
             self._opening.fire_within(0 if is_alone else host.profile.tuning.dead_after_s)
         host.links.on_up.append(self._on_link_up)
+        placement.hearsay.on_forget.append(journal.forget_forks)
         placement.frontiers.on_heard.append(self._on_heard)
 
     def check(self) -> None:
         """Has the journal fork if the mesh knows of packets that this disk did not seal."""
         host, progress = self._host, self._journal.progress
         known = self._account.known((host.profile.id, progress.incarnation))
-        if known > progress.packets_sealed:
+        may_fork = progress.forks < _FREE_FORKS + progress.packets_sealed.bit_length()
+        if known > progress.packets_sealed and (may_fork or progress.forks_at is not None):
             host.warn("restores_noticed", "this disk is an old copy; it begins a new incarnation")
             self._journal.fork(known, is_starting=not self.is_open)
 

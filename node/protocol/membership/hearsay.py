@@ -38,7 +38,7 @@ class Hearsay:
     def review(self, revocations: Iterable[Revocation]) -> None:
         # A client's key is replaced, and never spoke for a node.
         self.revoked_keys = {each.public_key for each in revocations if not each.successor}
-        if len(self.revoked_keys) > self.era:
+        if len(self.revoked_keys) > self.era and self._host.store.has_room(_RECORD_BYTES):
             self._save(replace(self.believed, era=len(self.revoked_keys)))
             self.on_forget.notify()
 

@@ -1,5 +1,6 @@
 """A node's account of its holdings, kept in step with its rows."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from operator import or_
@@ -59,6 +60,7 @@ class Account:
         host.on_damage.append(self._on_damage)
         found = [each for _, each in HOLDINGS.items(host.store, host.discard_damaged)]
         self.by_series = {each.series: each for each in found}
+        self._incarnations = Counter(each.source for each in found)
         rows.retention.is_expired = self.is_expired
         rows.on_stored.append(self._on_stored)
         rows.on_offered.append(self._on_offered)
@@ -108,7 +110,7 @@ class Account:
         if (holding := self.by_series.get(name.series)) is None:
             return False
         evicts = self._host.profile.tuning.when_full == "evict"
-        kept_from = holding.released if evicts else holding.expired
+        kept_from = max(holding.dropped * evicts, holding.expired)
         return name.sequence < kept_from or holding.supersedes(name)
 
     def is_superseded(self, name: PacketId) -> bool:
@@ -171,7 +173,7 @@ class Account:
             self.on_contested.notify()
 
     def learn(self, series: Series, known: int = 0, released: int = 0, expired: int = 0) -> None:
-        """Raises these counts of a series. None of them ever falls."""
+        """Raises these counts of a series. They fall only when hearsay is forgotten."""
         is_sound = max(known, released, expired) <= limits.PACKETS_IN_SERIES
         if not is_sound or (holding := self._holding(series)) is None:
             return
@@ -185,8 +187,26 @@ class Account:
         elif holding.known != before[0]:
             self._save_if_room(holding)
 
+    def forget_hearsay(self) -> None:
+        """Falls back on what its own rows, and signed settlements, show."""
+        for series, holding in list(self.by_series.items()):
+            holding.known, holding.released = holding.witnessed, holding.dropped
+            holding.expired = min(holding.expired, holding.dropped)
+            if not self.is_counting:
+                holding.contested &= Ranges.between(0, holding.known)
+            self._save(holding)
+            if not (holding.known or holding.contested):
+                del self.by_series[series], self.changed[series]
+                self._incarnations[holding.source] -= 1
+                HOLDINGS.delete(self._host.store, (short_digest(series),))
+        if not self._rows.reports_drops:
+            # It has not kept track of what its rows show.
+            self._start_over()
+
     def _holding(self, series: Series) -> Holding | None:
-        if series not in self.by_series and len(self.by_series) < limits.SERIES:
+        has_room = self._incarnations[series[0]] < limits.INCARNATIONS
+        if series not in self.by_series and len(self.by_series) < limits.SERIES and has_room:
+            self._incarnations[series[0]] += 1
             self.by_series[series] = Holding(*series)
         return self.by_series.get(series)
 
@@ -275,6 +295,11 @@ class Account:
             self._release(series, numbers.stop, is_expired)
 
     def _release(self, series: Series, stop: int, is_expired: bool) -> None:
+        holding = self._holding(series) if stop <= limits.PACKETS_IN_SERIES else None
+        if holding and stop > holding.dropped:
+            holding.dropped = stop
+            self._save(holding)
+            self.on_release.notify()
         self.learn(series, released=stop, expired=stop * is_expired)
 
     def _on_damage(self, stored_key: bytes) -> None:

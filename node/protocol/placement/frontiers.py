@@ -1,10 +1,11 @@
 """Neighbours tell each other how far each source has come, and what has been let go.
 
 So a node learns of packets that it missed, and of rows that expired while it was switched off. A
-source learns that its disk is an old copy.
+source learns that its disk is an old copy. All of it is hearsay.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -13,6 +14,7 @@ from anyk.common import limits
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId
 from anyk.common.storage.holdings import Holding, Series
+from anyk.node.protocol.membership.hearsay import Claims, Hearsay
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
@@ -23,6 +25,10 @@ from anyk.node.protocol.store.retention import Retention
 _COALESCING_S = 0.5
 # Every node passes on every other's expiries, but only this many times in a `keep_for_s`.
 _EXPIRY_NEWS = 50
+# No source seals this many packets while a node is away.
+_LEAP = 2**32
+# Series of which a node has only heard: this many, and some more for each source.
+_RUMOURED, _RUMOURED_PER_SOURCE = 256, 8
 
 
 class Frontier(Struct, array_like=True, gc=False):
@@ -36,12 +42,13 @@ class Frontier(Struct, array_like=True, gc=False):
     contested: Ranges = Ranges()
 
 
-class Frontiers(Message, tag=40):
+class Frontiers(Message, tag=40, omit_defaults=True):
     """To a neighbour: the sender's frontiers, and the age at which its rows expire."""
 
     frontiers: Annotated[list[Frontier], Meta(max_length=limits.SERIES)]
     keep_for_s: float | None
     wants_reply: bool = False
+    era: Count = 0
 
 
 class FrontierExchange:
@@ -49,10 +56,12 @@ class FrontierExchange:
 
     Every `repair_after_s`, it also exchanges them all with one neighbour.
 
-    Invariant: a node takes over a neighbour's expiries only if it keeps rows no longer itself.
+    Invariant: a node takes over expiries only from neighbours that keep rows as long as it does,
+    and only as far as two of them agree. On the word of one, it lets go of rows that its own
+    clock shows to be old enough.
     """
 
-    def __init__(self, host: Host, account: Account, retention: Retention) -> None:
+    def __init__(self, host: Host, account: Account, retention: Retention, hearsay: Hearsay) -> None:
         self.on_heard: Listeners[[str]] = Listeners()
         # With the neighbour of a periodic exchange.
         self.on_exchange: Listeners[[str]] = Listeners()
@@ -61,8 +70,12 @@ class FrontierExchange:
         self._host = host
         self._account = account
         self._retention = retention
+        self._hearsay = hearsay
+        self._expiries = Claims[Series](host)
         self._told_at = -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
+        retention.is_said_expired = lambda name: name.sequence < self._expiries.highest(name.series)
+        hearsay.on_forget.append(self._forget)
         host.handle(Frontiers, self._on_frontiers)
         host.links.on_up.append(lambda neighbor: self._tell([neighbor], account.by_series))
         host.links.lag.on_recover.append(lambda neighbor: self._tell([neighbor], account.by_series))
@@ -70,6 +83,12 @@ class FrontierExchange:
         host.timers.after(host.parameters.repair_after_s, self._exchange)
         if host.profile.tuning.keep_for_s:
             account.on_release.append(self._on_release)
+
+    def _forget(self) -> None:
+        self.released_nearby.clear()
+        self._expiries.clear()
+        self._account.forget_hearsay()
+        self._tell(list(self._host.links.up), self._account.by_series, wants_reply=True)
 
     def _on_release(self) -> None:
         gap_s = (self._host.profile.tuning.keep_for_s or 0) / _EXPIRY_NEWS
@@ -104,20 +123,40 @@ class FrontierExchange:
                 )
                 for each in holdings.values()
             ]
-            host.send_to_each(
-                neighbors, Frontiers(frontiers, host.profile.tuning.keep_for_s, wants_reply)
-            )
+            keep_for_s, era = host.profile.tuning.keep_for_s, self._hearsay.era
+            host.send_to_each(neighbors, Frontiers(frontiers, keep_for_s, wants_reply, era))
+
+    def _credible(self, message: Frontiers) -> Iterator[tuple[Series, Frontier]]:
+        holdings, room = self._account.by_series, None
+        for each in message.frontiers if message.era >= self._hearsay.era else ():
+            holding = holdings.get(series := (each.source, each.incarnation))
+            if each.known > _LEAP and each.known > _LEAP + (holding.witnessed if holding else 0):
+                continue
+            if holding is None:
+                room = self._room_for_rumours() if room is None else room
+                if (room := room - 1) < 0:
+                    continue
+            yield series, each
+
+    def _room_for_rumours(self) -> int:
+        most = _RUMOURED + _RUMOURED_PER_SOURCE * self._host.parameters.source_count
+        rumoured = sum(not each.witnessed for each in self._account.by_series.values())
+        return min(most, limits.SERIES // 2) - rumoured
 
     def _on_frontiers(self, neighbor: str, message: Frontiers) -> None:
         account, keep_for_s = self._account, self._host.profile.tuning.keep_for_s
         follows = bool(keep_for_s and message.keep_for_s and keep_for_s <= message.keep_for_s)
         series_count = len(account.by_series)
-        for each in message.frontiers:
-            series = each.source, each.incarnation
-            account.learn(series, each.known, expired=each.expired * follows)
-            account.contest(series, each.contested)
-            if each.released > self.released_nearby.get(series, 0) and series in account.by_series:
-                self.released_nearby[series] = each.released
+        for series, each in self._credible(message):
+            account.learn(series, each.known)
+            if series not in account.by_series:
+                continue
+            if follows and (expired := min(each.expired, each.known)):
+                account.learn(series, expired=self._expiries.corroborate(series, neighbor, expired))
+            if each.contested:
+                account.contest(series, each.contested & Ranges.between(0, each.known))
+            if each.released > self.released_nearby.get(series, 0):
+                self.released_nearby[series] = min(each.released, each.known)
         if len(account.by_series) > series_count:
             # Its other neighbours may have blank stores as well.
             self._telling.fire_within(_COALESCING_S)

@@ -6,6 +6,7 @@ from anyk.common.data.ranges import Ranges
 from anyk.common.storage.holdings import Holdings, Series
 from anyk.common.storage.records import ORIGINALS
 from anyk.node.protocol.membership.generations import Generations
+from anyk.node.protocol.membership.hearsay import Hearsay
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.placement.acquaintances import Acquaintances
 from anyk.node.protocol.placement.frontiers import FrontierExchange
@@ -18,11 +19,12 @@ class Placement:
     """Answers what this node holds and lacks. Status, repair and the outbox all ask it."""
 
     def __init__(
-        self, host: Host, rows: RowStore, generations: Generations, lists: Callable[[], bool]
+        self, host: Host, rows: RowStore, generations: Generations, hearsay: Hearsay, lists: Callable[[], bool]
     ) -> None:
         """`lists` says whether the scheme now gives every node every packet."""
+        self.hearsay = hearsay
         self.account = Account(host, rows, lists)
-        self.frontiers = FrontierExchange(host, self.account, rows.retention)
+        self.frontiers = FrontierExchange(host, self.account, rows.retention, hearsay)
         self.write_offs = WriteOffs(host)
         self._acquaintances = Acquaintances(host, generations, rows.retention)
         self._host = host

@@ -81,6 +81,7 @@ class AntiEntropy:
         placement.account.on_gap.append(lambda: self._gaps.fire_within(JOINING_S))
         placement.account.on_contested.append(self.start_over)
         placement.write_offs.on_news.append(lambda: self.task.within(0))
+        placement.hearsay.on_forget.append(self._forget)
         host.on_damage.append(self._on_damage)
 
     def doubt_neighbors(self) -> None:
@@ -102,6 +103,11 @@ class AntiEntropy:
         self._marks.clear()
         self.doubt_neighbors()
         self.task.within(JOINING_S)
+
+    def _forget(self) -> None:
+        self._short_of, self._unobtainable = {}, {}
+        if self.trouble:
+            self.task.within(JOINING_S)
 
     def _look_at_gaps(self) -> None:
         if (
@@ -176,10 +182,19 @@ class AntiEntropy:
             elif not failed:
                 generations.note_refilled(last, min(following - 1, last))
             generation = following
+        if failed and self._may_be_invented(nearest):
+            failed = Ranges()
         if last and generations.gaps_through == last:
             first, stop = (failed.bounds[0], failed.stop) if failed else (1, 1)
             generations.note_refilled(stop - 1, first - 1)
         return failed
+
+    def _may_be_invented(self, nearest: NearestNodes) -> bool:
+        """Whether to put gaps down to a revoked node: all answer, and it knows of no packet."""
+        placement = self._placement
+        is_all_heard = nearest.have_all_answered and not self._host.links.absent()
+        lacks_none = placement.account.lists_packets and not placement.lacking()
+        return bool(placement.hearsay.era) and is_all_heard and lacks_none
 
     async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
         """Compares digests with a neighbour, and rebuilds what differs. Returns the failures."""
@@ -238,7 +253,9 @@ class AntiEntropy:
             return (is_lacking and not account.is_unwanted(name)) or self._is_left_over(name)
 
         share = len(self._row_store.seeds_for(parameters.any))
-        decoded = await read.gather(needed, is_wanted, share)
+        # One helper alone could pass the rows off as old, and have them expire.
+        dating = 2 if self._host.profile.tuning.keep_for_s else 1
+        decoded = await read.gather(max(needed, dating), is_wanted, share)
         decoded.slice_counts.update((n, min(c)) for n in own_counts if (c := lacking_counts(n)))
         decoded.undetermined[:] = filterfalse(self._is_left_over, decoded.undetermined)
         for name in filter(self._is_left_over, [each.id for each in decoded.packets]):

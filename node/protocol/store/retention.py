@@ -1,15 +1,19 @@
 """Retention: evicts rows by age or to make room, if the node is configured to.
 
 Age is the node's running time since it last wrote a generation, and the oldest goes first, whatever
-its number. Wall time plays no part, so a clock that jumps expires nothing. Time spent switched off
-is unknown, so a node that was off follows its neighbours' expiries. A source's outbox is never
-evicted, so neither are readings that are not yet spread. Its own copies of spread packets are the
-first to go when room is short, whatever `when_full` says.
+its number. Time spent switched off is unknown, so a node that was off follows its neighbours'
+expiries. That takes two witnesses, of which the wall clock may be one, so neither a clock that
+jumps nor a liar expires anything. A source's outbox is never evicted, so neither are readings that
+are not yet spread. Its own copies of spread packets are the first to go when room is short,
+whatever `when_full` says.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
+
+from msgspec.structs import replace
 
 from anyk.common.data.packets import PacketId
 from anyk.common.storage.records import (
@@ -76,6 +80,8 @@ class Retention:
         self._rebuilt_age_s: float | None = None
         self._is_rewriting = False
         self.is_expired: Callable[[PacketId], bool] = lambda _: False
+        # By one neighbour at least.
+        self.is_said_expired: Callable[[PacketId], bool] = lambda _: False
         self.is_plausible: Callable[[int], bool] = lambda _: True
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
@@ -190,6 +196,8 @@ class Retention:
             age_s, before = self._rebuilt_age_s, self._host.read(WRITTEN, (generation,))
             is_guessed = age_s is not None and not self._tuning.keep_for_s
             written = Written(self.uptime_s - (age_s or 0), age_s is None, is_guessed)
+            if self._tuning.keep_for_s:
+                written.wall_time = math.ceil(self._host.timers.wall_time - (age_s or 0))
             if before is None or before.uptime_s <= written.uptime_s:
                 self._stamp(generation, written, before)
         elif self._has_old_ages:
@@ -273,7 +281,10 @@ class Retention:
             may_be_older = not written.is_exact or written.uptime_s < self._booted_s
             # Damaged rows name nothing, which is no sign of age.
             names = self._names(generation) if may_be_older and not is_due else []
-            if is_due or (names and all(map(self.is_expired, names))):
+            wall_age_s = host.timers.wall_time - (written.wall_time or math.inf)
+            looks_old = wall_age_s >= keep_for_s
+            gone = (self.is_expired(n) or (looks_old and self.is_said_expired(n)) for n in names)
+            if is_due or (names and all(gone)):
                 host.warn("generations_expired", "let go of rows older than keep_for_s")
                 self._evict(generation, written, is_expired=True)
             elif (misses := misses + 1) == _MISSES:
@@ -290,10 +301,7 @@ class Retention:
             start = stamp, generation + 1
             written = self._host.read(WRITTEN, (generation,)) or Written(stamp / 1000 - _OLDEST_S)
             if abs(_age_key(generation, written)[0] - stamp) <= 1:
-                yield (
-                    generation,
-                    Written(stamp / 1000 - _OLDEST_S, written.is_exact, written.is_guessed),
-                )
+                yield generation, replace(written, uptime_s=stamp / 1000 - _OLDEST_S)
             else:
                 AGES.delete(store, key)
 

@@ -37,8 +37,8 @@ def with_changes(sim, changes):
     return Counter([each for each in sim.sent if each[0] != "1"] + [("1", data) for data in new])
 
 
-def versions(sim):
-    rows = (row for node in sim.others(["1"]) for row in sim.blocks(node))
+def versions(sim, nodes=None):
+    rows = (row for node in nodes or sim.others(["1"]) for row in sim.blocks(node))
     return {name.version for row in rows for name in row.packets if name.source == "1"}
 
 
@@ -103,7 +103,10 @@ def test_patches_in_any_order_and_number_never_give_a_wrong_value(seed):
         newest = max((name.version for name in names if name.source == "1"), default=0)
         found, report = sim.from_disks(nodes)
         expected = with_changes(sim, {0: values[newest]})
-        assert not found - expected
+        # What only one node names may be invented, so the value before it stands in for it.
+        namers = Counter(v for node in nodes for v in versions(sim, [node]))
+        agreed = max((v for v, count in namers.items() if count > 1), default=0)
+        assert any(not found - with_changes(sim, {0: v}) for v in values[agreed : newest + 1])
         assert found == expected or not report.is_complete
 
 
