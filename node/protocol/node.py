@@ -89,7 +89,7 @@ class Node:
         if host.parameters.scheme != configured:
             scheme = find_scheme(host.parameters.scheme)
         hearsay = self._hearsay = Hearsay(host)
-        self._sizing = Sizing(host)
+        self._sizing = Sizing(host, hearsay)
         self._generations = Generations(host, hearsay)
         row_store = self._rows = row_store_type(host, self._generations.observe)
         row_store.retention.is_plausible = self._generations.is_plausible
@@ -115,6 +115,7 @@ class Node:
         self.aggregation = AggregationService(host, self._source.latest if self._source else None)
         estimator = SizeEstimator(host, self.aggregation.runs, self._sizing.learn)
         self.neighborhood = Neighborhood(host, estimator.request)
+        self._sizing.on_uncounted.append(estimator.request)
         self._sizing.on_revision.append(self.neighborhood.forget_absent)
         if profile.discovers:
             self._sizing.on_revision.append(estimator.request)
@@ -227,7 +228,7 @@ class Node:
         size = size_of(profile.parameters)
         are_counted = size.revision > self.host.profile.parameters.revision
         self.neighborhood.configure(profile.neighbors, are_counted=are_counted)
-        self._sizing.learn(size)
+        self._sizing.configure(size)
 
     def drain(self, now: float) -> Effects:
         host = self.host

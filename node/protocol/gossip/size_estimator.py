@@ -97,7 +97,9 @@ class SizeEstimator:
 
     def _conclude(self, query: AggregationQuery) -> None:
         if query.audit and not query.is_refused and len(query.audit.columns) == 4:
-            self._on_size(_size(self._revision, query.audit))
+            # The revision that it began in may have been forgotten since.
+            revision = min(self._revision, self._host.parameters.revision)
+            self._on_size(_size(revision, query.audit))
         else:
             self.request()
 

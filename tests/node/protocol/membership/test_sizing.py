@@ -3,39 +3,12 @@ from itertools import combinations
 
 import pytest
 
-from anyk.common.config.settings import Parameters, Tuning
+from anyk.common.config.settings import Tuning
 from anyk.common.storage.records import Size
 from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import grid, random_geometric
+from support.discovering import counts, restart, sizes, told_nothing
 from support.simulated import Sim
-
-
-def told_nothing(topology, tuning=None, **choices):
-    """As if beacons had just shown each node its neighbours."""
-    blueprint = replace(draw_up(topology, **choices), parameters=Parameters.model_validate({}))
-    sim = Sim(blueprint, tuning=tuning)
-    for machine in sim.machines.values():
-        machine.profile = replace(machine.profile, neighbors={}, discovers=True)
-        restart(sim, machine)
-    for node, machine in sim.machines.items():
-        for other in topology.neighbors[node]:
-            machine.node.neighborhood.meet(other, topology.positions[other])
-        machine.resume()
-    return sim
-
-
-def restart(sim, machine):
-    machine.cut_power()
-    machine.boot()
-    sim.world.run_for(0.01)
-
-
-def sizes(sim):
-    return {machine.node.describe().size for machine in sim.machines.values() if machine.node}
-
-
-def counts(sim):
-    return {(size.storage_count, size.source_count) for size in sizes(sim)}
 
 
 @pytest.mark.parametrize("seed", range(3))
