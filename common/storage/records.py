@@ -241,6 +241,10 @@ class Healed(Struct, array_like=True):
     keep_s: float = 0.0
     # That many nodes are to suffice. It follows from the counts, and is here for readers of a card.
     any_now: Count = 0
+    # The storage nodes in its config when it healed, which is no hearsay.
+    configured_count: Count = 0
+    # That of the hearsay on which `full_count` rests.
+    era: Count = 0
 
 
 class Growth(Struct, array_like=True):

@@ -95,7 +95,9 @@ class Node:
         row_store.retention.is_plausible = self._generations.is_plausible
         row_store.takes_slices = scheme.takes_slices()
         self.scheme = scheme(host, row_store)
-        placement = self.placement = Placement(host, row_store, self._generations, hearsay, self._is_dense)
+        placement = self.placement = Placement(
+            host, row_store, self._generations, hearsay, self._is_dense
+        )
         self.revocations.on_supplied.append(placement.write_offs.tell_all)
         self._sizing.on_change.append(self._review)
         outbox = Outbox(self.scheme, placement.account) if profile.is_source else None

@@ -28,6 +28,8 @@ class Hearsay:
     def __init__(self, host: Host) -> None:
         self.on_forget: Listeners[[]] = Listeners()
         self.revoked_keys: set[bytes] = set()
+        # It has forgotten the mesh's size, and the old one is still in force.
+        self.is_relearning = False
         self.believed = host.read(BELIEVED) or Believed()
         self._host = host
 

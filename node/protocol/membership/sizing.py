@@ -65,7 +65,6 @@ class Sizing:
         self._hearsay = hearsay
         self._roster = Roster(host, hearsay)
         self._is_news = self.size.revision > 0
-        self._is_relearning = False
         self._relearning = CoalescingTimer(host.timers, self._end_relearning)
         if (stored := host.read(SIZE)) and stored.revision <= _LAST_REVISION:
             self.size, self._is_news = stored.merged(self.size), True
@@ -138,7 +137,7 @@ class Sizing:
 
     def _apply(self) -> None:
         host, size = self._host, self.size
-        if self._is_relearning:
+        if self._hearsay.is_relearning:
             size = replace(size_of(host.parameters), revision=size.revision)
         host.parameters = sized(host.profile.parameters, size)
         self.on_change.notify()
@@ -149,7 +148,7 @@ class Sizing:
         self.size = self._claimed = self._peak = self._configured
         if before != self.size:
             SIZE.delete(host.store, ())
-            self._is_relearning = True
+            self._hearsay.is_relearning = True
             self._relearning.fire_within(_RELEARNING_S)
             self._apply()
             if host.profile.discovers or before.revision == self.size.revision:
@@ -161,7 +160,7 @@ class Sizing:
         if self._host.profile.discovers and not self._is_news:
             self._relearning.fire_within(_RELEARNING_S)
         else:
-            self._is_relearning = False
+            self._hearsay.is_relearning = False
             self._apply()
 
     def _tell(self, neighbor: str) -> None:

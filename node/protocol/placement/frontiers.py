@@ -61,7 +61,9 @@ class FrontierExchange:
     clock shows to be old enough.
     """
 
-    def __init__(self, host: Host, account: Account, retention: Retention, hearsay: Hearsay) -> None:
+    def __init__(
+        self, host: Host, account: Account, retention: Retention, hearsay: Hearsay
+    ) -> None:
         self.on_heard: Listeners[[str]] = Listeners()
         # With the neighbour of a periodic exchange.
         self.on_exchange: Listeners[[str]] = Listeners()

@@ -19,7 +19,12 @@ class Placement:
     """Answers what this node holds and lacks. Status, repair and the outbox all ask it."""
 
     def __init__(
-        self, host: Host, rows: RowStore, generations: Generations, hearsay: Hearsay, lists: Callable[[], bool]
+        self,
+        host: Host,
+        rows: RowStore,
+        generations: Generations,
+        hearsay: Hearsay,
+        lists: Callable[[], bool],
     ) -> None:
         """`lists` says whether the scheme now gives every node every packet."""
         self.hearsay = hearsay

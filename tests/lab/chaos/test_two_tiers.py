@@ -104,12 +104,13 @@ def test_it_catches_trimming_on_a_node_s_own_word(monkeypatch):
         self.shares = self.shares if own is None else own
 
     monkeypatch.setattr(Tally, "add", keeping_its_own_shares)
+    monkeypatch.setattr(Healing, "_is_true", lambda *_: True)
     failures = (run_chaos(seed)["failure"] or "" for seed in (138, 275))
     assert any("trimming keeps the margin" in failure for failure in failures)
 
 
 def test_it_catches_a_code_dropped_while_a_node_is_absent(monkeypatch):
-    monkeypatch.setattr(Healing, "_is_whole", True)
+    monkeypatch.setattr(Healing, "_is_whole", lambda *_: True)
     assert "dropped the only code" in run_chaos(29)["failure"]
 
 

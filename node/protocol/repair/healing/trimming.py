@@ -4,7 +4,7 @@ from functools import partial
 from itertools import islice
 
 from anyk.common.data.packets import PacketId
-from anyk.common.data.ranges import NOTHING
+from anyk.common.data.ranges import NOTHING, Ranges
 from anyk.common.data.rows import Block
 from anyk.common.storage.manifest import FileKey
 from anyk.common.storage.records import ROWS
@@ -58,19 +58,37 @@ class Trimming:
                     found[key] = found.get(key, NOTHING) | numbers - holding.contested
         return found
 
+    def holds(self, shares: Shares, any_now: int) -> bool:
+        """Whether it has all those, but for what has been compacted or has expired meanwhile."""
+        own = self.own_shares(any_now)
+        for key, numbers in shares.items():
+            numbers -= own.get(key, NOTHING)
+            if numbers and (holding := self._account.by_series.get(key[:2])):
+                numbers -= holding.obsolete(key[2][0]) | Ranges.between(0, holding.expired)
+            if numbers:
+                return False
+        return True
+
+    def would_trim(self, everywhere: Shares, files_digest: int | None, *, is_whole: bool) -> bool:
+        return bool(self._spare_files(files_digest)) or self._has_work(everywhere, is_whole)
+
     def begin(self, everywhere: Shares, files_digest: int | None, *, is_whole: bool) -> None:
         self._drops_codes = is_whole
-        self._everywhere, files, any_now = everywhere, self._files, self._rows.any_now
-        if files_digest == files.digest_for(any_now):
-            self._files_due = sorted(set(files.surplus()) & set(files.thick_for(any_now)))
-        if self._files_due or self._has_work():
+        self._everywhere, self._files_due = everywhere, self._spare_files(files_digest)
+        if self._files_due or self._has_work(everywhere, is_whole):
             self.task.within(0)
+
+    def _spare_files(self, digest: int | None) -> list[FileKey]:
+        files, any_now = self._files, self._rows.any_now
+        if digest != files.digest_for(any_now):
+            return []
+        return sorted(set(files.surplus()) & set(files.thick_for(any_now)))
 
     def stop(self) -> None:
         self._everywhere, self._files_due = {}, []
 
-    def _has_work(self) -> bool:
-        for (source, incarnation, (level, count)), numbers in self._everywhere.items():
+    def _has_work(self, everywhere: Shares, drops_codes: bool) -> bool:
+        for (source, incarnation, (level, count)), numbers in everywhere.items():
             holding = self._account.by_series.get((source, incarnation))
             for form, held in holding.forms.items() if holding else ():
                 is_thicker = form.code == (level, count) and form.share > len(
@@ -79,7 +97,7 @@ class Trimming:
                 is_lesser = form.level == level and is_preferred(
                     count, form.code[1], level, self._rows
                 )
-                if (is_thicker or (is_lesser and self._drops_codes)) and held & numbers:
+                if (is_thicker or (is_lesser and drops_codes)) and held & numbers:
                     return True
         return False
 

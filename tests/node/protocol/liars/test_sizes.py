@@ -60,7 +60,10 @@ def test_m_does_not_collapse_on_a_low_count():
 def test_the_operator_s_changes_outrank_a_false_revision():
     sim = Sim(grid(3, 2))
     say(sim, "6", Grown(GIANT))
-    for change, count in ((lambda: add_node(sim, "new", "12"), 7), (lambda: remove_node(sim, "4"), 6)):
+    for change, count in (
+        (lambda: add_node(sim, "new", "12"), 7),
+        (lambda: remove_node(sim, "4"), 6),
+    ):
         change()
         sim.world.run_for(5)
         assert counts(sim) == {(count, count)}
