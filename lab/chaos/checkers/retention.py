@@ -92,6 +92,8 @@ class RetentionChecker(Observer):
         has_let_go, self._let_go_by[machine] = let_go != self._let_go_by.get(machine, 0), let_go
         damaged = machine.counters["records_damaged"]
         has_found_damage, self._damaged[machine] = damaged != self._damaged.get(machine, 0), damaged
+        # Unless that record was damaged as well.
+        undated = undated if has_let_go or not has_found_damage else set()
         for generation in touched:
             before = held.pop(generation, set())
             blocks = ROWS.items(disk, ignore_damage, within=(generation,))
