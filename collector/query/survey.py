@@ -223,7 +223,8 @@ class Survey:
                 Ranges.between(start, stop),
                 list(holding),
                 needed,
-                is_released=bool(releasers) and len(holding) + len(releasers) >= min(enough, needed),
+                is_released=bool(releasers)
+                and len(holding) + len(releasers) >= min(enough, needed),
                 is_expiring=self._will_follow(list(holding), expired_at_s),
                 is_written_off=start in written_off,
                 may_be_kept=bool(releasers)
