@@ -18,6 +18,8 @@ class Status:
     least_margin: str = field(default="", compare=False)
     # How many of the nodes in reach return them all: fewer than M once the mesh has healed.
     any_now: int | None = field(default=None, compare=False)
+    # Nodes that may be lying, each with what others say of it.
+    suspects: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)

@@ -212,7 +212,8 @@ class Mesh:
         pending = sum(each.source.readings_pending for each in answers.values() if each.source)
         least = f"{margin.data} {margin.remedy}".strip()
         enough = any_now(self._mesh, answers, margin)
-        return Status(list(answers), pending, margin.can_lose, least, enough)
+        suspects = {each.id: " ".join(each.evidence) for each in margin.suspects}
+        return Status(list(answers), pending, margin.can_lose, least, enough, suspects)
 
     async def send(
         self,

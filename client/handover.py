@@ -99,14 +99,14 @@ async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
 async def _check_others_decode(mesh: Mesh, node: str) -> None:
     """Decodes on trial where the holdings do not tell.
 
-    Exactly M nodes fail by chance now and then. And packets that are on too few nodes may still
+    Exactly M nodes fail by chance now and then, and one more may be a liar. And packets that are on too few nodes may still
     decode with this one's help, from its own copies if it is their source. Contested numbers
     stand for two packets, of which the holdings show one.
     """
     answers = await describe_all(mesh)
     survey, tight = survey_of(mesh, answers), defaultdict[Series, Ranges](Ranges)
     for each in spread_stretches(mesh, answers, answers):
-        is_tight = each.margin == 1 and node in each.holders and not each.is_released
+        is_tight = each.margin in (1, 2) and node in each.holders and not each.is_released
         is_tight |= each.margin < 0 and each.series[0] == node
         if packets := each.packets if is_tight else each.packets & survey.contested(each.series):
             tight[each.series] |= packets

@@ -134,6 +134,7 @@ def _node_status(
         "files": answer.files if answer else None,
         "faults": answer.impairments.in_words() if answer and answer.impairments else [],
         "estimates": answer and {"any": answer.any, **asdict(answer.size)},
+        "floods_for_s": answer and answer.floods_for_s,
         "mqtt_dropped": answer and _mqtt_dropped(answer.counters),
         "counters": answer.counters if answer else {},
     }

@@ -50,6 +50,17 @@ def status(mesh: MeshFolder, as_json: bool) -> None:
         packets = sum(last - first + 1 for each in lost for first, last in each["packets"])
         sources = some(list(dict.fromkeys(each["source"] for each in lost)))
         click.echo(printable(f"Written off: {count(packets, 'packet')} from {sources}."))
+    _show_suspects(state["suspects"])
+
+
+def _show_suspects(suspects: list[dict[str, Any]]) -> None:
+    for each in suspects:
+        shares = "" if each["is_counted"] else ", and its shares are not counted"
+        click.echo(printable(f"Node {each['id']} may be lying{shares}."))
+        for sentence in each["evidence"]:
+            click.echo(printable(f"  {sentence}"))
+    if suspects:
+        click.echo("An accuser may be the liar instead. `anyk revoke` shuts a node out.")
 
 
 def _margin(kind: str, left: int | None) -> str:
@@ -69,6 +80,8 @@ def _row(node: dict[str, Any]) -> tuple[str, str, str, str, str, str, str]:
     notes.append(node["evicted_through"] and f"let go of generation {node['evicted_through']}")
     for cause, dropped in (node["mqtt_dropped"] or {}).items():
         notes.append(dropped and f"dropped {count(dropped, 'MQTT message')}: {_CAUSES[cause]}")
+    if left_s := node["floods_for_s"]:
+        notes.append(f"floods its packets for {left_s:,} s, in case a member lies")
     if thin := node["packets_to_heal"]:
         notes.append(f"has {count(thin, 'packet')} to heal")
     if lacking := node["packets_lacking"]:

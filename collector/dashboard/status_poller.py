@@ -123,16 +123,18 @@ class StatusPoller:
         answer = self.answers.get(member.id)
         source = answer.source if answer else None
         faults = answer.impairments.in_words() if answer and answer.impairments else []
+        is_suspect = any(each.id == member.id for each in self._margin.suspects)
+        state = _state(answer, member.storage, member.id in self._margin.lacking)
         return {
             "id": member.id,
             "position": member.position,
             "source": member.source,
             "storage": member.storage,
-            "state": _state(answer, member.storage, member.id in self._margin.lacking),
+            "state": "troubled" if answer and is_suspect else state,
             "acknowledged": source.readings_acknowledged if source else None,
             "pending": source.readings_pending if source else None,
             "disk_bytes": answer.store_bytes if answer else None,
-            "problems": [*faults, *answer.problems] if answer else [],
+            "problems": [*faults, *answer.problems, *["may be lying"] * is_suspect] if answer else [],
         }
 
     def _links(self) -> list[dict[str, Any]]:

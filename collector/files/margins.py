@@ -1,17 +1,24 @@
 """How many more nodes a mesh can lose in the worst case, and which data sets that number."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from msgspec.structs import replace
+
 from anyk.collector.files.inventory import StoredFile
 from anyk.collector.query.survey import Stretch, Survey
+from anyk.collector.query.suspects import Suspect, find_suspects
 from anyk.common.data.ranges import Ranges
 from anyk.common.net.mesh import Mesh
 from anyk.common.wire.requests import NO_ROOM_TO_HEAL, Description
 from anyk.common.words import count, named
 
 Answers = Mapping[str, Description]
+
+# Being asked makes a node audit its suspects again, which takes this long.
+_RECHECK_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Margin:
     names: list[str] = field(default_factory=list)
     # Nodes in reach that ought to hold that data, and do not.
     lacking: list[str] = field(default_factory=list)
+    suspects: list[Suspect] = field(default_factory=list)
 
 
 def survey_of(mesh: Mesh, answers: Answers) -> Survey:
@@ -40,7 +48,7 @@ def spread_stretches(mesh: Mesh, earlier: Answers, later: Answers) -> Iterator[S
     called spread would seem to lack the nodes that answered a moment before. A packet whose source
     is out of reach counts as spread, since it may have been.
     """
-    survey, known = survey_of(mesh, later), survey_of(mesh, earlier).known()
+    survey, known = survey_of(mesh, _believed(earlier, later)), survey_of(mesh, earlier).known()
     under_way = {}
     for node, answer in earlier.items():
         if state := answer.source:
@@ -53,16 +61,33 @@ def spread_stretches(mesh: Mesh, earlier: Answers, later: Answers) -> Iterator[S
         yield from (each for each in survey.stretches(series, spread) if each.is_promised)
 
 
+def _believed(earlier: Answers, later: Answers) -> Answers:
+    """The later answers, in which a node that has failed its audits holds nothing."""
+    believed = dict(later)
+    for node in (each.id for each in find_suspects(earlier, later) if not each.is_counted):
+        if holdings := later[node].holdings:
+            believed[node] = replace(later[node], holdings=replace(holdings, series=[]))
+    return believed
+
+
 async def ask_twice(mesh: Mesh, ask: Callable[[], Awaitable[Answers]]) -> tuple[Answers, Margin]:
     """The nodes' answers, and the margin of the readings. One round does if nothing lacks."""
     earlier = await ask()
     if not (margin := readings_margin(mesh, earlier, earlier)).lacking:
         return earlier, margin
+    if not all(each.is_counted for each in margin.suspects):
+        await asyncio.sleep(_RECHECK_S)
     later = await ask()
     return later, readings_margin(mesh, earlier, later)
 
 
 def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
+    margin = _least_margin(mesh, earlier, later)
+    margin.suspects.extend(each for each in find_suspects(earlier, later) if each.id in mesh.members)
+    return margin
+
+
+def _least_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
     survey = survey_of(mesh, later)
     any_m = survey.any_now
     if not survey.lists_packets:
@@ -96,7 +121,10 @@ def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
         f"Least safe: {packets} of {named('source', sources)}, on "
         f"{count(len(weakest[0].holders), 'node')} in reach; decoding takes {weakest[0].needed}."
     )
-    return Margin(least, data, _remedy(survey, later, weakest, lacking), sources, lacking)
+    remedy = _remedy(survey, later, weakest, lacking)
+    if failed := [each.id for each in find_suspects(earlier, later) if not each.is_counted]:
+        remedy = f"Look into {named('node', failed)}, whose shares do not count."
+    return Margin(least, data, remedy, sources, lacking)
 
 
 def _remedy(survey: Survey, answers: Answers, weakest: list[Stretch], lacking: list[str]) -> str:
@@ -167,9 +195,13 @@ def healing_as_json(mesh: Mesh, answers: Answers, margin: Margin) -> dict[str, A
 
 
 def as_json(readings: Margin, files: Margin) -> dict[str, Any]:
-    """The `can_lose` and `least_margin` of a status."""
+    """The `can_lose`, `least_margin` and `suspects` of a status."""
     kinds = {"readings": readings, "files": files}
     return {
         "can_lose": {kind: each.can_lose for kind, each in kinds.items()},
-        "least_margin": {kind: vars(each) for kind, each in kinds.items()},
+        "least_margin": {
+            kind: {key: value for key, value in vars(each).items() if key != "suspects"}
+            for kind, each in kinds.items()
+        },
+        "suspects": list(map(vars, readings.suspects)),
     }

@@ -54,6 +54,7 @@ class Share(Struct, array_like=True, frozen=True):
 
 
 Shares = Annotated[tuple[Share, ...], Meta(max_length=MOST_SHARES)]
+Neighbors = Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)]
 
 
 class Proof(Struct, array_like=True, frozen=True, tag=22):
@@ -62,7 +63,9 @@ class Proof(Struct, array_like=True, frozen=True, tag=22):
     certificate: Certificate
     # None from a node that stores nothing.
     shares: Annotated[tuple[Shares, ...], Meta(max_length=MOST_SUBJECTS)] | None
-    linked: Annotated[tuple[NodeId, ...], Meta(max_length=limits.NEIGHBORS)]
+    # Its neighbours.
+    linked: Neighbors
+    absent: Neighbors
     signature: bytes = b""
 
     def signed(self, holder: Identity, challenge: Challenge) -> "Proof":
@@ -79,7 +82,7 @@ class Proof(Struct, array_like=True, frozen=True, tag=22):
         )
 
     def _statement(self, challenge: Challenge) -> bytes:
-        return _PURPOSE + encode((challenge, self.shares, self.linked))
+        return _PURPOSE + encode((challenge, self.shares, self.linked, self.absent))
 
 
 class Charge(IntEnum):

@@ -21,7 +21,7 @@ from anyk.common.storage.holdings import Holdings, WriteOff
 from anyk.common.storage.pages import Codewords, Cursor, Listing, PackedPage, Page, Sightings
 from anyk.common.storage.records import Size
 from anyk.common.storage.tracks import REMEMBERED_TRACKS, Place, Track
-from anyk.common.wire.audits import Suspicions
+from anyk.common.wire.audits import Challenge, Proof, Suspicions
 from anyk.common.wire.averages import Averaged, Question
 from anyk.common.wire.file_requests import (
     FileOrder,
@@ -278,6 +278,8 @@ class Description(Struct, array_like=True, tag=1):
     # Empty in a brief description.
     suspicions: Suspicions = []
     endorsements: Count = 0
+    # For how much longer it floods its packets, because a member may be lying.
+    floods_for_s: Count = 0
 
 
 class Stored(Struct, array_like=True, tag=3):
@@ -351,7 +353,7 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Nodes relay queries for one another. Orders need a direct connection.
-Query = Describe | Fetch | Inventory | Seek | Tap | ListRulings | FileQuery | HolderRequest
+Query = Challenge | Describe | Fetch | Inventory | Seek | Tap | ListRulings | FileQuery | HolderRequest
 Order = (
     Accept
     | Amend
@@ -372,7 +374,7 @@ Order = (
 )
 Request = Query | Order
 _FileReply = FileState | FileList | Stripe | HeartbeatReply | FileSummaries | RepairProgress | Found
-_RowReply = Page | PackedPage | Listing | Sightings | Codewords | Kept | Compacting
+_RowReply = Page | PackedPage | Listing | Sightings | Codewords | Kept | Compacting | Proof
 _SourceReply = Stored | Replaced | TrackList | FoundRows
 Reply = Averaged | Description | _SourceReply | Done | Refusal | _RowReply | _FileReply | Rulings
 ReplyT = TypeVar("ReplyT", bound=Reply)

@@ -14,6 +14,7 @@ If a commit fails, this object is ahead of its store: drop it and its effects, a
 
 from __future__ import annotations
 
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable
@@ -28,8 +29,12 @@ from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.storage.pages import PackedPage, read_page, read_sightings
 from anyk.common.wire import requests
+from anyk.common.wire.audits import Challenge
 from anyk.common.wire.file_requests import FileOrder, RepairNow
 from anyk.common.wire.requests import WIRE_VERSION, Describe, Description, Done, Refusal, Reply
+from anyk.node.protocol.audit.challenger import Challenger
+from anyk.node.protocol.audit.service import Defences
+from anyk.node.protocol.audit.shares import prove
 from anyk.node.protocol.compaction.service import Compaction
 from anyk.node.protocol.gossip.service import AggregationService
 from anyk.node.protocol.gossip.size_estimator import SizeEstimator
@@ -131,8 +136,17 @@ class Node:
         self._relay = QueryRelay(host, self.answer, self._rate_limiter, self._deliver)
         self.repair = RepairService(self.scheme, self._generations, placement, self._relay)
         self.repair.healing.target.on_change.append(self._on_new_target)
-        if self._compaction and self._compaction.compactor:
-            self.repair.healing.thickening.recover_for(self._compaction.compactor)
+        compactor = self._compaction.compactor if self._compaction else None
+        if compactor:
+            self.repair.healing.thickening.recover_for(compactor)
+        self._defences: Defences | None = None
+        # Any other mesh may have nodes of format 1, which give no proofs.
+        if self._carrier and (self._compaction or self._carrier is self.scheme):
+            challenger = Challenger(host, self.revocations, self.repair.new_rpc)
+            self._defences = Defences(
+                challenger, self.scheme, self._carrier, placement.account, outbox, compactor
+            )
+            self.revocations.on_news.append(self._defences.start_afresh)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []
@@ -281,6 +295,7 @@ class Node:
             any_now=self._rows.any_now,
             files_to_heal=0 if query.is_brief else len(self.repair.shares.thin()),
             suspicions=[] if query.is_brief else self.host.suspicions.all,
+            floods_for_s=math.ceil(self._defences.fallback.left_s) if self._defences else 0,
         )
 
     def _count_lacking(self) -> int:
@@ -320,11 +335,15 @@ class Node:
             return self._rows.changes.list(query)
         if isinstance(query, requests.ListRulings):
             return self.revocations.list_for(query.known)
+        if isinstance(query, Challenge):
+            return prove(self.host, self._rows, query)
         if isinstance(query, requests.Tap):
             return self.scheme.tap(query.start)
         if isinstance(query, Describe) and not query.is_brief:
             # Whoever asks is about to follow its links.
             self.host.links.wake()
+            if self._defences:
+                self._defences.auditor.recheck_now()
         return self.describe(query) if isinstance(query, Describe) else self.repair.answer(query)
 
     def obey(self, request: requests.Order) -> Reply:

@@ -1,7 +1,7 @@
 // Asks the collector for news every second, and carries out what the user asks for.
 
 import { TokenNeeded, get, post, setToken } from "./api.js";
-import { byId, count, isDark, say, size, whole } from "./dom.js";
+import { byId, count, html, isDark, onChange, say, size, whole } from "./dom.js";
 import { History } from "./history.js";
 import { MeshMap } from "./map.js";
 import { showAverage, showLatest } from "./readings.js";
@@ -44,7 +44,17 @@ function showFigures() {
   say("pending", whole(mesh.pending));
   const traffic = mesh.links.reduce((total, link) => total + link.bytes_per_s, 0);
   say("traffic", `Thicker links carry more: ${size(traffic)}/s in all.`);
+  showSuspects(mesh.suspects);
 }
+
+const showSuspects = onChange((suspects) => {
+  byId("suspects").hidden = !suspects.length;
+  const items = suspects.map(({ id, is_counted, evidence }) => {
+    const shares = is_counted ? "" : ", and its shares are not counted";
+    return html("li", {}, `Node ${id} may be lying${shares}. ${evidence.join(" ")}`);
+  });
+  byId("suspect-list").replaceChildren(...items);
+});
 
 function showControls() {
   const node = nodeOf(map.selected);

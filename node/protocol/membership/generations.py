@@ -18,7 +18,9 @@ from msgspec.structs import replace
 from anyk.common.encoding import Count
 from anyk.common.storage.pages import newest_generation
 from anyk.common.storage.records import BIRTH, DELIVERIES, FOREVER, ROWS, Birth
-from anyk.node.protocol.membership.hearsay import Claims, Hearsay
+from anyk.common.wire.audits import Charge
+from anyk.node.protocol.membership.ceiling import HIGHEST_FOLLOWED, LEAP, Ceiling
+from anyk.node.protocol.membership.hearsay import Hearsay
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
 
@@ -26,12 +28,9 @@ from anyk.node.protocol.runtime.listeners import Listeners
 _OPEN_S = 30.0
 # For this long after its first link, a new store counts reported generations as ones it missed.
 JOINING_S = 5.0
-# The highest that decodes. A source that format 1 had driven beyond half of it comes back down,
-# and no node follows another beyond a quarter.
+# The highest that decodes. A source that format 1 had driven beyond half of it comes back down.
 LAST_GENERATION = 2**62
-_LAST_USED, _LAST_FOLLOWED = LAST_GENERATION // 2, LAST_GENERATION // 4
-# While it runs, a node follows this far beyond where it was at its start.
-_LEAP, _PER_S = 2**30, 1000
+_LAST_USED = LAST_GENERATION // 2
 
 
 class Newest(Message, tag=1):
@@ -50,16 +49,14 @@ class Generations:
     def __init__(self, host: Host, hearsay: Hearsay) -> None:
         self._host = host
         self._hearsay = hearsay
-        self._claims = Claims[None](host)
-        self._started_at = host.timers.now
         # Format 1 wrote rows that it could not read. Their packets are still in its outbox.
         for key in ROWS.keys(host.store, (LAST_GENERATION + 1,)):
             ROWS.delete(host.store, key)
         if hearsay.believed.generation is None:
-            hearsay.anchor(newest_generation(host.store, _LAST_FOLLOWED))
-        self._anchor = hearsay.believed.generation or 0
+            hearsay.anchor(newest_generation(host.store, HIGHEST_FOLLOWED))
+        self._ceiling = Ceiling(host, Charge.GENERATION, hearsay.believed.generation or 0)
         self.newest = newest_generation(host.store)
-        self.followed = newest_generation(host.store, self._ceiling)
+        self.followed = newest_generation(host.store, self._ceiling.value)
         self._oldest_open = self._newest_on_joining = self.followed
         birth = host.read(BIRTH)
         if birth and (birth.gaps_through == FOREVER) == host.profile.is_storage:
@@ -103,20 +100,15 @@ class Generations:
     def announce(self) -> None:
         self._host.send_to_each(self._host.links.up, Newest(self.followed))
 
-    @property
-    def _ceiling(self) -> int:
-        uptime_s = self._host.timers.now - self._started_at
-        return min(self._anchor + _LEAP + int(_PER_S * uptime_s), _LAST_FOLLOWED)
-
     def is_plausible(self, generation: int) -> bool:
-        return generation <= self._ceiling
+        return generation <= self._ceiling.value
 
     def observe(self, generation: int) -> None:
         """For one that it has, or is about to have, rows of."""
         self.newest = max(self.newest, generation)
         if generation > self.followed and self.is_plausible(generation):
             self.followed = generation
-            if generation > (self._hearsay.believed.generation or 0) + _LEAP // 2:
+            if generation > (self._hearsay.believed.generation or 0) + LEAP // 2:
                 self._hearsay.anchor(generation)
             delay_s = max(_OPEN_S, 2 * self._host.parameters.epoch_s)
             self._host.timers.after(delay_s, partial(self._close_before, generation))
@@ -152,11 +144,7 @@ class Generations:
             host.send(neighbor, Newest(self.followed))
 
     def _on_newest(self, neighbor: str, message: Newest) -> None:
-        # So a blank store catches up with a mesh that has leapt before.
-        agreed = self._claims.corroborate(None, neighbor, message.generation)
-        if not self.is_plausible(agreed) and agreed <= _LAST_FOLLOWED:
-            self._anchor = agreed
-        generation = next(filter(self.is_plausible, (message.generation, agreed, 0)))
+        generation = self._ceiling.hear(neighbor, message.generation)
         self._newest_on_joining = max(self._newest_on_joining, generation)
         host, is_news = self._host, generation > self.followed
         self.observe(generation)

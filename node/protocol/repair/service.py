@@ -43,22 +43,22 @@ class RepairService:
         self._orders: dict[int, Future[None]] = {}
         self._urgent_orders: list[RepairNow] = []
         self._repairs: deque[Repair] = deque(maxlen=_REMEMBERED_REPAIRS)
-        self._scrub = Scrub(host, files, self._new_rpc)
+        self._scrub = Scrub(host, files, self.new_rpc)
         self._newcomer = Newcomer(self._endpoint, files, self._scrub, self._note)
         self._monitor = HolderMonitor(
-            host, files, self._new_rpc, self._is_urgent, self._newcomer.jobs
+            host, files, self.new_rpc, self._is_urgent, self._newcomer.jobs
         )
-        self._catalog = Catalog(host, files, self._new_rpc)
-        self.shares = FileShares(host, files, scheme.shelf, self._scrub, self._new_rpc, self._note)
+        self._catalog = Catalog(host, files, self.new_rpc)
+        self.shares = FileShares(host, files, scheme.shelf, self._scrub, self.new_rpc, self._note)
         self._anti_entropy: AntiEntropy | None = None
         if scheme.refills and host.profile.is_storage:
             self._anti_entropy = AntiEntropy(
-                scheme, generations, placement, self._new_rpc, self._note
+                scheme, generations, placement, self.new_rpc, self._note
             )
             # Rebuilt slices bring their certificates.
             self._scrub.on_uncertified.append(self._anti_entropy.doubt)
         after = self._anti_entropy.task if self._anti_entropy else None
-        self.healing = Healing(host, scheme.shelf, placement, self._new_rpc, after, self.shares)
+        self.healing = Healing(host, scheme.shelf, placement, self.new_rpc, after, self.shares)
 
     def troubles(self) -> list[str]:
         index, tasks = self.files.index, (self._anti_entropy, self.healing.thickening)
@@ -128,7 +128,7 @@ class RepairService:
     def _is_urgent(self) -> bool:
         return any(not order.only_rows for order in self._urgent_orders)
 
-    def _new_rpc(self) -> RpcClient:
+    def new_rpc(self) -> RpcClient:
         return RpcClient(self._endpoint, lambda: bool(self._urgent_orders))
 
     def _note(self, repair: Repair) -> None:

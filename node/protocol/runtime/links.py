@@ -127,7 +127,7 @@ class Links:
         self._timers = timers
         self._rng = rng
         self._counters = counters
-        self._boot = self._new_session()
+        self.boot = self._new_session()
         self._clones = CloneDetector(
             tuning.dead_after_s, 1.25 * tuning.probe_s + 2 * tuning.dead_after_s
         )
@@ -386,7 +386,7 @@ class Links:
 
     def _greet(self, link: _Link, kind: Kind, mine: int, yours: int) -> None:
         # Format 1 reads a WELCOME as it does any frame, but ignores `segment` without a body.
-        about = self._boot << 8 | _FORMAT
+        about = self.boot << 8 | _FORMAT
         self._emit(link, encode(Frame(WIRE_VERSION, kind, mine, yours, 0, 0, 0, segment=about)))
 
     def _note_greeting(self, link: _Link, frame: Frame) -> None:

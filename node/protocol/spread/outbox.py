@@ -32,6 +32,8 @@ _FIRST_PROBE_S, _LAST_PROBE_S = 2.0, 120.0
 _PROBES_PER_ROUND = 4
 # Nodes behind slow links are left for hinted handoff once no holder was gained for this long.
 _GROWTH_S = 5.0
+# In `lost_after_s`.
+_LONGEST_GROWTH = 4
 # Counting small packets as this large bounds their number as well as their bytes.
 _LEAST_CHARGE_BYTES = 4 * KIB
 # Hinted handoff ends at this share of `keep_for_s`. A later offer could arrive after a node has
@@ -225,8 +227,12 @@ class Outbox:
                 self._drop(key)
                 continue
             self._in_flight[key] = len(packet.raw)
-            self._first_tried.setdefault(key, host.timers.now)
-            self._scheme.in_force.spread(packet, partial(self._finish, key))
+            age_s = host.timers.now - self._first_tried.setdefault(key, host.timers.now)
+            scheme, finish = self._scheme.in_force, partial(self._finish, key)
+            if scheme.guard:
+                scheme.guard(scheme, packet, finish, age_s * (key in self.pending))
+            else:
+                scheme.spread(packet, finish)
 
     def _read(self, key: int) -> Packet | None:
         sealed = self._host.read(self._packets, (key,))
@@ -279,7 +285,9 @@ class Outbox:
             return (
                 f"it reaches only {outcome.holders} of the {parameters.any} nodes it needs{cause}"
             )
-        if outcome.met_slow_link:
+        # A liar could report one more holder each time.
+        waited_s = now - self._nearly_spread.get(key, now)
+        if outcome.met_slow_link and waited_s < _LONGEST_GROWTH * parameters.lost_after_s:
             if outcome.holders > self._grown.get(key, (-1, now))[0]:
                 self._grown[key] = outcome.holders, now
             if now - self._grown[key][1] < min(_GROWTH_S, parameters.lost_after_s):

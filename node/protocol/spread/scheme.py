@@ -38,6 +38,8 @@ class Outcome:
 
 
 OnOutcome = Callable[[Outcome], None]
+# Makes an attempt with a scheme or without it, given for how many seconds earlier ones have failed.
+Guard = Callable[["Scheme", Packet, OnOutcome, float], None]
 
 
 class Scheme(ABC):
@@ -65,6 +67,7 @@ class Scheme(ABC):
         self.shelf = shelf
         # What spreads its packets once the mesh has healed, since only slices can be kept thicker.
         self.stand_in: Scheme = self
+        self.guard: Guard | None = None
 
     @property
     def in_force(self) -> "Scheme":

@@ -8,12 +8,17 @@ nearer the root. Only if there is none does it start an election, which any node
 A node also starts one when a link of the tree begins to lag. The new term crosses that link last,
 so the new tree uses it only if there is no way round. A term that still comes over it is outbid
 once, since its root may be a slow node that elected itself while it was cut off.
+
+A term beyond what honest elections could have reached is ignored, so that it can always be outbid.
 """
 
 import math
 from functools import partial
 
+from anyk.common import limits
 from anyk.common.encoding import Count, NodeId, short_digest
+from anyk.common.wire.audits import Charge
+from anyk.node.protocol.membership.ceiling import Ceiling
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.runtime.listeners import Listeners
 
@@ -50,6 +55,7 @@ class Tree:
         self.on_change: Listeners[[]] = Listeners()
         self._host = host
         self._places: dict[str, Place] = {}
+        self._ceiling = Ceiling(host, Charge.TERM)
         self._links_digest: int | None = None
         self._outbid_at = self._joined_at = -math.inf
         host.handle(Place, self._on_place)
@@ -95,6 +101,8 @@ class Tree:
             self.on_new_term.notify()
 
     def _on_place(self, neighbor: str, place: Place) -> None:
+        if self._ceiling.hear(neighbor, place.term[0]) < place.term[0] or place.depth >= limits.NODES:
+            return
         self._places[neighbor] = place
         self.on_change.notify()
         if neighbor in self._host.links.lag.lagging:

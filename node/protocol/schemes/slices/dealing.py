@@ -1,7 +1,8 @@
 """Dealing: one echo wave takes a batch of packets down the tree, and leaves each node its slices.
 
 A subtree with s storage nodes gets their s combinations or, from s = M on, the packets themselves.
-A node checks the signature of each packet that it gets whole. Confirmations merge on the way up.
+Segments always go whole, since they replace other rows. A node checks the signature of each packet
+that it gets whole. Confirmations merge on the way up.
 """
 
 from collections import Counter
@@ -19,9 +20,11 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
+from anyk.common.wire.audits import Charge
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.echo import EchoProtocol, Wave
 from anyk.node.protocol.runtime.host import Host, Message
+from anyk.node.protocol.schemes.slices.centering import Centering
 from anyk.node.protocol.schemes.slices.labels import Heading, Label, Labels
 from anyk.node.protocol.schemes.slices.subtrees import Subtrees
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
@@ -29,7 +32,7 @@ from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.row_store import RowStore
 
 BATCH_PACKETS = 256
-_ACTIVE_DEALS, _REMEMBERED_DECLINED = 256, 1024
+_ACTIVE_DEALS, _REMEMBERED_DECLINED, _REMEMBERED_DEALERS = 256, 1024, 1024
 _ID_BITS = _DIGEST_BITS = 32
 Width = Annotated[int, Meta(ge=2, le=limits.LARGEST_PACKET_BYTES, multiple_of=2)]
 
@@ -50,6 +53,8 @@ class Deal(Message, tag=47, gc=False):
     is_patient: bool
     # The last deal missed some node, so every node is to probe its links.
     probes: bool
+    # Of the tree, as Centering counts it.
+    mean_depth: Count = 0
 
 
 class Dealt(Message, tag=48, gc=False):
@@ -60,6 +65,8 @@ class Dealt(Message, tag=48, gc=False):
     report: DeliveryReport
     # By place in the batch: how many of the holders have just expired that packet, and declined it.
     declined: Annotated[dict[Count, Count], Meta(max_length=BATCH_PACKETS)]
+    # The sum of the holders' depths below the sender.
+    depths: Count = 0
 
 
 @dataclass(slots=True)
@@ -80,10 +87,17 @@ class _Wave(Wave[DeliveryReport]):
 
     links_digest: int
     declined: Counter[int] = field(default_factory=Counter)
+    depths: int = 0
+    # The most holders below any one child.
+    largest_branch: int = 0
 
 
 class Dealer(EchoProtocol[_Wave]):
-    """Runs deals. Invariant: a node confirms only what is in its store."""
+    """Runs deals.
+
+    Invariants: a node confirms only what is in its store. Rows that it cannot check are never of a
+    segment, and never change how it holds a packet.
+    """
 
     def __init__(
         self, host: Host, rows: RowStore, tree: Tree, labels: Labels, *, wants_whole: bool
@@ -93,6 +107,9 @@ class Dealer(EchoProtocol[_Wave]):
         self._tree = tree
         self._labels = labels
         self.subtrees = Subtrees(host, tree, rows, wants_whole=wants_whole)
+        # By generation: the neighbour that dealt it rows which it could not check.
+        self.dealt_by: dict[int, str] = {}
+        self._centering = Centering(host, tree)
         self._field = FIELDS[host.parameters.field]
         self._probes = False
         # Packets that it has just expired and turned away once.
@@ -128,10 +145,14 @@ class Dealer(EchoProtocol[_Wave]):
         try:
             if is_expected and len(self._active) < _ACTIVE_DEALS:
                 batch = self._unpack(neighbor, deal)
-                self._deal(self._open(deal.id, neighbor, deal.is_patient), batch, deal.probes)
-                return
+                if batch.packets is not None or self._takes_unchecked(batch, neighbor):
+                    self._centering.mean_depth = deal.mean_depth
+                    self._deal(self._open(deal.id, neighbor, deal.is_patient), batch, deal.probes)
+                    return
+                self.subtrees.insist_on_whole()
         except DamagedError as error:
             self._host.warn("packets_rejected", f"a batch from {neighbor!r} was dropped: {error}")
+            self._host.suspicions.note(neighbor, Charge.FALSE_PACKET)
             self._labels.doubt(neighbor)
         self.subtrees.tell_parent()
         self._host.send(neighbor, Dealt(deal.id, 0, DeliveryReport(interrupted=True), {}))
@@ -149,8 +170,24 @@ class Dealer(EchoProtocol[_Wave]):
         is_sound = deal.demand is not None and len(deal.widths) == len(headings)
         if not is_sound or list(map(len, deal.payloads)) != lengths:
             raise DamagedError("its rows are misshapen")
+        if any(each.name.level for each in headings):
+            raise DamagedError("it has a segment that is not whole")
         rows = dict(zip(seeds, deal.payloads, strict=True))
         return Batch(headings, deal.slice_count, None, deal.widths, rows)
+
+    def _takes_unchecked(self, batch: Batch, dealer: str) -> bool:
+        rows, share = self._rows, len(self.subtrees.seeds)
+        for name, generation, _ in batch.headings:
+            if rows.holds(generation, name) and not any(
+                name in each.packets
+                and each.slice_count == batch.slice_count
+                and each.share >= share
+                for each in rows.blocks(generation).values()
+            ):
+                return False
+            self.dealt_by[generation] = dealer
+        forget_oldest(self.dealt_by, _REMEMBERED_DEALERS)
+        return True
 
     def _open(self, number: int, parent: str | None, is_patient: bool) -> _Wave:
         digest, report = self._tree.links_digest % 2**_DIGEST_BITS, DeliveryReport()
@@ -167,6 +204,8 @@ class Dealer(EchoProtocol[_Wave]):
             host.links.probe()
         lagging = () if wave.is_patient else host.links.lag.lagging
         demands = {n: each for n, each in self.subtrees.of_children.items() if n not in lagging}
+        if any(each.name.level for each in headings):
+            demands = dict.fromkeys(demands)
         own = self.subtrees.seeds if batch.packets is None else self._rows.seeds_for(count)
         if batch.packets is not None:
             seeds = [*own, *(s for each in demands.values() if each for s in each.seeds)]
@@ -176,6 +215,7 @@ class Dealer(EchoProtocol[_Wave]):
         base = min(each.generation for each in headings)
         labels = self._labels.write(headings, base, demands) if demands else []
         whole = Deal(wave.id, count, base, labels, [], None, [], wave.is_patient, probes)
+        whole.mean_depth = self._centering.mean_depth
         for child, demand in demands.items():
             if demand:
                 rows = [batch.rows[seed] for seed in demand.seeds]
@@ -227,6 +267,8 @@ class Dealer(EchoProtocol[_Wave]):
     def _on_dealt(self, neighbor: str, dealt: Dealt) -> None:
         if (wave := self._active.get(dealt.id)) and neighbor in wave.awaited:
             wave.report.add(dealt.report)
+            wave.depths = min(wave.depths + dealt.depths + dealt.report.holders, 2**62)
+            wave.largest_branch = max(wave.largest_branch, dealt.report.holders)
             wave.declined.update({at: n for at, n in dealt.declined.items() if at < BATCH_PACKETS})
             wave.links_digest ^= dealt.links_digest % 2**_DIGEST_BITS
             wave.count_answer(neighbor)
@@ -246,10 +288,11 @@ class Dealer(EchoProtocol[_Wave]):
     def _end_if_done(self, wave: _Wave) -> None:
         if not wave.awaited:
             self._close(wave)
+            self._centering.note(wave.report, wave.depths, wave.largest_branch)
             declined = {at: min(count, limits.NODES) for at, count in wave.declined.items()}
             wave.echo(
                 lambda parent, report: self._host.send(
-                    parent, Dealt(wave.id, wave.links_digest, report, declined)
+                    parent, Dealt(wave.id, wave.links_digest, report, declined, wave.depths)
                 )
             )
 

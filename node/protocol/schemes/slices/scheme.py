@@ -15,6 +15,7 @@ from anyk.common.data.packets import Packet
 from anyk.common.data.rows import FIELDS
 from anyk.common.encoding import Count
 from anyk.common.errors import DamagedError
+from anyk.common.wire.audits import Charge
 from anyk.node.protocol.runtime.host import Host, Message
 from anyk.node.protocol.schemes.slices.batches import Batches
 from anyk.node.protocol.schemes.slices.dealing import Dealer
@@ -59,7 +60,7 @@ class Slices(TreeScheme):
         """`beside` is the mesh's scheme, if this one only carries its segments, and what
         survivors send after healing.
 
-        Where that has every node check every packet, every node checks the segments too.
+        Where that has every node check every packet, so does this one.
         """
         shared = beside.convergecast if isinstance(beside, TreeScheme) else None
         super().__init__(host, shelf, shared)
@@ -71,13 +72,14 @@ class Slices(TreeScheme):
         options = SlicesOptions.model_validate({} if beside else host.parameters.options)
         usual_s = usual_gather_s(host.parameters)
         self._labels = Labels(host)
-        dealer = Dealer(
+        dealer = self.dealer = Dealer(
             host, shelf, self.tree, self._labels, wants_whole=bool(beside and not shared)
         )
         self.subtrees = dealer.subtrees
-        self._batches = Batches(
-            host, dealer, usual_s if options.gather_s is None else options.gather_s
-        )
+        gather_s = usual_s if options.gather_s is None else options.gather_s
+        self._packets = Batches(host, dealer, gather_s)
+        # Apart, since a batch with a segment in it goes whole to every node.
+        self._segments = Batches(host, dealer, gather_s)
         self.hurry()
         host.handle(Lift, self._on_lift)
 
@@ -115,6 +117,7 @@ class Slices(TreeScheme):
             submission = self._submission(heading, lift.abridged, lift.is_urgent)
         except DamagedError as error:
             self.host.warn("packets_rejected", f"a packet from {child!r} was dropped: {error}")
+            self.host.suspicions.note(child, Charge.FALSE_PACKET)
             self._labels.doubt(child)
         self.convergecast.relay(child, lift.id, lift.hops, submission)
 
@@ -123,4 +126,5 @@ class Slices(TreeScheme):
             (label,) = self._labels.write([heading], 0, [parent])
             self.host.send(parent, Lift(number, hops, label, abridged, is_urgent))
 
-        return Submission(forward, partial(self._batches.admit, heading, abridged, is_urgent))
+        batches = self._segments if heading.name.level else self._packets
+        return Submission(forward, partial(batches.admit, heading, abridged, is_urgent))

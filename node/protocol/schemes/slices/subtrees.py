@@ -1,5 +1,6 @@
 """What each subtree needs: the combinations of each node that stores, or else whole packets."""
 
+import math
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta
@@ -11,7 +12,7 @@ from anyk.node.protocol.runtime.timers import CoalescingTimer
 from anyk.node.protocol.spread.tree import Tree
 from anyk.node.protocol.store.row_store import RowStore
 
-_COALESCING_S = 0.02
+_COALESCING_S, _INSISTING_S = 0.02, 60.0
 
 
 class Members(Message, tag=46):
@@ -47,6 +48,8 @@ class Subtrees:
         self._tree = tree
         self._rows = rows
         self._wants_whole = wants_whole
+        self._insists_until = -math.inf
+        self._relenting = CoalescingTimer(host.timers, self.review)
         self._reports: dict[str, Demand | None] = {}
         self._told: tuple[str | None, Demand | None] = None, None
         self._telling = CoalescingTimer(host.timers, self._tell)
@@ -60,13 +63,21 @@ class Subtrees:
             self._told = parent, self.own
             self._host.send(parent, Members(self.own.seeds if self.own else None))
 
+    def insist_on_whole(self) -> None:
+        """For a while, since it was dealt rows that it may take only from checked packets."""
+        self._insists_until = self._host.timers.now + _INSISTING_S
+        self.review()
+
     def review(self) -> None:
         self.of_children = {name: self._reports.get(name) for name in self._tree.children}
         host, rows, demands = self._host, self._rows, self.of_children.values()
         self.seeds = rows.seeds_for(host.parameters.any) if host.profile.is_storage else range(0)
         seeds = sum((each.seeds for each in demands if each), tuple(self.seeds))
         is_few = len(seeds) < min(self._host.parameters.any, limits.SLICES)
-        self.own = Demand.of(seeds) if is_few and all(demands) and not self._wants_whole else None
+        if insists := (left_s := self._insists_until - host.timers.now) > 1e-6:
+            self._relenting.fire_within(left_s)
+        is_whole = self._wants_whole or insists or not (is_few and all(demands))
+        self.own = None if is_whole else Demand.of(seeds)
         if rows.slices_level(0) or host.parameters.compact_after_s:
             self._telling.fire_within(_COALESCING_S)
 
