@@ -32,6 +32,7 @@ class Narrator(Listener):
 
     def on_step(self, step: Step) -> None:
         amounts = [f"{name} {value:g}" for name, value in step.amounts.items() if name != "seed"]
+        amounts += [step.lie] if step.lie else []
         detail = f" ({', '.join(amounts)})" if amounts else ""
         say(f"At {step.at_s:.1f} s: {step.verb} {some(list(step.nodes), 12)}{detail}")
 

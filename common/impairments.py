@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 Share = Annotated[float, Meta(ge=0, le=1)]
 Delay = Annotated[float, Meta(ge=0, le=3600)]
+Lie = Literal[
+    "generation", "term", "count", "range", "version", "rows", "root", "packets", "hold", "deny", "swallow", "stall"
+]
 
 # A frame that would wait longer than this for a slow link is dropped.
 _QUEUE_S = 10.0
@@ -39,12 +42,14 @@ class Impairments(Struct, array_like=True, frozen=True):
     # The model for frames sent to each of these neighbours.
     links: Annotated[dict[NodeId, LinkModel], Meta(max_length=limits.NEIGHBORS)] = {}
     clock_error_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
+    lie: Lie | None = None
 
     def in_words(self) -> list[str]:
         described = {
             f"cut off from {', '.join(self.cut)}": self.cut,
             f"bad links to {', '.join(self.links)}": self.links,
             f"clock off by {self.clock_error_s:+g} s": self.clock_error_s,
+            f"ordered to lie: {self.lie}": self.lie,
         }
         return [text for text, applies in described.items() if applies]
 

@@ -8,6 +8,7 @@ import sqlite3
 import time
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
 from msgspec.structs import asdict
@@ -26,6 +27,7 @@ from anyk.node.inner_client import INNER_CLIENT_ID, InnerClient
 from anyk.node.protocol.membership.sizing import size_of
 from anyk.node.protocol.node import Node
 from anyk.node.protocol.query.rights import Role
+from anyk.node.protocol.runtime.faults import ordered_lie
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme, require_roles
@@ -42,6 +44,7 @@ _FIRST_REDIAL_S, _REDIAL_S = 0.5, 10.0
 _BULK_BYTES = 8 * limits.KIB
 _TIDY_AFTER_BULK_S, _TIDY_EVERY_S = 2.0, 3600.0
 _RECOVERY_PAUSE_S = 2.0
+_LIARS = "anyk.lab.faults.lies:LIARS"
 
 
 class Daemon:
@@ -158,7 +161,10 @@ class Daemon:
         timers = Timers(self._loop.time())
         timers.wall_offset_s = time.time() - timers.now
         host = Host(self._profile, store, random.Random(), timers)
-        node = self._node = Node(host, self._scheme)
+        # Looked up by name, since a daemon does not otherwise depend on the lab.
+        node_type = resolve_name(_LIARS)[lie] if (lie := ordered_lie(host)) else Node
+        node: Node = node_type(host, self._scheme)
+        self._node = node
         node.find_problems = self._own_problems
         # Deferred, since the revocation may have arrived over the link that it closes.
         node.revocations.on_news.append(lambda: host.timers.after(0, self._admit))
@@ -242,7 +248,7 @@ class Daemon:
         for event, text in effects.warnings:
             _tell(logging.WARNING, event, text)
         if self._node.is_outdated:
-            _tell(logging.INFO, "reconfigured", "starts afresh with the operator's new parameters")
+            _tell(logging.INFO, "reconfigured", "starts afresh, on the operator's order")
             self._build_node(self._store)
         elif self._wake is None or self._wake.when() != effects.wake_at:
             if self._wake:

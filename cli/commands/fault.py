@@ -14,6 +14,7 @@ from anyk.client.mesh_folder import MeshFolder
 from anyk.common.config.schema import validate
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.targets.supervisor import supervisor_of
+from anyk.lab.faults.lies import LIARS
 from anyk.lab.faults.play import Listener, Performance, Sample, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
 from anyk.lab.sim.replay import simulate
@@ -32,6 +33,7 @@ _EXAMPLES = {
     "slow": "3 --delay 200ms",
     "clock": "3 --by 5y",
     "corrupt": "3 --rows 10%",
+    "lie": "3 root --for 10m",
     "disaster": "--radius 30%",
     "fire": "--from 1 --every 2s",
     "churn": "--up 60s --down 10s --for 5m",
@@ -101,6 +103,8 @@ def _command_for(kind: Any) -> click.Command:
         leading.append(
             click.Argument(["nodes"], nargs=-1, metavar="[ID]...", shell_complete=complete_node)
         )
+    if "kind" in kind.model_fields:
+        leading.append(click.Argument(["kind"], type=click.Choice(list(LIARS)), metavar="KIND"))
     flags.append(click.Option(["--seed"], type=int, help="Fixes the random choices."))
 
     @click.pass_obj
@@ -112,7 +116,9 @@ def _command_for(kind: Any) -> click.Command:
         asyncio.run(inject(mesh, supervisor_of(mesh), chosen, seed, Narrator()))
 
     example = f"Example: anyk fault mesh {name} {_EXAMPLES[name]}".rstrip()
-    return click.Command(name, None, act, leading + flags, kind.__doc__, example)
+    lies = "".join(f"\n{lie:<11} {liar.__doc__}" for lie, liar in LIARS.items())
+    text = f"{kind.__doc__}\n\n\b\nKIND is one of:{lies}" if name == "lie" else kind.__doc__
+    return click.Command(name, None, act, leading + flags, text, example)
 
 
 for _kind in get_args(AnyFault):

@@ -15,7 +15,7 @@ from anyk.common.wire.requests import Corrupt, Description, Impair
 from anyk.deploy.targets.supervisor import Supervisor
 from anyk.lab.faults.steps import Step, Verb
 
-_ORDERED = {Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.CORRUPT}
+_ORDERED = {Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.CORRUPT, Verb.LIE}
 _PATIENCE_S = 10.0
 
 
@@ -58,7 +58,7 @@ class Injector:
     def check(self, steps: Iterable[Step]) -> None:
         """Raises now if some step needs a node that does not allow faults."""
         for step in (step for step in steps if step.verb in _ORDERED):
-            is_local = step.verb in (Verb.JUMP, Verb.CORRUPT)
+            is_local = step.verb in (Verb.JUMP, Verb.CORRUPT, Verb.LIE)
             for node in step.nodes if is_local else self._with_neighbors(step.nodes):
                 if not self._obedient.get(node, True):
                     raise InputError(
@@ -90,7 +90,7 @@ class Injector:
                 await self._order({node: order for node in self.running if node in nodes})
         if step.verb is Verb.UNDO:
             self._in_force = [each for each in self._in_force if each.owner != step.owner]
-        elif step.verb in (Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.HEAL):
+        elif step.verb in (Verb.CUT, Verb.DEGRADE, Verb.JUMP, Verb.LIE, Verb.HEAL):
             self._in_force.append(step)
         for node in self._with_neighbors(nodes):
             wanted = self._found[node]
@@ -139,10 +139,13 @@ def _after(step: Step, node: str, neighbors: list[str], before: Impairments) -> 
             )
         case Verb.JUMP if is_named:
             return replace(before, clock_error_s=before.clock_error_s + step.amounts["by_s"])
+        case Verb.LIE if is_named:
+            return replace(before, lie=step.lie)
         case Verb.HEAL:
             return Impairments(
                 tuple(other for other in before.cut if other not in touched),
                 {other: each for other, each in before.links.items() if other not in touched},
                 0.0 if is_named else before.clock_error_s,
+                None if is_named else before.lie,
             )
     return before

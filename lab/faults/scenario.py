@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from anyk.common.config.schema import Id
 from anyk.common.config.settings import Model
+from anyk.common.impairments import Lie
 from anyk.common.units import parse_duration, parse_share, parse_size
 
 
@@ -119,7 +120,7 @@ class Partition(Harmful):
 
 
 class Heal(Aimed):
-    """Undo partitions, bad links, clock jumps and pauses."""
+    """Undo partitions, bad links, clock jumps, pauses and lies."""
 
     do: Literal["heal"]
 
@@ -155,6 +156,13 @@ class Corrupt(Harmful):
     do: Literal["corrupt"]
     lasts: None = Field(default=None, alias="for")
     rows: Share = Field(default=0.5, description="The share of each node's rows.")
+
+
+class Lying(Harmful):
+    """Make nodes lie. `heal` makes them honest again."""
+
+    do: Literal["lie"]
+    kind: Lie
 
 
 class Disaster(Fault):
@@ -193,7 +201,7 @@ class Trace(Lasting):
 
 
 AnyFault = (Kill | Destroy | Restart | Pause | Resume | Partition | Heal) | (
-    Loss | Slow | Clock | Corrupt | Disaster | Fire | Churn | Trace
+    Loss | Slow | Clock | Corrupt | Lying | Disaster | Fire | Churn | Trace
 )
 
 

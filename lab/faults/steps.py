@@ -10,6 +10,7 @@ from enum import StrEnum, auto
 from random import Random
 
 from anyk.common.errors import InputError
+from anyk.common.impairments import Lie
 from anyk.common.units import parse_share
 from anyk.deploy.layout.topology import Topology
 from anyk.lab.faults import scenario as kinds
@@ -31,6 +32,7 @@ class Verb(StrEnum):
     HEAL = auto()
     JUMP = "set the clock of"
     CORRUPT = auto()
+    LIE = "make a liar of"
     UNDO = "undo a fault of"
 
 
@@ -44,6 +46,7 @@ class Step:
     amounts: Mapping[str, float] = field(default_factory=dict)
     # The fault that it comes from. An undo step reverts only what the same fault did.
     owner: int | None = None
+    lie: Lie | None = None
 
 
 def compile_faults(
@@ -129,6 +132,9 @@ class _Compiler:
                 yield from self._lasting(fault, Verb.DEGRADE, Verb.UNDO, amounts)
             case kinds.Clock():
                 yield from self._lasting(fault, Verb.JUMP, Verb.UNDO, {"by_s": fault.by})
+            case kinds.Lying():
+                for step in self._lasting(fault, Verb.LIE, Verb.UNDO, {}):
+                    yield replace(step, lie=fault.kind)
             case kinds.Restart():
                 nodes = self._aim(fault)
                 if not fault.names_nodes:

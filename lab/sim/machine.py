@@ -7,8 +7,10 @@ from collections import Counter
 from random import Random
 from typing import TYPE_CHECKING
 
+from anyk.lab.faults.lies import LIARS
 from anyk.lab.sim.disk import Disk, DiskFullError
 from anyk.node.protocol.node import Effects, Node
+from anyk.node.protocol.runtime.faults import ordered_lie
 from anyk.node.protocol.runtime.host import Host, Profile
 from anyk.node.protocol.runtime.timers import Timers
 from anyk.node.protocol.schemes import find_scheme
@@ -132,7 +134,8 @@ class Machine:
         timers = Timers(0)
         timers.wall_offset_s = self.wall_start_s + world.now
         scheme = find_scheme(self.profile.parameters.scheme)
-        self.node = Node(Host(self.profile, self.disk, rng, timers, world.verify), scheme)
+        host = Host(self.profile, self.disk, rng, timers, world.verify)
+        self.node = (LIARS[lie] if (lie := ordered_lie(host)) else Node)(host, scheme)
         return self.node
 
     def _drop_protocol(self) -> None:

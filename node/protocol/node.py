@@ -402,6 +402,9 @@ class Node:
         if self._faults is None:
             return Refusal("its config does not allow fault orders (allow_faults)")
         if isinstance(order, requests.Impair):
+            if order.impairments.lie != self._faults.impairments.lie:
+                # The driver builds another kind of node.
+                self._on_outdated()
             self._faults.impair(order.impairments)
         else:
             self._faults.corrupt(order)

@@ -6,7 +6,7 @@ Impairments are persisted, since restarting a node does not heal a real partitio
 from collections import defaultdict
 from functools import partial
 
-from anyk.common.impairments import Channel, Impairments
+from anyk.common.impairments import Channel, Impairments, Lie
 from anyk.common.limits import MIB
 from anyk.common.storage.fragments import STRIPES
 from anyk.common.storage.records import IMPAIRMENTS, ORIGINALS, ROWS
@@ -16,6 +16,12 @@ from anyk.node.protocol.runtime.host import Host
 Frames = list[tuple[str, bytes]]
 
 _DELAYED_BYTES = 16 * MIB
+
+
+def ordered_lie(host: Host) -> Lie | None:
+    """For a driver, which then builds one of the lab's nodes in place of an honest one."""
+    impairments = host.read(IMPAIRMENTS) if host.profile.allows_faults else None
+    return impairments.lie if impairments else None
 
 
 class Faults:

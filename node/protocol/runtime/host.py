@@ -82,7 +82,8 @@ class Host:
         self.timers = timers
         self.counters: Counter[str] = Counter()
         self.links = make_links(profile.neighbors, profile.tuning, timers, rng, self.counters)
-        self.send, self.send_to_each = self.links.send, self.links.send_to_each
+        self.send: Callable[[str, Message], None] = self.links.send
+        self.send_to_each: Callable[[Iterable[str], Message], None] = self.links.send_to_each
         self.handlers: dict[type[Message], Callable[[str, Any], object]] = {}
         self.warnings: list[tuple[str, str]] = []
         self.on_damage: Listeners[[bytes]] = Listeners()
