@@ -99,9 +99,9 @@ async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
 async def _check_others_decode(mesh: Mesh, node: str) -> None:
     """Decodes on trial where the holdings do not tell.
 
-    Exactly M nodes fail by chance now and then, and one more may be a liar. And packets that are on too few nodes may still
-    decode with this one's help, from its own copies if it is their source. Contested numbers
-    stand for two packets, of which the holdings show one.
+    Exactly M nodes fail by chance now and then, and one more may be a liar. Packets that are on too
+    few nodes may still decode with this one's help, from its own copies if it is their source.
+    Contested numbers stand for two packets, of which the holdings show one.
     """
     answers = await describe_all(mesh)
     survey, tight = survey_of(mesh, answers), defaultdict[Series, Ranges](Ranges)

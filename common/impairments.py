@@ -16,7 +16,18 @@ if TYPE_CHECKING:
 Share = Annotated[float, Meta(ge=0, le=1)]
 Delay = Annotated[float, Meta(ge=0, le=3600)]
 Lie = Literal[
-    "generation", "term", "count", "range", "version", "rows", "root", "packets", "hold", "deny", "swallow", "stall"
+    "generation",
+    "term",
+    "count",
+    "range",
+    "version",
+    "rows",
+    "root",
+    "packets",
+    "hold",
+    "deny",
+    "swallow",
+    "stall",
 ]
 
 # A frame that would wait longer than this for a slow link is dropped.

@@ -35,7 +35,7 @@ from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
 from anyk.common.words import count
 from anyk.deploy.layout.blueprint import Blueprint
-from anyk.lab.chaos.run import run_chaos
+from anyk.lab.chaos.run import run_chaos, run_with_liar
 from anyk.lab.parallel import run_all
 from anyk.lab.sim.replay import simulate
 from anyk.lab.sim.store import measure_store
@@ -133,25 +133,30 @@ def run(
 @sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
 @click.option("--seeds", type=_seeds, default="1..20", metavar="A..B")
 @click.option("--scheme", metavar="NAME", help="[default: each seed picks one]")
+@click.option("--liars", "has_liar", is_flag=True, help="One member lies, each kind in turn.")
 @pool_flags
 @json_option
 def chaos(
-    seeds: range, scheme: str | None, jobs: int | None, scheduler: str | None, as_json: bool
+    seeds: range,
+    scheme: str | None,
+    has_liar: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> Exit:
     """Check every promise under random meshes and faults."""
     if scheme:
         find_scheme(scheme)
-    runs = []
+    runs, run = [], run_with_liar if has_liar else run_chaos
     with progress("Seeds") as update:
-        for result in run_all(
-            [partial(run_chaos, seed, scheme) for seed in seeds], jobs, scheduler
-        ):
+        for result in run_all([partial(run, seed, scheme) for seed in seeds], jobs, scheduler):
             runs.append(result)
             update(len(runs), len(seeds))
             if result["failure"]:
                 replay = f"anyk sim chaos --seeds {result['seed']}" + (
                     f" --scheme {scheme}" if scheme else ""
                 )
+                replay += " --liars" * has_liar
                 say(f"Seed {result['seed']} broke {result['failure']}. Replay it: {replay}")
     failed = sum(bool(each["failure"]) for each in runs)
     if as_json:

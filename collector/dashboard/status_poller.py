@@ -134,7 +134,9 @@ class StatusPoller:
             "acknowledged": source.readings_acknowledged if source else None,
             "pending": source.readings_pending if source else None,
             "disk_bytes": answer.store_bytes if answer else None,
-            "problems": [*faults, *answer.problems, *["may be lying"] * is_suspect] if answer else [],
+            "problems": [*faults, *answer.problems, *["may be lying"] * is_suspect]
+            if answer
+            else [],
         }
 
     def _links(self) -> list[dict[str, Any]]:

@@ -83,7 +83,9 @@ async def ask_twice(mesh: Mesh, ask: Callable[[], Awaitable[Answers]]) -> tuple[
 
 def readings_margin(mesh: Mesh, earlier: Answers, later: Answers) -> Margin:
     margin = _least_margin(mesh, earlier, later)
-    margin.suspects.extend(each for each in find_suspects(earlier, later) if each.id in mesh.members)
+    margin.suspects.extend(
+        each for each in find_suspects(earlier, later) if each.id in mesh.members
+    )
     return margin
 
 

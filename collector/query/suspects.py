@@ -40,7 +40,7 @@ class Suspect:
 
 
 def find_suspects(earlier: Answers, later: Answers) -> list[Suspect]:
-    """Those with the most accusers first. One accuser alone takes at most one holder's count away."""
+    """Those with the most accusers first. One accuser alone discounts at most one holder."""
     by_node: dict[str, dict[Charge, dict[str, Suspicion]]] = defaultdict(lambda: defaultdict(dict))
     auditors: dict[str, set[str]] = defaultdict(set)
     first_accused: dict[str, str] = {}
@@ -49,7 +49,9 @@ def find_suspects(earlier: Answers, later: Answers) -> list[Suspect]:
         if each.charge in _AUDITS:
             auditors[each.node].add(accuser)
             first_accused.setdefault(accuser, each.node)
-    discounted = {node for node, its in auditors.items() if len(its) > 1} | {*first_accused.values()}
+    discounted = {node for node, its in auditors.items() if len(its) > 1} | {
+        *first_accused.values()
+    }
     found = [
         Suspect(
             node,

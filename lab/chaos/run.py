@@ -3,8 +3,10 @@
 from typing import Any, Literal
 
 from anyk.common.data.packets import SEGMENT_LEVELS
+from anyk.lab.chaos.base_run import Run
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError
 from anyk.lab.chaos.fault_run import FaultRun
+from anyk.lab.chaos.liar_run import LiarRun
 from anyk.lab.chaos.service_run import ServiceRun
 from anyk.lab.chaos.tiers import Tiers
 from anyk.lab.sim.machine import Machine
@@ -34,13 +36,7 @@ def run_chaos(
     )
     run = run_type(seed, scheme or tiers.scheme, tiers, machine_type)
     blueprint, history = run.world.blueprint, run.history
-    try:
-        run.play()
-        failure = None
-    except BrokenPromiseError as error:
-        failure = str(error)
-    except Exception as error:
-        failure = f"a node crashed: at {run.world.now:.3f} s, {error!r}"
+    failure = _failure_of(run)
     levels = [name.level for name in history.rows.packets]
     return {
         "seed": seed,
@@ -58,3 +54,22 @@ def run_chaos(
         "trace": str(run.trace),
         "failure": failure,
     }
+
+
+def run_with_liar(
+    seed: int, scheme: str | None = None, machine_type: type[Machine] = Machine
+) -> dict[str, Any]:
+    """As `run_chaos`, for a mesh in which one member lies."""
+    run = LiarRun(seed, scheme, machine_type)
+    failure = _failure_of(run)
+    return {"seed": seed, "kind": "liar", **run.summary(), "failure": failure}
+
+
+def _failure_of(run: Run | LiarRun) -> str | None:
+    try:
+        run.play()
+    except BrokenPromiseError as error:
+        return str(error)
+    except Exception as error:
+        return f"a node crashed: at {run.world.now:.3f} s, {error!r}"
+    return None

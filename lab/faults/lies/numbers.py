@@ -71,7 +71,9 @@ class Range(Liar):
     def speak(self) -> None:
         if all(map(self.host.links.speaks_format_2, self.host.links.up)):
             stop, found = self._stop, self.placement.account.by_series
-            frontiers = [Frontier(*each, stop, stop, stop, Ranges.between(0, stop)) for each in found]
+            frontiers = [
+                Frontier(*each, stop, stop, stop, Ranges.between(0, stop)) for each in found
+            ]
             self.announce(Frontiers(frontiers, 1e9))
 
     def describe(self, query: Describe | None = None) -> Description:

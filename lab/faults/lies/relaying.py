@@ -47,8 +47,11 @@ class Swallow(Liar):
             answer = Echo(message.wave, replace(everyone, counted=everyone.holders))
         else:
             return None if isinstance(message, Flooded | Settled) else message
-        self.host.timers.after(0, partial(self.host.handlers[type(answer)], neighbor, answer))
+        self.host.timers.after(0, partial(self._hear, neighbor, answer))
         return None
+
+    def _hear(self, neighbor: str, answer: Message) -> None:
+        self.host.handlers[type(answer)](neighbor, answer)
 
 
 class Stall(Liar):

@@ -101,7 +101,10 @@ class Tree:
             self.on_new_term.notify()
 
     def _on_place(self, neighbor: str, place: Place) -> None:
-        if self._ceiling.hear(neighbor, place.term[0]) < place.term[0] or place.depth >= limits.NODES:
+        if (
+            self._ceiling.hear(neighbor, place.term[0]) < place.term[0]
+            or place.depth >= limits.NODES
+        ):
             return
         self._places[neighbor] = place
         self.on_change.notify()
