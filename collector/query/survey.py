@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from operator import or_
+from operator import and_, or_
 
 from msgspec import Struct
 
@@ -79,8 +79,10 @@ class Survey:
         self._by_series: dict[Series, dict[str, Holding]] = {}
         self._signed = Excuses()
         self._remembered: dict[str, Keeping] = {}
-        # The settled and the contested numbers of all nodes together.
+        # The contested numbers of all nodes together, and those that any one says are settled.
         self._merged: dict[Series, Holding] = {}
+        # The same, with the numbers that two say are settled, of which one may be a liar.
+        self._agreed: dict[Series, Holding] = {}
         for node, each in holdings.items():
             self.add(node, each)
 
@@ -93,8 +95,12 @@ class Survey:
             self._by_series.setdefault(each.series, {})[node] = each
             if any(each.settled) or each.contested:
                 merged = self._merged.setdefault(each.series, Holding(*each.series))
+                agreed = self._agreed.setdefault(each.series, Holding(*each.series))
+                hours, days = map(or_, agreed.settled, map(and_, merged.settled, each.settled))
+                agreed.settled = hours, days
                 hours, days = map(or_, merged.settled, each.settled)
-                merged.settled, merged.contested = (hours, days), merged.contested | each.contested
+                merged.settled = hours, days
+                merged.contested = agreed.contested = merged.contested | each.contested
         self._remembered |= {n: each.keeping for n, each in holdings.acquainted.neighbors.items()}
         for write_off in holdings.write_offs:
             is_news = write_off not in self._signed.write_offs
@@ -130,7 +136,8 @@ class Survey:
         )
 
     def is_superseded(self, name: PacketId) -> bool:
-        return name.series in self._merged and self._merged[name.series].supersedes(name)
+        said = self._agreed if len(self.nodes) > 1 else self._merged
+        return name.series in said and said[name.series].supersedes(name)
 
     def is_known_replaced(self, name: PacketId) -> bool:
         """Whether each node that has it has also checked it against a settled segment."""
@@ -240,7 +247,8 @@ class Survey:
         return holdings.acquainted.own if (holdings := self.nodes[node]) else Keeping()
 
     def _will_follow(self, holders: list[str], expired_at_s: list[float | None]) -> bool:
-        oldest_s = max(filter(None, expired_at_s), default=0)
+        # Nodes follow only what two of them say.
+        oldest_s = sorted([0, 0, *filter(None, expired_at_s)])[-2]
         ages_s = (self._keeping(node).for_s for node in holders)
         return bool(holders) and all(age_s and age_s <= oldest_s for age_s in ages_s)
 

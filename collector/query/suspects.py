@@ -11,7 +11,7 @@ from anyk.common.words import named
 _AUDITS = Charge.FALSE_PROOF, Charge.NO_SHARE
 # A parent in the tree may have been given what it passed on.
 _PASSED_ON = Charge.FALSE_ROWS, Charge.FALSE_REPORT, Charge.NO_PROGRESS
-_DEEDS = {
+_DEEDS: dict[int, str] = {
     Charge.FALSE_PROOF: "gave a false proof of its share of {packet}",
     Charge.NO_SHARE: "could not show its share of {packet}, which it claims to hold",
     Charge.FALSE_ROWS: "made or passed on a false combination of {packet}",
@@ -41,7 +41,7 @@ class Suspect:
 
 def find_suspects(earlier: Answers, later: Answers) -> list[Suspect]:
     """Those with the most accusers first. One accuser alone discounts at most one holder."""
-    by_node: dict[str, dict[Charge, dict[str, Suspicion]]] = defaultdict(lambda: defaultdict(dict))
+    by_node: dict[str, dict[int, dict[str, Suspicion]]] = defaultdict(lambda: defaultdict(dict))
     auditors: dict[str, set[str]] = defaultdict(set)
     first_accused: dict[str, str] = {}
     for accuser, each in _standing(earlier, later):
@@ -66,6 +66,7 @@ def find_suspects(earlier: Answers, later: Answers) -> list[Suspect]:
 
 def _standing(earlier: Answers, later: Answers) -> Iterator[tuple[str, Suspicion]]:
     said = [(accuser, each) for accuser, answer in later.items() for each in answer.suspicions]
+    said = [(accuser, each) for accuser, each in said if each.charge in _DEEDS]
     accusing = {(accuser, each.charge) for accuser, each in said}
     # Each chain of parents that passed something on ends at the one that blames nobody.
     ends = {each.charge for _, each in said if (each.node, each.charge) not in accusing}
@@ -87,7 +88,7 @@ def _claims(answer: Description | None, suspicion: Suspicion) -> bool:
     return any(
         # Under a contested number it may hold the namesake.
         not name.numbers - (each.levels[name.level] - each.contested)
-        or (suspicion.charge is Charge.FALSE_PROOF and name.numbers & each.levels[name.level])
+        or (suspicion.charge == Charge.FALSE_PROOF and name.numbers & each.levels[name.level])
         for each in answer.holdings.series
         if each.series == name.series
     )

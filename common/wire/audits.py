@@ -107,7 +107,8 @@ class Suspicion(Struct, array_like=True, frozen=True):
     """One node's word against another. It proves nothing, since either of them may lie."""
 
     node: NodeId
-    charge: Charge
+    # A Charge, or one that a later release has added.
+    charge: Count
     times: Count
     # Of the last time: the packet, or the number that was claimed.
     subject: Subject | None = None

@@ -77,3 +77,23 @@ def test_a_mesh_with_an_isolated_node_works(make_mesh, rng):
     lines = lines_for("123", 3, rng)
     mesh.send(lines, "--wait")
     assert mesh.collect("3") == lines
+
+
+def test_a_daemon_that_lies_is_named_and_not_counted_until_it_is_revoked(make_mesh, rng):
+    mesh = make_mesh(grid(2, 2), QUICK, allow_faults=True, any=2).up()
+    assert b"'fib' is not one of" in mesh.run("fault", "lie", "4", "fib", status=2).stderr
+    mesh.run("fault", "lie", "4", "hold")
+    wait_for(lambda: len(mesh.describe("4").linked) == 2)
+    sent = []
+
+    def is_named():
+        sent.extend(lines := lines_for("123", 1, rng))
+        mesh.send(lines, "--wait")
+        return any(not each["is_counted"] for each in mesh.status()["suspects"])
+
+    wait_for(is_named, patience_s=240)
+    assert mesh.status()["can_lose"]["readings"] == 1
+    assert b"Node 4 may be lying, and its shares are not counted." in mesh.run("status").stdout
+    assert sorted(mesh.collect("4")) == sorted(sent)
+    mesh.run("revoke", "4")
+    wait_for(lambda: not mesh.status()["suspects"])

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import suppress
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from anyk.common.codes.decoding import Decoder
 from anyk.common.codes.decoding.dense import Dense
 from anyk.common.codes.decoding.equations import Array
+from anyk.common.codes.decoding.suspects import each_alone
 from anyk.common.data import slices
 from anyk.common.data.packets import Decoded, Packet, PacketId, unabridged
 from anyk.common.data.rows import Block
@@ -133,7 +134,7 @@ class SlicedSystem:
 
     def _outvoted(self, code: _Code, prove: Prove) -> Packet | None:
         """Solves without the rows that spare ones suggest are false."""
-        seeds, payloads, _ = self._rows[code]
+        seeds, payloads, origins = self._rows[code]
 
         def without(left_out: Set[int]) -> Decoder:
             decoder = Decoder(code.field, "elimination")
@@ -143,7 +144,9 @@ class SlicedSystem:
             return decoder
 
         places = range(len(seeds))
-        for suspected in islice(without(set()).suspects(places), _TRIED_SUSPICIONS):
+        located = islice(without(set()).suspects(places), _TRIED_SUSPICIONS)
+        alone = each_alone(origins, len(seeds) - code.slice_count)
+        for suspected in chain(located, ({at for at in places if origins[at] == o} for o in alone)):
             values = without(suspected).solve()
             if packet := self._proven(code, [values[at] for at in sorted(values)], prove):
                 return packet

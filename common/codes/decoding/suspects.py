@@ -6,6 +6,7 @@ independent, it is that span, and one elimination shows them all (Metzner and Ka
 Errors that coincide hide from that, and leave only a bounded search.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from hashlib import shake_128
 from itertools import chain, combinations, compress, islice
@@ -49,6 +50,16 @@ def suspects(matrix: Matrix, payloads: list[bytes], origins: Sequence[T]) -> Ite
         left = _beyond(field, checks[:, [r for one in each for r in rows_of[one]]], syndromes)
         if len(left) and not left.any():
             yield set(each)
+
+
+def each_alone(origins: Sequence[T], spare_rows: int) -> list[T]:
+    """Those to leave out in turn, where one origin's rows are spare but two origins' are not.
+
+    Parity then shows that a row is false, but only the signatures can show which.
+    """
+    counts = Counter(origins)
+    is_locatable = spare_rows >= 2 * max(counts.values(), default=0)
+    return [] if is_locatable else [each for each, count in counts.items() if count <= spare_rows]
 
 
 def _beyond(field: Field, first: Array, second: Array) -> Array:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Set
 from functools import partial
 from hashlib import shake_128
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
 from anyk.common.codes.decoding import Decoder, Method
 from anyk.common.codes.decoding.sliced import SlicedSystem
+from anyk.common.codes.decoding.suspects import each_alone
 from anyk.common.data.packets import Decoded, Packet, PacketId, Verify, latest
 from anyk.common.data.packets import verify as verify_packet
 from anyk.common.data.rows import Block, names_in
@@ -133,7 +134,9 @@ class LinearSystem:
                     rest.add(block, origin)
             return rest._solve(mesh_key, verify, known, self._blocks)
 
-        for suspected in islice(self._suspicions(decoded), _TRIED_SUSPICIONS):
+        located = islice(self._suspicions(decoded), _TRIED_SUSPICIONS)
+        alone = each_alone(self._origins, len(self._origins) - self._decoder.rank)
+        for suspected in chain(located, ({each} for each in alone)):
             if cleared := self._try(suspected, without, known):
                 return cleared
         return decoded

@@ -220,3 +220,16 @@ def serving_a_blank_page():
             yield f"http://127.0.0.1:{server.server_port}/"
         finally:
             server.shutdown()
+
+
+def test_a_suspect_is_shown_with_its_evidence(make_mesh):
+    mesh = make_mesh(grid(2, 2), allow_faults=True).up()
+    temperatures(mesh, 1)
+    with dashboard_of(mesh) as dashboard, browser_page() as page:
+        page.goto(dashboard.url)
+        expect(page.locator("#up")).to_have_text("4 of 4")
+        expect(page.locator("#suspects")).to_be_hidden()
+        mesh.run("fault", "lie", "4", "term")
+        suspects = page.locator("#suspect-list li")
+        expect(suspects).to_have_text([re.compile("Node 4 may be lying. Node.* election term")])
+        expect(page.locator("#suspects")).to_contain_text("An accuser may be the liar instead.")

@@ -170,7 +170,7 @@ class Dealer(EchoProtocol[_Wave]):
         is_sound = deal.demand is not None and len(deal.widths) == len(headings)
         if not is_sound or list(map(len, deal.payloads)) != lengths:
             raise DamagedError("its rows are misshapen")
-        if any(each.name.level for each in headings):
+        if _has_segment(headings):
             raise DamagedError("it has a segment that is not whole")
         rows = dict(zip(seeds, deal.payloads, strict=True))
         return Batch(headings, deal.slice_count, None, deal.widths, rows)
@@ -204,7 +204,7 @@ class Dealer(EchoProtocol[_Wave]):
             host.links.probe()
         lagging = () if wave.is_patient else host.links.lag.lagging
         demands = {n: each for n, each in self.subtrees.of_children.items() if n not in lagging}
-        if any(each.name.level for each in headings):
+        if _has_segment(headings):
             demands = dict.fromkeys(demands)
         own = self.subtrees.seeds if batch.packets is None else self._rows.seeds_for(count)
         if batch.packets is not None:
@@ -295,6 +295,10 @@ class Dealer(EchoProtocol[_Wave]):
                     parent, Dealt(wave.id, wave.links_digest, report, declined, wave.depths)
                 )
             )
+
+
+def _has_segment(headings: list[Heading]) -> bool:
+    return any(each.name.level for each in headings)
 
 
 def _less(report: DeliveryReport, decliners: int) -> DeliveryReport:

@@ -141,7 +141,7 @@ def test_rows_and_files_share_one_rate_and_status_waits_for_both():
     sim.heal()
     healing = healing_as_json(sim, *sim.run(survey_margin(sim)))["healing"]
     assert healing == {"any": 2, "packets_left": 0, "files_left": 6, "share_done": 0}
-    tasks = [sim.machines["1"].node.repair._new_rpc() for _ in range(2)]
+    tasks = [sim.machines["1"].node.repair.new_rpc() for _ in range(2)]
     began, paced = sim.world.now, [start(each.pace(100 * rate)) for each in tasks]
     sim.until(lambda: all(each.is_done for each in paced), 1000, step_s=5)
     assert sim.world.now - began >= 200
