@@ -353,7 +353,9 @@ class Refusal(Struct, array_like=True, tag=0):
 
 
 # Nodes relay queries for one another. Orders need a direct connection.
-Query = Challenge | Describe | Fetch | Inventory | Seek | Tap | ListRulings | FileQuery | HolderRequest
+Query = (
+    Challenge | Describe | Fetch | Inventory | Seek | Tap | ListRulings | FileQuery | HolderRequest
+)
 Order = (
     Accept
     | Amend

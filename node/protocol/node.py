@@ -146,7 +146,7 @@ class Node:
             self._defences = Defences(
                 challenger, self.scheme, self._carrier, placement.account, outbox, compactor
             )
-            self.revocations.on_news.append(self._defences.start_afresh)
+            hearsay.on_forget.append(self._defences.start_afresh)
         self.message_type = reduce(operator.or_, host.handlers)
         self._messages = _codec_for(self.message_type)
         self._results: list[tuple[bytes, bytes]] = []

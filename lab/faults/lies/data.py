@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from anyk.common.data.rows import Block
 from anyk.common.storage.pages import PackedPage, Page
+from anyk.common.storage.records import OWN_SLOTS
 from anyk.common.wire.audits import Challenge, Proof
 from anyk.common.wire.requests import Query, Reply
 from anyk.lab.faults.lies.liar import Liar
@@ -76,7 +77,7 @@ class _HollowStore(RowStore):
 
     def _put(self, slot: int, block: Block, news: Block | None = None) -> None:
         zeros = [bytes(len(each)) for each in block.payloads]
-        super()._put(slot, replace(block, payloads=zeros), news)
+        super()._put(slot, block if slot in OWN_SLOTS else replace(block, payloads=zeros), news)
 
 
 class Hold(Liar):

@@ -47,7 +47,7 @@ class Defences:
             outbox.on_spread.append(self.auditor.note_spread)
 
     def start_afresh(self) -> None:
-        """A key has been revoked, which is most likely the liar's."""
+        """A node has been revoked, which is most likely the liar."""
         self.fallback.end_spell()
         self._host.suspicions.clear_all()
 

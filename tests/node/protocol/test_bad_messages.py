@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import msgpack
+from msgspec.structs import replace
 
 from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
@@ -108,6 +109,10 @@ class Trial:
 
     def _request(self, fields):
         if request := self._decode(REQUEST, fields):
+            if isinstance(request, Impair):
+                # A liar is another node, which this trial would not be watching.
+                request.impairments = replace(request.impairments, lie=None)
+                self._forged.add(encode(request))
             hops = self.rng.randrange(2) if isinstance(request, Query) else 0
             call = Call(WIRE_VERSION, 1, self.rng.choices(self.nodes, k=hops), request)
             self.world.call(self.rng.choice(self.nodes), b"forger", encode(call))
