@@ -24,7 +24,7 @@ def parse_size(text: str) -> int:
 
 def _parse(text: str, units: dict[str, float] | dict[str, int], expected: str) -> float:
     match = re.fullmatch(
-        r"((?:[0-9]{1,15}\.?[0-9]*|\.[0-9]+)(?:e-[0-9]{1,2})?) *([a-z%]*)", text.strip().lower()
+        r"((?:[0-9]{1,15}(?:\.[0-9]*)?|\.[0-9]+)(?:e-[0-9]{1,2})?) *([a-z%]*)", text.strip().lower()
     )
     if not match or match[2] not in units:
         raise ValueError(f"{text!r} is not {expected}")

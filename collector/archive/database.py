@@ -28,7 +28,7 @@ from anyk.common.data.rows import Block
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
-from anyk.common.storage.database import is_damage
+from anyk.common.storage.database import damage, is_damage, read_schema
 from anyk.common.storage.holdings import Series
 from anyk.common.wire.requests import Mark
 
@@ -453,6 +453,7 @@ class Archive:
             raise InputError(f"{self.path} is some other database; name a new file")
         if self._number("PRAGMA user_version") > FORMAT_VERSION:
             raise InputError(f"{self.path} was made by a newer anyk; upgrade this one")
+        read_schema(self._connection)
         if not self._number("SELECT 1 FROM mesh WHERE key = ?", mesh_key):
             if not self._number("SELECT 1 FROM mesh WHERE length(key) = ?", len(mesh_key)):
                 raise DamagedArchiveError(self.path, "it has lost its mesh's key")
@@ -501,7 +502,5 @@ def _decoded(codec: Codec[T], data: bytes) -> T:
     try:
         return codec.decode(data)
     except DamagedError as error:
-        # As SQLite would report it. A DamagedError would be taken for a node's fault.
-        damage = sqlite3.DatabaseError(str(error))
-        damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-        raise damage from None
+        # A DamagedError would be taken for a node's fault.
+        raise damage(error) from None

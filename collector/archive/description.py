@@ -16,7 +16,9 @@ _Packet = tuple[int, PacketId, int, int]
 def describe(archive: Archive, report: Report, *, counts_all: bool = True) -> None:
     """Unless it `counts_all` the readings, the caller counts those that it wants."""
     select = archive.select
-    report.note_evictions(each for (each,) in select("SELECT evicted_through FROM nodes"))
+    report.note_evictions(
+        each for (each,) in select("SELECT ifnull(evicted_through, 0) FROM nodes")
+    )
     report.note_excuses(archive.excuses)
     report.nodes_read.update({node: None for (node,) in select("SELECT node FROM witnesses")})
     waiting = set()

@@ -34,6 +34,8 @@ T = TypeVar("T")
 _REBUILT = {"mesh", "fetched", "witnesses", "parts", "reference_samples", "waiting_packets"}
 _TYPES = dict[str, set[type]](INTEGER={int}, REAL={int, float}, TEXT={str}, BLOB={bytes})
 _MOST_SALVAGES = 3
+# One flipped bit changes a value's type, which SQLite's own check lets pass.
+_OF_ODD_VALUES = TypeError, ValueError, AttributeError, LookupError, ArithmeticError
 
 
 class _Column(NamedTuple):
@@ -62,7 +64,12 @@ def using_archive(
     while True:
         try:
             with closing(Archive(path, mesh, only_reads=only_reads)) as archive:
-                return work(archive)
+                try:
+                    return work(archive)
+                except _OF_ODD_VALUES:
+                    # Only now, since it takes a pass over every table.
+                    _check_types(archive)
+                    raise
         except DamagedArchiveError as error:
             cause = error.cause
         except sqlite3.Error as error:
@@ -78,6 +85,14 @@ def using_archive(
             f"{words.count(saved, 'reading')} into a new one. Collecting adds what the mesh "
             "still holds; anything else that was on the damaged part is lost."
         )
+
+
+def _check_types(archive: Archive) -> None:
+    for table, columns in _tables(archive).items():
+        for column in (each for each in columns if not each.is_rowid):
+            query = f'SELECT "{column.name}" FROM {table} GROUP BY typeof("{column.name}")'
+            if not all(column.takes(value) for (value,) in archive.select(query)):
+                raise DamagedArchiveError(archive.path, f"{table}.{column.name} has a wrong type")
 
 
 def salvage(path: Path, mesh: Mesh) -> tuple[Path, int]:
@@ -155,8 +170,7 @@ def _check_is_ours(path: Path, pager: Pager | None, mesh_key: bytes) -> None:
 
 def _copy(pager: Pager, archive: Archive) -> None:
     """Each row that fits its table. A row whose table is unknown goes to the one it fits best."""
-    names = archive.select("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-    tables = {name: _columns(archive, name) for (name,) in names}
+    tables = _tables(archive)
     for name, row in _rows(RowScan(pager, is_wary=True), tables):
         if name not in _REBUILT:
             given = list(zip(tables[name], row.values, strict=False))
@@ -175,6 +189,11 @@ def _rows(scan: RowScan, tables: dict[str, list[_Column]]) -> Iterator[tuple[str
             yield fitting[0][1], row
 
 
+def _tables(archive: Archive) -> dict[str, list[_Column]]:
+    names = archive.select("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+    return {name: _columns(archive, name) for (name,) in names}
+
+
 def _columns(archive: Archive, table: str) -> list[_Column]:
     """In the order in which they are stored."""
     found = archive.select(f"PRAGMA table_info({table})").fetchall()
@@ -183,15 +202,12 @@ def _columns(archive: Archive, table: str) -> list[_Column]:
         # Such a table stores its key first.
         found.sort(key=lambda column: (not column[-1], column[-1]))
     has_one_key = not has_no_rowid and sum(bool(key) for *_, key in found) == 1
-    return [
-        _Column(
-            name,
-            kind,
-            bool(not_null and default is None),
-            bool(key) and has_one_key and kind == "INTEGER",
-        )
-        for _, name, kind, not_null, default, key in found
-    ]
+    columns = []
+    for _, name, kind, not_null, default, key in found:
+        is_rowid = bool(key) and has_one_key and kind == "INTEGER"
+        is_required = bool(not_null and default is None) or (bool(key) and not is_rowid)
+        columns.append(_Column(name, kind, is_required, is_rowid))
+    return columns
 
 
 def _fits(row: Row, columns: list[_Column]) -> bool:
@@ -220,7 +236,8 @@ def _mend(archive: Archive, mesh: Mesh) -> None:
                 continue
             packet = Packet(PacketId(*found[:-2]), *found[-2:])
             try:
-                is_signed = verify(packet.raw, mesh.key).id == packet.id
+                is_signed = (signed := verify(packet.raw, mesh.key)).id == packet.id
+                is_signed &= signed.generation == packet.generation
             except (DamagedError, TypeError):
                 is_signed = False
             if not is_signed:

@@ -42,7 +42,10 @@ async def serve_dashboard(
             token_file = archive.with_name("dashboard.token")
         token = guard.read_token(token_file) if token_file else None
         stack.push_async_callback(api.close)
-        runner = web.AppRunner(_application(api, token), access_log=None, shutdown_timeout=1)
+        # aiohttp would inflate a request's body before anyone has checked who sends it.
+        runner = web.AppRunner(
+            _application(api, token), access_log=None, shutdown_timeout=1, auto_decompress=False
+        )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         await web.SockSite(runner, listener).start()

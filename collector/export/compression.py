@@ -11,6 +11,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import zstandard
 
+# What comes of so few bytes fits in memory: at worst one block of bzip2, which is 46 MB.
+_PIECE_BYTES = 16
+
 
 class Compression(NamedTuple):
     """How to write a stream into an open file, which stays open, and how to read one."""
@@ -21,14 +24,16 @@ class Compression(NamedTuple):
 
     def whole_bytes(self, data: bytes) -> int:
         """The length of the whole streams with which `data` begins."""
-        rest = data
+        whole = at = 0
+        stream = self.decompressor()
         with suppress(OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError):
-            while rest:
-                (stream := self.decompressor()).decompress(rest)
-                if not stream.eof:
-                    break
-                rest = stream.unused_data
-        return len(data) - len(rest)
+            while piece := data[at : at + _PIECE_BYTES]:
+                stream.decompress(piece)
+                at += len(piece)
+                if stream.eof:
+                    whole = at = at - len(stream.unused_data)
+                    stream = self.decompressor()
+        return whole
 
 
 _ZSTANDARD = Compression(

@@ -20,7 +20,7 @@ Row = Sequence[str | int | float | None]
 OnRows = Callable[[Sequence[Row]], object]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def require_writer(form: str) -> None:

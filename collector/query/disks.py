@@ -13,7 +13,6 @@ from anyk.collector.query.card import Card
 from anyk.collector.query.holders import Holder
 from anyk.common.data.packets import Reading, number
 from anyk.common.data.ranges import Ranges
-from anyk.common.data.samples import Samples
 from anyk.common.data.selection import Selection
 from anyk.common.errors import AnykError, DamagedError, InputError
 from anyk.common.net.mesh import Mesh
@@ -87,7 +86,7 @@ class StoredNode:
     def unsealed_readings(self, mesh: Mesh) -> Iterator[Reading]:
         if progress := self._progress:
             for (first,), batch in JOURNAL.items(self._database, self._note_damage):
-                samples = Samples.unpack(batch.samples)
+                samples = batch.unpacked()
                 readings = number(samples, self.node, progress.incarnation, first - progress.base)
                 yield from readings[max(0, progress.readings_sealed - first) :]
 

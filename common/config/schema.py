@@ -36,7 +36,7 @@ _RULINGS: Codec[Rulings] = Codec(Rulings)
 
 
 def check_node_id(text: str) -> str:
-    if not 0 < len(text.encode()) <= limits.NODE_ID_BYTES or not text.isprintable():
+    if not (text.isprintable() and 0 < len(text.encode()) <= limits.NODE_ID_BYTES):
         raise ValueError(f"a node id has 1 to {limits.NODE_ID_BYTES} bytes of printable text")
     return text
 
@@ -240,7 +240,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         return _lower_keys(tomllib.loads(read_text(path)), path)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a config") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # Not only TOMLDecodeError: a number may have too many digits.
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 

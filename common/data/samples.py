@@ -11,19 +11,26 @@ import zstandard
 from msgspec import Meta, Struct
 
 from anyk.common import limits
-from anyk.common.encoding import Codec, Count, encode
+from anyk.common.encoding import Codec, Count, encode, inflate
 from anyk.common.errors import DamagedError
 
 # Higher levels save little on sensor text, and need megabytes of tables on a Pi.
 _COMPRESSION_LEVEL = 6
 # What a reading adds before compression besides its data and topic, at most.
 _OVERHEAD_BYTES = 20
+# For a column. A few compressed bytes could otherwise make millions of objects.
+FEW = Meta(max_length=limits.UNPACKED_BYTES // _OVERHEAD_BYTES)
 
 # Microseconds since 1970, within the years 1 to 9999.
-Time = Annotated[int, Meta(ge=-62_135_596_800_000_000, le=253_402_300_799_999_999)]
+_EARLIEST_US, _LATEST_US = -62_135_596_800_000_000, 253_402_300_799_999_999
+Time = Annotated[int, Meta(ge=_EARLIEST_US, le=_LATEST_US)]
 
 # Runs of readings that share a packed header: the index of each run's first, and the header.
-HeaderRuns = list[tuple[Count, bytes]]
+HeaderRuns = Annotated[list[tuple[Count, bytes]], FEW]
+
+
+def are_times(times_us: Sequence[int]) -> bool:
+    return not times_us or _EARLIEST_US <= min(times_us) <= max(times_us) <= _LATEST_US
 
 
 def runs_of(headers: Iterable[bytes]) -> HeaderRuns:
@@ -119,21 +126,19 @@ class Samples(Struct, array_like=True, frozen=True):
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
         try:
-            if not 0 <= zstandard.frame_content_size(packed) <= limits.UNPACKED_BYTES:
-                raise DamagedError(f"readings unpack to more than {limits.UNPACKED_BYTES} bytes")
-            steps, topics, data, headers = _COLUMNS.decode(zstandard.decompress(packed))
-            if len(steps) != len(data):
-                raise DamagedError("some readings lack a time")
-            return cls(data, list(accumulate(steps)), topics, list(headers))
-        except (zstandard.ZstdError, ValueError) as error:
+            steps, topics, data, headers = _COLUMNS.decode(inflate(packed, limits.UNPACKED_BYTES))
+            if len(steps) != len(data) or not are_times(times_us := list(accumulate(steps))):
+                raise DamagedError("some lack a time within the years 1 to 9999")
+            return cls(data, times_us, topics, list(headers))
+        except (DamagedError, ValueError) as error:
             raise DamagedError(f"readings do not unpack: {error}") from None
 
 
 class _Columns(NamedTuple):
-    steps: list[int]
-    topics: list[str]
-    data: list[bytes]
-    headers: Sequence[tuple[Count, bytes]] = ()
+    steps: Annotated[list[int], FEW]
+    topics: Annotated[list[str], FEW]
+    data: Annotated[list[bytes], FEW]
+    headers: Annotated[Sequence[tuple[Count, bytes]], FEW] = ()
 
 
 _COLUMNS: Codec[_Columns] = Codec(_Columns)

@@ -20,6 +20,21 @@ def is_damage(error: sqlite3.Error) -> bool:
     return is_corrupt or str(error).startswith(_SIGNS_OF_DAMAGE)
 
 
+def damage(cause: object) -> sqlite3.DatabaseError:
+    """As SQLite would report it."""
+    error = sqlite3.DatabaseError(str(cause))
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    return error
+
+
+def read_schema(connection: sqlite3.Connection) -> None:
+    """SQLite quotes a garbled schema in its complaint, which Python may then fail to decode."""
+    try:
+        connection.execute("SELECT 1 FROM sqlite_master LIMIT 0")
+    except UnicodeDecodeError:
+        raise damage("malformed database schema") from None
+
+
 def check_format(folder: Path, application_id: int, version: int) -> None:
     if application_id != APPLICATION_ID:
         raise InputError(f"{folder} holds a database that is not anyk's; name another folder")
@@ -61,6 +76,7 @@ class Database:
         if not self._pragma("application_id") and not self._pragma("schema_version"):
             return None
         check_format(folder, self._pragma("application_id"), self._pragma("user_version"))
+        read_schema(self._connection)
         owner = OWNER.get(self)
         if owner is None:
             raise DamagedError("the record of its owner is damaged")

@@ -9,8 +9,9 @@ from anyk.common import limits
 from anyk.common.codes.regenerating.code import MOST_HOLDERS, MOST_SLICES, combine
 from anyk.common.data import slices
 from anyk.common.encoding import Count, NodeId
+from anyk.common.errors import DamagedError
 from anyk.common.storage.manifest import Entry, FileKey, Manifest, Precedence
-from anyk.common.storage.store import OnDamage, ReadableStore, Table
+from anyk.common.storage.store import Key, OnDamage, ReadableStore, Table
 
 _FILES_PER_LIST = 128
 _SYMBOL_BYTES = 2
@@ -147,8 +148,14 @@ class Draw(Struct, array_like=True, tag=14):
 
 FileQuery = ListFiles | Examine | Draw
 
-FILE_STATES = Table(b"g", FileState)  # by FileKey
-STRIPES = Table(b"h", Stripe)  # by FileKey, fragment and stripe
+
+def _check_stripe(stripe: Stripe, _: Key) -> None:
+    if len(set(map(len, stripe.rows))) != 1 or len(stripe.rows[0]) % 2:
+        raise DamagedError("the rows of a stripe are misshapen")
+
+
+FILE_STATES = Table(b"g", FileState, 2)  # by FileKey
+STRIPES = Table(b"h", Stripe, 4, _check_stripe)  # by FileKey, fragment and stripe
 
 
 def read_files(

@@ -262,11 +262,11 @@ class Recount(Struct, array_like=True):
     compacts: bool = False
 
 
-HOLDINGS = Table(b"e", Holding)  # by a hash of the series
-ACQUAINTED = Table(b"z", Acquainted)
-RECOUNT = Table(b"i", Recount)
-WRITE_OFFS = Table(b"y", WriteOff)  # by a hash of the signature
-SETTLEMENTS = Table(b"Y", Settlement)  # by a hash of the series, and level
+HOLDINGS = Table(b"e", Holding, 1)  # by a hash of the series
+ACQUAINTED = Table(b"z", Acquainted, 0)
+RECOUNT = Table(b"i", Recount, 0)
+WRITE_OFFS = Table(b"y", WriteOff, 1)  # by a hash of the signature
+SETTLEMENTS = Table(b"Y", Settlement, 2)  # by a hash of the series, and level
 
 
 def read_holdings(card: ReadableStore) -> Holdings | None:

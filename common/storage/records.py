@@ -9,13 +9,21 @@ from anyk.common.codes.discus.coding import Coding
 from anyk.common.config.amendment import Amendment
 from anyk.common.config.key_history import Endorsement, Rulings
 from anyk.common.data.lineage import Boot
-from anyk.common.data.packets import PacketId
+from anyk.common.data.packets import PacketId, trusted
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
-from anyk.common.encoding import Coordinate, Count, NodeId, Point
+from anyk.common.data.samples import Samples
+from anyk.common.encoding import Coordinate, Count, NodeId, Point, encode
+from anyk.common.errors import DamagedError
 from anyk.common.impairments import Impairments
 from anyk.common.keys import Certificate, Revocation
-from anyk.common.storage.store import OnDamage, ReadableStore, Table
+from anyk.common.storage.store import Key, OnDamage, ReadableStore, Table
+
+# Bounded, and so finite, since timers and keys are made of them.
+Seconds = Annotated[float, Meta(ge=-1e13, le=1e13)]
+Duration = Annotated[float, Meta(ge=0, le=1e13)]
+# A running time. Rebuilt rows may be older than their store.
+Uptime = Annotated[float, Meta(ge=-(2.0**32), le=1e13)]
 
 
 class Owner(Struct, array_like=True):
@@ -85,7 +93,7 @@ class Retained(Struct, array_like=True):
     """The state of retention: the node's running time, and how far it has evicted."""
 
     # How long the node has run, over all its boots, as far as it was saved.
-    uptime_s: float = 0.0
+    uptime_s: Duration = 0.0
     # The highest generation whose rows it has evicted.
     evicted_through: Count = 0
     # Whether every generation has its entry in AGES.
@@ -123,15 +131,15 @@ class DiscoveredNeighbors(Struct, array_like=True):
 class CensusBudget(Struct, array_like=True):
     """When the message budget for estimating the mesh's size was, or will be, used up."""
 
-    wall_time: float
+    wall_time: Seconds
     # How far ahead that was, which bounds it if the clock is set back.
-    ahead_s: float
+    ahead_s: Seconds
 
 
 class Scrubbed(Struct, array_like=True):
     """When the store was last scrubbed. A wrong clock can only make the next scrub sooner."""
 
-    wall_time: float
+    wall_time: Seconds
     # While a scrub is under way: the generation, and then the hash of a file's name.
     has_come_to: tuple[Count, Count] | None = None
 
@@ -148,7 +156,7 @@ class Latest(Struct, array_like=True):
 class Written(Struct, array_like=True):
     """The node's running time when it last added to a generation, for expiry."""
 
-    uptime_s: float
+    uptime_s: Uptime
     # Not so for rebuilt rows, whose data may be older.
     is_exact: bool = False
     # Such a time only orders evictions. It is told to nobody, and expires nothing.
@@ -160,7 +168,7 @@ class Written(Struct, array_like=True):
 class Expired(Struct, array_like=True):
     """The packets of a generation that expired a moment ago, and the running time then."""
 
-    uptime_s: float
+    uptime_s: Uptime
     packets: list[PacketId]
 
 
@@ -170,6 +178,11 @@ class Batch(Struct, array_like=True):
     count: Count
     unpacked_bytes: Count
     samples: bytes
+
+    def unpacked(self) -> Samples:
+        if not 0 < len(samples := Samples.unpack(self.samples)) == self.count:
+            raise DamagedError("its readings are not as many as it says")
+        return samples
 
 
 class Upload(Struct, array_like=True):
@@ -200,7 +213,7 @@ class Delivery(Struct, array_like=True):
     owed_to: tuple[NodeId, ...] = ()
     packet: PacketId | None = None
     # The node's running time when it queued the packet, if its rows expire.
-    queued_s: float | None = None
+    queued_s: Uptime | None = None
 
 
 class Original(Struct, array_like=True):
@@ -209,7 +222,7 @@ class Original(Struct, array_like=True):
     id: PacketId
     raw: bytes
     # When its oldest packet was spread. A wrong clock only moves the next compaction.
-    wall_time: float
+    wall_time: Seconds
 
 
 class Compacted(Struct, array_like=True):
@@ -226,7 +239,7 @@ class Unsettled(Struct, array_like=True):
 
     first_generation: Count
     # When it was spread, if that missed some node.
-    wall_time: float | None = None
+    wall_time: Seconds | None = None
     has_waited: bool = False
 
 
@@ -238,7 +251,7 @@ class Healed(Struct, array_like=True):
     # Those of the whole mesh. Nodes that are added in the place of dead ones do not raise it.
     full_count: Annotated[int, Meta(ge=1)] | None = None
     # Nodes must have been back for this long, and `repair_after_s`, before it keeps fewer again.
-    keep_s: float = 0.0
+    keep_s: Duration = 0.0
     # That many nodes are to suffice. It follows from the counts, and is here for readers of a card.
     any_now: Count = 0
     # The storage nodes in its config when it healed, which is no hearsay.
@@ -250,46 +263,63 @@ class Healed(Struct, array_like=True):
 class Growth(Struct, array_like=True):
     """The store's size at some times, in seconds since the first. The last was at `wall_time`."""
 
-    wall_time: float
-    samples: list[tuple[float, Count]]
+    wall_time: Seconds
+    samples: list[tuple[Seconds, Count]]
 
 
-OWNER = Table(b"a", Owner)
-PROGRESS = Table(b"b", Progress)
-BIRTH = Table(b"c", Birth)
-DELIVERIES = Table(b"d", Delivery)  # by generation
-IMPAIRMENTS = Table(b"f", Impairments)
+def _check_block(block: Block, key: Key) -> None:
+    block.check_shape()
+    if block.generation != key[0]:
+        raise DamagedError("rows are stored under another generation")
+
+
+def _check_packet(record: Sealed | Original, key: Key) -> None:
+    """Its readers trust it, and cut it into slices."""
+    raw = record.raw
+    if key[0] > FOREVER:
+        # Format 1 could seal past the last generation. Such a packet is to be sealed again.
+        raw = raw.replace(encode(key[0]), encode(FOREVER), 1)
+    if (packet := trusted(raw)).id != record.id:
+        raise DamagedError("a packet is stored under another's name")
+    packet.abridged()
+
+
+OWNER = Table(b"a", Owner, 0)
+PROGRESS = Table(b"b", Progress, 0)
+BIRTH = Table(b"c", Birth, 0)
+DELIVERIES = Table(b"d", Delivery, 1)  # by generation
+IMPAIRMENTS = Table(b"f", Impairments, 0)
 # fragments.py has "g" and "h", holdings.py "e", "i", "y", "Y" and "z", tracks.py "I" and "J".
-JOURNAL = Table(b"j", Batch)  # by first reading
-CODING = Table(b"k", Coding)
-LATEST = Table(b"l", Latest)  # by a hash of the topic
-SETUP = Table(b"m", Setup)
-DISCOVERED = Table(b"n", DiscoveredNeighbors)
-OUTBOX = Table(b"o", Sealed)  # by generation
-EXPIRED = Table(b"E", Expired)  # by generation
-AGES = Table(b"p", bool)  # an index of WRITTEN: by its time, and then generation
-CENSUS_BUDGET = Table(b"q", CensusBudget)
-ROWS = Table(b"r", Block)  # by generation and slot
-SIZE = Table(b"s", Size)
-RETENTION = Table(b"t", Retained)
-UPLOADS = Table(b"u", Upload)  # by the client's token
-SCRUBBED = Table(b"v", Scrubbed)
-WRITTEN = Table(b"w", Written)  # by generation
-REVOCATIONS = Table(b"x", Revocation)  # by a hash of the key
-ENDORSEMENTS = Table(b"X", Endorsement)  # by id
-CUSTODY = Table(b"O", Sealed)  # neighbours' packets, by a hash of the name
-CUSTODY_DELIVERIES = Table(b"D", Delivery)
-CERTIFICATES = Table(b"C", Certificate)  # by a hash of the node, and one of the key
-GROWTH = Table(b"G", Growth)
-AMENDMENT = Table(b"A", Amendment)
-HEALED = Table(b"H", Healed)
-BELIEVED = Table(b"N", Believed)
-ORIGINALS = Table(b"K", Original)  # by generation and level
-BOOTS = Table(b"B", Boot)  # by incarnation and boot
-COMPACTED = Table(b"P", Compacted)
-UNSETTLED = Table(b"U", Unsettled)  # by generation and level
-SEGMENT_OUTBOX = Table(b"S", Sealed)  # by generation and level, as one number
-SEGMENT_DELIVERIES = Table(b"T", Delivery)
+JOURNAL = Table(b"j", Batch, 1)  # by first reading
+CODING = Table(b"k", Coding, 0)
+LATEST = Table(b"l", Latest, 2)  # by a hash of the topic
+SETUP = Table(b"m", Setup, 0)
+DISCOVERED = Table(b"n", DiscoveredNeighbors, 0)
+OUTBOX = Table(b"o", Sealed, 1, _check_packet)  # by generation
+EXPIRED = Table(b"E", Expired, 1)  # by generation
+AGES = Table(b"p", bool, 2)  # an index of WRITTEN: by its time, and then generation
+CENSUS_BUDGET = Table(b"q", CensusBudget, 0)
+ROWS = Table(b"r", Block, 2, _check_block)  # by generation and slot
+SIZE = Table(b"s", Size, 0)
+RETENTION = Table(b"t", Retained, 0)
+UPLOADS = Table(b"u", Upload, 1)  # by the client's token
+SCRUBBED = Table(b"v", Scrubbed, 0)
+WRITTEN = Table(b"w", Written, 1)  # by generation
+REVOCATIONS = Table(b"x", Revocation, 1)  # by a hash of the key
+ENDORSEMENTS = Table(b"X", Endorsement, 1)  # by id
+CUSTODY = Table(b"O", Sealed, 1, _check_packet)  # neighbours' packets, by a hash of the name
+CUSTODY_DELIVERIES = Table(b"D", Delivery, 1)
+CERTIFICATES = Table(b"C", Certificate, 2)  # by a hash of the node, and one of the key
+GROWTH = Table(b"G", Growth, 0)
+AMENDMENT = Table(b"A", Amendment, 0)
+HEALED = Table(b"H", Healed, 0)
+BELIEVED = Table(b"N", Believed, 0)
+ORIGINALS = Table(b"K", Original, 2, _check_packet)  # by generation and level
+BOOTS = Table(b"B", Boot, 2)  # by incarnation and boot
+COMPACTED = Table(b"P", Compacted, 0)
+UNSETTLED = Table(b"U", Unsettled, 2)  # by generation and level
+SEGMENT_OUTBOX = Table(b"S", Sealed, 1, _check_packet)  # by generation and level, as one number
+SEGMENT_DELIVERIES = Table(b"T", Delivery, 1)
 
 # A generation's slots: coded rows from 0, then slices, then whole copies of others' packets, then
 # the originals that some schemes keep at the source. A page goes on with a source's packet that is

@@ -57,18 +57,29 @@ class Store(ReadableStore, Protocol):
 
 
 class Table(Generic[T]):
-    """Records of one type, keyed by tuples of whole numbers.
+    """Records of one type, keyed by tuples of `key_length` whole numbers.
 
-    Invariant: a record is returned only if its checksum, which also covers its key, matches.
+    Invariant: a record is returned only if its checksum, which also covers its key, matches. A
+    key that damage has given another length, or a number near 2**64, is never listed.
     """
 
-    def __init__(self, prefix: bytes, shape: type[T]) -> None:
+    def __init__(
+        self,
+        prefix: bytes,
+        shape: type[T],
+        key_length: int,
+        check: Callable[[T, Key], None] | None = None,
+    ) -> None:
+        """`check` raises DamagedError for a record that has its type, and still makes no sense."""
+        self._check = check
         self._prefix = prefix
+        self._key_bytes = len(prefix) + key_length * _PART_BYTES
         self._end = bytes([prefix[0] + 1])
         self._codec: Codec[T] = Codec(shape)
 
     def put(self, store: Store, key: Key, record: T) -> None:
         stored_key, body = self._stored_key(key), encode(record)
+        assert len(stored_key) == self._key_bytes
         store.put(stored_key, _checksum(stored_key, body) + body)
 
     def delete(self, store: Store, key: Key) -> None:
@@ -90,7 +101,10 @@ class Table(Generic[T]):
             if value is None:
                 return None
             if is_intact(stored_key, value):
-                return self._codec.decode(memoryview(value)[_CHECKSUM_BYTES:])
+                record = self._codec.decode(memoryview(value)[_CHECKSUM_BYTES:])
+                if self._check:
+                    self._check(record, key)
+                return record
         except DamagedError:
             pass
         on_damage(stored_key)
@@ -99,10 +113,10 @@ class Table(Generic[T]):
     def keys(self, store: ReadableStore, start: Key = (), within: Key = ()) -> Iterator[Key]:
         """Keys from `start` on, or those that begin with `within`. Writing meanwhile is safe."""
         position = self._stored_key(start or within)
-        stop = self._stored_key((*within[:-1], within[-1] + 1)) if within else self._end
+        stop = self._stored_key(within).ljust(self._key_bytes + 1, b"\xff")
         while True:
             found = store.keys(position, stop, _KEYS_PER_SCAN)
-            yield from map(_parse_key, found)
+            yield from self.keys_among(found)
             if len(found) < _KEYS_PER_SCAN:
                 return
             position = found[-1] + b"\0"
@@ -116,16 +130,23 @@ class Table(Generic[T]):
                 yield key, record
 
     def keys_among(self, stored_keys: list[bytes]) -> list[Key]:
-        return [_parse_key(key) for key in stored_keys if key.startswith(self._prefix)]
+        prefix, size = self._prefix, self._key_bytes
+        sized = (key for key in stored_keys if len(key) == size and key.startswith(prefix))
+        # No number in use starts with this byte, which leaves room to add to any.
+        return [_parse_key(key) for key in sized if 255 not in key[1::_PART_BYTES]]
 
     def first_key(self, store: ReadableStore, start: Key = ()) -> Key | None:
-        found = store.keys(self._stored_key(start), self._end, 1)
+        position = self._stored_key(start)
+        while (found := store.keys(position, self._end, 1)) and not self.keys_among(found):
+            position = found[0] + b"\0"
         return _parse_key(found[0]) if found else None
 
     def last_key(self, store: ReadableStore, before: Key = ()) -> Key | None:
-        stop = self._stored_key(before) if before else self._end
-        found = store.keys(self._prefix, stop, 1, reverse=True)
-        return _parse_key(found[0]) if found else None
+        found = [self._stored_key(before) if before else self._end]
+        while found := store.keys(self._prefix, found[0], 1, reverse=True):
+            if self.keys_among(found):
+                return _parse_key(found[0])
+        return None
 
     def _stored_key(self, key: Key) -> bytes:
         return self._prefix + _PARTS[len(key)].pack(*key)

@@ -53,8 +53,8 @@ class Track(Struct, array_like=True):
     serial: Count = 0
 
 
-TRACKS = Table(b"I", Track)  # by id
-DIGESTS = Table(b"J", bytes)  # by track, and the position of the first
+TRACKS = Table(b"I", Track, 1)  # by id
+DIGESTS = Table(b"J", bytes, 2)  # by track, and the position of the first
 
 
 def digest(data: bytes, topic: str) -> bytes:

@@ -41,7 +41,8 @@ def zone_named(name: str) -> tzinfo:
         if name.startswith(("+", "-")):
             return datetime.fromisoformat(f"2000-01-01T00:00{name}").tzinfo or UTC
         return ZoneInfo(name)
-    except (ValueError, KeyError, OSError):
+    # Python looks for each level of an unknown name in a package of its own.
+    except (ValueError, KeyError, OSError, RecursionError):
         examples = "UTC, Europe/Rome or +02:00"
         raise InputError(f"{name!r} is not a time zone such as {examples}") from None
 

@@ -48,8 +48,8 @@ class Ids:
 
 
 def _loosely(name: str) -> str:
-    whole = re.fullmatch(r"\s*0*(\d+)(\.0+|,00?)?\s*", name)
-    return whole[1] if whole else folded(name)
+    whole = re.fullmatch(r"(\d+)(\.0+|,00?)?", name.strip())
+    return (whole[1].lstrip("0") or "0") if whole else folded(name)
 
 
 def read_rows(

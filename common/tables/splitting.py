@@ -7,7 +7,7 @@ import unicodedata
 # Likeliest first where a row holds several. " " stands for any run of white space.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
-_UNIT = re.compile(r"\s*[(\[].*")
+_UNIT = re.compile(r"[(\[].*")
 
 
 def split(text: str, separator: str, expected: int = 0) -> list[str]:

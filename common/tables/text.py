@@ -20,7 +20,8 @@ from anyk.common.limits import MIB
 from anyk.common.tables.encoding.decoder import BAD_BYTE, Decoder
 
 LINE_CHARACTERS = 4 * MIB
-WHOLE_FILE_CHARACTERS = 256 * MIB
+# For a file that is held whole: a layout, a config or a key. A small gzip file can unpack to more.
+WHOLE_FILE_CHARACTERS, WHOLE_FILE_LINES = 256 * MIB, 4 * MIB
 
 # Told of each line that cannot be read, as "FILE, line N: cause".
 OnBad = Callable[[str], None]
@@ -213,9 +214,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def whole_text(file: TextFile) -> str:
-    lines, room = [], WHOLE_FILE_CHARACTERS
-    for line in file:
-        lines.append(line + "\n")
-        if (room := room - len(line) - 1) < 0:
+    parts, room = [], WHOLE_FILE_CHARACTERS
+    for block in file.blocks(refuse):
+        parts.append("\n".join([*block.lines, ""]))
+        if (room := room - len(parts[-1])) < 0:
             raise InputError(f"{file.name} is over {WHOLE_FILE_CHARACTERS:,} characters long")
-    return "".join(lines)
+        if block.first + len(block.lines) - 1 > WHOLE_FILE_LINES:
+            raise InputError(f"{file.name} is over {WHOLE_FILE_LINES:,} lines long")
+    return "".join(parts)

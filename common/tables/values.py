@@ -15,7 +15,7 @@ _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
 # A number would lose something of 007, of a telephone number and of an IP address.
 _ID = re.compile(r"0[0-9]+|\+[0-9]{8,}|[+-]?[0-9]{101,}|([0-9]{1,3}\.){3}[0-9]{1,3}")
-_UNIT_PLACES = re.compile(r"\[(?P<sure>[^\]:]+)\]|\(([^():]+)\)|, ([^(),:]+)")
+_UNIT_PLACES = re.compile(r"\[(?P<sure>[^\[\]:]+)\]|\(([^():]+)\)|, ([^(),:]+)")
 _UNIT = re.compile(
     r"(?=.{1,16}$)(.*[°%‰µμ²³^Ω℃℉].*|\w{1,4}(/\w{1,4})+|[Dd]eg(rees)? ?[CF]?|[CFK]|pp[mbt]|dB\w?"
     r"|[numchkMG]?(m|g|s|[lL]|V|A|W|Wh|Ah|J|N|Pa|bar|Hz|S|lx|ohm)|lux|mmHg|inHg|psi|rpm|mph|kn"

@@ -15,7 +15,8 @@ _BEFORE = (
     r"(gps|gnss|geo|dwc|exif|decimal|dec|dd|deg|wgs84|site|station|node|sensor|device|location"
     r"|loc|position|pos|coordinates?|coords?|[xy])*"
 )
-_AFTER = r"(deg|degs|degrees?|dd|dec|decimal|wgs84|gps|north|east|[nsewxy])*"
+# No word here is made of others, or a long name would take exponential time. "s" makes plurals.
+_AFTER = r"(deg|degree|dd|dec|decimal|wgs84|gps|north|east|[nsewxy])*"
 _LATITUDE = re.compile(
     rf"{_BEFORE}(lat|latitud|latitude|latitudine|breitengrad|[纬緯]度|широта){_AFTER}"
 )

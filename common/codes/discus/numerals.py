@@ -13,7 +13,7 @@ from anyk.common.tables.fields import number_in
 # Stands in a reading where its number was.
 HOLE = b"\0"
 _LARGEST_UNITS = 2**52
-_NUMERALS = re.compile(rb"-?[0-9]+(?:\.[0-9]+)?"), re.compile(rb"-?[0-9]+,[0-9]+")
+_NUMERALS = re.compile(rb"-?[0-9]+(?:\.[0-9]+)?"), re.compile(rb"-?(?<![0-9])[0-9]+,[0-9]+")
 
 
 class Style(Struct, array_like=True, frozen=True):

@@ -4,27 +4,24 @@ from contextlib import suppress
 from itertools import accumulate
 from typing import Annotated
 
-from msgspec import Meta, ValidationError, convert
-
 from anyk.common import limits
 from anyk.common.codes.segments.pieces import PIECE_BYTES, read_piece, write_piece
 from anyk.common.codes.segments.streams import Reader, Writer, inflate, require
-from anyk.common.data.samples import Samples, Time
+from anyk.common.data.samples import FEW, Samples, are_times
 from anyk.common.encoding import Codec
 from anyk.common.errors import DamagedError
 
 _PLAIN, _COLUMNS = b"\0", b"\1"
 # Any two pieces in a row hold more than one could.
 _MOST_PIECES = 2 * limits.UNPACKED_BYTES // PIECE_BYTES
-_FEW = Meta(max_length=limits.UNPACKED_BYTES // Samples([b""]).size_bytes)
 _PACKED: Codec[tuple[list[int], list[str], list[bytes]]] = Codec(
-    tuple[Annotated[list[int], _FEW], Annotated[list[str], _FEW], Annotated[list[bytes], _FEW]]
+    tuple[Annotated[list[int], FEW], Annotated[list[str], FEW], Annotated[list[bytes], FEW]]
 )
 
 
 def compress(samples: Samples) -> bytes:
     """The readings must have times, and a `size_bytes` within `limits.UNPACKED_BYTES`."""
-    if len(samples.times_us) != len(samples) or not _are_times(samples.times_us):
+    if len(samples.times_us) != len(samples) or not are_times(samples.times_us):
         raise ValueError("each reading of a segment needs a time within the years 1 to 9999")
     if (size_bytes := samples.size_bytes) > limits.UNPACKED_BYTES:
         raise ValueError(f"a segment holds at most {limits.UNPACKED_BYTES} bytes of readings")
@@ -41,16 +38,8 @@ def decompress(data: bytes) -> Samples:
     method, body = data[:1], data[1:]
     require(method in (_PLAIN, _COLUMNS), "its method is unknown")
     samples = _from_plain(body) if method == _PLAIN else _from_columns(body)
-    require(_are_times(samples.times_us), "a time is out of range")
+    require(are_times(samples.times_us), "a time is out of range")
     return samples
-
-
-def _are_times(times_us: list[int]) -> bool:
-    try:
-        convert(times_us, list[Time])
-    except ValidationError:
-        return False
-    return True
 
 
 def _in_columns(samples: Samples) -> bytes | None:

@@ -5,6 +5,7 @@ import zlib
 from anyk.common.data.parts import has_parts
 from anyk.common.data.samples import Samples
 from anyk.common.data.topics import topic_matches
+from anyk.common.errors import DamagedError
 from anyk.common.storage.records import JOURNAL, LATEST, Latest
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.host import Host
@@ -25,7 +26,12 @@ class LatestReadings:
         self._by_topic = {each.topic: each for each in sorted(stored, key=lambda x: x.sequence)}
         self._unsaved: dict[str, None] = {}
         for (first,), batch in JOURNAL.items(host.store, host.discard_damaged):
-            self.note(first, Samples.unpack(batch.samples))
+            try:
+                self.note(first, batch.unpacked())
+            except DamagedError as error:
+                # The journal takes a batch that is gone for a damaged one.
+                host.warn("records_damaged", f"a batch of the journal was dropped: {error}")
+                JOURNAL.delete(host.store, (first,))
 
     def find(self, topic_filter: str | None) -> Latest | None:
         for topic, latest in reversed(self._by_topic.items()):

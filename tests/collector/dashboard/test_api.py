@@ -1,5 +1,6 @@
 """The JSON API, and who may use it."""
 
+import gzip
 import json
 import stat
 
@@ -13,6 +14,8 @@ from support.browser import dashboard_of
 from support.live import wait_for
 
 KILL = {"do": "kill", "nodes": ["1"]}
+# No body is inflated, so none can be a bomb.
+GZIP = {"Content_Encoding": "gzip"}
 
 
 def test_it_reports_the_mesh_its_readings_and_what_a_fresh_collection_finds(make_mesh, rng):
@@ -71,6 +74,7 @@ def test_bad_requests_and_other_sites_are_refused(make_mesh):
             (400, "POST", "faults", b"{", {}),
             (400, "POST", "faults", b"[" * 100_000, {}),
             (400, "POST", "faults", b" " * 2**20 + json.dumps(KILL).encode(), {}),
+            (400, "POST", "faults", gzip.compress(json.dumps(KILL).encode()), GZIP),
             (400, "POST", "faults", {"do": "kill", "nodes": []}, {}),
             (400, "POST", "faults", {"do": "kill", "nodes": ["1", "9"]}, {}),
             (400, "POST", "faults", {"do": "burn", "nodes": ["1"]}, {}),

@@ -51,5 +51,5 @@ def test_only_the_certified_key_speaks_for_a_source(forgery):
 
 
 def test_a_small_packet_cannot_unpack_to_a_huge_one():
-    with pytest.raises(DamagedError, match="unpack to more than"):
+    with pytest.raises(DamagedError, match="too large"):
         Samples.unpack(zstandard.compress(bytes(limits.UNPACKED_BYTES + 1)))
