@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 NAME ?= kernel
+TARGETS ?= frames segments records tables kernel
 # Many tests wait for daemons, so this may well be more than the cores.
 WORKERS ?= 3
 BIN := $(VENV)/bin
@@ -28,7 +29,7 @@ FAST_TESTS := -m 'not slow' \
 	tests/lab/experiments/test_experiments.py::test_a_sweep_gives_the_same_tidy_rows_on_processes_and_on_dask \
 	tests/lab/reproduce/test_reproduce.py::test_the_figures_come_from_the_seed_and_nothing_else
 
-.PHONY: demo test test-fast test-newest test-lowest test-arm bench lint format install clean
+.PHONY: demo test test-fast test-newest test-lowest test-arm bench fuzz lint format install clean
 
 demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
@@ -49,6 +50,10 @@ test-arm: $(VENV)/.has-test
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.$(NAME) $(ARGS)
+
+fuzz: $(VENV)/.has-fuzz
+	for target in $(TARGETS); do $(BIN)/python -m bench.fuzz $$target $(ARGS) || failed=1; done; \
+		[ -z "$$failed" ]
 
 lint: $(VENV)/.has-lint .typing
 	$(BIN)/ruff check .

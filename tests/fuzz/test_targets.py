@@ -1,19 +1,17 @@
 from functools import cache
+from random import Random
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from bench import fuzz
+from bench.fuzz import TARGETS, Target
 
-
-@cache
-def seeds(name):
-    return fuzz.TARGETS[name][1]()
+target = cache(Target)
+PARSERS = [(name, parser) for name in TARGETS for parser in target(name).parsers]
 
 
-@pytest.mark.parametrize("name", fuzz.TARGETS)
-@given(rng=st.randoms(use_true_random=True))
-def test_nothing_but_a_clean_refusal_comes_of_bad_bytes(name, rng):
-    for seed in rng.choices(seeds(name), k=20):
-        fuzz.TARGETS[name][0](fuzz.mutated(name, seed, rng))
+@pytest.mark.parametrize(("name", "parser"), PARSERS)
+def test_nothing_but_a_clean_refusal_comes_of_bad_bytes(name, parser):
+    rng, seeds = Random(1), target(name).seeds(parser)
+    for case in rng.choices(seeds, k=25):
+        for _ in range(3):
+            target(name).feed(case := target(name).mutated(case, rng))
