@@ -87,11 +87,9 @@ class ArchiveSync:
 
     async def _witnesses(self) -> list[Holder]:
         """The nearest nodes, until M of them have been there for all that the archive lacks."""
-        known, needed, holders = (
-            self._archive.newest_generation,
-            self._parameters.any,
-            list[Holder](),
-        )
+        # A liar's packet in the last generation must not make witnesses of nodes that store none.
+        known = min(self._archive.newest_generation, FOREVER - 1)
+        needed, holders = self._parameters.any, list[Holder]()
 
         async def ask(count: int) -> bool:
             holders.extend(found := await self._holders.find(count))

@@ -17,3 +17,8 @@ def revoke(sim, liar, via):
     key = sim.machines[liar].profile.identity.public_key
     sim.call(via, Revoke([Revocation.issue(sim.world.authority, key)]), Done)
     sim.world.run_for(0.1)
+
+
+def charges(sim):
+    nodes = (machine.node for machine in sim.machines.values() if machine.node)
+    return {(each.node, each.charge) for node in nodes for each in node.host.suspicions.all}

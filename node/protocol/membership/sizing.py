@@ -9,6 +9,7 @@ from msgspec.structs import asdict, replace
 from anyk.common.config.settings import Parameters
 from anyk.common.encoding import Count
 from anyk.common.storage.records import SIZE, Size
+from anyk.common.wire.audits import Charge
 from anyk.node.protocol.membership.hearsay import Hearsay
 from anyk.node.protocol.membership.roster import Roster
 from anyk.node.protocol.routing.geography import Region
@@ -23,6 +24,7 @@ _REGION_REACH = 4
 # A message raises the revision by this much at most, so it never runs out. Format 1 had no limit.
 _REVISION_LEAP, _LAST_REVISION = 2**10, 2**61
 _RELEARNING_S = 30.0
+_SUSPECT_COUNT = 2**24
 
 
 class Grown(Message, tag=28, omit_defaults=True):
@@ -95,6 +97,10 @@ class Sizing:
     def _on_grown(self, neighbor: str, message: Grown) -> None:
         if message.era >= self._hearsay.era:
             self.learn(message.size, neighbor)
+        count = message.size.storage_count
+        # Format 1 passes on whatever it hears.
+        if count > _SUSPECT_COUNT and self._host.links.speaks_format_2(neighbor):
+            self._host.suspicions.note(neighbor, Charge.COUNT, number=count)
         if message.wants_reply:
             self._tell(neighbor)
 

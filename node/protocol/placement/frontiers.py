@@ -14,6 +14,7 @@ from anyk.common import limits
 from anyk.common.data.ranges import Ranges
 from anyk.common.encoding import Count, NodeId
 from anyk.common.storage.holdings import Holding, Series
+from anyk.common.wire.audits import Charge
 from anyk.node.protocol.membership.hearsay import Claims, Hearsay
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host, Message
@@ -27,6 +28,8 @@ _COALESCING_S = 0.5
 _EXPIRY_NEWS = 50
 # No source seals this many packets while a node is away.
 _LEAP = 2**32
+# An honest neighbour may pass on a lie, but none this large.
+_SUSPECT_LEAP = 2**40
 # Series of which a node has only heard: this many, and some more for each source.
 _RUMOURED, _RUMOURED_PER_SOURCE = 256, 8
 
@@ -128,11 +131,14 @@ class FrontierExchange:
             keep_for_s, era = host.profile.tuning.keep_for_s, self._hearsay.era
             host.send_to_each(neighbors, Frontiers(frontiers, keep_for_s, wants_reply, era))
 
-    def _credible(self, message: Frontiers) -> Iterator[tuple[Series, Frontier]]:
+    def _credible(self, neighbor: str, message: Frontiers) -> Iterator[tuple[Series, Frontier]]:
         holdings, room = self._account.by_series, None
         for each in message.frontiers if message.era >= self._hearsay.era else ():
             holding = holdings.get(series := (each.source, each.incarnation))
-            if each.known > _LEAP and each.known > _LEAP + (holding.witnessed if holding else 0):
+            leap = each.known - (holding.witnessed if holding and each.known > _LEAP else 0)
+            if leap > _SUSPECT_LEAP:
+                self._host.suspicions.note(neighbor, Charge.RANGE, number=each.known)
+            if leap > _LEAP:
                 continue
             if holding is None:
                 room = self._room_for_rumours() if room is None else room
@@ -149,7 +155,7 @@ class FrontierExchange:
         account, keep_for_s = self._account, self._host.profile.tuning.keep_for_s
         follows = bool(keep_for_s and message.keep_for_s and keep_for_s <= message.keep_for_s)
         series_count = len(account.by_series)
-        for series, each in self._credible(message):
+        for series, each in self._credible(neighbor, message):
             account.learn(series, each.known)
             if series not in account.by_series:
                 continue

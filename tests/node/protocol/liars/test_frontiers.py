@@ -5,20 +5,21 @@ import pytest
 from anyk.common import limits
 from anyk.common.config.settings import Tuning
 from anyk.common.data.ranges import Ranges
+from anyk.common.wire.audits import Charge
 from anyk.common.wire.requests import Fetch
 from anyk.deploy.layout.topology import grid
 from anyk.node.protocol.membership.generations import Newest
 from anyk.node.protocol.placement.frontiers import Frontier, Frontiers
 from support.compacting import Compacting
-from support.false_words import revoke, say
+from support.false_words import charges, revoke, say
 from support.simulated import Sim
 
 HONEST, MANY = "12345", 10**6
 
 
 def mesh(**choices):
-    """Node 6 lies. Its neighbours are 2, 3 and 5."""
-    usual = {"any": 2, "lost_after_s": 1, "sources": ["1", "2"], "repair_after_s": 60}
+    """Node 6 lies. Its neighbours are 3 and 5."""
+    usual = {"any": 2, "lost_after_s": 1, "sources": ["1", "5"], "repair_after_s": 60}
     sim = Sim(grid(3, 2), **usual | choices)
     sim.world.run_for(10)
     sim.send()
@@ -43,9 +44,10 @@ def assert_sound(sim):
 
 def test_a_count_that_no_source_could_have_reached_is_ignored():
     sim = mesh()
-    series = claim(sim, limits.PACKETS_IN_SERIES, contested=2**62, source="2")
-    assert holdings(sim, "2")[series].known == 1
-    assert (sim.total("restores_noticed"), holdings(sim, "2")[series].contested) == (0, Ranges())
+    series = claim(sim, limits.PACKETS_IN_SERIES, contested=2**62, source="5")
+    assert (holdings(sim, "3")[series].known, holdings(sim, "3")[series].contested) == (1, Ranges())
+    assert sim.total("restores_noticed") == 0
+    assert charges(sim) == {("6", Charge.RANGE)}
 
 
 def test_invented_series_leave_room_for_real_ones():
@@ -68,7 +70,7 @@ def test_one_source_s_incarnations_leave_room_for_other_sources():
 @pytest.mark.parametrize("is_cut_off", [False, True])
 def test_one_neighbour_s_word_expires_nothing(is_cut_off):
     sim = mesh(tuning=Tuning(keep_for_s=1000))
-    sim.stop("25" * is_cut_off)
+    sim.stop("2" * is_cut_off)
     sim.retune("3" if is_cut_off else HONEST)
     sim.world.run_for(20)
     series = claim(sim, MANY, MANY, MANY)
@@ -90,7 +92,7 @@ def test_two_neighbours_expire_rows_where_the_clock_stood_still():
 
 def test_a_helper_cannot_pass_rows_off_as_old():
     sim = mesh(any=1, tuning=Tuning(keep_for_s=1000))
-    for liar in "256":
+    for liar in "26":
         with pytest.MonkeyPatch.context() as patch:
             retention = sim.machines[liar].node.scheme.shelf.retention
             patch.setattr(retention, "told_age_s", lambda _: 1e6)
@@ -112,12 +114,24 @@ def test_a_claim_that_all_is_evicted_stops_no_repair():
     assert sim.from_disks("34")[0] == sim.sent
 
 
+def test_a_helper_that_claims_to_have_evicted_everything_stops_no_repair():
+    sim = mesh()
+    sim.send()
+    rows = sim.machines["6"].node.scheme.shelf
+    rows.retention._state.evicted_through = 2**62
+    rows.prune([1, 2], lambda _: None)
+    sim.renew("3")
+    sim.world.run_for(60)
+    assert sim.from_disks("34")[0] == sim.sent
+    assert sim.machines["3"].node.describe().evicted_through == 0
+
+
 def test_a_source_is_not_made_to_fork_without_end():
     sim = mesh()
     for _ in range(30):
-        claim(sim, MANY, source="2")
-        assert not sim.send("2")
-        sim.retune("2")
+        claim(sim, MANY, source="5")
+        assert not sim.send("5")
+        sim.retune("5")
     assert sim.total("restores_noticed") < 15
     assert sim.collect("1")[0] == sim.sent
 

@@ -1,8 +1,12 @@
 """A member names generations that no honest source would reach."""
 
+from contextlib import closing
+
 import pytest
 from msgspec.structs import replace
 
+from anyk.collector.archive.database import Archive
+from anyk.collector.collect import Origin, collect_into
 from anyk.common.config.settings import Tuning
 from anyk.common.data.packets import Body, Contents, seal, trusted
 from anyk.common.data.samples import Samples
@@ -99,6 +103,15 @@ def test_an_outlier_that_expires_excuses_no_later_generation():
     spread_outlier(sim, LAST)
     sim.world.run_for(120)
     assert (generations(sim), sim.machines["1"].node.describe().evicted_through) == (set(), 1)
+
+
+def test_an_archive_that_has_an_outlier_still_reads_nodes_that_store(tmp_path):
+    sim = mesh("dec", storage=["3", "6"], compact_after_s=0)
+    spread_outlier(sim, LAST)
+    with closing(Archive(tmp_path / "archive", sim)) as archive:
+        for _ in range(2):
+            sim.send("5")
+            assert sim.run(collect_into(archive, sim, Origin(["1"]))).readings == sim.sent.total()
 
 
 def test_a_write_off_stops_short_of_an_outlier():

@@ -5,12 +5,13 @@ import pytest
 from anyk.common import limits
 from anyk.common.keys import Certificate, Identity
 from anyk.common.storage.records import SIZE, Size
+from anyk.common.wire.audits import Charge
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.membership import add_node, remove_node
 from anyk.node.protocol.membership.roster import Members
 from anyk.node.protocol.membership.sizing import Grown, size_of
 from support.discovering import counts, sizes, told_nothing
-from support.false_words import revoke, say
+from support.false_words import charges, revoke, say
 from support.simulated import Sim
 
 FAR = limits.COORDINATE
@@ -47,6 +48,7 @@ def test_m_follows_the_count_only_as_far_as_certificates_bear_it_out():
     say(sim, "12", Members(forged), *[Grown(GIANT)] * 10)
     sim.world.run_for(60)
     assert (counts(sim), anys(sim)) == ({(17, 17)}, {6})
+    assert charges(sim) == {("12", Charge.COUNT)}
     assert not sim.send()
 
 
