@@ -121,12 +121,14 @@ class Account:
     def has_other_form(self, name: PacketId, beside: Iterable[PacketId]) -> bool:
         """Whether it holds the same readings at other levels, settled or not.
 
-        Contested numbers count only if one that it holds `beside` it ends with the same packet.
+        Contested numbers count only if one that it holds `beside` it ends with the same packet, or
+        a settlement has that packet's boot.
         """
         if (holding := self.by_series.get(name.series)) is None:
             return False
         others = reduce(or_, (held for at, held in enumerate(holding.levels) if at != name.level))
         is_akin = any((each.place, each.boot) == (name.place, name.boot) for each in beside)
+        is_akin = is_akin or bool(self.is_in_segment(name))
         return not name.numbers - (others if is_akin else others - holding.contested)
 
     def is_expired(self, name: PacketId) -> bool:
