@@ -1,17 +1,22 @@
 import shutil
 import stat
+from contextlib import closing
 
 import pytest
 
 from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.schema import RULINGS_FILE, read_identity
+from anyk.common.encoding import short_digest
 from anyk.common.errors import DamagedError
 from anyk.common.keys import Revocation
 from anyk.common.net.rpc import RefusedError
+from anyk.common.storage.holdings import HOLDINGS, Holding
 from anyk.common.storage.pages import Page
+from anyk.common.storage.records import SIZE, Owner, Size
 from anyk.common.wire.requests import Done, Fetch, Revoke
 from anyk.deploy.layout.topology import grid, ring
 from anyk.deploy.targets import local
+from anyk.node.sqlite_store import open_store
 from support.live import lines_for, running, wait_for, with_keys_only
 
 
@@ -107,6 +112,20 @@ def test_secrets_are_private_and_in_no_log_or_config(make_mesh, rng):
     for identity in map(read_identity, keys):
         assert identity.seed not in everything
         assert identity.seed.hex().encode() not in everything
+
+
+def test_a_revocation_clears_what_was_believed(make_mesh, rng):
+    mesh, lines = make_mesh(ring(4), any=2, lost_after_s=1), lines_for("12", 3, rng)
+    for node in mesh.members:
+        with closing(open_store(mesh.data_dir(node), Owner(mesh.key, node))) as store:
+            SIZE.put(store, (), Size(2**40, 2**31, 4, None))
+            HOLDINGS.put(store, (short_digest(("1", 7)),), Holding("1", 7, known=1000))
+            store.commit()
+    mesh.up().send(lines, "--wait")
+    assert mesh.collect("1", status=3) == lines
+    mesh.run("revoke", "4")
+    wait_for(lambda: {mesh.describe(n).size.storage_count for n in "123"} == {3}, every_s=1)
+    assert mesh.collect("1") == lines
 
 
 def test_a_revoked_node_that_cannot_be_retired_gets_nothing(make_mesh):
