@@ -90,7 +90,7 @@ def test_an_average_from_the_command_line_and_from_python(make_mesh):
     result = json.loads(done.stdout)
     assert {name: result[name] for name in expected} == pytest.approx(expected, abs=1e-5)
     assert b"Left out 1 source" in done.stderr
-    assert b"by number" in mesh.run("average", "--via", 3, "--field", "t", status=3).stderr
+    assert b"column's number" in mesh.run("average", "--via", 3, "--field", "t", status=3).stderr
     mesh.run("average", "--via", 3, "--field", 0, status=2)
     weighted = asyncio.run(Mesh(mesh.path).average("1", 2, weights=[{"1": 2, "2": -1}]))
     assert weighted.projections == pytest.approx([0.5], abs=1e-4)

@@ -17,7 +17,14 @@ from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.storage.holdings import Series
-from anyk.common.storage.records import DELIVERIES, OUTBOX, PROGRESS, ROWS, SEGMENT_OUTBOX
+from anyk.common.storage.records import (
+    DELIVERIES,
+    ORIGINALS,
+    OUTBOX,
+    PROGRESS,
+    ROWS,
+    SEGMENT_OUTBOX,
+)
 from anyk.common.storage.store import ignore_damage
 from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
@@ -168,6 +175,11 @@ class Rows(Observer):
                 self.spread_at.pop(sealed.id, None)
             elif segment := self._in_segment_outbox.pop((machine, key[0]), None):
                 self.spread_at[segment] = self._world.now
+        for key in ORIGINALS.keys_among(written):
+            # A source that needs no other node floods and settles it in one transaction.
+            if (kept := ORIGINALS.get(disk, key)) and kept.id.level and kept.id not in self.packets:
+                self._note_segment(kept.id, kept.raw)
+                self.spread_at[kept.id] = self._world.now
         for key in ROWS.keys_among(written):
             if block := ROWS.get(disk, key):
                 self._check_block(node, block)

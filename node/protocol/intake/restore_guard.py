@@ -25,6 +25,7 @@ class RestoreGuard:
         self._host = host
         self._journal = journal
         self._account = placement.account
+        self._vouched = placement.frontiers.vouched
         self._heard: set[str] = set()
         self._opening = CoalescingTimer(host.timers, self._open)
         if not self.is_open:
@@ -37,10 +38,15 @@ class RestoreGuard:
     def check(self) -> None:
         """Has the journal fork if the mesh knows of packets that this disk did not seal."""
         host, progress = self._host, self._journal.progress
-        known = self._account.known((host.profile.id, progress.incarnation))
+        known = self._account.known(series := (host.profile.id, progress.incarnation))
         may_fork = progress.forks < _FREE_FORKS + progress.packets_sealed.bit_length()
         if known > progress.packets_sealed and (may_fork or progress.forks_at is not None):
             host.warn("restores_noticed", "this disk is an old copy; it begins a new incarnation")
+            if host.parameters.compact_after_s:
+                # Numbers that it skips are missing for good, so no rumour may make it skip any.
+                # Boots tell apart the packets that it may then seal under a used number.
+                witnessed = self._account.by_series[series].witnessed
+                known = max(progress.packets_sealed, witnessed, self._vouched.get(series, 0))
             self._journal.fork(known, is_starting=not self.is_open)
 
     def _on_link_up(self, neighbor: str) -> None:

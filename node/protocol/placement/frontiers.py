@@ -43,6 +43,8 @@ class Frontier(Struct, array_like=True, gc=False):
     released: Count
     expired: Count
     contested: Ranges = Ranges()
+    # How many of `known` the sender has only heard of.
+    rumoured: Count = 0
 
 
 class Frontiers(Message, tag=40, omit_defaults=True):
@@ -77,6 +79,9 @@ class FrontierExchange:
         self._retention = retention
         self._hearsay = hearsay
         self._expiries = Claims[Series](host)
+        # Of this node's own series: how many packets two neighbours have rows or settlements of.
+        self.vouched: dict[Series, int] = {}
+        self._witnessed = Claims[Series](host)
         self._told_at = -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         retention.is_said_expired = lambda name: name.sequence < self._expiries.highest(name.series)
@@ -92,6 +97,8 @@ class FrontierExchange:
     def _forget(self) -> None:
         self.released_nearby.clear()
         self._expiries.clear()
+        self._witnessed.clear()
+        self.vouched.clear()
         self._account.forget_hearsay()
         self._tell(list(self._host.links.up), self._account.by_series, wants_reply=True)
 
@@ -125,6 +132,7 @@ class FrontierExchange:
                     each.released,
                     each.expired,
                     each.contested,
+                    max(0, each.known - each.witnessed),
                 )
                 for each in holdings.values()
             ]
@@ -159,6 +167,9 @@ class FrontierExchange:
             account.learn(series, each.known)
             if series not in account.by_series:
                 continue
+            if each.source == self._host.profile.id:
+                agreed = self._witnessed.corroborate(series, neighbor, each.known - each.rumoured)
+                self.vouched[series] = max(self.vouched.get(series, 0), agreed)
             if follows and (expired := min(each.expired, each.known)):
                 account.learn(series, expired=self._expiries.corroborate(series, neighbor, expired))
             if each.contested:

@@ -40,3 +40,7 @@ def test_it_catches_a_settlement_on_the_trees_word(monkeypatch):
 def test_it_catches_segments_that_are_dealt_as_combinations(monkeypatch):
     monkeypatch.setattr(dealing, "_has_segment", lambda _: False)
     assert_caught("root", "stored a false row")
+
+
+def test_no_source_skips_packet_numbers_on_a_rumour():
+    assert run_with_liar(3)["failure"] is None
