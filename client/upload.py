@@ -277,7 +277,10 @@ async def send_all(
 async def spread_all(
     mesh: Mesh, source: str, patience_s: float = 60.0, closes_for_s: float | None = None
 ) -> None:
-    """Returns once every reading that the source has now is spread."""
+    """Returns once every reading that the source has now is spread.
+
+    With `closes_for_s`, it has taken no other by then, even if a restart had opened it again.
+    """
     if not mesh.may_be_up(source):
         raise AnykError(f"node {source} is not running, and may have readings that are not spread")
     deadline = _now() + patience_s + mesh.config.mesh.lost_after_s
@@ -289,7 +292,9 @@ async def spread_all(
                 cause = state.obstacle or "it makes no progress"
                 raise AnykError(f"node {source} has readings that are not spread: {cause}")
             await asyncio.sleep(_POLL_S)
-            state = (await client.call(Describe(is_brief=True), Description)).source
+            again = Seal(closes_for_s) if closes_for_s else Describe(is_brief=True)
+            if (state := (await client.call(again, Description)).source) and closes_for_s:
+                due = state.readings_acknowledged
 
 
 def _take_batch(queue: _Queue) -> tuple[Samples, Place | None]:

@@ -129,6 +129,9 @@ async def _await_custody(mesh: Mesh, node: str) -> None:
 async def _stop_and_check(mesh: Mesh, supervisor: Supervisor, node: str) -> None:
     """Another node may die, or a packet may count on this one, until the moment that it stops."""
     before = await describe_all(mesh)
+    if mesh.members[node].source:
+        # A restart meanwhile would have opened it to readings again.
+        await spread_all(mesh, node, closes_for_s=_CLOSED_S)
     await supervisor.stop([node])
     try:
         if mesh.members[node].storage:

@@ -1,7 +1,11 @@
+from contextlib import closing
+
 import pytest
 
 from anyk.common.config.settings import Tuning
+from anyk.common.data.samples import Samples
 from anyk.common.errors import AnykError
+from anyk.common.wire.requests import Append, Stored
 from anyk.deploy.layout.topology import Topology, grid
 from support.simulated import Sim
 
@@ -124,3 +128,18 @@ def test_rows_that_are_handed_over_do_not_outlive_fresher_ones():
     for node in "23":
         ages_s = [sim.machines[node].node.scheme.shelf.retention.age_s(at) for at in range(1, 21)]
         assert (kept := list(filter(None, ages_s))) == sorted(kept, reverse=True)
+
+
+def test_a_source_that_restarts_while_it_is_retired_leaves_no_reading_behind(monkeypatch):
+    sim = Sim(grid(3, 2), any=2)
+    sim.send()
+
+    async def restart_and_send(mesh, node):
+        sim.machines[node].cut_power()
+        sim.machines[node].boot()
+        with closing(mesh.client(node)) as client:
+            await client.call(Append(99, 0, Samples([b"late"])), Stored)
+
+    monkeypatch.setattr("anyk.deploy.retirement._await_custody", restart_and_send)
+    sim.retire("6")
+    assert ("6", b"late") in sim.collect("1")[0]
