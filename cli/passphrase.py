@@ -18,6 +18,7 @@ passphrase_option = click.option(
 
 
 def passphrase_from(file: str | None, *, is_new: bool = False) -> str:
+    """Without spaces at its ends, which editors and shells add unseen."""
     if file is None:
         return _ask(is_new)
     try:
@@ -26,7 +27,7 @@ def passphrase_from(file: str | None, *, is_new: bool = False) -> str:
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     try:
-        passphrase = line.decode("utf-8-sig").rstrip("\r\n")
+        passphrase = line.decode("utf-8-sig").strip()
     except UnicodeDecodeError:
         passphrase = ""
     if len(line) > _LONGEST_BYTES or not passphrase or "\0" in passphrase:
@@ -41,4 +42,4 @@ def _ask(is_new: bool) -> str:
     if not (sys.stdin and sys.stdin.isatty()):
         raise InputError("there is no terminal to ask for the passphrase; pass --passphrase-file")
     answer: str = click.prompt("Passphrase", hide_input=True, confirmation_prompt=is_new, err=True)
-    return answer
+    return answer.strip()

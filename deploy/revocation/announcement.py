@@ -46,7 +46,9 @@ async def announce(mesh: Mesh, authority: Identity, nodes: list[str]) -> Announc
             for order in orders[:1] if is_format_1 else orders:
                 await connections.call(node, order, Done, _PATIENCE_S)
             if is_format_1 and needs_format_2:
-                raise AnykError(f"node {node} keeps to the old keys until anyk is upgraded there")
+                raise AnykError(
+                    f"node {node} may keep to the old keys until anyk is upgraded there"
+                )
             confirmed.add(node)
         except NoAnswerError:
             pass

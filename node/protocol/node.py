@@ -52,7 +52,7 @@ from anyk.node.protocol.repair.service import RepairService
 from anyk.node.protocol.runtime.faults import Faults
 from anyk.node.protocol.runtime.host import Host, Message, Profile
 from anyk.node.protocol.runtime.stream import FRAME, SEGMENT_BYTES
-from anyk.node.protocol.schemes import find_scheme
+from anyk.node.protocol.schemes import check_amendment, find_scheme
 from anyk.node.protocol.schemes.slices.scheme import Slices
 from anyk.node.protocol.spread.custody import Custody
 from anyk.node.protocol.spread.keeping import keep
@@ -88,7 +88,7 @@ class Node:
         # An amendment has changed the parameters, which its components read as they are built.
         self.is_outdated = False
         self.revocations = Revocations(host)
-        self._amendments = Amendments(host, find_scheme)
+        self._amendments = Amendments(host, check_amendment)
         self._amendments.on_outdated.append(self._on_outdated)
         self.host, profile = host, host.profile
         if host.parameters.scheme != configured:

@@ -163,7 +163,7 @@ def test_a_passphrase_is_the_same_however_its_file_was_saved(make_mesh, tmp_path
     for unusable in b"", "crème brûlée".encode("utf-16"), b"x" * 5000:
         assert b"no passphrase" in mesh.run("backup", file, *PIPED, stdin=unusable, status=2).stderr
     mesh.run("backup", file, *PIPED, stdin="crème brûlée".encode())
-    text.write_bytes("\ufeffcre\u0300me bru\u0302le\u0301e\r\nmore\r\n".encode())
+    text.write_bytes("\ufeffcre\u0300me bru\u0302le\u0301e \r\nmore\r\n".encode())
     anyk("recover", tmp_path / "new", "--backup", file, "--passphrase-file", text)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from anyk.common.config.amendment import Amendment
+from anyk.common.config.settings import Parameters
 from anyk.common.errors import InputError
 from anyk.common.storage.records import AMENDMENT
 from anyk.node.protocol.runtime.host import Host, Message
@@ -26,10 +27,11 @@ class Amendments:
     One whose key has been revoked since is not passed on, and yields to any of the new key.
     """
 
-    def __init__(self, host: Host, find_scheme: Callable[[str], object]) -> None:
+    def __init__(self, host: Host, check: Callable[[Parameters, Amendment], None]) -> None:
+        """`check` raises InputError if a node with these parameters cannot take an amendment."""
         self.on_outdated: Listeners[[]] = Listeners()
         self._host = host
-        self._find_scheme = find_scheme
+        self._check = check
         self._last = host.read(AMENDMENT)
         if self._last:
             host.parameters = self._last.applied_to(host.profile.parameters)
@@ -61,7 +63,7 @@ class Amendments:
         if not self._host.store.has_room(_RECORD_BYTES):
             return "the disk has no room for an amendment"
         try:
-            self._find_scheme(amendment.scheme)
+            self._check(self._host.parameters, amendment)
         except InputError as error:
             return str(error)
         return None

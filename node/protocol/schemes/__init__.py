@@ -2,6 +2,9 @@
 
 from pkgutil import resolve_name
 
+from anyk.common import limits
+from anyk.common.config.amendment import Amendment
+from anyk.common.config.settings import Parameters
 from anyk.common.errors import InputError
 from anyk.node.protocol.spread.scheme import Scheme
 
@@ -43,3 +46,16 @@ def _installed() -> dict[str, str]:
     from importlib.metadata import entry_points
 
     return {entry.name: entry.value for entry in entry_points(group="anyk.schemes")}
+
+
+def check_amendment(before: Parameters, amendment: Amendment) -> None:
+    """A node that could not run with it would never hear the amendment that undoes it."""
+    old, new = find_scheme(before.scheme), find_scheme(amendment.scheme)
+    try:
+        new.Options.model_validate(amendment.options)
+    except ValueError:
+        raise InputError(f"an amendment's options are not those of {amendment.scheme}") from None
+    if new is not old and not (old.takes_slices() and new.takes_slices()):
+        raise InputError(f"scheme {before.scheme} cannot be changed to {amendment.scheme}")
+    if amendment.any > max(limits.SLICES, before.any) and not amendment.any_follows_size:
+        raise InputError(f"an amendment's `any` is at most {limits.SLICES}")

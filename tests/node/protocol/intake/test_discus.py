@@ -13,6 +13,8 @@ from anyk.common.config.schema import Reference
 from anyk.common.data.samples import Samples
 from anyk.deploy.discus import learn_rates, make_coding, tell_sources
 from anyk.deploy.layout.topology import grid
+from anyk.lab.sim.revocation import replace_keys
+from anyk.node.protocol.query.rights import Role
 from bench import discus as intel
 from support import shared_data
 from support.simulated import Sim
@@ -62,6 +64,16 @@ def test_a_learned_rate_is_sent_back_outlasts_a_restart_and_saves_bytes():
     between = sim.machines["3"].disk.used_bytes
     send(sim, "1", whole)
     assert between - before < 0.7 * (sim.machines["3"].disk.used_bytes - between)
+    found, report = sim.collect("3")
+    assert (found, report.is_complete) == (sim.sent, True)
+
+
+def test_a_packet_decodes_against_a_reference_from_before_the_key_was_replaced():
+    sim = correlated()
+    whole, coded = shaking(sim)
+    send(sim, "1", whole)
+    sim.run(replace_keys(sim, [Role.COLLECTOR], sim.rng))
+    send(sim, "2", coded)
     found, report = sim.collect("3")
     assert (found, report.is_complete) == (sim.sent, True)
 

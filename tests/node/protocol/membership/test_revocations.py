@@ -181,6 +181,17 @@ def test_nodes_that_were_away_wiped_or_not_yet_there_catch_up():
         assert not sim.collect()[0]
 
 
+def test_a_node_hands_over_readings_and_files_of_the_former_keys():
+    sim = Sim(grid(2, 2), any=2)
+    sim.send()
+    sim.put("f", b"firmware", n=3, k=2, d=2)
+    revoke(sim, COLLECTOR, OPERATOR)
+    sim.send()
+    sim.retire(next(iter(sim.files()["f"].holders)))
+    sim.repair()
+    assert (sim.collect()[0], sim.files()["f"].is_whole) == (sim.sent, True)
+
+
 def test_a_source_that_is_cut_off_keeps_to_the_old_key_until_it_hears():
     sim = Sim(grid(3, 2), any=2)
     cut_off(sim, "6")
@@ -344,6 +355,17 @@ def test_no_number_that_a_thief_has_used_blocks_the_new_operator():
         assert (len(write_offs.all), write_offs.generation) == (limits.WRITE_OFFS + 1, 0)
         assert not write_offs.packets_of(series)
     assert sim.collect()[0] == sim.sent
+
+
+@pytest.mark.parametrize(
+    "change", [{"any": 2**31}, {"options": {"x": 1}}, {"scheme": "growth"}, {"scheme": "none"}]
+)
+def test_no_amendment_leaves_a_node_unable_to_hear_the_next(change):
+    sim = Sim(grid(2, 1))
+    harmful = sim.config.mesh.model_copy(update={"amendment": 1} | change)
+    with pytest.raises(RefusedError, match=next(iter(change))):
+        sim.call("1", Amend(Amendment.issue(sim.operator, harmful)), Done)
+    assert not sim.send()
 
 
 def test_one_key_s_write_offs_cannot_outgrow_a_frame():
