@@ -284,7 +284,7 @@ class AntiEntropy:
             counted -= names_in(own)
         age_s = retention.presumed_age_s(
             generation,
-            min(read.ages_s, default=None),
+            read.age_s(decoded.packets),
             predates_store=generation <= self._generations.born_in,
         )
         await self._fold(generation, decoded, age_s, nearest.rpc, len(counted))

@@ -6,8 +6,8 @@ from itertools import filterfalse
 from typing import NamedTuple
 
 from anyk.common import limits
-from anyk.common.data.packets import Decoded, PacketId
-from anyk.common.data.rows import Block
+from anyk.common.data.packets import Decoded, Packet, PacketId
+from anyk.common.data.rows import Block, names_in
 from anyk.common.storage.pages import Cursor, PackedPage, Page
 from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
 from anyk.common.storage.row_reader import RowReader
@@ -106,8 +106,9 @@ class QuorumRead(Quorum):
         self.blanks = 0
         # The highest `evicted_through` among the helpers that have evicted this generation.
         self.evicted_through = 0
-        # How old each helper that keeps track knows the generation to be.
-        self.ages_s: list[float] = []
+        # How old each helper that keeps track knows the generation to be, and what those hold.
+        self._ages_s: list[float] = []
+        self._dated: set[PacketId] = set()
         self._host = host
         self._nearest = nearest
         self._stop = stop
@@ -117,6 +118,11 @@ class QuorumRead(Quorum):
     @property
     def next_generation(self) -> int:
         return min((each.next_generation or self._stop for each in self._asked), default=self._stop)
+
+    def age_s(self, packets: list[Packet]) -> float | None:
+        """None unless helpers that keep track hold them: a packet may join an old generation."""
+        is_known = all(each.id in self._dated for each in packets)
+        return min(self._ages_s, default=None) if is_known else None
 
     async def gather(
         self, witnesses: int, is_wanted: Callable[[PacketId], bool], share: int = 1
@@ -156,7 +162,8 @@ class QuorumRead(Quorum):
                 self.blanks += generation > about.gaps_through and not blocks
                 self.helpers.append(about.node)
                 if blocks and generation in reader.holder.ages_s:
-                    self.ages_s.append(reader.holder.ages_s[generation])
+                    self._ages_s.append(reader.holder.ages_s[generation])
+                    self._dated |= names_in(blocks)
                 self.add(about.node, blocks, about.gaps_through)
         return bool(batch)
 
