@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 NAME ?= kernel
-TARGETS ?= frames segments records tables kernel
+TARGETS ?= frames proofs segments records tables kernel
 # Many tests wait for daemons, so this may well be more than the cores.
 WORKERS ?= 3
 BIN := $(VENV)/bin

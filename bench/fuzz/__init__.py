@@ -17,7 +17,7 @@ from msgspec import msgpack
 
 from bench.fuzz.mutation import Scramble, scrambled, structure
 
-TARGETS = "frames", "segments", "records", "tables", "kernel"
+TARGETS = "frames", "proofs", "segments", "records", "tables", "kernel"
 _RAM = "/dev/shm"
 
 

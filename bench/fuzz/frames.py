@@ -16,11 +16,8 @@ from anyk.node.beacons import Claim, make_beacon, read_beacon
 from anyk.node.protocol.runtime.stream import FRAME
 from anyk.node.protocol.schemes import BUILT_IN
 from bench.fuzz import Parser
-from bench.fuzz.meshes import Mesh
+from bench.fuzz.meshes import Mesh, at_work
 from bench.fuzz.mutation import blindly
-
-# A mesh keeps what earlier inputs did to it for this many. A finding may thus need those before it.
-_INPUTS_PER_MESH = 100
 
 
 class _Tap(Observer):
@@ -59,25 +56,8 @@ def _traffic() -> dict[str, dict]:
     return tap.seeds
 
 
-_meshes: dict[str, tuple[Mesh, int]] = {}
-
-
-def _at_work(scheme: str, act) -> None:
-    """Has `act(mesh, node, now)` done to the node in the middle. A mesh that fails is dropped."""
-    mesh, left = _meshes.pop(scheme, None) or (Mesh(scheme), _INPUTS_PER_MESH)
-    if left == _INPUTS_PER_MESH:
-        mesh.fill()
-    world, machine = mesh.world, mesh.machines["2"]
-    if machine.node:
-        act(mesh, machine.node, machine.node.host.timers.now)
-    world.wake(machine, world.now)
-    world.run_for(0.25)
-    if left:
-        _meshes[scheme] = mesh, left - 1
-
-
 def frame(scheme: str, data: bytes) -> None:
-    _at_work(scheme, lambda _, node, now: node.on_frame("1", data, now))
+    at_work(scheme, lambda _, node, now: node.on_frame("1", data, now))
 
 
 def message(scheme: str, data: bytes) -> None:
@@ -90,11 +70,11 @@ def message(scheme: str, data: bytes) -> None:
             for each in stream.frames():
                 node.on_frame("1", each, now)
 
-    _at_work(scheme, tell)
+    at_work(scheme, tell)
 
 
 def call(scheme: str, data: bytes) -> None:
-    _at_work(scheme, lambda _, node, now: node.on_call(b"client", data, now))
+    at_work(scheme, lambda _, node, now: node.on_call(b"client", data, now))
 
 
 class _Liar(Observer):
@@ -120,7 +100,7 @@ def reply(scheme: str, data: bytes) -> None:
             mesh.read()
         mesh.world.observers.clear()
 
-    _at_work(scheme, read)
+    at_work(scheme, read)
 
 
 @cache

@@ -85,6 +85,8 @@ class Mesh(SimulatedMesh):
         if self.config.mesh.scheme not in ("slices", "dec"):
             return
         world, parameters = self.world, self.config.mesh
+        self.machines["1"].node._defences.auditor._flood.raise_alarm()
+        self.send(sources="1")
         self.run(ask_average(self, "1", make_question(self, 1)))
         stolen = Revocation.issue(world.authority, Identity(bytes(32)).public_key)
         loss = Loss("3", 1, Ranges.between(0, 2), Ranges.between(0, 4))
@@ -115,3 +117,22 @@ class Mesh(SimulatedMesh):
         self.send()
         self.run(replace_keys(self, [Role.OPERATOR], self._rng))
         world.run_for(30)
+
+
+# A mesh keeps what earlier inputs did to it for this many. A finding may thus need those before it.
+_INPUTS_PER_MESH = 100
+_meshes: dict[str, tuple[Mesh, int]] = {}
+
+
+def at_work(scheme: str, act) -> None:
+    """Has `act(mesh, node, now)` done to the node in the middle. A mesh that fails is dropped."""
+    mesh, left = _meshes.pop(scheme, None) or (Mesh(scheme), _INPUTS_PER_MESH)
+    if left == _INPUTS_PER_MESH:
+        mesh.fill()
+    world, machine = mesh.world, mesh.machines["2"]
+    if machine.node:
+        act(mesh, machine.node, machine.node.host.timers.now)
+    world.wake(machine, world.now)
+    world.run_for(0.25)
+    if left:
+        _meshes[scheme] = mesh, left - 1
