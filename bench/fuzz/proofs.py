@@ -1,4 +1,4 @@
-"""Challenges, and the proofs and suspicions that a member may sign or say."""
+"""Challenges, the proofs and suspicions that a member may sign or say, and backups of keys."""
 
 from contextlib import suppress
 
@@ -9,9 +9,11 @@ from anyk.common.encoding import Codec, encode
 from anyk.common.errors import DamagedError
 from anyk.common.wire.audits import Challenge, Charge, Proof, Subject, Suspicions
 from anyk.common.wire.requests import Description
+from anyk.deploy.provision import vault
 from anyk.node.protocol.runtime.tasks import start
 from bench.fuzz import Parser
 from bench.fuzz.meshes import Mesh, at_work
+from bench.fuzz.mutation import blindly
 
 _SCHEMES = "slices", "dec"
 _CHALLENGE, _PROOF, _SUSPICIONS = Codec(Challenge), Codec(Proof), Codec(Suspicions)
@@ -75,6 +77,17 @@ def suspicions(scheme: str, data: bytes) -> None:
     at_work(scheme, ask)
 
 
+def backup(data: bytes) -> None:
+    """With a true checksum. Opening it would only run libsodium, for as long as it asks."""
+    whole = data + vault._checksum(data)
+    with suppress(DamagedError):
+        assert vault.Vault.parse(whole).to_bytes()[12:-16] == data[12:]
+
+
+def _backups() -> list[tuple[bytes]]:
+    return [(vault.Vault(6, 1024, bytes(16), b"box").to_bytes()[:-16],)]
+
+
 def _samples():
     for scheme in _SCHEMES:
         (mesh := Mesh(scheme)).fill()
@@ -95,4 +108,5 @@ PARSERS = [
     Parser(challenge, _seeds(1), share=0.5),
     Parser(proof, _seeds(2), share=2),
     Parser(suspicions, _seeds(3)),
+    Parser(backup, _backups, blindly, share=0.1),
 ]

@@ -11,15 +11,14 @@ from anyk.common.config.settings import Parameters, Tuning
 from support import ROOT
 
 
-def test_the_tests_that_the_reliability_page_names_exist():
-    page = (ROOT / "docs/reliability.md").read_text()
+@pytest.mark.parametrize("name", ["reliability", "security"])
+def test_the_tests_that_a_page_names_exist(name):
+    page = (ROOT / f"docs/{name}.md").read_text()
     citations = re.findall(r"`([\w/]+/test_\w+\.py)`: ((?:`\w+`(?:, )?)+)", page)
     assert len(citations) == page.count(".py`")
     for file, names in citations:
         source = (ROOT / "tests" / file).read_text()
-        assert [
-            name for name in re.findall(r"\w+", names) if f"def test_{name}(" not in source
-        ] == []
+        assert [n for n in re.findall(r"\w+", names) if f"def test_{n}(" not in source] == []
 
 
 def test_links_between_pages_lead_somewhere():
