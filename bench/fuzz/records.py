@@ -22,7 +22,7 @@ from anyk.collector.collect import Origin, collect_into, collect_once
 from anyk.collector.export.writers import writing
 from anyk.collector.query.disks import Disks
 from anyk.collector.query.filter import ALL_READINGS
-from anyk.common.errors import AnykError
+from anyk.common.errors import AnykError, InputError
 from anyk.common.impairments import Impairments
 from anyk.common.storage import records
 from anyk.common.storage.database import FILE_NAME, is_damage
@@ -116,7 +116,12 @@ def start(scheme: str, moment: str, data: bytes) -> None:
     mesh.machines[node].disk.sync()
     # One neighbour is enough to spread to, and a third of the work is saved.
     mesh.machines["1" if node == "3" else "3"].cut_power()
-    mesh.world.run_for(1)
+    try:
+        mesh.world.run_for(1)
+    except InputError:
+        # An amendment may name a scheme that is not installed.
+        assert moment[-1] == "A"
+        return
     for request in (*_QUERIES, requests.Append(2, 0, ROWS), requests.Seal()):
         mesh.world.call(node, b"client", msgpack.encode(requests.Call(1, 1, [], request)))
     mesh.world.run_for(3)

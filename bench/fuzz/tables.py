@@ -14,7 +14,7 @@ from anyk.cli.narration import load_scenario
 from anyk.client.feeding import Sorter
 from anyk.client.sending.overlap import Outline
 from anyk.collector.export.writers import writing, writing_table
-from anyk.collector.query.filter import Filter
+from anyk.collector.query.filter import filter_of
 from anyk.common import units
 from anyk.common.codes import segments
 from anyk.common.codes.discus.coding import Rate
@@ -26,7 +26,7 @@ from anyk.common.data.samples import Samples
 from anyk.common.encoding import Codec, encode
 from anyk.common.errors import InputError
 from anyk.common.tables.fields import number_in
-from anyk.common.tables.moments import moment_us, zone_named
+from anyk.common.tables.moments import zone_named
 from anyk.common.tables.text import TextFile
 from anyk.common.tables.times.columns import TimeSetting
 from anyk.common.tables.times.payloads import PayloadTimes
@@ -160,12 +160,12 @@ def _configs() -> list[tuple[str, bytes]]:
 
 
 _FLAGS = {
-    "since": lambda given: Filter(since_us=moment_us(given, _NOW_US)),
+    "since": lambda given: filter_of(_NOW_US / 1e6, since=given),
     "timezone": zone_named,
     "time": TimeSetting,
     "time-format": lambda given: TimeSetting("1", format=given),
-    "topic": lambda given: Filter(topics=[given]),
-    "source": lambda given: Filter(sources=[given]),
+    "topic": lambda given: filter_of(0, topics=given),
+    "source": lambda given: filter_of(0, sources=given),
     "resolution": lambda given: make_coding("1", None, given),
 }
 # Their callers turn a ValueError into a line for the user.

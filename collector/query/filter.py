@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 from itertools import filterfalse, islice, product
 
 from anyk.common import limits
-from anyk.common.config.schema import check_node_id, check_topic_filter
+from anyk.common.config.schema import check_topic_filter
 from anyk.common.data.headers import unpacked
 from anyk.common.data.packets import Reading
 from anyk.common.data.parts import topic_of
@@ -38,9 +38,9 @@ class Filter:
             raise InputError("--since must be earlier than --until")
         if len(self.topics) > limits.TOPIC_FILTERS:
             raise InputError(f"give at most {limits.TOPIC_FILTERS} topic filters")
+        if any(len(each.encode()) > limits.NODE_ID_BYTES for each in self.sources):
+            raise InputError(f"a source's id has at most {limits.NODE_ID_BYTES} bytes")
         try:
-            for each in filter(None, self.sources):
-                check_node_id(each)
             for each in self.topics:
                 check_topic_filter(each)
         except ValueError as error:

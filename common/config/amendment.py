@@ -5,12 +5,12 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from anyk.common.config.settings import Parameters
+from anyk.common.config.settings import SHORTEST_S, Parameters
 from anyk.common.encoding import encode
 from anyk.common.keys import Identity, is_signed_by
 
 _PURPOSE = b"anyk amendment\0"
-Seconds = Annotated[float, Meta(gt=0, le=1e9)]
+Seconds = Annotated[float, Meta(ge=SHORTEST_S, le=1e9)]
 
 
 class Amendment(Struct, array_like=True, frozen=True):

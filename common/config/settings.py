@@ -8,7 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from anyk.common import limits
 from anyk.common.limits import KIB, MIB
 
-Seconds = Annotated[float, Field(gt=0, le=1e9)]
+# A timer for much less would be due again before the clock had moved, and so for ever.
+SHORTEST_S = 1e-6
+Seconds = Annotated[float, Field(ge=SHORTEST_S, le=1e9)]
 # What a block spends on naming one packet, at most.
 _NAME_BYTES = limits.NODE_ID_BYTES + 24
 # Healing's least step doubles what a node stores, which a smaller loss is not worth.

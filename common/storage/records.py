@@ -269,8 +269,11 @@ class Growth(Struct, array_like=True):
 
 def _check_block(block: Block, key: Key) -> None:
     block.check_shape()
-    if block.generation != key[0]:
-        raise DamagedError("rows are stored under another generation")
+    generation, slot = key
+    is_whole = len(block.packets) == 1 and block.is_codeword
+    fits = bool(block.slicing) == (slot in SLICE_SLOTS) and (is_whole or slot not in OWN_SLOTS)
+    if not (fits and block.payloads and block.generation == generation):
+        raise DamagedError("rows are stored in the place of others")
 
 
 def _check_packet(record: Sealed | Original, key: Key) -> None:

@@ -1,9 +1,11 @@
 """What fuzzing has found, each with the right outcome."""
 
 import math
+import shutil
 import sqlite3
 from contextlib import closing
 from io import BytesIO
+from unittest.mock import Mock
 
 import pytest
 import zstandard
@@ -14,11 +16,12 @@ from anyk.collector.archive.salvage import using_archive
 from anyk.collector.collect import Origin, collect_into
 from anyk.collector.export.formats import inert
 from anyk.collector.export.writers import writing
-from anyk.collector.query.filter import Filter
 from anyk.common import units
 from anyk.common.codes.discus.coding import Coding
 from anyk.common.codes.discus.numerals import cut_numbers
+from anyk.common.config.amendment import Amendment
 from anyk.common.config.schema import read_toml
+from anyk.common.config.settings import SHORTEST_S
 from anyk.common.data import packets
 from anyk.common.data.rows import Block
 from anyk.common.data.samples import Samples
@@ -26,12 +29,18 @@ from anyk.common.encoding import encode
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.storage.database import FILE_NAME
 from anyk.common.storage.fragments import STRIPES, Stripe
+from anyk.common.storage.raw.cells import cell_at
+from anyk.common.storage.raw.pager import Pager, log_of
+from anyk.common.storage.raw.rows import RowScan
 from anyk.common.storage.records import (
+    AMENDMENT,
     GROWTH,
     JOURNAL,
     OUTBOX,
+    OWN_SLOTS,
     RETENTION,
     ROWS,
+    SLICE_SLOTS,
     WRITTEN,
     Batch,
     Growth,
@@ -44,12 +53,15 @@ from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.readings import Ids
 from anyk.common.tables.splitting import plain_name
 from anyk.common.tables.values import unit_in
+from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.coordinates import is_latitude
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.disk import Disk
 from anyk.node.protocol.spread.custody import Entrust
 from anyk.node.sqlite_store import open_store
 from support.simulated import Sim
+
+PLAIN = Block(1, 1, [packets.PacketId("1", 1, 1, 1)], [b"\1"], [b"packet"])
 
 
 @pytest.fixture
@@ -126,6 +138,43 @@ def test_a_store_whose_schema_is_no_text_is_set_aside(tmp_path):
     assert (tmp_path / "damaged-1" / FILE_NAME).exists()
 
 
+def test_a_log_that_claims_billions_of_pages_is_read_at_once(tmp_path):
+    with closing(open_store(tmp_path / "live", Owner(bytes(32), "1"))):
+        card = shutil.copytree(tmp_path / "live", tmp_path / "card") / FILE_NAME
+    log = bytearray(log_of(card).read_bytes())
+    # The last frame's length of the file, which no checksum guards once the one before is lost.
+    frame_bytes = 24 + 512
+    log[-2 * frame_bytes : -frame_bytes] = bytes(frame_bytes)
+    log[4 - frame_bytes : 8 - frame_bytes] = b"\xff" * 4
+    log_of(card).write_bytes(log)
+    with closing(Pager(card)) as pager:
+        assert pager.page_count == 2**32 - 1
+        assert len(list(pager.numbers())) < 10
+        assert len(list(RowScan(pager).orphans())) <= 1
+
+
+def test_a_chain_of_pages_that_loops_is_followed_once(tmp_path, monkeypatch):
+    header = b"SQLite format 3\0\2\0".ljust(512, b"\0")
+    # One cell of nearly a gibibyte, which goes on at page 3, and that at itself.
+    leaf = (b"\x0d\0\0\0\1\0\0\0\0\x0a" + b"\x83\xff\xff\xff\x7f\1").ljust(512, b"x")
+    first = cell_at(leaf, 10)
+    leaf = leaf[: first.end - 4] + (3).to_bytes(4) + leaf[first.end :]
+    (tmp_path / "file").write_bytes(header + leaf + (3).to_bytes(4).ljust(512, b"x"))
+    with closing(Pager(tmp_path / "file")) as pager:
+        monkeypatch.setattr(pager, "page", reads := Mock(wraps=pager.page))
+        assert not list((scan := RowScan(pager)).below(2))
+    assert (first.size, scan.has_met_damage, reads.call_count) == (2**30 - 1, True, 2)
+
+
+def test_no_period_is_so_short_that_its_timer_never_ends():
+    with pytest.raises(InputError, match="epoch_s"):
+        draw_up(grid(2, 1), epoch_s=5e-324)
+    AMENDMENT.put(disk := Disk(), (), Amendment(1, 1, False, "slices", {}, 5e-324, None))
+    assert AMENDMENT.get(disk) is None
+    (sim := Sim(grid(2, 1), epoch_s=SHORTEST_S)).send()
+    assert sim.collect("1")[0] == sim.sent
+
+
 def archived(sim, path):
     with closing(Archive(path, sim)) as archive:
         sim.run(collect_into(archive, sim, Origin(["1"])))
@@ -171,7 +220,10 @@ def test_an_archive_with_a_value_of_another_type_is_salvaged(sim, tmp_path, chan
     ("table", "key", "record"),
     [
         (ROWS, (1, 0), Block(1, 1, [], [], [b"no coefficients"])),
-        (ROWS, (1, 0), Block(2, 1, [], [], [])),
+        (ROWS, (2, 0), PLAIN),
+        (ROWS, (1, 0), replace(PLAIN, coefficients=[], payloads=[])),
+        (ROWS, (1, SLICE_SLOTS.start), PLAIN),
+        (ROWS, (1, OWN_SLOTS.start), replace(PLAIN, packets=[], coefficients=[b""])),
         (RETENTION, (), Retained(math.inf)),
         (WRITTEN, (1,), Written(-1e10)),
         (GROWTH, (), Growth(0.0, [(math.nan, 1)])),
@@ -217,8 +269,3 @@ def test_a_time_zone_of_many_levels_is_refused():
 def test_an_amount_is_finite(parse):
     with pytest.raises(ValueError, match="is not a"):
         parse("9" * 400)
-
-
-def test_a_source_that_is_not_utf8_is_refused():
-    with pytest.raises(InputError, match="printable text"):
-        Filter(sources=["\udcff"])

@@ -67,13 +67,19 @@ class Pager:
             with suppress(FileNotFoundError):
                 self._log = self._open(log_of(path))
             self.page_bytes = self._find_page_bytes()
-            self.page_count = os.fstat(self._file).st_size // self.page_bytes
+            self._pages_in_file = os.fstat(self._file).st_size // self.page_bytes
+            self.page_count = self._pages_in_file
             self._replay_log()
             self.header = Header.parse(self.page(1) or b"")
             self._files = self._files.pop_all()
 
     def close(self) -> None:
         self._files.close()
+
+    def numbers(self) -> Iterator[int]:
+        """Of the pages that the file or its log has. A garbled log may claim billions more."""
+        yield from range(1, min(self._pages_in_file, self.page_count) + 1)
+        yield from sorted(n for n in self._logged if self._pages_in_file < n <= self.page_count)
 
     def page(self, number: int) -> bytes | None:
         """None if it cannot be read, or lies beyond the end."""

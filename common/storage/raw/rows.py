@@ -69,8 +69,8 @@ class RowScan:
         of an index. If the list of free pages is lost too, some may be deleted rows.
         """
         free = self._free_pages()
-        for number in range(2, self._pager.page_count + 1):
-            if number not in self._seen and number not in free:
+        for number in self._pager.numbers():
+            if number > 1 and number not in self._seen and number not in free:
                 page = self._pager.page(number)
                 if page and page[0] == cells.LEAF:
                     yield from self.below(number)
@@ -101,8 +101,11 @@ class RowScan:
         number, left = cell.overflow_page, cell.size - len(cell.local)
         if cell.size >= 2**30:
             raise DamagedError("a row is larger than SQLite makes them")
+        chain = set[int]()
         while left > 0:
-            page = pager.page(number)
+            # A chain that loops would yield as many bytes as its cell claims.
+            page = None if number in chain else pager.page(number)
+            chain.add(number)
             if page is None or (self._is_wary and page.count(0) == len(page)):
                 raise _BrokenChainError("part of a row cannot be read")
             parts.append(page[4 : 4 + left])
