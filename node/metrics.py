@@ -4,6 +4,7 @@ import math
 
 from anyk.common.config.schema import NodeConfig
 from anyk.common.net.monitoring import Snapshot
+from anyk.common.wire.audits import Charge
 from anyk.common.wire.requests import Description
 
 # These are there from the start, so that a rate sees their first rise.
@@ -50,6 +51,8 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         )
         for name in {**_COUNTERS, **state.counters}
     }
+    # A node may lack a packet honestly.
+    suspects = {each.node for each in state.suspicions if each.charge != Charge.NO_SHARE}
     gauges: dict[str, tuple[float, str]] = {
         "neighbors": (len(config.neighbors), "Configured neighbours."),
         "neighbors_linked": (len(state.linked), "Neighbours that are up."),
@@ -60,7 +63,7 @@ def snapshot_of(config: NodeConfig, state: Description | None) -> Snapshot:
         "packets_to_heal": (state.packets_to_heal, "Held, in too few combinations."),
         "any_now": (state.any_now, "The nodes that are to suffice."),
         "packets_in_custody": (state.packets_in_custody, "Of sleeping neighbours, yet to spread."),
-        "suspects": (len({each.node for each in state.suspicions}), "Nodes that it suspects."),
+        "suspects": (len(suspects), "Nodes that it has seen lie, or pass a lie on."),
         "flooding_seconds": (state.floods_for_s, "For how much longer it floods its packets."),
         "store_bytes": (state.store_bytes, "The size of the store."),
         "store_limit_bytes": (config.tuning.store_bytes, "Its limit."),

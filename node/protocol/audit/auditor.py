@@ -13,13 +13,14 @@ from anyk.node.protocol.audit.challenger import Challenger, Way
 from anyk.node.protocol.audit.fallback import Fallback
 from anyk.node.protocol.audit.flood import Flood
 from anyk.node.protocol.audit.shares import is_true
+from anyk.node.protocol.query.rpc import UnreachedError
 from anyk.node.protocol.runtime.bounds import forget_oldest
 from anyk.node.protocol.runtime.tasks import SerialTask
 from anyk.node.protocol.spread.scheme import Outcome, Scheme
 
 # One packet in this many is audited: more of them where few sources share the work.
 _FEWEST_PACKETS, _MOST_PACKETS = 4, 24
-_IDLE_GAP_S, _RECHECK_GAP_S = 3600.0, 1800.0
+_IDLE_GAP_S, _RECHECK_GAP_S, _FORWARDER_GAP_S = 3600.0, 1800.0, 300.0
 _FIRST_CANVASS_GAP_S, _LAST_CANVASS_GAP_S = 60.0, 86_400.0
 _KNOWN_NODES, _SUSPECTS = 256, 8
 _RECHECKED_PACKETS = 2
@@ -51,6 +52,7 @@ class Auditor:
         # Nodes that have answered, each with the way to it and its neighbours.
         self._known: dict[str, tuple[Way, tuple[str, ...]]] = {}
         self._suspects: dict[str, tuple[Way, Subject]] = {}
+        self._rests_until: dict[str, float] = {}
         self._canvass_at, self._canvass_gap_s = -math.inf, 0.0
         self._task.within(_IDLE_GAP_S)
 
@@ -60,12 +62,20 @@ class Auditor:
             self._latest = packet, outcome
             self._task.within(0)
 
+    def acquit_all(self) -> None:
+        self._suspects.clear()
+        self._host.suspicions.clear_all()
+
     def recheck_now(self) -> None:
         if self._suspects:
             self.rechecks.within(0)
 
     def judge_report(self, outcome: Outcome, found: Canvass) -> bool:
         """Raises the alarm if more nodes lack a packet than its report allows, even one lying."""
+        key = found.subject.generation, found.subject.name.level
+        if self._host.parameters.compact_after_s and not self._host.read(ORIGINALS, key):
+            # It has been compacted or has expired meanwhile.
+            return False
         others = max(1, self._host.parameters.storage_count - outcome.holders + 1)
         if is_false := len(found.lacking) > others:
             self._host.warn("reports_false", "nodes lack a packet that they were said to hold")
@@ -81,7 +91,7 @@ class Auditor:
             packets.insert(0, latest[0])
         if not (packets and (way := self._random_way())):
             return
-        failed = await self._check(way, packets)
+        failed = await self._check(way, packets) or []
         if latest and latest[0] in failed and self._host.timers.now >= self._canvass_at:
             is_false = self.judge_report(
                 latest[1], await self._fallback.canvass(latest[0], everyone=True)
@@ -93,33 +103,47 @@ class Auditor:
 
     async def _recheck(self) -> None:
         for node, (way, subject) in list(self._suspects.items()):
+            if self._host.timers.now < self._rests_until.get(node, -math.inf):
+                continue
             same = self._original((subject.generation, subject.name.level))
-            if packets := self._older_packets(_RECHECKED_PACKETS) + ([same] if same else []):
-                await self._check(way, packets)
-            else:
+            if not (packets := self._older_packets(_RECHECKED_PACKETS) + ([same] if same else [])):
                 self._acquit(node)
+            elif await self._check(way, packets) is None:
+                try:
+                    await self._check(await self._challenger.find(node), packets)
+                except UnreachedError:
+                    self._acquit(node)
+                except AnykError:
+                    continue
 
-    async def _check(self, way: Way, packets: list[Packet]) -> list[Packet]:
-        """Returns those that the node has failed to prove."""
+    async def _check(self, way: Way, packets: list[Packet]) -> list[Packet] | None:
+        """Returns those that the node has failed to prove, or None if no proof came."""
         host, node = self._host, way[-1]
         challenge = self._challenger.about(Subject.of(p.generation, p.id) for p in packets)
         try:
             proof = await self._challenger.ask(way, challenge)
         except AnykError:
             self._known.pop(node, None)
-            return []
+            return None
         finally:
             self.rechecks.within(_RECHECK_GAP_S)
         host.counters["audits"] += 1
         self._known[node] = way, proof.linked
         forget_oldest(self._known, _KNOWN_NODES)
         failed: dict[Charge, list[Packet]] = {Charge.FALSE_PROOF: [], Charge.NO_SHARE: []}
-        for packet, shares in zip(packets, proof.shares or (), strict=False):
-            if not all(is_true(host, each, node, packet, challenge) for each in shares):
+        for packet, shares in zip(packets, proof.shares or [()] * len(packets), strict=True):
+            if not all(
+                is_true(host, self._scheme.shelf, each, node, packet, challenge) for each in shares
+            ):
                 failed[Charge.FALSE_PROOF].append(packet)
             elif not shares:
                 failed[Charge.NO_SHARE].append(packet)
         self._judge(way, failed)
+        if proof.shares is None:
+            # It says that it only forwards, which its holdings may contradict.
+            self._rests_until[node] = host.timers.now + _FORWARDER_GAP_S
+            forget_oldest(self._rests_until, _KNOWN_NODES)
+            return []
         return [packet for each in failed.values() for packet in each]
 
     def _judge(self, way: Way, failed: dict[Charge, list[Packet]]) -> None:

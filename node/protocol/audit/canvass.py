@@ -151,7 +151,7 @@ class Canvass:
         if proof.shares is None:
             return
         for share in proof.shares[0]:
-            if is_true(self._host, share, node, self._packet, self._challenge):
+            if is_true(self._host, self._rows, share, node, self._packet, self._challenge):
                 self._shares[share.slice_count][node] = share.combinations
                 self.holders.add(node)
         if node not in self.holders:

@@ -43,6 +43,11 @@ class Challenger:
             raise DamagedError(f"node {node} did not sign that proof")
         return proof
 
+    async def find(self, node: str) -> Way:
+        """Raises UnreachedError if no way leads there."""
+        await (rpc := self._new_rpc()).find(node, None)
+        return tuple(rpc.paths[node])
+
     def _secret_bytes(self) -> bytes:
         own = self.host.profile.identity
         return own.keyed_hash(encode(("audit", next(self._serials))), own.public_key)

@@ -22,6 +22,8 @@ _LONGEST_SPELL_S = 86_400.0
 # A lie this many first spells after the last spell is a relapse, and doubles the next.
 _RELAPSE = 10
 _LAST_TRIAL_GAP_S = 3600.0
+# While its own links are busy, a source gives the scheme this much longer.
+_BUSY_PATIENCE_S = 1800.0
 # A large packet is given time to cross links of this speed.
 _SLOWEST_BYTES_PER_S = 100
 _NAMED_ABSENTEES = 64
@@ -56,6 +58,9 @@ class Fallback:
         self._until = self._alarmed_until = -math.inf
         self._spell_s = 0.0
         self._trial_at, self._trial_gap_s = -math.inf, 0.0
+        self._rescued_at = -math.inf
+        self._is_trying = False
+        host.links.on_up.append(lambda _: self._allow_trial())
         self._watchdog = CoalescingTimer(host.timers, self._watch)
 
     @property
@@ -98,6 +103,7 @@ class Fallback:
             start(self._flood_and_report(packet, on_outcome))
             return
         patience_s = _PATIENCE * self._host.parameters.lost_after_s
+        patience_s += float(self._host.parameters.options.get("gather_s", 0))
         patience_s += min(len(packet.raw) / _SLOWEST_BYTES_PER_S, LIFETIME_S)
         attempt = _Attempt(packet, on_outcome, self._host.timers.now + patience_s - pending_s)
         self._attempts[attempt] = None
@@ -133,6 +139,7 @@ class Fallback:
             del self._attempts[attempt]
             start(self._confirm(attempt, outcome))
         else:
+            self._allow_trial()
             self._report(attempt, outcome)
 
     def _report(self, attempt: _Attempt, outcome: Outcome) -> None:
@@ -147,7 +154,18 @@ class Fallback:
         attempt.on_outcome(outcome if found.is_sure or is_all else await self.flood(attempt.packet))
 
     def _is_trial_due(self, attempt: _Attempt) -> bool:
-        return self._host.timers.now >= max(attempt.overdue_at, self._trial_at) - 1e-6
+        host, due_at = self._host, attempt.overdue_at
+        # A flood would only add to what holds a slow mesh up.
+        idle_at = host.links.lag.held_up_at + _PATIENCE * host.parameters.lost_after_s
+        due_at = max(due_at, min(idle_at, due_at + _BUSY_PATIENCE_S), self._trial_at)
+        return host.timers.now >= due_at - 1e-6 and not self._is_trying
+
+    def _allow_trial(self) -> None:
+        """Whatever made the last trials fail may be over."""
+        self._trial_gap_s = 0
+        self._trial_at = min(
+            self._trial_at, self._host.timers.now + self._host.parameters.lost_after_s
+        )
 
     def _watch(self) -> None:
         if overdue := next(filter(self._is_trial_due, self._attempts), None):
@@ -156,19 +174,23 @@ class Fallback:
             self._watchdog.fire_within(self._host.parameters.lost_after_s)
 
     async def _try_flood(self, attempt: _Attempt, failure: Outcome | None) -> None:
-        """Most failures are honest, as when too few nodes are left. So trials grow rare."""
-        host, self._trial_at = self._host, math.inf
+        """Most failures are honest, as when too few nodes are left. So trials grow rare.
+
+        One that succeeds may only have come as the nodes returned. A second begins a spell.
+        """
+        host, self._is_trying = self._host, True
         outcome = await self.flood(attempt.packet)
-        if outcome.verdict is Verdict.DONE:
-            self._trial_gap_s = 0
-            # Unless the scheme has got through meanwhile.
-            if attempt in self._attempts:
-                self._report(attempt, outcome)
-                if self._begin_spell():
-                    self.on_relapse.notify()
-        else:
-            least_s = host.parameters.lost_after_s
+        now, least_s, self._is_trying = host.timers.now, host.parameters.lost_after_s, False
+        if outcome.verdict is not Verdict.DONE:
             self._trial_gap_s = next_wait(max(self._trial_gap_s, least_s), _LAST_TRIAL_GAP_S)
+            self._trial_at = now + self._trial_gap_s
             if failure:
                 self._report(attempt, failure)
-        self._trial_at = host.timers.now + self._trial_gap_s
+            return
+        self._trial_at, self._trial_gap_s = now + least_s, 0
+        # Unless the scheme has got through meanwhile.
+        if attempt in self._attempts:
+            self._report(attempt, outcome)
+            is_second, self._rescued_at = now < self._rescued_at + _FIRST_SPELL * least_s, now
+            if is_second and self._begin_spell():
+                self.on_relapse.notify()

@@ -49,7 +49,7 @@ class Defences:
     def start_afresh(self) -> None:
         """A node has been revoked, which is most likely the liar."""
         self.fallback.end_spell()
-        self._host.suspicions.clear_all()
+        self.auditor.acquit_all()
 
     def _suspect_parent(self, charge: Charge, subject: Subject | None) -> None:
         if parent := self._tree.place.parent:

@@ -37,10 +37,12 @@ def _shares(rows: RowStore, subject: Subject, challenge: Challenge) -> tuple[Sha
     return tuple(found[:MOST_SHARES])
 
 
-def is_true(host: Host, share: Share, holder: str, packet: Packet, challenge: Challenge) -> bool:
+def is_true(
+    host: Host, rows: RowStore, share: Share, holder: str, packet: Packet, challenge: Challenge
+) -> bool:
     """Rows of whole packets mix several sources', so for those the holder's word must do."""
     if not share.slice_count:
-        return True
+        return not (rows.always_slices or packet.id.level)
     first = slices.seed_of(host.profile.mesh_key, holder) if share.seed is None else share.seed
     seeds, field = [first + challenge.pick(share.combinations)], FIELDS[host.parameters.field]
     (due,) = slices.combine([packet.abridged()], share.slice_count, seeds, field)

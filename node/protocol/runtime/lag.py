@@ -92,6 +92,8 @@ class LagDetector:
         self.on_recover: Listeners[[str]] = Listeners()
         # Each with the time since which it has lagged, on and off.
         self.lagging: dict[str, float] = {}
+        # When a link that does not lag was last held up, as happens where all are slow.
+        self.held_up_at = -math.inf
         self._timers = timers
         self._send = send
         self._links: dict[str, _Link] = {}
@@ -129,6 +131,7 @@ class LagDetector:
                 self._verdicts[neighbor].until = self._timers.now
                 self.on_recover.notify(neighbor)
         for link in self._suspects():
+            self.held_up_at = self._timers.now
             self._judge(link)
         overdue_s = max(map(self._overdue_s, self._suspects()), default=-math.inf)
         for link in links:

@@ -96,7 +96,7 @@ class Dealer(EchoProtocol[_Wave]):
     """Runs deals.
 
     Invariants: a node confirms only what is in its store. Rows that it cannot check are never of a
-    segment, and never change how it holds a packet.
+    segment, never fewer than its share, and never change how it holds a packet.
     """
 
     def __init__(
@@ -177,6 +177,8 @@ class Dealer(EchoProtocol[_Wave]):
 
     def _takes_unchecked(self, batch: Batch, dealer: str) -> bool:
         rows, share = self._rows, len(self.subtrees.seeds)
+        if share and len(rows.seeds_for(batch.slice_count)) > share:
+            return False
         for name, generation, _ in batch.headings:
             if rows.holds(generation, name) and not any(
                 name in each.packets

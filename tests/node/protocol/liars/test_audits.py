@@ -5,9 +5,9 @@ from msgspec.structs import replace
 
 from anyk.collector.query.suspects import find_suspects
 from anyk.common.errors import AnykError
-from anyk.common.impairments import Impairments
+from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.storage.holdings import SETTLEMENTS
-from anyk.common.wire.audits import Challenge, Charge, Proof, Subject
+from anyk.common.wire.audits import Challenge, Charge, Proof, Share, Subject
 from anyk.common.wire.requests import Compact, Compacting, Describe, Description, Impair
 from anyk.deploy.layout.topology import grid, ring
 from anyk.node.protocol.audit.canvass import Canvass
@@ -178,6 +178,7 @@ def test_a_revocation_ends_the_flooding():
     sim = mesh()
     lie(sim, "6", "stall")
     sim.send(["1"])
+    sim.send(["1"])
     assert sim.call("1", Describe(), Description).floods_for_s
     revoke(sim, "6", via="12")
     assert not sim.call("1", Describe(), Description).floods_for_s
@@ -226,14 +227,16 @@ def test_a_canvass_goes_round_a_relay_that_drops_proofs():
     assert sim.total("packets_flooded") == 0
 
 
-@pytest.mark.parametrize("forgery", ["a segment", "another code"])
+@pytest.mark.parametrize("forgery", ["a segment", "another code", "too thin"])
 def test_unchecked_rows_are_taken_for_no_segment_and_no_packet_that_is_held(forgery):
     sim = mesh()
     elect(sim, "6")
     leaf = next(n for n in tree(sim, "6").children if not tree(sim, n).children)
     before, scheme = sim.blocks(leaf), sim.machines["6"].node.scheme
     block = before[0]
-    name, count = block.packets[0], M + 1
+    name, count = block.packets[0], M - 1
+    if forgery == "too thin":
+        name, count = replace(name, sequence=1), 200
     if forgery == "a segment":
         name, count = replace(name, version=2**60 + 1), M
     heading = Heading(name, block.generation, sim.machines[name.source].profile.certificate)
@@ -289,3 +292,64 @@ def test_one_spare_node_is_enough_to_decode_past_a_liar(scheme):
     found, report = sim.from_disks("1234", with_originals=False)
     assert found == sim.sent
     assert list(report.liars) == ["2"]
+
+
+@pytest.mark.parametrize("shares", [None, (Share(),)])
+def test_an_empty_proof_clears_nobody(shares):
+    sim = mesh()
+    lie(sim, "6", "hold")
+    send_until(sim, lambda: sim.margin().can_lose < N - M)
+    node = sim.machines["6"].node
+
+    def answer(query):
+        if not isinstance(reply := node.answer(query), Proof):
+            return reply
+        blank = replace(reply, shares=shares and (shares,) * len(query.subjects))
+        return blank.signed(node.host.profile.identity, query)
+
+    node._relay._answer = answer
+    assert [sim.margin().can_lose for _ in range(3)] == [N - M - 1] * 3
+
+
+def test_a_suspect_is_asked_again_over_another_way():
+    sim = mesh()
+    auditor = sim.machines["1"].node._defences.auditor
+    auditor._judge(("2", "3"), {Charge.FALSE_PROOF: [], Charge.NO_SHARE: auditor._older_packets(1)})
+    assert "3" in auditor._suspects
+    sim.stop(["2"])
+    sim.world.run_for(90)
+    sim.until(lambda: not suspects(sim), patience_s=60, step_s=5)
+
+
+def test_a_mesh_that_is_only_slow_does_not_flood():
+    sim = Sim(grid(3, 2), links=LinkModel(0.005, bytes_per_s=300))
+    for _ in range(8):
+        sim.send(readings=1, size=400, wait=False)
+        sim.world.run_for(5)
+    sim.until(lambda: not any(sim.source(n).readings_pending for n in sim.sources), 3000, 5)
+    assert sim.total("packets_flooded") == 0
+
+
+def test_a_long_wait_at_the_root_is_no_reason_to_flood():
+    sim = Sim(grid(3, 2), options={"gather_s": 300})
+    for _ in range(20):
+        sim.send(wait=False)
+        sim.world.run_for(30)
+    assert sim.total("packets_spread")
+    assert sim.total("packets_flooded") == 0
+
+
+def test_an_outage_does_not_slow_the_answer_to_a_later_liar():
+    sim = mesh()
+    away = sim.others(["1", "2", "5"])
+    sim.stop(away)
+    sim.send(["1"], wait=False)
+    sim.world.run_for(1400)
+    sim.start(away)
+    sim.send(["1"])
+    assert sim.total("floods_begun") == 0
+    lie(sim, "6", "stall")
+    elect(sim, "6")
+    began_at = sim.world.now
+    sim.send(["1"])
+    assert sim.world.now - began_at < 6 * 5 + 90
