@@ -6,6 +6,7 @@ A target is a module of this package with a list of `PARSERS`. To add one, name 
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -51,6 +52,14 @@ class Target:
 
     def seeds(self, parser: str) -> list[bytes]:
         return [msgpack.encode((parser, *each)) for each in self.parsers[parser].seeds()]
+
+    def parser_of(self, case: bytes) -> str | None:
+        """None for no input. Beside a sanitizer, libFuzzer ignores our mutator and makes such."""
+        with suppress(ValueError, TypeError, RecursionError, OverflowError):
+            match msgpack.decode(case):
+                case [str(parser), *_, bytes()] if parser in self.parsers:
+                    return parser
+        return None
 
     def feed(self, case: bytes) -> None:
         parser, *arguments = msgpack.decode(case)

@@ -22,8 +22,6 @@ from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from random import Random
 
-from msgspec import msgpack
-
 from bench.fuzz import TARGETS, Target, scratch
 
 MEMORY_MB, ALLOCATION_MB, INPUT_CPU_S = 768, 256, 5
@@ -49,9 +47,9 @@ class Run:
         signal.signal(signal.SIGPROF, self._interrupt)
 
     def feed(self, case: bytes) -> None:
-        if not case:
+        if (parser := self._target.parser_of(case)) is None:
             return
-        parser, began_s = msgpack.decode(case)[0], time.process_time()
+        began_s = time.process_time()
         signal.setitimer(signal.ITIMER_PROF, INPUT_CPU_S)
         try:
             self._target.feed(case)
@@ -71,7 +69,7 @@ class Run:
             return self._cpu_s[parser] / self._target.parsers[parser].share
 
         neediest = min(self._kept, key=used_s)
-        if case and (chosen := msgpack.decode(case)[0]) in self._kept:
+        if (chosen := self._target.parser_of(case)) in self._kept:
             self._kept[chosen][case] = None
             if used_s(chosen) < used_s(neediest) + 1:
                 return case
@@ -116,9 +114,11 @@ def _use_sanitized_kernel(folder: Path, runtime: Path) -> None:
     """Builds the kernel with coverage and AddressSanitizer, and starts again with their runtime."""
     library = folder / "_kernel.so"
     if os.environ.get("LD_PRELOAD") != str(runtime):
-        flags = "-shared", "-fPIC", "-O1", "-g", "-fsanitize=address,fuzzer-no-link"
+        flags = "-fPIC", "-O1", "-g", "-fsanitize=address,fuzzer-no-link"
         sources, include = (_ROOT / "common/gf").rglob("*.c"), sysconfig.get_path("include")
-        subprocess.run(["clang", *flags, f"-I{include}", *sources, "-o", library], check=True)
+        subprocess.run(["clang", "-c", *flags, f"-I{include}", *sources], cwd=folder, check=True)
+        # Apart, since clang would look for a runtime of its own, which Debian packages separately.
+        subprocess.run(["clang", "-shared", *folder.glob("*.o"), "-o", library], check=True)
         settings = {"LD_PRELOAD": str(runtime), "PYTHONMALLOC": "malloc"}
         settings["ASAN_OPTIONS"] = "detect_leaks=0:quarantine_size_mb=32"
         os.execve(sys.executable, sys.orig_argv, os.environ | settings)

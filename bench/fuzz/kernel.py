@@ -52,7 +52,11 @@ def _calls() -> list[tuple[bytes]]:
         3: [0, 0, 7, 9, 34, 0, 1, 1, 34, 0, 1, 4, 32, 0, 1, 4, 4, 0, 2, 2],
         4: [0, 0, 4, 4, 0, 0, 4, 60],
     }
-    return [(bytes([width, 0, at, *dice]),) for width in (0, 1) for at, dice in sound.items()]
+    return [
+        (bytes([width, 0, at, *dice]).ljust(40, b"\3"),)
+        for width in (0, 1)
+        for at, dice in sound.items()
+    ]
 
 
 PARSERS = [Parser(call, _calls, blindly)]
