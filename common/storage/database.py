@@ -28,10 +28,10 @@ def damage(cause: object) -> sqlite3.DatabaseError:
 
 
 def read_schema(connection: sqlite3.Connection) -> None:
-    """SQLite quotes a garbled schema in its complaint, which Python may then fail to decode."""
+    """Python may fail to decode SQLite's complaint, or be told that there is no memory for it."""
     try:
         connection.execute("SELECT 1 FROM sqlite_master LIMIT 0")
-    except UnicodeDecodeError:
+    except (UnicodeDecodeError, MemoryError):
         raise damage("malformed database schema") from None
 
 

@@ -278,12 +278,13 @@ def _check_block(block: Block, key: Key) -> None:
 
 def _check_packet(record: Sealed | Original, key: Key) -> None:
     """Its readers trust it, and cut it into slices."""
-    raw = record.raw
-    if key[0] > FOREVER:
+    raw, generation = record.raw, (isinstance(record, Sealed) and record.generation) or key[0]
+    if generation > FOREVER:
         # Format 1 could seal past the last generation. Such a packet is to be sealed again.
-        raw = raw.replace(encode(key[0]), encode(FOREVER), 1)
-    if (packet := trusted(raw)).id != record.id:
-        raise DamagedError("a packet is stored under another's name")
+        raw = raw.replace(encode(generation), encode(FOREVER), 1)
+    packet = trusted(raw)
+    if len(raw) % 2 or (packet.id, packet.generation) != (record.id, min(generation, FOREVER)):
+        raise DamagedError("a packet is not the one that its record names")
     packet.abridged()
 
 

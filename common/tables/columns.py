@@ -13,7 +13,7 @@ from anyk.common.tables.splitting import (
     split,
     without_units,
 )
-from anyk.common.tables.text import Block, TextFile
+from anyk.common.tables.text import Block, TextFile, blocks_to_hold
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}
 _ABSENT = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
@@ -61,7 +61,7 @@ def read_table(
 
     `blocks` are the file's lines, if they have been read already.
     """
-    lines = list(Rows(file, blocks))
+    lines = list(Rows(file, blocks or blocks_to_hold(file)))
     if not lines:
         raise InputError(f"{file.name} is empty")
     start, places, names = _find_header(lines, columns)

@@ -214,11 +214,15 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def whole_text(file: TextFile) -> str:
-    parts, room = [], WHOLE_FILE_CHARACTERS
+    return "".join("\n".join([*block.lines, ""]) for block in blocks_to_hold(file))
+
+
+def blocks_to_hold(file: TextFile) -> Iterator[Block]:
+    """For a reader that keeps all of a file. Raises InputError at damage, or at the limits."""
+    room = WHOLE_FILE_CHARACTERS
     for block in file.blocks(refuse):
-        parts.append("\n".join([*block.lines, ""]))
-        if (room := room - len(parts[-1])) < 0:
+        if (room := room - sum(map(len, block.lines)) - len(block.lines)) < 0:
             raise InputError(f"{file.name} is over {WHOLE_FILE_CHARACTERS:,} characters long")
         if block.first + len(block.lines) - 1 > WHOLE_FILE_LINES:
             raise InputError(f"{file.name} is over {WHOLE_FILE_LINES:,} lines long")
-    return "".join(parts)
+        yield block

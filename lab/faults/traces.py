@@ -6,7 +6,7 @@ from anyk.common.errors import InputError
 from anyk.common.tables.cells import Rows
 from anyk.common.tables.numbers import parse_number
 from anyk.common.tables.splitting import separators_of, split
-from anyk.common.tables.text import TextFile
+from anyk.common.tables.text import TextFile, blocks_to_hold
 
 # Alternately the times at which a host came up and went down, in seconds.
 Changes = list[float]
@@ -15,7 +15,7 @@ Changes = list[float]
 def read_trace(path: Path) -> list[Changes]:
     hosts = []
     with TextFile(path) as file:
-        for line, text in Rows(file):
+        for line, text in Rows(file, blocks_to_hold(file)):
             if text.lstrip().startswith("#"):
                 continue
             separator = separators_of(text)[0].replace("\t", " ")

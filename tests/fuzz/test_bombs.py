@@ -18,6 +18,7 @@ from anyk.common.errors import DamagedError, InputError
 from anyk.common.limits import KIB, MIB
 from anyk.common.storage.pages import PackedPage
 from anyk.common.tables.text import LINE_CHARACTERS, TextFile, whole_text
+from anyk.deploy.layout.graph_files import read_links
 
 ONE_READING = Samples([b"x"], [0]).pack()
 UNPACKERS = {
@@ -89,11 +90,12 @@ def test_a_gzipped_line_without_end_is_never_held(tmp_path):
     assert len(complaints) == 1
 
 
-def test_a_gzipped_file_that_is_read_whole_is_refused_at_its_limit(tmp_path):
+@pytest.mark.parametrize("read", [whole_text, lambda file: read_links(file, {}, None)])
+def test_a_gzipped_file_that_is_read_whole_is_refused_at_its_limit(tmp_path, read):
     (tmp_path / "config").write_bytes(gzipped(b"\n", 1024))
     with TextFile(tmp_path / "config") as file:
         with pytest.raises(InputError, match="over 4,194,304 lines"):
-            whole_text(file)
+            read(file)
         assert file.position_bytes < file.size_bytes / 4
 
 

@@ -29,7 +29,7 @@ from anyk.common.encoding import encode
 from anyk.common.errors import DamagedError, InputError
 from anyk.common.storage.database import FILE_NAME
 from anyk.common.storage.fragments import STRIPES, Stripe
-from anyk.common.storage.raw.cells import cell_at
+from anyk.common.storage.raw.cells import cell_at, cell_offsets
 from anyk.common.storage.raw.pager import Pager, log_of
 from anyk.common.storage.raw.rows import RowScan
 from anyk.common.storage.records import (
@@ -97,14 +97,22 @@ def test_a_batch_of_the_journal_that_does_not_unpack_is_dropped(sim, batch):
     assert sim.collect("2")[0] == sim.sent
 
 
-def test_a_garbled_packet_in_the_outbox_is_dropped(sim):
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda raw: {"raw": raw[:68] + bytes(len(raw) - 68)},
+        lambda raw: {"raw": raw + b"\0"},
+        lambda raw: {"generation": 77},
+    ],
+)
+def test_a_garbled_packet_in_the_outbox_is_dropped(sim, change):
     sim.stop("2")
     sim.machines["1"].node.scheme.spread = lambda *_: None
     sim.send("1", wait=False)
     sim.until(lambda: OUTBOX.first_key(sim.machines["1"].disk.synced()))
     sim.stop("1")
     ((key, sealed),) = OUTBOX.items(disk := sim.machines["1"].disk, print)
-    OUTBOX.put(disk, key, replace(sealed, raw=sealed.raw[:68] + bytes(len(sealed.raw) - 68)))
+    OUTBOX.put(disk, key, replace(sealed, **change(sealed.raw)))
     sim.start("12")
     assert not sim.send()
     assert sim.total("records_damaged") == 1
@@ -134,6 +142,17 @@ def test_a_store_whose_schema_is_no_text_is_set_aside(tmp_path):
     owner = Owner(bytes(32), "1")
     open_store(tmp_path, owner).close()
     garble(tmp_path / FILE_NAME, b"CREATE TABLE", b"CREATE \xffABLE")
+    open_store(tmp_path, owner).close()
+    assert (tmp_path / "damaged-1" / FILE_NAME).exists()
+
+
+def test_a_store_whose_schema_claims_gigabytes_is_set_aside(tmp_path):
+    owner, file = Owner(bytes(32), "1"), tmp_path / FILE_NAME
+    open_store(tmp_path, owner).close()
+    data = bytearray(file.read_bytes())
+    at = cell_offsets(data[:512], 100)[0]
+    data[at : at + 9] = b"\xff" * 9
+    file.write_bytes(data)
     open_store(tmp_path, owner).close()
     assert (tmp_path / "damaged-1" / FILE_NAME).exists()
 
