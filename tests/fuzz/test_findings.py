@@ -57,6 +57,7 @@ from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.coordinates import is_latitude
 from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.disk import Disk
+from anyk.node.protocol.audit.flood import Flooded
 from anyk.node.protocol.spread.custody import Entrust
 from anyk.node.sqlite_store import open_store
 from support.simulated import Sim
@@ -118,11 +119,12 @@ def test_a_garbled_packet_in_the_outbox_is_dropped(sim, change):
     assert sim.total("records_damaged") == 1
 
 
-def test_a_signed_packet_that_cannot_be_sliced_does_not_stop_its_custodian(sim):
+@pytest.mark.parametrize("bring", [Entrust, lambda raw: Flooded(1, raw, False)])
+def test_a_signed_packet_that_cannot_be_sliced_stops_no_node(sim, bring):
     profile = sim.machines["1"].profile
     encoded = encode((profile.certificate, 1, 0, 1, 0, b"", 0, 0, b"", "a further field"))
     raw = packets._join(profile.identity.sign(packets._statement(encoded)), encoded)
-    sim.machines["1"].node.host.send("2", Entrust(raw))
+    sim.machines["1"].node.host.send("2", bring(raw))
     assert not sim.send()
     assert not sim.machines["2"].node.describe().packets_in_custody
 

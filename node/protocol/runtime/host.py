@@ -136,7 +136,10 @@ class Host:
 
     def verify(self, raw: bytes) -> packets.Packet:
         """The packet, if a source of this mesh signed it. Raises DamagedError if not."""
-        return self._verify(raw, self.profile.mesh_key)
+        packet = self._verify(raw, self.profile.mesh_key)
+        # A liar could sign one in an encoding that no node can slice.
+        packet.abridged()
+        return packet
 
     def verify_or_warn(self, raw: bytes, description: str) -> packets.Packet | None:
         """As `verify`, but counts and logs an invalid packet, and returns None for it."""
