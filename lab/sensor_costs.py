@@ -25,8 +25,11 @@ _SEALING_BYTES, _ABRIDGED_SEALING_BYTES = 235, 115
 _NAME_BYTES, _RECORD_BYTES = 28, 42
 # On a link: a frame's header, a packet's label, and all else that a deal or a lift takes.
 _FRAME_BYTES, _LABEL_BYTES, _DEAL_BYTES, _LIFT_BYTES = 30, 13, 45, 50
-# The share of the sources that lie beyond the busiest link. It depends on where the root is.
-_SHARE_BEYOND = 1 / 3
+# A challenge and its proof, with their frames.
+_PROOF_BYTES = 400
+# The share of the nodes beyond the busiest link is about this over √n, and within those bounds. A
+# small mesh splits in two at its root, and a large one, whose root is in the middle, in four.
+_BEYOND, _LEAST_BEYOND, _MOST_BEYOND = 1.4, 1 / 4, 1 / 2
 # What the kernel writes for the commit of a reading, and for any other small one.
 _READING_COMMIT_BYTES, _COMMIT_BYTES = 4100, 7000
 # How often each byte of a large commit is written.
@@ -71,13 +74,20 @@ def sensor_costs(
     units = [(packets, packet_bytes), *levels]
     gather_s = max(usual_gather_s(parameters), parameters.epoch_s * (sources == 1))
     deals = _DAY_S / gather_s * -math.expm1(-sources * packets * gather_s / _DAY_S)
-    abridged = sum(
+    fresh, *compacted = (
         n * sources * (size + _ABRIDGED_SEALING_BYTES + _LABEL_BYTES) for n, size in units
     )
-    lifts = _SHARE_BEYOND * sources * packets
-    link = (1 + _SHARE_BEYOND) * abridged + lifts * (_LIFT_BYTES + _FRAME_BYTES)
+    beyond = min(max(_BEYOND / math.sqrt(parameters.storage_count), _LEAST_BEYOND), _MOST_BEYOND)
+    # Segments go down whole, and packets as one combination for each node beyond.
+    dealt = min(1.0, beyond * parameters.storage_count / slice_count)
+    lifts = beyond * sources * packets
+    link = (dealt + beyond) * fresh + (1 + beyond) * sum(compacted)
+    link += lifts * (_LIFT_BYTES + _FRAME_BYTES)
     link += deals * (_DEAL_BYTES + 3 * _FRAME_BYTES) + min(lifts, deals) * 3 * _FRAME_BYTES
     link += 2 * _FRAME_BYTES * max(0.0, _DAY_S / Tuning().probe_s - deals)
+    # The M + 1 nearest prove each segment. The busiest link has twice the average of their hops.
+    crossings = (slice_count + 1) ** 1.5 / (2 * parameters.storage_count)
+    link += sum(n for n, _ in levels) * sources * crossings * _PROOF_BYTES
     # A source commits each reading, and then each packet as it seals it and as it is spread.
     commits = per_day * _READING_COMMIT_BYTES + (deals + 2 * packets) * _COMMIT_BYTES
     bulk = sum(on_disk(*each) for each in units) + 2 * packets * packet_bytes

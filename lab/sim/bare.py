@@ -37,7 +37,7 @@ _Transit = tuple[float, str, str, Message]
 class _PerfectLinks(Links):
     def __init__(self, world: "BareWorld", me: str, neighbors: Iterable[str], *_: object) -> None:
         self.on_up, self.on_down = Listeners(), Listeners()
-        self.up = dict.fromkeys(neighbors)
+        self.up, self.boot = dict.fromkeys(neighbors), 1
         self.lag = LagDetector(world.timers, lambda *_: None)
         self._lost: dict[str, float] = {}
         self._world = world

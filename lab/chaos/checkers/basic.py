@@ -25,7 +25,7 @@ from anyk.common.storage.records import (
     ROWS,
     SEGMENT_OUTBOX,
 )
-from anyk.common.storage.store import ignore_damage
+from anyk.common.storage.store import ignore_damage, is_intact
 from anyk.common.wire.requests import REPLY, RESULT, Stored
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
@@ -162,7 +162,7 @@ class Rows(Observer):
             self._in_segment_outbox[machine, key] = sealed.id
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
-        disk, node = machine.disk, machine.profile.id
+        disk = machine.disk
         for key in OUTBOX.keys_among(written):
             if sealed := OUTBOX.get(disk, key):
                 self._note_sealed(sealed.id, sealed.raw)
@@ -180,17 +180,25 @@ class Rows(Observer):
             if (kept := ORIGINALS.get(disk, key)) and kept.id.level and kept.id not in self.packets:
                 self._note_segment(kept.id, kept.raw)
                 self.spread_at[kept.id] = self._world.now
-        for key in ROWS.keys_among(written):
-            if block := ROWS.get(disk, key):
-                self._check_block(node, block)
-                for name in block.packets:
-                    self.holders[name][node] = max(block.share, self.holders[name].get(node, 0))
+        for stored_key in written:
+            if ROWS.keys_among([stored_key]) and (value := disk.get(stored_key)):
+                self._check_record(machine, stored_key, value)
         for key in DELIVERIES.keys_among(written):
             delivery = DELIVERIES.get(disk, key)
             # A node also drops a packet whose record is damaged.
             is_spread = delivery.spread if delivery else not machine.counters["records_damaged"]
             if is_spread and (sealed_id := self._in_outbox.get((machine, key[0]))):
                 self._check_spread(sealed_id, machine)
+
+    def _check_record(self, machine: Machine, stored_key: bytes, value: bytes) -> None:
+        node = machine.profile.id
+        if block := ROWS.get(machine.disk, ROWS.keys_among([stored_key])[0]):
+            self._check_block(node, block)
+            for name in block.packets:
+                self.holders[name][node] = max(block.share, self.holders[name].get(node, 0))
+        elif is_intact(stored_key, value):
+            evidence = f"{node} stored a row that is misshapen, or repeats a packet"
+            raise BrokenPromiseError("exact or absent", self._world, evidence)
 
     def _note_sealed(self, name: PacketId, raw: bytes) -> None:
         if name not in self.packets:
