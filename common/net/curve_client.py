@@ -130,6 +130,9 @@ class CurveClient(Client):
         except InputError:
             known = [self._identity]
         untried = [each for each in known if each.public_key not in self._refused]
+        if not untried and self._identity.public_key != known[0].public_key:
+            # The node may have heard of the newest key since it refused that.
+            untried = [known[0]]
         self._identity = (untried or known)[0]
         self.close()
         if untried:

@@ -31,6 +31,7 @@ PAGES = {
     "docs/grafana.md": "reading,source=2,topic=greenhouse celsius=21.5 ",
     "docs/growing.md": "Retired node shed",
     "docs/healing.md": "can take the loss of 5 more nodes",
+    "docs/liars.md": "ordered to lie: term",
     "docs/monitoring.md": "Recovered 4 readings",
     "docs/mqtt.md": "recovered/2/sensors/2/celsius 21.5",
     "docs/repair.md": "its hash is right",

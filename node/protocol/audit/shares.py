@@ -42,7 +42,9 @@ def is_true(
 ) -> bool:
     """Rows of whole packets mix several sources', so for those the holder's word must do."""
     if not share.slice_count:
-        return not (rows.always_slices or packet.id.level)
+        # A mesh that was reconfigured may have such rows from its earlier scheme.
+        is_possible = host.parameters.amendment > 0 or not rows.always_slices
+        return is_possible and not packet.id.level
     first = slices.seed_of(host.profile.mesh_key, holder) if share.seed is None else share.seed
     seeds, field = [first + challenge.pick(share.combinations)], FIELDS[host.parameters.field]
     (due,) = slices.combine([packet.abridged()], share.slice_count, seeds, field)

@@ -4,11 +4,20 @@ import pytest
 from msgspec.structs import replace
 
 from anyk.collector.query.suspects import find_suspects
+from anyk.common.config.amendment import Amendment
 from anyk.common.errors import AnykError
 from anyk.common.impairments import Impairments, LinkModel
 from anyk.common.storage.holdings import SETTLEMENTS
 from anyk.common.wire.audits import Challenge, Charge, Proof, Share, Subject
-from anyk.common.wire.requests import Compact, Compacting, Describe, Description, Impair
+from anyk.common.wire.requests import (
+    Amend,
+    Compact,
+    Compacting,
+    Describe,
+    Description,
+    Done,
+    Impair,
+)
 from anyk.deploy.layout.topology import grid, ring
 from anyk.node.protocol.audit.canvass import Canvass
 from anyk.node.protocol.audit.flood import Flood
@@ -353,3 +362,13 @@ def test_an_outage_does_not_slow_the_answer_to_a_later_liar():
     began_at = sim.world.now
     sim.send(["1"])
     assert sim.world.now - began_at < 6 * 5 + 90
+
+
+def test_rows_of_an_earlier_scheme_are_no_false_proof():
+    sim = mesh(scheme="dec")
+    amended = sim.config.mesh.model_copy(update={"scheme": "slices", "amendment": 1})
+    sim.call("1", Amend(Amendment.issue(sim.operator, amended)), Done)
+    sim.record(amended)
+    sim.world.run_for(5)
+    send_until(sim, lambda: sim.total("audits") > 20)
+    assert sim.total("audits_failed") == 0
