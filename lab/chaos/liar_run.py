@@ -129,7 +129,10 @@ class LiarRun:
         if self._event == "a source dies" and (dying := [n for n in spare if n in sources]):
             self._destroy(self._rng.choice(dying))
         elif self._event == "a node restarts":
-            (machine := machines[self._rng.choice(self._honest)]).cut_power()
+            (machine := machines[node := self._rng.choice(self._honest)]).cut_power()
+            # The stated time is for a source that stays up.
+            for at, batch in enumerate(self._ledger.acknowledged[: len(self._sent_at)]):
+                self._sent_at[at] = self.world.now if batch.source == node else self._sent_at[at]
             await asyncio.sleep(1)
             machine.boot()
         elif self._event == "a node is removed" and spare:

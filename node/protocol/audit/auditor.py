@@ -6,7 +6,7 @@ from collections.abc import Callable
 from anyk.common.backoff import next_wait
 from anyk.common.data.packets import Packet
 from anyk.common.errors import AnykError
-from anyk.common.storage.records import ORIGINALS
+from anyk.common.storage.records import ORIGINALS, UNSETTLED
 from anyk.common.wire.audits import Charge, Subject
 from anyk.node.protocol.audit.canvass import Canvass
 from anyk.node.protocol.audit.challenger import Challenger, Way
@@ -187,7 +187,10 @@ class Auditor:
         for _ in range(count):
             generation = first[0] + self._challenger.below(last[0] + 1 - first[0])
             key = ORIGINALS.first_key(store, (generation,))
-            if key and self._scheme.shelf.slices_level(key[1]) and (packet := self._original(key)):
+            is_due = (
+                key and self._scheme.shelf.slices_level(key[1]) and not UNSETTLED.get(store, key)
+            )
+            if key and is_due and (packet := self._original(key)):
                 found.append(packet)
         return found
 

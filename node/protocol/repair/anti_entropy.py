@@ -241,6 +241,9 @@ class AntiEntropy:
         # Where every node gets every packet, one witness lists all of the generation.
         needed = 1 if self._scheme.in_force.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
+        if any(source == self._host.profile.id for source, _ in self._short_of):
+            # With only M nodes, nothing else can replace a source's own lost rows.
+            read.add(self._host.profile.id, self._row_store.originals(generation))
         account, write_offs = self._placement.account, self._placement.write_offs
         own_counts = {name: set(counts) for name, counts in read.slice_counts.items()}
 

@@ -92,7 +92,7 @@ class LagDetector:
         self.on_recover: Listeners[[str]] = Listeners()
         # Each with the time since which it has lagged, on and off.
         self.lagging: dict[str, float] = {}
-        # When a link that does not lag was last held up, as happens where all are slow.
+        # When a link that does not lag was last held up for longer than a loss explains.
         self.held_up_at = -math.inf
         self._timers = timers
         self._send = send
@@ -131,7 +131,8 @@ class LagDetector:
                 self._verdicts[neighbor].until = self._timers.now
                 self.on_recover.notify(neighbor)
         for link in self._suspects():
-            self.held_up_at = self._timers.now
+            if self._waited_s(link) >= _PATIENCE_S:
+                self.held_up_at = self._timers.now
             self._judge(link)
         overdue_s = max(map(self._overdue_s, self._suspects()), default=-math.inf)
         for link in links:

@@ -134,3 +134,16 @@ def test_a_scrub_goes_on_after_each_restart():
         sim.stop("1")
         sim.start("1")
     assert sim.total("scrubs") == 1
+
+
+def test_among_only_m_nodes_a_source_rebuilds_its_rows_from_its_own_copies():
+    sim = Sim(grid(3, 1), any=3, repair_after_s=60)
+    sim.send(["2"])
+    sim.stop(["2"])
+    disk = sim.machines["2"].disk
+    for key in list(ROWS.keys(disk)):
+        ROWS.spoil(disk, key)
+    disk.sync()
+    sim.start(["2"])
+    sim.repair()
+    sim.until(lambda: sim.from_disks("123", with_originals=False)[0] == sim.sent, step_s=10)
