@@ -98,7 +98,10 @@ class Block(Struct, array_like=True, frozen=True):
         """How many such blocks it takes to decode its packets."""
         if self.slicing:
             return -(-self.slicing.count // self.slicing.share)
-        return -(-len(self.packets) // max(1, len(self.payloads)))
+        # A row that was opened late, as after M was lowered, lacks the packets before it.
+        zeros = (len(row) - len(row.lstrip(b"\0")) for row in self.coefficients)
+        starts = [*sorted(count // self.symbol_bytes for count in zeros)[1:], len(self.packets)]
+        return max(-(-start // rows) for rows, start in enumerate(starts, 1))
 
     def trimmed(self, share: int) -> Block:
         """Its first `share` combinations of each packet."""

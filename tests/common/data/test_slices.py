@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from anyk.common.codes.decoding.sliced import SlicedSystem
 from anyk.common.data import slices
-from anyk.common.data.packets import Body, seal, segment_version, unabridged, verify
+from anyk.common.data.packets import Body, PacketId, seal, segment_version, unabridged, verify
 from anyk.common.data.rows import Block, Slicing
 from anyk.common.errors import DamagedError
 from anyk.common.gf import GF256, GF65536
@@ -102,3 +102,12 @@ def test_rows_that_were_cut_in_other_ways_do_not_combine():
     assert solved(mixed).undetermined == [PACKET.id]
     decoded = solved([*mixed, ("d", block_of("d", [PACKET], 3))])
     assert (decoded.packets, decoded.slice_counts) == ([PACKET], {PACKET.id: 3})
+
+
+def test_rows_that_were_opened_late_do_not_count_for_earlier_packets():
+    names = [PacketId(source, 1, 0, 0) for source in "abcd"]
+    late = [b"\1\2\3\4", b"\0\5\6\7", b"\0\0\0\1", b"\0\0\0\2"]
+    in_turn = [b"\1\2\3\4", b"\0\5\6\7", b"\0\0\1\1", b"\0\0\0\2"]
+    assert Block(1, 1, names, late, [b""] * 4).nodes_needed == 2
+    assert Block(1, 1, names, in_turn, [b""] * 4).nodes_needed == 1
+    assert Block(1, 1, names, in_turn[:1], [b""]).nodes_needed == 4
