@@ -85,6 +85,7 @@ class FrontierExchange:
         self._told_at = -math.inf
         self._telling = CoalescingTimer(host.timers, self._tell_news)
         retention.is_said_expired = lambda name: name.sequence < self._expiries.highest(name.series)
+        retention.is_let_go_nearby = lambda n: n.sequence < self.released_nearby.get(n.series, 0)
         hearsay.on_forget.append(self._forget)
         host.handle(Frontiers, self._on_frontiers)
         host.links.on_up.append(lambda neighbor: self._tell([neighbor], account.by_series))

@@ -158,6 +158,10 @@ class Outbox:
         if self._packets is not OUTBOX:
             # A custodian cannot know that the source has not spread it long ago.
             delivery = delivery or self.pending.get(key)
+            name = delivery.packet if delivery else None
+            # The source still has it, if it has not.
+            if name and not name.level and self._scheme.shelf.retention.is_let_go_nearby(name):
+                return True
         if not (delivery and keep_for_s) or delivery.queued_s is None:
             return False
         age_s = self._scheme.shelf.retention.uptime_s - delivery.queued_s

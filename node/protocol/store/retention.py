@@ -82,6 +82,7 @@ class Retention:
         self.is_expired: Callable[[PacketId], bool] = lambda _: False
         # By one neighbour at least.
         self.is_said_expired: Callable[[PacketId], bool] = lambda _: False
+        self.is_let_go_nearby: Callable[[PacketId], bool] = lambda _: False
         self.is_plausible: Callable[[int], bool] = lambda _: True
         self._expiry = CoalescingTimer(host.timers, self._expire)
         self._tracks_ages = bool(tuning.keep_for_s) or tuning.when_full == "evict"
