@@ -19,6 +19,7 @@ from anyk.common.storage.database import (
     is_damage,
 )
 from anyk.common.storage.records import OWNER, SETUP, Owner, Setup
+from anyk.node.ballast import Ballast
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,8 @@ class SqliteStore(Database):
         self._folder = folder
         # The size of all values put since it was opened.
         self.written_bytes = 0
-        self._is_tidy = self._must_reclaim = False
+        self._ballast = Ballast(folder)
+        self._is_tidy = self._must_reclaim = self._is_disk_full = False
         try:
             self._open(owner)
         except BaseException:
@@ -65,11 +67,15 @@ class SqliteStore(Database):
     def has_room(self, size_bytes: int) -> bool:
         # Once for the log, and once for the file unless it has pages to spare.
         growth = size_bytes + max(0, size_bytes - self._spare_bytes)
-        return shutil.disk_usage(self._folder).free >= RESERVE_BYTES + growth
+        return self._free_on_disk >= growth
 
     @property
     def free_bytes(self) -> float:
-        return shutil.disk_usage(self._folder).free - RESERVE_BYTES + self._spare_bytes
+        return self._free_on_disk + self._spare_bytes
+
+    @property
+    def _free_on_disk(self) -> int:
+        return shutil.disk_usage(self._folder).free + self._ballast.held_bytes - RESERVE_BYTES
 
     @property
     def wastes_room(self) -> bool:
@@ -85,6 +91,9 @@ class SqliteStore(Database):
         if has_writes := self._connection.in_transaction:
             self._connection.execute("COMMIT")
             self._is_tidy = False
+            if self._is_disk_full:
+                self.tidy()
+            self._ballast.hold()
         if self._must_reclaim:
             self._must_reclaim = False
             # Repacking pages that are half empty takes room for a copy, and for its log.
@@ -113,8 +122,12 @@ class SqliteStore(Database):
 
     def _write(self, statement: str, *values: bytes) -> None:
         if not self._connection.in_transaction:
-            self._connection.execute("BEGIN")
+            self._begin()
         self._connection.execute(statement, values)
+
+    def _begin(self) -> None:
+        self._is_disk_full = self._ballast.release_if_needed()
+        self._connection.execute("BEGIN IMMEDIATE")
 
     def _open(self, owner: Owner) -> None:
         execute = self._connection.execute
@@ -133,7 +146,7 @@ class SqliteStore(Database):
         execute("PRAGMA synchronous = FULL")
         execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // self._pragma('page_size')}")
         execute("PRAGMA cache_size = -1024")
-        execute("BEGIN IMMEDIATE")
+        self._begin()
         if not found:
             execute("CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL)")
             execute(f"PRAGMA application_id = {APPLICATION_ID}")

@@ -2,7 +2,7 @@ import asyncio
 import os
 import sqlite3
 import subprocess
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
@@ -54,13 +54,21 @@ def test_a_full_disk_stops_acknowledgements_and_nothing_else(on_small_disk, rng)
 def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
     mesh, first, second = on_small_disk, lines_for("1", 9, rng, 9999), lines_for("1", 9, rng)
     mesh.send(first, "--wait")
-    with (other := mesh.data_dir("1") / "other").open("wb", buffering=0) as file:
-        file.write(bytes(12 * 2**20))
-    assert os.statvfs(other).f_bavail == 0
-    for _ in ("as it runs", "after a restart"):
-        assert b"the store is full" in mesh.send(second, "--timeout", "5s", status=(1, 3)).stderr
+    other = mesh.data_dir("1") / "other"
+    # At rest the log is empty, so the store has no room of its own to write in.
+    wait_for(lambda: not (mesh.data_dir("1") / f"{FILE_NAME}-wal").stat().st_size)
+
+    def fill():
+        with suppress(OSError), other.open("ab", buffering=0) as file:
+            file.write(bytes(12 * 2**20))
+        assert os.statvfs(other).f_bavail == 0
+
+    for stop in (local.kill, local.down, local.kill):
+        fill()
+        assert b"the store is full" in mesh.send(second, "--timeout", "3s", status=(1, 3)).stderr
         assert mesh.collect("1") == first
-        local.kill(mesh, "1")
+        stop(mesh, "1")
+        fill()
         mesh.up()
     other.unlink()
     mesh.send(second, "--wait")
