@@ -26,7 +26,6 @@ from anyk.common.config.schema import Broker, topic_level, validate
 from anyk.common.errors import InputError
 from anyk.common.extras import require_extra
 from anyk.common.net.logs import LogFormat, set_format, start_logging
-from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.node.protocol.schemes import find_scheme
 
 log = logging.getLogger(__name__)
@@ -51,6 +50,9 @@ def page_settings(
     read_only: bool,
     opens_browser: bool = False,
 ) -> Settings:
+    # Here, so that a single collection does not wait for what deploys a mesh.
+    from anyk.deploy.targets.supervisor import supervisor_of
+
     require_extra("aiohttp", "dashboard", "the dashboard")
     guarantee = find_scheme(mesh.config.mesh.scheme).guarantee
     # It reads a node's config, and the page asks about every node each second.

@@ -1,5 +1,6 @@
 """The entry point: finds the subcommand, and turns failures into one line and an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -68,8 +69,18 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         name = cmd_name.replace("-", "_")
-        command: click.Command = getattr(importlib.import_module(f"anyk.cli.commands.{name}"), name)
+        command: click.Command = getattr(_imported(f"anyk.cli.commands.{name}"), name)
         return command
+
+
+def _imported(module: str) -> object:
+    """A fifth of an import is otherwise spent looking for garbage among objects that all stay."""
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:

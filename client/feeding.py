@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from anyk.client.upload import Upload
 from anyk.common import limits
@@ -29,7 +30,7 @@ _WAITING_BYTES = 4_000_000
 _ROUTES = 4096
 
 
-class Row(NamedTuple):
+class Row(Struct, gc=False):
     """A line on its way to its source."""
 
     source: str
@@ -121,7 +122,11 @@ async def feed(
 
 
 def _samples_of(rows: list[Row]) -> Samples:
-    headers = runs_of(packed(row.header, row.is_heading) for row in rows)
+    first = rows[0].header
+    if all(row.header is first and not row.is_heading for row in rows):
+        headers = runs_of([packed(first)])
+    else:
+        headers = runs_of(packed(row.header, row.is_heading) for row in rows)
     times_us = [row.time_us for row in rows if row.time_us is not None]
     topics = [row.topic for row in rows]
     return Samples([row.data for row in rows], times_us, topics if any(topics) else [], headers)

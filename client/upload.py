@@ -305,13 +305,14 @@ def _take_batch(queue: _Queue) -> tuple[Samples, Place | None]:
     room, kind, first = _BATCH_BYTES, kind_of(*queue[0]), queue[0][1]
     while queue and room > 0 and kind_of(*queue[0]) == kind:
         part, place = queue.popleft()
-        count = len(part) if part.size_bytes <= room else max(part.count_within(room), not parts)
+        size_bytes = part.size_bytes
+        count = len(part) if size_bytes <= room else max(part.count_within(room), not parts)
         if count < len(part):
             rest = place and replace(place, position=place.position + count)
             queue.appendleft((part[count:], rest))
             room = 0
         parts.append(part[:count])
-        room -= part.size_bytes
+        room -= size_bytes
         if first and place:
             first = replace(first, file=place.file)
     return Samples.join(parts), first

@@ -4,15 +4,17 @@ import io
 import os
 import shutil
 import tempfile
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from anyk.client.feeding import Placer, Row, Sorter, feed
 from anyk.client.sending.overlap import Outline
-from anyk.client.sending.placing import NewRows
-from anyk.client.sending.recall import Comparison, compare, own_track
+from anyk.client.sending.placing import NewRows, outline
+from anyk.client.sending.recall import Comparison, compare, having_rows, own_track
 from anyk.client.sending.stamps import id_of, stamp_of
 from anyk.client.upload import Upload
 from anyk.common.errors import InputError
@@ -31,7 +33,7 @@ class Input:
         self.name = "standard input" if path == "-" else path
         self.is_file = path != "-" and Path(path).is_file()
         self.stamp = FileStamp()
-        # By source. It is filled on the first reading for `send_new`, or else while sending.
+        # By source. For `send_new`, it is filled on the first reading.
         self.outlines: dict[str, Outline] = {}
         self.notes: list[str] = []
         self._path, self._encoding = path, encoding
@@ -89,28 +91,27 @@ class Sending:
         """Then tells how many rows of each file the sources had before, if any."""
         # They follow from the token, so a resumed upload goes on with the same tracks.
         tracks = [id_of(self._upload.token, index) for index in range(len(inputs))]
-        for each, track in zip(inputs, tracks, strict=True):
-            await self._feed(each, self._onto(track, each) if each.is_file else _loosely)
+        sent = [Counter[str]() for _ in inputs]
+        for each, track, counts in zip(inputs, tracks, sent, strict=True):
+            await self._feed(each, _onto(track, each.stamp, counts) if each.is_file else _loosely)
         await self._upload.finish()
         for index, each in enumerate(inputs):
-            patience_s = min(self._patience_s, _WARNING_PATIENCE_S)
-            found = await self._compare(each, patience_s, tracks[index:])
-            if repeated := sum(overlap.repeated for overlap in found.overlaps.values()):
+            if repeated := await self._count_repeats(each, sent[index], tracks[index:]):
                 on_repeats(each, repeated)
 
-    def _onto(self, track: int, file: Input) -> Placer:
-        positions: Counter[str] = Counter()
-        outlines = file.outlines = defaultdict(Outline)
-
-        def place(source: str, rows: list[Row]) -> Iterator[tuple[list[Row], Place]]:
-            if positions.total() < REMEMBERED_ROWS:
-                add = outlines[source].add
-                for row in rows:
-                    add(row.data, row.topic, row.is_heading, row.time_us is not None)
-            yield rows, Place(track, positions[source], file.stamp)
-            positions[source] += len(rows)
-
-        return place
+    async def _count_repeats(self, file: Input, sent: Counter[str], ignored: list[int]) -> int:
+        """An outline costs more than the sending, so only sources that had rows get one."""
+        patience_s = min(self._patience_s, _WARNING_PATIENCE_S)
+        served = [source for source in sent if not self._upload.failure_of(source)]
+        if not (sources := await having_rows(self._sorter.mesh, served, patience_s, ignored)):
+            return 0
+        # The file may have grown since, or be gone.
+        with suppress(InputError), file.open() as text:
+            rows = replace(self._sorter, on_reject=lambda _: None).rows(text)
+            rows = islice(rows, min(sent.total(), REMEMBERED_ROWS))
+            file.outlines = outline(row for row in rows if row.source in sources)
+        found = await self._compare(file, patience_s, ignored)
+        return sum(overlap.repeated for overlap in found.overlaps.values())
 
     async def _compare(self, file: Input, patience_s: float, ignored: list[int]) -> Comparison:
         failure_of = self._upload.failure_of
@@ -131,6 +132,14 @@ class Sending:
                 placer,
                 lambda: self._on_progress(text.position_bytes, text.size_bytes or 0),
             )
+
+
+def _onto(track: int, stamp: FileStamp, positions: Counter[str]) -> Placer:
+    def place(source: str, rows: list[Row]) -> Iterator[tuple[list[Row], Place]]:
+        yield rows, Place(track, positions[source], stamp)
+        positions[source] += len(rows)
+
+    return place
 
 
 def _loosely(_source: str, rows: list[Row]) -> list[tuple[list[Row], Place]]:

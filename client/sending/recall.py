@@ -1,7 +1,7 @@
 """Asks a source what it remembers, and compares that with a file."""
 
 import asyncio
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -54,32 +54,58 @@ async def compare(
     """Asks all the sources at once. The `ignored` tracks count as not there."""
     found = Comparison()
 
-    async def ask(source: str) -> None:
-        outline = outlines[source]
-        with closing(mesh.client(source, only_sends=True)) as client:
-            listed = await _list_tracks(client, patience_s)
-            tracks = [track for track in listed if track.id not in ignored]
-            overlap = Overlap(outline)
-            overlap.match_tracks(tracks, find_own(source, outline, tracks))
-            others = {track.id for track in tracks} - {track.id for track in overlap.tracks}
-            if others and (wanted := overlap.new_digests):
-                without = [track.id for track in listed if track.id not in others]
-                overlap.match_pages(await _find_rows(client, wanted, without, patience_s))
+    async def ask(client: Client, listed: list[Track]) -> None:
+        source = client.node
+        tracks = [track for track in listed if track.id not in ignored]
+        overlap = Overlap(outlines[source])
+        overlap.match_tracks(tracks, find_own(source, outlines[source], tracks))
+        others = {track.id for track in tracks} - {track.id for track in overlap.tracks}
+        if others and (wanted := overlap.new_digests):
+            without = [track.id for track in listed if track.id not in others]
+            overlap.match_pages(await _find_rows(client, wanted, without, patience_s))
         found.overlaps[source] = overlap
         found.serials[source] = listed[-1].serial if listed else 0
 
-    async def try_to_ask(source: str) -> None:
+    found.errors = await _with_tracks(mesh, outlines, ask, patience_s)
+    return found
+
+
+async def having_rows(
+    mesh: Mesh, sources: Iterable[str], patience_s: float, ignored: Collection[int]
+) -> set[str]:
+    """Those of the sources that answer, and have any track but the `ignored` ones."""
+    found = set()
+
+    async def note(client: Client, listed: list[Track]) -> None:
+        if any(track.id not in ignored for track in listed):
+            found.add(client.node)
+
+    await _with_tracks(mesh, sources, note, patience_s)
+    return found
+
+
+async def _with_tracks(
+    mesh: Mesh,
+    sources: Iterable[str],
+    use: Callable[[Client, list[Track]], Awaitable[None]],
+    patience_s: float,
+) -> dict[str, AnykError]:
+    """Calls `use` with each source's tracks, all at once. Returns why any source failed."""
+    errors = {}
+
+    async def ask(source: str) -> None:
         try:
             if not mesh.may_be_up(source):
                 raise NoAnswerError(f"node {source} is not running; start it with `anyk up`")
-            await ask(source)
+            with closing(mesh.client(source, only_sends=True)) as client:
+                await use(client, await _list_tracks(client, patience_s))
         except InputError:
             raise
         except AnykError as error:
-            found.errors[source] = error
+            errors[source] = error
 
-    await asyncio.gather(*map(try_to_ask, outlines))
-    return found
+    await asyncio.gather(*map(ask, sources))
+    return errors
 
 
 async def _list_tracks(client: Client, patience_s: float) -> list[Track]:

@@ -84,15 +84,20 @@ class Samples(Struct, array_like=True, frozen=True):
     def join(cls, parts: Sequence[Self]) -> Self:
         """All must have times, or none."""
         has_topics = any(part.topics for part in parts)
+        headers: HeaderRuns = []
+        start = 0
+        for part in filter(None, parts):
+            for at, header in {0: b"", **dict(part.headers)}.items():
+                if header != (headers[-1][1] if headers else b""):
+                    headers.append((start + at, header))
+            start += len(part)
         return cls(
             list(chain.from_iterable(part.data for part in parts)),
             list(chain.from_iterable(part.times_us for part in parts)),
             list(chain.from_iterable(part.topics or [""] * len(part) for part in parts))
             if has_topics
             else [],
-            runs_of(chain.from_iterable(part.header_of_each() for part in parts))
-            if any(part.headers for part in parts)
-            else [],
+            headers,
         )
 
     @property

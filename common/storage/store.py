@@ -157,8 +157,7 @@ def is_intact(stored_key: bytes, value: bytes) -> bool:
 
 
 def _parse_key(stored_key: bytes) -> Key:
-    starts = range(1, len(stored_key), _PART_BYTES)
-    return tuple([int.from_bytes(stored_key[start : start + _PART_BYTES]) for start in starts])
+    return _PARTS[len(stored_key) // _PART_BYTES].unpack_from(stored_key, 1)
 
 
 def _checksum(stored_key: bytes, body: bytes | memoryview) -> bytes:

@@ -196,12 +196,14 @@ class RowStore:
     def _append_slices(self, news: Block, size_bytes: int, lowest: int) -> None:
         """Slices never move to a lower slot, or a reader between two pages would miss them."""
         generation, slicing = news.generation, news.slicing
-        used = [slot for slot in self.slots(generation) if lowest <= slot < SLICE_SLOTS.stop]
-        slot, record = used[-1] + 1 if used else lowest, news
-        last = self.row(generation, used[-1]) if used and size_bytes < SHARED_BYTES else None
+        key = ROWS.last_key(self._host.store, (generation, SLICE_SLOTS.stop))
+        slot, record, last = lowest, news, None
+        if key and key >= (generation, lowest):
+            slot = key[-1] + 1
+            last = self.row(*key) if size_bytes < SHARED_BYTES else None
         if last and last.slicing == slicing and last.size_bytes + size_bytes <= SHARED_BYTES:
             packets, payloads = last.packets + news.packets, last.payloads + news.payloads
-            slot, record = used[-1], replace(last, packets=packets, payloads=payloads)
+            slot, record = slot - 1, replace(last, packets=packets, payloads=payloads)
         self._put(slot, record, news)
         self._held(generation).update(news.packets)
 

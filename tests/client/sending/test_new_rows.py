@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import closing
 from itertools import accumulate, count, permutations
+from pathlib import Path
 from random import Random
 from unittest.mock import Mock
 
@@ -263,3 +264,22 @@ def test_of_two_sends_of_the_same_new_rows_one_is_refused(site):
         site.sim.call("1", Append(1, 0, rows, place=place), Stored)
     with pytest.raises(RefusedError, match="another send"):
         site.sim.call("1", Append(2, 0, rows, place=place), Stored)
+
+
+def test_a_first_send_makes_no_outline(site, monkeypatch):
+    monkeypatch.setattr(overlap.Outline, "add", Mock(side_effect=AssertionError))
+    assert site.send(site.file("a", dated(0, 50)), new_only=False) == 0
+
+
+@pytest.mark.parametrize(("then", "repeats"), [(dated(0, 90), 50), (None, 0)])
+def test_a_file_may_grow_or_go_before_its_repeats_are_counted(site, monkeypatch, then, repeats):
+    site.send(site.file("a", dated(0, 90)))
+    path, finish = site.file("b", dated(0, 50)), Upload.finish
+    remove = Path(path).unlink
+
+    async def change(upload):
+        await finish(upload)
+        site.file("b", then) if then else remove()
+
+    monkeypatch.setattr(Upload, "finish", change)
+    assert site.send(path, new_only=False) == repeats

@@ -15,7 +15,8 @@ from anyk.node.protocol.schemes.slices.labels import Heading
 from anyk.node.protocol.spread.convergecast import OnReport, refuse
 from anyk.node.protocol.spread.delivery_report import DeliveryReport
 
-_BATCH_BYTES = 128 * KIB
+# Each deal costs every node a commit, so batches grow while earlier ones are still under way.
+_BATCH_BYTES, _LARGEST_BATCH_BYTES = 128 * KIB, 768 * KIB
 _WAITING_BYTES = 64 * MIB
 _DEALS_AT_ONCE = 16
 # Packets that were sealed together get this long to arrive.
@@ -58,8 +59,12 @@ class Batches:
         self._timer.fire_within(0 if self._is_full else max(self._due_at - now, 0))
 
     @property
+    def _full_bytes(self) -> int:
+        return min(_BATCH_BYTES * (1 + self._in_flight), _LARGEST_BATCH_BYTES)
+
+    @property
     def _is_full(self) -> bool:
-        return self._waiting_bytes >= _BATCH_BYTES or len(self._waiting) >= BATCH_PACKETS
+        return self._waiting_bytes >= self._full_bytes or len(self._waiting) >= BATCH_PACKETS
 
     def _deal_due(self) -> None:
         now = self._host.timers.now
@@ -72,7 +77,7 @@ class Batches:
     def _deal(self) -> None:
         taken, size_bytes = dict[Heading, _Waiting](), 0
         for heading in list(islice(self._waiting, BATCH_PACKETS)):
-            if size_bytes < _BATCH_BYTES:
+            if size_bytes < self._full_bytes:
                 taken[heading] = self._waiting.pop(heading)
                 size_bytes += len(taken[heading].abridged)
         self._waiting_bytes -= size_bytes

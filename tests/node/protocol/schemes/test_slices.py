@@ -7,6 +7,7 @@ from anyk.common.wire.requests import Description, Impair
 from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import grid, random_geometric, ring
 from anyk.lab.sim.store import measure_store
+from anyk.node.protocol.schemes.slices.dealing import Dealer
 from support.layouts import REAL_LAYOUTS
 from support.simulated import Sim
 
@@ -94,3 +95,18 @@ def test_a_tree_that_changes_under_every_deal_stores_only_true_rows():
     found, report = sim.from_disks(sim.members)
     assert (found, report.liars, sim.total("packets_rejected")) == (sim.sent, {}, 0)
     assert_any(sim, "13579")
+
+
+def test_batches_grow_while_earlier_ones_are_under_way(monkeypatch):
+    sizes, start = [], Dealer.start
+
+    def noting(dealer, batch, *more, **options):
+        sizes.append(sum(map(len, batch.packets)))
+        start(dealer, batch, *more, **options)
+
+    monkeypatch.setattr(Dealer, "start", noting)
+    sim = mesh(grid(4, 3), links=LinkModel(delay_s=0.03), any=4)
+    sim.send(readings=8, size=60_000)
+    assert sizes[0] < 200_000
+    assert 700_000 < max(sizes) < 900_000
+    assert sim.from_disks("2468")[0] == sim.sent
