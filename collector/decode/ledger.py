@@ -47,6 +47,13 @@ class Coverage:
             return not (others & contested) and not reduce(sub, self._by_boot.values(), others)
         return name.boots_checksum in self._checksums(name, others)
 
+    def namesakes(self, segment: PacketId, contested: Ranges) -> Ranges:
+        """Those of its numbers under which another copy's packets may have come, not its own."""
+        others = segment.numbers - self._by_boot.get(segment.boot, NOTHING)
+        if not segment.boot:
+            return others | (segment.numbers & contested)
+        return others & contested if segment.boots_checksum else others
+
     def _checksums(self, name: PacketId, earlier: Ranges) -> set[int]:
         """Those of all the chains of boots that came and span these numbers of a segment."""
         if len(earlier.bounds) > 2:

@@ -347,9 +347,9 @@ class Report:
         for name in (name for each in self._undecoded.values() for name in each):
             series, one = name.series, name.numbers
             if name.level:
-                # If a rival has brought all of its numbers, the last stands for it.
-                last = Ranges.between(one.stop - 1, one.stop)
-                one = one - self._incarnation(*series).packets or last
+                known, contested = self._incarnation(*series), self.survey.contested(series)
+                # If it is not known which of its packets are not the ones that came, all may be.
+                one = (one - known.packets) | known.coverage.namesakes(name, contested) or one
             if self._is_missing(name):
                 loss = found.get(series) or Loss(*series, one, Ranges())
                 found[series] = Loss(*series, loss.packets | one, loss.readings)

@@ -5,8 +5,10 @@ from random import Random
 import pytest
 
 from anyk.collector.decode.ledger import Ledger
+from anyk.collector.decode.report import Report
 from anyk.common.data.packets import PacketId, segment_version
 from anyk.common.data.ranges import Ranges
+from anyk.common.storage.holdings import Acquainted, Holding, Holdings, Keeping
 from support.compacting import Compacting
 
 ORIGINAL, COPY, RESTARTED_COPY = [7] * 6, [7, 7, 9, 9, 9, 9], [7, 7, 9, 9, 4, 4]
@@ -44,6 +46,28 @@ def test_only_its_own_packets_stand_for_a_segment_and_the_reverse(sought, came):
 @pytest.mark.parametrize("sought", [ORIGINAL, COPY, RESTARTED_COPY])
 def test_namesakes_beside_its_own_packets_do_no_harm(sought):
     assert has(segment(sought)[0], packets(ORIGINAL) + packets(COPY) + packets(RESTARTED_COPY))
+
+
+@pytest.mark.parametrize(
+    ("sought", "came", "lost"),
+    [
+        (ORIGINAL, ORIGINAL[:2], (2, 6)),
+        (ORIGINAL, COPY, (2, 6)),
+        (ORIGINAL, [9] * 6, (0, 6)),
+        (ORIGINAL, [9] * 3, (0, 6)),
+        (RESTARTED_COPY, ORIGINAL, (2, 6)),
+        ([7, 7, 7, 7, 4, 4], ORIGINAL[:4], (4, 6)),
+    ],
+)
+def test_a_lost_segment_s_packets_are_all_named_though_namesakes_came(sought, came, lost):
+    report = Report(Compacting(sources=["1"]))
+    for name, lineage in packets(came):
+        report.note_packet(1, name, lineage, name.sequence, 1)
+    if came == ORIGINAL:
+        holding = Holding("a", 1, contested=Ranges.between(2, 6))
+        report.survey.add("1", Holdings([holding], True, (), (), Acquainted(Keeping(), {})))
+    report.note_undecoded(2, segment(sought)[0])
+    assert [each.packets for each in report.losses] == [Ranges.between(*lost)]
 
 
 def test_namesakes_in_the_middle_of_a_segment_do_not_stand_for_it():
