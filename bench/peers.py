@@ -14,6 +14,8 @@ from anyk.common.codes.decoding.equations import Array
 
 _HERE = Path(__file__).parent
 _KERNEL = _HERE.parent / "common" / "gf" / "kernel"
+# This ISA-L spaces its tables' entries so on every tier, though GFNI uses only 8 bytes of each.
+_ENTRY_BYTES = 32
 
 
 def aligned(values: Array) -> Array:
@@ -63,13 +65,12 @@ class IsaL:
         self.mad = getattr(library, f"gf_vect_mad_{suffix}")
         self._encode = getattr(library, f"ec_encode_data_{suffix}")
         self._init = library.ec_init_tables_gfni if "gfni" in tier else library.ec_init_tables_base
-        self._entry_bytes = 8 if "gfni" in tier else 32
         self.constants = self.tables(np.arange(256, dtype=np.uint8)[None, :])
         library.gf_inv.restype = ctypes.c_uint8
         self._inverses = np.array([library.gf_inv(value) for value in range(256)], np.uint8)
 
     def tables(self, a: Array) -> Array:
-        tables = np.empty((a.size, self._entry_bytes), np.uint8)
+        tables = np.empty((a.size, _ENTRY_BYTES), np.uint8)
         self._init(a.shape[1], a.shape[0], pointer(a), pointer(tables))
         return tables
 
@@ -90,7 +91,7 @@ class IsaL:
         matrix = np.zeros((k, -(-2 * k // 64) * 64), np.uint8)
         matrix[:, :k] = a
         np.fill_diagonal(matrix[:, k:], 1)
-        tools = self.mad, pointer(self.constants), self._entry_bytes, pointer(self._inverses)
+        tools = self.mad, pointer(self.constants), _ENTRY_BYTES, pointer(self._inverses)
         loops().isal_invert(*tools, pointer(matrix), *matrix.shape)
         self.product(self.constants.take(matrix[:, k : 2 * k], axis=0), out, rows, strip)
 
