@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 
 __all__ = ["GF256", "GF65536", "Field", "SingularError", "tier", "tiers", "use_tier"]
 
-# Rows this many times wider than the matrix are best touched once, by its inverse.
-_INVERT_FROM = 4
+# Long rows are best touched once, by the matrix's inverse. Finding it pays for itself from this
+# many symbols, and this many more for each equation.
+_INVERT_FROM = 1024
+_INVERT_FROM_EACH = 4
 
 
 class SingularError(ValueError):
@@ -57,7 +59,7 @@ class Field(Kernel):
         equations, unknowns = a.shape
         if equations != len(rows):
             raise ValueError(f"a has {equations} rows, but there are {len(rows)} rows to match")
-        inverts = rows.shape[1] > _INVERT_FROM * equations
+        inverts = rows.shape[1] > _INVERT_FROM + _INVERT_FROM_EACH * equations
         matrix = np.hstack([a, np.eye(equations, dtype=self.dtype) if inverts else rows])
         rank = len(self.eliminate(matrix, unknowns))
         if rank < unknowns:

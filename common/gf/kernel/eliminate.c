@@ -119,16 +119,20 @@ static bool clear_other_rows(elimination *work, const size_t *pivots, size_t len
     gf_source sources[BAND_COLUMNS];
     for (size_t index = 0; index < count; index++)
         sources[index] = (gf_source){band_of(work, work->rank + index), length};
+    static const uint8_t zeros[2 * BAND_COLUMNS];
     size_t targets = 0;
     for (size_t row = 0; row < work->row_count; row++) {
         if (row >= work->rank && row < work->rank + count)
             continue;
         const uint8_t *from = work->matrix + row * work->row_bytes;
-        uint8_t *to = work->coefficients + targets * count * width, any = 0;
-        for (size_t index = 0; index < count; index++)
-            for (size_t byte = 0; byte < width; byte++)
-                any |= *to++ = from[pivots[index] * width + byte];
-        if (any)
+        uint8_t *to = work->coefficients + targets * count * width;
+        if (count == work->column_count)
+            memcpy(to, band_of(work, row), count * width);
+        else
+            for (size_t index = 0; index < count; index++)
+                for (size_t byte = 0; byte < width; byte++)
+                    to[index * width + byte] = from[pivots[index] * width + byte];
+        if (memcmp(to, zeros, count * width))
             work->targets[targets++] = band_of(work, row);
     }
     gf_product product = {work->targets, targets, length, work->coefficients, sources, count, false};

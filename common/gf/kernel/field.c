@@ -21,15 +21,20 @@ uint16_t gf_mul(const gf_field *field, uint16_t a, uint16_t b)
     return (uint16_t)product;
 }
 
-/* a^(q-2), and q-2 is all ones but for the last bit. */
+/* Euclid's algorithm. Throughout, a times each factor is its remainder, modulo the polynomial. */
 uint16_t gf_inverse(const gf_field *field, uint16_t a)
 {
-    uint16_t inverse = 1;
-    for (size_t bit = 1; bit < 8 * field->symbol_bytes; bit++) {
-        a = gf_mul(field, a, a);
-        inverse = gf_mul(field, inverse, a);
+    uint32_t high = field->polynomial, high_factor = 0, low = a, low_factor = 1;
+    while (low > 1) {
+        const int shift = __builtin_clz(low) - __builtin_clz(high);
+        const uint32_t rest = high ^ low << shift, factor = high_factor ^ low_factor << shift;
+        const bool swaps = rest < low;
+        high = swaps ? low : rest;
+        high_factor = swaps ? low_factor : factor;
+        low = swaps ? rest : low;
+        low_factor = swaps ? factor : low_factor;
     }
-    return inverse;
+    return low ? (uint16_t)low_factor : 0;
 }
 
 static uint8_t *write_nibble_maps(const gf_field *field, uint16_t constant, uint8_t *map)

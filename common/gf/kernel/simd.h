@@ -49,13 +49,16 @@ INLINE void take_apart(const uint8_t *unit, size_t width, vec *parts, size_t str
     }
 }
 
-INLINE void add_to(uint8_t *unit, size_t width, vec low, vec high)
+INLINE void add_to(uint8_t *unit, size_t width, vec low, vec high, bool replaces)
 {
-    if (width == 2) {
-        zip(low, high, &low, &high);
-        store(unit + VEC_BYTES, load(unit + VEC_BYTES) ^ high);
+    vec sums[2] = {low, high};
+    if (width == 2)
+        zip(low, high, &sums[0], &sums[1]);
+    UNROLLED (size_t half = 0; half < width; half++, unit += VEC_BYTES) {
+        if (!replaces)
+            sums[half] ^= load(unit);
+        store(unit, sums[half]);
     }
-    store(unit, load(unit) ^ low);
 }
 
 /* Writes a constant's maps: `width` of them side by side for each part, `stride` bytes apart. */
@@ -84,7 +87,7 @@ INLINE void addmul_unit(uint8_t *dst, const uint8_t *src, size_t width, const ve
     UNROLLED (size_t part = 0; part < width * PARTS_PER_BYTE; part++)
         UNROLLED (size_t out = 0; out < width; out++)
             sums[out] ^= apply(maps[part * width + out], parts[part]);
-    add_to(dst, width, sums[0], sums[1]);
+    add_to(dst, width, sums[0], sums[1], false);
 }
 
 INLINE void addmul_of_width(const gf_field *field, size_t width, uint8_t *dst, const uint8_t *src,
@@ -125,6 +128,7 @@ typedef struct {
     size_t columns[PANEL_PARTS], column_count;
     size_t depth;
     vec *parts;
+    bool replaces; /* Its sums overwrite the rows, which saves clearing and reading them. */
 } panel;
 
 INLINE size_t tile_units(size_t bytes_left, size_t width)
@@ -173,7 +177,7 @@ INLINE size_t pack_panel(panel *into, const gf_product *product, size_t column, 
 /* The inner loop. `maps` is [part][line], and a line is one output byte of one row. */
 INLINE void add_tile(uint8_t *const *rows, size_t row_count, size_t at, size_t bytes_left,
                      size_t width, size_t units, const uint8_t *maps, const vec *parts,
-                     size_t depth)
+                     size_t depth, bool replaces)
 {
     const size_t lines = row_count * width, unit_bytes = width * VEC_BYTES;
     vec sums[TILE_LINES][TILE_VECTORS];
@@ -203,15 +207,21 @@ INLINE void add_tile(uint8_t *const *rows, size_t row_count, size_t at, size_t b
             uint8_t *dst = rows[row] + at + unit * unit_bytes;
             const vec low = sums[row * width][unit], high = sums[row * width + width - 1][unit];
             if (units > 1 || bytes_left >= unit_bytes) {
-                add_to(dst, width, low, high);
+                add_to(dst, width, low, high, replaces);
                 continue;
             }
             uint8_t last[2 * VEC_BYTES] = {0};
             memcpy(last, dst, bytes_left);
-            add_to(last, width, low, high);
+            add_to(last, width, low, high, replaces);
             memcpy(dst, last, bytes_left);
         }
     }
+}
+
+static void clear(uint8_t *const *rows, size_t row_count, const panel *stretch)
+{
+    for (size_t row = 0; row < row_count; row++)
+        memset(rows[row] + stretch->start, 0, stretch->length);
 }
 
 INLINE void add_panel(const gf_field *field, size_t width, const gf_product *product,
@@ -233,13 +243,18 @@ INLINE void add_panel(const gf_field *field, size_t width, const gf_product *pro
     }
     uint8_t *const *rows = product->rows + first_row;
     const vec *parts = from->parts;
+    const size_t depth = from->depth;
+    const bool replaces = from->replaces;
+    if (!any && replaces)
+        clear(rows, row_count, from);
     for (size_t at = from->start, end = at + from->length; any && at < end;) {
         const size_t units = tile_units(end - at, width);
         if (units > 1)
-            add_tile(rows, row_count, at, end - at, width, TILE_VECTORS, maps, parts, from->depth);
+            add_tile(rows, row_count, at, end - at, width, TILE_VECTORS, maps, parts, depth,
+                     replaces);
         else
-            add_tile(rows, row_count, at, end - at, width, 1, maps, parts, from->depth);
-        parts += from->depth * units;
+            add_tile(rows, row_count, at, end - at, width, 1, maps, parts, depth, replaces);
+        parts += depth * units;
         at += units * width * VEC_BYTES;
     }
 }
@@ -251,8 +266,7 @@ INLINE void multiply_of_width(const gf_field *field, size_t width, const gf_prod
     panel current = {.parts = scratch};
     for (; current.start < product->length; current.start += stretch) {
         current.length = gf_min(stretch, product->length - current.start);
-        for (size_t row = 0; product->clears_rows_first && row < product->row_count; row++)
-            memset(product->rows[row] + current.start, 0, current.length);
+        current.replaces = product->clears_rows_first;
         for (size_t column = 0; column < product->source_count;) {
             column = pack_panel(&current, product, column, width);
             if (!current.column_count)
@@ -264,7 +278,10 @@ INLINE void multiply_of_width(const gf_field *field, size_t width, const gf_prod
                 add_panel(field, width, product, row, 2, &current);
             if (row < product->row_count)
                 add_panel(field, width, product, row, 1, &current);
+            current.replaces = false;
         }
+        if (current.replaces)
+            clear(product->rows, product->row_count, &current);
     }
 }
 

@@ -88,6 +88,17 @@ def test_fold_pads_short_sources(tier, field, draw):
     assert b"".join(rows) == (before ^ reference.matmul(field, a, padded)).tobytes()
 
 
+@pytest.mark.parametrize("lengths", [(), (0, 0), (1, 700, 63), (*[9] * 131, 2500)], ids=len)
+def test_fold_replaces_also_what_no_term_reaches(tier, field, draw, lengths):
+    sources, rows, a = [draw(length) for length in lengths], draw(15, 5001), draw(15, len(lengths))
+    a[:8, :128] = a[-1] = 0
+    padded = np.zeros((len(sources), 5001), field.dtype)
+    for row, source in zip(padded, sources, strict=True):
+        row[: len(source)] = source
+    field.fold(rows, a, sources, replace=True)
+    assert np.array_equal(rows, reference.matmul(field, a, padded))
+
+
 @pytest.mark.parametrize(
     ("height", "width", "rank"), [(1, 1, 1), (70, 70, 70), (90, 75, 40), (40, 101, 33), (9, 9, 0)]
 )
@@ -101,7 +112,7 @@ def test_eliminate(tier, field, draw, height, width, rank, density):
     assert np.array_equal(matrix, expected)
 
 
-@pytest.mark.parametrize("length", [7, 1001])
+@pytest.mark.parametrize("length", [7, 2001])
 def test_solve(tier, field, draw, length):
     a, x = draw(70, 67), draw(67, length)
     rows = reference.matmul(field, a, x)
