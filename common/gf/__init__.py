@@ -1,7 +1,7 @@
 """GF(2^8) with polynomial 0x11D and GF(2^16) with 0x1100B, on the C kernel.
 
-`addmul`, `matmul` and `solve` take numpy arrays of uint8 or uint16. `fold` also takes lists of
-plain bytes, so that a daemon never imports numpy.
+`addmul`, `matmul` and `solve` take numpy arrays of uint8 or uint16. `fold` and `combine` also
+take lists of plain bytes, so that a daemon never imports numpy.
 """
 
 from __future__ import annotations

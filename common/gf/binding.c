@@ -6,6 +6,8 @@
 /* Below this, handing the GIL over takes longer than the work. */
 #define WORTH_RELEASING_BYTES 16384
 
+extern PyType_Spec equation_store_spec;
+
 static const gf_tier *tier;
 
 typedef struct {
@@ -27,13 +29,6 @@ static bool read_symbol(PyObject *object, const gf_field *field, const char *nam
     }
     *symbol = (uint16_t)value;
     return true;
-}
-
-static bool has_arguments(Py_ssize_t given, Py_ssize_t expected)
-{
-    if (given != expected)
-        PyErr_Format(PyExc_TypeError, "expected %zd arguments, got %zd", expected, given);
-    return given == expected;
 }
 
 static PyObject *mul(PyObject *self, PyObject *const *args, Py_ssize_t count)
@@ -91,24 +86,41 @@ static PyObject *addmul(PyObject *self, PyObject *const *args, Py_ssize_t count)
     return result;
 }
 
-static PyObject *run_product(const gf_field *field, const borrowed_rows *rows,
-                             const Py_buffer *coefficients, const borrowed_rows *sources,
-                             bool clears_rows_first)
+static bool check_coefficients(const gf_field *field, const Py_buffer *coefficients,
+                               size_t row_count, size_t source_count)
 {
     size_t expected;
-    if (__builtin_mul_overflow(rows->row_count, sources->row_count, &expected) ||
+    if (__builtin_mul_overflow(row_count, source_count, &expected) ||
         (size_t)coefficients->len / field->symbol_bytes != expected ||
-        (coefficients->ndim == 2 && (size_t)coefficients->shape[0] != rows->row_count))
+        (coefficients->ndim == 2 && (size_t)coefficients->shape[0] != row_count))
         return refuse("there must be one coefficient for each row and source");
+    return true;
+}
+
+static bool multiply(const gf_field *field, const gf_product *product)
+{
+    const gf_tier *chosen = tier;
+    bool has_memory;
+    Py_BEGIN_ALLOW_THREADS
+    has_memory = chosen->multiply(field, product);
+    Py_END_ALLOW_THREADS
+    return has_memory || PyErr_NoMemory();
+}
+
+static PyObject *run_fold(const gf_field *field, const borrowed_rows *rows,
+                          const Py_buffer *coefficients, const borrowed_rows *sources,
+                          bool clears_rows_first)
+{
+    if (!check_coefficients(field, coefficients, rows->row_count, sources->row_count))
+        return NULL;
     if (!rows->row_count)
         Py_RETURN_NONE;
     const size_t length = rows->rows[0].length;
     for (size_t row = 0; row < rows->row_count; row++)
         if (rows->rows[row].length != length)
             return refuse("the rows must be equally long");
-    for (size_t source = 0; source < sources->row_count; source++)
-        if (sources->rows[source].length > length)
-            return refuse("no source may be longer than the rows");
+    if (longest(sources) > length)
+        return refuse("no source may be longer than the rows");
     if (!check_apart(rows, sources, coefficients))
         return NULL;
 
@@ -119,13 +131,9 @@ static PyObject *run_product(const gf_field *field, const borrowed_rows *rows,
         targets[row] = (uint8_t *)rows->rows[row].data;
     gf_product product = {targets,       rows->row_count,    length,           coefficients->buf,
                           sources->rows, sources->row_count, clears_rows_first};
-    const gf_tier *chosen = tier;
-    bool has_memory;
-    Py_BEGIN_ALLOW_THREADS
-    has_memory = chosen->multiply(field, &product);
-    Py_END_ALLOW_THREADS
+    const bool is_done = multiply(field, &product);
     PyMem_Free(targets);
-    return has_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    return is_done ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *fold(PyObject *self, PyObject *args, PyObject *keywords)
@@ -142,8 +150,50 @@ static PyObject *fold(PyObject *self, PyObject *args, PyObject *keywords)
     borrowed_rows rows = {0}, sources = {0};
     if (borrow_rows(given_rows, &rows, field, WRITE, "rows") &&
         borrow_rows(given_sources, &sources, field, READ, "sources"))
-        result = run_product(field, &rows, &coefficients, &sources, replaces);
+        result = run_fold(field, &rows, &coefficients, &sources, replaces);
     release_rows(&rows);
+    release_rows(&sources);
+    PyBuffer_Release(&coefficients);
+    return result;
+}
+
+static PyObject *run_combination(const gf_field *field, size_t row_count,
+                                 const Py_buffer *coefficients, const borrowed_rows *sources)
+{
+    if (!check_coefficients(field, coefficients, row_count, sources->row_count))
+        return NULL;
+    const size_t length = longest(sources);
+    uint8_t **targets = PyMem_Calloc(row_count, sizeof *targets);
+    /* A tuple, because another thread could find a list, and empty it while the GIL is released. */
+    PyObject *rows = targets ? PyTuple_New((Py_ssize_t)row_count) : PyErr_NoMemory();
+    for (size_t row = 0; rows && row < row_count; row++) {
+        PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)length);
+        if (!bytes || PyTuple_SetItem(rows, (Py_ssize_t)row, bytes) < 0)
+            Py_CLEAR(rows);
+        else
+            targets[row] = (uint8_t *)PyBytes_AsString(bytes);
+    }
+    gf_product product = {targets,       row_count,          length, coefficients->buf,
+                          sources->rows, sources->row_count, true};
+    if (rows && !multiply(field, &product))
+        Py_CLEAR(rows);
+    PyMem_Free(targets);
+    return rows;
+}
+
+static PyObject *combine(PyObject *self, PyObject *args)
+{
+    PyObject *given_coefficients, *given_sources, *result = NULL;
+    Py_ssize_t count;
+    Py_buffer coefficients;
+    if (!PyArg_ParseTuple(args, "nOO:combine", &count, &given_coefficients, &given_sources) ||
+        !borrow(given_coefficients, &coefficients, FIELD(self), BYTES_TOO, "coefficients"))
+        return NULL;
+    borrowed_rows sources = {0};
+    if (count < 0)
+        refuse("count must not be negative");
+    else if (borrow_rows(given_sources, &sources, FIELD(self), READ, "sources"))
+        result = run_combination(FIELD(self), (size_t)count, &coefficients, &sources);
     release_rows(&sources);
     PyBuffer_Release(&coefficients);
     return result;
@@ -239,14 +289,10 @@ static PyObject *substitute(PyObject *self, PyObject *const *args, Py_ssize_t co
 
 static PyObject *new_kernel(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
 {
-    int symbol_bytes;
-    if (!PyArg_ParseTuple(args, "i", &symbol_bytes))
-        return NULL;
-    if (symbol_bytes != 1 && symbol_bytes != 2)
-        return refuse("a symbol has 1 or 2 bytes");
-    PyObject *self = PyType_GenericAlloc(type, 0);
+    const gf_field *field = read_field(args);
+    PyObject *self = field ? PyType_GenericAlloc(type, 0) : NULL;
     if (self)
-        FIELD(self) = symbol_bytes == 1 ? &gf_256 : &gf_65536;
+        FIELD(self) = field;
     return self;
 }
 
@@ -288,12 +334,11 @@ static PyObject *use_tier(PyObject *Py_UNUSED(module), PyObject *args)
     Py_RETURN_NONE;
 }
 
-#define METHOD(function, flags) {#function, (PyCFunction)(void (*)(void))function, flags, NULL}
-
 static PyMethodDef kernel_methods[] = {
     METHOD(mul, METH_FASTCALL),      METHOD(inverse, METH_O),
     METHOD(addmul, METH_FASTCALL),   METHOD(fold, METH_VARARGS | METH_KEYWORDS),
-    METHOD(eliminate, METH_VARARGS), METHOD(substitute, METH_FASTCALL),
+    METHOD(combine, METH_VARARGS),   METHOD(eliminate, METH_VARARGS),
+    METHOD(substitute, METH_FASTCALL),
     {0},
 };
 static PyType_Slot kernel_slots[] = {{Py_tp_new, new_kernel}, {Py_tp_methods, kernel_methods}, {0}};
@@ -308,6 +353,14 @@ static PyMethodDef functions[] = {
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
                                  .m_methods = functions};
 
+static bool add_type(PyObject *module, PyType_Spec *spec)
+{
+    PyObject *type = PyType_FromSpec(spec);
+    const bool is_added = type && PyModule_AddType(module, (PyTypeObject *)type) == 0;
+    Py_XDECREF(type);
+    return is_added;
+}
+
 PyMODINIT_FUNC PyInit__kernel(void)
 {
     gf_init();
@@ -318,9 +371,8 @@ PyMODINIT_FUNC PyInit__kernel(void)
                          "ANYK_GF_TIER: this processor has no tier '%s'; using %s", asked,
                          tier->name) < 0)
         return NULL;
-    PyObject *module = PyModule_Create(&definition), *type = PyType_FromSpec(&kernel_spec);
-    if (module && (!type || PyModule_AddObjectRef(module, "Kernel", type) < 0))
+    PyObject *module = PyModule_Create(&definition);
+    if (module && !(add_type(module, &kernel_spec) && add_type(module, &equation_store_spec)))
         Py_CLEAR(module);
-    Py_XDECREF(type);
     return module;
 }

@@ -2,6 +2,24 @@
 
 #include <stdlib.h>
 
+bool has_arguments(Py_ssize_t given, Py_ssize_t expected)
+{
+    if (given != expected)
+        PyErr_Format(PyExc_TypeError, "expected %zd arguments, got %zd", expected, given);
+    return given == expected;
+}
+
+const gf_field *read_field(PyObject *args)
+{
+    int symbol_bytes;
+    if (!PyArg_ParseTuple(args, "i", &symbol_bytes))
+        return NULL;
+    if (symbol_bytes == 1 || symbol_bytes == 2)
+        return symbol_bytes == 1 ? &gf_256 : &gf_65536;
+    refuse("a symbol has 1 or 2 bytes");
+    return NULL;
+}
+
 static bool is_of_symbols(const Py_buffer *view, const gf_field *field, int use)
 {
     const char *format = view->format ? view->format : "B";
@@ -80,6 +98,15 @@ bool borrow_rows(PyObject *object, borrowed_rows *held, const gf_field *field, i
         held->rows[row] = (gf_source){(uint8_t *)view->buf + (is_list ? 0 : row * length), length};
     }
     return true;
+}
+
+size_t longest(const borrowed_rows *held)
+{
+    size_t length = 0;
+    for (size_t row = 0; row < held->row_count; row++)
+        if (held->rows[row].length > length)
+            length = held->rows[row].length;
+    return length;
 }
 
 static int by_address(const void *a, const void *b)

@@ -5,13 +5,11 @@ and every way gives each unknown that the equations determine, even if others st
 """
 
 import sys
-from collections.abc import Iterator, Sequence
 from typing import Literal, Protocol
 
 from anyk.common.codes.decoding.dense import Dense
-from anyk.common.codes.decoding.equations import Array, Equations
+from anyk.common.codes.decoding.equations import Equations
 from anyk.common.codes.decoding.sparse import Sparse
-from anyk.common.codes.decoding.suspects import T, suspects
 from anyk.common.codes.decoding.wiedemann import Wiedemann
 from anyk.common.gf import Field
 
@@ -27,53 +25,41 @@ class _Plan(Protocol):
     @property
     def rank(self) -> int: ...
 
-    def solve(self, payloads: list[bytes]) -> tuple[list[int], Array]:
-        """The unknowns that are determined, and their values."""
+    def solve(self, payloads: list[bytes]) -> dict[int, bytes]:
+        """The value of each unknown that is determined."""
 
 
-class Decoder:
+class Decoder(Equations):
     """Takes equations one at a time, and solves them by the method given or the cheapest one."""
 
     def __init__(self, field: Field, method: Method = "auto") -> None:
-        self.field = field
+        super().__init__(field)
         self._method = method
-        self._equations = Equations(field)
-        self._payloads: list[bytes] = []
-        self._plan: _Plan | None = None
         self._dense = Dense(field)
-
-    def add(self, unknowns: Sequence[int], coefficients: bytes, payload: bytes) -> None:
-        """One equation over distinct unknowns, numbered from 0. Short payloads count as padded."""
-        self._equations.add(unknowns, coefficients)
-        self._payloads.append(payload)
-        self._plan = None
+        self._plan: _Plan = self._dense
+        self._planned_height = 0
 
     @property
     def rank(self) -> int:
         return self._planned().rank
 
     def solve(self) -> dict[int, bytes]:
-        unknowns, values = self._planned().solve(self._payloads)
-        return {unknown: value.tobytes() for unknown, value in zip(unknowns, values, strict=True)}
-
-    def suspects(self, origins: Sequence[T]) -> Iterator[set[T]]:
-        """Sets of origins whose equations may be false, given the origin of each equation."""
-        return suspects(self._equations.matrix(), self._payloads, origins)
+        return self._planned().solve(self.payloads)
 
     def _planned(self) -> _Plan:
-        self._plan = self._plan or self._choose()
+        if self._planned_height != self.height:
+            self._plan, self._planned_height = self._choose(), self.height
         return self._plan
 
     def _choose(self) -> _Plan:
-        equations, method = self._equations, self._method
-        height, width = equations.shape
-        is_sparse = equations.terms < min(_SPARSE_TERMS, _SPARSE_SHARE * width) * height
+        height, width, method = self.height, self.width, self._method
+        is_sparse = self.terms < min(_SPARSE_TERMS, _SPARSE_SHARE * width) * height
         if method == "peeling" or (method == "auto" and is_sparse):
-            return Sparse(equations.matrix(), inactivates=method != "peeling")
+            return Sparse(self.sparse(), inactivates=method != "peeling")
         is_huge = height * (width + height) * self.field.symbol_bytes > _LARGEST_DENSE_BYTES
         if (method == "wiedemann" or (method == "auto" and is_huge)) and (
-            plan := Wiedemann.plan(equations.matrix())
+            plan := Wiedemann.plan(self.sparse())
         ):
             return plan
-        self._dense.extend(equations.matrix(self._dense.height).dense())
+        self._dense.extend(self.dense(self._dense.height))
         return self._dense

@@ -6,7 +6,7 @@ once, by one matrix product. Later rows meet a matrix that is reduced already, a
 
 import numpy as np
 
-from anyk.common.codes.decoding.equations import Array, symbol_count
+from anyk.common.codes.decoding.equations import Array
 from anyk.common.gf import Field
 
 
@@ -36,8 +36,9 @@ class Dense:
     def extend(self, rows: Array) -> None:
         (count, width), rank, height = rows.shape, self.rank, self.height
         matrix = np.zeros((rank + count, width + height + count), self._field.dtype)
-        matrix[:rank, : self._width] = self.reduced
-        matrix[:rank, width : width + height] = self.recipes
+        if rank:
+            matrix[:rank, : self._width] = self.reduced
+            matrix[:rank, width : width + height] = self.recipes
         matrix[rank:, :width] = rows
         np.fill_diagonal(matrix[rank:, width + height :], 1)
         self.pivots = self._field.eliminate(matrix, width)
@@ -51,12 +52,11 @@ class Dense:
         basis[free, np.arange(len(free))] = 1
         return basis
 
-    def solve(self, payloads: list[bytes]) -> tuple[list[int], Array]:
+    def solve(self, payloads: list[bytes]) -> dict[int, bytes]:
         unknowns, recipes = self.pivots, self.recipes
         if self.rank < self._width:
             # A reduced row that mentions one unknown alone is the recipe for that unknown.
             alone = np.flatnonzero(np.count_nonzero(self.reduced, axis=1) == 1)
             unknowns, recipes = [self.pivots[row] for row in alone], recipes[alone]
-        values = np.empty((len(unknowns), symbol_count(self._field, payloads)), self._field.dtype)
-        self._field.fold(values, np.ascontiguousarray(recipes), payloads, replace=True)
-        return unknowns, values
+        values = self._field.combine(len(unknowns), np.ascontiguousarray(recipes), payloads)
+        return dict(zip(unknowns, values, strict=True))

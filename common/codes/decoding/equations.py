@@ -1,7 +1,5 @@
-"""Coefficients as they are gathered, and as a sparse matrix."""
+"""Equations as they are gathered, and their coefficients as a matrix."""
 
-from array import array
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anyk.common.gf import Field
+from anyk.common.gf._kernel import EquationStore
 
 Array = NDArray[Any]
 
@@ -33,46 +32,27 @@ class Matrix:
         counts = np.diff(self.starts).astype(np.intp)
         return np.repeat(np.arange(self.height, dtype=np.uint32), counts)
 
-    def dense(self) -> Array:
-        matrix = np.zeros((self.height, self.width), self.field.dtype)
-        matrix[self.row_of_each_term, self.columns] = self.coefficients
-        return matrix
-
     def substitute(self, values: Array, steps: Array) -> None:
         self.field.substitute(values, self.starts, self.columns, self.coefficients, steps)
 
 
-class Equations:
-    """The coefficients of a system of equations, appended row by row."""
+class Equations(EquationStore):
+    """A system of equations, appended row by row."""
 
     def __init__(self, field: Field) -> None:
-        self._field = field
-        self._starts = array("I", [0])
-        self._columns = array("I")
-        self._coefficients = bytearray()
-        self._width = 0
+        super().__init__(field.symbol_bytes)
+        self.field = field
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self._starts) - 1, self._width
+    def dense(self, first_row: int = 0) -> Array:
+        matrix = np.zeros((self.height - first_row, self.width), self.field.dtype)
+        self.scatter(matrix)
+        return matrix
 
-    @property
-    def terms(self) -> int:
-        return len(self._columns)
-
-    def add(self, unknowns: Sequence[int], coefficients: bytes) -> None:
-        if len(coefficients) != len(unknowns) * self._field.symbol_bytes:
-            raise ValueError("there must be one coefficient for each unknown")
-        self._columns.extend(unknowns)
-        self._coefficients += coefficients
-        self._starts.append(len(self._columns))
-        self._width = max(self._width, max(unknowns, default=-1) + 1)
-
-    def matrix(self, first_row: int = 0) -> Matrix:
-        field, first = self._field, self._starts[first_row]
-        starts = np.array(self._starts[first_row:]) - first
-        columns = np.array(self._columns[first:], np.uint32)
-        coefficients = np.frombuffer(self._coefficients[first * field.symbol_bytes :], field.dtype)
+    def sparse(self) -> Matrix:
+        starts, columns, coefficients = (
+            np.frombuffer(raw, dtype)
+            for raw, dtype in zip(self.compressed(), ("=u4", "=u4", self.field.dtype), strict=True)
+        )
         if not coefficients.all():
             kept = np.flatnonzero(coefficients)
             starts, columns, coefficients = (
@@ -80,7 +60,7 @@ class Equations:
                 columns[kept],
                 coefficients[kept],
             )
-        return Matrix(field, self._width, starts.astype(np.uint32), columns, coefficients)
+        return Matrix(self.field, self.width, starts.astype(np.uint32), columns, coefficients)
 
 
 def symbol_count(field: Field, payloads: list[bytes]) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from anyk.common.codes.decoding import Decoder
 from anyk.common.codes.decoding.dense import Dense
 from anyk.common.codes.decoding.equations import Array
-from anyk.common.codes.decoding.suspects import each_alone
+from anyk.common.codes.decoding.suspects import each_alone, suspects
 from anyk.common.data import slices
 from anyk.common.data.packets import Decoded, Packet, PacketId, unabridged
 from anyk.common.data.rows import Block
@@ -144,7 +144,7 @@ class SlicedSystem:
             return decoder
 
         places = range(len(seeds))
-        located = islice(without(set()).suspects(places), _TRIED_SUSPICIONS)
+        located = islice(suspects(without(set()), places), _TRIED_SUSPICIONS)
         alone = each_alone(origins, len(seeds) - code.slice_count)
         for suspected in chain(located, ({at for at in places if origins[at] == o} for o in alone)):
             values = without(suspected).solve()

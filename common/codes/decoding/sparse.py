@@ -31,7 +31,7 @@ class Sparse:
     def rank(self) -> int:
         return len(self._peeled) + self._core.rank
 
-    def solve(self, payloads: list[bytes]) -> tuple[list[int], Array]:
+    def solve(self, payloads: list[bytes]) -> dict[int, bytes]:
         matrix, core, field = self._matrix, self._core, self._matrix.field
         shape = matrix.width + len(self._spare), symbol_count(field, payloads)
         values = np.zeros(shape, field.dtype)
@@ -42,10 +42,7 @@ class Sparse:
             values[:] = 0
             values[[self._inactive[pivot] for pivot in core.pivots]] = found
         self._substitute(values, self._peeled, payloads)
-        unknowns = np.flatnonzero(self._is_determined)
-        # A slice spares a copy of all the payloads.
-        solved = values[: matrix.width] if self._is_determined.all() else values[unknowns]
-        return unknowns.tolist(), solved
+        return {at: values[at].tobytes() for at in np.flatnonzero(self._is_determined).tolist()}
 
     def _substitute(self, values: Array, steps: Array, payloads: list[bytes]) -> None:
         load(values, steps, payloads)

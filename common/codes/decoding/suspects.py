@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from anyk.common.codes.decoding.equations import Array, Matrix, symbol_count
+from anyk.common.codes.decoding.equations import Array, Equations, symbol_count
 from anyk.common.gf import Field
 
 T = TypeVar("T")
@@ -25,15 +25,15 @@ _MOST_SETS = 170_000
 _SPARE_PROJECTIONS = 8
 
 
-def suspects(matrix: Matrix, payloads: list[bytes], origins: Sequence[T]) -> Iterator[set[T]]:
+def suspects(equations: Equations, origins: Sequence[T]) -> Iterator[set[T]]:
     """Sets of origins without which the rows would agree, likeliest first."""
-    field, height, width = matrix.field, matrix.height, matrix.width
+    field, height, width = equations.field, equations.height, equations.width
     if height * (width + 2 * height) > _LARGEST_MATRIX:
         return
-    checks = _beyond(field, matrix.dense(), np.eye(height, dtype=field.dtype))
+    checks = _beyond(field, equations.dense(), np.eye(height, dtype=field.dtype))
     if not len(checks):
         return
-    syndromes = _projected(field, checks, payloads)
+    syndromes = _projected(field, checks, equations.payloads)
     if not syndromes.any():
         return
     is_checked = np.count_nonzero(checks, axis=0) > 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from anyk.common.codes.decoding import Decoder, Method
 from anyk.common.codes.decoding.sliced import SlicedSystem
-from anyk.common.codes.decoding.suspects import each_alone
+from anyk.common.codes.decoding.suspects import each_alone, suspects
 from anyk.common.data.packets import Decoded, Packet, PacketId, Verify, latest
 from anyk.common.data.packets import verify as verify_packet
 from anyk.common.data.rows import Block, names_in
@@ -162,7 +162,7 @@ class LinearSystem:
         # A node can also invent a packet, and then no other row contradicts its own.
         namers = self._namers(decoded.unverified)
         inventors = {origin for each in namers.values() if len(each) == 1 for origin in each}
-        for suspected in self._decoder.suspects(self._origins):
+        for suspected in suspects(self._decoder, self._origins):
             yield suspected
             if inventors - suspected:
                 yield suspected | inventors

@@ -48,10 +48,10 @@ class Wiedemann:
                 return plan
         return None
 
-    def solve(self, payloads: list[bytes]) -> tuple[list[int], Array]:
+    def solve(self, payloads: list[bytes]) -> dict[int, bytes]:
         sides = np.zeros((len(payloads), symbol_count(self._field, payloads)), self._field.dtype)
         load(sides, self._steps[:, [0, 0]], payloads)
-        return list(range(self.rank)), self._inverse_times(self._squared(sides))
+        return dict(enumerate(each.tobytes() for each in self._inverse_times(self._squared(sides))))
 
     def _random(self, *shape: int) -> Array:
         return self._rng.integers(self._field.order, size=shape).astype(self._field.dtype)

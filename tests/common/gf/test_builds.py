@@ -44,7 +44,7 @@ def test_sanitizers_find_nothing_in_the_binding(tmp_path):
         "sys.modules['anyk.common.gf._kernel'] = _kernel\n"
         "sys.exit(pytest.main())"
     )
-    chosen = "misuse or arguments or fold or solve or one_at_a_time"
+    chosen = "misuse or arguments or fold or combine or solve or equations.py or one_at_a_time"
     # Python itself never frees all that it holds.
     settings = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
     tests = HERE, HERE.parent / "codes" / "test_decoding.py"

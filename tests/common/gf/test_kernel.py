@@ -99,6 +99,16 @@ def test_fold_replaces_also_what_no_term_reaches(tier, field, draw, lengths):
     assert np.array_equal(rows, reference.matmul(field, a, padded))
 
 
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_combine_gives_bytes_as_long_as_the_longest_source(tier, field, draw, count):
+    sources, a = [draw(length) for length in (0, 2501, 63)], draw(count, 3)
+    padded = np.array([np.pad(source, (0, 2501 - len(source))) for source in sources])
+    expected = tuple(row.tobytes() for row in reference.matmul(field, a, padded))
+    assert field.combine(count, a.tobytes(), [each.tobytes() for each in sources]) == expected
+    assert field.combine(count, a, padded) == expected
+    assert field.combine(count, b"", []) == (b"",) * count
+
+
 @pytest.mark.parametrize(
     ("height", "width", "rank"), [(1, 1, 1), (70, 70, 70), (90, 75, 40), (40, 101, 33), (9, 9, 0)]
 )
@@ -155,6 +165,12 @@ def test_misuse_raises(field, draw):
         (ValueError, field.fold, [row], draw(1), [draw(65)]),
         (ValueError, field.fold, row, draw(1), [frozen]),
         (TypeError, field.fold, [None], draw(1), [frozen]),
+        (ValueError, field.combine, -1, b"", []),
+        (ValueError, field.combine, 3, matrix, matrix),
+        (ValueError, field.combine, 2, matrix, draw(8, 4)),
+        (ValueError, field.combine, sys.maxsize, matrix, matrix),
+        (MemoryError, field.combine, sys.maxsize, b"", []),
+        (TypeError, field.combine, 1, draw(1), [None]),
         (ValueError, field.eliminate, matrix, 5),
         (ValueError, field.eliminate, matrix.T, 2),
         (ValueError, field.eliminate, row, 1),
