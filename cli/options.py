@@ -26,6 +26,7 @@ from anyk.node.protocol.schemes import BUILT_IN
 
 Command = Callable[..., Any]
 
+MOST_RUNS = 1_000_000
 FILE = click.Path(dir_okay=False, path_type=Path)
 FILE_OR_DASH = click.Path(dir_okay=False, allow_dash=True)
 
@@ -182,6 +183,14 @@ def broker_flags(purpose: str) -> Callable[[Command], Command]:
 
 def id_list(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def seed_range(text: str) -> range:
+    match = re.fullmatch(r"([0-9]{1,15})(?:\.\.([0-9]{1,15}))?", text)
+    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    if not 0 < len(seeds) <= MOST_RUNS:
+        raise ValueError(f"{text!r} is not a range such as 1..100, of at most {MOST_RUNS:,} seeds")
+    return seeds
 
 
 def _grid_size(text: str) -> tuple[int, int]:

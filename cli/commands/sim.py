@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import re
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -18,6 +17,7 @@ from anyk.cli.main import Exit
 from anyk.cli.narration import csv_text, flat, load_scenario, play_and_report, show
 from anyk.cli.options import (
     FILE,
+    MOST_RUNS,
     Command,
     decoder_option,
     id_list,
@@ -25,6 +25,7 @@ from anyk.cli.options import (
     mesh_flags,
     options,
     pool_flags,
+    seed_range,
     share_option,
     size_option,
     time_option,
@@ -40,16 +41,6 @@ from anyk.lab.parallel import run_all
 from anyk.lab.sim.replay import simulate
 from anyk.lab.sim.store import measure_store
 from anyk.node.protocol.schemes import find_scheme
-
-_MOST_RUNS = 1_000_000
-
-
-def _seeds(text: str) -> range:
-    match = re.fullmatch(r"([0-9]{1,15})(?:\.\.([0-9]{1,15}))?", text)
-    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
-    if not 0 < len(seeds) <= _MOST_RUNS:
-        raise ValueError(f"{text!r} is not a range such as 1..100, of at most {_MOST_RUNS:,} seeds")
-    return seeds
 
 
 def _link_flags(command: Command) -> Command:
@@ -131,7 +122,7 @@ def run(
 
 
 @sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
-@click.option("--seeds", type=_seeds, default="1..20", metavar="A..B")
+@click.option("--seeds", type=seed_range, default="1..20", metavar="A..B")
 @click.option("--scheme", metavar="NAME", help="[default: each seed picks one]")
 @click.option("--liars", "has_liar", is_flag=True, help="One member lies, each kind in turn.")
 @pool_flags
@@ -186,7 +177,7 @@ def _variation(text: str) -> tuple[str, list[str]]:
 @click.argument("experiment")
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
 @click.option("--vary", type=_variation, multiple=True, metavar="FLAG=A,B,...", help="Repeatable.")
-@click.option("--seeds", type=_seeds, default="1", metavar="A..B")
+@click.option("--seeds", type=seed_range, default="1", metavar="A..B")
 @pool_flags
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
 def sweep(
@@ -207,8 +198,8 @@ def sweep(
     if len(dict(vary)) < len(vary):
         raise InputError("a flag is varied twice; list all its values in one --vary")
     axes = {**dict(vary), "seed": dict(vary).get("seed") or list(map(str, seeds))}
-    if math.prod(map(len, axes.values())) > _MOST_RUNS:
-        raise InputError(f"that is over {_MOST_RUNS:,} runs; vary less")
+    if math.prod(map(len, axes.values())) > MOST_RUNS:
+        raise InputError(f"that is over {MOST_RUNS:,} runs; vary less")
     points = [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
     if output:
         check_writable(output)

@@ -70,6 +70,14 @@ def measure_churn(
     }
 
 
+def measure_generated_churn(
+    blueprint: Blueprint, seed: int, *, churn: Churn, code: Code, days: int
+) -> dict[str, Any]:
+    """One file, on hosts that come and go as `generate_trace` has them."""
+    hosts = generate_trace(churn, len(blueprint.topology.ids), days, Random(f"trace {seed}"))
+    return measure_churn(blueprint, seed, hosts, code, files=1)
+
+
 def generate_trace(churn: Churn, hosts: int, days: float, rng: Random) -> list[Changes]:
     """Identical hosts with the given churn, where an absence of a day counts as a failure."""
     brief_share = 1 - churn.availability - churn.failures_per_day

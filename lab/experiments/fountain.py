@@ -1,5 +1,6 @@
 """The constant-degree fountain against its lemma and a central encoder (Dimakis 2005, ch. 3)."""
 
+from collections.abc import Sequence
 from random import Random
 from statistics import fmean
 from typing import Any
@@ -12,7 +13,9 @@ from anyk.node.protocol.schemes.fountain import FountainOptions
 from anyk.node.protocol.schemes.lt import nodes_for
 
 
-def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> dict[str, Any]:
+def measure_fountain(
+    blueprint: Blueprint, seed: int, *, trials: int = 50, decoders: Sequence[str] = tuple(DECODERS)
+) -> dict[str, Any]:
     require(blueprint, "fountain")
     parameters, nodes = blueprint.parameters, blueprint.topology.ids
     count, rng = parameters.source_count, Random(f"queries {seed}")
@@ -24,6 +27,7 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
     queries = [rng.sample(nodes, size) for _ in range(trials)]
     encoder, degrees = CentralEncoder(count, rng), constant_degree(epsilon)
     codes = [encoder.code(degrees, size * parameters.rows_per_node) for _ in range(trials)]
+    methods = {name: DECODERS[name] for name in decoders}
     return {
         "nodes": len(nodes),
         "sources": count,
@@ -31,11 +35,11 @@ def measure_fountain(blueprint: Blueprint, seed: int, *, trials: int = 50) -> di
         "trials": trials,
         "share_recovered": {
             name: round(fmean(examiner.ask(query, method)[0] for query in queries) / count, 4)
-            for name, method in DECODERS.items()
+            for name, method in methods.items()
         },
         "share_from_central_code": {
             name: round(fmean(encoder.count_decoded(code, method) for code in codes) / count, 4)
-            for name, method in DECODERS.items()
+            for name, method in methods.items()
         },
         "share_by_the_lemma": round(1 - epsilon / 4 / (1 + epsilon), 4),
         "requests_per_node": round(world.total("pulls_made") / len(nodes), 3),

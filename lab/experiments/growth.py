@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from random import Random
 from statistics import fmean
@@ -110,6 +110,12 @@ def measure_drain(
             for at in range(step, rounds + step, step)
         },
     }
+
+
+def measure_destruction(blueprint: Blueprint, seed: int, *, radii: Sequence[float]) -> list[float]:
+    """The share of the nodes that a disaster of each radius destroys."""
+    strikes = (_strike(blueprint, Disaster(radius, 1), Random(seed)) for radius in radii)
+    return [len(victims) / len(blueprint.topology.ids) for victims, _ in strikes]
 
 
 def _strike(

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from random import Random
-from statistics import median, quantiles
+from statistics import fmean, median, quantiles
 from typing import Any
 
-from anyk.common.codes.degrees import Degrees
+from anyk.common.codes.degrees import Degrees, ideal_soliton
 from anyk.deploy.layout.blueprint import Blueprint
-from anyk.lab.experiments.common import DECODERS, require, spread_world
+from anyk.lab.experiments.common import DECODERS, CentralEncoder, require, spread_world
 from anyk.lab.sim.bare import BareWorld
 from anyk.node.protocol.schemes.lt import nodes_for
 from anyk.node.protocol.schemes.ltcds1 import LtcdsOptions
@@ -58,6 +58,14 @@ def measure_ltcds(
     result["rows_by_degree"] = _labelled([degrees[each] for each in range(_DEGREES_SHOWN)], rows)
     result["rows_by_eq_13"] = _labelled([round(rows * each, 1) for each in expected], rows)
     return result | _estimates(world)
+
+
+def central_success(*, seed: int, k: int, rows: int, trials: int) -> float:
+    """How often that many codewords of a true LT code peel completely."""
+    rng = Random(f"central {seed}")
+    encoder, degrees = CentralEncoder(k, rng), ideal_soliton(k)
+    codes = (encoder.code(degrees, rows) for _ in range(trials))
+    return fmean(encoder.count_decoded(code, "peeling") == k for code in codes)
 
 
 def accepted_degrees(drawn: Degrees, stop: int) -> list[float]:

@@ -51,6 +51,8 @@ class Claim:
     measured: Estimate
     least: float = -math.inf
     most: float = math.inf
+    # Why it disagrees, where that has been shown.
+    cause: str = ""
 
     @property
     def verdict(self) -> Verdict:
@@ -64,8 +66,6 @@ class Claim:
 class Figure:
     """One section of the report: its plots, its method and the claims that it tests."""
 
-    # The stem of its file names.
-    name: str
     title: str
     method: str
     plots: Sequence[Plot]

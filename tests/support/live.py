@@ -36,6 +36,14 @@ def wait_for(condition, patience_s=90, every_s=0.02):
     return result
 
 
+def has_ended(process):
+    """An orphan stays a zombie where nothing reaps it."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def processes_naming(path):
     found = psutil.process_iter(["cmdline"])
     return [each for each in found if str(path) in " ".join(each.info["cmdline"] or ())]

@@ -1,7 +1,6 @@
 """Decentralized erasure codes: Dimakis, Prabhakaran and Ramchandran (2006)."""
 
 import math
-from collections.abc import Iterator
 
 from anyk.common.data.rows import FIELDS
 from anyk.deploy.layout.design import Design
@@ -14,9 +13,9 @@ _DEGREES = 0.5, 1, 1.5, 2, 3, 5
 _FIELD_NAMES = {"gf256": "GF(2⁸)", "gf65536": "GF(2¹⁶)"}
 
 
-def any_k(runs: Runs) -> Iterator[Figure]:
-    side, k, seeds, trials = runs.sized((6, 12, 6, 60), (20, 100, 20, 500))
-    many = runs.sized(600, 5000)
+def any_k(runs: Runs) -> Figure:
+    side, k, trials, many = runs.sized((6, 12, 60, 600), (20, 100, 100, 2000))
+    seeds = runs.choose_seeds(6, 20)
 
     def mesh(field: str, degree: float) -> Design:
         options = {"degree": degree}
@@ -33,7 +32,7 @@ def any_k(runs: Runs) -> Iterator[Figure]:
         for degree in _DEGREES
         for field in FIELDS
     }
-    found = runs.measure(cases, seeds)
+    found = runs.measure(cases)
     success = {key: chance(column(found[key], "success_rates", 0), counts[key[1]]) for key in cases}
     orders = {field: FIELDS[field].order for field in FIELDS}
     by_degree = [
@@ -62,8 +61,7 @@ def any_k(runs: Runs) -> Iterator[Figure]:
             most=0.5,
         )
     )
-    yield Figure(
-        "any-k",
+    return Figure(
         "Any k nodes, by degree and field size",
         f"dec-unicast on a grid of {side**2} nodes with k = {k}, in {seeds} runs. Each asks "
         f"{trials} random sets of exactly k nodes, or {many} at degree 5.",
@@ -75,8 +73,9 @@ def any_k(runs: Runs) -> Iterator[Figure]:
     )
 
 
-def perimeter(runs: Runs) -> Iterator[Figure]:
-    sides, seeds = runs.sized(((10, 16, 22, 34), 3), ((10, 20, 30, 50, 70, 100), 10))
+def perimeter(runs: Runs) -> Figure:
+    sides = runs.sized((10, 16, 22, 34), (10, 20, 30, 50, 70, 100))
+    seeds = runs.choose_seeds(3, 10)
     schemes, shares = ("dec-unicast", "mix"), {"10%": 0.1, "33%": 1 / 3}
 
     def mesh(scheme: str, share: float, side: int) -> Design:
@@ -89,7 +88,7 @@ def perimeter(runs: Runs) -> Iterator[Figure]:
         for scheme in schemes
         for name, share in shares.items()
     }
-    found = runs.measure(cases, seeds)
+    found = runs.measure(cases)
 
     def sends(scheme: str, name: str, side: int, over: float = 1) -> list[float]:
         return [each / over for each in column(found[scheme, name, side], "transmissions")]
@@ -108,8 +107,7 @@ def perimeter(runs: Runs) -> Iterator[Figure]:
     def per_log(name: str, side: int) -> list[float]:
         return sends("dec-unicast", name, side, side**2 * math.log(side**2))
 
-    yield Figure(
-        "perimeter",
+    return Figure(
         "Figure 4: perimetric storage",
         f"Grids whose rim of n nodes stores, with k sources inside. "
         f"Each point has {seeds} runs. Unlike the paper's, our dec-unicast takes ln 8 for ln k "

@@ -1,6 +1,6 @@
 """The constant-degree fountain: Dimakis (2005), chapter 3."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.fountain import measure_fountain
@@ -11,15 +11,19 @@ from anyk.lab.reproduce.runs import Runs, case, column
 _DENSITY = 0.25
 
 
-def fountain(runs: Runs) -> Iterator[Figure]:
-    sides, seeds, trials = runs.sized(((10, 16, 24), 6, 8), ((20, 30, 45, 70, 100), 10, 20))
+def fountain(runs: Runs) -> Figure:
+    sides, trials = runs.sized(((10, 16, 24), 8), ((20, 30, 45, 70, 100), 20))
+    seeds = runs.choose_seeds(6, 10)
     counts = {side**2: round(_DENSITY * side**2) for side in sides}
     designs = {
         side**2: Design(grid=(side, side), source_count=k, any=k, scheme="fountain")
         for side, k in zip(sides, counts.values(), strict=True)
     }
-    cases = {n: case(measure_fountain, design, trials=trials) for n, design in designs.items()}
-    found, smallest, largest = runs.measure(cases, seeds), min(counts), max(counts)
+    cases = {
+        n: case(measure_fountain, design, trials=trials, decoders=["peeling"])
+        for n, design in designs.items()
+    }
+    found, smallest, largest = runs.measure(cases), min(counts), max(counts)
     lemma = found[largest][0]["share_by_the_lemma"]
 
     def series(label: str, estimate: Callable[[Iterable[float]], Estimate], *path: str) -> Series:
@@ -37,8 +41,7 @@ def fountain(runs: Runs) -> Iterator[Figure]:
     ]
     requests = [series("fountain", cost, "requests_per_node")]
     steps = [series("fountain", cost, "walk_steps_per_request")]
-    yield Figure(
-        "fountain",
+    return Figure(
         "The constant-degree fountain, and its trapping time",
         f"Grids where {_DENSITY:.0%} of the nodes are sources, with ε = 0.5, in {seeds} runs, "
         f"each with {trials} queries of (1 + ε/2) k + 1 nodes, peeled. Unlike the thesis's, our "

@@ -1,6 +1,5 @@
 """Geographic gossip and path averaging: Dimakis (2008), chapters 4 and 5."""
 
-from collections.abc import Iterator
 from typing import get_args
 
 from anyk.deploy.layout.design import Design
@@ -14,12 +13,6 @@ _ERROR = 1e-3
 _ERRORS = [10 ** (-step / 4) for step in range(3, 13)]
 
 
-def gossip(runs: Runs) -> Iterator[Figure]:
-    counts, seeds = runs.sized(((40, 80, 160), 6), ((250, 500, 1000, 2000), 10))
-    yield _error_curves(runs, runs.sized(160, 500), seeds)
-    yield _scaling(runs, counts, seeds)
-
-
 def _averaging(method: str, count: int, kind: str = "linear") -> Case:
     return case(
         measure_average, Design(random=count, scheme="dec"), method=method, error=_ERROR, kind=kind
@@ -31,10 +24,11 @@ def _sends_until(result: Result, error: float) -> int:
     return max(1, min(int(sends) for sends, left in curve.items() if left <= error))
 
 
-def _error_curves(runs: Runs, count: int, seeds: int) -> Figure:
+def error_curves(runs: Runs) -> Figure:
+    count, seeds = runs.sized(160, 500), runs.choose_seeds(6, 10)
     kinds = get_args(Landscape)
     cases = {(m, kind): _averaging(m, count, kind) for m in reversed(_METHODS) for kind in kinds}
-    found = runs.measure(cases, seeds)
+    found = runs.measure(cases)
 
     def curve(method: str, kind: str) -> Series:
         results = found[method, kind]
@@ -65,11 +59,12 @@ def _error_curves(runs: Runs, count: int, seeds: int) -> Figure:
         f"{seeds} random meshes of {count} nodes, at radius √(2 ln n / n). The error is "
         "‖x − mean‖ / ‖x(0)‖. Every one-hop send counts, the audits included."
     )
-    return Figure("gossip-error", "Figures 4.2 to 4.4: cost by error", method, plots, claims)
+    return Figure("Figures 4.2 to 4.4: cost by error", method, plots, claims)
 
 
-def _scaling(runs: Runs, counts: tuple[int, ...], seeds: int) -> Figure:
-    found = runs.measure({(m, n): _averaging(m, n) for n in counts for m in _METHODS}, seeds)
+def scaling(runs: Runs) -> Figure:
+    counts, seeds = runs.sized((40, 80, 160), (250, 500, 1000, 2000)), runs.choose_seeds(6, 10)
+    found = runs.measure({(m, n): _averaging(m, n) for n in counts for m in _METHODS})
     sends = {m: [column(found[m, n], "transmissions") for n in counts] for m in _METHODS}
     series = [Series(m, dict(zip(counts, map(cost, sends[m]), strict=True))) for m in _METHODS]
     claims = [
@@ -90,4 +85,4 @@ def _scaling(runs: Runs, counts: tuple[int, ...], seeds: int) -> Figure:
     )
     method = f"A linear field, until an error of 0.001, in {seeds} meshes of each size."
     plots = [Plot("Scaling", "Nodes, n", "Transmissions", series, "xy")]
-    return Figure("gossip-scaling", "Figure 5.2: cost by size", method, plots, claims)
+    return Figure("Figure 5.2: cost by size", method, plots, claims)

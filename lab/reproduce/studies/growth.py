@@ -1,10 +1,14 @@
 """Growth codes: Kamra, Feldman, Misra and Rubenstein, figures 3 to 8."""
 
 import math
-from collections.abc import Iterator
 
 from anyk.deploy.layout.design import Design
-from anyk.lab.experiments.growth import Disaster, measure_at_sink, measure_drain
+from anyk.lab.experiments.growth import (
+    Disaster,
+    measure_at_sink,
+    measure_destruction,
+    measure_drain,
+)
 from anyk.lab.reproduce.estimates import Estimate, cost, exponent, mean, ratio, share
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula
 from anyk.lab.reproduce.runs import Case, Result, Runs, case, column
@@ -13,21 +17,26 @@ _SCHEMES = "growth", "uncoded"
 _RADIUS = 0.3
 _CLIQUE = 1.5  # more than the square's diagonal
 _SINKS = 3
+_PLOTTED_ROUNDS_PER_NODE = 3
 _RECEIVED, _RECOVERED = "Codewords received", "Share recovered"
-
-
-def growth(runs: Runs) -> Iterator[Figure]:
-    count, seeds = runs.sized((80, 4), (500, 10))
-    yield _at_sink(runs)
-    yield _densities(runs, count, seeds)
-    yield _sizes(runs, seeds)
-    yield from _disasters(runs, runs.sized(50, count), seeds)
+_OVERTAKEN = (
+    "The size and the constants are the paper's. The robust soliton starts slowly, but then peels "
+    "faster than growth codes do, and is ahead from about 110 to 190 codewords."
+)
+_TOO_SMALL = "The quick mesh is too small: its nodes have a sixth of the paper's neighbours."
 
 
 def _drain(
-    scheme: str, count: int, radius: float = _RADIUS, disaster: Disaster | None = None
+    scheme: str,
+    count: int,
+    radius: float = _RADIUS,
+    disaster: Disaster | None = None,
+    *,
+    is_only_plotted: bool = False,
 ) -> Case:
-    design = Design(random=count, radius=radius, scheme=scheme)
+    """The last few packets take most of a run, so one that no claim needs ends with its plot."""
+    options = {"rounds": _PLOTTED_ROUNDS_PER_NODE * count} if is_only_plotted else None
+    design = Design(random=count, radius=radius, scheme=scheme, options=options)
     trials = 1 if disaster else _SINKS
     return case(measure_drain, design, trials=trials, method="peeling", disaster=disaster)
 
@@ -44,15 +53,15 @@ def _curve(label: str, results: list[Result], count: int) -> Series:
     step = min(curves[0])
     points = {
         float(at): share(each[min(at, max(each))] for each in curves)
-        for at in range(step, 5 * count + 1, step)
+        for at in range(step, _PLOTTED_ROUNDS_PER_NODE * count + 1, step)
     }
     return Series(label, points, "band")
 
 
-def _at_sink(runs: Runs) -> Figure:
-    count, (seeds, trials) = 128, runs.sized((16, 2), (40, 5))
+def at_sink(runs: Runs) -> Figure:
+    count, trials, seeds = 128, runs.sized(2, 5), runs.choose_seeds(16, 40)
     cases = {"": case(measure_at_sink, None, source_count=count, trials=trials)}
-    tables = runs.measure(cases, seeds)[""]
+    tables = runs.measure(cases)[""]
     rows = {row["codewords"]: column(tables, index) for index, row in enumerate(tables[0])}
     names = [name for name in tables[0][0] if name != "codewords"]
     series = [
@@ -63,23 +72,29 @@ def _at_sink(runs: Runs) -> Figure:
     for rival in names[1:]:
         leads = {at: [row["growth"] - row[rival] for row in rows[at]] for at in rows}
         # The minimum of noisy points is biased low, so separate runs choose it and measure it.
-        choosing = seeds // 4
+        choosing = max(1, seeds // 4)
         worst = min(leads, key=lambda at: sum(leads[at][:choosing]))
         statement = "At any number of codewords, growth codes have recovered the most."
         quantity = f"Lead over {rival.replace('_', ' ')} where it is least, at {worst} codewords"
-        claims.append(Claim(statement, quantity, mean(leads[worst][choosing:]), least=-0.05))
+        cause = _OVERTAKEN if rival == "robust_soliton" else ""
+        lead = mean(leads[worst][choosing:])
+        claims.append(Claim(statement, quantity, lead, least=-0.05, cause=cause))
     method = (
         f"One encoder that has all {count} packets, and a sink that peels, in {seeds * trials} "
         "runs. A quarter of them choose where the lead is least, and the rest measure it."
     )
     plots = [Plot("At the sink", _RECEIVED, _RECOVERED, series)]
-    return Figure("growth-3", "Figure 3: a perfect source", method, plots, claims)
+    return Figure("Figure 3: a perfect source", method, plots, claims)
 
 
-def _densities(runs: Runs, count: int, seeds: int) -> Figure:
-    radii = _RADIUS, 0.2
-    cases = {(scheme, r): _drain(scheme, count, r) for scheme in _SCHEMES for r in radii}
-    found = runs.measure(cases | {("growth", _CLIQUE): _drain("growth", count, _CLIQUE)}, seeds)
+def densities(runs: Runs) -> Figure:
+    count, seeds, radii = runs.sized(80, 500), runs.choose_seeds(4, 10), (_RADIUS, 0.2)
+    cases = {
+        (scheme, r): _drain(scheme, count, r, is_only_plotted=(scheme, r) == ("uncoded", 0.2))
+        for scheme in _SCHEMES
+        for r in radii
+    }
+    found = runs.measure(cases | {("growth", _CLIQUE): _drain("growth", count, _CLIQUE)})
     clique = _curve("growth, in a clique", found["growth", _CLIQUE], count)
     curves = {r: [_curve(s, found[s, r], count) for s in _SCHEMES] for r in radii}
     plots = [Plot(f"Radius {r}", _RECEIVED, _RECOVERED, [*curves[r], clique]) for r in radii]
@@ -102,20 +117,21 @@ def _densities(runs: Runs, count: int, seeds: int) -> Figure:
             f"Rounds until 75% at radius 0.2, over those at {_RADIUS}",
             ratio(*(_rounds(found["growth", r], "0.75") for r in reversed(radii))),
             most=1.25,
+            cause=runs.sized(_TOO_SMALL, ""),
         ),
     ]
     method = (
         f"{seeds} random meshes of {count} nodes with 10 slots each, and {_SINKS} sinks in each."
     )
-    return Figure("growth-4", "Figure 4: dense and sparse meshes", method, plots, claims)
+    return Figure("Figure 4: dense and sparse meshes", method, plots, claims)
 
 
-def _sizes(runs: Runs, seeds: int) -> Figure:
+def sizes(runs: Runs) -> Figure:
     # At the paper's radius, tiny meshes hardly hang together, and are slower than larger ones.
     # The quick radius gives the smallest about as many neighbours as the paper's smallest has.
     counts, radius = runs.sized(([40, 65, 100], 0.5), ([100, 200, 300, 400, 500], _RADIUS))
-    count = counts[-1]
-    found = runs.measure({(s, n): _drain(s, n, radius) for n in counts for s in _SCHEMES}, seeds)
+    count, seeds = counts[-1], runs.choose_seeds(4, 10)
+    found = runs.measure({(s, n): _drain(s, n, radius) for n in counts for s in _SCHEMES})
 
     def plot(title: str, part: str) -> Plot:
         series = [
@@ -140,27 +156,26 @@ def _sizes(runs: Runs, seeds: int) -> Figure:
     ]
     plots = [plot("Until three quarters", "0.75"), plot("Until everything", "1.0")]
     method = f"{seeds} meshes of each size at radius {radius}, and {_SINKS} sinks in each."
-    return Figure("growth-5", "Figure 5: time by size", method, plots, claims)
+    return Figure("Figure 5: time by size", method, plots, claims)
 
 
-def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
-    radii = runs.sized((0.1, 0.3, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4, 0.5))
-    early = {(s, r): Disaster(r, count // 10) for r in radii for s in _SCHEMES}
-    late = {(s, 0): Disaster(0.2, count // 2) for s in _SCHEMES}
-    cases = {key: _drain(key[0], count, disaster=each) for key, each in (early | late).items()}
-    found = runs.measure(cases | {("calm", 0): _drain("growth", count)}, seeds)
+def _disaster_meshes(runs: Runs) -> tuple[int, str]:
+    """Their size, and a sentence on them."""
+    count, seeds = runs.sized(50, 500), runs.choose_seeds(4, 10)
     method = f"{seeds} meshes of {count} nodes at radius {_RADIUS}, with the sink at the top left."
+    return count, method
 
-    def of_all(scheme: str, key: str) -> dict[float, Estimate]:
-        return {r: share(each / count for each in column(found[scheme, r], key)) for r in radii}
 
-    destroyed = of_all("growth", "nodes_destroyed")
+def destruction(runs: Runs) -> Figure:
+    (count, method), radii = _disaster_meshes(runs), (0.1, 0.2, 0.3, 0.4, 0.5)
+    design = Design(random=count, radius=_RADIUS, scheme="growth")
+    found = runs.measure({"": case(measure_destruction, design, radii=radii)})[""]
+    destroyed = {radius: share(column(found, at)) for at, radius in enumerate(radii)}
     series = [
         Series("Measured", destroyed, "apart"),
         formula("π r²", {r / 50: math.pi * (r / 50) ** 2 for r in range(26)}),
     ]
-    yield Figure(
-        "growth-6",
+    return Figure(
         "Figure 6: what a disaster destroys",
         f"A disc at the centre of the unit square. {method}",
         [Plot("By radius", "Radius of the disaster", "Share of the nodes destroyed", series)],
@@ -175,10 +190,16 @@ def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
         ],
     )
 
-    curves = [_curve(scheme, found[scheme, 0], count) for scheme in _SCHEMES]
-    curves.append(_curve("growth, no disaster", found["calm", 0], count))
-    yield Figure(
-        "growth-7",
+
+def late_disaster(runs: Runs) -> Figure:
+    count, method = _disaster_meshes(runs)
+    disaster, calm = Disaster(0.2, count // 2), "growth, no disaster"
+    cases = {
+        s: _drain(s, count, disaster=disaster, is_only_plotted=s == "uncoded") for s in _SCHEMES
+    }
+    found = runs.measure(cases | {calm: _drain("growth", count)})
+    curves = [_curve(label, results, count) for label, results in found.items()]
+    return Figure(
         "Figure 7: a disaster half way",
         method,
         [Plot(f"Radius 0.2, at round {count // 2}", _RECEIVED, _RECOVERED, curves)],
@@ -186,16 +207,30 @@ def _disasters(runs: Runs, count: int, seeds: int) -> Iterator[Figure]:
             Claim(
                 "The disaster does not slow growth codes severely.",
                 "Rounds until 90% of what survives, over those without a disaster",
-                ratio(_rounds(found["growth", 0], "0.9"), _rounds(found["calm", 0], "0.9")),
+                ratio(_rounds(found["growth"], "0.9"), _rounds(found[calm], "0.9")),
                 most=1.5,
             )
         ],
     )
 
+
+def early_disasters(runs: Runs) -> Figure:
+    count, method = _disaster_meshes(runs)
+    radii = runs.sized((0.1, 0.3, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4, 0.5))
+    found = runs.measure(
+        {
+            (s, r): _drain(s, count, disaster=Disaster(r, count // 10))
+            for r in radii
+            for s in _SCHEMES
+        }
+    )
+
+    def surviving(scheme: str, radius: float) -> Estimate:
+        return share(each / count for each in column(found[scheme, radius], "sources_surviving"))
+
     times = [Series(s, {r: cost(_rounds(found[s, r])) for r in radii}) for s in _SCHEMES]
-    left = [Series(scheme, of_all(scheme, "sources_surviving")) for scheme in _SCHEMES]
-    yield Figure(
-        "growth-8",
+    left = [Series(s, {r: surviving(s, r) for r in radii}) for s in _SCHEMES]
+    return Figure(
         "Figure 8: early disasters",
         f"{method} Disasters strike at round {count // 10}. Where one cuts the mesh, only what "
         "the sink's part holds survives, and there is less to wait for. A sink that never has all "

@@ -1,36 +1,33 @@
 """Regenerating codes: Dimakis (2008), chapter 3."""
 
 import math
-from collections.abc import Iterator
 from fractions import Fraction
-from random import Random
 
 from anyk.common.codes.regenerating.code import Code, threshold
 from anyk.common.limits import MIB
-from anyk.deploy.layout.blueprint import Blueprint
 from anyk.deploy.layout.design import Design
 from anyk.lab import planning
-from anyk.lab.experiments.churn import generate_trace, measure_churn
+from anyk.lab.experiments.churn import measure_generated_churn
 from anyk.lab.experiments.repair import measure_repair
 from anyk.lab.planning import DAY_S, PRESETS, STRATEGIES
 from anyk.lab.reproduce.estimates import exact, mean, share
 from anyk.lab.reproduce.figures import Claim, Figure, Plot, Series, formula
-from anyk.lab.reproduce.runs import Result, Runs, case, column
+from anyk.lab.reproduce.runs import Runs, case, column
 
 _STORED = "Stored by a holder, α"
 _FOUR_NINES, _LEAST_SHOWN = 1e-4, 1e-7
 _NAMES = {"planetlab": "PlanetLab", "microsoft": "Microsoft PCs"}
 
 
-def tradeoff(runs: Runs) -> Iterator[Figure]:
-    size_bytes, seeds = runs.sized((8 * MIB, 2), (32 * MIB, 5))
+def tradeoff(runs: Runs) -> Figure:
+    size_bytes, seeds = runs.sized(8, 32) * MIB, runs.choose_seeds(2, 5)
     plots, claims = [], []
     for n, k in ((10, 5), (15, 10)):
         codes = [Code(n, k, n - 1, point) for point in range(k)]
         chosen = runs.sized([codes[0], codes[k // 2], codes[-1]], codes)
         mesh = Design(random=n, radius=2, source_count=1, scheme="dec")
         cases = {c: case(measure_repair, mesh, code=c, size_bytes=size_bytes) for c in chosen}
-        found = runs.measure(cases, seeds)
+        found = runs.measure(cases)
         traffics = [Fraction(code.d, code.blocks) for code in codes] + [Fraction(1, 2)]
         curve = {float(each): float(threshold(k, n - 1, each) or 0) for each in traffics}
         points = {
@@ -57,19 +54,16 @@ def tradeoff(runs: Runs) -> Iterator[Figure]:
         f"others. The file is then read from it and k − 1 more. {seeds} runs. Both axes are "
         "shares of the file, and count headers and coefficients."
     )
-    yield Figure("tradeoff", "Figure 3.4: storage against repair traffic", method, plots, claims)
+    return Figure("Figure 3.4: storage against repair traffic", method, plots, claims)
 
 
-def availability(runs: Runs) -> Iterator[Figure]:
-    for number, k in ((5, 7), (6, 14)):
-        yield Figure(
-            f"availability-{k:02}",
-            f"Figure 3.{number}: availability against traffic, for k = {k}",
-            "The thesis's model as anyk plan computes it, with the churn of its table 3.1.",
-            [_model_plot(preset, k) for preset in PRESETS],
-            _four_nines() if k == 7 else [_best_redundancy(k)],
-        )
-    yield _under_churn(runs)
+def availability(number: int, k: int, _: Runs) -> Figure:
+    return Figure(
+        f"Figure 3.{number}: availability against traffic, for k = {k}",
+        "The thesis's model as anyk plan computes it, with the churn of its table 3.1.",
+        [_model_plot(preset, k) for preset in PRESETS],
+        _four_nines() if k == 7 else [_best_redundancy(k)],
+    )
 
 
 def _model_plot(preset: str, k: int) -> Plot:
@@ -109,20 +103,22 @@ def _best_redundancy(k: int) -> Claim:
     return Claim(statement, "The best n", exact(best.n), math.floor(claimed), math.ceil(claimed))
 
 
-def churn_of(blueprint: Blueprint, *, seed: int, preset: str, code: Code, days: int) -> Result:
-    rng = Random(f"trace {seed}")
-    hosts = generate_trace(PRESETS[preset], len(blueprint.topology.ids), days, rng)
-    return measure_churn(blueprint, seed, hosts, code, files=1, size_bytes=MIB)
-
-
-def _under_churn(runs: Runs) -> Figure:
+def under_churn(runs: Runs) -> Figure:
     preset, k = "skype", 7
-    counts, nodes, days, seeds = runs.sized(((10, 13), 28, 8, 3), ((10, 12, 14, 16), 100, 60, 10))
+    counts, nodes, days = runs.sized(((10, 13), 28, 8), ((10, 12, 14, 16), 100, 60))
+    seeds = runs.choose_seeds(3, 10)
     mesh = Design(random=nodes, radius=0.6, source_count=1, scheme="dec", repair_after_s=DAY_S)
     cases = {
-        n: case(churn_of, mesh, preset=preset, code=Code(n, k, n - 1, 0), days=days) for n in counts
+        n: case(
+            measure_generated_churn,
+            mesh,
+            churn=PRESETS[preset],
+            code=Code(n, k, n - 1, 0),
+            days=days,
+        )
+        for n in counts
     }
-    found = runs.measure(cases, seeds)
+    found = runs.measure(cases)
     model = {float(n): planning.evaluate("msr", n, k, PRESETS[preset]) for n in counts}
     missing = {float(n): share(column(found[n], "unavailability", "measured")) for n in counts}
     traffic = {float(n): mean(column(found[n], "download_per_day", "measured"), 0) for n in counts}
@@ -154,4 +150,4 @@ def _under_churn(runs: Runs) -> Figure:
         "runs. They come and go by generated traces with Skype's availability and failure rate. "
         "The model has all d helpers up for every repair; our nodes make do with fewer."
     )
-    return Figure("availability-run", "The same model, against the protocol", method, plots, claims)
+    return Figure("The same model, against the protocol", method, plots, claims)

@@ -1,7 +1,5 @@
 """Our dec and mix against the paper's protocol, flooding and replication."""
 
-from collections.abc import Iterator
-
 from anyk.deploy.layout.design import Design
 from anyk.lab.experiments.survival import measure_survival
 from anyk.lab.reproduce.estimates import chance, cost, ratio, share
@@ -12,8 +10,9 @@ _SCHEMES = "mix", "dec", "flood", "dec-unicast", "replicate"
 _DEC_FLOODS_UP_TO = 48
 
 
-def spreading(runs: Runs) -> Iterator[Figure]:
-    counts, seeds, trials = runs.sized(((60, 120, 240), 3, 60), ((250, 500, 1000, 2000), 10, 500))
+def spreading(runs: Runs) -> Figure:
+    counts, trials = runs.sized(((60, 120, 240), 60), ((250, 500, 1000, 2000), 100))
+    seeds = runs.choose_seeds(3, 10)
     largest, k = counts[-1], counts[-1] // 10
     sizes = [k // 2, k - 1, k, 3 * k // 2, 2 * k, 3 * k]
     cases = {
@@ -26,7 +25,7 @@ def spreading(runs: Runs) -> Iterator[Figure]:
         for n in counts
         for scheme in _SCHEMES
     }
-    found = runs.measure(cases, seeds)
+    found = runs.measure(cases)
     sends = {key: column(results, "transmissions") for key, results in found.items()}
 
     def recovered(scheme: str) -> Series:
@@ -64,8 +63,7 @@ def spreading(runs: Runs) -> Iterator[Figure]:
             most=0.75,
         )
     )
-    yield Figure(
-        "spreading",
+    return Figure(
         "One generation: its cost, and what comes back",
         f"Random meshes with k = n/10, {seeds} of each size, and {trials} queries of each size. "
         "Transmissions are the sends that carry a packet or a row. Up to "

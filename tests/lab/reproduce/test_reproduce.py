@@ -1,17 +1,27 @@
 import csv
 import math
 import re
+import subprocess
 from random import Random
 
+import click
 import pytest
 
+from anyk.cli.commands.reproduce import reproduce
+from anyk.common.errors import AnykError, InputError
 from anyk.lab.experiments.churn import generate_trace
+from anyk.lab.experiments.ltcds import central_success
+from anyk.lab.parallel import pool
 from anyk.lab.planning import DAY_S, PRESETS, estimate_churn
 from anyk.lab.reproduce import estimates
 from anyk.lab.reproduce.estimates import Estimate
-from anyk.lab.reproduce.figures import Claim
+from anyk.lab.reproduce.figures import Claim, Figure
+from anyk.lab.reproduce.findings import Finding, find
+from anyk.lab.reproduce.report import Report
+from anyk.lab.reproduce.results import Results
+from anyk.lab.reproduce.runs import Runs, case
 from anyk.lab.reproduce.studies.registry import STUDIES
-from support.live import anyk
+from support.live import ANYK, anyk, wait_for
 
 FIGURES = {
     *("any-k", "perimeter", "fountain", "tradeoff", "gossip-error", "gossip-scaling", "spreading"),
@@ -24,6 +34,10 @@ FIGURES = {
 def rows_of(file):
     with file.open(encoding="utf-8-sig") as lines:
         return list(csv.DictReader(lines))
+
+
+def kept_runs(folder):
+    return sorted(folder.glob("runs/*/" + "[0-9a-f]" * 24 + ".json"))
 
 
 @pytest.mark.parametrize("runs", [2, 4, 12])
@@ -58,15 +72,119 @@ def test_a_generated_trace_has_the_churn_asked_for(preset):
     assert found.failures_per_day == pytest.approx(PRESETS[preset].failures_per_day, rel=0.1)
 
 
+@pytest.mark.parametrize("mean", [0.3, 0.6])
+def test_the_runs_said_to_decide_a_claim_do_so_four_times_in_five(mean, rng):
+    reach = 2.262 / math.sqrt(10)
+    runs = estimates.runs_to_clear(Estimate(mean, mean - reach, mean + reach), 10, (0, math.inf))
+    lows = [estimates.mean(rng.gauss(mean, 1) for _ in range(runs)).low for _ in range(500)]
+    assert 0.73 < sum(low > 0 for low in lows) / 500 < 0.87
+
+
+@pytest.mark.parametrize("meshes", [2, 6])
+def test_the_runs_said_to_bound_a_rare_failure_suffice_if_none_fails(meshes):
+    runs = estimates.runs_to_clear(estimates.chance([0] * meshes, 600), meshes, [2e-4])
+    assert estimates.chance([0] * runs, 600).high <= 2e-4
+
+
+@pytest.mark.parametrize("value", [0.1, 0.95 - 0.85])
+def test_no_number_of_runs_decides_an_estimate_on_its_bound(value):
+    assert estimates.runs_to_clear(Estimate(value, 0, 0.2), 6, (-0.1, 0.1)) is None
+
+
+@pytest.mark.parametrize(
+    ("measured", "cause", "remark"),
+    [
+        ((2, 1.5, 2.5), "Too small.", ""),
+        ((0, -0.5, 0.5), "Too small.", "Too small."),
+        ((0, -0.5, 0.5), "", "The cause is not known."),
+        ((1, 0.5, 1.5), "", "These runs do not show how many seeds would decide it."),
+        (
+            (1.5, 0.5, 2.5),
+            "Too small.",
+            "About 23 new seeds would decide it, in 5 min of CPU time: "
+            "`anyk reproduce any-k --seeds 6..28 --out figures`",
+        ),
+    ],
+)
+def test_a_claim_that_does_not_agree_gets_its_cause_or_what_would_decide_it(
+    measured, cause, remark
+):
+    claim = Claim("", "", Estimate(*measured), least=1, cause=cause)
+    finding = Finding("any-k", Figure("", "", [], [claim]), False, range(1, 6), 60)
+    assert finding.remark(claim) == remark
+
+
+def test_a_damaged_run_is_run_again_and_no_other(tmp_path):
+    def measure():
+        with pool(1, None) as run:
+            finding = find("growth-6", runs := Runs(Results(tmp_path, is_quick=True), run, 1))
+        return finding.figure, runs.new_count
+
+    figure, new_count = measure()
+    assert (new_count, measure()) == (4, (figure, 0))
+    kept_runs(tmp_path)[0].write_text('{"call": ')
+    assert measure() == (figure, 1)
+
+
+def test_a_worker_with_other_code_is_refused():
+    with pytest.raises(AnykError, match="another version of anyk"):
+        case(central_success, None, k=2, rows=2, trials=1).run(1, "0" * 12)
+
+
+def test_a_killed_run_goes_on_without_repeating_a_run(tmp_path):
+    words = "reproduce", "growth-3", "--quick", "--jobs", "1", "--out", str(tmp_path)
+    with subprocess.Popen([*ANYK, *words, "--seeds", "1..5000"]) as first:
+        try:
+            wait_for(lambda: len(kept_runs(tmp_path)) >= 3)
+        finally:
+            first.kill()
+    # Each file has the CPU time of its run, so a repeat would change it.
+    kept = {file: file.read_bytes() for file in kept_runs(tmp_path)}
+    total = len(kept) + 2
+    assert f"{total} runs (2 new)" in anyk(*words, "--seeds", f"1..{total}").stderr.decode()
+    assert {file: file.read_bytes() for file in kept} == kept
+    assert f"--seeds 1..{total}" in (tmp_path / "index.html").read_text()
+
+
 @pytest.mark.slow
 def test_the_figures_come_from_the_seed_and_nothing_else(tmp_path):
     def run(name, *flags):
-        anyk("reproduce", "perimeter", "--quick", "--out", tmp_path / name, *flags)
-        return [(tmp_path / name / f"perimeter{end}").read_bytes() for end in (".csv", "-1.svg")]
+        anyk("reproduce", "ltcds-03", "--quick", "--out", tmp_path / name, *flags)
+        return [(tmp_path / name / f"ltcds-03{end}").read_bytes() for end in (".csv", "-1.svg")]
 
-    first, again, other = run("a", "--jobs", 2), run("a", "--jobs", 1), run("b", "--seed", 9)
-    assert first == again
+    first = run("a", "--seeds", "1..2", "--jobs", 2)
+    assert first == run("b", "--seeds", "1..2", "--jobs", 1)
+    other = run("b", "--seeds", "2..3", "--jobs", 1)
     assert all(one != another for one, another in zip(first, other, strict=True))
+
+
+def test_a_report_keeps_its_figures_of_the_same_size(tmp_path):
+    def add(name, *, is_quick):
+        report = Report(tmp_path, is_quick=is_quick)
+        with pool(1, None) as run:
+            report.add(find(name, Runs(report.results, run, range(1, 3))))
+        return [claim["figure"] for claim in rows_of(tmp_path / "claims.csv")]
+
+    (tmp_path / "mine.csv").touch()
+    assert add("growth-6", is_quick=True) == ["growth-6"]
+    assert add("growth-3", is_quick=True) == ["growth-3"] * 3 + ["growth-6"]
+    assert add("growth-6", is_quick=False) == ["growth-6"]
+    assert {file.stem for file in tmp_path.glob("*.csv")} == {"claims", "growth-6", "mine"}
+    assert "| `growth-6` |" in (tmp_path / "claims.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--seed", "1", "--seeds", "1..2"], "but not both"),
+        (["--seeds", "3"], "two seeds or more"),
+        (["ltcds-3"], "'ltcds-03'"),
+    ],
+)
+def test_mistakes_are_explained_before_anything_is_written(words, message, tmp_path):
+    with pytest.raises((InputError, click.UsageError), match=message):
+        reproduce.main([*words, "--out", str(tmp_path / "new")], standalone_mode=False)
+    assert not (tmp_path / "new").exists()
 
 
 def test_it_replaces_no_page_but_its_own(tmp_path):
