@@ -17,6 +17,7 @@ from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.lab.faults.lies import LIARS
 from anyk.lab.faults.play import Listener, Performance, Sample, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
+from anyk.lab.faults.views import SteadyViewer
 from anyk.lab.sim.replay import simulate
 
 # Given without a flag, before the ids.
@@ -75,7 +76,9 @@ def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_js
         if is_simulated:
             twin = Blueprint(topology_of(mesh), tuple(mesh.sources), mesh.config.mesh)
             return simulate(twin, 1, scenario, listener=narrator)
-        show = Performance(mesh, supervisor_of(mesh), scenario, secrets.randbits(32), narrator)
+        viewer = SteadyViewer(mesh, scenario.collect_via, narrator.on_warning)
+        run_id = secrets.randbits(32)
+        show = Performance(mesh, supervisor_of(mesh), scenario, run_id, narrator, viewer)
         try:
             return asyncio.run(show.play())
         finally:

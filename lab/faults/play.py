@@ -3,16 +3,13 @@
 import asyncio
 import heapq
 import math
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import count, takewhile
 
-from anyk.collector.collect import collect_from
-from anyk.collector.query.crawler import MeshCrawler
 from anyk.common import limits
-from anyk.common.data.packets import Reading
-from anyk.common.errors import AnykError, InputError
+from anyk.common.errors import InputError
 from anyk.common.net.mesh import Mesh
 from anyk.deploy.layout.topology import Topology
 from anyk.deploy.targets.supervisor import Supervisor
@@ -20,6 +17,7 @@ from anyk.lab.faults.injector import Injector
 from anyk.lab.faults.ledger import Ledger
 from anyk.lab.faults.scenario import AnyFault, Scenario
 from anyk.lab.faults.steps import Step, Verb, compile_faults
+from anyk.lab.faults.views import AskingViewer, Viewer
 
 Sample = dict[str, float]
 Event = tuple[float, Callable[[], Awaitable[None]]]
@@ -75,14 +73,22 @@ class Performance:
     """One run of a scenario: sends the workload, applies the faults and samples recovery."""
 
     def __init__(
-        self, mesh: Mesh, supervisor: Supervisor, scenario: Scenario, run: int, listener: Listener
+        self,
+        mesh: Mesh,
+        supervisor: Supervisor,
+        scenario: Scenario,
+        run: int,
+        listener: Listener,
+        viewer: Viewer | None = None,
     ) -> None:
+        """Without a `viewer`, collections race the mesh: a test of them, but a poor report."""
         self.samples: list[Sample] = []
         self.has_begun = False
         self.ledger = Ledger(mesh, scenario.workload, run)
         self._mesh = mesh
         self._scenario = scenario
         self._listener = listener
+        self._viewer = viewer or AskingViewer(mesh, scenario.collect_via, listener.on_warning)
         self._injector = Injector(mesh, supervisor, listener.on_warning)
 
     async def play(self) -> list[Sample]:
@@ -146,25 +152,15 @@ class Performance:
         self._listener.on_step(step)
 
     async def _sample(self, at_s: float) -> None:
-        answers = await self._injector.watch.describe(self._injector.running)
-        self.ledger.observe(answers)
-        account = self.ledger.account(await self._collect(list(answers)))
-        sample = {"time_s": at_s, "up": len(answers), **account}
+        view = await self._viewer.view(self._injector.watch, self._injector.running)
+        self.ledger.observe(view.answers)
+        sample = {"time_s": at_s, "up": view.up, **self.ledger.account(view.readings)}
         self.samples.append(sample | {"transmissions": self.ledger.transmissions})
         self._listener.on_sample(self.samples[-1])
-
-    async def _collect(self, running: Sequence[str]) -> list[Reading]:
-        chosen = self._scenario.collect_via
-        clients = [self._mesh.client(node) for node in running if not chosen or node in chosen]
-        readings: list[Reading] = []
-        with closing(MeshCrawler(clients, explores=bool(chosen))) as crawler:
-            try:
-                if clients:
-                    await crawler.attach()
-                    await collect_from(self._mesh, crawler, readings.extend, ask_all=not chosen)
-            except AnykError as error:
-                self._listener.on_warning(f"The collector failed: {error}")
-        return readings
+        if view.is_blurred:
+            self._listener.on_warning(
+                f"The mesh kept changing, so the row at {at_s:g} s is not of one instant."
+            )
 
 
 def _moments(first_s: float, every_s: float, before_s: float) -> Iterator[float]:

@@ -5,6 +5,7 @@ from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.faults.play import Listener, Performance, Sample
 from anyk.lab.faults.scenario import Scenario
 from anyk.lab.sim.mesh import SimulatedMesh, SimulatedSupervisor
+from anyk.lab.sim.snapshot import Snapshots
 from anyk.lab.sim.world import GOOD_LINKS, World
 
 
@@ -18,4 +19,6 @@ def simulate(
     world = World(blueprint, seed, links)
     world.await_links()
     mesh, supervisor = SimulatedMesh(world), SimulatedSupervisor(world)
-    return mesh.run(Performance(mesh, supervisor, scenario, 1, listener or Listener()).play())
+    viewer = Snapshots(mesh, scenario.collect_via)
+    show = Performance(mesh, supervisor, scenario, 1, listener or Listener(), viewer)
+    return mesh.run(show.play())

@@ -26,6 +26,7 @@ def _noise(like: bytes, rng: Random) -> bytes:
 class Rows(Liar):
     """Makes up the combinations that it deals, passes on or is asked for."""
 
+    serves_true_rows = False
     _mask = b""
 
     def twist(self, neighbor: str, message: Message) -> Message:

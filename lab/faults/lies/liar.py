@@ -17,6 +17,8 @@ class Liar(Node):
     """No liar passes on an alarm."""
 
     row_store_type = RowStore
+    # What it does to a collector, for a report that reads its store instead of asking it.
+    serves_true_rows = answers_neighbors = True
 
     def __init__(self, host: Host, scheme: type[Scheme]) -> None:
         host.send, host.send_to_each = self._send, self._send_to_each

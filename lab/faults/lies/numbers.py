@@ -89,6 +89,8 @@ class Range(Liar):
 class Version(Liar):
     """Gives readers rows that name a later version of each packet."""
 
+    serves_true_rows = False
+
     def answer(self, query: Query) -> Reply:
         if isinstance(reply := super().answer(query), Page):
             reply.blocks = list(map(_revised, reply.blocks))

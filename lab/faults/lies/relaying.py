@@ -57,6 +57,8 @@ class Swallow(Liar):
 class Stall(Liar):
     """Takes part in everything, but sends back no report and no answer."""
 
+    answers_neighbors = False
+
     def twist(self, neighbor: str, message: Message) -> Message | None:
         is_reply = isinstance(message, Dealt | Settle | Echo | Confirm | Polled | Answer)
         return None if is_reply else message
