@@ -13,10 +13,8 @@ from anyk.cli.main import printable
 from anyk.cli.terminal import say, show_json
 from anyk.collector.export.formats import inert
 from anyk.common.atomic_write import check_writable, write_file
-from anyk.common.config.schema import load
 from anyk.common.words import some
 from anyk.lab.faults.play import Listener, Sample
-from anyk.lab.faults.scenario import Scenario, Trace
 from anyk.lab.faults.steps import Step
 
 # Results with such names are too long for anything but JSON.
@@ -47,18 +45,6 @@ class Narrator(Listener):
 
     def on_warning(self, text: str) -> None:
         say(text)
-
-
-def load_scenario(path: Path) -> Scenario:
-    """Paths of traces are resolved relative to the scenario file."""
-    scenario = load(Scenario, path)
-    faults = [
-        each.model_copy(update={"file": (path.parent / each.file).absolute()})
-        if isinstance(each, Trace)
-        else each
-        for each in scenario.faults
-    ]
-    return scenario.model_copy(update={"faults": faults})
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], with_header: bool = True) -> str:

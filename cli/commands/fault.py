@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 import click
 
-from anyk.cli.narration import Narrator, load_scenario, play_and_report
+from anyk.cli.narration import Narrator, play_and_report
 from anyk.cli.options import FILE, complete_node, json_option
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
@@ -17,6 +17,7 @@ from anyk.deploy.targets.supervisor import supervisor_of
 from anyk.lab.faults.lies import LIARS
 from anyk.lab.faults.play import Listener, Performance, Sample, inject, topology_of
 from anyk.lab.faults.scenario import AnyFault
+from anyk.lab.faults.scenario_file import load_scenario
 from anyk.lab.faults.views import SteadyViewer
 from anyk.lab.sim.replay import simulate
 

@@ -14,7 +14,7 @@ import click
 
 from anyk.cli.commands.experiments import COMMANDS, Experiment, measurement
 from anyk.cli.main import Exit
-from anyk.cli.narration import csv_text, flat, load_scenario, play_and_report, show
+from anyk.cli.narration import csv_text, flat, play_and_report, show
 from anyk.cli.options import (
     FILE,
     MOST_RUNS,
@@ -37,6 +37,7 @@ from anyk.common.impairments import LinkModel
 from anyk.common.words import count
 from anyk.deploy.layout.blueprint import Blueprint
 from anyk.lab.chaos.run import run_chaos, run_with_liar
+from anyk.lab.faults.scenario_file import is_setting, load_scenario
 from anyk.lab.parallel import run_all
 from anyk.lab.sim.replay import simulate
 from anyk.lab.sim.store import measure_store
@@ -96,10 +97,26 @@ def store(blueprint: Blueprint, seed: int, as_json: bool, **choices: Any) -> Exp
     return measurement(partial(measure_store, blueprint, seed, **choices), as_json)
 
 
+def _change(text: str) -> tuple[str, str]:
+    name, _, value = map(str.strip, text.partition("="))
+    if not (name and value):
+        raise ValueError(f"{text!r} is not like fire.share=50%")
+    return name, value
+
+
 @sim.command(epilog="Example: anyk sim run examples/scenarios/fire.toml --grid 6x5")
 @click.argument("file", type=FILE)
 @mesh_flags
 @_link_flags
+@click.option(
+    "--set",
+    "changes",
+    type=_change,
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Replace a setting of the file, such as duration, workload.every, fire.share, or "
+    "kill.2.for in the second kill. Repeatable.",
+)
 @click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
 @json_option
 def run(
@@ -107,11 +124,12 @@ def run(
     blueprint: Blueprint,
     seed: int,
     links: LinkModel,
+    changes: tuple[tuple[str, str], ...],
     report: Path | None,
     as_json: bool,
 ) -> Experiment:
     """Play a scenario file. --seed, if given, also replaces the scenario's."""
-    scenario = load_scenario(file)
+    scenario = load_scenario(file, dict(changes))
     if (
         click.get_current_context().get_parameter_source("seed")
         != click.core.ParameterSource.DEFAULT
@@ -176,7 +194,13 @@ def _variation(text: str) -> tuple[str, list[str]]:
 )
 @click.argument("experiment")
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
-@click.option("--vary", type=_variation, multiple=True, metavar="FLAG=A,B,...", help="Repeatable.")
+@click.option(
+    "--vary",
+    type=_variation,
+    multiple=True,
+    metavar="FLAG=A,B,...",
+    help="With `run`, also a setting of the scenario, such as fire.share. Repeatable.",
+)
 @click.option("--seeds", type=seed_range, default="1", metavar="A..B")
 @pool_flags
 @click.option("-o", "--output", type=FILE, help="[default: standard output]")
@@ -224,7 +248,10 @@ def sweep(
 
 def _job_at(experiment: str, flags: tuple[str, ...], point: dict[str, str]) -> Callable[[], Any]:
     command, parent = sim.commands[experiment], click.get_current_context().parent
-    words = [*flags, *(f"--{name}={value}" for name, value in point.items())]
+    words = list(flags)
+    for name, value in point.items():
+        is_in_file = experiment == "run" and is_setting(name)
+        words.append(f"--set={name}={value}" if is_in_file else f"--{name}={value}")
     with command.make_context(experiment, words, parent) as context:
         prepared: Experiment = command.invoke(context)
     return prepared.job
