@@ -12,23 +12,28 @@ import click
 from anyk.cli.main import printable
 from anyk.cli.terminal import say, show_json
 from anyk.collector.export.formats import inert
-from anyk.common.atomic_write import check_writable, write_file
+from anyk.common.atomic_write import check_writable, replacing, write_file
+from anyk.common.errors import InputError
+from anyk.common.extras import require_extra
 from anyk.common.words import some
 from anyk.lab.faults.play import Listener, Sample
 from anyk.lab.faults.steps import Step
 
 # Results with such names are too long for anything but JSON.
 _CURVE = "_by_node", "_by_round", "_by_transmissions"
+_PICTURES = ".png", ".svg", ".pdf"
 
 
 class Narrator(Listener):
     """Prints steps to standard error and, unless `is_quiet`, samples as a table."""
 
     def __init__(self, is_quiet: bool = False) -> None:
+        self.steps: list[Step] = []
         self._is_quiet = is_quiet
         self._has_header = False
 
     def on_step(self, step: Step) -> None:
+        self.steps.append(step)
         amounts = [f"{name} {value:g}" for name, value in step.amounts.items() if name != "seed"]
         amounts += [step.lie] if step.lie else []
         detail = f" ({', '.join(amounts)})" if amounts else ""
@@ -57,17 +62,30 @@ def csv_text(rows: Sequence[Mapping[str, Any]], with_header: bool = True) -> str
 
 
 def play_and_report(
-    play: Callable[[Listener], list[Sample]], report: Path | None, as_json: bool
+    play: Callable[[Listener], list[Sample]],
+    title: str,
+    report: Path | None,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
     """Narrates a scenario as it plays, then writes its samples where the flags say."""
-    if report:
-        check_writable(report)
-    samples = play(Narrator(as_json))
+    if plot:
+        require_extra("matplotlib", "plots", "--plot")
+        if plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"cannot draw {plot}; end its name in one of {', '.join(_PICTURES)}")
+    for path in filter(None, (report, plot)):
+        check_writable(path)
+    samples = play(narrator := Narrator(as_json))
     if report:
         is_json = report.suffix.lower() == ".json"
         write_file(report, json.dumps(samples, indent=2) + "\n" if is_json else csv_text(samples))
     if as_json:
         show_json(samples)
+    if plot:
+        from anyk.lab.faults.timeline import draw_timeline
+
+        with replacing(plot) as file:
+            file.write(draw_timeline(samples, narrator.steps, title, plot.suffix[1:].lower()))
 
 
 def flat(result: Mapping[str, Any]) -> dict[str, Any]:

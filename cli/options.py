@@ -149,6 +149,11 @@ class ReadingCommand(click.Command):
         return super().parse_args(ctx, spelt)
 
 
+report_flags = options(
+    click.option("--report", type=FILE, help="Also write the report here, as CSV or .json."),
+    click.option("--plot", type=FILE, help="Also draw it here, as .png, .svg or .pdf."),
+)
+
 pool_flags = options(
     click.option("--jobs", type=click.IntRange(1), help="Local processes. [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import click
 
 from anyk.cli.narration import Narrator, play_and_report
-from anyk.cli.options import FILE, complete_node, json_option
+from anyk.cli.options import FILE, complete_node, json_option, report_flags
 from anyk.cli.terminal import say
 from anyk.client.mesh_folder import MeshFolder
 from anyk.common.config.schema import validate
@@ -66,10 +66,17 @@ def fault(context: click.Context, folder: Path) -> None:
 @fault.command(epilog="Example: anyk fault mesh run fire.toml --report fire.csv")
 @click.argument("file", type=FILE)
 @click.option("--simulate", "is_simulated", is_flag=True, help="Play it on a simulated twin.")
-@click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
+@report_flags
 @json_option
 @click.pass_obj
-def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_json: bool) -> None:
+def run(
+    folder: Path,
+    file: Path,
+    is_simulated: bool,
+    report: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
     """Play a scenario file, and report on its readings over time."""
     mesh, scenario = MeshFolder(folder), load_scenario(file)
 
@@ -86,7 +93,7 @@ def run(folder: Path, file: Path, is_simulated: bool, report: Path | None, as_js
             if show.has_begun:
                 say("The mesh is left as it is now. The faults `restart` and `heal` mend it.")
 
-    play_and_report(play, report, as_json)
+    play_and_report(play, file.name, report, plot, as_json)
 
 
 def _command_for(kind: Any) -> click.Command:

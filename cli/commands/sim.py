@@ -25,6 +25,7 @@ from anyk.cli.options import (
     mesh_flags,
     options,
     pool_flags,
+    report_flags,
     seed_range,
     share_option,
     size_option,
@@ -117,7 +118,7 @@ def _change(text: str) -> tuple[str, str]:
     help="Replace a setting of the file, such as duration, workload.every, fire.share, or "
     "kill.2.for in the second kill. Repeatable.",
 )
-@click.option("--report", type=FILE, help="Also write the report here, as CSV or .json.")
+@report_flags
 @json_option
 def run(
     file: Path,
@@ -126,6 +127,7 @@ def run(
     links: LinkModel,
     changes: tuple[tuple[str, str], ...],
     report: Path | None,
+    plot: Path | None,
     as_json: bool,
 ) -> Experiment:
     """Play a scenario file. --seed, if given, also replaces the scenario's."""
@@ -136,7 +138,8 @@ def run(
     ):
         scenario = scenario.model_copy(update={"seed": seed})
     job = partial(simulate, blueprint, seed, scenario, links)
-    return Experiment(job, partial(play_and_report, job, report, as_json))
+    title = ", ".join([file.name, *(f"{name} = {value}" for name, value in changes)])
+    return Experiment(job, partial(play_and_report, job, title, report, plot, as_json))
 
 
 @sim.command(epilog="Example: anyk sim chaos --seeds 1..100")
@@ -219,6 +222,8 @@ def sweep(
         raise InputError(f"there is no experiment {experiment!r}; choose from {', '.join(names)}")
     if any(flag.partition("=")[0] == "--seed" for flag in flags):
         raise InputError("a sweep takes --seeds A..B, not --seed")
+    if "plot" in [*dict(vary), *(flag.partition("=")[0].removeprefix("--") for flag in flags)]:
+        raise InputError("a sweep writes only CSV; draw one run with `anyk sim run --plot`")
     if len(dict(vary)) < len(vary):
         raise InputError("a flag is varied twice; list all its values in one --vary")
     axes = {**dict(vary), "seed": dict(vary).get("seed") or list(map(str, seeds))}
