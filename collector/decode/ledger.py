@@ -52,17 +52,38 @@ class Coverage:
         others = segment.numbers - self._by_boot.get(segment.boot, NOTHING)
         if not segment.boot:
             return others | (segment.numbers & contested)
-        return others & contested if segment.boots_checksum else others
+        if not segment.boots_checksum:
+            return others
+        # Nodes also contest a lost segment's own packets, in order to keep them.
+        last = Ranges.between(segment.sequence, segment.sequence + 1)
+        return others & (last if self._may_be_its_own(segment) else contested)
+
+    def _may_be_its_own(self, segment: PacketId) -> bool:
+        """Whether the boots that came give its checksum, if each gap has the boots beside it."""
+        position, last = segment.numbers.bounds[0], segment.sequence
+        runs = [*self._runs(Ranges.between(position, last)), (last, last + 1, segment.boot)]
+        before, sums, add = runs[0][2], {0}, segment.checksum_with
+        for start, stop, boot in runs:
+            splits = range(1 if boot == before else start - position + 1)
+            if start < position or not boot or len(sums) * len(splits) > _MOST_CHAINS:
+                return False
+            sums = {add(add(s, before, n), boot, stop - position - n) for s in sums for n in splits}
+            position, before = stop, boot
+        return segment.boots_checksum in sums
+
+    def _runs(self, within: Ranges) -> list[tuple[int, int, int]]:
+        """The start, stop and boot of each run of these numbers that came, in order."""
+        return sorted(
+            (start, stop, boot)
+            for boot, numbers in self._by_boot.items()
+            for start, stop in (numbers & within).pairs()
+        )
 
     def _checksums(self, name: PacketId, earlier: Ranges) -> set[int]:
         """Those of all the chains of boots that came and span these numbers of a segment."""
         if len(earlier.bounds) > 2:
             return set()
-        runs = sorted(
-            (start, stop, boot)
-            for boot, numbers in self._by_boot.items()
-            for start, stop in (numbers & earlier).pairs()
-        )
+        runs = self._runs(earlier)
         # A copy of a card goes on from the middle of a boot, so a chain can leave one at any start.
         starts = sorted({start for start, _, _ in runs} | {earlier.stop})
         sums: dict[int, set[int]] = defaultdict(set, {earlier.bounds[0]: {0}})

@@ -70,6 +70,23 @@ def test_a_lost_segment_s_packets_are_all_named_though_namesakes_came(sought, ca
     assert [each.packets for each in report.losses] == [Ranges.between(*lost)]
 
 
+@pytest.mark.parametrize(
+    ("came", "left_over", "namesakes"),
+    [
+        (RESTARTED_COPY, [0, 2], []),
+        (RESTARTED_COPY, [1, 3, 4], []),
+        (ORIGINAL, [0, 2], [0, 2]),
+        (ORIGINAL, [5], [5]),
+    ],
+)
+def test_a_lost_segment_s_own_packets_are_no_namesakes_though_contested(came, left_over, namesakes):
+    ledger = Ledger()
+    for number in left_over:
+        ledger.note_packet(*packets(came)[number])
+    found = ledger.coverage.namesakes(segment(RESTARTED_COPY)[0], Ranges.of(left_over))
+    assert found & ledger.packets == Ranges.of(namesakes)
+
+
 def test_namesakes_in_the_middle_of_a_segment_do_not_stand_for_it():
     assert not has(segment(RESTARTED_COPY)[0], packets(ORIGINAL) + packets(RESTARTED_COPY)[4:])
 
