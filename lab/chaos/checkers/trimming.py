@@ -20,7 +20,7 @@ class TrimmingChecker(Observer):
     has had it, and the packet would decode were all who have had it to keep that few.
 
     It gives up one of a packet's two codes only if no other disk has that code alone, unless that
-    disk was damaged, replaced or cloned, or a segment has taken the packet's place.
+    disk was damaged, replaced or cloned, or a segment has taken the packet's place on either.
 
     A neighbour that has linked within `_NEW_S` may have come after the roll call, and is exempt.
     """
@@ -84,7 +84,8 @@ class TrimmingChecker(Observer):
         for node, other in self._world.machines.items():
             if other.has_lost_data or node in self._world.clones:
                 continue
-            if set(_codes(_shares(other.disk, within), name)) == {count}:
+            has_no_other = set(_codes(_shares(other.disk, within), name)) == {count}
+            if has_no_other and not self._compaction.may_drop(other, name):
                 evidence = (
                     f"{machine.profile.id} dropped the only code of {name.place} that {node} has"
                 )
