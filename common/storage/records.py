@@ -144,6 +144,12 @@ class Scrubbed(Struct, array_like=True):
     has_come_to: tuple[Count, Count] | None = None
 
 
+class Compared(Struct, array_like=True):
+    """The generation from which a node compares its rows with those of one neighbour."""
+
+    floor: Count
+
+
 class Latest(Struct, array_like=True):
     """A source's last reading under one topic."""
 
@@ -316,6 +322,7 @@ CUSTODY_DELIVERIES = Table(b"D", Delivery, 1)
 CERTIFICATES = Table(b"C", Certificate, 2)  # by a hash of the node, and one of the key
 GROWTH = Table(b"G", Growth, 0)
 AMENDMENT = Table(b"A", Amendment, 0)
+COMPARED = Table(b"Q", Compared, 1)  # by a hash of the neighbour
 HEALED = Table(b"H", Healed, 0)
 BELIEVED = Table(b"N", Believed, 0)
 ORIGINALS = Table(b"K", Original, 2, _check_packet)  # by generation and level

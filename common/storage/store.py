@@ -141,12 +141,16 @@ class Table(Generic[T]):
             position = found[0] + b"\0"
         return _parse_key(found[0]) if found else None
 
-    def last_key(self, store: ReadableStore, before: Key = ()) -> Key | None:
+    def keys_before(
+        self, store: ReadableStore, before: Key = (), per_scan: int = _KEYS_PER_SCAN
+    ) -> Iterator[Key]:
+        """The highest first."""
         found = [self._stored_key(before) if before else self._end]
-        while found := store.keys(self._prefix, found[0], 1, reverse=True):
-            if self.keys_among(found):
-                return _parse_key(found[0])
-        return None
+        while found := store.keys(self._prefix, found[-1], per_scan, reverse=True):
+            yield from self.keys_among(found)
+
+    def last_key(self, store: ReadableStore, before: Key = ()) -> Key | None:
+        return next(self.keys_before(store, before, 1), None)
 
     def _stored_key(self, key: Key) -> bytes:
         return self._prefix + _PARTS[len(key)].pack(*key)

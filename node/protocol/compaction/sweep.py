@@ -1,12 +1,13 @@
 """Drops the rows that settled segments replace."""
 
 import math
-from itertools import islice
+from itertools import islice, takewhile
 
 from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.storage.holdings import Holding, Series
 from anyk.common.storage.records import ROWS
+from anyk.common.storage.store import Key
 from anyk.node.protocol.placement.account import Account
 from anyk.node.protocol.runtime.host import Host
 from anyk.node.protocol.runtime.timers import CoalescingTimer
@@ -22,6 +23,7 @@ class Sweep:
     """Invariant: a row goes only if this node holds a settled segment for each packet in it.
 
     The numbers alone do not show that, so the settlement must also have the packet's boot.
+    It goes from the newest rows down, so that it seldom has to read the old ones.
     """
 
     def __init__(self, host: Host, rows: RowStore, account: Account) -> None:
@@ -29,9 +31,10 @@ class Sweep:
         self._rows = rows
         self._account = account
         self._wait_s = _SHARE_OF_PERIOD * (host.parameters.compact_after_s or 0)
-        # Where the sweep that is under way has come to, and where the next must start.
-        self._position: int | None = None
-        self._next_from = math.inf
+        # The lowest generation of the sweep that is under way, and of the next.
+        self._lowest: int | None = None
+        self._next_lowest = math.inf
+        self._swept_from: Key = ()
         self._reclaims = False
         self._starting = CoalescingTimer(host.timers, self._start)
         self._stepping = CoalescingTimer(host.timers, self._step)
@@ -42,26 +45,26 @@ class Sweep:
 
     @property
     def is_busy(self) -> bool:
-        return self._position is not None
+        return self._lowest is not None
 
     def sweep_now(self) -> None:
         """Goes through all rows, and then gives the space back."""
-        self._next_from, self._reclaims = 0, True
+        self._next_lowest, self._reclaims = 0, True
         self._start()
 
     def _plan(self, generation: int) -> None:
-        self._next_from = min(self._next_from, generation)
+        self._next_lowest = min(self._next_lowest, generation)
         self._starting.fire_within(self._wait_s)
 
     def _start(self) -> None:
-        if self._next_from < math.inf:
-            under_way = math.inf if self._position is None else self._position
-            self._position = int(min(self._next_from, under_way))
-            self._next_from = math.inf
+        if self._next_lowest < math.inf:
+            under_way = math.inf if self._lowest is None else self._lowest
+            self._lowest, self._swept_from = int(min(self._next_lowest, under_way)), ()
+            self._next_lowest = math.inf
             self._stepping.fire_within(0)
 
     def _step(self) -> None:
-        if self._position is None:
+        if (lowest := self._lowest) is None:
             return
         if self._account.is_counting:
             self._stepping.fire_within(1.0)
@@ -82,19 +85,20 @@ class Sweep:
             return not is_held
 
         has_work = any(map(_holds_obsolete, account.by_series.values()))
-        keys = list(islice(ROWS.keys(store, (self._position,)), _RECORDS_PER_TURN * has_work))
+        left = takewhile(lambda key: key[0] >= lowest, ROWS.keys_before(store, self._swept_from))
+        keys = list(islice(left, _RECORDS_PER_TURN * has_work))
         # Damage makes the account count again, since it may no longer hold what it thought.
-        generations = dict.fromkeys(key[0] for key in keys)
+        generations = sorted({key[0] for key in keys})
         sound = (each for each in generations if not account.is_counting)
         self._rows.prune(sound, lambda block: block.only(is_kept))
         if self._account.is_counting:
             self._stepping.fire_within(_NEXT_TURN_S)
             return
         if len(keys) == _RECORDS_PER_TURN:
-            self._position = keys[-1][0] + 1
+            self._swept_from = keys[-1][:1]
             self._stepping.fire_within(_NEXT_TURN_S)
             return
-        self._position = None
+        self._lowest = None
         if self._reclaims:
             self._reclaims = False
             store.reclaim()

@@ -25,10 +25,11 @@ from anyk.common.storage.pages import Listing, digests_of
 from anyk.common.storage.records import ROWS
 from anyk.common.storage.row_reader import Pages
 from anyk.common.wire.file_requests import Repair
-from anyk.common.wire.requests import Describe, Description, Inventory, Mark
+from anyk.common.wire.requests import Describe, Description, Inventory
 from anyk.node.protocol.membership.generations import JOINING_S, Generations
 from anyk.node.protocol.placement.service import Placement
 from anyk.node.protocol.query.rpc import RpcClient
+from anyk.node.protocol.repair.comparisons import Comparisons
 from anyk.node.protocol.repair.holder_monitor import CHECKS_PER_TIMEOUT
 from anyk.node.protocol.repair.quorum_read import NearestNodes, QuorumRead, report_liars
 from anyk.node.protocol.runtime.tasks import SerialTask, sleep
@@ -66,7 +67,7 @@ class AntiEntropy:
         self._on_repair = on_repair
         self._damaged: set[int] = set()
         self._to_compare: dict[str, None] = {}
-        self._marks: dict[str, Mark] = {}
+        self._comparisons = Comparisons(host)
         self._retry_s = 0.0
         # The packets that the last run left it lacking, which no handoff had brought either.
         self._short_of: dict[Series, Ranges] = {}
@@ -85,6 +86,7 @@ class AntiEntropy:
         host.on_damage.append(self._on_damage)
 
     def doubt_neighbors(self) -> None:
+        self._comparisons.forget_floors()
         self._to_compare |= self._host.links.up
 
     def doubt(self, generation: int) -> None:
@@ -100,7 +102,7 @@ class AntiEntropy:
 
     def start_over(self) -> None:
         """It may have passed over packets that it took for compacted, or for other nodes'."""
-        self._marks.clear()
+        self._comparisons.marks.clear()
         self.doubt_neighbors()
         self.task.within(JOINING_S)
 
@@ -161,13 +163,9 @@ class AntiEntropy:
 
     def _note_shortfall(self) -> None:
         before, self._short_of = self._short_of, self._placement.lacking()
-        again = {
-            s: left
-            for s, each in self._short_of.items()
-            if (left := each & before.get(s, Ranges()))
-        }
+        again = _common(self._short_of, before)
         if again and again != self._unobtainable:
-            self._marks.clear()
+            self._comparisons.marks.clear()
             self._placement.fall_back_on_originals(again)
         self._unobtainable = again
 
@@ -199,28 +197,50 @@ class AntiEntropy:
     async def _compare(self, neighbor: str, rpc: RpcClient) -> list[int]:
         """Compares digests with a neighbour, and rebuilds what differs. Returns the failures."""
         del self._to_compare[neighbor]
-        others = [node for node in self._host.links.up if node != neighbor]
-        nearest, unfinished = NearestNodes(rpc, [neighbor, *others]), []
+        lacked, newest = self._placement.lacking(), self._generations.followed
+        unfinished: list[int] = []
         try:
-            mark: Mark | None = (await rpc.ask(neighbor, Describe(is_brief=True), Description)).mark
-            # Lower generations can outlast an evicted one, but are seldom worth the listing.
-            is_lacking, since = self._placement.lacking(), self._marks.get(neighbor)
-            start = 1 if is_lacking else self._row_store.retention.evicted_through + 1
-            async for listing in Pages(
-                lambda at: rpc.ask(neighbor, Inventory(at, since), Listing), start
-            ):
-                for generation, names, _ in listing.digests:
-                    if self._may_lack(generation, names):
-                        is_done, _ = await self._rebuild(generation, nearest, generation + 1)
-                        unfinished += [] if is_done else [generation]
-                await rpc.pace(_LISTING_BYTES if listing.next else 0)
+            if floor := self._floor(neighbor):
+                await self._compare_from(floor, neighbor, rpc, unfinished)
+            if not floor or _common(lacked, self._placement.lacking()):
+                await self._compare_from(0, neighbor, rpc, unfinished)
         except AnykError:
-            mark = None
-        if unfinished or mark is None:
+            self._to_compare[neighbor] = None
+            return unfinished
+        if unfinished:
             self._to_compare[neighbor] = None
         else:
-            self._marks[neighbor] = mark
+            self._comparisons.note_finished(neighbor, newest)
         return unfinished
+
+    def _floor(self, neighbor: str) -> int:
+        """0 unless its account would show an older packet to be lacking. It shows no namesake."""
+        account = self._placement.account
+        is_exact = account.lists_packets and not account.is_counting
+        is_contested = any(each.contested for each in account.by_series.values())
+        if is_exact and not is_contested and self._host.links.speaks_format_2(neighbor):
+            return self._comparisons.floor(neighbor)
+        return 0
+
+    async def _compare_from(
+        self, floor: int, neighbor: str, rpc: RpcClient, unfinished: list[int]
+    ) -> None:
+        others = [node for node in self._host.links.up if node != neighbor]
+        nearest, marks = NearestNodes(rpc, [neighbor, *others]), self._comparisons.marks
+        mark = (await rpc.ask(neighbor, Describe(is_brief=True), Description)).mark
+        # Lower generations can outlast an evicted one, but are seldom worth the listing.
+        evicted = 0 if self._placement.lacking() else self._row_store.retention.evicted_through
+        since = marks.get((neighbor, bool(floor)))
+        async for listing in Pages(
+            lambda at: rpc.ask(neighbor, Inventory(at, since), Listing), max(floor, evicted + 1)
+        ):
+            for generation, names, _ in listing.digests:
+                if self._may_lack(generation, names):
+                    is_done, _ = await self._rebuild(generation, nearest, generation + 1)
+                    unfinished += [] if is_done else [generation]
+            await rpc.pace(_LISTING_BYTES if listing.next else 0)
+        if not unfinished:
+            marks[neighbor, bool(floor)] = mark
 
     def _may_lack(self, generation: int, names: int) -> bool:
         # Where a node has a random part of the packets, only segments can be lacking.
@@ -342,6 +362,10 @@ class AntiEntropy:
         self._packets_folded += count
         host.counters["packets_refilled"] += count
         await report_liars(host, rpc, generation, decoded)
+
+
+def _common(one: dict[Series, Ranges], other: dict[Series, Ranges]) -> dict[Series, Ranges]:
+    return {s: both for s, each in one.items() if (both := each & other.get(s, Ranges()))}
 
 
 def _too_few(count: int) -> str:

@@ -25,6 +25,8 @@ from anyk.common.keys import Certificate
 from anyk.node.protocol.runtime.host import Host, Message
 
 Alias = Annotated[int, Meta(ge=0, lt=limits.SERIES)]
+# Each start of a source takes a new alias. All are dropped at twice the sources and this many.
+_SPARE_ALIASES = 64
 
 
 class Introduce(Message, tag=52):
@@ -91,7 +93,8 @@ class Labels:
 
     def write(self, headings: list[Heading], base: int, neighbors: Iterable[str]) -> list[Label]:
         """Labels that these neighbours can read, once they have what is sent to them now."""
-        if len(self._aliases) + len(headings) > limits.SERIES:
+        most = 2 * self._host.parameters.source_count + _SPARE_ALIASES
+        if len(self._aliases) > min(most, limits.SERIES - len(headings)):
             self._aliases, self._introduced = {}, {}
         aliases, labels = self._aliases, []
         known = [
