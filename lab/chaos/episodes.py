@@ -76,7 +76,6 @@ class Episodes:
     async def disasters(self) -> None:
         """Twice, half of the running nodes go, and the rest get time to heal. Then all return."""
         world, rng, fallen = self._world, self._rng, list[Machine]()
-        began_at, retention = world.now, self._history.retention
         for _ in range(2):
             free = [node for node in world.machines if node not in self._busy]
             for node in rng.sample(free, len(free) // 2):
@@ -84,7 +83,6 @@ class Episodes:
                 fallen.append(machine := world.machines[node])
                 rng.choice([machine.wipe, machine.cut_power])()
             await asyncio.sleep(rng.uniform(1.5, 2.5) * world.blueprint.parameters.repair_after_s)
-        retention.longest_outage_s = max(retention.longest_outage_s, world.now - began_at)
         for machine in fallen:
             machine.boot()
             self._busy.discard(machine.profile.id)

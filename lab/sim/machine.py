@@ -37,6 +37,7 @@ class Machine:
         # For checkers: its disk was wiped or damaged at some time.
         self.has_lost_data = False
         self.memories_lost = 0
+        self._off_s, self._off_since = 0.0, math.inf
         self.sync_s = 0.002
         # The time of day at the start of the run, and how fast this machine's clocks tick.
         self.wall_start_s = WALL_START_S
@@ -60,14 +61,21 @@ class Machine:
             else self._earlier_counters
         )
 
+    @property
+    def off_s(self) -> float:
+        """How long all its power cuts have lasted."""
+        return self._off_s + max(0.0, self._world.now - self._off_since)
+
     def boot(self) -> None:
         if not self.is_on:
+            self._off_s, self._off_since = self.off_s, math.inf
             self.is_on, self._busy_until = True, 0.0
             self._world.wake(self, self._world.now)
 
     def cut_power(self) -> None:
         self._drop_protocol()
         self.is_on = self.is_paused = False
+        self._off_since = min(self._off_since, self._world.now)
 
     def wipe(self) -> None:
         self.insert(Disk())

@@ -17,6 +17,8 @@ from anyk.node.protocol.schemes.growth import Growth
 
 # A node dates a packet from its arrival, which can be this much later than the end of an outage.
 _CATCHING_UP_S = 15.0
+# Of a link, or of a node that is paused.
+_LONGEST_OUTAGE_S = 45.0
 # Clocks run up to 2% fast.
 _SLOWEST_SHARE = 0.97
 
@@ -32,7 +34,6 @@ class RetentionChecker(Observer):
         """`replaced` has what each machine's last commit dropped for segments."""
         self._replaced = replaced
         self.evictions = self.expiries = 0
-        self.longest_outage_s = 45.0
         self._world = world
         self._rows = rows
         self._swaps_rows = issubclass(world.scheme, Growth)
@@ -151,7 +152,9 @@ class RetentionChecker(Observer):
         # A helper may have only the older packets of a generation that was used again.
         is_guessed = self._rows.packet(min(names)).generation in self._guessed[machine]
         sealed_at = (min if is_guessed else max)(map(self._rows.sealed_at.__getitem__, names))
-        latest_s = sealed_at - self.longest_outage_s - _CATCHING_UP_S
+        # Age is running time, and rebuilt rows take theirs from any node.
+        off_s = max(each.off_s for each in self._world.machines.values())
+        latest_s = sealed_at - max(off_s, _LONGEST_OUTAGE_S) - _CATCHING_UP_S
         for generation in kept:
             done_at = max(map(self._spread_at, self._held[machine][generation]))
             if done_at < latest_s and not self._is_renewed(generation, latest_s):
