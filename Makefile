@@ -5,6 +5,8 @@ TARGETS ?= frames proofs segments records tables kernel
 # Many tests wait for daemons, so this may well be more than the cores.
 WORKERS ?= 3
 BIN := $(VENV)/bin
+# Format 1.
+RELEASED := 9ddd7cec5019ab6534c264d69b5ac13d2dada695
 PACKAGES := cli client collector common deploy lab node
 BUILD_INPUTS := pyproject.toml setup.py $(shell find common/gf -name '*.[ch]')
 SOURCE := pyproject.toml setup.py README.md \
@@ -29,7 +31,7 @@ FAST_TESTS := -m 'not slow' \
 	tests/lab/experiments/test_experiments.py::test_a_sweep_gives_the_same_tidy_rows_on_processes_and_on_dask \
 	tests/lab/reproduce/test_reproduce.py::test_the_figures_come_from_the_seed_and_nothing_else
 
-.PHONY: demo test test-fast test-newest test-lowest test-arm bench fuzz lint format install clean
+.PHONY: demo test test-fast test-newest test-lowest test-arm bench tables fuzz lint format install clean
 
 demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
@@ -50,6 +52,9 @@ test-arm: $(VENV)/.has-test
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.$(NAME) $(ARGS)
+
+tables: $(VENV)/.has-bench $(VENV)/released/bin/anyk
+	$(BIN)/python -m bench.tables $(or $(DATA),$(error give DATA=FOLDER)) $(VENV)/released $(ARGS)
 
 fuzz: $(VENV)/.has-fuzz
 	for target in $(TARGETS); do $(BIN)/python -m bench.fuzz $$target $(ARGS) || failed=1; done; \
@@ -92,6 +97,12 @@ $(VENV)/newest/bin/python: | $(BIN)/python
 
 $(VENV)/lowest/bin/python: | $(BIN)/python
 	$(BIN)/python -m venv --without-pip $(VENV)/lowest
+
+$(VENV)/released/bin/anyk: | $(BIN)/python
+	$(BIN)/python -m venv $(VENV)/released
+	mkdir -p $(VENV)/released/source
+	git archive $(RELEASED) | tar -x -C $(VENV)/released/source
+	$(@D)/pip install --quiet $(VENV)/released/source
 
 $(BIN)/uv: | $(BIN)/python
 	$(BIN)/pip install --quiet uv

@@ -19,6 +19,7 @@ from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.provision.folder import provision
 from anyk.deploy.targets import local
+from bench.harness import print_table
 
 
 async def crash_under_load(mesh: MeshFolder, rounds: int, rng: Random) -> Counter:
@@ -70,12 +71,14 @@ def main() -> None:
             due = asyncio.run(crash_under_load(mesh, flags.rounds, rng))
         finally:
             local.kill(mesh, mesh.members)
+        rows = []
         for nodes in (["1", "2"], ["3", "4"], ["5", "6"]):
             found = asyncio.run(recovered_from(mesh, nodes))
-            lost, wrong = (due - found).total(), (found - due).total()
-            print(f"Disks {nodes}: {due.total():,} acknowledged, {lost} lost, {wrong} wrong.")
-            if lost or wrong:
-                raise AnykError("a promise is broken")
+            counts = due.total(), (due - found).total(), (found - due).total()
+            rows.append([" and ".join(nodes), *(f"{each:,}" for each in counts)])
+    print_table(("Disks", "Acknowledged", "Lost", "Wrong"), rows)
+    if any(row[2:] != ["0", "0"] for row in rows):
+        raise AnykError("a promise is broken")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from playwright.sync_api import Page, sync_playwright
 from anyk.client.mesh_folder import MeshFolder
 from anyk.collector.archive.database import Archive
 from anyk.common.data.packets import Reading
+from bench.harness import print_table
 from bench.replay import intel_readings
 
 _ANYK = sys.executable, "-m", "anyk"
@@ -96,23 +97,26 @@ def drag(page: Page) -> None:
     page.mouse.up()
 
 
-def measure(page: Page, url: str) -> None:
+def measure(page: Page, url: str) -> list[tuple[str, str]]:
+    rows = []
+
     def timed(what: str, action: Callable[[], object], ready: str = "[aria-busy=false]") -> None:
         began = time.perf_counter()
         action()
         page.locator(f"#chart{ready} canvas[aria-label^='column 5']").wait_for(timeout=120_000)
-        print(f"{what}: {time.perf_counter() - began:.2f} s ({page.inner_text('#chart-note')})")
+        rows.append((what, f"{time.perf_counter() - began:.1f} s"))
 
     with probing(url) as times_ms:
-        timed("first lines", lambda: page.goto(url), ready="")
-        timed("the rest", lambda: None)
+        timed("A first visit: the first lines", lambda: page.goto(url), ready="")
+        timed("The rest", lambda: None)
     middle, worst = statistics.median(times_ms), max(times_ms)
-    print(f"/api/readings meanwhile: median {middle:.0f} ms, worst {worst:.0f} ms")
-    timed("a second visit", page.reload)
-    print(f"lines: {page.locator('#chart-legend button').count()}")
-    timed("zoom to a tenth", lambda: drag(page))
-    timed("and again", lambda: drag(page))
-    timed("back to all", page.get_by_role("button", name="All", exact=True).click)
+    rows.append(("`/api/readings` meanwhile: median, worst", f"{middle:.0f} ms, {worst:.0f} ms"))
+    timed("A later visit", page.reload)
+    rows.append(("Lines drawn", str(page.locator("#chart-legend button").count())))
+    timed("Zoom to a tenth", lambda: drag(page))
+    timed("To a tenth of that", lambda: drag(page))
+    timed("Back to all", page.get_by_role("button", name="All", exact=True).click)
+    return rows
 
 
 def main() -> None:
@@ -123,11 +127,12 @@ def main() -> None:
         mesh, layout = Path(folder, "mesh"), ("--positions", data / "mote_locs.txt")
         init = *_ANYK, "init", mesh, *layout, "--radius", "10", "--any", "18"
         subprocess.run(init, check=True, capture_output=True)
-        print(f"readings: {fill(mesh, data):,}")
+        rows = [("Readings", f"{fill(mesh, data):,}")]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         with serving(mesh) as (url, process):
-            measure(browser.new_page(viewport={"width": 1400, "height": 1000}), url)
-            print(f"the collector's memory: {process.memory_info().rss / 1e6:.0f} MB")
+            rows += measure(browser.new_page(viewport={"width": 1400, "height": 1000}), url)
+            rows.append(("The collector's memory", f"{process.memory_info().rss / 1e6:.0f} MB"))
+    print_table(("", ""), rows)
 
 
 if __name__ == "__main__":

@@ -93,16 +93,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="The folder with data.txt.gz.")
     folder = parser.parse_args().data
     cases = (1, 8), (1, 1024), (120, 8), (120, 32)
-    heading = [
-        "Samples every",
-        "A packet",
-        "Raw",
-        "zstd",
-        "Delta",
-        "DISCUS",
-        "Lost",
-        "Lost, unseen",
-    ]
+    coders = "Raw", "zstd", "Delta coding", "DISCUS"
+    heading = "Samples every", "In a packet", *coders, "Lost", "Lost, of unseen data"
     print_table(heading, list(run_all([partial(measure, folder, *case) for case in cases])))
 
 

@@ -15,6 +15,7 @@ from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.provision.folder import provision
 from anyk.deploy.targets import local
+from bench.harness import print_table
 
 
 def run(*words: object) -> tuple[bytes, float, int]:
@@ -45,13 +46,15 @@ def main() -> None:
             for _ in range(arguments.megabytes):
                 file.write(os.urandom(10**6))
         mesh = provision(Path(scratch, "mesh"), draw_up(grid(4, 3)))
+        rows = []
 
         def step(name: str, *words: object) -> bytes:
             asyncio.run(local.up(mesh, mesh.members))
             output, seconds, peak = run(name, mesh.path, *words)
             daemons = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
-            memory = f"command {peak / 1e6:.0f} MB, largest daemon {daemons / 1e6:.0f} MB"
-            print(f"{name:<7}{seconds:6.1f} s, {memory}")
+            rows.append(
+                (f"`{name}`", f"{seconds:.1f}", f"{peak / 1e6:.0f}", f"{daemons / 1e6:.0f}")
+            )
             return output
 
         try:
@@ -63,7 +66,8 @@ def main() -> None:
             local.kill(mesh, mesh.members)
         if not filecmp.cmp(original, copy, shallow=False):
             sys.exit("the file came back changed")
-        print(f"The repair downloaded {repair['bytes_downloaded'] / 1e6:.1f} MB.")
+    print_table(("", "Seconds", "Its peak, MB", "Largest daemon, MB"), rows)
+    print(f"The repair downloaded {repair['bytes_downloaded'] / 1e6:.1f} MB.")
 
 
 if __name__ == "__main__":

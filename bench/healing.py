@@ -101,6 +101,11 @@ def in_a_copy(mesh: anyk.Simulation, sent: Counter, seed: int) -> list[str]:
     return row
 
 
+def _span(cells: tuple[str, ...]) -> str:
+    least, *others = sorted(set(cells), key=lambda cell: (len(cell), cell))
+    return f"{least} to {others[-1]}" if others else least
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -117,7 +122,8 @@ def main() -> None:
         rows = [in_a_copy(mesh, sent, seed) for seed in range(1, args.seeds + 1)]
     cost = "Seconds" if args.daemons else "Most downloaded"
     heads = "Of 18, suffice", cost, "Of 6, suffice", cost
-    print_table(("Seed", *heads, "Back from 2", "Wrong"), rows)
+    spans = list(map(_span, zip(*rows, strict=True)))
+    print_table(("Seeds", *heads, "Back from 2", "Wrong"), [(str(len(rows)), *spans[1:])])
 
 
 if __name__ == "__main__":

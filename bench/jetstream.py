@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import nats
-import psutil
 from nats.js import JetStreamContext
 
 from anyk.client.status import folder_bytes
@@ -22,14 +21,13 @@ _UNACKNOWLEDGED = 1000
 class Figures:
     seconds: float
     disk_bytes: int
-    resident_bytes: int
 
 
-def store_one_message_each(lines: list[bytes], folder: Path) -> Figures:
-    with cluster(folder) as (address, servers):
-        seconds = asyncio.run(_publish(address, lines))
-        resident = max(psutil.Process(server.pid).memory_info().rss for server in servers)
-        return Figures(seconds, folder_bytes(folder), resident)
+def store(lines: list[bytes], batch: int, folder: Path) -> Figures:
+    """With that many lines in each message."""
+    messages = [b"\n".join(lines[at : at + batch]) for at in range(0, len(lines), batch)]
+    with cluster(folder) as (address, _):
+        return Figures(asyncio.run(_publish(address, messages)), folder_bytes(folder))
 
 
 @contextmanager

@@ -20,7 +20,12 @@ from bench.replay import SAFE_WITHIN_S, intel_design, intel_readings
 
 _HONEST_S, _LOOK_EVERY_S, _LONGEST_S = 120, 5, 3600
 # The lie, and whether the liar is the root.
-CASES = ("rows", True), ("rows", False), ("swallow", True), ("stall", True)
+CASES = {
+    "A root that deals false combinations": ("rows", True),
+    "A relay that does so to three or more nodes": ("rows", False),
+    "A root that swallows packets": ("swallow", True),
+    "A root that stalls them, so that they stay pending": ("stall", True),
+}
 
 
 def trial(data: Path, lie: str, is_root: bool, seed: int) -> tuple[float, float, bool]:
@@ -87,14 +92,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     rows = []
-    for lie, is_root in CASES:
+    for name, (lie, is_root) in CASES.items():
         noticed, safe, named = zip(
             *(trial(args.data, lie, is_root, seed) for seed in range(1, args.seeds + 1)),
             strict=True,
         )
         spans = [f"{median(each):.0f} s, {max(each):.0f} s" for each in (noticed, safe)]
-        rows.append([lie, "root" if is_root else "relay", *spans, f"{sum(named)} of {len(named)}"])
-    print_table(["Lie", "Liar", "Noticed: median, most", "Safe again", "Named"], rows)
+        rows.append([name, *spans, f"{sum(named)} of {len(named)}"])
+    times = "Noticed: median, most", "Safe again: median, most"
+    print_table(["The liar", *times, "Named as a suspect"], rows)
 
 
 if __name__ == "__main__":

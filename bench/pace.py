@@ -1,9 +1,8 @@
 """What a reading costs in the simulator, at a sensor's own pace. DATA is the Intel lab's folder.
 
-lab DATA      the lab's mesh: traffic, storage, and the same as `anyk plan` foresees them
+lab DATA      the lab's mesh: traffic and storage
 days DATA     storage after all five days, with the readings handed in every five minutes
-layouts DATA  other graphs, with the other schemes beside the default
-scale DATA    50 to 500 random nodes
+layouts DATA  other graphs and sizes, with the other schemes beside the default
 alone DATA    one source that uploads random bytes
 """
 
@@ -11,6 +10,7 @@ import argparse
 from collections import Counter
 from pathlib import Path
 from random import Random
+from statistics import fmean
 
 import anyk
 from anyk.client.upload import send_all
@@ -31,35 +31,49 @@ from bench.replay import (
 _DAY_S, _REST_S, _HANDED_IN_S = 86_400, 3 * 3600, 300
 # Links stay awake at first, and every source's certificate has to get everywhere.
 _WARM_UP_S = 120
+# Minutes, and the share of frames that is lost. The short run includes a compaction.
+_LAB_RUNS = (1440, 0.0), (75, 0.1)
+_LAYOUT_MINUTES, _FORESEEN_SEEDS = 2, 4
 
 
 def lab(args: argparse.Namespace) -> None:
-    seconds = args.minutes * 60
-    mesh = anyk.simulate(intel_design(args.data, seed=args.seed), loss=args.loss)
-    readings = list(intel_readings(args.data, seconds))
+    runs = [(args.minutes, args.loss)] if args.minutes else _LAB_RUNS
+    heading = "Hours", "Frames lost", "Bytes sent", "Frames", "Stored", "After 3 h of rest"
+    print_table(heading, [_lab_row(args, *run) for run in runs])
+
+
+def _lab_row(args: argparse.Namespace, minutes: float, loss: float) -> tuple[str, ...]:
+    mesh = anyk.simulate(intel_design(args.data, seed=args.seed), loss=loss)
+    readings = list(intel_readings(args.data, minutes * 60))
     count, traffic = replay(mesh, readings, _WARM_UP_S)
     mesh.sleep(SAFE_WITHIN_S)
     stored = mesh.stored_bytes
     survivors = Random(args.seed).sample(mesh.nodes, 18)
     _require_all_on(mesh, survivors, Counter((source, line) for _, source, line in readings))
     mesh.sleep(_REST_S)
-    total = len(readings)
     costs = traffic.by_link.total() / count, traffic.frames / count
-    costs += stored / total, mesh.stored_bytes / total
-    print_table(
-        ("Readings", "Bytes sent", "Frames", "Stored", "Stored at rest"),
-        [(f"{total:,}", *(f"{each:,.0f}" for each in costs))],
-    )
+    costs += stored / len(readings), mesh.stored_bytes / len(readings)
+    return f"{minutes / 60:g}", f"{loss:.0%}", *(f"{each:,.0f}" for each in costs)
 
-    plan = _plan(args, mesh, seconds / total)
-    busiest = max(traffic.by_link.values()) / (seconds - _WARM_UP_S) * _DAY_S
-    print_table(
-        ("Bytes a day", "Simulated", "Planned"),
-        [
-            ("Busiest link", f"{busiest:,.0f}", f"{plan.busiest_link_bytes_per_day:,}"),
-            ("Card writes", "", f"{plan.card_writes_bytes_per_day:,}"),
-        ],
-    )
+
+def foresee(data: Path, minutes: float) -> tuple[dict[str, float], dict[str, float]]:
+    """What the simulator and `anyk plan` say of a run of `paced_daemons`.
+
+    Which link is busiest depends on the tree, so the simulator's figures are means over seeds.
+    """
+    readings, runs = list(intel_readings(data, _WARM_UP_S + minutes * 60)), []
+    for seed in range(1, _FORESEEN_SEEDS + 1):
+        mesh = anyk.simulate(intel_design(data, seed=seed))
+        count, traffic = replay(mesh, readings, _WARM_UP_S)
+        link = max(traffic.by_link.values()) / (minutes * 60) * _DAY_S / 1e6
+        runs.append((traffic.frames / count, traffic.by_link.total() / count, link))
+    plan = _plan(data, mesh, minutes * 60 / count)
+    link, written = plan.busiest_link_bytes_per_day / 1e6, plan.card_writes_bytes_per_day / 1e6
+    means = map(fmean, zip(*runs, strict=True))
+    return dict(zip(("frames", "bytes", "link"), means, strict=True)), {
+        "link": link,
+        "written": written,
+    }
 
 
 def days(args: argparse.Namespace) -> None:
@@ -78,18 +92,16 @@ def days(args: argparse.Namespace) -> None:
     first_s, last_s = 1.5 * _DAY_S, 3.5 * _DAY_S
     count = sum(first_s <= offset_s < last_s for offset_s, _, _ in readings)
     growth = (stored[last_s] - stored[first_s]) / len(mesh.nodes) / 2
-    planned = _plan(args, mesh, (last_s - first_s) / count).disk_bytes_per_day
+    planned = _plan(args.data, mesh, (last_s - first_s) / count).disk_bytes_per_day
     row = len(readings), mesh.stored_bytes / len(readings), growth, planned
     print_table(
-        ("Readings", "Stored at rest", "A node's growth a day", "Planned"),
+        ("Readings", "Stored at rest", "A node's growth a day", "By `anyk plan`"),
         [tuple(f"{each:,.0f}" for each in row)],
     )
 
 
-def _plan(
-    args: argparse.Namespace, mesh: anyk.Simulation, between_readings_s: float
-) -> SensorCosts:
-    sample = [line for _, source, line in intel_readings(args.data, _DAY_S) if source == "1"]
+def _plan(data: Path, mesh: anyk.Simulation, between_readings_s: float) -> SensorCosts:
+    sample = [line for _, source, line in intel_readings(data, _DAY_S) if source == "1"]
     every_s, parameters = between_readings_s * len(mesh.nodes), mesh._world.blueprint.parameters
     return sensor_costs(sample, every_s, parameters, Tuning().store_bytes)
 
@@ -101,27 +113,28 @@ def _require_all_on(mesh: anyk.Simulation, nodes: list[str], sent: Counter) -> N
         raise SystemExit(f"{len(nodes)} disks gave {len(found):,} of {sent.total():,} readings")
 
 
-def _traffic_row(args: argparse.Namespace, **design: object) -> tuple[str, str]:
+def _traffic(args: argparse.Namespace, **design: object) -> str:
     mesh = anyk.simulate(anyk.Design(seed=args.seed, **design), loss=args.loss)
-    readings = list(intel_readings(args.data, _WARM_UP_S + args.minutes * 60))
-    count, traffic = replay(mesh, at_the_same_pace(readings, mesh.sources), _WARM_UP_S)
-    return f"{traffic.by_link.total() / count:,.0f}", f"{traffic.frames / count:,.0f}"
+    seconds = _WARM_UP_S + (args.minutes or _LAYOUT_MINUTES) * 60
+    readings = at_the_same_pace(list(intel_readings(args.data, seconds)), mesh.sources)
+    count, traffic = replay(mesh, readings, _WARM_UP_S)
+    return f"{traffic.by_link.total() / count:,.0f} in {traffic.frames / count:,.0f}"
 
 
 def layouts(args: argparse.Namespace) -> None:
     graphs = {"Ring of 54": {"ring": 54}, "Grid of 10 by 10": {"grid": (10, 10)}}
     graphs |= {each.stem: {"graph": each} for each in args.graph}
+    schemes = args.scheme or ("slices", "dec", "mix")
     rows = [
-        (name, scheme or "default", *_traffic_row(args, scheme=scheme, **layout))
+        [name, *(_traffic(args, scheme=scheme, **layout) for scheme in schemes)]
         for name, layout in graphs.items()
-        for scheme in args.scheme or (None, "dec", "mix")
     ]
-    print_table(("Layout", "Scheme", "Bytes sent", "Frames"), rows)
-
-
-def scale(args: argparse.Namespace) -> None:
-    rows = [(str(count), *_traffic_row(args, random=count)) for count in (50, 150, 500)]
-    print_table(("Nodes", "Bytes sent", "Frames"), rows)
+    rows += [
+        [f"Random, {count}", _traffic(args, scheme=schemes[0], random=count)]
+        + [""] * len(schemes[1:])
+        for count in (50, 150, 500)
+    ]
+    print_table(("Layout", *(f"`{scheme}`" for scheme in schemes)), rows)
 
 
 def alone(args: argparse.Namespace) -> None:
@@ -134,13 +147,13 @@ def alone(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (lab, days, layouts, scale, alone)}
+    parts = {each.__name__: each for each in (lab, days, layouts, alone)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--minutes", type=float)
     parser.add_argument("--loss", type=float, default=0)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--scheme", action="append")

@@ -1,9 +1,8 @@
 """54 daemons, JetStream and VictoriaMetrics take the Intel readings in real time, at their pace.
 
-    sudo python -m bench.paced_daemons DATA [--minutes 15]
-
 Each runs in a network namespace of its own, so the kernel's counters for loopback are its alone.
 They include the sender's traffic. Writes are the pages that the servers dirtied.
+`bench.compare` prints the results.
 """
 
 import argparse
@@ -21,14 +20,13 @@ from pathlib import Path
 import aiohttp
 import psutil
 
-from anyk.client.status import describe_all, folder_bytes
+from anyk.client.status import describe_all
 from anyk.common.data.samples import Samples
 from anyk.common.wire.requests import Append, Describe, Description, Stored
 from anyk.deploy.layout.design import blueprint_of
 from anyk.deploy.provision.folder import provision
 from anyk.deploy.targets import local
 from bench import jetstream
-from bench.harness import hardware, print_table
 from bench.replay import intel_design, intel_readings
 
 _WARM_UP_S = 120
@@ -129,40 +127,37 @@ async def measure(system: str, data: Path, seconds: float, folder: Path) -> dict
     days = seconds / 86_400
     busiest = max((size for name, size in spent.items() if name.startswith("link")), default=0)
     return {
-        "Bytes a reading, IP": spent["ip"] / count,
-        "IP packets a reading": spent["packets"] / count,
-        "Bytes a reading, in frames": spent["bytes_sent"] / count,
-        "Frames a reading": spent["frames_sent"] / count,
-        "Busiest link, MB a day": busiest / days / 1e6,
-        "Written by a server, MB a day": spent["written"] / days / 1e6,
-        "Resident, largest, MB": resident / 1e6,
-        "Files, all servers, MB": folder_bytes(folder) / 1e6,
+        "ip": spent["ip"] / count,
+        "packets": spent["packets"] / count,
+        "bytes": spent["bytes_sent"] / count,
+        "frames": spent["frames_sent"] / count,
+        "link": busiest / days / 1e6,
+        "written": spent["written"] / days / 1e6,
+        "resident": resident / 1e6,
     }
 
 
+def side_by_side(data: Path, minutes: float) -> dict[str, dict[str, float]]:
+    """By system: counts for a reading, MB a day, and MB resident."""
+    command = ["unshare", "--net", sys.executable, "-m", "bench.paced_daemons", data, str(minutes)]
+    runs = {name: subprocess.Popen([*command, name], stdout=subprocess.PIPE) for name in _SYSTEMS}
+    outputs = {name: run.communicate()[0] for name, run in runs.items()}
+    if any(run.returncode for run in runs.values()):
+        sys.exit("a system failed; see above")
+    return {name: json.loads(output) for name, output in outputs.items()}
+
+
 def main() -> None:
+    """One system, inside its namespace."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--minutes", type=float, default=15)
-    parser.add_argument("--only", choices=_SYSTEMS, help=argparse.SUPPRESS)
+    parser.add_argument("minutes", type=float)
+    parser.add_argument("system", choices=_SYSTEMS)
     args = parser.parse_args()
-    if args.only:
-        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-        with tempfile.TemporaryDirectory(prefix="anyk-bench-") as scratch:
-            work = measure(args.only, args.data, args.minutes * 60, Path(scratch))
-            print(json.dumps(asyncio.run(work)))
-        return
-    command = ["unshare", "--net", sys.executable, "-m", "bench.paced_daemons", *sys.argv[1:]]
-    runs = [subprocess.Popen([*command, "--only", n], stdout=subprocess.PIPE) for n in _SYSTEMS]
-    outputs = [run.communicate()[0] for run in runs]
-    if any(run.returncode for run in runs):
-        sys.exit("a system failed; see above")
-    results = list(map(json.loads, outputs))
-    print(f"{args.minutes:g} minutes. {hardware()}\n")
-    print_table(
-        ("", "anyk, any 18 of 54", "JetStream, 3 replicas", "VictoriaMetrics, 1 copy"),
-        [(n, *(f"{each[n]:,.1f}" if each[n] else "" for each in results)) for n in results[0]],
-    )
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    with tempfile.TemporaryDirectory(prefix="anyk-bench-") as scratch:
+        work = measure(args.system, args.data, args.minutes * 60, Path(scratch))
+        print(json.dumps(asyncio.run(work)))
 
 
 if __name__ == "__main__":

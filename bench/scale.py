@@ -28,20 +28,25 @@ def measure(data: Path, copies: int) -> list[float]:
             asyncio.run(local.up(mesh, mesh.members))
             _, send_s, sender = run("send", mesh.path, sent, "--by", 4, "--wait")
             _, collect_s, collector = run("collect", mesh.path, "--via", 1, "-o", found)
+            _, compact_s, compacter = run("compact", mesh.path)
             daemon = max(peak_bytes(mesh.pid(node)) for node in mesh.members)
         finally:
             local.kill(mesh, mesh.members)
         with sent.open("rb") as one, found.open("rb") as other:
             if sum(map(hash, one)) != sum(map(hash, other)):
                 sys.exit("the readings came back changed")
-    return [send_s, collect_s, sender / 1e6, collector / 1e6, daemon / 1e6]
+    peaks = sender, collector, compacter, daemon
+    return [send_s, collect_s, compact_s, *(each / 1e6 for each in peaks)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="The folder with intel-lab/.")
     data = parser.parse_args().data
-    names = "Send, s", "Collect, s", "Sender, MB", "Collector, MB", "Largest daemon, MB"
+    commands = "`send --wait`", "`collect`", "`compact`"
+    names = [f"{each}, {unit}" for unit in ("s", "MB") for each in commands] + [
+        "Largest daemon, MB"
+    ]
     columns = zip(names, measure(data, 1), measure(data, 10), strict=True)
     rows = [[name, f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}"] for name, one, ten in columns]
     print_table(["", "Once", "Ten times", "Ratio"], rows)

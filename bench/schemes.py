@@ -31,7 +31,7 @@ def main() -> None:
     for scheme in flags.schemes:
         jobs = [partial(measure, scheme, flags.nodes, seed + 1) for seed in range(flags.seeds)]
         *shares, storage, transmissions = map(fmean, zip(*run_all(jobs), strict=True))
-        cells = [f"{100 * share:.1f}" for share in shares]
+        cells = [f"{share:.1%}".replace(".0%", "%") for share in shares]
         rows.append([f"`{scheme}`", *cells, f"{storage:.1f}", f"{transmissions:,.0f}"])
     lost = [f"{share:.0%}" for share in LOST]
     print_table(["Nodes lost", *lost, "Storage", "Transmissions"], rows)

@@ -28,7 +28,7 @@ def main() -> None:
             f"{messages / seconds:,.0f}",
             f"{peak / 1e9:.2f}",
         )
-        rows.append((f"{nodes:,}", f"{sources:,}", scheme, *figures))
+        rows.append((f"{nodes:,}", f"{sources:,}", f"`{scheme}`", *figures))
     print(hardware(), end="\n\n")
     print_table(("n", "k", "Scheme", "Messages", "Seconds", "A second", "Peak GB so far"), rows)
 

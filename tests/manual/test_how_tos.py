@@ -41,7 +41,13 @@ PAGES = {
     "docs/tutorial.md": "{'greenhouse': 28.0, 'shed': 16.0}",
 }
 # tests/containers follows the first two, and the others are benchmarks.
-OTHER_PAGES = {"docs/compose.md", "docs/raspberry-pi.md", "docs/performance.md"}
+OTHER_PAGES = {
+    "docs/compose.md",
+    "docs/raspberry-pi.md",
+    "docs/performance.md",
+    "docs/reliability.md",
+    "docs/scheme-costs.md",
+}
 # These have tests of their own, or have been done by the time that any test runs.
 PASSED_OVER = "make ", "anyk reproduce"
 SLOW = {f"docs/{name}.md" for name in ("experiments", "monitoring", "schemes")}
