@@ -10,7 +10,6 @@ from random import Random
 
 from msgspec.structs import replace
 
-from anyk.cli.narration import load_scenario
 from anyk.client.feeding import Sorter
 from anyk.client.sending.overlap import Outline
 from anyk.collector.export.writers import writing, writing_table
@@ -33,6 +32,7 @@ from anyk.common.tables.times.payloads import PayloadTimes
 from anyk.deploy.discus import make_coding
 from anyk.deploy.layout.design import Design, blueprint_of
 from anyk.deploy.layout.topology import grid
+from anyk.lab.faults.scenario_file import load_scenario
 from anyk.lab.faults.steps import compile_faults
 from anyk.lab.faults.traces import read_trace
 from bench.fuzz import Parser, samples, scratch
