@@ -31,7 +31,7 @@ FAST_TESTS := -m 'not slow' \
 	tests/lab/experiments/test_experiments.py::test_a_sweep_gives_the_same_tidy_rows_on_processes_and_on_dask \
 	tests/lab/reproduce/test_reproduce.py::test_the_figures_come_from_the_seed_and_nothing_else
 
-.PHONY: demo test test-fast test-newest test-lowest test-arm bench tables fuzz lint format install clean
+.PHONY: demo test test-fast test-newest test-lowest test-long test-arm bench tables fuzz lint format install clean
 
 demo: $(VENV)/.has-anyk
 	$(BIN)/anyk demo
@@ -46,6 +46,9 @@ test-newest test-lowest: test-%: $(VENV)/%/bin/anyk
 	$(<D)/python --version
 	$< demo
 	$(<D)/pytest -q -p no:cacheprovider $(FAST_TESTS) $(ARGS)
+
+test-long: $(VENV)/.has-test
+	$(BIN)/pytest -m long $(ARGS)
 
 test-arm: $(VENV)/.has-test
 	$(BIN)/pytest tests/arm/mixed_mesh.py $(ARGS)

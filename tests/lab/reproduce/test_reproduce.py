@@ -193,7 +193,7 @@ def test_it_replaces_no_page_but_its_own(tmp_path):
     assert (tmp_path / "index.html").read_text() == "mine"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.timeout(1800)
 def test_the_quick_report_has_every_experiment(tmp_path):
     anyk("reproduce", "--quick", "--out", tmp_path)
