@@ -1,3 +1,5 @@
+import ast
+
 import pytest
 
 from bench.tables import refill
@@ -50,3 +52,16 @@ def test_the_pages_name_only_benchmarks_that_exist():
         refill(page, commands.append)
     assert commands
     assert [c for c in commands if not (ROOT / f"bench/{c.split()[0]}.py").exists()] == []
+
+
+def test_the_benchmarks_import_only_what_anyk_has():
+    # Read rather than imported, since some need libraries that the tests do not install.
+    lacking = [
+        f"{file.name}: {line.module}.{each.name}"
+        for file in ROOT.glob("bench/**/*.py")
+        for line in ast.walk(ast.parse(file.read_text()))
+        if isinstance(line, ast.ImportFrom) and line.module.split(".")[0] == "anyk"
+        for each in line.names
+        if not hasattr(__import__(line.module, fromlist=[each.name]), each.name)
+    ]
+    assert lacking == []
