@@ -70,7 +70,9 @@ async def retire(mesh: SimulatedMesh, history: History, node: str, rng: Random) 
             history.packets_in(all_decoded_from(world, disks, with_originals=with_originals))
             for disks in (supervisor.at_stop, then)
         )
-        for name in sorted(set(before) - set(after)):
+        # A restored card may have sealed a packet's readings again, in another one.
+        kept = set().union(*map(history.rows.readings, after))
+        for name in sorted(each for each in before if not history.rows.readings(each) <= kept):
             forms = history.rows.forms(name)
             if not history.is_excused(name, now) and all(is_lost(f, with_originals) for f in forms):
                 raise BrokenPromiseError(PROMISE, world, f"packet {name.place} left with {node}")

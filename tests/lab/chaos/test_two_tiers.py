@@ -22,7 +22,7 @@ from anyk.node.protocol.store.row_store import RowStore
 # Each of these once found a bug.
 HARD = [2, 33, 35, 119, 255, 318, 335, 535, 741, 791, 892, 1080, 1194, 1247, 1403, 1860]
 HARD_WITH_HEALING = [26, 78, 122, 129, 151, 177, 210, 229, 306, 434, 499, 583, 601, 831, 947]
-HARD_WITH_HEALING += [287, 1091, 1430, 1509, 1543, 1557, 1658, 1735, 1856, 1975, 2482, 2649]
+HARD_WITH_HEALING += [287, 1091, 1430, 1509, 1543, 1557, 1658, 1735, 1856, 1975, 2482, 2649, 3015]
 
 
 @pytest.mark.parametrize("seed", HARD)
