@@ -37,6 +37,8 @@ _LAYOUT_MINUTES, _FORESEEN_SEEDS = 2, 4
 
 
 def lab(args: argparse.Namespace) -> None:
+    if args.loss and not args.minutes:
+        raise SystemExit("--loss needs --minutes, since the usual runs have their own losses")
     runs = [(args.minutes, args.loss)] if args.minutes else _LAB_RUNS
     heading = "Hours", "Frames lost", "Bytes sent", "Frames", "Stored", "After 3 h of rest"
     print_table(heading, [_lab_row(args, *run) for run in runs])
