@@ -78,7 +78,7 @@ class Daemon:
         """On leaving, it raises the error that ended the node, if one did."""
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self._loop.create_future()
-        with contextlib.ExitStack() as stack:
+        async with contextlib.AsyncExitStack() as stack:
             if self.config.pid_file:
                 stack.enter_context(
                     pid_file.holding(self._config_path.parent / self.config.pid_file)
@@ -105,7 +105,7 @@ class Daemon:
             if timer:
                 timer.cancel()
 
-    def _start_extras(self, stack: contextlib.ExitStack) -> None:
+    def _start_extras(self, stack: contextlib.AsyncExitStack) -> None:
         """Starts MQTT intake, discovery and metrics, each imported only if configured."""
         config, folder = self.config, self._config_path.parent
         if config.mqtt:
@@ -118,7 +118,7 @@ class Daemon:
             task.add_done_callback(
                 lambda _: None if task.cancelled() else self.end(task.exception())
             )
-            stack.callback(task.cancel)
+            stack.push_async_callback(self._ingest.stop, task)
         if config.discovery:
             from anyk.node.discovery import Beacons
 

@@ -40,6 +40,7 @@ _FULL_BATCH = 250
 # Some brokers allow far fewer. A batch that is replaced in this time shows that one was waiting.
 _SMALLEST_WINDOW, _REFILL_S = 10, 0.1
 _RETRY_S = 1.0
+_LAST_BATCH_S = 2.0
 
 
 @dataclass(slots=True)
@@ -85,6 +86,7 @@ class Ingest:
         self.full_batch = _FULL_BATCH
         self._has_room = asyncio.Event()
         self._is_refused = False
+        self._storing = asyncio.Lock()
         self.window = _WINDOW
         # By message id, a hash of each message that the broker has had no acknowledgement for.
         self._unacknowledged: dict[int, int] = {}
@@ -95,6 +97,14 @@ class Ingest:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._store_forever())
             tasks.create_task(self.connection.keep_up(self._listen))
+
+    async def stop(self, running: asyncio.Task[None]) -> None:
+        """Ends `run` between two batches, so that the broker sends nothing again that is stored."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(0 if self._is_refused else _LAST_BATCH_S):
+                await self._storing.acquire()
+        running.cancel()
+        await asyncio.wait([running])
 
     def problems(self) -> list[str]:
         causes = self.connection.trouble, self._rivals.has_rival and self._rivalry
@@ -191,7 +201,8 @@ class Ingest:
             await self._await_mail(1, None)
             # Waiting for more messages lets them share one sync. Syncs wear out an SD card.
             await self._await_mail(self.full_batch, self._settings.commit_every_s)
-            count = await self._store_batch()
+            async with self._storing:
+                count = await self._store_batch()
             is_small = _SMALLEST_WINDOW <= count < self.full_batch
             if is_small and self._settings.commit_every_s > _REFILL_S:
                 await self._await_mail(count, _REFILL_S)

@@ -374,6 +374,24 @@ def test_a_qos_2_subscription_that_is_left_in_the_session_works(start_broker, li
     assert [data for _, data in collected(mesh)] == sent
 
 
+@pytest.mark.parametrize("qos", ["1", "2"])
+def test_a_stop_in_the_middle_of_a_backlog_repeats_nothing(start_broker, listening, qos):
+    broker = start_broker()
+    words = ["mosquitto_sub", "-h", broker.host, "-p", str(broker.port), "-i", "old", "-c", "-E"]
+    subprocess.run([*words, "-q", qos, "-t", "left"], check=True)
+    mesh = subscribed(listening(broker, grid(1, 1), client_id="old"))
+    local.down(mesh, "1")
+    sent = [b"%d" % number for number in range(20_000)]
+    broker.publish("left", b"\n".join(sent), "-q", qos, as_lines=True)
+    for count in (1, 5000, 10_000):
+        local.launch(mesh, ["1"])
+        wait_for(lambda count=count: acknowledged(mesh) >= count, every_s=0)
+        local.down(mesh, "1")
+    subscribed(mesh.up())
+    wait_for(lambda: ("left", sent[-1]) in collected(mesh))
+    assert Counter(data for _, data in collected(mesh)) == Counter(sent)
+
+
 @pytest.fixture
 def ingesting(make_mesh):
     """Runs the intake in this process, where a test can change its constants."""

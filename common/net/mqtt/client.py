@@ -4,7 +4,8 @@
 
 paho holds a whole packet in memory, raises on some properties and reason codes, and gives up on a
 broker whose pings wait behind a long message. A persistent session would bring that message again
-for ever. So messages and reason codes are read here, and paho does the rest of the protocol.
+for ever. So messages are read and acknowledged here, reason codes are read here too, and paho does
+the rest of the protocol.
 """
 
 import asyncio
@@ -34,7 +35,7 @@ from anyk.common.net.mqtt.framing import Message, PacketReader
 
 T = TypeVar("T")
 
-_KEEPALIVE_S, _TICK_S, _GOODBYE_S = 20, 1.0, 0.25
+_KEEPALIVE_S, _TICK_S, _GOODBYE_S = 20, 1.0, 2.0
 # A broker cannot answer while a long message is on its way to it. This is the slowest link awaited.
 _SLOWEST_BYTES_PER_S = 2000
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
@@ -70,13 +71,12 @@ class Client:
             clean_session=None if is_version_5 else receiver is None,
             protocol=paho.MQTTv5 if is_version_5 else paho.MQTTv311,
             reconnect_on_failure=False,
-            manual_ack=True,
         )
         self._loop = asyncio.get_running_loop()
         self._accepted: asyncio.Future[None] = self._loop.create_future()
         self._ended: asyncio.Future[Exception] = self._loop.create_future()
         self._answers: dict[int, asyncio.Future[int]] = {}
-        self._is_paused = False
+        self._is_paused = self._is_leaving = False
         self._sending_until = 0.0
         self._cleanup = contextlib.AsyncExitStack()
 
@@ -91,8 +91,8 @@ class Client:
             self._paho.username_pw_set(username, password)
         try:
             async with asyncio.timeout(_KEEPALIVE_S):
-                stream, to_broker = await asyncio.open_connection(*address, ssl=tls)
-            self._cleanup.callback(to_broker.transport.abort)
+                stream, self._to_broker = await asyncio.open_connection(*address, ssl=tls)
+            self._cleanup.callback(self._to_broker.transport.abort)
             from_paho, self._to_paho = await asyncio.open_connection(sock=self._start_paho())
             self._cleanup.callback(self._to_paho.transport.abort)
         except OSError as error:
@@ -100,8 +100,8 @@ class Client:
         self._packets = PacketReader(stream)
         self._start(self._read())
         self._start(self._keep_alive())
-        sending = self._start(_copy(from_paho, to_broker))
-        self._cleanup.push_async_callback(self._say_goodbye, sending)
+        self._start(_copy(PacketReader(from_paho), self._to_broker))
+        self._cleanup.push_async_callback(self._say_goodbye)
         await self._unless_ended(self._accepted)
 
     async def aclose(self) -> None:
@@ -129,16 +129,9 @@ class Client:
 
     def acknowledge(self, message: Message) -> bool:
         """False if the connection has ended."""
-        if self._ended.done():
-            return False
-        if message.qos == 2:
-            # From a subscription that another program left in the session. paho sends a PUBREC
-            # only in answer to a message.
-            body = b"\0\1-" + message.mid.to_bytes(2) + b"\0" * self.is_version_5
-            self._to_paho.write(framing.packet(framing.PUBLISH | 2 << 1, body))
-        else:
-            self._paho.ack(message.mid, message.qos)
-        return True
+        # QoS 2 comes from a subscription that another program left in the session.
+        kind = framing.PUBREC if message.qos == 2 else framing.PUBACK
+        return not message.qos or self._reply(kind, message.mid)
 
     async def publish(self, messages: list[tuple[str, bytes]]) -> list[int | None]:
         """At QoS 1. Gives the reason code for each, or None if the connection ended first."""
@@ -255,29 +248,39 @@ class Client:
             reason = int.from_bytes(body[:1])
             raise BrokerError(f"it disconnected: {reason_in_words(reason)}", reason)
         if kind == framing.PUBREL:
-            self._paho.ack(mid, qos=2)
+            self._reply(framing.PUBCOMP, mid)
             return
         if kind == framing.PUBACK:
             self._answer(mid, int.from_bytes(body[2:3]))
             body = body[:2]
-        self._to_paho.write(framing.packet(first, body))
+        if not self._is_leaving:
+            self._to_paho.write(framing.packet(first, body))
+
+    def _reply(self, kind: int, mid: int) -> bool:
+        if self._is_leaving or self._ended.done() or self._to_broker.is_closing():
+            return False
+        self._to_broker.write(framing.packet(kind, mid.to_bytes(2)))
+        return True
 
     async def _keep_alive(self) -> None:
         """paho pings, and ends a silent connection. It is told of the life that it cannot see."""
         while True:
             before = self._packets.bytes_read
             await asyncio.sleep(_TICK_S)
+            if self._is_leaving:
+                return
             is_busy = self._is_paused or self._loop.time() < self._sending_until
             if self._accepted.done() and (is_busy or self._packets.bytes_read > before):
                 self._to_paho.write(framing.packet(framing.PINGRESP))
             if self._paho.loop_misc() or not self._paho.socket():
                 raise BrokerError("it does not answer")
 
-    async def _say_goodbye(self, sending: asyncio.Task[None]) -> None:
-        """Also gives the last acknowledgements time to leave."""
-        if not self._ended.done():
+    async def _say_goodbye(self) -> None:
+        """The broker closes first. A reset would make it discard acknowledgements, unread."""
+        self._is_leaving, self._receiver = True, None
+        if self._accepted.done() and not self._ended.done():
             self._paho.disconnect()
-            await asyncio.wait([sending], timeout=_GOODBYE_S)
+            await asyncio.wait([self._ended], timeout=_GOODBYE_S)
 
     def _start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def on_done(task: asyncio.Task[None]) -> None:
@@ -314,11 +317,13 @@ def _unwatch(remove: Callable[[Any], bool], _client: object, _userdata: None, so
     remove(sock)
 
 
-async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+async def _copy(source: PacketReader, sink: asyncio.StreamWriter) -> None:
+    """Whole packets only, so that an acknowledgement never lands inside one."""
     # Whoever reads from the broker learns of a failure too, and perhaps of its reason.
-    with contextlib.suppress(OSError):
-        while data := await source.read(framing.CHUNK_BYTES):
-            sink.write(data)
+    with contextlib.suppress(OSError, EOFError):
+        while True:
+            first, length = await source.header()
+            sink.write(framing.packet(first, await source.read(length)))
             await sink.drain()
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from anyk.common import limits
 from anyk.common.net.mqtt.errors import BrokerError
 
-CONNACK, PUBLISH, PUBACK, PUBREL, PINGRESP, DISCONNECT = 0x20, 0x30, 0x40, 0x60, 0xD0, 0xE0
+CONNACK, PUBLISH, PINGRESP, DISCONNECT = 0x20, 0x30, 0xD0, 0xE0
+PUBACK, PUBREC, PUBREL, PUBCOMP = 0x40, 0x50, 0x60, 0x70
 CHUNK_BYTES = 64 * limits.KIB
 _MALFORMED = "what it sends is not MQTT"
 
