@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat
@@ -108,14 +109,14 @@ async def feed(
     """Uploads rows as they come. If reading them fails, those read so far are still stored."""
     reader = _BackgroundReader(rows)
     while True:
-        is_last = not reader.is_alive()
+        is_last = reader.has_ended
         for source, taken in reader.take().items():
             for part, place in placer(source, taken):
                 await upload.add(source, _samples_of(part), place)
         on_progress()
         if is_last:
             break
-        await asyncio.sleep(_HANDOVER_S)
+        await reader.wait()
     await upload.flush()
     if reader.error:
         raise reader.error
@@ -138,9 +139,11 @@ class _BackgroundReader(threading.Thread):
     def __init__(self, rows: Iterator[Row]) -> None:
         super().__init__(daemon=True)
         self.error: Exception | None = None
+        self.has_ended = False
         self._rows = rows
         self._waiting: deque[Row] = deque()
         self._emptied = threading.Event()
+        self._loop, self._has_stopped = asyncio.get_running_loop(), asyncio.Event()
         self.start()
 
     def run(self) -> None:
@@ -152,9 +155,23 @@ class _BackgroundReader(threading.Thread):
                 if size_bytes > _WAITING_BYTES or len(self._waiting) > _WAITING_ROWS:
                     size_bytes = 0
                     self._emptied.clear()
+                    self._wake()
                     self._emptied.wait()
         except Exception as error:
             self.error = error
+        self.has_ended = True
+        self._wake()
+
+    def _wake(self) -> None:
+        # The upload may have been given up, and its loop closed.
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._has_stopped.set)
+
+    async def wait(self) -> None:
+        """For more rows to gather, or until no more can."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_stopped.wait(), _HANDOVER_S)
+        self._has_stopped.clear()
 
     def take(self) -> dict[str, list[Row]]:
         by_source = defaultdict(list)

@@ -71,7 +71,9 @@ class Upload:
         self._patience_s = patience_s
         self._feeds: dict[str, _Feed] = {}
         self._batch_done = asyncio.Event()
-        self._is_finishing = asyncio.Event()
+        self._is_finishing = False
+        # Set while no more readings can come, so that lingering for them is of no use.
+        self._is_stalled = asyncio.Event()
         self._is_bulk = is_bulk
         self._on_trouble = on_trouble
 
@@ -124,7 +126,7 @@ class Upload:
         """
         feed = self._feeds.get(source) or self._open(source)
         self.given += len(samples)
-        if feed.failure and not self._is_bulk and not self._is_finishing.is_set():
+        if feed.failure and not self._is_bulk and not self._is_finishing:
             raise AnykError(feed.failure)
         if feed.failure or not samples:
             return
@@ -133,14 +135,19 @@ class Upload:
         if feed.task is None or feed.task.done():
             feed.task = asyncio.create_task(self._drain(feed))
         while self._is_full():
+            self._is_stalled.set()
             self._batch_done.clear()
             await self._batch_done.wait()
+        if not self._is_finishing:
+            self._is_stalled.clear()
 
     async def flush(self) -> None:
         """Returns when each reading is acknowledged, or its source is among the failures."""
-        self._is_finishing.set()
+        self._is_finishing = True
+        self._is_stalled.set()
         await asyncio.gather(*(feed.task for feed in self._feeds.values() if feed.task))
-        self._is_finishing.clear()
+        self._is_finishing = False
+        self._is_stalled.clear()
 
     async def finish(self) -> None:
         """Flushes for the last time."""
@@ -187,7 +194,7 @@ class Upload:
         try:
             while feed.queue:
                 if feed.queued_bytes < _BATCH_BYTES:
-                    await _wait_at_most(self._is_finishing, linger_s)
+                    await _wait_at_most(self._is_stalled, linger_s)
                 await self._send_batch(feed)
                 self._batch_done.set()
         except AnykError as error:
@@ -198,7 +205,7 @@ class Upload:
 
     async def _send_batch(self, feed: _Feed) -> None:
         samples, place = _take_batch(feed.queue)
-        more = bool(feed.queue) or (self._is_bulk and not self._is_finishing.is_set())
+        more = bool(feed.queue) or (self._is_bulk and not self._is_finishing)
         request = Append(self.token, feed.stored, samples, more, feed.checksum, place)
         receipt = await self._append(feed, request)
         incarnations = receipt.incarnation, receipt.former_incarnation
@@ -224,7 +231,7 @@ class Upload:
             except (NoAnswerError, RefusedError) as error:
                 if isinstance(error, RefusedError) and not error.refusal.temporary:
                     raise
-                can_wait = not (self._is_bulk or self._is_finishing.is_set() or self._is_full())
+                can_wait = not (self._is_bulk or self._is_finishing or self._is_full())
                 # One that dies in mid-upload may be restarted; one never seen is not awaited.
                 if not can_wait and (_now() > deadline or not (is_running or feed.receipt)):
                     raise
