@@ -40,7 +40,8 @@ from anyk.node.protocol.store.row_store import RowStore
 _GENERATIONS_IN_FLIGHT = 128
 # By then a codeword has moved 200 / C times, and the source counts its packet as spread.
 _MIXING_ROUNDS = 100
-# With this many times C codewords of a generation, left over from failed swaps, a node takes none.
+# With this many times C codewords of a generation, left over from failed swaps, a node takes only
+# a source's own packet. That would stay pending for ever among crowded neighbours.
 _CROWDED = 3
 _TAPPED_CODEWORDS, _TAPPED_BYTES = 256, 2 * MIB
 
@@ -278,7 +279,7 @@ class Growth(Scheme):
             return
         epoch.rounds_left = max(epoch.rounds_left, min(swap.rounds_left, self._rounds))
         slot, codeword = self._pick(epoch)
-        if not self._store(epoch, swap.codeword):
+        if not self._store(epoch, swap.codeword, giver=neighbor):
             self._settle(epoch, slot, has_left=False)
             self.host.send(neighbor, Swapped(generation, False, None))
             return
@@ -309,16 +310,24 @@ class Growth(Scheme):
                 (_, slot), epoch.offer = epoch.offer, None
                 self._settle(epoch, slot, has_left=False)
 
-    def _store(self, epoch: _Epoch, codeword: Block | None, slot: int | None = None) -> bool:
+    def _store(
+        self, epoch: _Epoch, codeword: Block | None, slot: int | None = None, giver: str = ""
+    ) -> bool:
         if codeword is None:
             return True
         if not (
             codeword.generation == epoch.generation
             and codeword.is_codeword
             and len(codeword.payloads) == 1
-            and (slot or len(epoch.occupied) < _CROWDED * self._options.slots)
         ):
             return False
+        if not slot and len(epoch.occupied) >= _CROWDED * self._options.slots:
+            if not _is_seed_of(giver, codeword):
+                return False
+            rows = (self.shelf.row(epoch.generation, each) for each in epoch.occupied)
+            seeds = [row for row in rows if row and _is_seed_of(giver, row)]
+            if codeword in seeds or len(seeds) >= self._options.slots:
+                return codeword in seeds
         slot = slot or next(filterfalse(epoch.occupied.__contains__, count(self._options.slots)))
         if is_stored := self.shelf.put(slot, codeword):
             epoch.occupied.add(slot)
@@ -343,6 +352,10 @@ class Uncoded(Growth):
     """The paper's `uncoded` baseline: the same swaps, with codewords that stay at degree one."""
 
     grows = False
+
+
+def _is_seed_of(source: str, codeword: Block) -> bool:
+    return [name.source for name in codeword.packets] == [source]
 
 
 def _options(parameters: Parameters) -> GrowthOptions:

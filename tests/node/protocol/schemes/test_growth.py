@@ -2,6 +2,7 @@ from collections import Counter
 from random import Random
 
 import pytest
+from msgspec.structs import replace
 
 from anyk.collector.decode.sink import Sink
 from anyk.common.codes.decoding.system import LinearSystem
@@ -141,3 +142,21 @@ def test_a_source_that_is_cut_off_does_not_call_its_packet_spread():
     sim.machines["2"].boot()
     sim.until(lambda: not sim.source("1").readings_pending)
     assert sim.from_disks(["2"])[0] == sim.sent
+
+
+def test_a_packet_leaves_its_source_although_every_node_is_crowded():
+    sim = Sim(grid(3, 1), scheme="growth", sources=["1", "3"], options={"slots": 2, "rounds": 8})
+    sim.send("3")
+    rest(sim)
+    sim.stop("23")
+    sim.send("1", wait=False)
+    sim.until(lambda: sim.source("1").packets_pending)
+    sim.stop("1")
+    codeword = replace(codewords(sim)[0], generation=sim.blocks("1")[-1].generation)
+    for machine in sim.machines.values():
+        for slot in range(2, 12):
+            ROWS.put(machine.disk, (codeword.generation, slot), codeword)
+        machine.disk.sync()
+    sim.start("123")
+    sim.until(lambda: not sim.source("1").readings_pending)
+    assert any(source == "1" for source, _ in sim.from_disks("23")[0])
