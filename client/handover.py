@@ -22,7 +22,7 @@ from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.storage.holdings import Series
 from anyk.common.storage.pages import Listing, Page
 from anyk.common.storage.row_reader import Pages
-from anyk.common.wire.requests import Description, Fetch, Inventory, Mark
+from anyk.common.wire.requests import Description, Fetch, Inventory, Mark, cloned
 from anyk.common.words import count, some
 
 _POLL_S = 1.0
@@ -40,6 +40,7 @@ async def hand_over(mesh: Mesh, node: str, on_progress: OnProgress, rng: Random)
     answers = await describe_all(mesh)
     if old := [name for name, each in answers.items() if each.holdings is None]:
         raise AnykError(f"{some(old)} cannot say what is stored there; upgrade anyk there first")
+    _refuse_clones(mesh, answers, but=node)
     if survey_of(mesh, answers).lists_packets:
         await _have_others_rebuild(mesh, node, on_progress, rng)
         await check_can_do_without(mesh, node, await describe_all(mesh))
@@ -66,6 +67,7 @@ async def hand_over_since(mesh: Mesh, node: str, before: Answers) -> None:
 async def check_can_do_without(mesh: Mesh, node: str, earlier: Answers) -> None:
     """Raises AnykError if any spread packet that it may hold is on too few of the others."""
     later = await _others(mesh, node)
+    _refuse_clones(mesh, later, but=node)
     if not survey_of(mesh, later).lists_packets:
         return
     if not later:
@@ -129,6 +131,14 @@ async def _check_others_decode(mesh: Mesh, node: str) -> None:
             f"without node {node}, {count(size, 'packet')} would not decode, since the others "
             "have no row to spare; add a node first, or keep them with `anyk collect --archive`"
         )
+
+
+def _refuse_clones(mesh: Mesh, answers: Answers, but: str) -> None:
+    """Either copy may answer for a holder, and one of them is about to be wiped."""
+    problems = {problem for each in answers.values() for problem in each.problems}
+    for name in mesh.members:
+        if name != but and cloned(name) in problems:
+            raise AnykError(cloned(name))
 
 
 async def _others(mesh: Mesh, node: str) -> Answers:

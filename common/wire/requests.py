@@ -419,3 +419,8 @@ def version_mismatch(frame: bytes) -> str | None:
     if len(frame) > 1 and frame[0] >> 4 == 9 and frame[1] < 0x80 and frame[1] != WIRE_VERSION:
         return f"wire versions {frame[1]} and {WIRE_VERSION} do not match; upgrade the older anyk"
     return None
+
+
+def cloned(node: str) -> str:
+    """One of a Description's problems."""
+    return f"two copies of node {node} are running; stop one, and wipe its card"

@@ -312,7 +312,7 @@ class Node:
         if self._source and (problem := self._source.problem()):
             problems.append(problem)
         for name in host.links.clones():
-            problems.append(f"two copies of node {name} are running; stop one, and wipe its card")
+            problems.append(requests.cloned(name))
         return problems + self.repair.troubles()
 
     def answer(self, query: requests.Query) -> Reply:

@@ -143,3 +143,12 @@ def test_a_source_that_restarts_while_it_is_retired_leaves_no_reading_behind(mon
     monkeypatch.setattr("anyk.deploy.retirement._await_custody", restart_and_send)
     sim.retire("6")
     assert ("6", b"late") in sim.collect("1")[0]
+
+
+def test_it_refuses_while_two_copies_of_another_node_run():
+    sim = Sim(grid(2, 2), any=2)
+    sim.send()
+    sim.world.clone("2")
+    sim.until(sim.problems, step_s=1)
+    with pytest.raises(AnykError, match="two copies of node 2 are running"):
+        sim.retire("3")
