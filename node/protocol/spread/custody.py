@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from anyk.common.data.packets import PacketId
+from anyk.common.data.packets import Packet, PacketId
 from anyk.common.encoding import short_digest
 from anyk.common.limits import KIB
 from anyk.common.storage.records import CUSTODY, CUSTODY_DELIVERIES, OUTBOX
@@ -43,7 +43,7 @@ class Delivered(Message, tag=43):
 
 
 class Discharge(Message, tag=44):
-    """Source to custodian: it has the receipts for these packets."""
+    """Source to custodian: it knows these packets to be spread."""
 
     packets: Names
 
@@ -59,12 +59,14 @@ class Custody:
         host = self._host = scheme.host
         self.outbox = Outbox(scheme, account, CUSTODY, CUSTODY_DELIVERIES)
         # It cannot know how long it was off, so these may have been spread and have expired.
-        for key in list(self.outbox.pending) if host.profile.tuning.keep_for_s else ():
+        for key in list(self.outbox.pending) if scheme.shelf.retention.knows_of_expiry else ():
             self.outbox.withdraw(key)
         self._scheme = scheme
         self._own = own
         self._receipts: dict[PacketId, None] = {}
+        # By key in its own outbox: the size, and the custodian until that is discharged.
         self._entrusted: dict[int, int] = {}
+        self._custodians: dict[int, str] = {}
         self._entrusts_until = 0.0
         self._entrusting = CoalescingTimer(host.timers, self._entrust)
         host.handle(Entrust, self._on_entrust)
@@ -74,6 +76,7 @@ class Custody:
         self.outbox.on_spread.append(lambda packet, _: self._on_spread(packet.id))
         if own:
             own.on_added.append(lambda _: self._entrust_soon())
+            own.on_spread.append(lambda packet, _: self._discharge(packet))
 
     def entrust_for(self, seconds: float) -> None:
         """Gives the source's pending packets to a neighbour, and those sealed in this time."""
@@ -92,8 +95,14 @@ class Custody:
         unsent = (key for key in list(self._own.pending) if key not in entrusted)
         for key in islice(unsent, _ENTRUSTED_PACKETS - len(entrusted)):
             if sum(entrusted.values()) < _ENTRUSTED_BYTES and (sealed := host.read(OUTBOX, (key,))):
-                entrusted[key] = len(sealed.raw)
+                entrusted[key], self._custodians[key] = len(sealed.raw), custodian
                 host.send(custodian, Entrust(sealed.raw))
+
+    def _discharge(self, packet: Packet) -> None:
+        """Its copy, dealt late, would pass for a fresh packet."""
+        custodian = self._custodians.pop(packet.generation, None)
+        if custodian and custodian in self._host.links.up:
+            self._host.send(custodian, Discharge([packet.id]))
 
     def _on_entrust(self, neighbor: str, entrust: Entrust) -> None:
         host, rows = self._host, self._scheme.shelf
@@ -133,3 +142,5 @@ class Custody:
         for name in discharge.packets:
             if name.source == neighbor:
                 self._receipts.pop(name, None)
+                if (key := short_digest(name)) in self.outbox.pending:
+                    self.outbox.withdraw(key)

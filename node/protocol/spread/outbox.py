@@ -11,6 +11,7 @@ import math
 from collections import deque
 from collections.abc import Set
 from functools import partial
+from itertools import takewhile
 
 from msgspec.structs import replace
 
@@ -28,6 +29,8 @@ _MESH_FLIGHT_BYTES = 16 * MIB
 _MESH_FLIGHT_PACKETS = 2048
 _FLIGHT_PACKETS = 32
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 30.0
+# Well over the time for which a node turns away what it has expired.
+_LAST_LATE_RETRY_S = 150.0
 _FIRST_PROBE_S, _LAST_PROBE_S = 2.0, 120.0
 _PROBES_PER_ROUND = 4
 # Nodes behind slow links are left for hinted handoff once no holder was gained for this long.
@@ -153,19 +156,26 @@ class Outbox:
         is_copy = key in self._owed or name.source != self._host.profile.id
         return is_copy and holding is not None and holding.supersedes(name)
 
+    def _is_let_go(self, name: PacketId | None) -> bool:
+        """Whether this node or a neighbour has let go of that packet, or of a later one."""
+        retention = self._scheme.shelf.retention
+        if name is None or name.level:
+            return False
+        return retention.is_let_go_nearby(name) or retention.is_expired(name)
+
     def _is_about_to_expire(self, key: int) -> bool:
         delivery, keep_for_s = self._owed.get(key), self._host.profile.tuning.keep_for_s
+        retention = self._scheme.shelf.retention
         if self._packets is not OUTBOX:
             # A custodian cannot know that the source has not spread it long ago.
             delivery = delivery or self.pending.get(key)
-            name = delivery.packet if delivery else None
-            # The source still has it, if it has not.
-            if name and not name.level and self._scheme.shelf.retention.is_let_go_nearby(name):
-                return True
+        heeds_others = self._packets is not OUTBOX or retention.knows_of_expiry
+        # It is spread, or else its source still has it.
+        if delivery and heeds_others and self._is_let_go(delivery.packet):
+            return True
         if not (delivery and keep_for_s) or delivery.queued_s is None:
             return False
-        age_s = self._scheme.shelf.retention.uptime_s - delivery.queued_s
-        return age_s > _HANDOFF_SHARE * keep_for_s
+        return retention.uptime_s - delivery.queued_s > _HANDOFF_SHARE * keep_for_s
 
     @property
     def _is_repaired(self) -> bool:
@@ -176,7 +186,13 @@ class Outbox:
         age_s = self._host.timers.now - self._spread_at.get(key, -math.inf)
         retention = self._scheme.shelf.retention
         is_let_go = retention.is_evicting_nearby or retention.knows_of_expiry
-        return self._is_repaired and is_let_go and key in self._owed and age_s > _HANDOFF_S
+        # Without a `keep_for_s` of its own, it cannot tell when others expire the packet.
+        is_blind = retention.knows_of_expiry and not self._host.profile.tuning.keep_for_s
+        must_end = (self._is_repaired and is_let_go) or (self._scheme.refills and is_blind)
+        return must_end and key in self._owed and age_s > _HANDOFF_S
+
+    def _is_stale(self, key: int) -> bool:
+        return self._is_about_to_expire(key) or self._would_pass_for_fresh(key)
 
     def _track(self, key: int, delivery: Delivery) -> None:
         if delivery.spread:
@@ -226,8 +242,7 @@ class Outbox:
             if (key := self._ready.popleft()) in self._in_flight:
                 continue
             packet = self._read(key)
-            is_stale = self._is_about_to_expire(key) or self._would_pass_for_fresh(key)
-            if packet is None or is_stale or self._is_compacted(key, packet.id):
+            if packet is None or self._is_stale(key) or self._is_compacted(key, packet.id):
                 self._drop(key)
                 continue
             self._in_flight[key] = len(packet.raw)
@@ -248,13 +263,17 @@ class Outbox:
         delivery = self.pending.get(key) or self._owed.get(key)
         if delivery is None:
             return
-        age_s = self._host.timers.now - self._first_tried[key]
+        # It may have been withdrawn and added again meanwhile.
+        age_s = self._host.timers.now - self._first_tried.setdefault(key, self._host.timers.now)
         if outcome.verdict is Verdict.DONE:
             while self._blocked:
                 self._retry_one_blocked()
         may_be_expired = outcome.met_full_store and self._scheme.shelf.retention.knows_of_expiry
-        if delivery.spread and may_be_expired and self._is_repaired:
+        is_copy = delivery.spread or self._packets is not OUTBOX
+        if is_copy and may_be_expired and self._scheme.refills:
             # A node that refuses it may have expired it, and would take it again later.
+            if not (delivery.spread or self._obstacle(key, outcome)):
+                self._settle(key, delivery, outcome)
             self._drop(key)
         elif delivery.spread and outcome.verdict is not Verdict.DONE:
             self._park(key, delivery.owed_to)
@@ -266,7 +285,12 @@ class Outbox:
             if outcome.met_slow_link and outcome.verdict is not Verdict.TOO_FEW:
                 delay_s = min(delay_s, _GROWTH_S / 2)
             jitter = self._host.rng.uniform(0.75, 1.25)
-            if outcome.verdict is Verdict.TOO_FEW:
+            is_late = delivery.packet and self._account.is_expired(delivery.packet)
+            if is_late and may_be_expired and outcome.verdict is Verdict.TOO_FEW:
+                # At a steady pace, nodes could take turns at holding it and at turning it away.
+                delay_s = self._host.rng.uniform(0, _LAST_LATE_RETRY_S)
+                self._host.timers.after(delay_s, partial(self._make_ready, key))
+            elif outcome.verdict is Verdict.TOO_FEW:
                 self._blocked[key] = None
                 self._retrying.fire_within(delay_s * jitter)
             else:
@@ -369,9 +393,11 @@ class Outbox:
         for group in list(self._parked)[:_PROBES_PER_ROUND]:
             # Taking the group out and putting it back moves it to the end: round robin.
             members = self._parked[group] = self._parked.pop(group)
-            key = next(iter(members))
-            self._unpark(key, group)
-            self._make_ready(key)
+            for key in list(takewhile(self._is_stale, members)):
+                self._drop(key)
+            if members:
+                self._unpark(key := next(iter(members)), group)
+                self._make_ready(key)
         if self._parked:
             self._probing.fire_within(_LAST_PROBE_S)
 

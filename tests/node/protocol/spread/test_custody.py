@@ -3,7 +3,9 @@ from collections import Counter
 import pytest
 
 from anyk.common.impairments import LinkModel
+from anyk.common.storage.records import OUTBOX
 from anyk.deploy.layout.topology import grid
+from anyk.node.protocol.spread.custody import Discharge, Entrust
 from support.simulated import Sim
 
 
@@ -58,3 +60,17 @@ def test_under_the_other_schemes_a_neighbour_keeps_a_copy():
     taken = sleep_and_wake(sim, wakes=5, awake_s=2.5)
     sim.wipe("1")
     assert not sum(taken[:-1], Counter()) - sim.collect("9")[0]
+
+
+def test_a_packet_may_be_discharged_and_entrusted_again_while_it_is_under_way():
+    sim = Sim(grid(10, 1), any=3, links=LinkModel(0.2))
+    sim.send("1", wait=False)
+    host = sim.machines["1"].node.host
+    sim.until(lambda: OUTBOX.last_key(host.store))
+    sealed = host.read(OUTBOX, OUTBOX.last_key(host.store))
+    for message in Entrust(sealed.raw), Discharge([sealed.id]), Entrust(sealed.raw):
+        host.send("2", message)
+        sim.world.run_for(0.5)
+    sim.world.run_for(30)
+    assert sim.total("packets_entrusted") == 2
+    assert not sim.machines["2"].node.describe().packets_in_custody
