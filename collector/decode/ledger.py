@@ -150,13 +150,16 @@ class Ledger:
             return True
         return name.sequence in self._compacted and self.coverage.covers(name, contested)
 
-    def gaps(self, excused: Ranges) -> tuple[Ranges, Ranges]:
-        """The packets and the readings that are lacking, given the packets that need not come."""
+    def gaps(self, excused: Ranges, contested: Ranges = NOTHING) -> tuple[Ranges, Ranges]:
+        """The packets and the readings that are lacking, given the packets that need not come.
+
+        `contested` has the numbers under which one packet may have come, and another been let go.
+        """
         sealed = Ranges.between(0, max(self.packets_known, self.packets.stop))
         readings = Ranges.between(0, self.readings.stop) - self.readings
         for start, stop in readings.pairs():
             # A gap is explained by the packets before the reading that ends it.
-            if self._first_packet_from(stop) - 1 in excused - self.packets:
+            if self._first_packet_from(stop) - 1 in excused - (self.packets - contested):
                 readings -= Ranges.between(start, stop)
         return sealed - self.packets - excused, readings
 

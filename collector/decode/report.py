@@ -445,8 +445,10 @@ class Report:
     def _losses(self, source: str) -> list[Loss]:
         found = []
         for number, each in self._sources[source].items():
-            packets, readings = each.gaps(self._excused((source, number)))
-            readings -= self.excuses.written_off((source, number))[1]
+            series = source, number
+            contested = self.survey.contested(series) & self.excuses.let_go.get(series, Ranges())
+            packets, readings = each.gaps(self._excused(series), contested)
+            readings -= self.excuses.written_off(series)[1]
             found += [Loss(source, number, packets, readings)] if packets or readings else []
         return found
 

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from operator import and_, or_
 
 from msgspec import Struct
@@ -183,13 +183,20 @@ class Survey:
         let_go: dict[Series, Ranges] = {}
         for series, by_node in self._by_series.items():
             released = Ranges.between(0, max(each.released for each in by_node.values()))
-            for stretch in self.stretches(series, released):
+            contested = self.stretches(series, released & self.contested(series), of_namesakes=True)
+            for stretch in chain(self.stretches(series, released), contested):
                 if stretch.is_let_go:
                     let_go[series] = let_go.get(series, Ranges()) | stretch.packets
         return Excuses(let_go, list(self.write_offs))
 
-    def stretches(self, series: Series, packets: Ranges) -> Iterator[Stretch]:
-        """These packets, cut wherever any node's account of them changes."""
+    def stretches(
+        self, series: Series, packets: Ranges, *, of_namesakes: bool = False
+    ) -> Iterator[Stretch]:
+        """These packets, cut wherever any node's account of them changes.
+
+        A node that has let go of a number may still hold one of two packets that bear it. With
+        `of_namesakes`, the stretches are about the other.
+        """
         if not packets:
             return
         storage, by_node = self.storage, self._by_series.get(series, {})
@@ -197,12 +204,12 @@ class Survey:
         written_off, _ = self._signed.written_off(series)
         bounds = {*packets.bounds, *written_off.bounds}
         for _, each in accounts:
-            bounds.update(
-                *(held.bounds for held in each.forms.values()), (each.released, each.expired)
-            )
-        any_m = self.any_now
+            cuts = (*each.forms.values(), *each.dropped_shares.values())
+            bounds.update(*(numbers.bounds for numbers in cuts))
+            bounds.update((each.released, each.expired, each.dropped))
+        any_m, usual_m = self.any_now, self._mesh.config.mesh.any
         # Where holders are not listed, one node's word that it let packets go must do.
-        enough = min(any_m, len(storage)) if self.lists_packets else 1
+        enough = min(usual_m, len(storage)) if self.lists_packets else 1
         absent = self._absent if self.lists_packets else []
         for start, stop in pairwise(sorted(bounds)):
             if start not in packets:
@@ -210,18 +217,21 @@ class Survey:
             by_code: dict[Code, dict[str, Form]] = {}
             for node, each in accounts:
                 for form, numbers in each.forms.items():
-                    if start in numbers:
+                    if start in numbers and not (of_namesakes and start < each.dropped):
                         by_code.setdefault(form.code, {})[node] = form
             codes = (
                 (_nodes_needed(each.values()), each)
                 for _, each in sorted(by_code.items(), reverse=True)
             )
             needed, holding = max(codes, key=lambda c: len(c[1]) - c[0], default=(any_m, {}))
-            releasers = [
-                (self._keeping(node), start < each.expired)
-                for node, each in accounts
-                if node not in holding and start < each.released
+            let_go = [
+                (n, each) for n, each in accounts if n not in holding and start < each.released
             ]
+            releasers = {(self._keeping(node), start < each.expired) for node, each in let_go}
+            dropped = [each.share_dropped(start) for _, each in let_go]
+            shares = sum(form.share for form in holding.values())
+            shares += _corroborated(dropped, holding.values())
+            is_enough = shares >= max((form.needed for form in holding.values()), default=usual_m)
             expired_at_s = [
                 self._keeping(node).for_s for node, each in accounts if start < each.expired
             ]
@@ -230,12 +240,11 @@ class Survey:
                 Ranges.between(start, stop),
                 list(holding),
                 needed,
-                is_released=bool(releasers)
-                and len(holding) + len(releasers) >= min(enough, needed),
+                is_released=bool(let_go) and (is_enough or len(holding) + len(let_go) >= enough),
                 is_expiring=self._will_follow(list(holding), expired_at_s),
                 is_written_off=start in written_off,
                 may_be_kept=bool(releasers)
-                and _outlasting([*map(self._keeping, holding), *absent], set(releasers)) >= needed,
+                and _outlasting([*map(self._keeping, holding), *absent], releasers) >= needed,
             )
 
     @property
@@ -263,6 +272,12 @@ def _nodes_needed(forms: Collection[Form]) -> int:
     if totals[-1] >= needed:
         return bisect_left(totals, needed) + 1
     return len(shares) + math.ceil((needed - totals[-1]) / shares[-1])
+
+
+def _corroborated(dropped: list[int], held: Collection[Form]) -> int:
+    """The sum of the shares that nodes have let go. The largest needs a second node's word."""
+    most = max([1, *sorted(dropped)[-2:-1], *(form.share for form in held)])
+    return sum(min(share, most) for share in dropped)
 
 
 def _outlasting(nodes: list[Keeping | None], releasers: set[tuple[Keeping, bool]]) -> int:

@@ -25,6 +25,7 @@ from anyk.common.storage.store import ReadableStore, Table, ignore_damage
 Series = tuple[str, int]
 # A level, and the slices that packets are cut into, or 0 if whole packets are combined.
 Code = tuple[Count, Count]
+Share = Annotated[int, Meta(ge=1, le=limits.SLICES)]
 
 _WRITE_OFF_PURPOSE = b"anyk write-off\0"
 _SETTLEMENT_PURPOSE = b"anyk settlement\0"
@@ -38,7 +39,7 @@ class Form(Struct, array_like=True, frozen=True, gc=False, cache_hash=True):
     # The slices that a packet was cut into. If it is not sliced: the nodes that decoding takes.
     needed: Annotated[int, Meta(ge=1, le=limits.NODES)]
     # How many of those this node stands for.
-    share: Annotated[int, Meta(ge=1, le=limits.SLICES)] = 1
+    share: Share = 1
 
     @property
     def code(self) -> Code:
@@ -72,6 +73,8 @@ class Holding(Struct, array_like=True, gc=False):
     contested: Ranges = Ranges()
     # The part of `released` that is no hearsay: this node has let go of the packet before it.
     dropped: Count = 0
+    # By share, where that was more than one: those that it has let go of.
+    dropped_shares: dict[Share, Ranges] = {}
 
     @property
     def witnessed(self) -> int:
@@ -114,6 +117,16 @@ class Holding(Struct, array_like=True, gc=False):
             self.forms[form] = left
         else:
             del self.forms[form]
+
+    def note_shares_dropped(self, level: int, numbers: Ranges) -> None:
+        """Called while it still holds them."""
+        for form, held in self.forms.items():
+            if form.level == level and form.share > 1 and (gone := held & numbers):
+                shares = self.dropped_shares
+                shares[form.share] = bounded(shares.get(form.share, NOTHING) | gone)
+
+    def share_dropped(self, number: int) -> int:
+        return max((s for s, each in self.dropped_shares.items() if number in each), default=1)
 
     def held_from(self, level: int) -> Ranges:
         """At that level or a higher one."""
@@ -258,8 +271,6 @@ class Recount(Struct, array_like=True):
     next_generation: Count | None
     # A format-1 store evicted by generation, up to this one. It is 0 once that is translated.
     evicted_through: Count = 0
-    # Whether the mesh compacted when the count began.
-    compacts: bool = False
 
 
 HOLDINGS = Table(b"e", Holding, 1)  # by a hash of the series

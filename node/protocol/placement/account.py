@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from operator import or_
+from operator import itemgetter, or_
 
 from msgspec.structs import replace
 
@@ -12,7 +12,7 @@ from anyk.common.data.packets import PacketId
 from anyk.common.data.ranges import Ranges
 from anyk.common.data.rows import Block
 from anyk.common.encoding import short_digest
-from anyk.common.storage.holdings import HOLDINGS, Form, Holding, Series, bounded
+from anyk.common.storage.holdings import HOLDINGS, Code, Form, Holding, Series, bounded
 from anyk.common.storage.records import ROWS
 from anyk.node.protocol.placement.recount import Recounter
 from anyk.node.protocol.runtime.host import Host
@@ -54,7 +54,6 @@ class Account:
         self._unsaved: dict[Series, Holding] = {}
         self._newest = (ROWS.last_key(host.store) or (0,))[0]
         self._unsaved_from = self._newest
-        self._compacts = bool(host.parameters.compact_after_s)
         self.by_series: dict[Series, Holding] = {}
         self._recounter = Recounter(host, rows, lists_packets(), self._enter, self._release)
         host.on_damage.append(self._on_damage)
@@ -85,22 +84,36 @@ class Account:
 
     def review(self) -> None:
         """As a mesh grows or shrinks, `dec` may begin or cease to give each node every packet."""
-        # Compaction needs an account of all rows, which a node that lists no packets has not kept.
-        is_stale = self._compacts and not (self.lists_packets or self._recounter.state.compacts)
-        if is_stale or self.lists_packets != self._should_list():
+        if self.lists_packets != self._should_list():
             self._start_over()
-        self._rows.reports_drops = self.lists_packets or self._compacts
+        # Even where it lists no packets, compaction needs their forms, and they show namesakes.
+        self._rows.reports_drops = self.lists_packets or self._rows.takes_slices
 
     def to_heal(self) -> dict[Series, Holding]:
         """The holdings that healing looks after."""
-        return self.by_series if self._rows.takes_slices else {}
+        is_listed = self.lists_packets or self._host.parameters.compact_after_s
+        return self.by_series if self._rows.takes_slices and is_listed else {}
 
     def holdings(self) -> list[Holding]:
-        """Where it has a random part of the packets, it tracks them only for compaction."""
+        """Where it has a random part of the packets, it tracks them only for itself."""
         found = self.by_series.values()
         if self.lists_packets:
             return list(found)
         return [replace(h, forms={f: n for f, n in h.forms.items() if f.level}) for h in found]
+
+    def cuts_digest(self) -> int:
+        """Of how it has cut the packets that it holds in another number of slices than M."""
+        usual, cuts = self._host.parameters.any, dict[tuple[Series, Code], Ranges]()
+        for series, holding in self.by_series.items():
+            sliced = [each for each in holding.forms.items() if each[0].is_sliced]
+            others = [Ranges()] * len(holding.levels)
+            for form, numbers in sliced:
+                if form.needed != usual:
+                    others[form.level] |= numbers - holding.superseded(form.level)
+            for form, numbers in sliced:
+                if numbers := numbers & others[form.level]:
+                    cuts[series, form.code] = cuts.get((series, form.code), Ranges()) | numbers
+        return short_digest(sorted(cuts.items(), key=itemgetter(0))) if cuts else 0
 
     def known(self, series: Series) -> int:
         return holding.known if (holding := self.by_series.get(series)) else 0
@@ -265,7 +278,7 @@ class Account:
             number, level, holding = name.sequence, name.level, self._holding(name.series)
             if holding is None or number >= limits.PACKETS_IN_SERIES:
                 continue
-            if not (self.lists_packets or self._compacts):
+            if not (self.lists_packets or self._rows.takes_slices):
                 self.learn(holding.series, known=number + 1)
                 continue
             form = replace(of_packets, level=level) if level else of_packets
@@ -292,8 +305,12 @@ class Account:
                 self._save(holding)
 
     def _on_evicted(self, names: list[PacketId], is_expired: bool) -> None:
+        gone = _by_series(names)
+        for (series, level), numbers in gone.items():
+            if holding := self.by_series.get(series):
+                holding.note_shares_dropped(level, numbers)
         self._on_dropped(names)
-        for (series, _), numbers in _by_series(names).items():
+        for (series, _), numbers in gone.items():
             self._release(series, numbers.stop, is_expired)
 
     def _release(self, series: Series, stop: int, is_expired: bool) -> None:

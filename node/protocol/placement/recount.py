@@ -41,8 +41,7 @@ class Recounter:
         stored = host.read(RECOUNT)
         is_format_1 = stored is None and HOLDINGS.last_key(host.store) is None
         evicted_through = rows.retention.evicted_through * is_format_1
-        self._compacts = bool(host.parameters.compact_after_s)
-        self.state = stored or Recount(lists_packets, 0, evicted_through, self._compacts)
+        self.state = stored or Recount(lists_packets, 0, evicted_through)
 
     @property
     def must_start_over(self) -> bool:
@@ -56,7 +55,7 @@ class Recounter:
         return counted is None or generation < counted or generation >= self._entered_from
 
     def start_over(self, lists_packets: bool) -> None:
-        self.state = Recount(lists_packets, 0, self.state.evicted_through, self._compacts)
+        self.state = Recount(lists_packets, 0, self.state.evicted_through)
         self._entered_from = float("inf")
         RECOUNT.put(self._host.store, (), self.state)
         self._counting.fire_within(0)

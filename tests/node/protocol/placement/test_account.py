@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from anyk.common.config.settings import Tuning
 from anyk.common.data.ranges import Ranges
@@ -125,3 +126,12 @@ def test_slices_that_were_not_yet_entered_on_disk_count_after_a_power_cut(packet
     assert not any(each - on_disk(sim, "3")[s] for s, each in claimed(sim, "3").items())
     sim.start("3")
     assert claimed(sim, "3") == on_disk(sim, "3")
+
+
+def test_a_node_that_lists_no_packets_still_notices_a_namesake():
+    sim = Sim(grid(2, 1), scheme="dec-unicast", any=1, sources=["1"], compact_after_s=0)
+    sim.send()
+    node, (name,) = sim.machines["2"].node, sim.blocks("2")[0].packets
+    node.scheme.shelf.on_offered.notify([replace(name, digest=name.digest ^ 1)])
+    (holding,) = node.placement.holdings().series
+    assert (holding.forms, holding.contested.bounds) == ({}, (0, 1))
