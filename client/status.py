@@ -22,6 +22,7 @@ from anyk.common.words import some
 from anyk.node.protocol.schemes import find_scheme
 
 _PATIENCE_S = 5.0
+OLD_PARAMETERS = "it runs on older parameters than mesh.toml; run `anyk reconfigure`"
 
 
 class Watch(Connections):
@@ -102,6 +103,12 @@ async def stored_files(mesh: Mesh) -> list[StoredFile]:
         return list((await Inventory(mesh).take(crawler)).files.values())
 
 
+def problems_of(mesh: Mesh, answer: Description) -> list[str]:
+    """Its own, and one that it cannot know of: every card with the last amendment may be lost."""
+    is_behind = answer.amendment < mesh.config.mesh.amendment
+    return answer.problems + [OLD_PARAMETERS] * is_behind
+
+
 def _node_status(
     mesh: MeshFolder, node: str, pid: int | None, answer: Description | None
 ) -> dict[str, Any]:
@@ -126,7 +133,7 @@ def _node_status(
         "pending": source.readings_pending if source else None,
         "packets_owed": source.packets_owed if source else None,
         "obstacle": source.obstacle if source else None,
-        "problems": answer.problems if answer else [],
+        "problems": problems_of(mesh, answer) if answer else [],
         "evicted_through": answer.evicted_through if answer else None,
         "gaps_through": answer.gaps_through if answer and member.storage else None,
         "packets_lacking": answer.packets_lacking if answer else None,

@@ -3,11 +3,14 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
+from anyk.client import status
 from anyk.client.reconfiguration import Changes, await_conversion, reconfigure
+from anyk.common.codes.decoding.system import LinearSystem
 from anyk.common.config.amendment import Amendment
 from anyk.common.errors import AnykError, InputError
 from anyk.common.keys import Identity
 from anyk.common.wire.requests import Amend, Done
+from anyk.deploy.layout.topology import grid
 from anyk.lab.chaos.checkers.contents import all_decoded_from, contents_of
 from anyk.lab.sim.world import Observer
 from support.healing import WAIT_S, Healing
@@ -135,3 +138,35 @@ def test_what_cannot_be_is_refused_and_changes_nothing(before, after, message):
     with pytest.raises(InputError, match=message):
         change(sim, **after)
     assert {sim.config.mesh.amendment, *in_force(sim, "amendment")} == {0}
+
+
+def test_status_says_so_when_every_card_with_the_amendment_is_lost():
+    def problems():
+        answers = sim.run(status.describe_all(sim))
+        return {text for each in answers.values() for text in status.problems_of(sim, each)}
+
+    sim = Healing()
+    change(sim, any=2)
+    sim.renew(ALL)
+    sim.until(sim.world.is_linked)
+    assert problems() == {status.OLD_PARAMETERS}
+    change(sim)
+    assert (problems(), in_force(sim, "any")) == (set(), {2})
+
+
+def test_a_packet_that_nodes_have_cut_in_two_ways_regains_its_margin():
+    sim = Healing(topology=grid(6, 1), any=3, sources=["1"], compact_after_s=0)
+    sim.send()
+    (packet,) = (
+        LinearSystem(b for d in contents_of(sim.world) for b in d.blocks(1)).solve(sim.key).packets
+    )
+    change(sim, any=2)
+    sim.heal()
+    for node in "456":
+        rows = sim.machines[node].node.scheme.shelf
+        for slot in rows.slots(1):
+            rows.drop(1, slot)
+        assert rows.fold_now(1, [packet])
+    assert sim.margin().can_lose == 1
+    sim.world.run_for(10 * WAIT_S)
+    sim.assert_any(2, "123456")

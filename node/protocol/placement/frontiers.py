@@ -54,6 +54,8 @@ class Frontiers(Message, tag=40, omit_defaults=True):
     keep_for_s: float | None
     wants_reply: bool = False
     era: Count = 0
+    # The sender's `cuts_digest`, where M has been changed and it tells all its frontiers.
+    cuts: Count | None = None
 
 
 class FrontierExchange:
@@ -72,6 +74,9 @@ class FrontierExchange:
         self.on_heard: Listeners[[str]] = Listeners()
         # With the neighbour of a periodic exchange.
         self.on_exchange: Listeners[[str]] = Listeners()
+        # With a neighbour that may hold some packet in another number of slices.
+        self.on_other_cuts: Listeners[[str]] = Listeners()
+        self._cuts_seen: dict[str, tuple[int, int]] = {}
         # How far any neighbour has let each series go.
         self.released_nearby: dict[Series, int] = {}
         self._host = host
@@ -138,7 +143,9 @@ class FrontierExchange:
                 for each in holdings.values()
             ]
             keep_for_s, era = host.profile.tuning.keep_for_s, self._hearsay.era
-            host.send_to_each(neighbors, Frontiers(frontiers, keep_for_s, wants_reply, era))
+            tells_cuts = host.parameters.amendment and holdings is self._account.by_series
+            cuts = self._account.cuts_digest() if tells_cuts else None
+            host.send_to_each(neighbors, Frontiers(frontiers, keep_for_s, wants_reply, era, cuts))
 
     def _credible(self, neighbor: str, message: Frontiers) -> Iterator[tuple[Series, Frontier]]:
         holdings, room = self._account.by_series, None
@@ -184,4 +191,13 @@ class FrontierExchange:
             self._retention.expire_early()
         if message.wants_reply:
             self._tell([neighbor], account.by_series)
+        if message.cuts is not None:
+            self._compare_cuts(neighbor, message.cuts)
         self.on_heard.notify(neighbor)
+
+    def _compare_cuts(self, neighbor: str, theirs: int) -> None:
+        """A packet that was under way as M changed may be cut in two ways, which do not combine."""
+        own = self._account.cuts_digest()
+        if own != theirs and self._cuts_seen.get(neighbor) != (own, theirs):
+            self._cuts_seen[neighbor] = own, theirs
+            self.on_other_cuts.notify(neighbor)

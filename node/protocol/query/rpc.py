@@ -89,6 +89,10 @@ class RpcClient:
         self._paced_bytes = 0
         self._paced_at = self._host.timers.now
 
+    @property
+    def now(self) -> float:
+        return self._host.timers.now
+
     async def find(self, node: str, position: Point | None, *, is_thorough: bool = False) -> None:
         if node in self._host.links.up:
             self.paths[node] = [node]

@@ -79,6 +79,7 @@ class AntiEntropy:
         self._helpers: set[str] = set()
         generations.on_heard.append(self._on_heard)
         placement.frontiers.on_heard.append(self._on_frontiers)
+        placement.frontiers.on_other_cuts.append(self._on_other_cuts)
         placement.account.on_gap.append(lambda: self._gaps.fire_within(JOINING_S))
         placement.account.on_contested.append(self.start_over)
         placement.write_offs.on_news.append(lambda: self.task.within(0))
@@ -118,6 +119,10 @@ class AntiEntropy:
             and (near := self._host.random_neighbor())
         ):
             self._on_heard(near)
+
+    def _on_other_cuts(self, neighbor: str) -> None:
+        self._comparisons.forget(neighbor)
+        self._on_heard(neighbor)
 
     def _on_frontiers(self, neighbor: str) -> None:
         if self._placement.lacking():
@@ -257,7 +262,7 @@ class AntiEntropy:
         """Returns whether it is done, and the next generation that the helpers may have rows of."""
         parameters, retention = self._host.parameters, self._row_store.retention
         own = list(self._row_store.blocks(generation).values())
-        held = set() if is_doubted else names_in(own)
+        held, doubted = (set(), names_in(own)) if is_doubted else (names_in(own), set())
         # Where every node gets every packet, one witness lists all of the generation.
         needed = 1 if self._scheme.in_force.reaches_every_node(parameters) else parameters.any
         read = QuorumRead(self._host, nearest, generation, stop, [] if is_doubted else own)
@@ -271,9 +276,16 @@ class AntiEntropy:
             """Slices combine only with those of the same count, so it keeps each that exists."""
             return read.slice_counts[name] - own_counts[name] if name in own_counts else set()
 
+        def is_unwanted(name: PacketId) -> bool:
+            """One that was pending for long is younger here than its number says."""
+            is_late = (
+                name in doubted and account.is_expired(name) and not account.is_superseded(name)
+            )
+            return account.is_unwanted(name) and not is_late
+
         def is_wanted(name: PacketId) -> bool:
             is_lacking = name not in held or bool(lacking_counts(name))
-            return (is_lacking and not account.is_unwanted(name)) or self._is_left_over(name)
+            return (is_lacking and not is_unwanted(name)) or self._is_left_over(name)
 
         share = len(self._row_store.seeds_for(parameters.any))
         # One helper alone could pass the rows off as old, and have them expire.
@@ -296,21 +308,19 @@ class AntiEntropy:
             return bool(read.blanks), later
         is_whole = not (decoded.undetermined or decoded.unverified)
         # A settlement may have come meanwhile.
-        decoded.packets[:] = [each for each in decoded.packets if not account.is_unwanted(each.id)]
+        decoded.packets[:] = [each for each in decoded.packets if not is_unwanted(each.id)]
         counted = {each.id for each in decoded.packets}
         if is_doubted and is_whole:
             self._require_room(decoded, own)
             needless = {n for n in read.named if account.is_superseded(n) or account.is_expired(n)}
-            self._row_store.drop_suspect(generation, needless | counted, decoded)
-        elif is_doubted:
-            # Its rows stay, so what they hold is no repair, however often it is decoded.
-            counted -= names_in(own)
-        age_s = retention.presumed_age_s(
-            generation,
-            read.age_s(decoded.packets),
-            predates_store=generation <= self._generations.born_in,
-        )
-        await self._fold(generation, decoded, age_s, nearest.rpc, len(counted))
+            with self._row_store.all_or_nothing(generation):
+                self._row_store.drop_suspect(generation, needless | counted, decoded)
+                is_stored = self._fold(read, decoded, len(counted))
+        else:
+            # Doubted rows stay, so what they hold is no repair, however often it is decoded.
+            is_stored = self._fold(read, decoded, len(counted - doubted))
+        if is_stored:
+            await report_liars(self._host, nearest.rpc, generation, decoded)
         beside = held | {each.id for each in decoded.packets}
         needless = {name for name in decoded.undetermined if account.has_other_form(name, beside)}
         missed = {*decoded.undetermined, *decoded.unverified}.difference(needless)
@@ -320,7 +330,10 @@ class AntiEntropy:
             retention.note_evicted(generation)
             return True, generation + 1
         # If M witnesses cannot decode a packet, it was never spread, so stop retrying.
-        is_settled = is_whole or (len(read.witnesses) >= parameters.any and not decoded.unverified)
+        # Where M is all the nodes, this one is a witness too, unless it has lost rows.
+        is_witness = not is_doubted and generation > self._generations.gaps_through
+        enough = min(parameters.any, max(1, parameters.storage_count - is_witness))
+        is_settled = is_whole or (len(read.witnesses) >= enough and not decoded.unverified)
         is_witnessed = read.evicted_through or len(read.witnesses) >= needed
         return bool(is_settled and is_witnessed), generation + 1
 
@@ -343,10 +356,14 @@ class AntiEntropy:
         if not (may_grow and host.store.has_room(size_bytes)):
             raise AnykError("the store is full")
 
-    async def _fold(
-        self, generation: int, decoded: Decoded, age_s: float, rpc: RpcClient, count: int
-    ) -> None:
-        host, retention = self._host, self._row_store.retention
+    def _fold(self, read: QuorumRead, decoded: Decoded, count: int) -> bool:
+        """False if it has let the packets go instead."""
+        host, retention, generation = self._host, self._row_store.retention, read.generation
+        age_s = retention.presumed_age_s(
+            generation,
+            read.age_s(decoded.packets),
+            predates_store=generation <= self._generations.born_in,
+        )
         packets = [packet for packet in decoded.packets if packet.generation == generation]
         with retention.rebuilding(age_s):
             is_stored = not packets or self._row_store.fold_now(
@@ -358,10 +375,10 @@ class AntiEntropy:
             # They are older than all that it holds, so they would be the first to go.
             retention.note_evicted(generation)
             retention.on_evicted.notify([packet.id for packet in packets], False)
-            return
+            return False
         self._packets_folded += count
         host.counters["packets_refilled"] += count
-        await report_liars(host, rpc, generation, decoded)
+        return True
 
 
 def _common(one: dict[Series, Ranges], other: dict[Series, Ranges]) -> dict[Series, Ranges]:

@@ -31,6 +31,12 @@ class Comparisons:
         if floor > self.floor(neighbor) and store.has_room(_RECORD_BYTES):
             COMPARED.put(store, (short_digest(neighbor),), Compared(floor))
 
+    def forget(self, neighbor: str) -> None:
+        self.marks.pop((neighbor, False), None)
+        self.marks.pop((neighbor, True), None)
+        if self.floor(neighbor):
+            COMPARED.delete(self._host.store, (short_digest(neighbor),))
+
     def forget_floors(self) -> None:
         for key in COMPARED.keys(self._host.store):
             COMPARED.delete(self._host.store, key)

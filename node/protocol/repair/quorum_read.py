@@ -10,6 +10,7 @@ from anyk.common.data.packets import Decoded, Packet, PacketId
 from anyk.common.data.rows import Block, names_in
 from anyk.common.storage.pages import Cursor, PackedPage, Page
 from anyk.common.storage.quorum import Quorum, ask_while, outvote_false_rows
+from anyk.common.storage.records import FOREVER
 from anyk.common.storage.row_reader import RowReader
 from anyk.common.wire.file_requests import Recheck
 from anyk.common.wire.requests import Describe, Description, Done, Fetch
@@ -34,8 +35,8 @@ class _Helper:
     def __init__(self, rpc: RpcClient, description: Description, manner: Manner) -> None:
         self.node = description.node
         self.description = description
-        # Of the generations on the latest page.
-        self.ages_s: dict[int, float] = {}
+        # When it wrote the generations of the latest page, which may wait long for their turn.
+        self.written_at: dict[int, float] = {}
         self._rpc = rpc
         self._manner = manner
 
@@ -48,9 +49,8 @@ class _Helper:
         else:
             page = await self._rpc.ask(self.node, fetch, Page, most_bytes)
         # The generation that is being read may have begun on the page before.
-        self.ages_s = {
-            at: age_s for at, age_s in self.ages_s.items() if at == start[0]
-        } | page.ages_s
+        begun = {at: when for at, when in self.written_at.items() if at == start[0]}
+        self.written_at = begun | {at: self._rpc.now - age_s for at, age_s in page.ages_s.items()}
         return page
 
 
@@ -71,6 +71,11 @@ class NearestNodes:
         """Whether it has come to every node in reach, and none has failed."""
         has_failure = self._is_any_silent or any(each.has_failed for each in self._readers)
         return not (self._unasked or has_failure)
+
+    @property
+    def storage_count(self) -> int:
+        """Of those that have answered."""
+        return sum(each.holder.description.gaps_through != FOREVER for each in self._readers)
 
     def includes(self, node: str) -> bool:
         return node in self._known
@@ -106,8 +111,8 @@ class QuorumRead(Quorum):
         self.blanks = 0
         # The highest `evicted_through` among the helpers that have evicted this generation.
         self.evicted_through = 0
-        # How old each helper that keeps track knows the generation to be, and what those hold.
-        self._ages_s: list[float] = []
+        # When each helper that keeps track wrote the generation, and what those hold.
+        self._written_at: list[float] = []
         self._dated: set[PacketId] = set()
         self._host = host
         self._nearest = nearest
@@ -121,8 +126,8 @@ class QuorumRead(Quorum):
 
     def age_s(self, packets: list[Packet]) -> float | None:
         """None unless helpers that keep track hold them: a packet may join an old generation."""
-        is_known = all(each.id in self._dated for each in packets)
-        return min(self._ages_s, default=None) if is_known else None
+        is_known = self._written_at and all(each.id in self._dated for each in packets)
+        return self._host.timers.now - max(self._written_at) if is_known else None
 
     async def gather(
         self, witnesses: int, is_wanted: Callable[[PacketId], bool], share: int = 1
@@ -161,8 +166,8 @@ class QuorumRead(Quorum):
                     self.evicted_through = max(self.evicted_through, about.evicted_through)
                 self.blanks += generation > about.gaps_through and not blocks
                 self.helpers.append(about.node)
-                if blocks and generation in reader.holder.ages_s:
-                    self._ages_s.append(reader.holder.ages_s[generation])
+                if blocks and generation in reader.holder.written_at:
+                    self._written_at.append(reader.holder.written_at[generation])
                     self._dated |= names_in(blocks)
                 self.add(about.node, blocks, about.gaps_through)
         return bool(batch)

@@ -103,10 +103,11 @@ class Retention:
 
     @property
     def is_full(self) -> bool:
-        """Whether a write was refused lately, and no later one has found room for it."""
+        """Whether a write was refused lately, and there is still no room for it."""
         host, refused_at = self._host, self._refused_at
         counts_s = _REFUSAL_COUNTS_S + host.parameters.epoch_s
-        return refused_at is not None and host.timers.now - refused_at < counts_s
+        is_recent = refused_at is not None and host.timers.now - refused_at < counts_s
+        return is_recent and not self.has_room(self._refused_bytes)
 
     def age_s(self, generation: int) -> float | None:
         written = self._host.read(WRITTEN, (generation,)) if self._tracks_ages else None
@@ -211,8 +212,8 @@ class Retention:
             WRITTEN.delete(store, (generation,))
             AGES.delete(store, _age_key(generation, written))
 
-    def note_refusal(self) -> None:
-        self._refused_at = self._host.timers.now
+    def note_refusal(self, size_bytes: int) -> None:
+        self._refused_at, self._refused_bytes = self._host.timers.now, size_bytes
 
     def note_evicted(self, generation: int) -> None:
         # A liar's outlier would pass off all that is yet to come as let go.
@@ -249,12 +250,13 @@ class Retention:
             generation, written = victim
             if self.uptime_s - written.uptime_s < (self._rebuilt_age_s or 0):
                 return False
-            if generation != spared:
+            # It has yet to confirm what it has only just stored.
+            if generation != spared and self.uptime_s - written.uptime_s >= _GENERATION_S:
                 host.warn("generations_evicted", "the store is full; let the oldest rows go")
                 self._evict(generation, written, is_expired=False)
         fits = self.has_room(size_bytes)
         if evicts and not fits:
-            self._refused_at, self._refused_bytes = host.timers.now, size_bytes
+            self.note_refusal(size_bytes)
         elif evicts and self._refused_at is not None and self.has_room(self._refused_bytes):
             self._refused_at = None
         return fits

@@ -9,6 +9,8 @@ from msgspec.structs import replace
 from anyk.common.data import slices
 from anyk.common.data.packets import Decoded, Packet, PacketId
 from anyk.common.data.rows import FIELDS, Block, Slicing, names_in
+from anyk.common.encoding import encode
+from anyk.common.errors import AnykError
 from anyk.common.limits import MIB
 from anyk.common.storage.records import (
     COPY_SLOTS,
@@ -164,7 +166,7 @@ class RowStore:
         assert slicing
         self.observe(generation)
         if not all(map(self.certificates.keep, slicing.certificates)):
-            self.retention.note_refusal()
+            self.retention.note_refusal(len(encode(slicing.certificates)))
             self._host.warn("packets_refused", STORE_FULL)
             return False
         news: Block | None = block.with_certificates(()) if slicing.certificates else block
@@ -321,6 +323,22 @@ class RowStore:
         if row and any(name.place == packet.id.place for name in row.packets):
             return packet.id in row.packets
         return self.put(slot, row.xor(plain) if row else plain)
+
+    @contextmanager
+    def all_or_nothing(self, generation: int) -> Iterator[None]:
+        """If replacing rows ends in an AnykError, as for lack of room, the old ones are back."""
+        before = self.blocks(generation)
+        try:
+            yield
+        except AnykError:
+            if (after := self.blocks(generation)) != before:
+                with self.retention.rewriting():
+                    for slot in after:
+                        self.drop(generation, slot)
+                    for slot, block in before.items():
+                        self._put(slot, block)
+                self._index.pop(generation, None)
+            raise
 
     @contextmanager
     def _replacing(self, generation: int) -> Iterator[None]:

@@ -121,7 +121,8 @@ class Healing:
         self.thickening.go_on()
         has_surplus = self._trimming.has_surplus()
         is_short = host.profile.tuning.heals and self._has_data_to_heal and host.links.absent()
-        if host.links.up and (is_short or has_surplus or self._is_healed or self.target.streak):
+        is_waiting = is_short or not self._is_whole(self.thickening.reached)
+        if host.links.up and (is_waiting or has_surplus or self._is_healed or self.target.streak):
             any_now = self._rows.any_now if has_surplus and self._could_trim else None
             self._roll_call.start(Question(host.parameters.amendment, any_now, self._hearsay.era))
         else:
@@ -166,7 +167,7 @@ class Healing:
         self._trimming.stop()
         target, count = self.target, tally.storage_count
         target.note(tally)
-        if count > self._count and self.thickening.has_work:
+        if count > min(self._count, self.thickening.reached) and self.thickening.has_work:
             self.thickening.begin()
         if count > self._count and self._files.troubles:
             self._files.begin()

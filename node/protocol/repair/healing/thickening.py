@@ -65,6 +65,7 @@ class Thickening:
         self._retry_s = 0.0
         self._recoverer: Recoverer | None = None
         self._undecodable: _Numbers = {}
+        self._reached = 0
         self._trying_again = CoalescingTimer(host.timers, self.begin)
 
     @property
@@ -78,6 +79,11 @@ class Thickening:
                 numbers -= self._undecodable[key] - settled
             merged[key] = merged.get(key, NOTHING) | numbers
         return min(sum(each.size for each in merged.values()), 2**62)
+
+    @property
+    def reached(self) -> int:
+        """How many storage nodes could not decode what it has given up. All, if that is nothing."""
+        return self._reached if self._undecodable else self._host.parameters.storage_count
 
     def recover_for(self, recoverer: Recoverer) -> None:
         self._recoverer = recoverer
@@ -188,6 +194,7 @@ class Thickening:
         for name in (each for each in names if not nearest.includes(each.source)):
             key = name.series, name.level
             self._undecodable[key] = self._undecodable.get(key, NOTHING) | name.numbers
+            self._reached = nearest.storage_count + 1
             self._trying_again.fire_within(_UNDECODABLE_S)
 
     def _check_room(self, own: list[Block], names: set[PacketId]) -> None:
@@ -204,7 +211,7 @@ class Thickening:
         held = names_in(blocks.values())
         packets = [each for each in decoded.packets if each.id in held]
         self._check_room(list(blocks.values()), names := {each.id for each in packets})
-        with rows.retention.rewriting():
+        with rows.all_or_nothing(generation), rows.retention.rewriting():
             for slot, block in blocks.items() if not rows.slices_level(0) else ():
                 if not block.slicing and names >= set(block.packets):
                     rows.drop(generation, slot)

@@ -6,6 +6,7 @@ from anyk.common.config.settings import Tuning
 from anyk.common.impairments import LinkModel
 from anyk.common.storage.records import ROWS
 from anyk.common.wire.requests import NO_ROOM_TO_HEAL, Describe
+from anyk.deploy.layout.topology import grid
 from anyk.lab.sim.membership import add_node, remove_node
 from anyk.node.protocol.store.row_store import RowStore
 from support.healing import WAIT_S, Healing
@@ -257,3 +258,31 @@ def test_what_no_survivors_can_decode_is_not_downloaded_again_and_again():
     downloaded = sim.total("healing_bytes_downloaded")
     sim.world.run_for(100 * WAIT_S)
     assert 0 < downloaded == sim.total("healing_bytes_downloaded")
+
+
+def test_a_node_that_was_alone_when_m_fell_thickens_once_the_others_return():
+    sim = Healing(topology=grid(4, 1), any=3, sources=["1"]).fill()
+    sim.retune("1234", heals=False)
+    sim.stop("123")
+    sim.run(reconfigure(sim, Changes(any=1), sim.record))
+    sim.heal()
+    sim.start("123")
+    sim.world.run_for(2 * WAIT_S)
+    sim.assert_any(1, "1234")
+
+
+@pytest.mark.parametrize("cause", ["a lower M", "a doubt"])
+def test_rows_stay_if_their_replacement_finds_no_room(cause, monkeypatch):
+    sim = Healing("dec", grid(4, 1), any=2, sources=["1", "2"], compact_after_s=0)
+    sim.send()
+    before, has_room = sim.blocks("4"), RowStore._has_room
+    monkeypatch.setattr(
+        RowStore, "_has_room", lambda self, *a: self._host.profile.id != "4" and has_room(self, *a)
+    )
+    if cause == "a doubt":
+        sim.machines["4"].node.repair._anti_entropy.doubt(before[0].generation)
+    else:
+        sim.run(reconfigure(sim, Changes(any=1), sim.record))
+    sim.heal()
+    assert sim.machines["4"].node.describe().problems
+    assert (sim.blocks("4"), sim.margin().can_lose) == (before, 2)
