@@ -6,8 +6,9 @@ from random import Random
 
 from anyk.client.compaction import compact
 from anyk.client.losses import write_off
+from anyk.client.reconfiguration import Changes, reconfigure
 from anyk.client.repair import repair_mesh
-from anyk.client.status import survey_margin
+from anyk.client.status import OLD_PARAMETERS, describe_all, problems_of, survey_margin
 from anyk.collector.collect import Origin
 from anyk.collector.decode.report import Report
 from anyk.common.errors import AnykError
@@ -48,14 +49,17 @@ class Audit:
 
     async def check_healed(self) -> None:
         """A mesh that lost nothing has its full margin. One that did is well after a write-off."""
-        await self._margins.check()
+        margin = await self._margins.check()
         await self._collections.check_any()
+        await self._repeat_lost_amendment()
         everything = Origin(all_nodes=True)
-        report = await self._collections.check(everything)
-        # A node may have lost data before it was retired.
-        if any(
-            each.has_lost_data for each in (self._world.machines | self._world.retired).values()
-        ) and (report.has_known_gaps or report.strangers):
+        is_lost = await self._has_real_loss()
+        if not is_lost and (margin.can_lose or 0) < 0:
+            # What is on too few nodes may decode only until some source compacts its own copies.
+            shortfall = await self._lasting(self._shortfall)
+            if shortfall and not (is_lost := await self._has_real_loss()):
+                raise BrokenPromiseError("can_lose is exact", self._world, shortfall)
+        if is_lost:
             await repair_mesh(self._mesh, rng=self._rng)
             await self._write_off(await self._collections.check(everything))
             await self._await("a write-off ends the trouble", self._trouble)
@@ -67,6 +71,26 @@ class Audit:
         if not (report := await self._collections.check(everything)).is_complete:
             evidence = f"it misses {report.losses} and generations {report.missing_generations}"
             raise BrokenPromiseError("a healed mesh is complete", self._world, evidence)
+
+    async def _has_real_loss(self) -> bool:
+        report = await self._collections.check(Origin(all_nodes=True))
+        return self._has_lost_a_disk and bool(report.has_known_gaps or report.strangers)
+
+    @property
+    def _has_lost_a_disk(self) -> bool:
+        """A node may have lost data before it was retired."""
+        machines = self._world.machines | self._world.retired
+        return any(each.has_lost_data for each in machines.values())
+
+    async def _repeat_lost_amendment(self) -> None:
+        """As `status` tells the operator to. While any node has it, they must pass it on."""
+        mesh = self._mesh
+        has_failed = self._history.tally["reconfigurations_refused"]
+        may_be_lost = mesh.config.mesh.amendment and (has_failed or self._has_lost_a_disk)
+        answers = await describe_all(mesh) if may_be_lost else {}
+        if answers and all(OLD_PARAMETERS in problems_of(mesh, each) for each in answers.values()):
+            self._history.tally["amendments_repeated"] += 1
+            await reconfigure(mesh, Changes(), mesh.record)
 
     async def _repeat(
         self, step: Callable[[], Awaitable[object]], mean_gap_s: float = _MEAN_GAP_S
@@ -108,11 +132,16 @@ class Audit:
                 raise BrokenPromiseError("only losses are written off", world, evidence)
 
     async def _await(self, promise: str, fault: Callable[[], Awaitable[str | None]]) -> None:
+        if evidence := await self._lasting(fault):
+            raise BrokenPromiseError(promise, self._world, evidence)
+
+    async def _lasting(self, fault: Callable[[], Awaitable[str | None]]) -> str | None:
         deadline = self._world.now + _PATIENCE_S
         while evidence := await fault():
             if self._world.now > deadline:
-                raise BrokenPromiseError(promise, self._world, evidence)
+                break
             await asyncio.sleep(_POLL_S)
+        return evidence
 
     async def _trouble(self) -> str | None:
         answers, margin = await survey_margin(self._mesh)

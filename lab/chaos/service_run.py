@@ -8,6 +8,7 @@ from random import Random
 from typing import Any
 
 from anyk.common.config.settings import Tuning
+from anyk.common.data.packets import SEGMENT_LEVELS
 from anyk.common.data.samples import Samples
 from anyk.common.impairments import LinkModel
 from anyk.common.net.rpc import NoAnswerError, RefusedError
@@ -153,5 +154,12 @@ class ServiceRun(Run):
             return [d.node for d in contents_of(self.world) if d.tuning.keep_for_s and d.rows]
 
         ages_s = [each.keep_for_s or 0 for each in self._plan.tunings.values()]
-        if keepers() and not self.world.run_until(lambda: not keepers(), 3 * max(ages_s), 10):
-            raise self._broken("expiry is final", f"nodes {keepers()} still have rows")
+        sealed = self.history.rows.packets
+        # A source that keeps its readings for longer may yet deal them in a segment of each level.
+        for _ in range(1 + len(SEGMENT_LEVELS)):
+            count = len(sealed)
+            if not keepers() or self.world.run_until(lambda: not keepers(), 3 * max(ages_s), 10):
+                return
+            if len(sealed) == count:
+                break
+        raise self._broken("expiry is final", f"nodes {keepers()} still have rows")

@@ -17,6 +17,7 @@ from anyk.common.data.packets import Packet, PacketId, Reading, number
 from anyk.common.data.rows import Block
 from anyk.common.errors import AnykError, DamagedError
 from anyk.common.storage.holdings import Series
+from anyk.common.storage.pages import certificates_for
 from anyk.common.storage.records import (
     DELIVERIES,
     ORIGINALS,
@@ -193,6 +194,8 @@ class Rows(Observer):
     def _check_record(self, machine: Machine, stored_key: bytes, value: bytes) -> None:
         node = machine.profile.id
         if block := ROWS.get(machine.disk, ROWS.keys_among([stored_key])[0]):
+            if block.packets and block.packets[0] not in self.packets:
+                block = block.with_certificates(certificates_for(machine.disk, [block]))
             self._check_block(node, block)
             for name in block.packets:
                 self.holders[name][node] = max(block.share, self.holders[name].get(node, 0))

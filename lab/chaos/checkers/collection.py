@@ -1,6 +1,7 @@
 """Takes a collection at its word: if it says complete, nothing that was spread may be missing."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Set
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
@@ -82,9 +83,9 @@ class CollectionChecker:
             ]
             after = [[Contents(machines[node]) for node in reached]]
             after += [[Contents(unsure.get(node) or machines[node]) for node in reached]]
-            if any(machines[node].disk is not before[node][0] for node in before.keys() & reached):
-                # A backup may have brought back what was let go when that node answered.
-                after += [[before[node][1] for node in reached if node in before]]
+            # What was let go as it began may be back by now: from a backup, by repair, or in a
+            # segment that its source made from its own copies.
+            after += [[before[node][1] for node in reached if node in before]]
             found = {(each.source, each.data) for each in readings}
             for name in spread:
                 due = self._history.rows.readings(name)
@@ -113,8 +114,20 @@ class CollectionChecker:
             due = latest.readings() if wanted.latest else wanted.matching(everything)
             # Copies of a card can tie for the latest, and be renamed differently, so times count.
             times = [sorted((r.source, r.time_us) for r in each) for each in (found, due)]
-            if report.is_complete and times[0] != times[1]:
+            if not report.is_complete or times[0] == times[1]:
+                continue
+            missing = {(r.source, r.data) for r in due if (r.source, r.time_us) not in times[0]}
+            # Where the latest is absent, an earlier one takes its place.
+            has_surplus = not wanted.latest and Counter(times[0]) - Counter(times[1])
+            if has_surplus or not missing or missing - self._excused_on(cards):
                 raise BrokenPromiseError(PROMISE, world, f"the cards {cards} differ under {wanted}")
+
+    def _excused_on(self, cards: list[str]) -> set[tuple[str, bytes]]:
+        """What is let go may still decode, but only with the help of other sources' packets."""
+        history, machines = self._history, self._mesh.world.machines
+        disks = [Contents(machines[node]) for node in cards if node in machines]
+        names = (name for name in history.rows.spread if history.is_excused(name, disks))
+        return {(each.source, each.data) for name in names for each in history.rows.readings(name)}
 
     def _is_due(
         self, name: PacketId, report: Report, witnesses: list[Contents], after: list[list[Contents]]

@@ -1,6 +1,7 @@
 """Takes `status` at its word: removes as many nodes as it says can be lost, and decodes."""
 
 from collections.abc import Iterator
+from copy import copy
 from random import Random
 from typing import NamedTuple
 
@@ -46,22 +47,24 @@ class _Answers(Observer):
             self._before_sync[machine] = Contents(machine)
 
     def on_effects(self, machine: Machine, effects: Effects) -> None:
-        before = self._before_sync.pop(machine, None)
+        node, before = machine.profile.id, self._before_sync.pop(machine, None)
         for _, result in effects.results:
             reply = REPLY.decode(RESULT.decode(result).reply)
-            if isinstance(reply, Description) and reply.holdings:
+            # It also relays other nodes' answers, to a collector.
+            if isinstance(reply, Description) and reply.holdings and reply.node == node:
                 self._given.append((reply, Contents(machine), before))
 
-    def disk_behind(self, answer: Description) -> Contents:
-        disk, before = next(each[1:] for each in reversed(self._given) if each[0] == answer)
-        # The turn that answered may have gone on to drop rows.
+    def disks_behind(self, answer: Description) -> tuple[Contents, Contents]:
+        """With and without the rows that were dropped in the turn that answered."""
+        after, before = next(each[1:] for each in reversed(self._given) if each[0] == answer)
+        disk = copy(after)
         if before:
             for at, blocks in before.rows.items():
                 left = names_in(disk.rows.get(at, ()))
                 if dropped := [block for block in blocks if not left.issuperset(block.packets)]:
                     disk.rows[at] = disk.rows.get(at, []) + dropped
             disk.rotten |= before.rotten
-        return disk
+        return disk, after
 
 
 class MarginChecker:
@@ -93,8 +96,10 @@ class MarginChecker:
             world.observers.remove(seen)
         if margin.can_lose is not None and margin.can_lose >= 0:
             self._history.tally["margin_checks"] += 1
-            disks = [seen.disk_behind(each) for each in answers.values()]
-            for due in self._due(spread, disks):
+            pairs = list(map(seen.disks_behind, answers.values()))
+            disks, after = [each for each, _ in pairs], [each for _, each in pairs]
+            kept = [name for name in spread if not self._history.is_excused(name, after)]
+            for due in self._due(kept, disks):
                 for lost in self._worst(due, disks, margin.can_lose):
                     self._check_without(lost, due, disks, margin.can_lose)
         return margin

@@ -27,7 +27,8 @@ class RetentionChecker(Observer):
     """Nothing expires early or comes back, and nothing is evicted while much older rows stay.
 
     A packet that is pending is delivered however old it is. So one may come back if it is pending
-    on a restored or cloned disk, whose node cannot know that it was spread.
+    on a restored or cloned disk, whose node cannot know that it was spread. So may one whose rows
+    turn out damaged as they expire, since those name nothing.
     """
 
     def __init__(self, world: World, rows: Rows, replaced: Mapping[Machine, Set[PacketId]]) -> None:
@@ -37,6 +38,9 @@ class RetentionChecker(Observer):
         self._world = world
         self._rows = rows
         self._swaps_rows = issubclass(world.scheme, Growth)
+        # The spans in which any link was slow or cut, which can hold a copy back for as long.
+        self._impaired: list[list[float]] = []
+        self._was_impaired = False
         self._let_go_by: dict[Machine, int] = {}
         self._damaged: dict[Machine, int] = {}
         self._held: dict[Machine, dict[int, set[PacketId]]] = defaultdict(dict)
@@ -63,17 +67,20 @@ class RetentionChecker(Observer):
             return True
         forms = self._rows.forms(name)
         holders = max(sum(each in disk.held for disk in disks) for each in forms)
-        willing = max(
-            sum(each in disk.held or disk.tuning.when_full == "evict" for disk in disks)
-            for each in forms
-        )
-        # It may have been stored for a larger M.
+        willing = max(sum(self._combinations(each, disk) for disk in disks) for each in forms)
+        # It may have been stored for another M.
         blocks = (
             b for d in disks for f in forms for b in d.blocks(self._rows.packet(f).generation)
         )
-        needs = (block.nodes_needed for block in blocks if not set(forms).isdisjoint(block.packets))
-        needed = max([parameters.any, *needs])
-        return holders < needed and willing >= min(parameters.any, len(disks))
+        its = [block for block in blocks if not set(forms).isdisjoint(block.packets)]
+        needed = max([parameters.any, *(block.nodes_needed for block in its)])
+        counts = (block.slice_count for block in its if block.slicing)
+        return holders < needed and willing >= min(parameters.any, len(disks), *counts)
+
+    def _combinations(self, name: PacketId, disk: Contents) -> int:
+        """How many that disk would have, had it evicted nothing."""
+        is_willing = name in disk.held or disk.tuning.when_full == "evict"
+        return is_willing * self._rows.holders[name].get(disk.node, 1)
 
     def on_new_disk(self, machine: Machine) -> None:
         rows = Contents(machine).rows
@@ -83,6 +90,7 @@ class RetentionChecker(Observer):
         self.pending_on_copies.update(each.packet for _, each in deliveries if not each.spread)
 
     def on_sync(self, machine: Machine, written: list[bytes]) -> None:
+        self._look_at_links()
         tuning, disk, held = machine.profile.tuning, machine.disk, self._held[machine]
         if not (tuning.keep_for_s or tuning.when_full == "evict"):
             return
@@ -95,9 +103,11 @@ class RetentionChecker(Observer):
         has_found_damage, self._damaged[machine] = damaged != self._damaged.get(machine, 0), damaged
         # Unless that record was damaged as well.
         undated = undated if has_let_go or not has_found_damage else set()
+        undated |= {at for at in touched if has_let_go and not WRITTEN.get(disk, (at,))}
         for generation in touched:
             before = held.pop(generation, set())
-            blocks = ROWS.items(disk, ignore_damage, within=(generation,))
+            rotten: list[bytes] = []
+            blocks = ROWS.items(disk, rotten.append, within=(generation,))
             if names := names_in(block for _, block in blocks):
                 held[generation] = names
                 self._check_arrival(machine, names - before)
@@ -105,19 +115,29 @@ class RetentionChecker(Observer):
                 before -= compacted
                 if has_let_go and not names:
                     self._note_perhaps_let_go(machine, compacted)
-            if generation in undated or (names and not (self._swaps_rows or has_found_damage)):
+            is_plain = not (self._swaps_rows or has_found_damage or rotten)
+            # A source's own copy may date a generation again, in the commit that evicts it.
+            if generation in undated or (is_plain and (names or has_let_go)):
                 dropped += [before - names] if before - names else []
             elif names and has_let_go:
                 # Whether these were swapped away, damaged or let go cannot be told.
                 _raise_marks(self._expired if tuning.keep_for_s else self._evicted, before - names)
         for names in dropped:
             if tuning.keep_for_s:
-                self._check_expiry(machine, names, tuning.keep_for_s)
+                self._check_expiry(machine, names, tuning.keep_for_s, is_named=not has_found_damage)
             else:
                 self._check_eviction(machine, names, [at for at in held if at not in touched])
         for key in WRITTEN.keys_among(written):
             is_guessed = (record := WRITTEN.get(disk, key)) and record.is_guessed
             (self._guessed[machine].add if is_guessed else self._guessed[machine].discard)(key[0])
+
+    def _look_at_links(self) -> None:
+        now, is_impaired = self._world.now, bool(self._world.odd_links)
+        if self._was_impaired:
+            self._impaired[-1][1] = now
+        elif is_impaired:
+            self._impaired.append([now, now])
+        self._was_impaired = is_impaired
 
     def _note_perhaps_let_go(self, machine: Machine, names: set[PacketId]) -> None:
         """The node holds their segment, but this commit has also evicted or expired something."""
@@ -134,11 +154,14 @@ class RetentionChecker(Observer):
             evidence = f"{machine.profile.id} stored {min(back).place} again"
             raise BrokenPromiseError("expiry is final", self._world, evidence)
 
-    def _check_expiry(self, machine: Machine, names: set[PacketId], keep_for_s: float) -> None:
+    def _check_expiry(
+        self, machine: Machine, names: set[PacketId], keep_for_s: float, *, is_named: bool
+    ) -> None:
         self.expiries += 1
         _raise_marks(self._expired, names)
         # One that is not spread yet may be offered again, and must then be taken.
-        self._expired_on[machine] |= names & self._rows.spread_at.keys()
+        if is_named:
+            self._expired_on[machine] |= names & self._rows.spread_at.keys()
         # Neighbours tell of expiries by number, so two packets under one number go together.
         youngest = max(sorted(names), key=self._rows.first_sealed_at)
         age_s = self._world.now - self._rows.first_sealed_at(youngest)
@@ -154,9 +177,11 @@ class RetentionChecker(Observer):
         sealed_at = (min if is_guessed else max)(map(self._rows.sealed_at.__getitem__, names))
         # Age is running time, and rebuilt rows take theirs from any node.
         off_s = max(each.off_s for each in self._world.machines.values())
-        latest_s = sealed_at - max(off_s, _LONGEST_OUTAGE_S) - _CATCHING_UP_S
         for generation in kept:
             done_at = max(map(self._spread_at, self._held[machine][generation]))
+            spans_s = (min(end, sealed_at) - max(start, done_at) for start, end in self._impaired)
+            impaired_s = sum(max(0.0, each) for each in spans_s)
+            latest_s = sealed_at - max(off_s, impaired_s, _LONGEST_OUTAGE_S) - _CATCHING_UP_S
             if done_at < latest_s and not self._is_renewed(generation, latest_s):
                 evidence = (
                     f"{machine.profile.id} evicted a packet sealed at {sealed_at:.1f} s, and kept "
@@ -169,9 +194,13 @@ class RetentionChecker(Observer):
         return math.inf if is_pending else self._rows.spread_at.get(name, math.inf)
 
     def _is_renewed(self, generation: int, since_s: float) -> bool:
-        """A generation has one age, and sources with blank cards use old generations again."""
+        """A generation has one age, and sources with blank cards use old generations again.
+
+        Where rows are swapped, that goes on until the last packet of the generation has spread.
+        """
         rows = self._rows
-        later = (name for name, at_s in rows.sealed_at.items() if at_s >= since_s)
+        last_s = self._spread_at if self._swaps_rows else rows.sealed_at.__getitem__
+        later = (name for name in rows.sealed_at if last_s(name) >= since_s)
         return any(rows.packet(name).generation == generation for name in later)
 
 

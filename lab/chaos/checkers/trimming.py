@@ -8,6 +8,7 @@ from anyk.common.storage.records import ROWS
 from anyk.common.storage.store import ReadableStore, ignore_damage
 from anyk.lab.chaos.checkers.basic import BrokenPromiseError, Rows
 from anyk.lab.chaos.checkers.compaction import CompactionChecker, is_rewritten
+from anyk.lab.chaos.checkers.contents import Contents
 from anyk.lab.sim.disk import Disk
 from anyk.lab.sim.machine import Machine
 from anyk.lab.sim.world import Observer, World
@@ -59,7 +60,8 @@ class TrimmingChecker(Observer):
             if kept and count not in kept:
                 # A generation may be evicted, and stored anew in another code, within one commit.
                 is_new = has_evicted and is_rewritten(machine.disk, within[0], written)
-                if not (is_new or self._compaction.may_drop(machine, name)):
+                is_rotten = within[0] in Contents(machine).rotten
+                if not (is_new or is_rotten or self._compaction.may_drop(machine, name)):
                     self._check_nobody_is_stranded(machine, name, count, within)
             after = kept.get(count, 0)
             if not 0 < after < before:
