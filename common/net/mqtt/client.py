@@ -4,8 +4,8 @@
 
 paho holds a whole packet in memory, raises on some properties and reason codes, and gives up on a
 broker whose pings wait behind a long message. A persistent session would bring that message again
-for ever. So messages are read and acknowledged here, reason codes are read here too, and paho does
-the rest of the protocol.
+for ever. So messages and reason codes are read here, and acknowledgements written. paho does the
+rest of the protocol.
 """
 
 import asyncio
