@@ -158,6 +158,9 @@ async def test_victoria_metrics_gets_each_number_once(collector, start_server, m
 
     async with collector.feeding(f"{server.url}/api/v2/write?bucket=b"):
         await collector.until(lambda: not collector.server.trouble and collector.has("influx"))
+        # It tells its start in whole seconds, so two starts in one second look the same.
+        second = int(time.time())
+        await collector.until(lambda: time.time() >= second + 1)
         # As a crash before its flush does, and with no write to fail meanwhile.
         server.post("/api/v1/admin/tsdb/delete_series", **{"match[]": "reading_value"})
         server.stop()
