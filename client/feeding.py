@@ -11,7 +11,7 @@ from itertools import repeat
 
 from msgspec import Struct
 
-from anyk.client.upload import Upload
+from anyk.client.upload import Upload, wait_at_most
 from anyk.common import limits
 from anyk.common.config.schema import topic_level
 from anyk.common.data.headers import packed
@@ -169,8 +169,7 @@ class _BackgroundReader(threading.Thread):
 
     async def wait(self) -> None:
         """For more rows to gather, or until no more can."""
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._has_stopped.wait(), _HANDOVER_S)
+        await wait_at_most(self._has_stopped, _HANDOVER_S)
         self._has_stopped.clear()
 
     def take(self) -> dict[str, list[Row]]:

@@ -194,7 +194,7 @@ class Upload:
         try:
             while feed.queue:
                 if feed.queued_bytes < _BATCH_BYTES:
-                    await _wait_at_most(self._is_stalled, linger_s)
+                    await wait_at_most(self._is_stalled, linger_s)
                 await self._send_batch(feed)
                 self._batch_done.set()
         except AnykError as error:
@@ -329,6 +329,6 @@ def _lost_disk(feed: _Feed) -> str:
     return f"node {feed.client.node} lost its disk, and with it any readings not yet spread"
 
 
-async def _wait_at_most(event: asyncio.Event, seconds: float) -> None:
+async def wait_at_most(event: asyncio.Event, seconds: float) -> None:
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(event.wait(), seconds)
