@@ -44,6 +44,8 @@ PAGES = {
 OTHER_PAGES = {
     "docs/compose.md",
     "docs/raspberry-pi.md",
+    "docs/coding-speed.md",
+    "docs/papers.md",
     "docs/performance.md",
     "docs/reliability.md",
     "docs/scheme-costs.md",

@@ -1,4 +1,4 @@
-"""The papers' results, at sizes that take seconds. docs/performance.md has the full ones."""
+"""The papers' results, at sizes that take seconds. docs/papers.md has the full ones."""
 
 import json
 from statistics import fmean
