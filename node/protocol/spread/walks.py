@@ -58,6 +58,12 @@ class _Watch:
     on_outcome: OnOutcome
     left_at: float
     patience_s: float
+    # Grows with each walker that is lost in a row, and ends when one returns.
+    backoff: float = 1.0
+
+    @property
+    def timeout_s(self) -> float:
+        return self.patience_s * self.backoff
 
 
 class RandomWalks:
@@ -119,6 +125,7 @@ class RandomWalks:
         if watch is None or walker.serial != watch.checkpoint.serial:
             return
         watch.patience_s = max(watch.patience_s, 4 * (host.timers.now - watch.left_at))
+        watch.backoff = 1.0
         length = self._length(walker)
         has_met_enough = walker.met >= host.parameters.any
         if length is not None and walker.steps >= (1 if has_met_enough else _LONGEST) * length:
@@ -142,11 +149,11 @@ class RandomWalks:
         if (watch := self._watches.get(walk)) is None:
             return
         host = self._host
-        if host.timers.now - watch.left_at >= watch.patience_s:
+        if host.timers.now - watch.left_at >= watch.timeout_s:
             host.counters["walkers_replaced"] += 1
-            watch.patience_s *= 1.5
+            watch.backoff *= 1.5
             self._send_out(watch, replace(watch.checkpoint, serial=watch.checkpoint.serial + 1))
-        host.timers.after(watch.patience_s / 4, partial(self._check_on, walk))
+        host.timers.after(watch.timeout_s / 4, partial(self._check_on, walk))
 
     def _end(self, walker: Walker, verdict: Verdict) -> None:
         self._watches.pop(walker.walk).on_outcome(Outcome(verdict, walker.holders))

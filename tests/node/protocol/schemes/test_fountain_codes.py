@@ -6,6 +6,7 @@ from anyk.common.errors import InputError
 from anyk.common.impairments import LinkModel
 from anyk.deploy.layout.blueprint import draw_up
 from anyk.deploy.layout.topology import Topology, grid, random_geometric
+from anyk.lab.experiments.common import sensed_world
 from anyk.node.protocol.schemes.lt import LtScheme
 from support.simulated import Sim
 
@@ -24,6 +25,14 @@ def test_it_spreads_without_positions_through_loss_and_deaths(scheme):
     assert scheme == "fountain" or sim.total("walkers_replaced")
     sim.world.run_for(60)
     assert sim.from_disks(sim.others([*"1234", "19", "20"]))[0] == sim.sent
+
+
+def test_the_wait_for_a_stray_walker_does_not_grow_with_the_earlier_ones():
+    choices = {"source_count": 40, "any": 80, "options": {"walk": 0.25}}
+    world, _ = sensed_world(draw_up(grid(20, 20), scheme="ltcds1", seed=3, **choices), 3)
+    world.run_for(600)
+    assert world.total("walkers_replaced") > 40
+    assert world.is_spread()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
