@@ -132,7 +132,7 @@ def main() -> None:
         with serving(mesh) as (url, process):
             rows += measure(browser.new_page(viewport={"width": 1400, "height": 1000}), url)
             rows.append(("The collector's memory", f"{process.memory_info().rss / 1e6:.0f} MB"))
-    print_table(("", ""), rows)
+    print_table(("", "Measured"), rows)
 
 
 if __name__ == "__main__":

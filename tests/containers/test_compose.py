@@ -76,6 +76,7 @@ def test_odd_ids_stay_text(make_mesh):
     )
 
 
+@pytest.mark.slow
 def test_the_cluster_survives_losing_two_thirds(project):
     compose = project(f"anyk-test-{secrets.token_hex(3)}", ROOT / "docker-compose.yml")
     compose("up", "--detach")
@@ -138,6 +139,7 @@ def test_the_cluster_survives_losing_two_thirds(project):
     wait_for(lambda: nodes_up() == ["7", "8", "11", "12"], every_s=1)
 
 
+@pytest.mark.slow
 def test_faults_drive_a_generated_project_and_a_moved_container_relinks(project, make_mesh, rng):
     mesh = make_mesh(grid(3, 1), allow_faults=True, any=2, epoch_s=1)
     mesh.run_in("deploy", "compose")

@@ -77,6 +77,7 @@ def on(container, script, **options):
     return run("docker", "exec", container, "sh", "-c", script, **options)
 
 
+@pytest.mark.slow
 def test_the_playbook_installs_upgrades_and_removes_a_working_mesh(
     hosts, tmp_path, rng, monkeypatch
 ):
