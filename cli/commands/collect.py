@@ -245,9 +245,15 @@ def _summary(report: Report, *, is_visit: bool, is_filtered: bool) -> Iterator[s
     if not report.is_complete:
         doubt = "" if report.has_known_gaps else "Readings may be missing. "
         remedy = "Add survivors with --via, or their disks with --from-disk."
-        nodes = count(report.nodes_needed, "node")
-        need = f"This mesh needs {nodes}." if report.any_suffice else "No set of nodes is sure."
-        yield f"{doubt}{need} {remedy}" if report.is_mesh_known else f"{doubt}{remedy}"
+        yield f"{doubt}{_need(report) if report.is_mesh_known else ''}{remedy}"
+
+
+def _need(report: Report) -> str:
+    if not report.any_suffice:
+        return "No set of nodes is sure. "
+    if len(report.nodes_read) >= report.nodes_needed:
+        return "Too few of these nodes hold it all. "
+    return f"This mesh needs {count(report.nodes_needed, 'node')}. "
 
 
 def _unreached(last_times_us: dict[str, int | None]) -> Iterator[str]:

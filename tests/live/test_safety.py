@@ -34,6 +34,7 @@ def test_a_loss_is_named_then_restored_or_written_off(make_mesh, rng, tmp_path):
 
     assert b"Restored 2 packets" in mesh.run("restore", "--archive", archive).stderr
     assert mesh.collect("1", status=3) == archived
+    assert b"Too few of these nodes hold" in mesh.run("collect", "--via", 1, status=3).stderr
     assert b"Source 2: 1 packet, numbered 1\n" in mesh.run("write-off", "--dry-run").stdout
     assert mesh.status()["can_lose"]["readings"] < 0
 
