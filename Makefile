@@ -3,7 +3,7 @@ VENV ?= .venv
 NAME ?= kernel
 TARGETS ?= frames proofs segments records tables kernel
 # Many tests wait for daemons, so this may well be more than the cores.
-WORKERS ?= 3
+WORKERS ?= 5
 BIN := $(VENV)/bin
 # Format 1.
 RELEASED := 9ddd7cec5019ab6534c264d69b5ac13d2dada695

@@ -3,6 +3,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from anyk.collector.query import crawler
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.targets import local
@@ -10,6 +12,7 @@ from support.live import anyk, lines_for, running, wait_for
 from support.simulated import Sim
 
 
+@pytest.mark.slow
 def test_incomplete_nights_never_push_out_the_last_complete_export(make_mesh, rng, tmp_path):
     mesh, lines = make_mesh(grid(2, 1), any=2).up(), lines_for("12", 9, rng)
     mesh.send(lines, "--wait")

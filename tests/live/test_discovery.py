@@ -87,6 +87,7 @@ def test_twelve_nodes_discover_each_other_and_refuse_one_of_another_mesh(link, t
     assert sorted(operate("collect", "--via", 12).splitlines()) == lines
 
 
+@pytest.mark.slow
 def test_a_discovering_mesh_on_one_machine(link, tmp_path):
     _, on_host = link.add_host()
     anyk("init", tmp_path, "--ring", 5, "--discover")

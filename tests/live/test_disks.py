@@ -51,6 +51,7 @@ def test_a_full_disk_stops_acknowledgements_and_nothing_else(on_small_disk, rng)
     mesh.send(lines_for("1", 1, rng), "--wait")
 
 
+@pytest.mark.slow
 def test_a_disk_that_another_program_fills_to_the_last_byte(on_small_disk, rng):
     mesh, first, second = on_small_disk, lines_for("1", 9, rng, 9999), lines_for("1", 9, rng)
     mesh.send(first, "--wait")

@@ -42,6 +42,7 @@ def test_two_islands_each_too_small_decode_together(make_mesh, rng, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_following_fails_over_resumes_and_republishes(make_mesh, start_broker, rng, tmp_path):
     mesh, broker = make_mesh(grid(2, 2), any=2).up(), start_broker()
     output, (metrics,) = tmp_path / "out.txt", free_addresses(1)

@@ -116,6 +116,7 @@ def test_a_running_collector_goes_on_with_the_new_keys(make_mesh, tmp_path, rng)
         wait_for(lambda: archived(other) == 4)
 
 
+@pytest.mark.slow
 def test_nodes_with_old_configs_blank_cards_or_none_yet_catch_up(make_mesh, tmp_path, rng):
     mesh = make_mesh(grid(3, 1), any=2).up()
     mesh.run("put", "-", "--name", "f", stdin=b"firmware")
@@ -148,6 +149,7 @@ def test_nodes_with_old_configs_blank_cards_or_none_yet_catch_up(make_mesh, tmp_
     assert not read(thief.path, *cards(mesh, "1234"), status=3)
 
 
+@pytest.mark.slow
 def test_a_replacement_that_is_interrupted_anywhere_loses_no_key(make_mesh, monkeypatch, rng):
     mesh, sent, rename = make_mesh(grid(2, 1)).up(), [], os.replace
     mesh.run("put", "-", "--name", "f", stdin=b"firmware")

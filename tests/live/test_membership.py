@@ -96,6 +96,7 @@ def test_an_average_from_the_command_line_and_from_python(make_mesh):
     assert weighted.projections == pytest.approx([0.5], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_54_daemons_average_the_intel_temperatures(make_mesh):
     mesh, last = make_mesh(REAL_LAYOUTS["Intel lab, 10 m"](), epoch_s=1e6).up(), {}
     with gzip.open(shared_data("intel-lab/data.txt.gz")) as file:

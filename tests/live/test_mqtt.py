@@ -165,6 +165,7 @@ def log_of(mesh):
     return (mesh.folder_of("1") / "node.log").read_text()
 
 
+@pytest.mark.slow
 def test_two_copies_of_a_node_name_their_client_id_and_lose_nothing(twins):
     broker, mesh, copy = twins
     both, sent = (subscribed(mesh.up()), copy.up()), []

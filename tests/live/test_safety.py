@@ -2,6 +2,8 @@ import json
 import re
 import shutil
 
+import pytest
+
 from anyk.deploy.layout.topology import grid
 from anyk.deploy.provision.ports import free_addresses
 from anyk.deploy.targets import local
@@ -58,6 +60,7 @@ def test_a_collection_names_the_sources_that_it_did_not_reach(make_mesh, rng):
     assert "No reading is known of 4." in said
 
 
+@pytest.mark.slow
 def test_the_metrics_name_the_readings_with_the_least_margin(make_mesh, rng):
     mesh = make_mesh(grid(4, 1), any=2, sources=["1", "2"], lost_after_s=1).up()
     (metrics,) = free_addresses(1)

@@ -36,6 +36,7 @@ def lines():
     ("scheme", "options"),
     [("growth", QUICK), ("uncoded", QUICK), ("ltcds1", {}), ("ltcds2", {}), ("fountain", {})],
 )
+@pytest.mark.slow
 def test_real_readings_come_back_exact_or_not_at_all(make_mesh, lines, scheme, options):
     mesh = make_mesh(LAYOUT, scheme=scheme, options=options, sources=list("1234"), any=2).up()
     mesh.send(lines, "--wait")

@@ -40,6 +40,7 @@ def middle(locator):
     return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
 
+@pytest.mark.slow
 def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
     mesh = make_mesh(grid(4, 3), allow_faults=True, any=4).up()
     temperatures(mesh)
@@ -88,6 +89,7 @@ def test_a_region_is_destroyed_and_every_reading_comes_back(make_mesh):
     assert all(url.startswith(dashboard.url) for url in asked)
 
 
+@pytest.mark.slow
 def test_it_says_how_many_suffice_after_healing(make_mesh):
     mesh = make_mesh(grid(3, 2), any=3, repair_after_s=2).up()
     temperatures(mesh)

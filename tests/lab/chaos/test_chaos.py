@@ -34,6 +34,7 @@ def test_every_promise_holds_with_one_tier(seed, scheme):
     assert run_chaos(seed, scheme, kind="faults", one_tier=True)["failure"] is None
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_trace_in_any_process():
     def traces(hash_seed):
         command = [*ANYK, "sim", "chaos", "--seeds", "3..7", "--jobs", "1", "--json"]
@@ -51,6 +52,7 @@ def first_failure(**options):
     return next(filter(None, failures), "no checker noticed")
 
 
+@pytest.mark.slow
 def test_it_catches_a_duplicate_folded_in_twice(monkeypatch):
     monkeypatch.setattr(RowStore, "_unseen", staticmethod(lambda packets, blocks: packets))
     monkeypatch.setattr(
@@ -59,6 +61,7 @@ def test_it_catches_a_duplicate_folded_in_twice(monkeypatch):
     assert first_failure(scheme="dec-unicast").startswith("exact or absent")
 
 
+@pytest.mark.slow
 def test_it_catches_a_duplicate_that_leaves_no_mark_but_the_sum(monkeypatch):
     fold = Block.folded
 
@@ -70,6 +73,7 @@ def test_it_catches_a_duplicate_that_leaves_no_mark_but_the_sum(monkeypatch):
     assert "stored a false row" in first_failure(scheme="dec")
 
 
+@pytest.mark.slow
 def test_it_catches_an_acknowledgement_before_the_sync():
     class Hasty(Machine):
         def _begin_sync(self, effects):
@@ -79,6 +83,7 @@ def test_it_catches_an_acknowledgement_before_the_sync():
     assert first_failure(machine_type=Hasty).startswith("acknowledged means on disk")
 
 
+@pytest.mark.slow
 def test_it_catches_a_node_that_reports_a_packet_it_did_not_store(monkeypatch):
     monkeypatch.setattr(EchoMulticast, "_store", lambda self, wave, _: self._on_stored(wave, True))
     monkeypatch.setattr(EchoMulticast, "_end_if_done", once_each(EchoMulticast._end_if_done))
@@ -89,12 +94,14 @@ def once_each(end_if_done):
     return lambda self, wave: wave.offer.wave in self._active and end_if_done(self, wave)
 
 
+@pytest.mark.slow
 def test_it_catches_a_source_that_never_catches_up(monkeypatch):
     monkeypatch.setattr(Outbox, "_probe", lambda self: None)
     assert first_failure(scheme="dec").startswith("convergence")
 
 
 @pytest.mark.parametrize("mistake", ["drops", "doubles"])
+@pytest.mark.slow
 def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch, mistake):
     settle = Account.settle
 
@@ -108,6 +115,7 @@ def test_it_catches_gossip_that_guesses_what_a_broken_link_delivered(monkeypatch
     assert next(filter(None, failures), "no checker noticed").startswith("gossip conserves mass")
 
 
+@pytest.mark.slow
 def test_it_catches_a_frame_to_a_node_that_is_no_neighbour():
     class Loud(Machine):
         def _carry_out(self, effects):

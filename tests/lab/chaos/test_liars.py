@@ -26,17 +26,20 @@ def test_every_promise_holds(lie):
     assert result["segments_settled"]
 
 
+@pytest.mark.slow
 def test_it_catches_a_mesh_that_cannot_do_without_its_tree(monkeypatch):
     monkeypatch.setattr(Fallback, "_is_trial_due", lambda *_: False)
     assert_caught("stall", "spreading goes on")
 
 
+@pytest.mark.slow
 def test_it_catches_a_settlement_on_the_trees_word(monkeypatch):
     monkeypatch.setattr(Canvass, "is_sure", True)
     monkeypatch.setattr(Flood, "raise_alarm", lambda *_: None)
     assert_caught("swallow", "the honest disks do not decode it")
 
 
+@pytest.mark.slow
 def test_it_catches_segments_that_are_dealt_as_combinations(monkeypatch):
     monkeypatch.setattr(dealing, "_has_segment", lambda _: False)
     assert_caught("root", "stored a false row")

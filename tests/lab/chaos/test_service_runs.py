@@ -35,6 +35,7 @@ def assert_caught(promise, scheme=None, seeds=range(1, 60)):
     assert any(failure.startswith(promise) for failure in filter(None, failures))
 
 
+@pytest.mark.slow
 def test_it_catches_a_status_that_counts_nodes(monkeypatch):
     def count_nodes(mesh, earlier, later):
         whole = sum(each.gaps_through == 0 for each in later.values())
@@ -44,12 +45,14 @@ def test_it_catches_a_status_that_counts_nodes(monkeypatch):
     assert_caught("can_lose is safe", "dec")
 
 
+@pytest.mark.slow
 def test_it_catches_a_status_that_is_merely_safe(monkeypatch):
     exact = margins.readings_margin
     monkeypatch.setattr(margins, "readings_margin", lambda *a: replace(exact(*a), can_lose=-1))
     assert_caught("can_lose is exact", "dec")
 
 
+@pytest.mark.slow
 def test_it_catches_a_report_that_counts_nodes(monkeypatch):
     def count_nodes(self):
         return len(self.nodes_read) >= self.nodes_needed and not self.undecoded_packets
@@ -58,12 +61,14 @@ def test_it_catches_a_report_that_counts_nodes(monkeypatch):
     assert_caught("complete means complete", "dec", range(101, 160))
 
 
+@pytest.mark.slow
 def test_it_catches_readings_that_come_twice(monkeypatch):
     monkeypatch.setattr(Report, "has_any", lambda self, readings: False)
     monkeypatch.setattr(QuorumCollector, "_salvage", lambda self, reader: [])
     assert_caught("exact or absent", "dec")
 
 
+@pytest.mark.slow
 def test_it_catches_a_removal_without_a_handover(monkeypatch):
     async def skip(*_, **__):
         pass
@@ -73,6 +78,7 @@ def test_it_catches_a_removal_without_a_handover(monkeypatch):
     assert_caught("remove loses nothing", "dec")
 
 
+@pytest.mark.slow
 def test_it_catches_a_write_off_that_nodes_never_hear_of(monkeypatch):
     async def pretend(*_):
         return True
@@ -81,12 +87,14 @@ def test_it_catches_a_write_off_that_nodes_never_hear_of(monkeypatch):
     assert_caught("a write-off ends the trouble", "dec", range(12, 60))
 
 
+@pytest.mark.slow
 def test_it_catches_expired_rows_that_come_back(monkeypatch):
     monkeypatch.setattr(Account, "is_unwanted", lambda self, name: False)
     monkeypatch.setattr(Account, "_on_evicted", lambda self, names, _: self._on_dropped(names))
     assert_caught("expiry is final", "dec")
 
 
+@pytest.mark.slow
 def test_it_catches_eviction_of_the_newest(monkeypatch):
     oldest_first = Retention._oldest_first
 
@@ -99,6 +107,7 @@ def test_it_catches_eviction_of_the_newest(monkeypatch):
 
 
 @pytest.mark.parametrize("verdict", [lambda boots: False, lambda boots: len(boots) > 1])
+@pytest.mark.slow
 def test_it_catches_a_clone_overlooked_and_a_restart_taken_for_one(monkeypatch, verdict):
     monkeypatch.setattr(CloneDetector, "_is_doubled", lambda self, boots, now: verdict(boots))
     assert_caught("clones are named", "dec")

@@ -52,6 +52,7 @@ def assert_caught(evidence, seeds=range(9, 40)):
     assert any(evidence in failure for failure in filter(None, failures))
 
 
+@pytest.mark.slow
 def test_it_catches_a_false_slice(monkeypatch):
     sliced = Block.sliced
 
@@ -62,11 +63,13 @@ def test_it_catches_a_false_slice(monkeypatch):
     assert_caught("stored a false row")
 
 
+@pytest.mark.slow
 def test_it_catches_a_drop_on_the_word_of_a_settlement_alone(monkeypatch):
     monkeypatch.setattr(Holding, "obsolete", Holding.superseded)
     assert_caught("though it holds no segment with its readings")
 
 
+@pytest.mark.slow
 def test_it_catches_a_settlement_before_the_segment_is_spread(monkeypatch):
     add = SegmentOutbox.add
 
@@ -78,12 +81,14 @@ def test_it_catches_a_settlement_before_the_segment_is_spread(monkeypatch):
     assert_caught("disks had synced its segment")
 
 
+@pytest.mark.slow
 def test_it_catches_a_segment_that_lacks_a_reading(monkeypatch):
     compress = segments.compress
     monkeypatch.setattr(segments, "compress", lambda samples: compress(samples[: len(samples) - 1]))
     assert_caught("though no segment has its readings")
 
 
+@pytest.mark.slow
 def test_it_catches_a_summary_that_hides_readings(monkeypatch):
     summarize = compactor.summarize
     monkeypatch.setattr(
@@ -92,11 +97,13 @@ def test_it_catches_a_summary_that_hides_readings(monkeypatch):
     assert_caught("differ under")
 
 
+@pytest.mark.slow
 def test_it_catches_a_node_that_confirms_slices_it_did_not_store(monkeypatch):
     monkeypatch.setattr(Dealer, "_store", lambda *_: True)
     assert_caught("spread means it outlives its source")
 
 
+@pytest.mark.slow
 def test_it_catches_trimming_on_a_node_s_own_word(monkeypatch):
     add = Tally.add
 
@@ -111,6 +118,7 @@ def test_it_catches_trimming_on_a_node_s_own_word(monkeypatch):
     assert any("trimming keeps the margin" in failure for failure in failures)
 
 
+@pytest.mark.slow
 def test_it_catches_a_code_dropped_while_a_node_is_absent(monkeypatch):
     monkeypatch.setattr(Healing, "_is_whole", lambda *_: True)
     assert "dropped the only code" in run_chaos(29)["failure"]
