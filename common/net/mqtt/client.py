@@ -35,7 +35,9 @@ from anyk.common.net.mqtt.framing import Message, PacketReader
 
 T = TypeVar("T")
 
-_KEEPALIVE_S, _TICK_S, _GOODBYE_S = 20, 1.0, 2.0
+_KEEPALIVE_S, _TICK_S = 20, 1.0
+# A broker gets this long to close, and as much again while it still sends, this many times in all.
+_GOODBYE_S, _GOODBYE_WAITS = 2.0, 4
 # A broker cannot answer while a long message is on its way to it. This is the slowest link awaited.
 _SLOWEST_BYTES_PER_S = 2000
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
@@ -280,7 +282,11 @@ class Client:
         self._is_leaving, self._receiver = True, None
         if self._accepted.done() and not self._ended.done():
             self._paho.disconnect()
-            await asyncio.wait([self._ended], timeout=_GOODBYE_S)
+            for _ in range(_GOODBYE_WAITS):
+                before = self._packets.bytes_read
+                await asyncio.wait([self._ended], timeout=_GOODBYE_S)
+                if self._ended.done() or self._packets.bytes_read == before:
+                    break
 
     def _start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def on_done(task: asyncio.Task[None]) -> None:
