@@ -15,7 +15,23 @@ from anyk.lab.reproduce.studies.registry import STUDIES
 
 _ROOT = Path(__file__).parent.parent
 # The costliest figures get fewer seeds than usual, so that all take an afternoon on two cores.
-_SEEDS = {}
+_SEEDS = {
+    "perimeter": 4,
+    "fountain": 4,
+    "ltcds-05": 3,
+    "ltcds-06": 5,
+    "ltcds-08": 2,
+    "ltcds-10": 2,
+    "ltcds-11": 5,
+    "growth-4": 4,
+    "growth-5": 4,
+    "growth-7": 2,
+    "growth-8": 2,
+    "availability-run": 2,
+    "gossip-error": 6,
+    "gossip-scaling": 4,
+    "spreading": 4,
+}
 
 
 def main() -> None:

@@ -8,8 +8,9 @@ import pytest
 
 from anyk.common.config.schema import Broker
 from anyk.common.net.mqtt import Connection
+from anyk.common.net.mqtt.client import _GOODBYE_S, Client
 from anyk.common.net.mqtt.errors import BrokerError
-from anyk.common.net.mqtt.framing import CONNACK, DISCONNECT, PUBLISH, packet
+from anyk.common.net.mqtt.framing import CONNACK, DISCONNECT, PUBLISH, PUBREL, packet
 
 WELCOME = packet(CONNACK, b"\0\0\0")
 
@@ -78,3 +79,23 @@ async def test_whatever_else_comes_ends_only_the_connection(stream, cause):
     with pytest.raises(BrokerError, match=cause):
         async with listening_to(stream) as (client, _):
             await client.until_disconnected()
+
+
+async def test_a_broker_that_still_answers_gets_longer_to_read_the_last_acknowledgements():
+    was_read = asyncio.Event()
+
+    async def busy_broker(reader, writer):
+        await reader.read(1024)
+        writer.write(packet(CONNACK, b"\0\0"))
+        await reader.read(1024)
+        for _ in range(12):
+            writer.write(packet(PUBREL | 2, b"\0\1"))
+            await asyncio.sleep(_GOODBYE_S / 10)
+        was_read.set()
+        writer.close()
+
+    async with await asyncio.start_server(busy_broker, "127.0.0.1", 0) as server:
+        leaving = Client("node", None, is_version_5=False)
+        await leaving.connect(server.sockets[0].getsockname(), None, None, None)
+        await leaving.aclose()
+        assert was_read.is_set()
