@@ -26,6 +26,10 @@ _DEPARTURES = (
     "code with: C₃ is in effect no less than 2.5 C₂ / ln n. Our nodes also remove the bias from "
     "their estimate of n, and keep that of k from 1 to 2 times the sources that they have seen."
 )
+_NOT_THE_SOLITON = (
+    "It decodes more often. By the paper's eq. 13, about a sixth of the rows have degree 1 however "
+    "large k is, where the ideal soliton has 1/k, so peeling stalls less."
+)
 
 
 class Comparison(NamedTuple):
@@ -185,6 +189,7 @@ def by_size(runs: Runs) -> Figure:
                 difference(ours.points[counts[-1]], central[counts[-1], eta]),
                 -_ALIKE,
                 _ALIKE,
+                cause=_NOT_THE_SOLITON,
             )
         )
     method = _method(runs, "k = n/10 and C₁ = 3")
