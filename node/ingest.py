@@ -40,7 +40,7 @@ _FULL_BATCH = 250
 # Some brokers allow far fewer. A batch that is replaced in this time shows that one was waiting.
 _SMALLEST_WINDOW, _REFILL_S = 10, 0.1
 _RETRY_S = 1.0
-_LAST_BATCH_S = 2.0
+_LAST_BATCH_S = 5.0
 
 
 @dataclass(slots=True)
@@ -201,6 +201,7 @@ class Ingest:
             await self._await_mail(1, None)
             # Waiting for more messages lets them share one sync. Syncs wear out an SD card.
             await self._await_mail(self.full_batch, self._settings.commit_every_s)
+            await self._inbox[0].client.await_releases(self.window)
             async with self._storing:
                 count = await self._store_batch()
             is_small = _SMALLEST_WINDOW <= count < self.full_batch

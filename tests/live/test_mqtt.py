@@ -16,7 +16,16 @@ from anyk.common import limits
 from anyk.common.config.schema import Subscription, validate
 from anyk.common.config.settings import Tuning
 from anyk.common.errors import InputError
-from anyk.common.net.mqtt.framing import CONNACK, PUBACK, PUBLISH, PacketReader, packet
+from anyk.common.net.mqtt.framing import (
+    CONNACK,
+    DISCONNECT,
+    PUBACK,
+    PUBLISH,
+    PUBREC,
+    PUBREL,
+    PacketReader,
+    packet,
+)
 from anyk.deploy.layout.topology import Topology, grid
 from anyk.deploy.provision.folder import SENSOR_TOPIC, editing, move_nodes
 from anyk.deploy.provision.ports import free_addresses
@@ -444,6 +453,42 @@ async def test_it_learns_not_to_wait_for_more_than_a_stingy_broker_sends(ingesti
         broker = SimpleNamespace(address=f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
         async with ingesting(broker) as (_, ingest, _):
             await until(lambda: ingest.full_batch == 20)
+
+
+async def test_qos_2_is_stored_no_faster_than_the_broker_reads_acknowledgements(
+    ingesting, monkeypatch
+):
+    """What the broker has not read when the node stops is stored again."""
+    monkeypatch.setattr("anyk.node.ingest._BATCH_BYTES", 100_000)
+    count, unread, backlogs = 3000, [], []
+
+    async def read_slowly(writer):
+        while True:
+            await asyncio.sleep(0.1)
+            writer.writelines(packet(PUBREL | 2, mid) for mid in unread[:200])
+            del unread[:200]
+
+    async def serve(reader, writer):
+        packets, reading = PacketReader(reader), asyncio.create_task(read_slowly(writer))
+        with closing(writer), suppress(EOFError, ConnectionError):
+            while (header := await packets.header())[0] != DISCONNECT:
+                first, body = header[0], await packets.body(header[1])
+                if first == 0x10:  # CONNECT
+                    writer.write(packet(CONNACK, bytes(3)))
+                elif first == 0x82:  # SUBSCRIBE, answered by a SUBACK
+                    writer.write(packet(0x90, body[:2] + b"\0\1"))
+                    for mid in range(1, count + 1):
+                        writer.write(packet(PUBLISH | 4, b"\0\1t" + mid.to_bytes(2) + b"\0x"))
+                elif first == PUBREC:
+                    unread.append(body)
+                    backlogs.append(len(unread))
+        reading.cancel()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        broker = SimpleNamespace(address=f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        async with ingesting(broker, commit_every_s=0) as (_, ingest, _):
+            await until(lambda: len(backlogs) == count)
+    assert max(backlogs) <= ingest.window + 400, "a batch has fewer than 400"
 
 
 async def test_what_overflows_the_inbox_is_left_with_the_broker(

@@ -36,8 +36,9 @@ from anyk.common.net.mqtt.framing import Message, PacketReader
 T = TypeVar("T")
 
 _KEEPALIVE_S, _TICK_S = 20, 1.0
-# A broker gets this long to close, and as much again while it still sends, this many times in all.
-_GOODBYE_S, _GOODBYE_WAITS = 2.0, 4
+# How long a broker gets to close, and how long if it may have acknowledgements left to read.
+_GOODBYE_S, _LONG_GOODBYE_S = 2.0, 8.0
+_RELEASE_POLL_S = 0.01
 # A broker cannot answer while a long message is on its way to it. This is the slowest link awaited.
 _SLOWEST_BYTES_PER_S = 2000
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
@@ -78,7 +79,9 @@ class Client:
         self._accepted: asyncio.Future[None] = self._loop.create_future()
         self._ended: asyncio.Future[Exception] = self._loop.create_future()
         self._answers: dict[int, asyncio.Future[int]] = {}
-        self._is_paused = self._is_leaving = False
+        self._is_paused = self._is_leaving = self._has_acknowledged = False
+        # The ids of QoS 2 messages whose acknowledgement the broker has not answered.
+        self._unreleased: set[int] = set()
         self._sending_until = 0.0
         self._cleanup = contextlib.AsyncExitStack()
 
@@ -132,8 +135,24 @@ class Client:
     def acknowledge(self, message: Message) -> bool:
         """False if the connection has ended."""
         # QoS 2 comes from a subscription that another program left in the session.
+        if message.qos == 2:
+            self._unreleased.add(message.mid)
+        self._has_acknowledged |= bool(message.qos)
         kind = framing.PUBREC if message.qos == 2 else framing.PUBACK
         return not message.qos or self._reply(kind, message.mid)
+
+    async def await_releases(self, backlog: int) -> None:
+        """Until the broker has answered all but `backlog` of the QoS 2 acknowledgements.
+
+        Mosquitto's time for them grows with the square of their number, so one that is left
+        behind cannot read them all during a goodbye. Answers cannot arrive while reading is paused.
+        """
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_KEEPALIVE_S):
+                while len(self._unreleased) > backlog:
+                    if self._is_paused or self._ended.done():
+                        return
+                    await asyncio.sleep(_RELEASE_POLL_S)
 
     async def publish(self, messages: list[tuple[str, bytes]]) -> list[int | None]:
         """At QoS 1. Gives the reason code for each, or None if the connection ended first."""
@@ -250,6 +269,7 @@ class Client:
             reason = int.from_bytes(body[:1])
             raise BrokerError(f"it disconnected: {reason_in_words(reason)}", reason)
         if kind == framing.PUBREL:
+            self._unreleased.discard(mid)
             self._reply(framing.PUBCOMP, mid)
             return
         if kind == framing.PUBACK:
@@ -282,11 +302,8 @@ class Client:
         self._is_leaving, self._receiver = True, None
         if self._accepted.done() and not self._ended.done():
             self._paho.disconnect()
-            for _ in range(_GOODBYE_WAITS):
-                before = self._packets.bytes_read
-                await asyncio.wait([self._ended], timeout=_GOODBYE_S)
-                if self._ended.done() or self._packets.bytes_read == before:
-                    break
+            patience_s = _LONG_GOODBYE_S if self._has_acknowledged else _GOODBYE_S
+            await asyncio.wait([self._ended], timeout=patience_s)
 
     def _start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def on_done(task: asyncio.Task[None]) -> None:

@@ -8,9 +8,9 @@ import pytest
 
 from anyk.common.config.schema import Broker
 from anyk.common.net.mqtt import Connection
-from anyk.common.net.mqtt.client import _GOODBYE_S, Client
+from anyk.common.net.mqtt.client import Client
 from anyk.common.net.mqtt.errors import BrokerError
-from anyk.common.net.mqtt.framing import CONNACK, DISCONNECT, PUBLISH, PUBREL, packet
+from anyk.common.net.mqtt.framing import CONNACK, DISCONNECT, PUBLISH, Message, packet
 
 WELCOME = packet(CONNACK, b"\0\0\0")
 
@@ -81,21 +81,21 @@ async def test_whatever_else_comes_ends_only_the_connection(stream, cause):
             await client.until_disconnected()
 
 
-async def test_a_broker_that_still_answers_gets_longer_to_read_the_last_acknowledgements():
+async def test_a_silent_broker_gets_longer_to_read_the_last_acknowledgements(monkeypatch):
+    monkeypatch.setattr("anyk.common.net.mqtt.client._GOODBYE_S", 0.01)
     was_read = asyncio.Event()
 
     async def busy_broker(reader, writer):
         await reader.read(1024)
         writer.write(packet(CONNACK, b"\0\0"))
         await reader.read(1024)
-        for _ in range(12):
-            writer.write(packet(PUBREL | 2, b"\0\1"))
-            await asyncio.sleep(_GOODBYE_S / 10)
+        await asyncio.sleep(0.3)
         was_read.set()
         writer.close()
 
     async with await asyncio.start_server(busy_broker, "127.0.0.1", 0) as server:
         leaving = Client("node", None, is_version_5=False)
         await leaving.connect(server.sockets[0].getsockname(), None, None, None)
+        assert leaving.acknowledge(Message("t", 1, 1, False, False, 0))
         await leaving.aclose()
         assert was_read.is_set()
