@@ -26,22 +26,18 @@ from anyk.lab.parallel import run_all
 from anyk.lab.planning import DAY_S
 from anyk.lab.sim.store import measure_store
 from bench.harness import print_table
-from bench.layouts import LAYOUTS
+from bench.layouts import LAYOUTS, spreading_meshes
 
 _SEED, _LTCDS_SEEDS = 1, range(1, 6)
 
 
 def spreading(data: Path) -> None:
-    meshes = [("Random, 1,000", random_geometric(1000, None, _SEED), 100, ["dec-unicast"])]
-    meshes += [
-        (name, LAYOUTS[name](data.joinpath), 20, [])
-        for name in ("IoT-LAB Grenoble, 1.5 m", "Freifunk Leipzig")
-    ]
     measure = partial(measure_store, seed=_SEED, query="nearest", trials=1000, reading_bytes=4096)
     jobs = {
         (name, scheme): partial(measure, draw_up(topology, source_count=k, scheme=scheme))
-        for name, topology, k, baselines in meshes
-        for scheme in (*baselines, "dec", "mix", "slices")
+        for name, (topology, k) in spreading_meshes(data).items()
+        for scheme in ("dec-unicast", "dec", "mix", "slices")
+        if scheme != "dec-unicast" or name not in LAYOUTS
     }
     rows = [
         (

@@ -7,7 +7,7 @@ from pathlib import Path
 from anyk.common.tables.text import TextFile
 from anyk.deploy.layout.graph_files import read_graph, read_links
 from anyk.deploy.layout.position_files import read_positions
-from anyk.deploy.layout.topology import Topology, within_radius
+from anyk.deploy.layout.topology import Topology, random_geometric, within_radius
 
 Find = Callable[[str], Path]
 
@@ -37,3 +37,12 @@ LAYOUTS: dict[str, Callable[[Find], Topology]] = {
     "Freifunk Leipzig": partial(_graph, "topologies/freifunk-leipzig.json"),
     "Ninux Roma": partial(_graph, "topologies/ninux-roma.netjson.json"),
 }
+
+
+def spreading_meshes(data: Path | None) -> dict[str, tuple[Topology, int]]:
+    """Those on which schemes are compared, each with its k. The first needs no `data`."""
+    meshes = {"Random, 1,000": (random_geometric(1000, None, 1), 100)}
+    if data:
+        for name in ("IoT-LAB Grenoble, 1.5 m", "Freifunk Leipzig"):
+            meshes[name] = LAYOUTS[name](data.joinpath), 20
+    return meshes

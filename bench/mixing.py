@@ -13,11 +13,10 @@ import numpy as np
 
 from anyk.common.gf import GF65536
 from anyk.deploy.layout.blueprint import Blueprint, draw_up
-from anyk.deploy.layout.topology import random_geometric
 from anyk.lab.sim.queries import chooser
 from anyk.lab.sim.store import measure_store
 from bench.harness import print_table
-from bench.layouts import LAYOUTS
+from bench.layouts import spreading_meshes
 
 _QUERIES, _MOST_ROUNDS = 200, 60
 
@@ -89,11 +88,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="The folder with the real layouts.")
     data = parser.parse_args().data
-    meshes = {"Random, 1,000": (random_geometric(1000, None, 1), 100)}
-    for name in ("IoT-LAB Grenoble, 1.5 m", "Freifunk Leipzig") if data else ():
-        meshes[name] = LAYOUTS[name](data.joinpath), 20
     variants, rows = ("there_and_back", "one_way", "aimed", "next_door"), []
-    for name, (topology, count) in meshes.items():
+    for name, (topology, count) in spreading_meshes(data).items():
         blueprint = draw_up(topology, source_count=count, scheme="mix")
         real = measure_store(blueprint, 1, trials=1)["transmissions"]
         rows.append([name, *(cost(blueprint, each) for each in variants), f"{real:,}"])

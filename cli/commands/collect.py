@@ -265,4 +265,4 @@ def _unreached(last_times_us: dict[str, int | None]) -> Iterator[str]:
         until = first if first == last else f"between {first} and {last}; --report has each"
         yield f"Their readings are known up to {until}."
     if unknown := [source for source, time_us in last_times_us.items() if time_us is None]:
-        yield f"No reading is known of {some(unknown)}."
+        yield f"No reading was found from {some(unknown)}."

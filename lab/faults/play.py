@@ -154,7 +154,7 @@ class Performance:
     async def _sample(self, at_s: float) -> None:
         view = await self._viewer.view(self._injector.watch, self._injector.running)
         self.ledger.observe(view.answers)
-        sample = {"time_s": at_s, "up": view.up, **self.ledger.account(view.readings)}
+        sample = {"time_s": float(at_s), "up": view.up, **self.ledger.account(view.readings)}
         self.samples.append(sample | {"transmissions": self.ledger.transmissions})
         self._listener.on_sample(self.samples[-1])
         if view.is_blurred:

@@ -57,7 +57,7 @@ def test_a_collection_names_the_sources_that_it_did_not_reach(make_mesh, rng):
     said = mesh.run("collect", "--via", 1).stderr.decode()
     assert "2 sources not reached, dead or cut off: 3, 4." in said
     assert "Their readings are known up to 20" in said
-    assert "No reading is known of 4." in said
+    assert "No reading was found from 4." in said
 
 
 @pytest.mark.slow

@@ -15,8 +15,10 @@ export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 // Writing the same text again would make a screen reader repeat it.
-export function say(id, text, className = null) {
+export function say(id, message, className = null) {
   const element = byId(id);
+  // Messages mark commands as a terminal shows them.
+  const text = message.replace(/`(anyk [^`]*)`/g, "“$1”");
   if (element.textContent !== text) element.textContent = text;
   if (className !== null) element.className = className;
 }

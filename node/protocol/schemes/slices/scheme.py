@@ -93,6 +93,8 @@ class Slices(TreeScheme):
 
     @classmethod
     def traffic(cls, parameters: Parameters) -> str:
+        if parameters.any == 1:
+            return "each packet crosses each link of a tree"
         return (
             f"each packet goes up a tree, and a link down carries 1/{parameters.any} of it for "
             "each node beyond, or all of it at most"
