@@ -1,4 +1,4 @@
-"""The main job at the Intel lab's size and at ten times that: time, and every process's peak."""
+"""The main job at the Intel lab's size and at 10 and 30 times that: time, and peak memory."""
 
 import argparse
 import asyncio
@@ -47,9 +47,12 @@ def main() -> None:
     names = [f"{each}, {unit}" for unit in ("s", "MB") for each in commands] + [
         "Largest daemon, MB"
     ]
-    columns = zip(names, measure(data, 1), measure(data, 10), strict=True)
-    rows = [[name, f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}"] for name, one, ten in columns]
-    print_table(["", "Once", "Ten times", "Ratio"], rows)
+    columns = zip(names, *(measure(data, copies) for copies in (1, 10, 30)), strict=True)
+    rows = [
+        [name, f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}", f"{thirty:.1f}"]
+        for name, one, ten, thirty in columns
+    ]
+    print_table(["", "Once", "Ten times", "Ratio", "Thirty times"], rows)
 
 
 if __name__ == "__main__":

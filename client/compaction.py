@@ -4,10 +4,12 @@ import asyncio
 from contextlib import closing
 from dataclasses import dataclass, field
 from random import Random
+from statistics import median
 
 from anyk.client.status import describe_all
 from anyk.common.backoff import waits
 from anyk.common.errors import AnykError, InputError
+from anyk.common.limits import MIB
 from anyk.common.net.mesh import Mesh
 from anyk.common.progress import OnProgress, ignore_progress
 from anyk.common.wire.requests import Compact, Compacting
@@ -15,6 +17,10 @@ from anyk.common.wire.requests import Compact, Compacting
 _FIRST_POLL_S, _LAST_POLL_S = 0.1, 1.0
 _PATIENCE_S = 120.0
 _CONNECTIONS = 128
+# Relays queue a copy of each segment for each child, so only this much is to be under way at once.
+_UNDER_WAY_BYTES = 12 * MIB
+# About the most that one source has under way.
+_SOURCE_BYTES = 2 * MIB
 # For the last settlements to reach every node.
 _SETTLING_S = 1.0
 
@@ -62,7 +68,15 @@ async def compact(mesh: Mesh, rng: Random, on_progress: OnProgress = ignore_prog
     token = rng.getrandbits(60)
     sources = [node for node in answers if answers[node].source]
     done = len(answers) - len(sources)
-    await asyncio.gather(*(see_through(node, Compact(token, "segments")) for node in sources))
+    data_bytes = median(each.store_bytes for each in answers.values()) * parameters.any
+    each_bytes = min(1 + data_bytes / max(1, len(sources)), _SOURCE_BYTES)
+    working = asyncio.Semaphore(int(_UNDER_WAY_BYTES / each_bytes))
+
+    async def make_segments(source: str) -> None:
+        async with working:
+            await see_through(source, Compact(token, "segments"))
+
+    await asyncio.gather(*map(make_segments, sources))
     await asyncio.sleep(_SETTLING_S)
     states = await asyncio.gather(*(see_through(n, Compact(token, "sweep")) for n in answers))
     for answer, state in zip(answers.values(), states, strict=True):

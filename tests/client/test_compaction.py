@@ -1,6 +1,7 @@
 import pytest
 
 from anyk.common.errors import AnykError, InputError
+from anyk.node.protocol.compaction.service import Compaction
 from support.compacting import Compacting
 
 
@@ -20,6 +21,26 @@ def test_the_space_is_back_when_it_returns(scheme):
     sim.assert_whole()
     again = sim.compact()
     assert again.bytes_after == again.bytes_before
+
+
+@pytest.mark.parametrize(("readings", "most_at_once"), [(1, 6), (100, 2)])
+def test_sources_with_much_data_take_turns(monkeypatch, readings, most_at_once):
+    monkeypatch.setattr("anyk.client.compaction._SOURCE_BYTES", 20_000)
+    monkeypatch.setattr("anyk.client.compaction._UNDER_WAY_BYTES", 40_000)
+    sim = Compacting(sources=list("123456"), compact_after_s=3600)
+    for _ in range(4):
+        sim.send(readings=readings, size=100)
+    obey, busy, counts = Compaction.obey, set(), []
+
+    def watched(node, order):
+        state = obey(node, order)
+        (busy.discard if state.is_done or order.step == "sweep" else busy.add)(node)
+        counts.append(len(busy))
+        return state
+
+    monkeypatch.setattr(Compaction, "obey", watched)
+    assert (sim.compact().troubles, max(counts)) == ({}, most_at_once)
+    sim.assert_whole()
 
 
 def test_it_drops_nothing_that_an_absent_node_needs_and_finishes_once_that_is_back():
