@@ -75,6 +75,10 @@ async def compact(mesh: Mesh, rng: Random, on_progress: OnProgress = ignore_prog
     async def make_segments(source: str) -> None:
         async with working:
             await see_through(source, Compact(token, "segments"))
+        if source in result.troubles:
+            # The others probably share it, and are not to wait it out one after another.
+            for _ in sources:
+                working.release()
 
     await asyncio.gather(*map(make_segments, sources))
     await asyncio.sleep(_SETTLING_S)

@@ -40,7 +40,8 @@ _FULL_BATCH = 250
 # Some brokers allow far fewer. A batch that is replaced in this time shows that one was waiting.
 _SMALLEST_WINDOW, _REFILL_S = 10, 0.1
 _RETRY_S = 1.0
-_LAST_BATCH_S = 5.0
+# With the goodbye to the broker, this is the 10 s that Docker gives a stop.
+_LAST_BATCH_S = 2.0
 
 
 @dataclass(slots=True)

@@ -60,6 +60,21 @@ def test_with_too_few_nodes_it_says_why_and_loses_nothing():
     assert sim.from_disks("36")[0] == sim.sent
 
 
+def test_sources_that_take_turns_do_not_each_wait_for_the_missing_nodes(monkeypatch):
+    def seconds_to_fail():
+        sim = Compacting(sources=list("12345"), any=6, compact_after_s=3600)
+        sim.trickle(10)
+        sim.stop("6")
+        began_at = sim.world.now
+        assert sim.compact().troubles.keys() == set("12345")
+        return sim.world.now - began_at
+
+    together_s = seconds_to_fail()
+    monkeypatch.setattr("anyk.client.compaction._SOURCE_BYTES", 1)
+    monkeypatch.setattr("anyk.client.compaction._UNDER_WAY_BYTES", 1)
+    assert seconds_to_fail() <= 2 * together_s
+
+
 def test_it_needs_a_running_mesh_that_compacts():
     with pytest.raises(InputError, match="without compaction"):
         Compacting(compact_after_s=0).compact()

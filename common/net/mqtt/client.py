@@ -82,6 +82,7 @@ class Client:
         self._is_paused = self._is_leaving = self._has_acknowledged = False
         # The ids of QoS 2 messages whose acknowledgement the broker has not answered.
         self._unreleased: set[int] = set()
+        self._awaits_releases = True
         self._sending_until = 0.0
         self._cleanup = contextlib.AsyncExitStack()
 
@@ -147,12 +148,15 @@ class Client:
         Mosquitto's time for them grows with the square of their number, so one that is left
         behind cannot read them all during a goodbye. Answers cannot arrive while reading is paused.
         """
-        with contextlib.suppress(TimeoutError):
+        try:
             async with asyncio.timeout(_KEEPALIVE_S):
-                while len(self._unreleased) > backlog:
+                while len(self._unreleased) > backlog and self._awaits_releases:
                     if self._is_paused or self._ended.done():
                         return
                     await asyncio.sleep(_RELEASE_POLL_S)
+        except TimeoutError:
+            # A broker that withholds them is not to delay every batch.
+            self._awaits_releases = False
 
     async def publish(self, messages: list[tuple[str, bytes]]) -> list[int | None]:
         """At QoS 1. Gives the reason code for each, or None if the connection ended first."""

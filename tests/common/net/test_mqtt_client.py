@@ -99,3 +99,23 @@ async def test_a_silent_broker_gets_longer_to_read_the_last_acknowledgements(mon
         assert leaving.acknowledge(Message("t", 1, 1, False, False, 0))
         await leaving.aclose()
         assert was_read.is_set()
+
+
+async def test_a_broker_that_withholds_its_releases_is_waited_for_once(monkeypatch):
+    async def mute_broker(reader, writer):
+        await reader.read(1024)
+        writer.write(packet(CONNACK, b"\0\0"))
+        while bytes([DISCONNECT]) not in await reader.read(1024):
+            pass
+        writer.close()
+
+    async with await asyncio.start_server(mute_broker, "127.0.0.1", 0) as server:
+        client = Client("node", None, is_version_5=False)
+        await client.connect(server.sockets[0].getsockname(), None, None, None)
+        client.acknowledge(Message("t", 1, 2, False, False, 0))
+        monkeypatch.setattr("anyk.common.net.mqtt.client._KEEPALIVE_S", 0.05)
+        await client.await_releases(0)
+        # A coroutine that never suspends ends at its first step.
+        with pytest.raises(StopIteration):
+            client.await_releases(0).send(None)
+        await client.aclose()
