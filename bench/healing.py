@@ -121,7 +121,7 @@ def main() -> None:
         mesh = filled(args.data, readings)
         rows = [in_a_copy(mesh, sent, seed) for seed in range(1, args.seeds + 1)]
     cost = "Seconds" if args.daemons else "Most downloaded"
-    heads = "Of 18, suffice", cost, "Of 6, suffice", cost
+    heads = "Needed of 18", cost, "Needed of 6", cost
     spans = list(map(_span, zip(*rows, strict=True)))
     print_table(("Seeds", *heads, "Back from 2", "Wrong"), [(str(len(rows)), *spans[1:])])
 

@@ -1,4 +1,4 @@
-"""Ways to mix rows, as coefficients alone over perfect links, beside the real `mix` scheme.
+"""Ways to mix rows, as coefficients alone over perfect links, for comparison with `mix`.
 
 Each is given the best stopping rule there could be: it runs until its queries all succeed.
 """
@@ -14,7 +14,6 @@ import numpy as np
 from anyk.common.gf import GF65536
 from anyk.deploy.layout.blueprint import Blueprint, draw_up
 from anyk.lab.sim.queries import chooser
-from anyk.lab.sim.store import measure_store
 from bench.harness import print_table
 from bench.layouts import spreading_meshes
 
@@ -91,9 +90,8 @@ def main() -> None:
     variants, rows = ("there_and_back", "one_way", "aimed", "next_door"), []
     for name, (topology, count) in spreading_meshes(data).items():
         blueprint = draw_up(topology, source_count=count, scheme="mix")
-        real = measure_store(blueprint, 1, trials=1)["transmissions"]
-        rows.append([name, *(cost(blueprint, each) for each in variants), f"{real:,}"])
-    print_table(["Mesh", *(each.replace("_", " ") for each in variants), "mix"], rows)
+        rows.append([name, *(cost(blueprint, each) for each in variants)])
+    print_table(["Mesh", *(each.replace("_", " ") for each in variants)], rows)
 
 
 if __name__ == "__main__":

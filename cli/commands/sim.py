@@ -202,7 +202,8 @@ def _variation(text: str) -> tuple[str, list[str]]:
     type=_variation,
     multiple=True,
     metavar="FLAG=A,B,...",
-    help="With `run`, also a setting of the scenario, such as fire.share. Repeatable.",
+    help="It overrides the same flag. With `run`, also a setting of the scenario, such as "
+    "fire.share. Repeatable.",
 )
 @click.option("--seeds", type=seed_range, default="1", metavar="A..B")
 @pool_flags
