@@ -15,22 +15,24 @@ from anyk.lab.reproduce.studies.registry import STUDIES
 
 _ROOT = Path(__file__).parent.parent
 # The costliest figures get fewer seeds than usual, so that all take an afternoon on two cores.
+# Where a range starts late, the seeds before it chose its length, and so have no part in verdicts.
 _SEEDS = {
-    "perimeter": 4,
-    "fountain": 4,
-    "ltcds-05": 3,
-    "ltcds-06": 5,
-    "ltcds-08": 2,
-    "ltcds-10": 2,
-    "ltcds-11": 5,
-    "growth-4": 2,
-    "growth-5": 2,
-    "growth-7": 2,
-    "growth-8": 2,
-    "availability-run": 2,
-    "gossip-error": 6,
-    "gossip-scaling": 4,
-    "spreading": 4,
+    "perimeter": "1..4",
+    "fountain": "1..4",
+    "ltcds-03": "21..305",
+    "ltcds-05": "1..3",
+    "ltcds-06": "1..5",
+    "ltcds-08": "1..2",
+    "ltcds-10": "1..2",
+    "ltcds-11": "1..5",
+    "growth-4": "3..8",
+    "growth-5": "3..14",
+    "growth-7": "1..2",
+    "growth-8": "1..2",
+    "availability-run": "3..10",
+    "gossip-error": "1..6",
+    "gossip-scaling": "15..22",
+    "spreading": "5..12",
 }
 
 
@@ -40,7 +42,7 @@ def main() -> None:
     study, *flags = sys.argv[1:]
     folder = _ROOT / "build/figures" / study
     for figure in STUDIES[study].figures:
-        seeds = ["--seeds", f"1..{_SEEDS[figure]}"] if figure in _SEEDS else []
+        seeds = ["--seeds", _SEEDS[figure]] if figure in _SEEDS else []
         command = [sys.executable, "-P", "-m", "anyk", "reproduce", figure, "--out", str(folder)]
         if status := subprocess.call([*command, *seeds, *flags], stdout=sys.stderr):
             sys.exit(status)

@@ -1,5 +1,6 @@
 """Geographic gossip and path averaging: Dimakis (2008), chapters 4 and 5."""
 
+import math
 from typing import get_args
 
 from anyk.deploy.layout.design import Design
@@ -12,11 +13,15 @@ _METHODS = "standard", "geographic", "path"
 _ERROR = 1e-3
 _ERRORS = [10 ** (-step / 4) for step in range(3, 13)]
 
+_EDGES = (
+    "The proof is for a torus. In a square, few routes pass the nodes near the edges, and the "
+    "share that does falls as n grows."
+)
 
-def _averaging(method: str, count: int, kind: str = "linear") -> Case:
-    return case(
-        measure_average, Design(random=count, scheme="dec"), method=method, error=_ERROR, kind=kind
-    )
+
+def _averaging(method: str, count: int, kind: str = "linear", radius: float | None = None) -> Case:
+    design = Design(random=count, radius=radius, scheme="dec")
+    return case(measure_average, design, method=method, error=_ERROR, kind=kind)
 
 
 def _sends_until(result: Result, error: float) -> int:
@@ -64,15 +69,17 @@ def error_curves(runs: Runs) -> Figure:
 
 def scaling(runs: Runs) -> Figure:
     counts, seeds = runs.sized((40, 80, 160), (250, 500, 1000, 2000)), runs.choose_seeds(6, 10)
-    found = runs.measure({(m, n): _averaging(m, n) for n in counts for m in _METHODS})
+    radii = {n: math.sqrt(4.5 * math.log(n) / n) for n in counts}
+    cases = {(m, n): _averaging(m, n, radius=radii[n]) for n in counts for m in _METHODS}
+    found = runs.measure(cases)
     sends = {m: [column(found[m, n], "transmissions") for n in counts] for m in _METHODS}
     series = [Series(m, dict(zip(counts, map(cost, sends[m]), strict=True))) for m in _METHODS]
     claims = [
-        Claim(statement, "Power of n that it grows with", exponent(counts, sends[m]), *bounds)
-        for m, statement, bounds in (
-            ("standard", "Standard gossip takes about n² / ln n messages.", (1.55, 2.05)),
-            ("geographic", "Geographic gossip takes about n^1.5 / √(ln n).", (1.15, 1.65)),
-            ("path", "Path averaging takes about n.", (0.75, 1.25)),
+        Claim(text, "Power of n that it grows with", exponent(counts, sends[m]), least, most, cause)
+        for m, text, least, most, cause in (
+            ("standard", "Standard gossip takes about n² / ln n messages.", 1.55, 2.05, ""),
+            ("geographic", "Geographic gossip takes about n^1.5 / √(ln n).", 1.15, 1.65, ""),
+            ("path", "Path averaging takes about n.", 0.75, 1.25, _EDGES),
         )
     ]
     claims.append(
@@ -83,6 +90,9 @@ def scaling(runs: Runs) -> Figure:
             most=0.75,
         )
     )
-    method = f"A linear field, until an error of 0.001, in {seeds} meshes of each size."
+    method = (
+        f"A linear field, until an error of 0.001, in {seeds} meshes of each size, at the thesis's "
+        "radius of √(4.5 ln n / n)."
+    )
     plots = [Plot("Scaling", "Nodes, n", "Transmissions", series, "xy")]
     return Figure("Figure 5.2: cost by size", method, plots, claims)

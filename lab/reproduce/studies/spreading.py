@@ -8,6 +8,10 @@ from anyk.lab.reproduce.runs import Runs, case, column
 
 _SCHEMES = "mix", "dec", "flood", "dec-unicast", "replicate"
 _DEC_FLOODS_UP_TO = 48
+_UNEVEN_CELLS = (
+    "The proof has packets go to nodes chosen evenly. Routes to random points choose a node by the "
+    "area nearest to it, so in a random mesh some crowded nodes get too few packets."
+)
 
 
 def spreading(runs: Runs) -> Figure:
@@ -52,6 +56,7 @@ def spreading(runs: Runs) -> Figure:
             f"Chance that exactly k do, at n = {largest:,}",
             chance(column(found[scheme, largest], "success_rates", sizes.index(k)), trials),
             least=0.97,
+            cause=_UNEVEN_CELLS if scheme == "dec-unicast" else "",
         )
         for whose, scheme in (("Ours", "dec"), ("Ours", "mix"), ("The paper's", "dec-unicast"))
     ]
