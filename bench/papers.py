@@ -31,7 +31,7 @@ _SEEDS = {
     "growth-8": "1..2",
     "availability-run": "3..10",
     "gossip-error": "1..6",
-    "gossip-scaling": "15..22",
+    "gossip-scaling": "23..42",
     "spreading": "5..12",
 }
 
